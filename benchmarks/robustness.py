@@ -1,0 +1,87 @@
+"""Selection under contamination, and the price of robustness on clean simulated data."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import numpy as np
+from common import example, fit_example, is_exact, repeat, show
+
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+
+SCENARIOS: dict[str, dict[str, Any]] = {
+    "clean": {},
+    "response outliers": {"outliers": 0.05},
+    "leverage points": {"leverage_points": 0.05},
+    "t(3) errors": {"noise_df": 3},
+    "outlying groups": {},
+}
+MODELS: dict[str, tuple[type, str]] = {
+    "robust": (RobustMixedLassoRegressor, "path"),
+    "ordinary": (MixedLassoRegressor, "path"),
+    "robust em": (RobustMixedLassoRegressor, "em"),
+    "ordinary em": (MixedLassoRegressor, "em"),
+}
+
+
+def select(number: int, scenario: str, name: str, seed: int) -> list[float]:
+    simulated = example(number, seed, **SCENARIOS[scenario])
+    if scenario == "outlying groups":  # one group in twenty moves up by 20
+        groups = simulated.data["group"]
+        simulated.target += 20 * (groups < round(0.05 * groups.nunique()))
+    estimator, method = MODELS[name]
+    model = fit_example(estimator, simulated, method=method)
+    return [is_exact(model, simulated), model.converged_, model.random_cov_.iloc[0, 0] ** 0.5]
+
+
+def estimate(number: int, c: float | None, seed: int) -> list[float]:
+    simulated = example(number, seed)
+    if c is None:
+        model = fit_example(MixedLassoRegressor, simulated)
+    else:
+        model = fit_example(RobustMixedLassoRegressor, simulated, c=c)
+    truth = simulated.coef
+    table = model.summary().fixed_effects.reindex(simulated.true_fixed)
+    covered = truth[table.index].between(table["lower"], table["upper"])
+    return [model.sigma2_, ((model.coef_[: len(truth)] - truth) ** 2).sum(), covered.mean()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--clean-runs", type=int, default=400)
+    parser.add_argument("--models", nargs="+", default=list(MODELS))
+    args = parser.parse_args()
+    rows = []
+    for number in (2, 1):
+        for scenario in SCENARIOS:
+            row: dict[str, Any] = {"example": number, "data": scenario, "unconverged": 0}
+            for name in args.models:
+                found = np.array(repeat(partial(select, number, scenario, name), range(args.runs)))
+                row[f"{name}, %"] = 100 * found[:, 0].mean()
+                row["unconverged"] += int((found[:, 1] == 0).sum())
+                if name == "robust":
+                    row["robust intercept sd (truth 3)"] = found[:, 2].mean().round(2)
+            rows.append(row)
+    show(rows)
+    rows = []
+    for number in (2, 1):
+        for c in (None, 1.345, 2.0, 3.0):
+            found = np.array(repeat(partial(estimate, number, c), range(args.clean_runs)))
+            sigma2, error, coverage = found.mean(axis=0)
+            if c is None:
+                ordinary = error
+            rows.append(
+                {
+                    "example": number,
+                    "c": c or "ordinary",
+                    "mean sigma2 (truth 1)": round(sigma2, 3),
+                    "MSE over ordinary": round(error / ordinary, 3),
+                    "coverage, %": round(100 * coverage, 1),
+                }
+            )
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""From the user's table to validated, scaled rows sorted by group."""

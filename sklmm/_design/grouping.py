@@ -1,0 +1,111 @@
+"""Per-group arithmetic on rows, batched over all groups of the same size."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from .._typing import Array
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Adjacent groups of one size, whose rows reshape to a stack without padding."""
+
+    groups: slice
+    rows: slice
+    size: int
+
+    def stack(self, values: Array) -> Array:
+        """A view of shape (groups, size, ...)."""
+        count = self.groups.stop - self.groups.start
+        return values[self.rows].reshape(count, self.size, *values.shape[1:])
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """Rows sorted by group, and groups by size. Within a group, rows keep their order."""
+
+    order: Array  # the input position of each sorted row
+    ids: Array  # each group's position among the labels
+    sizes: Array
+    batches: list[Batch]
+
+    @classmethod
+    def from_codes(cls, codes: Array) -> Self:
+        counts = np.bincount(codes)
+        ids = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
+        rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
+        rank[ids] = np.arange(len(ids))
+        batches, group, row = [], 0, 0
+        for size, count in zip(*np.unique(counts[ids], return_counts=True), strict=True):
+            batches.append(Batch(slice(group, group + count), slice(row, row + count * size), size))
+            group, row = group + count, row + count * size
+        return cls(np.argsort(rank[codes], kind="stable"), ids, counts[ids], batches)
+
+    def __iter__(self) -> Iterator[Batch]:
+        return iter(self.batches)
+
+    def sort(self, values: Array) -> Array:
+        """Input rows in sorted order, each column contiguous."""
+        if values.ndim == 2 and values.flags.c_contiguous:
+            result = np.empty(values.shape, order="F")
+            for start in range(0, len(values), 4096):  # transposed while in cache
+                rows = slice(start, start + 4096)
+                result[rows] = values.take(self.order[rows], axis=0)
+            return result
+        return values.T.take(self.order, axis=-1).T
+
+    def unsort(self, values: Array) -> Array:
+        result = np.empty_like(values)
+        result[self.order] = values
+        return result
+
+    def repeat(self, per_group: Array) -> Array:
+        return np.repeat(per_group, self.sizes, axis=0)
+
+    def total(self, values: Array) -> Array:
+        """The sum over each group's rows."""
+        if not len(values):
+            return values
+        return np.add.reduceat(values.T, np.cumsum(self.sizes) - self.sizes, axis=-1).T
+
+    def cross(self, left: Array, right: Array) -> Array:
+        """``left_i' right_i`` for every group i."""
+        result = np.empty((len(self.ids), left.shape[1], right.shape[1]))
+        for batch in self:
+            np.matmul(
+                batch.stack(left).transpose(0, 2, 1), batch.stack(right), out=result[batch.groups]
+            )
+        return result
+
+    def apply(self, rows: Array, matrices: Array) -> Array:
+        """Each row times its group's matrix."""
+        result = np.empty((len(rows), matrices.shape[2]))
+        for batch in self:
+            np.matmul(batch.stack(rows), matrices[batch.groups], out=batch.stack(result))
+        return result
+
+    def dot(self, rows: Array, vectors: Array) -> Array:
+        """Each row's inner product with its group's vector."""
+        return self.apply(rows, vectors[:, :, None])[:, 0]
+
+
+@dataclass(frozen=True)
+class PerGroup:
+    """Sums for some of the groups. Partitions of a table add up to the whole."""
+
+    ids: Array
+    values: Array
+
+    def __add__(self, other: "PerGroup") -> "PerGroup":
+        ids = np.union1d(self.ids, other.ids)
+        values = np.zeros((len(ids), *self.values.shape[1:]))
+        values[np.searchsorted(ids, self.ids)] = self.values
+        values[np.searchsorted(ids, other.ids)] += other.values
+        return PerGroup(ids, values)
+
+    def in_label_order(self) -> Array:
+        ordered = (np.diff(self.ids) > 0).all()
+        return self.values if ordered else self.values[np.argsort(self.ids)]

@@ -1,0 +1,91 @@
+"""Opening a training table, in memory or on Dask, and checking that it can be fitted."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from .._typing import Array
+from ..exceptions import GroupsWarning, InputError, warn
+from .labels import warn_if_alike
+from .moments import Moments
+from .rows import InMemory, Partitioned, RawRows, sort_rows
+from .sample import read_sample
+from .schema import Schema
+from .table import as_frame, is_dask
+
+
+@dataclass(frozen=True)
+class Source:
+    schema: Schema
+    labels: pd.Index | None
+    rows: Partitioned[RawRows]
+    positions: Array | None = None  # of the sorted rows in an input that is in memory
+    n_input: int = 0
+
+
+def open_source(
+    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Callable[[pd.DataFrame], Schema]
+) -> Source:
+    if is_dask(X):
+        from .cluster import open_dask
+
+        return Source(*open_dask(X, y, sample_weight, groups, resolve))
+    frame = as_frame(X)
+    schema = resolve(frame)
+    sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
+    rows = sort_rows(sample)
+    labels = None if sample.groups is None else sample.groups.labels
+    return Source(schema, labels, InMemory(rows), sample.positions[rows.grouping.order], len(frame))
+
+
+def check_size(moments: Moments) -> None:
+    if moments.n_rows < 2:
+        raise InputError(f"X has {moments.n_rows} sample(s) with any weight. Pass at least 2 rows.")
+    if moments.frequency < 2:
+        raise InputError(
+            f"sample_weight adds up to {moments.frequency:.3g}, and weights count as repeated rows. "
+            "For relative weights, divide them by their mean."
+        )
+    if moments.frequency < moments.n_rows / 4:
+        warn(
+            f"sample_weight counts as repeated rows, so these {moments.n_rows} rows count as "
+            f"{moments.frequency:.3g}. For relative weights, divide them by their mean."
+        )
+    if moments.constant[-1]:
+        warn("The response y is constant, so the fit is trivial.")
+
+
+def check_groups(source: Source, moments: Moments) -> bool:
+    """Whether random effects will be fitted. Refuses groups that cannot support them."""
+    labels, name = source.labels, source.schema.group_name
+    if labels is not None:
+        warn_if_alike(labels)
+    if not len(source.schema.random):
+        return False
+    if labels is None:
+        warn(
+            "No groups reached fit, so the model has no random effects. Name a column of X with "
+            "group=, or pass groups= to fit (a search forwards it only with metadata routing on). "
+            "For a plain regression, set random=None.",
+            GroupsWarning,
+        )
+        return False
+    if len(labels) == 1:
+        raise InputError(
+            f"{name!r} holds only one group, and random effects need several. Check the labels, "
+            "or set random=None."
+        )
+    if len(labels) == moments.n_rows:
+        raise InputError(
+            f"Every group in {name!r} is a single row, so random effects cannot be told from "
+            "noise. Use a column whose labels repeat, or set random=None."
+        )
+    if len(labels) < 5:
+        warn(
+            f"{name!r} has only {len(labels)} groups. With fewer than five groups the variances "
+            "of random effects are poorly estimated; consider dummy columns and random=None.",
+            GroupsWarning,
+        )
+    return True

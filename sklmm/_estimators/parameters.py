@@ -1,0 +1,85 @@
+"""Checking the estimators' parameters."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._solvers.newton import Control
+from .._solvers.search import Plan
+from ..exceptions import InputError
+
+
+@dataclass(frozen=True)
+class Settings:
+    plan: Plan
+    control: Control
+    criterion: str | float
+    diagonal: bool
+    fit_intercept: bool
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def choice(name: str, value: Any, options: tuple) -> Any:
+    if not isinstance(value, str | bool | np.bool_ | None) or value not in options:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+    return value
+
+
+def number(name: str, value: Any, wanted: str, allowed: Callable[[float], bool]) -> float:
+    if not _is_number(value) or not allowed(value):
+        raise InputError(f"{name} must be {wanted}; got {value!r}.")
+    return float(value)
+
+
+def _grid(
+    name: str, value: Any, wanted: str, allowed: Callable[[float], bool], *, descending: bool
+) -> tuple[float, ...] | None:
+    if value is None:
+        return None
+    value = value.tolist() if isinstance(value, np.ndarray) else value
+    values = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+    wanted = f"None, {wanted}, or a non-empty sequence of such numbers"
+    checked = {number(name, item, wanted, allowed) for item in values or [value]}
+    return tuple(sorted(checked, reverse=descending))
+
+
+def _non_negative(value: float) -> bool:
+    return 0 <= value < math.inf
+
+
+def read_settings(params: dict[str, Any]) -> Settings:
+    plan = Plan(
+        method=choice("method", params["method"], ("path", "em")),
+        lams=_grid("lam", params["lam"], "a finite number >= 0", _non_negative, descending=False),
+        bounds=_grid(
+            "bound", params["bound"], "a number in (0, 1]", lambda v: 0 < v <= 1, descending=True
+        ),
+        refit=choice("refit", params["refit"], (False, True, "stepwise")),
+        reml=bool(choice("reml", params["reml"], (False, True))),
+    )
+    if plan.bounds and plan.method != "em":
+        raise InputError("bound belongs to method='em'. Set method='em', or use lam.")
+    if plan.bounds and plan.lams:
+        raise InputError("lam and bound are two ways to set one penalty. Give only one of them.")
+    criterion = params["criterion"]
+    if not (isinstance(criterion, str) and criterion in ("bic", "ebic", "aic")):
+        wanted = "'bic', 'ebic', 'aic' or the cost of one parameter, a number >= 0"
+        criterion = number("criterion", criterion, wanted, _non_negative)
+    tol = number("tol", params["tol"], "a positive number", lambda v: 0 < v < math.inf)
+    max_iter = number(
+        "max_iter", params["max_iter"], "a positive integer", lambda v: v >= 1 and v % 1 == 0
+    )
+    return Settings(
+        plan=plan,
+        control=Control(tol, int(max_iter)),
+        criterion=criterion,
+        diagonal=choice("covariance", params["covariance"], ("full", "diagonal")) == "diagonal",
+        fit_intercept=bool(choice("fit_intercept", params["fit_intercept"], (False, True))),
+    )

@@ -1,0 +1,105 @@
+"""Applying a fitted model to rows."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.labels import locate, warn_if_mistyped
+from .._design.leverage import weigh_rows
+from .._design.rows import Rows, sort_rows
+from .._design.sample import Sample
+from .._design.scaling import scale_rows
+from .._model.clipping import Anchor, residuals, settle_effects
+from .._model.linalg import row_dots, times
+from .._model.posterior import Posterior, posterior
+from .._model.sums import group_sums, reduce_sums
+from .._typing import Array
+from ..exceptions import GroupsWarning, warn
+from .fitted import Fitted
+
+_CHUNK = 20_000  # rows whose groups' matrices are gathered at once
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """The predictive distribution of some rows, as ``mean + loadings a + x (beta error) + e``."""
+
+    mean: Array
+    x: Array
+    loadings: Array
+    effects: Posterior
+    codes: Array  # each row's position in ``effects``
+
+    def random_parts(self, rows: slice = slice(None)) -> tuple[Array, Array]:
+        """What multiplies a standard normal group effect, and the error in beta."""
+        loadings, codes = self.loadings[rows], self.codes[rows]
+        x = self.x[rows] - np.einsum("nk,nkp->np", loadings, self.effects.slope[codes])
+        return times(self.effects.root[codes], loadings), x
+
+
+def forecast(fitted: Fitted, sample: Sample) -> Forecast:
+    """Rows without groups, and rows of unseen groups, get the population distribution."""
+    codes, known = np.zeros(len(sample.values), dtype=int), np.array([-1])
+    if sample.groups is not None and fitted.labels is not None:
+        codes, known = sample.groups.codes, locate(fitted.labels, sample.groups.labels)
+        warn_if_mistyped(fitted.labels, sample.groups.labels)
+    effects = fitted.effects.take(known)
+    x = fitted.design.fixed.design(sample.values)
+    loadings = fitted.design.random.design(sample.values) @ fitted.cov_factor
+    mean = x @ fitted.coef + row_dots(loadings, effects.mean[codes]) + fitted.design.y_centre
+    return Forecast(mean, x, loadings, effects, codes)
+
+
+def predictive_sd(fitted: Fitted, found: Forecast) -> Array:
+    variance = np.empty(len(found.mean))
+    for start in range(0, len(variance), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        spread, x = found.random_parts(rows)
+        variance[rows] = fitted.sigma2 * (1 + row_dots(spread, spread))
+        variance[rows] += row_dots(x @ fitted.coef_cov, x)
+    return np.sqrt(variance)
+
+
+def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
+    if len(fitted.random_candidates) and not has_groups:
+        warn(
+            "The model was fitted with groups, but no groups reached this prediction, so every row "
+            "gets the population mean. scikit-learn's scorers and cross_val_predict never pass "
+            "groups= on: put the labels in a column of X and name it with group=. If the "
+            "population mean is what you want, use level='population'.",
+            GroupsWarning,
+        )
+
+
+def model_rows(fitted: Fitted, sample: Sample, *, trust_training: bool) -> tuple[Rows, Array]:
+    """A sample's sorted rows for the selected model, and the response that the model fits: y*.
+
+    With ``trust_training`` the sample has the training groups, and their effects are not solved
+    for again.
+    """
+    raw, robust = sort_rows(sample), fitted.robust
+    if robust is None:
+        rows = scale_rows(raw, fitted.design)
+        return rows, rows.y
+    raw = weigh_rows(raw, robust.leverage)
+    rows, anchored, anchor = (
+        scale_rows(raw, fitted.design),
+        scale_rows(raw, robust.design),
+        robust.anchor,
+    )
+    limit = robust.c * robust.scale
+    if not trust_training:
+        design_only = replace(anchored, y=np.zeros(len(anchored.y)))
+        root = posterior(
+            reduce_sums(group_sums(design_only)).data, anchor.cov_factor, anchor.coef
+        ).root
+        start = Anchor(anchor.coef, anchor.cov_factor, np.zeros(root.shape[:2]), root)
+        anchor = settle_effects(anchored, start, limit, robust.scale)
+    return rows, residuals(anchored, anchor).corrected(limit)
+
+
+def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:
+    """The spherical random effects of a sample's groups, from its rows alone."""
+    rows, response = model_rows(fitted, sample, trust_training=False)
+    data = reduce_sums(group_sums(replace(rows, y=response))).data
+    return posterior(data, fitted.cov_factor, fitted.coef).mean

@@ -1,0 +1,108 @@
+"""RobustMixedLassoRegressor."""
+
+from collections.abc import Callable, Sequence
+
+from .fitted import Fitted
+from .ordinary import MixedLassoRegressor
+from .parameters import Settings, choice, number
+from .robust_stages import RobustSettings, estimate_robustly, mark_untouched
+from .stages import Survey
+
+
+class RobustMixedLassoRegressor(MixedLassoRegressor):
+    """The same selection, for data with outlying responses and leverage points.
+
+    It minimizes the objective of :class:`MixedLassoRegressor` after two changes, those of Fan,
+    Qin and Zhu (2014). Each row is weighted by ``min(1, (d0 / d) ** (delta / 2))``, where d is
+    a robust squared distance of its covariates and d0 the 95% point of that distance. And each
+    response is clipped to within ``c`` robust standard deviations of its fitted value.
+
+    Every parameter, method and attribute of :class:`MixedLassoRegressor` applies. These are added.
+
+    Parameters
+    ----------
+    c : float, default=2.0
+        Where studentized conditional residuals are clipped. ``np.inf`` turns clipping off.
+    delta : float, default=4.0
+        How fast the weight of a leverage point falls with its distance.
+    leverage : {"mad", "mcd"} or None, default="mad"
+        The distance: from each column's median and MAD, or from the minimum covariance
+        determinant, which also sees rows that break a correlation. None turns the weights off.
+
+    Attributes
+    ----------
+    weights_ : ndarray of shape (n_samples,)
+        The leverage weight of each training row.
+    y_corrected_ : ndarray of shape (n_samples,)
+        The clipped response.
+    outliers_ : ndarray of shape (n_samples,)
+        Whether the row was clipped. About 5% of clean rows are, at ``c=2``. These three are
+        None after a fit on Dask, and mark a row of weight 0 with 1, NaN and False.
+    scale_ : float
+        The MAD scale of the studentized residuals, which sets the clipping limit.
+
+    Examples
+    --------
+    >>> from sklmm import RobustMixedLassoRegressor
+    >>> from sklmm.datasets import load_sleepstudy
+    >>> X, y = load_sleepstudy(return_X_y=True)
+    >>> y[6] *= 10
+    >>> model = RobustMixedLassoRegressor(group="subject").fit(X, y)
+    >>> bool(model.outliers_[6]), model.selected_fixed_
+    (True, ['days'])
+    """
+
+    def __init__(
+        self,
+        group: str | int | None = None,
+        *,
+        fixed: str | Sequence[str | int] = "all",
+        random: str | Sequence[str | int] | None = "all",
+        covariance: str = "full",
+        lam: float | Sequence[float] | None = None,
+        criterion: str | float = "bic",
+        method: str = "path",
+        bound: float | Sequence[float] | None = None,
+        refit: bool | str = False,
+        keep_fixed: Sequence[str | int] = (),
+        keep_random: Sequence[str | int] = (),
+        reml: bool = False,
+        c: float = 2.0,
+        delta: float = 4.0,
+        leverage: str | None = "mad",
+        fit_intercept: bool = True,
+        tol: float = 1e-6,
+        max_iter: int = 200,
+        verbose: int = False,
+    ) -> None:
+        super().__init__(
+            group,
+            fixed=fixed,
+            random=random,
+            covariance=covariance,
+            lam=lam,
+            criterion=criterion,
+            method=method,
+            bound=bound,
+            refit=refit,
+            keep_fixed=keep_fixed,
+            keep_random=keep_random,
+            reml=reml,
+            fit_intercept=fit_intercept,
+            tol=tol,
+            max_iter=max_iter,
+            verbose=verbose,
+        )
+        self.c = c
+        self.delta = delta
+        self.leverage = leverage
+
+    def _estimate(self, found: Survey, settings: Settings, tick: Callable[[], object]) -> Fitted:
+        robust = RobustSettings(
+            c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
+            delta=number("delta", self.delta, "a positive number", lambda value: 0 < value < 1e3),
+            leverage=choice("leverage", self.leverage, ("mad", "mcd", None)),
+        )
+        if robust.is_off or found.moments.constant[-1]:
+            return mark_untouched(super()._estimate(found, settings, tick), found.source)
+        return estimate_robustly(found, settings, robust, tick)

@@ -1,0 +1,193 @@
+"""The summary of a fit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._design.schema import INTERCEPT
+from .._display import Section, as_html, as_text, figure
+from .._model.linalg import correlations, invert_gram
+from .._model.ridge import approximate_by_ridge
+from .._typing import Array
+from .fitted import Fitted
+from .parameters import choice, number
+
+
+class Summary(str):
+    """The summary of a fit: a string that renders as HTML in a notebook.
+
+    Attributes
+    ----------
+    fixed_effects : DataFrame
+        ``estimate``, ``std_error``, ``lower`` and ``upper`` for the selected fixed effects.
+    random_effects : DataFrame
+        The ``std_dev`` of the selected random effects, then their correlations.
+    icc, r2_marginal, r2_conditional : float
+        The share of the unexplained variance that lies between groups; the share of all
+        variance explained by the fixed effects; and by both kinds.
+    singular : bool
+        Whether the covariance of the selected random effects is singular.
+    """
+
+    fixed_effects: pd.DataFrame
+    random_effects: pd.DataFrame
+    icc: float
+    r2_marginal: float
+    r2_conditional: float
+    singular: bool
+    _sections: list[Section]
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections)
+
+
+def _names(fitted: Fitted, columns: Array, most: int = 30) -> str:
+    names = fitted.schema.names_of(columns)
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
+
+
+def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
+    dropped = offered[~np.isin(offered, selected)]
+    return [f"Dropped: {_names(fitted, dropped)}."] if len(dropped) else []
+
+
+def _overview(fitted: Fitted) -> list[str]:
+    rows = f"{fitted.n_rows} rows"
+    if not math.isclose(fitted.n, fitted.n_rows):
+        rows += f" (total weight {fitted.n:g})"
+    if fitted.labels is not None:
+        rows += f" in {len(fitted.labels)} groups ({fitted.schema.group_name})"
+    how = "REML" if fitted.reml else "ML"
+    if fitted.refit:
+        how += " after stepwise selection" if fitted.refit == "stepwise" else " after selection"
+    elif fitted.lam:
+        how = "penalized ML"
+    tuning = f"lam = {fitted.lam:.4g}"
+    if not math.isnan(fitted.bound):
+        tuning += f", bound = {fitted.bound:.3g}"
+    if (tried := len(fitted.path["lam"])) > 1:
+        tuning += f", the best of {tried} by {fitted.criterion_name}"
+    lines = [
+        f"{rows}, fitted by {how}.",
+        f"Method {fitted.method!r}, {tuning}.",
+        f"{fitted.criterion_name} = {fitted.criterion:.2f}{' by ML' * fitted.reml}, "
+        f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}, df = {fitted.df}.",
+    ]
+    if robust := fitted.robust:
+        lines.append(
+            f"Robust fit, c = {robust.c:g}: {robust.n_clipped} rows clipped, "
+            f"{robust.n_down_weighted} rows down-weighted, {robust.weight_kept:.1%} of the weight kept."
+        )
+    if not fitted.converged:
+        lines.append("The fit did not converge: the figures below may be off.")
+    return lines
+
+
+def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
+    cov = fitted.coef_cov
+    if ridge:
+        information = fitted.information[:-1, :-1]
+        approximation = approximate_by_ridge(
+            fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n
+        )
+        shrink = invert_gram(information + np.diag(approximation.diagonal)) @ information
+        cov = shrink @ cov @ shrink.T
+    columns = fitted.design.fixed.columns
+    shown = slice(0 if INTERCEPT in columns else 1, None)
+    estimate = fitted.user_coef(fitted.coef)[shown]
+    error = np.sqrt(np.maximum(fitted.user_coef_cov(cov).diagonal()[shown], 0.0))
+    margin = ndtri(1 - alpha / 2) * error
+    return pd.DataFrame(
+        {
+            "estimate": estimate,
+            "std_error": error,
+            "lower": estimate - margin,
+            "upper": estimate + margin,
+        },
+        index=fitted.schema.names_of(columns),
+    )
+
+
+def _random_table(fitted: Fitted) -> pd.DataFrame:
+    factor = fitted.user_cov_factor
+    shown = factor.any(axis=1)
+    cov, names = (
+        factor[shown] @ factor[shown].T,
+        fitted.schema.names_of(fitted.random_candidates[shown]),
+    )
+    values, columns = np.sqrt(cov.diagonal())[:, None], ["std_dev"]
+    if not fitted.diagonal and len(names) > 1:
+        below = np.where(np.tri(len(names), k=-1, dtype=bool), correlations(cov), np.nan)
+        values, columns = np.hstack([values, below[:, :-1]]), columns + names[:-1]
+    return pd.DataFrame(values, index=names, columns=columns)
+
+
+def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:
+    selected = fitted.design.random.columns
+    notes = [] if len(selected) else ["None."]
+    notes += _dropped(fitted, fitted.random_candidates, selected)
+    if len(table) > len(selected):
+        notes.append(
+            "The random intercept was dropped at the means of the covariates. The one shown, at "
+            "covariates of 0, comes from the slopes alone."
+        )
+    if singular:
+        notes.append(
+            f"The covariance is singular (rank {fitted.cov_factor.shape[1]} of {len(selected)}): "
+            "some random effects are exact combinations of others. Predictions are sound, but do "
+            "not read much into the correlations."
+        )
+    elif not fitted.lam and not fitted.refit and len(selected) < len(fitted.random_candidates):
+        notes.append("The covariance is singular: the dropped variances were estimated as 0.")
+    return [*notes, f"Residual standard deviation: {figure(fitted.sigma2**0.5)}."]
+
+
+def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> Summary:
+    alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
+    ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
+    fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
+    singular = fitted.cov_factor.shape[1] < len(fitted.cov_factor)
+    unexplained = fitted.random_variance + fitted.sigma2
+    total = fitted.fixed_variance + unexplained
+    icc = fitted.random_variance / unexplained
+    marginal, conditional = fitted.fixed_variance / total, 1 - fitted.sigma2 / total
+    kind = (
+        "Robust (sandwich) standard" if fitted.robust and fitted.robust.c < math.inf else "Standard"
+    )
+    caveat = (
+        f"{kind} errors{' from the ridge approximation' * ridge} and {100 * (1 - alpha):g}% "
+        "intervals are conditional on the selection."
+    )
+    has_correlations = random.shape[1] > 1
+    sections = [
+        Section(title, notes=_overview(fitted)),
+        Section(
+            "Fixed effects",
+            fixed,
+            [caveat if len(fixed) else "None."]
+            + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns),
+        ),
+        Section(
+            "Random effects" + " and their correlations" * has_correlations,
+            random.round(dict.fromkeys(random.columns[1:], 2))
+            if random.columns.is_unique
+            else random,
+            _random_notes(fitted, random, singular),
+        ),
+        Section(
+            "Variance explained",
+            notes=[
+                f"ICC = {icc:.3f}, marginal R² = {marginal:.3f}, conditional R² = {conditional:.3f}."
+            ],
+        ),
+    ]
+    summary = Summary(as_text(sections))
+    summary.fixed_effects, summary.random_effects, summary.singular = fixed, random, singular
+    summary.icc, summary.r2_marginal, summary.r2_conditional = icc, marginal, conditional
+    summary._sections = sections
+    return summary

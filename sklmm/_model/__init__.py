@@ -1,0 +1,1 @@
+"""The linear mixed model on per-group sums, in plain NumPy."""

@@ -1,0 +1,1 @@
+"""Fitting and selection on reduced data, in plain NumPy."""

@@ -1,0 +1,208 @@
+"""Alternating between clipping the response and fitting a model to it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
+from .._design.rows import Partitioned, Rows
+from .._model.clipping import (
+    Anchor,
+    Residuals,
+    clipped_variance,
+    effects_step,
+    residuals,
+    reweighted_sums,
+    shift_effects,
+)
+from .._model.linalg import times
+from .._model.posterior import posterior
+from .._model.sums import (
+    GroupSums,
+    Reduced,
+    Reduction,
+    ResponseSums,
+    group_sums,
+    reduce_sums,
+    response_sums,
+)
+from .._typing import Array
+from .newton import Control, Minimum, cold_start, minimize, start_at
+from .objective import Objective
+
+_START_LIMIT = 3.0  # the start discounts rows beyond this many scales
+
+
+@dataclass(frozen=True)
+class Huber:
+    """The clipping constant, and a first idea of where the response lies."""
+
+    c: float
+    centre: float
+    spread: float
+    tied: bool  # over half of the responses are equal, so a MAD would collapse
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Everything that defines one corrected response."""
+
+    fixed: Array
+    random: Array
+    anchor: Anchor
+    scale: float
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class _CorrectedSums:
+    response: ResponseSums
+    lost: float  # the expected squares that clipping and weights remove, over sigma^2
+
+    def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
+        return _CorrectedSums(self.response + other.response, self.lost + other.lost)
+
+
+def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
+    x = rows.x if len(fixed) == rows.x.shape[1] else rows.x.T[fixed].T
+    return replace(rows, x=x, z=rows.z if len(random) == rows.z.shape[1] else rows.z.T[random].T)
+
+
+def _studentized(found: Residuals, size: int | None) -> Sketch:
+    return sketch(np.abs(found.values) / found.spread, found.rows.frequency, size)
+
+
+def _scale(found: Partitioned[Residuals], huber: Huber) -> float:
+    sizes = found.total(_studentized, SKETCH_SIZE if found.local() is None else None)
+    if huber.tied:
+        scale = math.sqrt(math.pi / 2) * float(np.average(sizes.values, weights=sizes.weights))
+    else:
+        scale = MAD_TO_SD * sizes.median()
+    return max(scale, 1e-6 * huber.spread)
+
+
+def _corrected_sums(found: Residuals, c: float, scale: float) -> _CorrectedSums:
+    rows = found.rows
+    weight = rows.weight
+    lost = (rows.frequency - clipped_variance(c) * weight) @ found.spread**2
+    return _CorrectedSums(response_sums(rows, found.corrected(c * scale), weight), float(lost))
+
+
+def _corrected(
+    found: Partitioned[Residuals], reduction: Reduction, c: float, scale: float
+) -> Reduced:
+    """The data with y* for y. The squares that were lost go back in, so sigma stays consistent."""
+    sums = found.total(_corrected_sums, c, scale)
+    return reduction.with_response(sums.response, sums.lost * scale**2)
+
+
+def _anchor(data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
+    effects = posterior(data, cov_factor, coef)
+    return Anchor(coef, cov_factor, effects.mean, effects.root)
+
+
+def discount_extremes(rows: Rows, huber: Huber) -> Rows:
+    """Weigh down responses far from the median, before there is any model."""
+    excess = np.abs(rows.y - huber.centre) / (2 * _START_LIMIT * huber.spread)
+    return replace(rows, leverage_weight=rows.leverage_weight / np.maximum(excess, 1.0) ** 2)
+
+
+def _discounted_sums(found: Residuals, scale: float) -> GroupSums:
+    weights = found.huber_weights(_START_LIMIT * scale) ** 2
+    return group_sums(found.rows, found.rows.weight * weights)
+
+
+def _distance(data: Reduced, old: Anchor, new: Anchor) -> float:
+    """The root mean square change of the fitted values, per effect that was fitted."""
+    coef = new.coef - old.coef
+    effects = new.effects @ new.cov_factor.T - old.effects @ old.cov_factor.T
+    between = data.d[:, :, :-1] @ coef + times(data.z, effects)
+    squares = max(coef @ data.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between)
+    return math.sqrt(squares / max(len(coef) + new.effects.size, 1))
+
+
+class Cleaning:
+    """The corrected response of one model, given as positions among the candidates."""
+
+    def __init__(
+        self, rows: Partitioned[Rows], full: Reduction, huber: Huber, fixed: Array, random: Array
+    ) -> None:
+        self._huber, self._fixed, self._random = huber, fixed, random
+        self._rows = rows.map(restrict, fixed, random)
+        whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
+        self.reduction = full if whole else reduce_sums(self._rows.total(group_sums))
+
+    def robust_start(self, objective: Objective) -> Anchor:
+        """Weighted fits in which no response, however large, counts for more than a few scales."""
+        sums = self._rows.map(discount_extremes, self._huber).total(group_sums)
+        scale = math.inf
+        for _ in range(20):
+            data = reduce_sums(sums).data
+            objective = replace(objective, data=data)
+            point = cold_start(objective)
+            anchor = _anchor(data, point.coef, point.cov_factor)
+            root = posterior(self.reduction.data, anchor.cov_factor, anchor.coef).root
+            anchor = replace(anchor, root=root)
+            found = self._rows.map(residuals, anchor)
+            before, scale = scale, _scale(found, self._huber)
+            if point.sigma < 1.15 * scale or scale > 0.9 * before:
+                break
+            sums = found.total(_discounted_sums, scale)
+        return anchor
+
+    def start_from(self, data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
+        """An anchor from estimates and corrected data over all candidates."""
+        selected = data.select(self._fixed, self._random)
+        return _anchor(selected, coef[self._fixed], cov_factor[self._random])
+
+    def step(self, anchor: Anchor, blend: float | None = None) -> tuple[Cleaned, Reduced]:
+        """Clip once about an anchor. ``blend`` is a last scale to average the new one with."""
+        found = self._rows.map(residuals, anchor)
+        scale = _scale(found, self._huber)
+        scale = scale if blend is None else (scale + blend) / 2
+        if anchor.effects.size:
+            # y* alone moves an effect by at most c scales a step; reweighting has no such limit.
+            sums = found.total(reweighted_sums, self._huber.c * scale)
+            change = effects_step(sums, anchor.effects)
+            found = found.map(shift_effects, change)
+            anchor = replace(anchor, effects=anchor.effects + change)
+        data = _corrected(found, self.reduction, self._huber.c, scale)
+        return Cleaned(self._fixed, self._random, anchor, scale), data
+
+    def run(
+        self, objective: Objective, anchor: Anchor, control: Control
+    ) -> tuple[Cleaned, Minimum]:
+        """Alternate until nothing moves by more than ``control.tol`` standard errors."""
+        scale, last_move, blend = math.inf, 0.0, False
+        for _ in range(5 * control.max_iter):
+            cleaned, data = self.step(anchor, scale if blend else None)
+            objective = replace(objective, data=data)
+            start = start_at(objective, anchor.cov_factor)
+            minimum = minimize(objective, start, Control(10 * control.tol, 2))
+            point = minimum.point
+            before, anchor = anchor, _anchor(data, point.coef, point.cov_factor)
+            move, scale = (
+                math.log(cleaned.scale / scale) if scale < math.inf else 0.0,
+                cleaned.scale,
+            )
+            blend |= move * last_move < -0.5 * last_move**2 < 0  # the median is swinging
+            last_move = move
+            moved = max(_distance(data, before, anchor) / point.sigma, abs(move))
+            if minimum.converged and moved < control.tol + point.noise**0.5:
+                return cleaned, minimum
+        return replace(cleaned, converged=False), minimum
+
+
+def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:
+    found = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.anchor)
+    return replace(found, rows=rows)
+
+
+def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[Residuals]:
+    return rows.map(_residuals_of_all, cleaned)
+
+
+def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned, c: float) -> Reduced:
+    """All candidates, with the corrected response."""
+    return _corrected(cleaned_residuals(rows, cleaned), full, c, cleaned.scale)

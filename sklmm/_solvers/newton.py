@@ -1,0 +1,226 @@
+"""Damped Newton steps on the covariance factor."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._model.likelihood import whiten
+from .._model.linalg import cholesky, cholesky_solve, row_dots
+from .._typing import Array
+from .derivatives import Entries, Slope, hessian_at, slope_at
+from .objective import Objective, Point, evaluate
+
+_NEGLIGIBLE = 1e-9  # a component that adds less than this to the log-determinant is zero
+
+
+@dataclass(frozen=True)
+class Control:
+    """``tol`` bounds the Newton decrement: the distance to the optimum in standard errors."""
+
+    tol: float
+    max_iter: int
+
+
+@dataclass(frozen=True)
+class Minimum:
+    point: Point
+    converged: bool
+    n_iter: int
+
+
+def _triangulate(objective: Objective, factor: Array) -> tuple[Array, Entries]:
+    """Rotate L to a triangle in pivoted order, without its negligible components.
+
+    A fixed order of pivots would stall at a singular covariance.
+    """
+    z_gram = objective.data.z_gram
+    if objective.diagonal or not factor.size:
+        norms = np.sqrt(row_dots(factor, factor))
+        rows = (norms**2 * z_gram.diagonal() > _NEGLIGIBLE).nonzero()[0]
+        return np.diag(norms)[:, rows], Entries(rows, np.arange(len(rows)))
+    packed, pivots = lapack.dgeqp3(factor.T)[:2]
+    rank = min(factor.shape)
+    place = pivots.argsort()
+    allowed = place[:, None] >= np.arange(rank)
+    factor = packed[:rank].T[place] * allowed
+    rank = (row_dots(factor.T @ z_gram, factor.T) > _NEGLIGIBLE).nonzero()[0].max(initial=-1) + 1
+    factor, allowed = factor[:, :rank], allowed[:, :rank]
+    dropped = (objective.random_penalty > 0) & (row_dots(factor, factor) < 1e-24)
+    factor[dropped], allowed[dropped] = 0.0, False
+    return factor, Entries(*allowed.nonzero())
+
+
+def _damped_root(
+    hessian: Array, point: Point, free: Entries, damping: float
+) -> tuple[Array, float]:
+    """Factor the Hessian plus the least multiple of a unit-free metric that makes it definite."""
+    if (root := cholesky(hessian)) is not None:
+        return root, 0.0
+    metric = point.whitened.z_information[free.rows][:, free.rows]
+    metric *= free.columns == free.columns[:, None]
+    metric.flat[:: len(metric) + 1] += 1e-9 * metric.diagonal() + 1e-100
+    damping = max(damping / 8, 1e-6) if damping else 0.01
+    while cholesky(hessian + damping * metric) is None:
+        damping *= 3
+        if damping > 1e100:
+            raise np.linalg.LinAlgError("The Hessian is not finite.")
+    root = cholesky(hessian + 1.5 * damping * metric)
+    assert root is not None
+    return root, damping
+
+
+def _try(objective: Objective, point: Point, factor: Array) -> tuple[Point, Entries] | None:
+    factor, free = _triangulate(objective, factor)
+    try:
+        whitened = whiten(objective.data, factor)
+    except np.linalg.LinAlgError:  # so large that the identity is lost to rounding
+        return None
+    return evaluate(objective, factor, whitened, point.coef, point.sigma), free
+
+
+def _line_search(
+    objective: Objective, point: Point, free: Entries, root: Array, step: Array, gain: float
+) -> tuple[Point, Entries] | None:
+    """Backtrack along a Newton step. A row that it carries through zero becomes zero."""
+    factor = point.cov_factor
+    move = np.zeros_like(factor)
+    move[free.rows, free.columns] = step
+    stops = (objective.random_penalty > 0) | objective.diagonal
+    inward = -row_dots(move, factor) * stops
+    reach = np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
+    if (reach <= 1).any():
+        # Let the other entries answer to where those rows really end: at zero.
+        held = (reach <= 1)[free.rows].nonzero()[0]
+        columns = cholesky_solve(root, np.eye(len(step))[:, held])
+        gap = -factor[free.rows, free.columns][held] - step[held]
+        trial = factor.copy()
+        trial[free.rows, free.columns] += step + columns @ np.linalg.lstsq(columns[held], gap)[0]
+        trial[reach <= 1] = 0.0
+        if (found := _try(objective, point, trial)) and found[0].value < point.value:
+            return found
+    size = np.vdot(move, point.whitened.z_information @ move) / objective.data.n_groups
+    length = min(1.0, 2 * np.sqrt(factor.shape[1] / max(size, 1e-300)))
+    for _ in range(30):
+        trial = factor + length * move
+        trial[reach <= length] = 0.0
+        found = _try(objective, point, trial)
+        if found and found[0].value <= point.value - 1e-4 * length * gain + point.noise:
+            return found
+        nearest = reach.min(initial=np.inf)
+        length = nearest if length / 8 < nearest < length else length / 2.5
+    return None
+
+
+def _escape(
+    objective: Objective, point: Point, slope: Slope, tol: float
+) -> tuple[Point, Entries] | None:
+    """Leave a stationary point that is no minimum: zero is always stationary in L."""
+    factor, whitened = point.cov_factor, point.whitened
+    penalized = objective.random_penalty > 0
+    zero = point.norms == 0
+    information = np.maximum(whitened.z_information.diagonal(), 1e-300)
+    change = np.zeros_like(factor)
+    directions = np.zeros((len(factor), 0))
+    bent = slope.s_matrix + np.diag(slope.row_rates)
+    if objective.diagonal:
+        directions = np.eye(len(factor))[:, zero & ~penalized & (bent.diagonal() < 0)]
+    else:
+        pull = np.sqrt(row_dots(slope.gradient, slope.gradient))
+        excess = (pull - objective.random_penalty * point.sigma) * (zero & penalized)
+        enter = excess > 10 * tol * np.sqrt(information)
+        change[enter] = -slope.gradient[enter] * (excess / information)[enter, None]
+        change[enter] /= pull[enter, None]
+        live = (~(zero & penalized)).nonzero()[0]
+        if len(live) > factor.shape[1]:
+            scale = information[live] ** -0.5
+            values, vectors = np.linalg.eigh(bent[live][:, live] * scale * scale[:, None])
+            if values[0] < -1e-7:
+                directions = np.zeros((len(factor), 1))
+                directions[live, 0] = vectors[:, 0] * scale
+    if directions.size:
+        descent = -row_dots(directions.T @ bent, directions.T)
+        curvature = (((whitened.z @ directions) ** 2).sum(axis=1) ** 2).sum(axis=0) + 1e-300
+        worth = descent > max(10 * tol, 1e-4) * np.sqrt(curvature)
+        directions = directions[:, worth] * np.sqrt(descent[worth] / curvature[worth])
+    if not directions.size and not change.any():
+        return None
+    for length in 0.4 ** np.arange(10):
+        trial = np.hstack([factor + length * change, length * directions])
+        if (found := _try(objective, point, trial)) and found[0].value < point.value - point.noise:
+            return found
+    return None
+
+
+def minimize(objective: Objective, start: Point, control: Control) -> Minimum:
+    """Minimize from a point that was evaluated under this objective."""
+    factor, free = _triangulate(objective, start.cov_factor)
+    point = replace(start, cov_factor=factor, norms=np.sqrt(row_dots(factor, factor)))
+    damping, metric_root = 0.0, None
+    for n_iter in range(1, control.max_iter + 1):
+        slope = slope_at(objective, point)
+        gradient = slope.gradient[free.rows, free.columns]
+        found, gain = None, 0.0
+        if len(gradient):
+            # Close to the optimum, the last Hessian is good enough to confirm it.
+            if metric_root is not None:
+                gain = float(gradient @ cholesky_solve(metric_root, gradient))
+            if metric_root is None or gain > control.tol**2:
+                hessian = hessian_at(objective, point, slope, free)
+                root, damping = _damped_root(hessian, point, free, damping)
+                step = -cholesky_solve(root, gradient)
+                gain = -float(gradient @ step)
+        if gain > control.tol**2:
+            found = _line_search(objective, point, free, root, step, gain)
+            stalled = found is None or (metric_root is not None and found[0].value >= point.value)
+            if stalled and gain < 100 * point.noise:
+                found = None  # as close as rounding allows
+            elif found is None:
+                return Minimum(point, False, n_iter)
+        if found is None and (found := _escape(objective, point, slope, control.tol)) is None:
+            return Minimum(point, True, n_iter)
+        same = np.array_equal(found[1].rows, free.rows)
+        near = control.tol**2 < gain < max(0.01, 100 * point.noise)
+        metric_root = root if same and near else None
+        point, free = found
+    return Minimum(point, False, control.max_iter)
+
+
+def start_at(
+    objective: Objective, factor: Array, coef: Array | None = None, sigma: float = 1.0
+) -> Point:
+    """Evaluate a starting value."""
+    coef = np.zeros(objective.data.n_fixed) if coef is None else coef
+    return evaluate(objective, factor, whiten(objective.data, factor), coef, sigma)
+
+
+def cold_start(objective: Objective) -> Point:
+    """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    data = objective.data
+    size = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300) / max(data.n_random, 1))
+    point = start_at(objective, np.diag(size))
+    for _ in range(30 if data.n_random else 0):
+        slope, factor = slope_at(objective, point), point.cov_factor
+        observed = point.whitened.z_information - slope.s_matrix
+        expected = point.whitened.z_information + np.diag(slope.row_rates)
+        if objective.diagonal:
+            ratio = np.maximum(observed.diagonal(), 0) / np.maximum(expected.diagonal(), 1e-300)
+            factor = factor * np.sqrt(np.maximum(ratio, 0.01))[:, None]
+        else:
+            factor = factor @ _rescaling(factor.T @ expected @ factor, factor.T @ observed @ factor)
+        found = _try(objective, point, factor)
+        if found is None or found[0].value > point.value:
+            break
+        point, before = found[0], point
+        if before.value - point.value < 0.5:
+            break
+    return point
+
+
+def _rescaling(expected: Array, observed: Array) -> Array:
+    """The symmetric R with ``R expected R = observed``, kept away from singular."""
+    values, vectors = np.linalg.eigh(expected)
+    root = np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0.0) + 1e-100))
+    middle, turn = np.linalg.eigh(vectors.T @ observed @ vectors * root * root[:, None])
+    half = vectors / root @ turn * np.maximum(middle, 0) ** 0.25
+    return half @ half.T + 0.01 * np.eye(len(values))

@@ -1,0 +1,95 @@
+"""Cutting a wide table down to columns that a pilot can be fitted on."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._model.linalg import cholesky_of_gram, cholesky_solve, transposed
+from .._model.sums import group_sums, reduce_sums
+from .._typing import Array
+from .lasso import solve_lasso
+from .newton import Control, cold_start, minimize
+from .objective import Objective
+from .problem import Candidates
+from .unpenalized import PILOT_RIDGE
+
+
+def is_wide(n_fixed: int, n_effective: float) -> bool:
+    """Whether generalized least squares would leave too few residuals to be a pilot."""
+    return n_fixed > 0.75 * n_effective
+
+
+def lasso_on_rows(x: Array, y: Array, penalty: Array, start: Array) -> Array:
+    """The lasso by a working set, which grows until every column meets its optimality condition."""
+    coef = start.copy()
+    working = ((coef != 0) | (penalty == 0)).nonzero()[0]
+    while True:
+        columns = x[:, working]
+        coef[working] = solve_lasso(
+            columns.T @ columns, y @ columns, penalty[working], coef[working]
+        ).coef
+        excess = np.abs((y - columns @ coef[working]) @ x) - penalty * (1 + 1e-9)
+        excess[working] = 0.0
+        violators = (excess > 0).nonzero()[0]
+        if not len(violators):
+            return coef
+        strongest = np.argsort(-excess[violators].astype(np.float32), kind="stable")[:30]
+        working = np.concatenate([working, violators[strongest]])
+
+
+def _decorrelate(rows: Rows, cov_factor: Array) -> Array:
+    """``V^(-1/2) [X y]``."""
+    root = np.sqrt(rows.weight)[:, None]
+    values, spread = np.column_stack([rows.x, rows.y]) * root, rows.z @ cov_factor * root
+    sizes, vectors = np.linalg.eigh(rows.grouping.cross(spread, spread))
+    stretch = np.sqrt(1 + np.maximum(sizes, 0))
+    middle = vectors / (stretch * (1 + stretch))[:, None, :] @ transposed(vectors)
+    return values - rows.grouping.apply(spread, middle @ rows.grouping.cross(spread, values))
+
+
+def _survivors(values: Array, keep: Array, n: float, most: int) -> tuple[Array, Array]:
+    """Walk down the lasso path; return the best model by EBIC and a generous superset of it."""
+    x, y = values[:, :-1], values[:, -1]
+    weights = np.where(keep, 0.0, np.maximum(np.linalg.norm(x, axis=0), 1e-100))
+    coef = lasso_on_rows(x, y, weights * 2 * np.linalg.norm(y), np.zeros(len(keep)))
+    top = (np.abs((y - x @ coef) @ x)[~keep] / weights[~keep]).max(initial=0.0)
+    supports, scores = [], []
+    for level in top * 1.001 * 0.92 ** np.arange(120 if top > 1e-10 * np.linalg.norm(y) else 1):
+        if supports:
+            coef = lasso_on_rows(x, y, level * weights, coef)
+        support = ((coef != 0) | keep).nonzero()[0]
+        if len(support) > most and supports:
+            break
+        columns = x[:, support]
+        fitted = columns @ cholesky_solve(cholesky_of_gram(columns.T @ columns), y @ columns)
+        squares = max(float(((y - fitted) ** 2).sum()), 1e-12 * float(y @ y), 1e-200)
+        supports.append(support)
+        scores.append(n * math.log(squares) + len(support) * math.log(n * len(keep) ** 2))
+    best = int(np.argmin(scores))
+    generous = [later for later in supports[best:] if len(later) <= 2 * len(supports[best]) + 10]
+    return supports[best], np.union1d(supports[best], generous[-1])
+
+
+def screen(
+    rows: Rows, fixed: Candidates, n_effective: float, *, diagonal: bool, control: Control
+) -> Array:
+    """The positions of the fixed candidates that go on, at most half as many as the rows.
+
+    The lasso runs on rows decorrelated by the covariance of the best model so far.
+    """
+    order = fixed.priority
+    rows, keep = replace(rows, x=np.asfortranarray(rows.x[:, order])), fixed.keep[order]
+    best = survivors = keep.nonzero()[0]
+    for _ in range(4):
+        data = reduce_sums(group_sums(replace(rows, x=rows.x[:, best]))).data
+        objective = Objective.unpenalized(data, diagonal, ridge=PILOT_RIDGE)
+        cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
+        before = best
+        best, survivors = _survivors(
+            _decorrelate(rows, cov_factor), keep, data.n, int(n_effective // 2)
+        )
+        if np.array_equal(best, before):
+            break
+    return np.sort(order[survivors])
