@@ -12,8 +12,7 @@ from .._model.clipping import Anchor
 from .._model.likelihood import whiten
 from .._model.linalg import invert_gram
 from .._model.posterior import Posterior, full_rank, posterior
-from .._model.sums import Reduced
-from .._solvers.problem import Criterion
+from .._solvers.problem import Criterion, Problem
 from .._solvers.search import Selection
 from .._typing import Array
 from .parameters import Settings
@@ -117,13 +116,8 @@ def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def assemble(
-    prepared: Prepared,
-    data: Reduced,
-    selection: Selection,
-    criterion: Criterion,
-    settings: Settings,
-) -> Fitted:
+def assemble(prepared: Prepared, problem: Problem, selection: Selection, settings: Settings) -> Fitted:
+    data, criterion = problem.data, problem.criterion
     found, model, offered = prepared.survey, selection.final, prepared.design
     design = offered.select(model.fixed, model.random)
     schema = found.source.schema

@@ -82,7 +82,8 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     fit_intercept : bool, default=True
         Whether there is a fixed intercept. It is never penalized.
     tol : float, default=1e-6
-        The remaining distance to the optimum, in standard errors, at which a fit stops.
+        A fit stops when its Newton decrement per group, roughly the relative error left in the
+        variance parameters, falls below this.
     max_iter : int, default=200
         The most Newton steps, or outer EM steps, for one model.
     verbose : bool, default=False
@@ -226,7 +227,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
             selection = fit_without_penalty(problem, plan.reml)
         else:
             selection = Search(problem, fit_pilot(problem, plain=plan.method == "em")).run(plan)
-        return assemble(prepared, data, selection, problem.criterion, settings)
+        return assemble(prepared, problem, selection, settings)
 
     def _publish(self, fitted: Fitted) -> None:
         attributes = public_attributes(fitted)

@@ -94,8 +94,8 @@ def model_rows(fitted: Fitted, sample: Sample, *, trust_training: bool) -> tuple
             reduce_sums(group_sums(design_only)).data, anchor.cov_factor, anchor.coef
         ).root
         start = Anchor(anchor.coef, anchor.cov_factor, np.zeros(root.shape[:2]), root)
-        anchor = settle_effects(anchored, start, limit, robust.scale)
-    return rows, residuals(anchored, anchor).corrected(limit)
+        anchor = settle_effects(anchored, start, robust.c, robust.scale)
+    return rows, residuals(anchored, anchor, robust.c).corrected(limit)
 
 
 def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:

@@ -154,7 +154,7 @@ def estimate_robustly(
     problem = pose_problem(prepared, full.data, settings, tick)
 
     result = RobustSearch(prepared.rows, full, problem, huber).run(settings.plan)
-    fitted = assemble(prepared, result.data, result.selection, problem.criterion, settings)
+    fitted = assemble(prepared, result.problem, result.selection, settings)
 
     cleaned, moments = result.cleaned, found.moments
     clipped = cleaned_residuals(prepared.rows, cleaned)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._typing import Array
-from .linalg import flat, gram, inverse_root, transposed
+from .linalg import contrast, flat, gram, inverse_root, transposed
 from .sums import Reduced
 
 
@@ -32,12 +32,12 @@ class Whitened:
 
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
-        residual = (flat(self.d) @ np.append(-coef, 1.0)).reshape(self.d.shape[:2])
-        return np.einsum("gr,grj->gj", residual, self.z)
+        residual = (flat(self.d) @ contrast(coef)).reshape(self.d.shape[:2])
+        return (residual[:, None, :] @ self.z)[:, 0]
 
     def residual_squares(self, coef: Array) -> float:
-        contrast = np.append(-coef, 1.0)
-        return max(float(contrast @ self.information @ contrast), 1e-14 * self.information[-1, -1])
+        combination = contrast(coef)
+        return max(float(combination @ self.information @ combination), 1e-14 * self.information[-1, -1])
 
     def deviance(self, coef: Array, sigma2: float) -> float:
         """Minus twice the log-likelihood."""
@@ -45,15 +45,19 @@ class Whitened:
         return self.logdet + constant + self.residual_squares(coef) / sigma2
 
 
-def loadings(data: Reduced, cov_factor: Array) -> Array:
+def loadings(z: Array, cov_factor: Array) -> Array:
     """``z_i L`` for every group."""
-    return (flat(data.z) @ cov_factor).reshape(*data.z.shape[:2], cov_factor.shape[1])
+    return (flat(z) @ cov_factor).reshape(*z.shape[:2], cov_factor.shape[1])
 
 
 def whiten(data: Reduced, cov_factor: Array) -> Whitened:
-    spread = loadings(data, cov_factor)
-    # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
-    whitener = inverse_root(spread @ transposed(spread).copy())
-    d = whitener @ data.d
-    logdet = -2 * float(np.log(whitener.diagonal(axis1=1, axis2=2)).sum())
-    return Whitened(data, whitener, d, data.within + gram(d), logdet)
+    n_groups, n_rows, _ = data.z.shape
+    whitener, d = np.empty((n_groups, n_rows, n_rows)), np.empty(data.d.shape)
+    information, logdet = data.within, 0.0
+    for part in data.chunks:
+        spread = loadings(data.z[part], cov_factor)
+        # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
+        root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
+        information = information + gram(np.matmul(root, data.d[part], out=d[part]))
+        logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
+    return Whitened(data, whitener, d, information, logdet)

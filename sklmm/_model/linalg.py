@@ -1,5 +1,7 @@
 """Small dense linear algebra, with little overhead per call."""
 
+from functools import cache
+
 import numpy as np
 from scipy.linalg import lapack
 
@@ -27,19 +29,37 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("...j,...j->...", left, right)
 
 
+def contrast(coef: Array) -> Array:
+    """``(-coef, 1)``, which turns the columns [X y] into residuals."""
+    result = np.empty(len(coef) + 1)
+    np.negative(coef, out=result[:-1])
+    result[-1] = 1.0
+    return result
+
+
 def times(stack: Array, vectors: Array) -> Array:
     """Each matrix times its own vector."""
     return np.einsum("gij,gj->gi", stack, vectors)
 
 
+@cache
+def _border(size: int) -> Array:
+    return np.kron([[1.0, 1.0], [1.0, 2.0]], np.eye(size))
+
+
 def inverse_root(excess: Array) -> Array:
     """The inverse of the lower Cholesky factor of ``I + excess``, for a stack."""
     count, size, _ = excess.shape
-    if size > 12 or count < 25 * size:
-        root = np.linalg.cholesky(excess + np.eye(size))
-        return _invert_lower(root)
+    if size > 24 or (size > 12 and count > 300):
+        return _invert_lower(np.linalg.cholesky(excess + np.eye(size)))
+    if count < 15 * size or not size:
+        # The factor of [[T, I], [I, 2I]] holds the inverse of T's: one call does both jobs.
+        bordered = np.empty((count, 2 * size, 2 * size))
+        bordered[:] = _border(size)
+        bordered[:, :size, :size] += excess
+        return np.linalg.cholesky(bordered)[:, size:, :size].transpose(0, 2, 1).copy()
     # Many small matrices: work on one entry of all of them at a time.
-    matrix = np.ascontiguousarray(excess.transpose(1, 2, 0))
+    matrix = excess.transpose(1, 2, 0).copy()
     inverse = np.zeros_like(matrix)
     for j in range(size):
         column = matrix[j:, j]

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._typing import Array
 from .likelihood import loadings
-from .linalg import inverse_root, times, transposed
+from .linalg import contrast, inverse_root, times, transposed
 from .sums import Reduced
 
 
@@ -34,11 +34,11 @@ class Posterior:
 
 
 def posterior(data: Reduced, cov_factor: Array, coef: Array) -> Posterior:
-    spread = loadings(data, cov_factor)
+    spread = loadings(data.z, cov_factor)
     spread_t = transposed(spread).copy()
     root = inverse_root(spread_t @ spread)
     solved = transposed(root).copy() @ (root @ (spread_t @ data.d))
-    return Posterior(solved @ np.append(-coef, 1.0), root, solved[:, :, :-1])
+    return Posterior(solved @ contrast(coef), root, solved[:, :, :-1])
 
 
 def solve_groups(root: Array, vectors: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from .._typing import Array
-from .linalg import cholesky_of_gram, lower_inverse
+from .linalg import cholesky_of_gram, contrast, lower_inverse
 
 
 @dataclass(frozen=True)
@@ -33,8 +33,8 @@ def approximate_by_ridge(
         return basis @ (target / (1 + phi * sizes))
 
     def gcv(phi: float) -> float:
-        contrast = np.append(-solution(phi), 1.0)
-        return float(contrast @ gram @ contrast / (1 - (1 / (1 + phi * sizes)).sum() / n) ** 2)
+        combination = contrast(solution(phi))
+        return float(combination @ gram @ combination / (1 - (1 / (1 + phi * sizes)).sum() / n) ** 2)
 
     phi = 0.0
     if weights.any():

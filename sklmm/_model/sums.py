@@ -100,6 +100,12 @@ class Reduced:
         return self.n - self.ranks.sum() - np.count_nonzero(self.within.diagonal()[:-1])
 
     @cached_property
+    def chunks(self) -> list[slice]:
+        """Runs of groups whose numbers fit in the processor's cache."""
+        step = max(100_000 // (self.z[0].size + self.d[0].size + 1), 16)
+        return [slice(start, start + step) for start in range(0, self.n_groups, step)]
+
+    @cached_property
     def z_gram(self) -> Array:
         return gram(self.z)
 

@@ -32,6 +32,7 @@ from .newton import Control, Minimum, cold_start, minimize, start_at
 from .objective import Objective
 
 _START_LIMIT = 3.0  # the start discounts rows beyond this many scales
+_GROSS = 3.5  # scales beyond which a residual is not normal noise
 
 
 @dataclass(frozen=True)
@@ -51,8 +52,22 @@ class Cleaned:
     fixed: Array
     random: Array
     anchor: Anchor
+    c: float
     scale: float
     converged: bool = True
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """All candidates with the corrected response, and the factor on the criterion's costs.
+
+    A clipped row adds noise to Huber's estimate and no information, so a share e of gross
+    outliers inflates every likelihood ratio by about ``(1 - e)^-2``. Unless the cost of a
+    parameter grows likewise, noise gets selected. Clean data has next to no such rows.
+    """
+
+    data: Reduced
+    inflation: float
 
 
 @dataclass(frozen=True)
@@ -85,7 +100,7 @@ def _scale(found: Partitioned[Residuals], huber: Huber) -> float:
 def _corrected_sums(found: Residuals, c: float, scale: float) -> _CorrectedSums:
     rows = found.rows
     weight = rows.weight
-    lost = (rows.frequency - clipped_variance(c) * weight) @ found.spread**2
+    lost = rows.frequency @ (1 - found.reach) - clipped_variance(c) * weight @ found.spread**2
     return _CorrectedSums(response_sums(rows, found.corrected(c * scale), weight), float(lost))
 
 
@@ -144,7 +159,7 @@ class Cleaning:
             anchor = _anchor(data, point.coef, point.cov_factor)
             root = posterior(self.reduction.data, anchor.cov_factor, anchor.coef).root
             anchor = replace(anchor, root=root)
-            found = self._rows.map(residuals, anchor)
+            found = self._rows.map(residuals, anchor, self._huber.c)
             before, scale = scale, _scale(found, self._huber)
             if point.sigma < 1.15 * scale or scale > 0.9 * before:
                 break
@@ -158,7 +173,7 @@ class Cleaning:
 
     def step(self, anchor: Anchor, blend: float | None = None) -> tuple[Cleaned, Reduced]:
         """Clip once about an anchor. ``blend`` is a last scale to average the new one with."""
-        found = self._rows.map(residuals, anchor)
+        found = self._rows.map(residuals, anchor, self._huber.c)
         scale = _scale(found, self._huber)
         scale = scale if blend is None else (scale + blend) / 2
         if anchor.effects.size:
@@ -168,7 +183,7 @@ class Cleaning:
             found = found.map(shift_effects, change)
             anchor = replace(anchor, effects=anchor.effects + change)
         data = _corrected(found, self.reduction, self._huber.c, scale)
-        return Cleaned(self._fixed, self._random, anchor, scale), data
+        return Cleaned(self._fixed, self._random, anchor, self._huber.c, scale), data
 
     def run(
         self, objective: Objective, anchor: Anchor, control: Control
@@ -178,8 +193,8 @@ class Cleaning:
         for _ in range(5 * control.max_iter):
             cleaned, data = self.step(anchor, scale if blend else None)
             objective = replace(objective, data=data)
-            start = start_at(objective, anchor.cov_factor)
-            minimum = minimize(objective, start, Control(10 * control.tol, 2))
+            start = start_at(objective, anchor.cov_factor, anchor.coef, cleaned.scale)
+            minimum = minimize(objective, start, Control(control.tol, 2))
             point = minimum.point
             before, anchor = anchor, _anchor(data, point.coef, point.cov_factor)
             move, scale = (
@@ -195,7 +210,7 @@ class Cleaning:
 
 
 def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:
-    found = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.anchor)
+    found = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.anchor, cleaned.c)
     return replace(found, rows=rows)
 
 
@@ -203,6 +218,11 @@ def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[
     return rows.map(_residuals_of_all, cleaned)
 
 
-def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned, c: float) -> Reduced:
-    """All candidates, with the corrected response."""
-    return _corrected(cleaned_residuals(rows, cleaned), full, c, cleaned.scale)
+def _gross_weight(found: Residuals, limit: float) -> float:
+    return float(found.rows.weight @ found.outliers(limit))
+
+
+def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:
+    found = cleaned_residuals(rows, cleaned)
+    gross = found.total(_gross_weight, max(cleaned.c, _GROSS) * cleaned.scale) / full.data.n
+    return Corrected(_corrected(found, full, cleaned.c, cleaned.scale), max(1 - gross, 0.5) ** -2)

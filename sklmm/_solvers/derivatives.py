@@ -54,16 +54,24 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
     """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
     whitened, factor, scores = point.whitened, point.cov_factor, slope.scores
     n_groups, (q, rank) = len(scores), factor.shape
-    z_t = transposed(whitened.z).copy()
-    first = z_t @ whitened.z
-    second = np.einsum("ga,gb->gab", scores, scores) - first / 2
-    if slope.reml_scores is not None:
-        second += transposed(slope.reml_scores).copy() @ slope.reml_scores
-    if n_groups > q * q:  # the sum is bilinear, so q^2 stand-ins can replace the groups
-        second = (first.reshape(n_groups, -1).T @ second.reshape(n_groups, -1)).reshape(-1, q, q)
-        first = np.eye(q * q).reshape(-1, q, q)
-    count = len(first)
-    pair = np.concatenate([first, second])
+    firsts, seconds, mixed, product = [], [], 0.0, 0.0
+    many = n_groups > q * q
+    for part in whitened.data.chunks:
+        z_t, u = transposed(whitened.z[part]).copy(), scores[part]
+        first = z_t @ whitened.z[part]
+        second = np.einsum("ga,gb->gab", u, u) - first / 2
+        if slope.reml_scores is not None:
+            second += transposed(slope.reml_scores[part]).copy() @ slope.reml_scores[part]
+        mixed += u.T @ (z_t @ whitened.d[part]).reshape(len(u), -1)
+        if many:
+            product += first.reshape(len(u), -1).T @ second.reshape(len(u), -1)
+        else:
+            firsts.append(first)
+            seconds.append(second)
+    if many:  # the sum is bilinear, so q^2 stand-ins can replace the groups
+        firsts, seconds = [np.eye(q * q).reshape(-1, q, q)], [np.reshape(product, (-1, q, q))]
+    pair = np.concatenate(firsts + seconds)
+    count = len(pair) // 2
     half = (flat(pair) @ factor).reshape(2 * count, q, rank)
     whole = (factor.T @ half).reshape(2 * count, -1)
     half = half.reshape(2 * count, -1)
@@ -75,9 +83,8 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
     at = free.rows * rank + free.columns
     hessian = hessian.reshape(q * rank, q * rank).take(at, axis=0).take(at, axis=1)
 
-    mixed = (scores.T @ (z_t @ whitened.d).reshape(n_groups, -1)).reshape(q, q, -1)
-    mixed = (factor.T @ (mixed + mixed.transpose(1, 0, 2))).reshape(q * rank, -1)
-    return hessian, mixed[at]
+    cube = np.reshape(mixed, (q, q, -1))
+    return hessian, (factor.T @ (cube + cube.transpose(1, 0, 2))).reshape(q * rank, -1)[at]
 
 
 def _diagonal_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, Array]:

@@ -8,9 +8,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .._model.likelihood import whiten
-from .._model.linalg import flat, inverse_root, row_dots, transposed
+from .._model.linalg import (
+    cholesky,
+    cholesky_solve,
+    contrast,
+    flat,
+    inverse_root,
+    invert_gram,
+    row_dots,
+    transposed,
+)
 from .._model.sums import Reduced
 from .._typing import Array
 from .problem import Model, Problem
@@ -21,6 +31,7 @@ BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))
 _INNER_STEPS = 100
 _TOLERANCE_RATIO = 100  # Pen.LME's 1e-4 at the default tol
 _ZERO = 1e-6
+_PINV_CUTOFF = 1.5e-8  # that of R's MASS::ginv
 
 Cleaner = Callable[[Array, Array], Reduced]  # new data, from the coefficients and L
 
@@ -34,54 +45,115 @@ class _Expectation:
     sigma2: float
 
 
-def _expect(data: Reduced, cov_factor: Array, coef: Array) -> _Expectation:
-    contrast = np.append(-coef, 1.0)
-    spread = data.z @ cov_factor
-    spread_t = transposed(spread).copy()
-    root = inverse_root(spread_t @ spread)
-    variance = transposed(root).copy() @ root
-    residual = (data.d @ contrast)[:, :, None]
-    mean = variance @ (spread_t @ residual)
-    left = residual - spread @ mean
-    squares = contrast @ data.within @ contrast + np.vdot(left, left) + np.vdot(mean, mean)
-    sigma2 = max(float(squares), 1e-14 * data.d_gram[-1, -1]) / data.n
-    return _Expectation(mean[:, :, 0], sigma2 * variance + mean * transposed(mean), sigma2)
+class _Run:
+    """The state of one run, on the random effects that are still alive."""
+
+    def __init__(self, problem: Problem, pilot: Pilot, bound: float | None, lam: float | None) -> None:
+        start = pilot.model
+        self.problem, self.lam = problem, lam
+        self.fixed = np.union1d(start.fixed, pilot.coef_sizes.nonzero()[0])
+        self.random = pilot.random
+        self.use(problem.data)
+        self.p, sigma = len(self.fixed), math.sqrt(start.sigma2)
+        factor = start.cov_factor[self.random]
+        covariance = factor @ factor.T
+        root = np.linalg.cholesky(covariance + np.diag(np.maximum(1e-8, 1e-14 * covariance.diagonal())))
+        self.unit = root / root.diagonal()[:, None]
+        self.values = np.concatenate([start.coef[self.fixed], root.diagonal()])
+        keep = np.concatenate([problem.fixed.keep[self.fixed], problem.random.keep[self.random]])
+        sizes = np.concatenate([np.maximum(pilot.coef_sizes[self.fixed], 1e-8 * sigma), root.diagonal()])
+        self.n_penalized = np.count_nonzero(~keep)
+        limit = None if bound is None else bound * self.n_penalized
+        self.program = QuadraticStep(np.where(keep, 0.0, 1 / sizes), self.p, limit, self.values)
+        self.zeros = np.where(np.arange(len(keep)) < self.p, _ZERO * sigma, _ZERO) * ~keep
+        # Pen.LME's tolerance is in the user's units. Here the unit of a coefficient is its
+        # standard error times the root of the number of rows.
+        known = np.isin(self.fixed, start.fixed)
+        information = whiten(self.data, factor).information[:-1, :-1]
+        variances = 1 / np.maximum(information.diagonal(), 1e-100)
+        variances[known] = invert_gram(information[known][:, known]).diagonal()
+        self.units = sigma * np.sqrt(self.data.n * variances)
+
+    def use(self, data: Reduced) -> None:
+        self.source, self.data = data, data.select(self.fixed, self.random)
+        self.zz = transposed(self.data.z) @ self.data.z
+        self.zd = transposed(self.data.z) @ self.data.d
+
+    def estimates(self) -> tuple[Array, Array]:
+        """The coefficients and L over all candidates."""
+        data = self.problem.data
+        coef, factor = np.zeros(data.n_fixed), np.zeros((data.n_random, len(self.random)))
+        coef[self.fixed], factor[self.random] = self.values[: self.p], self.values[self.p :, None] * self.unit
+        return coef, factor
+
+    def moved(self, before: Array) -> float:
+        change = np.abs(self.values - before)
+        size = (change[: self.p] / self.units).max(initial=0.0)
+        # Pen.LME watches beta alone, which says nothing when beta cannot move.
+        return size if size > 1e-9 else change[self.p :].max(initial=0.0)
+
+    def expect(self) -> _Expectation:
+        data, factor = self.data, self.values[self.p :, None] * self.unit
+        combination = contrast(self.values[: self.p])
+        n_groups, q = len(self.zz), len(factor)
+        root = inverse_root(factor.T @ (flat(self.zz) @ factor).reshape(n_groups, q, q))
+        variance = transposed(root).copy() @ root
+        scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
+        mean = (variance @ scores[:, :, None])[:, :, 0]
+        squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
+        sigma2 = max(float(squares), 1e-13 * data.d_gram[-1, -1]) / data.n
+        variance *= sigma2
+        variance += mean[:, :, None] * mean[:, None, :]
+        return _Expectation(mean, variance, sigma2)
+
+    def update_sizes(self, moments: _Expectation) -> None:
+        """Minimize the expected residual sum of squares, a quadratic in (beta, d)."""
+        p, unit, gram = self.p, self.unit, self.data.d_gram
+        cross = np.einsum("ga,gaj->aj", moments.mean @ unit.T, self.zd)
+        matrix = np.empty((len(self.values), len(self.values)))
+        matrix[:p, :p], matrix[p:, :p], matrix[:p, p:] = gram[:p, :p], cross[:, :p], cross[:, :p].T
+        square = unit @ (flat(moments.square) @ unit.T).reshape(moments.square.shape)
+        matrix[p:, p:] = np.einsum("gab,gab->ab", self.zz, square)
+        price = None if self.lam is None else self.lam * moments.sigma2
+        values, price = self.program.solve(matrix, np.concatenate([gram[-1, :p], cross[:, -1]]), price)
+        values[np.abs(values) < self.zeros] = 0.0
+        self.values, self.multiplier = values, price / moments.sigma2
+
+    def update_unit(self, moments: _Expectation) -> None:
+        """The closed-form step for U; rows and columns of dropped effects are cleared."""
+        d = self.values[self.p :]
+        live = d.nonzero()[0]
+        self.unit, size = np.eye(len(d)), len(live)
+        if size < 2:
+            return
+        below, beside = np.tri(size, k=-1, dtype=bool).nonzero()
+        scaled = (self.zz[:, live][:, :, live] * (d[live] * d[live, None])).reshape(-1, size**2)
+        square = moments.square[:, live][:, :, live].reshape(-1, size**2)
+        kron = (scaled.T @ square).reshape(size, size, size, size)
+        scores = (self.zd @ contrast(self.values[: self.p]))[:, live] * d[live]
+        target = (scores.T @ moments.mean[:, live] - np.einsum("akbk->ab", kron))[below, beside]
+        at = below * size + beside
+        matrix = kron.transpose(0, 2, 1, 3).reshape(size**2, -1).take(at, axis=0).take(at, axis=1)
+        self.unit[live[below], live[beside]] = _pseudo_solve(matrix, target)
+
+    def forget_dropped(self) -> None:
+        """Once U has been updated, a random effect with d = 0 cannot return."""
+        live = self.values[self.p :] != 0
+        if not live.all():
+            kept = np.concatenate([np.ones(self.p, dtype=bool), live])
+            self.random, self.unit = self.random[live], self.unit[live][:, live]
+            self.values, self.zeros = self.values[kept], self.zeros[kept]
+            self.program = self.program.on(kept, self.values)
+            self.use(self.source)
 
 
-def _normal_equations(
-    data: Reduced, zz: Array, unit: Array, moments: _Expectation
-) -> tuple[Array, Array]:
-    """The expected residual sum of squares as a quadratic in (beta, d)."""
-    p = data.n_fixed
-    cross = flat(data.z * (moments.mean @ unit.T)[:, None, :]).T @ flat(data.d)
-    matrix = np.empty((p + len(unit), p + len(unit)))
-    matrix[:p, :p], matrix[p:, :p], matrix[:p, p:] = (
-        data.d_gram[:p, :p],
-        cross[:, :p],
-        cross[:, :p].T,
-    )
-    matrix[p:, p:] = np.einsum("gab,gab->ab", zz, unit @ moments.square @ unit.T)
-    return matrix, np.concatenate([data.d_gram[-1, :p], cross[:, -1]])
-
-
-def _update_unit(data: Reduced, zz: Array, coef: Array, d: Array, moments: _Expectation) -> Array:
-    """The closed-form step for U; rows and columns of dropped effects are cleared."""
-    live = d.nonzero()[0]
-    below, beside = np.tril_indices(len(live), -1)
-    unit = np.eye(len(d))
-    if not len(below):
-        return unit
-    size = len(live)
-    scaled = (zz[:, live][:, :, live] * d[live] * d[live, None]).reshape(len(zz), -1)
-    square = moments.square[:, live][:, :, live].reshape(len(zz), -1)
-    kron = (scaled.T @ square).reshape(size, size, size, size)
-    residual = data.d @ np.append(-coef, 1.0)
-    scores = np.einsum("gr,grj->gj", residual, data.z)[:, live] * d[live]
-    target = (scores.T @ moments.mean[:, live] - np.einsum("akbk->ab", kron))[below, beside]
-    matrix = kron[below[:, None], below, beside[:, None], beside]
-    inverse = np.linalg.pinv(matrix, rcond=1.5e-8, hermitian=True)
-    unit[live[below], live[beside]] = inverse @ target
-    return unit
+def _pseudo_solve(matrix: Array, target: Array) -> Array:
+    root = cholesky(matrix)
+    if root is not None and lapack.dpocon(root, lapack.dlange("1", matrix), "L")[0] > _PINV_CUTOFF:
+        return cholesky_solve(root, target)
+    values, vectors = np.linalg.eigh(matrix)
+    vectors = vectors[:, values > _PINV_CUTOFF * values[-1]]
+    return vectors @ (target @ vectors / values[len(values) - vectors.shape[1] :])
 
 
 def fit_em(
@@ -93,65 +165,38 @@ def fit_em(
     clean: Cleaner | None = None,
 ) -> Model:
     """One run from the pilot, under a bound or with the penalty ``2 sigma^2 lam``."""
-    start, random = pilot.model, pilot.random
-    fixed = np.union1d(start.fixed, pilot.coef_sizes.nonzero()[0])
-    data = judged = problem.data.select(fixed, random)
-    p, scale = len(fixed), math.sqrt(start.sigma2)
-    covariance = start.cov_factor[random] @ start.cov_factor[random].T
-    jitter = np.maximum(1e-8, 1e-14 * covariance.diagonal())
-    root = np.linalg.cholesky(covariance + np.diag(jitter))
-    coef, d, unit = start.coef[fixed], root.diagonal(), root / root.diagonal()[:, None]
-    keep = np.concatenate([problem.fixed.keep[fixed], problem.random.keep[random]])
-    sizes = np.concatenate([np.maximum(pilot.coef_sizes[fixed], 1e-8 * scale), d])
-    limit = None if bound is None else bound * np.count_nonzero(~keep)
-    step = QuadraticStep(np.where(keep, 0.0, 1 / sizes), p, limit, np.concatenate([coef, d]))
-    zeros = np.concatenate([np.full(p, _ZERO * scale), np.full(len(d), _ZERO)]) * ~keep
-    tolerance = _TOLERANCE_RATIO * problem.control.tol * scale
-    zz = transposed(data.z) @ data.z
-
-    def widen() -> tuple[Array, Array]:
-        all_coef, factor = np.zeros(problem.data.n_fixed), np.zeros((problem.data.n_random, len(d)))
-        all_coef[fixed], factor[random] = coef, d[:, None] * unit
-        return all_coef, factor
-
-    def moved(before: tuple[Array, Array]) -> float:
-        # Pen.LME watches beta alone, which says nothing when beta cannot move.
-        change = np.abs(coef - before[0]).max(initial=0.0)
-        return change if change > 1e-9 * scale else scale * np.abs(d - before[1]).max(initial=0.0)
-
+    run = _Run(problem, pilot, bound, lam)
+    judged = problem.data.select(run.fixed, pilot.random)
+    tolerance = _TOLERANCE_RATIO * problem.control.tol
     converged, n_iter = False, 0
     while not converged and n_iter < problem.control.max_iter:
-        n_iter, outer = n_iter + 1, (coef, d)
+        n_iter, outer = n_iter + 1, run.values
         for _ in range(_INNER_STEPS):
             if clean is not None:
-                data = clean(*widen()).select(fixed, random)
-                zz = transposed(data.z) @ data.z
-            inner, moments = (coef, d), _expect(data, d[:, None] * unit, coef)
-            price = None if lam is None else lam * moments.sigma2
-            values, price = step.solve(*_normal_equations(data, zz, unit, moments), price)
-            values[np.abs(values) < zeros] = 0.0
-            coef, d = values[:p], np.maximum(values[p:], 0.0)
-            if moved(inner) < tolerance:
+                run.use(clean(*run.estimates()))
+            inner, moments = run.values, run.expect()
+            run.update_sizes(moments)
+            if run.moved(inner) < tolerance:
                 break
+        converged = run.moved(outer) < tolerance
         if not problem.diagonal:
-            unit = _update_unit(data, zz, coef, d, moments)
-        converged = moved(outer) < tolerance
+            run.update_unit(moments)
+        run.forget_dropped()
 
-    all_coef, factor = widen()
+    coef, factor = run.estimates()
     factor[row_dots(factor, factor) < _ZERO**2] = 0.0
-    whitened = whiten(judged, factor[random])
-    sigma2 = whitened.residual_squares(coef) / judged.n
+    whitened = whiten(judged, factor[pilot.random])
+    sigma2 = whitened.residual_squares(coef[run.fixed]) / judged.n
+    used = float(run.program.weights @ np.abs(run.values)) / max(run.n_penalized, 1)
     problem.tick()
     return Model(
-        coef=all_coef,
+        coef=coef,
         cov_factor=factor[:, factor.any(axis=0)],
         sigma2=sigma2,
-        deviance=whitened.deviance(coef, sigma2),
-        fixed=fixed[(coef != 0) | keep[:p]],
+        deviance=whitened.deviance(coef[run.fixed], sigma2),
+        fixed=run.fixed[((coef != 0) | problem.fixed.keep)[run.fixed]],
         converged=converged,
         n_iter=n_iter,
-        lam=price / moments.sigma2 if lam is None else lam,
-        bound=float(step.weights @ np.abs(values)) / max((~keep).sum(), 1)
-        if bound is None
-        else bound,
+        lam=run.multiplier if lam is None else lam,
+        bound=used if bound is None else bound,
     )

@@ -12,11 +12,12 @@ from .derivatives import Entries, Slope, hessian_at, slope_at
 from .objective import Objective, Point, evaluate
 
 _NEGLIGIBLE = 1e-9  # a component that adds less than this to the log-determinant is zero
+_REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
 
 
 @dataclass(frozen=True)
 class Control:
-    """``tol`` bounds the Newton decrement: the distance to the optimum in standard errors."""
+    """``tol`` bounds the Newton decrement per group: roughly the relative error left in L."""
 
     tol: float
     max_iter: int
@@ -27,6 +28,23 @@ class Minimum:
     point: Point
     converged: bool
     n_iter: int
+    curvature: "Curvature | None" = None
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """A factored Hessian, which stays good for as long as L hardly moves."""
+
+    root: Array
+    cov_factor: Array
+    free: Entries
+
+    def serves(self, point: Point, free: Entries) -> bool:
+        if point.cov_factor.shape != self.cov_factor.shape:
+            return False
+        change = point.cov_factor - self.cov_factor
+        close = (row_dots(change, change) <= _REUSE**2 * point.norms**2).all()
+        return bool(close) and np.array_equal(free.rows, self.free.rows)
 
 
 def _triangulate(objective: Objective, factor: Array) -> tuple[Array, Entries]:
@@ -43,7 +61,7 @@ def _triangulate(objective: Objective, factor: Array) -> tuple[Array, Entries]:
     rank = min(factor.shape)
     place = pivots.argsort()
     allowed = place[:, None] >= np.arange(rank)
-    factor = packed[:rank].T[place] * allowed
+    factor = packed[:rank].T[place] * allowed * np.copysign(1.0, packed.diagonal())
     rank = (row_dots(factor.T @ z_gram, factor.T) > _NEGLIGIBLE).nonzero()[0].max(initial=-1) + 1
     factor, allowed = factor[:, :rank], allowed[:, :rank]
     dropped = (objective.random_penalty > 0) & (row_dots(factor, factor) < 1e-24)
@@ -152,36 +170,44 @@ def _escape(
     return None
 
 
-def minimize(objective: Objective, start: Point, control: Control) -> Minimum:
-    """Minimize from a point that was evaluated under this objective."""
+def minimize(
+    objective: Objective, start: Point, control: Control, curvature: Curvature | None = None
+) -> Minimum:
+    """Minimize from a point that was evaluated under this objective.
+
+    ``curvature``, from a nearby problem, may save the first Hessian.
+    """
     factor, free = _triangulate(objective, start.cov_factor)
     point = replace(start, cov_factor=factor, norms=np.sqrt(row_dots(factor, factor)))
-    damping, metric_root = 0.0, None
+    enough = control.tol**2 * objective.data.n_groups
+    damping, last_gain, last_value = 0.0, np.inf, np.inf
     for n_iter in range(1, control.max_iter + 1):
         slope = slope_at(objective, point)
         gradient = slope.gradient[free.rows, free.columns]
         found, gain = None, 0.0
         if len(gradient):
-            # Close to the optimum, the last Hessian is good enough to confirm it.
-            if metric_root is not None:
-                gain = float(gradient @ cholesky_solve(metric_root, gradient))
-            if metric_root is None or gain > control.tol**2:
+            fresh = curvature is None or not curvature.serves(point, free)
+            if curvature is not None and not fresh:
+                step = -cholesky_solve(curvature.root, gradient)
+                gain = -float(gradient @ step)
+                fresh = gain > max(enough, 1e-3 * last_gain)
+            if fresh:
                 hessian = hessian_at(objective, point, slope, free)
                 root, damping = _damped_root(hessian, point, free, damping)
+                curvature = Curvature(root, point.cov_factor, free)
                 step = -cholesky_solve(root, gradient)
                 gain = -float(gradient @ step)
-        if gain > control.tol**2:
-            found = _line_search(objective, point, free, root, step, gain)
-            stalled = found is None or (metric_root is not None and found[0].value >= point.value)
-            if stalled and gain < 100 * point.noise:
-                found = None  # as close as rounding allows
-            elif found is None:
+        rounding = gain < 100 * point.noise
+        if curvature is not None and gain > enough and not (rounding and point.value >= last_value):
+            found = _line_search(objective, point, free, curvature.root, step, gain)
+            if found is None and not fresh:
+                curvature = None
+                continue
+            if found is None and not rounding:
                 return Minimum(point, False, n_iter)
         if found is None and (found := _escape(objective, point, slope, control.tol)) is None:
-            return Minimum(point, True, n_iter)
-        same = np.array_equal(found[1].rows, free.rows)
-        near = control.tol**2 < gain < max(0.01, 100 * point.noise)
-        metric_root = root if same and near else None
+            return Minimum(point, True, n_iter, curvature)
+        last_gain, last_value = gain, point.value
         point, free = found
     return Minimum(point, False, control.max_iter)
 
@@ -212,7 +238,7 @@ def cold_start(objective: Objective) -> Point:
         if found is None or found[0].value > point.value:
             break
         point, before = found[0], point
-        if before.value - point.value < 0.5:
+        if before.value - point.value < 0.5 + data.n_groups / 20:
             break
     return point
 

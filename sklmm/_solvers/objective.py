@@ -73,11 +73,11 @@ class Point:
 
 def _solve_sigma(n: float, slope: float, squares: float) -> float:
     """The positive root of ``n s^2 + slope s^3 = squares``."""
-    sigma = math.sqrt(squares / n)
+    n, sigma = float(n), math.sqrt(squares / n)
     for _ in range(100 if slope else 0):
         step = ((n + slope * sigma) - squares / sigma**2) / (2 * n / sigma + 3 * slope)
         sigma -= step
-        if step < 1e-15 * sigma:
+        if step < 1e-8 * sigma:  # the next one would be its square
             break
     return sigma
 
@@ -102,7 +102,7 @@ def _profile(
         direction = cholesky_solve(lasso.root, pull) * start**2
         growth = float(pull @ direction) * start**2
         rates = direction[pull != 0] / coef[active][pull != 0]
-        fastest, slowest = rates.max(initial=0.0), rates.min(initial=0.0)
+        fastest, slowest = float(rates.max(initial=0.0)), float(rates.min(initial=0.0))
         for _ in range(200):
             change = (sigma / start) ** 2 - 1
             holds = change * fastest < 1 and change * slowest < 1
@@ -110,7 +110,7 @@ def _profile(
                 break
             moved = max(squares + growth * change * (change + 2), 1e-3 * squares)
             sigma, before = _solve_sigma(objective.n, slope, moved), sigma
-            if abs(sigma - before) < 1e-14 * sigma:
+            if abs(sigma - before) < 1e-11 * sigma:
                 break
         if not holds:
             continue

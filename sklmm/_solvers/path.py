@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.likelihood import Whitened, whiten
+from .._model.likelihood import whiten
 from .._model.sums import Reduced
 from .._typing import Array
-from .newton import minimize
+from .newton import Minimum, minimize
 from .objective import Objective, evaluate
 from .problem import Model, Problem
 from .unpenalized import Pilot, guard_ridge
@@ -27,7 +27,7 @@ class _Stage:
     fixed: Array
     random: Array
     data: Reduced
-    whitened: Whitened | None = None
+    minimum: Minimum | None = None
 
 
 def _step(problem: Problem, stage: _Stage, lam: float) -> _Stage:
@@ -48,12 +48,18 @@ def _step(problem: Problem, stage: _Stage, lam: float) -> _Stage:
         ridge=guard_ridge(data),
     )
     factor = model.cov_factor[random]
-    whitened = stage.whitened if stage.whitened and data is stage.data else whiten(data, factor)
+    last = stage.minimum if data is stage.data else None
+    whitened = last.point.whitened if last else whiten(data, factor)
     start = evaluate(objective, factor, whitened, model.coef[fixed], sigma)
-    minimum = minimize(objective, start, problem.control)
+    # The old Hessian serves only while the penalty is a small part of it.
+    curvature = last.curvature if last and lam < 0.01 * data.n_groups else None
+    minimum = minimize(objective, start, problem.control, curvature)
     model = problem.embed(minimum, fixed, random, lam=lam)
+    point = minimum.point
+    penalties = objective.fixed_penalty[point.lasso.active], objective.random_penalty[point.norms > 0]
+    model = replace(model, penalties=penalties)
     problem.tick()
-    return _Stage(model, np.abs(model.coef), fixed, random, data, minimum.point.whitened)
+    return _Stage(model, np.abs(model.coef), fixed, random, data, minimum)
 
 
 class Path:

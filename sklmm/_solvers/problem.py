@@ -25,6 +25,7 @@ class Model:
     lam: float = 0.0
     bound: float = math.nan
     reml: bool = False
+    penalties: tuple[Array, Array] | None = None  # on the selected fixed and random effects
 
     @property
     def random(self) -> Array:
@@ -45,6 +46,7 @@ class Criterion:
     random_cost: float
     diagonal: bool
     intercept: bool
+    inflation: float = 1.0
 
     def df(self, model: Model) -> int:
         count = len(model.random)
@@ -56,7 +58,7 @@ class Criterion:
 
     def __call__(self, model: Model) -> float:
         extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * len(model.random)
-        return model.deviance + self.cost * self.df(model) + extended
+        return model.deviance + self.inflation * (self.cost * self.df(model) + extended)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,22 @@
 
 import numpy as np
 
+from .._model.linalg import cholesky, cholesky_solve
 from .._typing import Array
+
+
+def _solve_inside(
+    matrix: Array, linear: Array, costs: Array, limit: float | None
+) -> tuple[Array, float] | None:
+    """The solution and multiplier if no sign constraint binds, as in most steps."""
+    if (root := cholesky(matrix)) is None:
+        return None
+    solution = cholesky_solve(root, linear)
+    if limit is None or (excess := costs @ solution - limit) <= 0:
+        return solution, 0.0
+    direction = cholesky_solve(root, costs)
+    multiplier = excess / (costs @ direction)
+    return solution - multiplier * direction, multiplier
 
 
 class QuadraticStep:
@@ -24,30 +39,39 @@ class QuadraticStep:
         self._signs = np.where(start < 0, -1.0, 1.0)
         self._working = np.ones(len(weights), dtype=bool)
 
+    def on(self, kept: Array, start: Array) -> "QuadraticStep":
+        """The same program over fewer of its values."""
+        return QuadraticStep(self.weights[kept], self._signed.sum(), self._limit, start)
+
     def _solve_in_orthant(self, matrix: Array, target: Array, price: float) -> tuple[Array, float]:
         at = self._working.nonzero()[0]
         values = np.zeros(len(target))
         if not len(at):
             return values, price
         scale = self._signs[at] / np.sqrt(matrix.diagonal()[at] + 1e-100)
-        unit = matrix[at][:, at] * scale * scale[:, None]
+        unit = matrix.take(at, axis=0).take(at, axis=1) * (scale * scale[:, None])
         unit.flat[:: len(at) + 1] = 1 + 1e-8
-        costs = self.weights[at] * np.abs(scale)
+        costs, free = self.weights[at] * np.abs(scale), self._free[at]
         linear = target[at] * scale - price * costs
-        size = np.abs(target[at] * scale).max() + 1e-100
-        # The first constraint is the bound; without one it is 0 >= -1.
-        constraints = np.eye(len(at), len(at) + 1, 1) * ~self._free[at, None]
-        floors = np.append(-1.0, -1.0 * self._free[at])
-        length = float(np.linalg.norm(costs))
-        bounded = self._limit is not None and length > 0
-        if self._limit is not None and bounded:
-            constraints[:, 0], floors[0] = -costs / length, -self._limit / length / size
-        solution, _, _, _, multipliers, tight = self._solve_qp(
-            unit, linear / size, constraints, floors
-        )
+        limit = self._limit if costs.any() else None
+        found = _solve_inside(unit, linear, costs, limit)
+        if found is None or ((found[0] < 0) & ~free).any():
+            found = self._solve_by_quadprog(unit, linear, costs, limit, free)
+        values[at] = found[0] * scale
+        return values, price + found[1]
+
+    def _solve_by_quadprog(
+        self, matrix: Array, linear: Array, costs: Array, limit: float | None, free: Array
+    ) -> tuple[Array, float]:
+        size, length = np.abs(linear).max() + 1e-100, np.linalg.norm(costs) + 1e-100
+        # The first constraint is the bound. One that is not wanted reads 0 >= -1.
+        constraints = np.eye(len(costs), len(costs) + 1, 1) * ~free[:, None]
+        floors = np.append(-1.0, -1.0 * free)
+        if limit is not None:
+            constraints[:, 0], floors[0] = -costs / length, -limit / length / size
+        solution, *_, multipliers, tight = self._solve_qp(matrix, linear / size, constraints, floors)
         solution[tight[tight > 1] - 2] = 0.0
-        values[at] = solution * scale * size
-        return values, multipliers[0] * size / length if bounded else price
+        return np.where(free, solution, np.maximum(solution, 0)) * size, multipliers[0] * size / length
 
     def solve(self, matrix: Array, target: Array, price: float | None) -> tuple[Array, float]:
         """The solution, and the price of the penalty: under a bound, its Lagrange multiplier."""
@@ -55,12 +79,10 @@ class QuadraticStep:
             values, paid = self._solve_in_orthant(matrix, target, price or 0.0)
             gradient = target - matrix @ values
             pull = np.where(self._signed, np.abs(gradient), gradient)
-            wanted = (values == 0) & (
-                pull > paid * self.weights * (1 + 1e-6) + 1e-9 * np.abs(target)
-            )
-            wanted &= ~self._working | (gradient * self._signs < 0)
-            self._working = (values != 0) | wanted | self._free
+            self._working = (values != 0) | self._free
+            wanted = (pull > paid * (1 + 1e-6) * self.weights + 1e-9 * np.abs(target)) > self._working
             if not wanted.any():
                 break
+            self._working |= wanted
             self._signs[wanted] = np.sign(gradient[wanted])
         return values, paid

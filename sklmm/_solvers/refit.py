@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.likelihood import whiten
-from .._model.linalg import independent_columns, invert_gram, row_dots
+from .._model.linalg import contrast, independent_columns, invert_gram, row_dots
 from .._typing import Array
 from .problem import Model, Problem
 from .unpenalized import fit_unpenalized, identified
@@ -93,7 +93,7 @@ class Refitter:
         inverse = invert_gram(information[chosen][:, chosen])
         overlap = information[:, chosen]
         left = information.diagonal() - row_dots(overlap @ inverse, overlap)
-        fixed = (information @ np.append(-model.coef, 1)) ** 2 / np.maximum(left, 1e-9)
+        fixed = (information @ contrast(model.coef)) ** 2 / np.maximum(left, 1e-9)
         fixed[chosen] = model.coef[chosen] ** 2 / inverse.diagonal()
         expected = (whitened.z**2).sum(axis=1)
         observed = whitened.scores(model.coef) ** 2 / model.sigma2

@@ -24,7 +24,7 @@ _PILOT_TOLERANCE = 0.1  # its cleaning only has to lead to the first selection
 class RobustSelection:
     selection: Selection
     cleaned: Cleaned
-    data: Reduced  # all candidates, with y*
+    problem: Problem  # with y*
 
 
 class RobustSearch:
@@ -38,8 +38,9 @@ class RobustSearch:
         return Cleaning(self._rows, self._full, self._huber, fixed, random)
 
     def _on(self, cleaned: Cleaned) -> Problem:
-        data = corrected_data(self._rows, self._full, cleaned, self._huber.c)
-        return replace(self._problem, data=data)
+        corrected = corrected_data(self._rows, self._full, cleaned)
+        criterion = replace(self._problem.criterion, inflation=corrected.inflation)
+        return replace(self._problem, data=corrected.data, criterion=criterion)
 
     def _clean_from_scratch(
         self, fixed: Array, random: Array, *, reml: bool, ridge: float, control: Control
@@ -56,6 +57,10 @@ class RobustSearch:
         objective = Objective.unpenalized(
             selected, self._problem.diagonal, ridge=guard_ridge(selected)
         )
+        if model.penalties is not None:
+            # About an unpenalized fit, y* would overstate the effects that barely got in.
+            fixed_penalty, random_penalty = model.penalties
+            objective = replace(objective, fixed_penalty=fixed_penalty, random_penalty=random_penalty)
         anchor = cleaning.start_from(data, model.coef, model.cov_factor)
         return cleaning.run(objective, anchor, self._control)[0]
 
@@ -66,7 +71,7 @@ class RobustSearch:
             )
             problem = self._on(cleaned)
             return RobustSelection(
-                fit_without_penalty(problem, plan.reml, start), cleaned, problem.data
+                fit_without_penalty(problem, plan.reml, start), cleaned, problem
             )
         return self._by_em(plan) if plan.method == "em" else self._by_path(plan)
 
@@ -87,7 +92,7 @@ class RobustSearch:
             search = Search(problem, pilot)
             best = search.run(replace(plan, lams=None, reml=False)).best
             if best.support in seen or len(seen) == _ROUNDS:
-                return RobustSelection(search.run(plan), cleaned, problem.data)
+                return RobustSelection(search.run(plan), cleaned, problem)
             seen.append(best.support)
             cleaned, start = self._clean_at(best, problem.data), pilot.model
 
@@ -120,4 +125,5 @@ class RobustSearch:
                 after = clean(final.coef, final.cov_factor).d_gram[-1, -1]
                 if abs(after - before) < self._control.tol * final.sigma2:
                     break
-        return RobustSelection(selection, replace(latest, converged=cleaned.converged), data)
+        latest = replace(latest, converged=cleaned.converged)
+        return RobustSelection(selection, latest, replace(problem, data=data))
