@@ -15,8 +15,8 @@ class Section:
     notes: Sequence[str] = ()
 
 
-def figure(value: float) -> str:
-    return f"{value:.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+def figure(value: float, digits: int = 4) -> str:
+    return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
 def table_html(table: pd.DataFrame, *, index: bool = True) -> str:
@@ -34,6 +34,19 @@ def as_text(sections: Sequence[Section]) -> str:
         lines += [textwrap.fill(note, 88) for note in section.notes]
         blocks.append("\n".join(line.rstrip() for line in "\n".join(lines).splitlines()))
     return "\n\n".join(blocks)
+
+
+class Shown:
+    """A result that prints as text, and as HTML in a notebook."""
+
+    def _sections(self) -> list[Section]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
 
 
 def as_html(sections: Sequence[Section]) -> str:

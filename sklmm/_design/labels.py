@@ -76,23 +76,27 @@ def locate(known: pd.Index, labels: pd.Index) -> Array:
     return known.get_indexer(labels)
 
 
+def warn_if_other_type(known: pd.Index, labels: pd.Index) -> bool:
+    """Warn when no label is known and their type is not that of the known ones."""
+    before, now = (_FAMILIES.get(kind := infer_dtype(index), kind) for index in (known, labels))
+    if before == now or (locate(known, labels) >= 0).any():
+        return False
+    warn(
+        f"None of these group labels was seen in training: they are {now}, and the training labels "
+        f"are {before} ({listing(known[:3])}). Every row gets the population mean. Convert the "
+        "labels to the training type.",
+        GroupsWarning,
+    )
+    return True
+
+
 def warn_if_mistyped(known: pd.Index, labels: pd.Index) -> None:
     """Warn when labels were missed for their type, or for their case or spaces."""
-    unseen = locate(known, labels) < 0
-    if not unseen.any():
-        return
-    before, now = (_FAMILIES.get(kind := infer_dtype(index), kind) for index in (known, labels))
-    if unseen.all() and before != now:
-        warn(
-            f"None of these group labels was seen in training: they are {now} "
-            f"({listing(labels[:3])}) and the training labels are {before} ({listing(known[:3])}). "
-            "Every row gets the population mean. Convert the labels to the training type.",
-            GroupsWarning,
-        )
-    elif alike := [
-        same for same in _lookalikes([*known, *labels[unseen]]) if same[-1] not in known
-    ]:
-        _warn_alike(alike)
+    unseen = labels[locate(known, labels) < 0]
+    if len(unseen) and not warn_if_other_type(known, labels) and unseen.dtype.kind == "O":
+        alike = _lookalikes([*known.tolist(), *unseen.tolist()])
+        if alike := [same for same in alike if same[-1] not in known]:
+            _warn_alike(alike)
 
 
 def _lookalikes(labels: list) -> list[list]:

@@ -55,6 +55,12 @@ class Terms:
         result[..., columns == INTERCEPT] -= (slopes @ self.centre)[..., None]
         return result
 
+    def from_user_units(self, effects: Array, columns: Array) -> Array:
+        """Effects of the unscaled ``columns`` (last axis) as effects of these terms."""
+        order = columns.argsort()
+        slopes = effects[..., order[columns[order].searchsorted(self.columns)]]
+        return slopes * self.scale + (slopes @ self.centre)[..., None] * (self.columns == INTERCEPT)
+
 
 @dataclass(frozen=True)
 class Design:

@@ -90,14 +90,18 @@ def _position(column: Any, names: list[str], parameter: str) -> int:
     )
 
 
-def group_position(group: Any, names: list[str]) -> int | None:
-    """Where the group column is, if there is one."""
+def check_one_group(group: Any) -> None:
     if isinstance(group, list | tuple | np.ndarray | pd.Index | pd.Series):
         raise InputTypeError(
             f"group must name one column, but it holds {len(group)} values ({listing(group, 4)}). "
             "Crossed or nested grouping factors are not supported: choose one, or join them into "
             "one label. Labels that are not in X go to fit(X, y, groups=...)."
         )
+
+
+def group_position(group: Any, names: list[str]) -> int | None:
+    """Where the group column is, if there is one."""
+    check_one_group(group)
     return None if group is None else _position(group, names, "group")
 
 

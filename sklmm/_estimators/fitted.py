@@ -116,7 +116,9 @@ def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
-def assemble(prepared: Prepared, problem: Problem, selection: Selection, settings: Settings) -> Fitted:
+def assemble(
+    prepared: Prepared, problem: Problem, selection: Selection, settings: Settings
+) -> Fitted:
     data, criterion = problem.data, problem.criterion
     found, model, offered = prepared.survey, selection.final, prepared.design
     design = offered.select(model.fixed, model.random)

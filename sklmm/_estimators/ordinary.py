@@ -266,12 +266,12 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         grouped = choice("level", level, ("group", "population")) == "group"
         if grouped:
             warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        predict = partial(
-            _predict, fitted, type(self).__name__, grouped and len(fitted.random_candidates) > 0
-        )
+        known = fitted.labels if grouped and len(fitted.random_candidates) else None
+        predict = partial(_predict, fitted, type(self).__name__, known is not None)
         if is_dask(X):
-            from .._design.cluster import map_predictions
+            from .._design.cluster import check_ahead, map_predictions
 
+            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
             return map_predictions(predict, X, groups, return_std)
         return predict(X, groups, return_std)
 

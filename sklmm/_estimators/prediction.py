@@ -71,7 +71,9 @@ def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
         )
 
 
-def model_rows(fitted: Fitted, sample: Sample, *, trust_training: bool) -> tuple[Rows, Array]:
+def model_rows(
+    fitted: Fitted, sample: Sample, *, trust_training: bool, clip: bool = True
+) -> tuple[Rows, Array]:
     """A sample's sorted rows for the selected model, and the response that the model fits: y*.
 
     With ``trust_training`` the sample has the training groups, and their effects are not solved
@@ -87,6 +89,8 @@ def model_rows(fitted: Fitted, sample: Sample, *, trust_training: bool) -> tuple
         scale_rows(raw, robust.design),
         robust.anchor,
     )
+    if not clip:
+        return rows, rows.y
     limit = robust.c * robust.scale
     if not trust_training:
         design_only = replace(anchored, y=np.zeros(len(anchored.y)))

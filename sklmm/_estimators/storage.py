@@ -37,6 +37,8 @@ _TAG = "__sklmm__"
 
 def _pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
     index = pd.Index(values, tupleize_cols=False)
+    if isinstance(index, pd.CategoricalIndex):
+        return {"codes": np.asarray(index.codes), "categories": _pack_values(index.categories)}
     if isinstance(index, pd.DatetimeIndex) and index.tz is not None:
         return {"values": index.tz_convert(None).to_numpy(), "zone": index.tz}
     if isinstance(index.dtype, np.dtype) and index.dtype != object:
@@ -45,6 +47,10 @@ def _pack_values(values: pd.Index | pd.Series) -> dict[str, Any]:
 
 
 def _unpack_values(state: dict[str, Any]) -> pd.Index:
+    if "codes" in state:
+        return pd.Index(
+            pd.Categorical.from_codes(state["codes"], _unpack_values(state["categories"]))
+        )
     index = pd.Index(state["values"], tupleize_cols=False)
     if "zone" in state:
         return pd.DatetimeIndex(index).tz_localize("UTC").tz_convert(state["zone"])

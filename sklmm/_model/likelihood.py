@@ -37,7 +37,9 @@ class Whitened:
 
     def residual_squares(self, coef: Array) -> float:
         combination = contrast(coef)
-        return max(float(combination @ self.information @ combination), 1e-14 * self.information[-1, -1])
+        return max(
+            float(combination @ self.information @ combination), 1e-14 * self.information[-1, -1]
+        )
 
     def deviance(self, coef: Array, sigma2: float) -> float:
         """Minus twice the log-likelihood."""

@@ -34,7 +34,9 @@ def approximate_by_ridge(
 
     def gcv(phi: float) -> float:
         combination = contrast(solution(phi))
-        return float(combination @ gram @ combination / (1 - (1 / (1 + phi * sizes)).sum() / n) ** 2)
+        return float(
+            combination @ gram @ combination / (1 - (1 / (1 + phi * sizes)).sum() / n) ** 2
+        )
 
     phi = 0.0
     if weights.any():

@@ -48,7 +48,9 @@ class _Expectation:
 class _Run:
     """The state of one run, on the random effects that are still alive."""
 
-    def __init__(self, problem: Problem, pilot: Pilot, bound: float | None, lam: float | None) -> None:
+    def __init__(
+        self, problem: Problem, pilot: Pilot, bound: float | None, lam: float | None
+    ) -> None:
         start = pilot.model
         self.problem, self.lam = problem, lam
         self.fixed = np.union1d(start.fixed, pilot.coef_sizes.nonzero()[0])
@@ -57,11 +59,15 @@ class _Run:
         self.p, sigma = len(self.fixed), math.sqrt(start.sigma2)
         factor = start.cov_factor[self.random]
         covariance = factor @ factor.T
-        root = np.linalg.cholesky(covariance + np.diag(np.maximum(1e-8, 1e-14 * covariance.diagonal())))
+        root = np.linalg.cholesky(
+            covariance + np.diag(np.maximum(1e-8, 1e-14 * covariance.diagonal()))
+        )
         self.unit = root / root.diagonal()[:, None]
         self.values = np.concatenate([start.coef[self.fixed], root.diagonal()])
         keep = np.concatenate([problem.fixed.keep[self.fixed], problem.random.keep[self.random]])
-        sizes = np.concatenate([np.maximum(pilot.coef_sizes[self.fixed], 1e-8 * sigma), root.diagonal()])
+        sizes = np.concatenate(
+            [np.maximum(pilot.coef_sizes[self.fixed], 1e-8 * sigma), root.diagonal()]
+        )
         self.n_penalized = np.count_nonzero(~keep)
         limit = None if bound is None else bound * self.n_penalized
         self.program = QuadraticStep(np.where(keep, 0.0, 1 / sizes), self.p, limit, self.values)
@@ -83,7 +89,10 @@ class _Run:
         """The coefficients and L over all candidates."""
         data = self.problem.data
         coef, factor = np.zeros(data.n_fixed), np.zeros((data.n_random, len(self.random)))
-        coef[self.fixed], factor[self.random] = self.values[: self.p], self.values[self.p :, None] * self.unit
+        coef[self.fixed], factor[self.random] = (
+            self.values[: self.p],
+            self.values[self.p :, None] * self.unit,
+        )
         return coef, factor
 
     def moved(self, before: Array) -> float:
@@ -115,7 +124,9 @@ class _Run:
         square = unit @ (flat(moments.square) @ unit.T).reshape(moments.square.shape)
         matrix[p:, p:] = np.einsum("gab,gab->ab", self.zz, square)
         price = None if self.lam is None else self.lam * moments.sigma2
-        values, price = self.program.solve(matrix, np.concatenate([gram[-1, :p], cross[:, -1]]), price)
+        values, price = self.program.solve(
+            matrix, np.concatenate([gram[-1, :p], cross[:, -1]]), price
+        )
         values[np.abs(values) < self.zeros] = 0.0
         self.values, self.multiplier = values, price / moments.sigma2
 

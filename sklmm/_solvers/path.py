@@ -56,7 +56,10 @@ def _step(problem: Problem, stage: _Stage, lam: float) -> _Stage:
     minimum = minimize(objective, start, problem.control, curvature)
     model = problem.embed(minimum, fixed, random, lam=lam)
     point = minimum.point
-    penalties = objective.fixed_penalty[point.lasso.active], objective.random_penalty[point.norms > 0]
+    penalties = (
+        objective.fixed_penalty[point.lasso.active],
+        objective.random_penalty[point.norms > 0],
+    )
     model = replace(model, penalties=penalties)
     problem.tick()
     return _Stage(model, np.abs(model.coef), fixed, random, data, minimum)

@@ -69,9 +69,13 @@ class QuadraticStep:
         floors = np.append(-1.0, -1.0 * free)
         if limit is not None:
             constraints[:, 0], floors[0] = -costs / length, -limit / length / size
-        solution, *_, multipliers, tight = self._solve_qp(matrix, linear / size, constraints, floors)
+        solution, *_, multipliers, tight = self._solve_qp(
+            matrix, linear / size, constraints, floors
+        )
         solution[tight[tight > 1] - 2] = 0.0
-        return np.where(free, solution, np.maximum(solution, 0)) * size, multipliers[0] * size / length
+        return np.where(free, solution, np.maximum(solution, 0)) * size, multipliers[
+            0
+        ] * size / length
 
     def solve(self, matrix: Array, target: Array, price: float | None) -> tuple[Array, float]:
         """The solution, and the price of the penalty: under a bound, its Lagrange multiplier."""
@@ -80,7 +84,9 @@ class QuadraticStep:
             gradient = target - matrix @ values
             pull = np.where(self._signed, np.abs(gradient), gradient)
             self._working = (values != 0) | self._free
-            wanted = (pull > paid * (1 + 1e-6) * self.weights + 1e-9 * np.abs(target)) > self._working
+            wanted = (
+                pull > paid * (1 + 1e-6) * self.weights + 1e-9 * np.abs(target)
+            ) > self._working
             if not wanted.any():
                 break
             self._working |= wanted

@@ -60,7 +60,9 @@ class RobustSearch:
         if model.penalties is not None:
             # About an unpenalized fit, y* would overstate the effects that barely got in.
             fixed_penalty, random_penalty = model.penalties
-            objective = replace(objective, fixed_penalty=fixed_penalty, random_penalty=random_penalty)
+            objective = replace(
+                objective, fixed_penalty=fixed_penalty, random_penalty=random_penalty
+            )
         anchor = cleaning.start_from(data, model.coef, model.cov_factor)
         return cleaning.run(objective, anchor, self._control)[0]
 
@@ -70,9 +72,7 @@ class RobustSearch:
                 *identified(self._problem), reml=plan.reml, ridge=0.0, control=self._control
             )
             problem = self._on(cleaned)
-            return RobustSelection(
-                fit_without_penalty(problem, plan.reml, start), cleaned, problem
-            )
+            return RobustSelection(fit_without_penalty(problem, plan.reml, start), cleaned, problem)
         return self._by_em(plan) if plan.method == "em" else self._by_path(plan)
 
     def _by_path(self, plan: Plan) -> RobustSelection:

@@ -1,0 +1,109 @@
+"""Reaching a mixed model inside Pipelines, searches and other wrappers."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from sklearn import config_context
+from sklearn.compose import TransformedTargetRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.validation import check_is_fitted
+
+from ..exceptions import InputTypeError
+from .ordinary import MixedLassoRegressor
+
+
+@dataclass(frozen=True)
+class Unwrapped:
+    """A fitted model, and the fitted steps that stand between it and the user's X and y."""
+
+    model: Any
+    steps: list[Any]
+    target_steps: list[Any]
+
+    @property
+    def is_mixed(self) -> bool:
+        return isinstance(self.model, MixedLassoRegressor)
+
+    def features(self, X: Any) -> Any:
+        for step in self.steps:
+            X = step.transform(X)
+        return X
+
+    def response(self, y: Any) -> Any:
+        for step in self.target_steps if y is not None else ():
+            y = np.ravel(step.transform(np.asarray(y, dtype=float).reshape(-1, 1)))
+        return y
+
+    def predict(self, X: Any, **arguments: Any) -> Any:
+        values = self.model.predict(self.features(X), **arguments)
+        for step in reversed(self.target_steps):
+            values = np.ravel(step.inverse_transform(np.reshape(values, (-1, 1))))
+        return values
+
+    def groups_argument(self, groups: Any) -> Any:
+        """The labels for groups=, unless the model has its own column, which steps may recode."""
+        return groups if self.model.group is None else None
+
+
+def unwrap(estimator: Any) -> Unwrapped:
+    steps: list[Any] = []
+    target_steps = []
+    while True:
+        if isinstance(estimator, FrozenEstimator):
+            estimator = estimator.estimator
+        elif isinstance(estimator, Pipeline):
+            steps += [step for _, step in estimator.steps[:-1] if step not in (None, "passthrough")]
+            estimator = estimator.steps[-1][1]
+        elif isinstance(estimator, TransformedTargetRegressor):
+            check_is_fitted(estimator)
+            target_steps.append(estimator.transformer_)
+            estimator = estimator.regressor_
+        elif hasattr(estimator, "best_estimator_"):
+            estimator = estimator.best_estimator_
+        else:
+            return Unwrapped(estimator, steps, target_steps)
+
+
+def unwrap_mixed(estimator: Any) -> Unwrapped:
+    found = unwrap(estimator)
+    if hasattr(found.model, "fit"):
+        check_is_fitted(found.model)
+    if not found.is_mixed:
+        raise InputTypeError(
+            "Expected a MixedLassoRegressor, a RobustMixedLassoRegressor, or a Pipeline or a "
+            f"refitted search that ends in one; got {type(found.model).__name__}."
+        )
+    return found
+
+
+def parts_of(estimator: Any) -> list[Any]:
+    """The estimator, and everything among its parameters at any depth."""
+    nested = estimator.get_params(deep=True).values() if hasattr(estimator, "get_params") else ()
+    return [estimator, *nested]
+
+
+def mixed_models(estimator: Any) -> list[MixedLassoRegressor]:
+    return [part for part in parts_of(estimator) if isinstance(part, MixedLassoRegressor)]
+
+
+def _wants_groups(part: Any) -> bool:
+    if isinstance(part, MixedLassoRegressor):
+        return part.group is None
+    is_splitter = hasattr(part, "get_n_splits")
+    return is_splitter and bool(get_routing_for_object(part).consumes("split", ["groups"]))
+
+
+def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Any:
+    """Fit, getting the labels to every model and splitter inside that has no other source."""
+    if isinstance(estimator, FrozenEstimator):
+        return estimator
+    metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
+    if groups is not None and any(map(_wants_groups, parts_of(estimator))):
+        metadata["groups"] = groups
+    if not metadata or isinstance(estimator, MixedLassoRegressor):
+        return estimator.fit(X, y, **metadata)
+    with config_context(enable_metadata_routing=True):
+        return estimator.fit(X, y, **metadata)

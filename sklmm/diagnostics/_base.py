@@ -1,0 +1,116 @@
+"""What the three transformers share."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.utils.validation import check_is_fitted
+
+from .._design.schema import column_names
+from .._estimators.storage import pack, unpack
+from .._estimators.threads import one_blas_thread
+from .._estimators.wrappers import fit_with_groups
+from .._typing import Array
+from ..exceptions import InputError
+from ._inputs import ModelInputs, read_model
+from ._linearized import Linearized
+
+
+def on_rows(groups: pd.DataFrame, codes: Array, index: pd.Index) -> pd.DataFrame:
+    """A table of groups, repeated on their rows."""
+    return groups.reset_index(drop=True).reindex(codes).set_axis(index)
+
+
+class BaseDiagnostics(TransformerMixin, BaseEstimator):
+    __metadata_request__fit = {"groups": True}
+    __metadata_request__transform = {"groups": True}
+
+    estimator: Any
+    estimator_: Any
+    linearization: str
+    _needs_y = True
+    _codes: Array
+    _output_names: list[str]
+
+    def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
+        """The fitted attributes for these rows."""
+        raise NotImplementedError
+
+    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+        """Those attributes as one row per input row."""
+        raise NotImplementedError
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> pd.DataFrame:
+        if y is None:
+            raise InputError(
+                f"{type(self).__name__} requires y to be passed, but the target y is None."
+            )
+        estimator = fit_with_groups(clone(self.estimator), X, y, groups, sample_weight)
+        with one_blas_thread():
+            return self._adopt(
+                *read_model(
+                    estimator, X, y, sample_weight, groups, self.linearization, expect_training=True
+                )
+            )
+
+    def _adopt(self, model: Linearized, inputs: ModelInputs) -> pd.DataFrame:
+        found = self._measure(model, inputs, fitting=True)
+        output = self._arrange(found, model.row_codes, model.sample.index)
+        names, named = column_names(inputs.frame)
+        vars(self).pop("feature_names_in_", None)
+        vars(self).update(
+            found, estimator_=inputs.estimator, phi_=model.phi, n_features_in_=len(names)
+        )
+        if named:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        self._codes, self._output_names = model.row_codes, list(output.columns)
+        return output
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+        """Fit a clone of the estimator, unless it is frozen, and measure these rows."""
+        self._fit(X, y, sample_weight, groups)
+        return self
+
+    def fit_transform(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> pd.DataFrame:
+        """Fit, and return one row of measures for each row of X."""
+        return self._fit(X, y, sample_weight, groups)
+
+    def transform(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> pd.DataFrame:
+        """Measure any rows at the fitted parameters, one output row for each.
+
+        Rows other than the training set are measured as if they were added to it, with the
+        random effects that they alone predict.
+        """
+        check_is_fitted(self)
+        if y is None and self._needs_y:
+            raise InputError(
+                f"The measures of {type(self).__name__} need y, and a Pipeline never hands y to "
+                "transform. Call transform(X, y) directly, or use fit_transform(X, y)."
+            )
+        with one_blas_thread():
+            model, inputs = read_model(
+                self.estimator_, X, y, sample_weight, groups, self.linearization
+            )
+            found = self._measure(model, inputs, fitting=False)
+        return self._arrange(found, model.row_codes, model.sample.index)
+
+    def get_feature_names_out(self, input_features: Any = None) -> Array:
+        """The names of the output columns."""
+        check_is_fitted(self)
+        return np.array(self._output_names, dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = True
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pack(super().__getstate__())
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(unpack(state))

@@ -1,0 +1,145 @@
+"""Deleting a group or a row with the variance parameters held, by downdating the sums.
+
+The lasso's penalty is linear while the selection and its signs hold, so it cancels from the
+change in beta. A unit without which some coefficient cannot be estimated gets NaN.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc
+
+from .._model.linalg import flat, gram, invert_gram, row_dots, times, transposed
+from .._typing import Array
+from ._linearized import SINGULAR, Linearized
+from ._residuals import solve_remainder
+
+
+@dataclass(frozen=True)
+class Deletion:
+    measures: dict[str, Array]
+    change: Array  # beta less its value without the unit
+    sigma: Array  # the residual standard deviation without the unit
+
+
+def conditional_cooks(
+    model: Linearized, fixed: Array, random: Array, cross: Array
+) -> dict[str, Array]:
+    """The distance of Tan, Ouwens and Berger (2001), from the parts of ``|X db + Z du|^2``."""
+    count = (len(model.labels) - 1) * len(model.fitted.cov_factor) + len(model.coef)
+    scale = model.sigma2 * max(count, 1)
+    return {
+        "cooks_conditional": (fixed + random + cross) / scale,
+        "cooks_conditional_fixed": fixed / scale,
+        "cooks_conditional_random": random / scale,
+        "cooks_conditional_cross": cross / scale,
+    }
+
+
+def _form(vectors: Array, matrix: Array) -> Array:
+    return row_dots(vectors @ matrix, vectors)
+
+
+def _random_measures(model: Linearized, change: Array, own: Array) -> dict[str, Array]:
+    """Every group's spherical effects move by ``-F_k change``; the unit's own, by ``own`` more."""
+    grouping, slope, loadings_gram = model.grouping, model.slope, model.loadings_gram
+    overlap = grouping.cross(model.weighted_loadings, model.rows.x)
+    weighted_slope = loadings_gram @ slope
+
+    def each(vectors: Array, matrices: Array) -> Array:
+        if len(vectors) == len(slope):  # one for each group, not for each row
+            return times(matrices, vectors)
+        return grouping.apply(vectors, transposed(matrices))
+
+    spherical = _form(change, gram(slope)) + row_dots(own, own - 2 * each(change, slope))
+    random = _form(change, flat(slope).T @ flat(weighted_slope))
+    random += row_dots(own, each(own, loadings_gram) - 2 * each(change, weighted_slope))
+    cross = row_dots(own, each(change, overlap)) - _form(change, flat(overlap).T @ flat(slope))
+    fixed = _form(change, (model.rows.x * model.weight[:, None]).T @ model.rows.x)
+    return {
+        "cooks_random": spherical / model.sigma2,
+        **conditional_cooks(model, fixed, random, 2 * cross),
+    }
+
+
+def _sigma_without(model: Linearized, removed: Array, count: Array | int) -> Array:
+    effects, conditional = model.fitted_parts
+    squares = model.weight @ conditional**2 + np.vdot(effects, effects)
+    left = len(conditional) - count - len(model.coef)
+    if not model.is_training:
+        squares += model.sigma2 * model.fitted.n
+        left = left + model.fitted.n
+    variance = (squares - removed) / np.where(left > 0, left, np.nan)
+    return np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def delete_groups(model: Linearized) -> Deletion:
+    grouping, information, sigma2 = model.grouping, model.information, model.sigma2
+    (effects, conditional), p = model.fitted_parts, max(len(model.coef), 1)
+    scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
+    ridged, inverse = information + np.diag(model.ridge), invert_gram(information)
+    precision = ridged @ inverse @ ridged
+    change = np.empty(scores.shape)
+    mdffits, trace, ratio, moved, mean, variance = np.empty((6, len(scores)))
+    for groups, parts in model.group_information():
+        rest_inverse, sound = solve_remainder(information, parts)
+        smoother = solve_remainder(ridged, parts)[0] if model.phi else rest_inverse
+        cov = smoother @ (information - parts) @ smoother if model.phi else rest_inverse
+        blank = np.where(sound, 1.0, np.nan)
+        change[groups] = step = times(smoother, scores[groups]) * blank[:, None]
+        mdffits[groups] = row_dots(times(rest_inverse, scores[groups]), scores[groups]) * blank
+        relative = precision @ cov
+        trace[groups] = np.trace(relative, axis1=1, axis2=2) * blank
+        ratio[groups] = np.linalg.det(relative) * blank
+        moved[groups] = row_dots(times(information - parts, step), step)
+        # p times Cook's distance is a sum of chi-squares, weighted by this matrix's eigenvalues.
+        shares = rest_inverse @ parts
+        mean[groups] = np.trace(shares, axis1=1, axis2=2)
+        variance[groups] = np.einsum("gab,gba->g", shares, shares)
+    cooks = _form(change, precision) / sigma2
+    mean, variance = np.maximum(mean, 1e-150), np.maximum(variance, 1e-300)
+    left_out = model.rows.y - model.fitted_marginal + grouping.dot(model.rows.x, change)
+    own = effects + times(model.slope, change)
+    removed = grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
+    removed -= 2 * row_dots(change, scores.sum(axis=0) - scores) + moved
+    measures = {
+        "cooks_distance": cooks / p,
+        "cooks_p": chdtrc(mean**2 / variance, np.maximum(cooks, 0) * mean / variance),
+        "mdffits": mdffits / (p * sigma2),
+        "covtrace": np.abs(trace - len(model.coef)),
+        "covratio": ratio,
+        **_random_measures(model, change, own),
+        "press": grouping.total(left_out**2),
+    }
+    return Deletion(measures, change, _sigma_without(model, removed, grouping.sizes))
+
+
+def delete_rows(model: Linearized) -> Deletion:
+    """Deleting a row is the same as lowering its response by its leave-out residual."""
+    x, solved, information = model.rows.x, model.x_solved, model.information
+    p, sigma2 = max(len(model.coef), 1), model.sigma2
+    precision = model.weight * (1 - model.own_leverage)  # the diagonal of V^-1
+    score = model.weight * model.fitted_parts[1]
+    pull = solved @ model.smoother
+    share = row_dots(pull, solved) / precision
+    plain = _form(solved, invert_gram(information)) / precision if model.phi else share
+    blank = np.where(plain < 1 - SINGULAR, 1.0, np.nan)
+    rest, plain_rest = (1 - share) * blank, (1 - plain) * blank
+    left_out = score / (precision * rest)
+    change = pull * left_out[:, None]
+    moved = _form(pull, information) / precision - share**2
+    trace = 2 * share * plain_rest / rest + moved * plain / rest**2 - plain
+    removed = score**2 / precision - left_out**2 * precision * moved
+    removed -= 2 * (change @ (score @ x) - left_out * share * score)
+    sigma, shift = _sigma_without(model, removed, 1), row_dots(x, change)
+    measures = {
+        "cooks_distance": left_out**2 * plain * precision / (p * sigma2),
+        "mdffits": score**2 / precision * plain / plain_rest / (p * sigma2),
+        "covtrace": np.abs(trace),
+        "covratio": plain_rest / rest**2,
+        **_random_measures(model, change, model.gain * left_out[:, None]),
+        "press": (model.rows.y - model.fitted_marginal + shift) ** 2,
+        "dffits": shift / (sigma * np.sqrt(np.maximum(_form(x, model.coef_cov), 1e-300))),
+    }
+    measures["covratio_studentized"] = measures["covratio"] * (sigma**2 / sigma2) ** len(model.coef)
+    return Deletion(measures, change, sigma)

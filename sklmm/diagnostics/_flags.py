@@ -1,0 +1,107 @@
+"""Which groups and rows stand out, in plain words.
+
+Each test is made at ``alpha`` over all the groups, or all the rows, together (Bonferroni).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._design.quantiles import MAD_TO_SD
+from .._display import figure
+from .._typing import Array
+
+COLUMNS = ["level", "group", "row", "position", "measure", "value", "cutoff", "reason"]
+
+
+@dataclass(frozen=True)
+class _Rule:
+    measure: str
+    values: pd.Series
+    cutoff: float
+    hits: pd.Series
+    reason: str  # formatted with the group's value
+
+
+def peer_cutoff(values: pd.Series, level: float) -> float:
+    """A limit for a positive, skewed measure, from how the groups themselves vary."""
+    roots = np.cbrt(values.to_numpy())  # near normal for a sum of squares
+    centre = np.median(roots)
+    spread = MAD_TO_SD * np.median(np.abs(roots - centre)) * (1 + 5 / len(roots))
+    return float(max((centre - ndtri(level) * spread) ** 3, 2.5 * centre**3))
+
+
+def _group_rules(groups: pd.DataFrame, alpha: float, fixed_cutoff: float) -> list[_Rule]:
+    level = alpha / len(groups)
+    cooks = groups["cooks_distance"]
+
+    def below(measure: str, reason: str, also: pd.Series | bool = True) -> _Rule:
+        return _Rule(measure, groups[measure], level, (groups[measure] < level) & also, reason)
+
+    rules = [
+        below(
+            "mahalanobis_p",
+            "Its responses lie far from what the model expects of a group (p = {}). Check them.",
+        ),
+        below("blup_p", "Its level or slopes are unusual beside the other groups' (p = {})."),
+        _Rule(
+            "cooks_distance",
+            cooks,
+            4 / len(groups),
+            (groups["cooks_p"] < level / 2) & (cooks > 4 / len(groups)),
+            "Deleting it moves the fixed effects more than a group like it should (Cook's "
+            "distance {}). See whether your conclusions hold without it.",
+        ),
+        _Rule(
+            "cooks_distance",
+            cooks,
+            np.nan,
+            cooks.isna(),
+            "Some fixed effect rests on this group alone, and cannot be estimated without it.",
+        ),
+    ]
+    for measure, floor, what in [
+        ("leverage_fixed", fixed_cutoff, "fixed effects"),
+        ("leverage_random_unconfounded", 0.0, "random slopes"),
+    ]:
+        # Without its robust weight, which hides the very leverage that caused it.
+        values = groups[f"unweighted_{measure}"]
+        cutoff = max(peer_cutoff(values, level / 10), floor)
+        total = values * groups["n"]  # a small group has a high mean for its size alone
+        hits = (values > cutoff) & (total > 2 * total.median())
+        reason = (
+            f"Its covariates are extreme beside the other groups' for the {what} (leverage {{}})."
+        )
+        rules.append(_Rule(measure, values, cutoff, hits, reason))
+    return rules
+
+
+def find_flags(
+    rows: pd.DataFrame, groups: pd.DataFrame | None, codes: Array, alpha: float, fixed_cutoff: float
+) -> tuple[pd.DataFrame, dict[str, float]]:
+    """The flags, worst first within each measure, and the cut-off of each measure."""
+    records: list[tuple] = []
+    cutoffs = {"conditional_std": float(-ndtri(alpha / 2 / (codes >= 0).sum()))}
+    for rule in _group_rules(groups, alpha, fixed_cutoff) if groups is not None else ():
+        cutoffs.setdefault(rule.measure, rule.cutoff)
+        found = rule.values[rule.hits].sort_values(
+            ascending=rule.measure.endswith("_p"), kind="stable"
+        )
+        for label, value in found.items():
+            reason = rule.reason.format(figure(value, 2))
+            records.append(("group", label, None, None, rule.measure, value, rule.cutoff, reason))
+    residuals, limit = rows["conditional_std"].to_numpy(), cutoffs["conditional_std"]
+    far = np.flatnonzero(np.abs(residuals) > limit)
+    far = far[np.argsort(-np.abs(residuals[far]), kind="stable")]
+    labels = [None] * len(far) if groups is None else groups.index[codes[far]].tolist()
+    for position, row, label in zip(far.tolist(), rows.index[far].tolist(), labels, strict=True):
+        value = residuals[position]
+        reason = (
+            f"Its response is {abs(value):.1f} standard deviations "
+            f"{'above' if value > 0 else 'below'} its fitted value. Check it for an error."
+        )
+        records.append(("row", label, row, position, "conditional_std", value, limit, reason))
+    flags = pd.DataFrame(records, columns=COLUMNS, dtype=object)
+    return flags.astype({"value": float, "cutoff": float}), cutoffs

@@ -1,0 +1,230 @@
+"""A fit as a linear smoother of its rows: the pieces that every measure is made of.
+
+With ``B = Z L`` and ``T_i = I + B_i' W_i B_i``, ``V^-1 = W - W B T^-1 B' W``. Rows and groups
+are in the order of ``grouping``.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from .._design.grouping import Batch, Grouping
+from .._design.labels import Groups, locate
+from .._design.rows import Rows
+from .._design.sample import Sample
+from .._estimators.fitted import Fitted
+from .._estimators.prediction import model_rows
+from .._model.linalg import gram, inverse_root, invert_gram, row_dots, transposed
+from .._model.ridge import approximate_by_ridge
+from .._typing import Array
+from ..exceptions import InputError
+
+SINGULAR = 1e-9  # a unit with less than this share of independent information is all there is
+
+
+@dataclass(frozen=True)
+class Linearized:
+    fitted: Fitted
+    sample: Sample
+    labels: pd.Index
+    rows: Rows
+    response: Array  # y*, which is y for an ordinary fit
+    is_training: bool
+    coef: Array
+    ridge: Array  # the diagonal of phi K^-
+    phi: float = 0.0
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.rows.grouping
+
+    @property
+    def sigma2(self) -> float:
+        return self.fitted.sigma2
+
+    @cached_property
+    def weight(self) -> Array:
+        return self.rows.weight
+
+    @cached_property
+    def loadings(self) -> Array:
+        return self.rows.z @ self.fitted.cov_factor
+
+    @cached_property
+    def weighted_loadings(self) -> Array:
+        return self.loadings * self.weight[:, None]
+
+    @cached_property
+    def loadings_gram(self) -> Array:
+        return self.grouping.cross(self.weighted_loadings, self.loadings)
+
+    @cached_property
+    def t_inverse(self) -> Array:
+        root = inverse_root(self.loadings_gram)
+        return transposed(root) @ root
+
+    @cached_property
+    def gain(self) -> Array:
+        """Each row's ``w B T^-1``: how the spherical effects answer to its response."""
+        return self.grouping.apply(self.weighted_loadings, self.t_inverse)
+
+    @cached_property
+    def slope(self) -> Array:
+        """``F_i``: how the spherical effects fall as beta rises."""
+        return self.grouping.cross(self.gain, self.rows.x)
+
+    @cached_property
+    def x_within(self) -> Array:
+        """``W^-1 V^-1 X``."""
+        return self.rows.x - self.grouping.apply(self.loadings, self.slope)
+
+    @cached_property
+    def x_solved(self) -> Array:
+        """``V^-1 X``."""
+        return self.x_within * self.weight[:, None]
+
+    @cached_property
+    def own_leverage(self) -> Array:
+        """The diagonal of ``B T^-1 B' W``."""
+        return row_dots(self.gain, self.loadings)
+
+    @cached_property
+    def information(self) -> Array:
+        """``X' V^-1 X``. Rows that the model has not seen are added to those it has."""
+        own = self.x_solved.T @ self.x_within + gram(self.slope)
+        return own if self.is_training else own + self.fitted.information[:-1, :-1]
+
+    @cached_property
+    def smoother(self) -> Array:
+        """``A^-1``, where ``A`` is the information plus the ridge."""
+        return invert_gram(self.information + np.diag(self.ridge))
+
+    @cached_property
+    def coef_cov(self) -> Array:
+        """The variance of beta over sigma^2."""
+        return self.smoother @ self.information @ self.smoother
+
+    @cached_property
+    def absorbed_cov(self) -> Array:
+        """The S in ``Var(y - X beta) = sigma^2 (V - X S X')``."""
+        return 2 * self.smoother - self.coef_cov
+
+    def split(self, marginal: Array) -> tuple[Array, Array]:
+        """Marginal residuals as spherical effects and conditional residuals."""
+        effects = self.grouping.total(self.gain * marginal[:, None])
+        return effects, marginal - self.grouping.dot(self.loadings, effects)
+
+    @cached_property
+    def fitted_marginal(self) -> Array:
+        return self.rows.x @ self.coef
+
+    @cached_property
+    def fitted_parts(self) -> tuple[Array, Array]:
+        """The spherical effects and the conditional residuals of y*."""
+        return self.split(self.response - self.fitted_marginal)
+
+    def group_information(self) -> Iterator[tuple[slice, Array]]:
+        """``X_i' V_i^-1 X_i``, for a bounded number of groups at a time."""
+        step = max(500_000 // max(len(self.coef), 1) ** 2, 1)
+        for whole in self.grouping:
+            for batch in _pieces(whole, step):
+                slope = self.slope[batch.groups]
+                within = transposed(batch.stack(self.x_solved)) @ batch.stack(self.x_within)
+                yield batch.groups, within + transposed(slope).copy() @ slope
+
+    def row_table(self, columns: dict[str, Array] | pd.DataFrame) -> pd.DataFrame:
+        """Sorted rows as a table on the input's index; rows of weight 0 are NaN."""
+        positions = self.sample.positions[self.grouping.order]
+        return _table(columns, positions, self.sample.index)
+
+    def group_table(self, columns: dict[str, Array] | pd.DataFrame) -> pd.DataFrame:
+        return _table(columns, self.grouping.ids, self.labels)
+
+    @cached_property
+    def row_codes(self) -> Array:
+        """Each input row's position among the labels, or -1 for a row of weight 0."""
+        codes = np.full(len(self.sample.index), -1)
+        codes[self.sample.positions[self.grouping.order]] = self.grouping.repeat(self.grouping.ids)
+        return codes
+
+
+def _table(
+    columns: dict[str, Array] | pd.DataFrame, positions: Array, index: pd.Index
+) -> pd.DataFrame:
+    table = (
+        pd.DataFrame(columns, index=positions, copy=False)
+        if isinstance(columns, dict)
+        else columns.set_axis(positions)
+    )
+    return table.reindex(pd.RangeIndex(len(index))).set_axis(index)
+
+
+def _pieces(batch: Batch, step: int) -> Iterator[Batch]:
+    for start in range(batch.groups.start, batch.groups.stop, step):
+        stop = min(start + step, batch.groups.stop)
+        first = batch.rows.start + (start - batch.groups.start) * batch.size
+        yield Batch(
+            slice(start, stop), slice(first, first + (stop - start) * batch.size), batch.size
+        )
+
+
+def _close(found: Array, stored: Array, scale: Array | float) -> bool:
+    return bool((np.abs(found - stored) <= 1e-7 * scale).all())
+
+
+def _same_design(model: Linearized) -> bool:
+    stored = model.fitted.gram[:-1, :-1]
+    found = (model.rows.x * model.weight[:, None]).T @ model.rows.x
+    scale = np.sqrt(stored.diagonal())
+    same_size = np.isclose(model.rows.frequency.sum(), model.fitted.n)
+    return bool(same_size) and _close(found, stored, scale * scale[:, None])
+
+
+def _same_response(model: Linearized) -> bool:
+    stored = model.fitted.gram
+    found = (model.weight * model.response) @ model.rows.x
+    effects = model.fitted.effects.mean
+    return _close(found, stored[-1, :-1], np.sqrt(stored.diagonal()[:-1] * stored[-1, -1])) and (
+        not effects.size
+        or _close(model.fitted_parts[0], effects[model.grouping.ids], 100 * model.sigma2**0.5)
+    )
+
+
+def _with_ridge(model: Linearized, has_response: bool) -> Linearized:
+    fitted = model.fitted
+    information, squares = fitted.information, fitted.gram.copy()
+    if has_response and model.is_training:  # without the squares that a robust fit put back
+        squares[-1, -1] = model.weight @ model.response**2
+    ridge = approximate_by_ridge(information, squares, fitted.coef, fitted.penalized, fitted.n)
+    return replace(model, coef=ridge.coef, ridge=ridge.diagonal, phi=ridge.phi)
+
+
+def linearize(
+    fitted: Fitted, sample: Sample, linearization: str, *, has_response: bool = True
+) -> Linearized:
+    """Without groups, each row is a group of its own."""
+    if sample.groups is not None:
+        groups, known = sample.groups, fitted.labels
+        labels = groups.labels.rename(fitted.schema.group_name)
+        same = known is None or np.array_equal(locate(known, labels), np.arange(len(known)))
+    elif len(fitted.random_candidates):
+        raise InputError("The model was fitted with groups=, so the diagnostics need groups= too.")
+    else:
+        labels, same = pd.Index(sample.positions, name="row"), True
+        sample = replace(sample, groups=Groups(labels, np.arange(len(labels))))
+
+    def build(trust: bool) -> Linearized:
+        rows, response = model_rows(fitted, sample, trust_training=trust, clip=has_response)
+        zeros = np.zeros(len(fitted.coef))
+        return Linearized(fitted, sample, labels, rows, response, False, fitted.coef, zeros)
+
+    trust = same and len(fitted.random_candidates) > 0
+    model = build(trust)
+    is_training = same and _same_design(model)
+    if fitted.robust and has_response and trust and not (is_training and _same_response(model)):
+        model = build(False)
+    model = replace(model, is_training=is_training)
+    return _with_ridge(model, has_response) if linearization == "ridge" else model

@@ -1,0 +1,280 @@
+"""Deleting a group or a row by repeating the whole fit.
+
+Refits may select other effects. Distances between coefficients therefore run over every effect
+that any of them selected, and measures of precision over those of the full fit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._design.labels import locate
+from .._design.moments import measure
+from .._design.rows import sort_rows
+from .._design.scaling import plan_design, scale_rows
+from .._design.schema import INTERCEPT
+from .._model.likelihood import Whitened, whiten
+from .._model.linalg import gram, invert_gram, row_dots, times, transposed
+from .._model.sums import Reduced, group_sums, reduce_sums
+from .._parallel import run_all
+from .._typing import Array
+from ._deletion import conditional_cooks
+from ._inputs import ModelInputs
+from ._linearized import Linearized
+
+
+@dataclass(frozen=True)
+class Refit:
+    """Estimates in the user's units; coefficients start with the intercept."""
+
+    coef: Array
+    std_error: Array
+    random_cov: pd.DataFrame
+    random_effects: pd.DataFrame
+    sigma2: float
+    lam: float
+    fixed: frozenset[str]
+    random: frozenset[str]
+    converged: bool
+
+
+def read_refit(model: Any) -> Refit:
+    return Refit(
+        coef=np.append(model.intercept_, model.coef_),
+        std_error=np.append(model.intercept_se_, model.coef_se_),
+        random_cov=model.random_cov_,
+        random_effects=model.random_effects_,
+        sigma2=model.sigma2_,
+        lam=model.lam_,
+        fixed=frozenset(model.selected_fixed_),
+        random=frozenset(model.selected_random_),
+        converged=model.converged_,
+    )
+
+
+def _fit_without(model: Any, X: Any, y: Any, groups: Any, weight: Array, deleted: Array) -> Refit:
+    weight = weight.copy()
+    weight[deleted] = 0.0
+    return read_refit(model.fit(X, y, sample_weight=weight, groups=groups))
+
+
+def units_of(model: Linearized, level: str) -> list[Array]:
+    """The sorted rows of each unit."""
+    rows = np.arange(len(model.weight))
+    return np.split(rows, model.grouping.sizes.cumsum()[:-1] if level == "group" else len(rows))
+
+
+def run_refits(
+    model: Linearized, inputs: ModelInputs, units: list[Array], n_jobs: int | None, verbose: int
+) -> list[Refit]:
+    sample = model.sample
+    weight = np.zeros(len(sample.index))
+    weight[sample.positions] = sample.weight
+    positions = sample.positions[model.grouping.order]
+    blank = clone(inputs.model).set_params(verbose=False)
+    jobs = [
+        (clone(blank), inputs.X, inputs.y, inputs.groups, weight, positions[unit]) for unit in units
+    ]
+    return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits")
+
+
+def _variance_information(whitened: Whitened, sigma2: float, pairs: tuple[Array, Array]) -> Array:
+    """The expected information for sigma^2 and the given entries of the random covariance."""
+    a, b = pairs
+    first = transposed(whitened.z) @ whitened.z
+    count = np.where(a == b, 1.0, 2.0)
+    information = np.empty((len(a) + 1, len(a) + 1))
+    for row, (c, d) in enumerate(zip(a, b, strict=True), start=1):
+        products = first[:, a, c] * first[:, b, d] + first[:, a, d] * first[:, b, c]
+        information[row, 1:] = products.sum(axis=0) * count * count[row - 1] / 2
+    solved = transposed(whitened.whitener) @ whitened.z
+    information[0, 1:] = information[1:, 0] = gram(solved)[a, b] * count
+    inverse = transposed(whitened.whitener) @ whitened.whitener
+    information[0, 0] = (
+        whitened.data.n - inverse.shape[0] * inverse.shape[1] + np.vdot(inverse, inverse)
+    )
+    return information / (2 * sigma2**2)
+
+
+def _precision_change(before: Array, after: Array) -> tuple[float, float]:
+    """The covariance trace and ratio, from two precision matrices."""
+    if not len(before):
+        return 0.0, 1.0
+    scale = np.sqrt(np.maximum(before.diagonal(), 1e-300))
+    sizes, vectors = np.linalg.eigh(before / scale / scale[:, None])
+    basis = vectors[:, sizes > 1e-11] / np.sqrt(sizes[sizes > 1e-11]) / scale[:, None]
+    kept = np.linalg.eigvalsh(basis.T @ after @ basis)
+    if kept[0] < 1e-9:
+        return np.nan, np.nan
+    return abs((1 / kept - 1).sum()), float(np.exp(-np.log(kept).sum()))
+
+
+@dataclass(frozen=True)
+class _Scaled:
+    coef: Array
+    cov: Array
+    cov_factor: Array
+    effects: Array
+    sigma2: float
+
+
+class Comparison:
+    """Compares refits with the full fit, in the scaled columns that any of them uses."""
+
+    def __init__(self, model: Linearized, full: Refit, refits: list[Refit]) -> None:
+        fitted, schema = model.fitted, model.fitted.schema
+        raw = replace(sort_rows(model.sample), leverage_weight=model.rows.leverage_weight)
+        design = plan_design(
+            schema,
+            measure(raw),
+            fitted.random_candidates,
+            fit_intercept=INTERCEPT in fitted.design.fixed.columns,
+            diagonal=fitted.diagonal,
+        )
+        fixed = full.fixed.union(*(refit.fixed for refit in refits), ["intercept"])
+        random = full.random.union(*(refit.random for refit in refits), ["intercept"])
+        self.design = replace(design, y_centre=fitted.design.y_centre).select(
+            np.isin(schema.names_of(design.fixed.columns), list(fixed)).nonzero()[0],
+            np.isin(schema.names_of(design.random.columns), list(random)).nonzero()[0],
+        )
+        self._model, self._observed = model, scale_rows(raw, self.design)
+        self._rows = replace(self._observed, y=model.response)
+        self._sums = group_sums(self._rows)
+        self._data = reduce_sums(self._sums).data
+        self._restored = (
+            max(fitted.gram[-1, -1] - self._sums.dd[-1, -1], 0.0) if fitted.robust else 0.0
+        )
+        self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
+        self._ridge = np.diag(fitted.design.fixed.spread(model.ridge, self.design.fixed.columns))
+        live = np.isin(self.design.random.columns, fitted.design.random.columns).nonzero()[0]
+        rows, columns = (
+            np.diag_indices(len(live)) if fitted.diagonal else np.tril_indices(len(live))
+        )
+        self._pairs = live[rows], live[columns]
+        self._full = self._scale(full)
+        self._before = whiten(self._data, self._full.cov_factor)
+
+    def _scale(self, refit: Refit) -> _Scaled:
+        fitted, design = self._model.fitted, self.design
+        names, candidates = fitted.random_names, fitted.random_candidates
+        coef = refit.coef - design.y_centre * (np.arange(len(refit.coef)) == 0)
+        change = design.random.from_user_units(np.eye(len(names)), candidates)
+        cov = (
+            change.T
+            @ refit.random_cov.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
+            @ change
+        )
+        sizes, vectors = np.linalg.eigh(cov / refit.sigma2)
+        effects = np.zeros((len(self._model.labels), len(names)))
+        if names:
+            at = locate(self._model.labels, refit.random_effects.index)
+            effects[at] = refit.random_effects.reindex(columns=names, fill_value=0.0).to_numpy()
+        return _Scaled(
+            coef=design.fixed.from_user_units(coef, np.arange(INTERCEPT, len(coef) - 1)),
+            cov=cov,
+            cov_factor=vectors * np.sqrt(np.maximum(sizes, 0.0)),
+            effects=effects @ change,
+            sigma2=refit.sigma2,
+        )
+
+    def _precision(self, whitened: Whitened, sigma2: float, which: Array) -> Array:
+        information = whitened.information[:-1, :-1][which][:, which]
+        ridge = self._ridge[which][:, which]
+        return (information + 2 * ridge + ridge @ invert_gram(information) @ ridge) / sigma2
+
+    def _deviance(self, whitened: Whitened, estimates: _Scaled) -> float:
+        deviance = (
+            whitened.deviance(estimates.coef, estimates.sigma2) + self._restored / estimates.sigma2
+        )
+        if self._model.fitted.reml:
+            information = whitened.information[:-1, :-1][self._selected][:, self._selected]
+            deviance += np.linalg.slogdet(information / estimates.sigma2)[1]
+        return deviance
+
+    def _without(self, unit: Array) -> Reduced:
+        frequency = self._rows.frequency.copy()
+        frequency[unit] = 0.0
+        return reduce_sums(group_sums(replace(self._rows, frequency=frequency))).data
+
+    def _random_measures(self, change: Array, moved: Array) -> dict[str, Any]:
+        zz, zx = self._sums.zz.in_label_order(), self._sums.zd.in_label_order()[:, :, :-1]
+        scale = np.sqrt(np.maximum(self._full.cov.diagonal(), 1e-300))
+        live = np.unique(self._pairs[0])
+        standard = (moved / scale)[:, live]
+        unit = (self._full.cov / scale / scale[:, None])[live][:, live]
+        inverse = np.linalg.pinv(unit, rcond=1e-10, hermitian=True) if len(live) else unit
+        return {
+            "cooks_random": row_dots(standard @ inverse, standard).sum(),
+            **conditional_cooks(
+                self._model,
+                change @ self._sums.dd[:-1, :-1] @ change,
+                np.vdot(times(zz, moved), moved),
+                2 * np.vdot(zx @ change, moved),
+            ),
+        }
+
+    def measure(self, refit: Refit, unit: Array, level: str) -> dict[str, Any]:
+        full, new, selected = self._full, self._scale(refit), self._selected
+        before, after = self._before, whiten(self._without(unit), new.cov_factor)
+        change, everything, p = full.coef - new.coef, np.ones_like(selected), max(selected.sum(), 1)
+        precision = self._precision(before, full.sigma2, selected)
+        trace, ratio = _precision_change(precision, self._precision(after, new.sigma2, selected))
+        x = self._rows.x[unit]
+        found = {
+            "cooks_distance": change
+            @ self._precision(before, full.sigma2, everything)
+            @ change
+            / p,
+            "mdffits": change @ self._precision(after, new.sigma2, everything) @ change / p,
+            "covtrace": trace,
+            "covratio": ratio,
+            **self._random_measures(change, full.effects - new.effects),
+            "press": ((self._observed.y[unit] - x @ new.coef) ** 2).sum(),
+        }
+        if level == "row":
+            variance = x[0, selected] @ invert_gram(precision) @ x[0, selected]
+            found["dffits"] = (
+                x[0] @ change / np.sqrt(max(variance * new.sigma2 / full.sigma2, 1e-300))
+            )
+        shift = np.append(full.sigma2 - new.sigma2, (full.cov - new.cov)[self._pairs])
+        information = _variance_information(before, full.sigma2, self._pairs)
+        remaining = _variance_information(after, new.sigma2, self._pairs)
+        trace, ratio = _precision_change(information, remaining)
+        on_all_rows = whiten(self._data, new.cov_factor)
+        return found | {
+            "likelihood_distance": self._deviance(on_all_rows, new) - self._deviance(before, full),
+            "cooks_variance": shift @ information @ shift,
+            "mdffits_variance": shift @ remaining @ shift,
+            "covtrace_variance": trace,
+            "covratio_variance": ratio,
+        }
+
+
+def _standardize(values: Array) -> Array:
+    spread = values.std(ddof=1) if np.ptp(values) > 1e-10 * np.abs(values).max() else np.inf
+    return (values - values.mean()) / spread + 0.0
+
+
+def selection_measures(full: Refit, refits: list[Refit]) -> dict[str, Array]:
+    """How each deletion changed the selection, lam and the variance components."""
+    fixed = np.array([len(full.fixed ^ refit.fixed) for refit in refits])
+    lam = np.array([refit.lam for refit in refits])
+    found = {
+        "df_model": _standardize(fixed),
+        "df_lambda": _standardize(full.lam - lam),
+        "fixed_changes": fixed,
+        "random_changes": np.array([len(full.random ^ refit.random) for refit in refits]),
+        "lam": lam,
+        "converged": np.array([refit.converged for refit in refits]),
+        "rvc_sigma2": np.array([refit.sigma2 for refit in refits]) / full.sigma2 - 1,
+    }
+    for name in full.random_cov.index[np.diag(full.random_cov) > 0]:
+        sizes = [
+            refit.random_cov.loc[name, name] if name in refit.random_cov else 0.0
+            for refit in refits
+        ]
+        found.setdefault(f"rvc_{name}", np.array(sizes) / full.random_cov.loc[name, name] - 1)
+    return found

@@ -1,0 +1,118 @@
+"""ResidualDiagnostics."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from .._design.table import as_series, listing, read_numbers
+from .._estimators.parameters import number
+from .._typing import Array
+from ..exceptions import InputError
+from ._base import BaseDiagnostics, on_rows
+from ._inputs import ModelInputs
+from ._least_confounded import least_confounded
+from ._linearized import Linearized
+from ._residuals import group_measures, row_measures
+from ._semivariogram import semivariogram
+
+
+class ResidualDiagnostics(BaseDiagnostics):
+    """Marginal, conditional, Cholesky and least confounded residuals.
+
+    For a robust fit, residuals use the observed response, so that outliers show.
+
+    Parameters
+    ----------
+    estimator : a mixed model, or a Pipeline or search that ends in one
+        It is cloned and fitted. Wrap it in ``FrozenEstimator`` to keep a fit.
+    linearization : {"active", "ridge"}, default="active"
+        Hold the selection, its signs and its weights; or use the ridge approximation to the
+        lasso, equation (3.12) of Garcia (2021).
+
+    Attributes
+    ----------
+    rows_ : DataFrame
+        On the input's index: ``fitted_marginal``, ``fitted_conditional``, the residuals
+        ``marginal`` and ``conditional``, each over its own standard deviation (``marginal_std``,
+        ``conditional_std``), ``cholesky``, and the fraction of ``confounding``.
+    groups_ : DataFrame
+        By label: ``n``, ``mahalanobis``, ``lesaffre_verbeke``, ``blup_mahalanobis``,
+        ``box_pierce`` (lag one, on the Cholesky residuals in the rows' order), and the p-values
+        ``mahalanobis_p``, ``blup_p`` and ``box_pierce_p``.
+    least_confounded_ : DataFrame
+        N - p uncorrelated values of unit variance (``residual``), in order of ``confounding``,
+        with the ``group`` and ``position`` of the row that each mostly comes from.
+    estimator_ : estimator
+        The fitted estimator.
+    phi_ : float
+        The ridge constant chosen by GCV; 0 under "active".
+
+    Examples
+    --------
+    >>> from sklmm import MixedLassoRegressor
+    >>> from sklmm.datasets import load_dental
+    >>> from sklmm.diagnostics import ResidualDiagnostics
+    >>> X, y = load_dental(return_X_y=True)
+    >>> found = ResidualDiagnostics(MixedLassoRegressor("subject")).fit(X, y)
+    >>> found.groups_["mahalanobis"].nlargest(2).index.tolist()
+    ['M09', 'M13']
+    """
+
+    rows_: pd.DataFrame
+    groups_: pd.DataFrame
+    least_confounded_: pd.DataFrame
+    _columns: pd.DataFrame
+
+    def __init__(self, estimator: Any, *, linearization: str = "active") -> None:
+        self.estimator = estimator
+        self.linearization = linearization
+
+    def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
+        rows = row_measures(model)
+        groups = group_measures(model, rows["cholesky"])
+        found = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
+        if fitting:
+            usable = [dtype.kind in "biufMm" for dtype in inputs.frame.dtypes]
+            found["_columns"] = inputs.frame.loc[:, usable].copy()
+            found["least_confounded_"] = least_confounded(model)
+        return found
+
+    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+        return pd.concat([found["rows_"], on_rows(found["groups_"], codes, index)], axis=1)
+
+    def _times(self, time: Any) -> pd.Series:
+        """The times of the rows that have any weight."""
+        if np.ndim(time):
+            return as_series(time, "time", len(self._codes))[self._codes >= 0]
+        if time not in self._columns:
+            raise InputError(
+                f"{time!r} is not a numeric or date column of X. Choose from "
+                f"{listing(self._columns)}, or pass one time for each row."
+            )
+        return self._columns[time][self._codes >= 0]
+
+    def semivariogram(self, time: Any, n_bins: int = 30) -> pd.DataFrame:
+        """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.
+
+        Parameters
+        ----------
+        time : str or array-like
+            A numeric or date column of X, or a value for each row. Dates give lags in days.
+        n_bins : int, default=30
+            With more distinct lags than this, they are binned.
+
+        Returns
+        -------
+        DataFrame
+            ``lag``, ``semivariance`` and ``n_pairs``. Beyond 20 million pairs, an even sample
+            of them is used.
+        """
+        check_is_fitted(self)
+        number("n_bins", n_bins, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
+        times, used = self._times(time), self._codes >= 0
+        if times.dtype.kind in "Mm":
+            times = (times - times.min()) / pd.Timedelta(days=1)
+        values = self.rows_["cholesky"].to_numpy()[used]
+        return semivariogram(values, read_numbers(times, "time"), self._codes[used], int(n_bins))

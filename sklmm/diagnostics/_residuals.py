@@ -1,0 +1,157 @@
+"""Residuals of each row and each group. They use the observed y, so that outliers show."""
+
+import numpy as np
+from scipy.special import betainc, chdtrc
+
+from .._design.grouping import Grouping
+from .._model.linalg import gram, inverse_root, invert_gram, row_dots, times, transposed
+from .._typing import Array
+from ._linearized import SINGULAR, Linearized
+
+_BLOCK = 24  # rows of a group that are whitened at once
+
+
+def _over_root(values: Array, variance: Array, floor: Array) -> Array:
+    """NaN for a row that is fitted exactly whatever its response."""
+    return values / np.sqrt(np.where(variance > floor, variance, np.nan))
+
+
+def cholesky_residuals(model: Linearized, marginal: Array) -> Array:
+    """Each row's error given the earlier rows of its group, over its standard deviation."""
+    root = np.sqrt(model.weight)
+    all_loadings, all_errors = model.loadings * root[:, None], marginal * root
+    result = np.empty(len(marginal))
+    rank = all_loadings.shape[1]
+    for batch in model.grouping:
+        loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)[:, :, None]
+        seen, score = np.zeros((len(errors), rank, rank)), np.zeros((len(errors), rank, 1))
+        for start in range(0, batch.size, _BLOCK):
+            block, values = loadings[:, start : start + _BLOCK], errors[:, start : start + _BLOCK]
+            whitener, block_t = inverse_root(seen), transposed(block).copy()
+            spread = whitener @ block_t
+            surprise = values - transposed(spread) @ (whitener @ score)
+            whitened = inverse_root(transposed(spread).copy() @ spread) @ surprise
+            batch.stack(result)[:, start : start + _BLOCK] = whitened[:, :, 0]
+            seen += block_t @ block
+            score += block_t @ values
+    return result / model.sigma2**0.5
+
+
+def row_measures(model: Linearized) -> dict[str, Array]:
+    x, weight, grouping = model.rows.x, model.weight, model.grouping
+    marginal = model.rows.y - model.fitted_marginal
+    random_part = grouping.dot(model.loadings, model.fitted_parts[0])
+    prior = 1 / weight + row_dots(model.loadings, model.loadings)
+    marginal_variance = prior - row_dots(x @ model.absorbed_cov, x)
+    own = weight * (1 - model.own_leverage)
+    precision = own - row_dots(model.x_solved @ model.absorbed_cov, model.x_solved)  # of Q V Q'
+    pull = model.x_solved @ model.smoother
+    confounded = row_dots(
+        model.gain, model.gain - 2 * grouping.apply(pull, transposed(model.slope))
+    ) + row_dots(pull @ gram(model.slope), pull)
+    sigma, centre = model.sigma2**0.5, model.fitted.design.y_centre
+    conditional = marginal - random_part
+    return {
+        "fitted_marginal": model.fitted_marginal + centre,
+        "fitted_conditional": model.fitted_marginal + random_part + centre,
+        "marginal": marginal,
+        "conditional": conditional,
+        "marginal_std": _over_root(marginal / sigma, marginal_variance, SINGULAR * prior),
+        "conditional_std": _over_root(weight * conditional / sigma, precision, SINGULAR * own),
+        "cholesky": cholesky_residuals(model, marginal),
+        "confounding": np.clip(
+            confounded / np.where(precision > SINGULAR * own, precision, np.nan), 0, 1
+        ),
+    }
+
+
+def solve_remainder(whole: Array, parts: Array) -> tuple[Array, Array]:
+    """The inverses of ``whole - part``, and where they exist."""
+    if not len(whole):
+        return parts, np.ones(len(parts), dtype=bool)
+    half = np.linalg.cholesky(invert_gram(whole))
+    shares = half.T @ parts @ half
+    sound = np.trace(shares, axis1=1, axis2=2) < 1 - SINGULAR
+    sound[~sound] = np.linalg.eigvalsh(shares[~sound])[:, -1] < 1 - SINGULAR
+    shares[~sound] = 0.0
+    return half @ np.linalg.inv(np.eye(len(whole)) - shares) @ half.T, sound
+
+
+def lesaffre_verbeke(model: Linearized) -> Array:
+    """``|I - r r'| / n``, with r the group's marginal residuals whitened by their own variance."""
+    grouping = model.grouping
+    effects, conditional = model.split(model.rows.y - model.fitted_marginal)
+    squares = grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
+    scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
+    whole = invert_gram(model.absorbed_cov)
+    for groups, parts in model.group_information():
+        inverse, sound = solve_remainder(whole, parts)
+        squares[groups] += np.where(
+            sound, row_dots(times(inverse, scores[groups]), scores[groups]), np.nan
+        )
+    squares /= model.sigma2
+    return np.sqrt(grouping.sizes - 1 + (squares - 1) ** 2) / grouping.sizes
+
+
+def _blup_measures(model: Linearized) -> tuple[Array, Array]:
+    effects = model.fitted_parts[0] / model.sigma2**0.5
+    rank = effects.shape[1]
+    error = model.t_inverse + model.slope @ model.absorbed_cov @ transposed(model.slope)
+    sizes, vectors = np.linalg.eigh(error)
+    squares = times(transposed(vectors), effects) ** 2
+    varies = 1 - sizes > SINGULAR  # the variance of the prediction is I less that of its error
+    statistic = (squares / np.where(varies, 1 - sizes, np.inf)).sum(axis=1)
+    p_value = np.where(
+        varies.any(axis=1), chdtrc(np.maximum(varies.sum(axis=1), 1), statistic), 1.0
+    )
+    return (squares / np.maximum(sizes, 1e-300)).sum(axis=1) if rank else statistic, p_value
+
+
+def _correlation_range(n: int) -> tuple[float, float]:
+    """The least and the greatest lag-one autocorrelation of n centred values."""
+    if n > 30:
+        return -np.cos(np.pi / (n + 1)), np.cos(2 * np.pi / (n + 1))
+    basis = np.linalg.eigh(np.eye(n) - 1 / n)[1][:, 1:]
+    values = np.linalg.eigvalsh(basis.T @ (np.eye(n, k=1) + np.eye(n, k=-1)) @ basis / 2)
+    return values[0], values[-1]
+
+
+def box_pierce(grouping: Grouping, values: Array) -> tuple[Array, Array]:
+    """The lag-one statistic of R's ``Box.test``, and a p-value that holds in small groups.
+
+    The chi-square limit almost never rejects with ten rows. The autocorrelation is referred to
+    the beta distribution with its exact range, mean and variance under independence.
+    """
+    statistic, p_value = np.full((2, len(grouping.ids)), np.nan)
+    for batch in grouping:
+        if (n := int(batch.size)) < 3:
+            continue
+        centred = batch.stack(values) - batch.stack(values).mean(axis=1, keepdims=True)
+        size = np.abs(row_dots(centred[:, 1:], centred[:, :-1])) / (
+            row_dots(centred, centred) + 1e-300
+        )
+        low, high = _correlation_range(n)
+        mean = (-1 / n - low) / (high - low)
+        total = mean * (1 - mean) * (high - low) ** 2 * n**2 * (n - 1) / (n - 2) ** 2 - 1
+        a, b = mean * total, (1 - mean) * total
+        below = betainc(a, b, np.clip((-size - low) / (high - low), 0, 1))
+        above = betainc(b, a, np.clip((high - size) / (high - low), 0, 1))
+        statistic[batch.groups], p_value[batch.groups] = n * size**2, np.minimum(below + above, 1)
+    return statistic, p_value
+
+
+def group_measures(model: Linearized, cholesky: Array) -> dict[str, Array]:
+    grouping = model.grouping
+    mahalanobis = grouping.total(cholesky**2)
+    blup, blup_p = _blup_measures(model)
+    serial, serial_p = box_pierce(grouping, cholesky)
+    return {
+        "n": grouping.sizes,
+        "mahalanobis": mahalanobis,
+        "mahalanobis_p": chdtrc(grouping.sizes, mahalanobis),
+        "lesaffre_verbeke": lesaffre_verbeke(model),
+        "blup_mahalanobis": blup,
+        "blup_p": blup_p,
+        "box_pierce": serial,
+        "box_pierce_p": serial_p,
+    }

@@ -1,0 +1,182 @@
+"""Scorers for held-out grouped data, to pass as ``scoring=``. Higher is better."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from sklearn.utils.metadata_routing import MetadataRequest
+
+from ._design.grouping import Grouping
+from ._design.sample import Sample
+from ._design.table import as_response, listing, read_numbers, read_weights
+from ._estimators.prediction import Forecast, forecast, predictive_sd, warn_if_groups_lost
+from ._estimators.wrappers import unwrap, unwrap_mixed
+from ._model.linalg import inverse_root, times
+from ._typing import Array
+from .diagnostics._deletion import delete_groups
+from .diagnostics._linearized import Linearized, linearize
+from .diagnostics._residuals import lesaffre_verbeke
+from .exceptions import InputError
+
+__all__ = ["get_scorer", "get_scorer_names"]
+
+_TRIMMED = 0.1
+_OUTLYING = 3.0
+
+
+@dataclass(frozen=True)
+class _HeldOut:
+    estimator: Any
+    X: Any
+    y: Any
+    groups: Any
+    sample_weight: Any
+
+    def squared_errors(self, level: str) -> tuple[Array, Array]:
+        found = unwrap(self.estimator)
+        if found.is_mixed:
+            predicted = found.predict(
+                self.X, groups=found.groups_argument(self.groups), level=level
+            )
+        else:
+            predicted = np.ravel(self.estimator.predict(self.X))
+        errors = read_numbers(as_response(self.y, len(predicted)), "y") - predicted
+        return errors**2, read_weights(self.sample_weight, len(errors))
+
+    @cached_property
+    def fitted(self) -> Any:
+        return unwrap_mixed(self.estimator).model._fitted
+
+    @cached_property
+    def sample(self) -> Sample:
+        found = unwrap_mixed(self.estimator)
+        return found.model._read(
+            found.features(self.X),
+            y=found.response(self.y),
+            groups=found.groups_argument(self.groups),
+            sample_weight=self.sample_weight,
+        )
+
+    def forecast(self) -> Forecast:
+        warn_if_groups_lost(self.fitted, self.sample.groups is not None)
+        return forecast(self.fitted, self.sample)
+
+    def linearized(self) -> Linearized:
+        return linearize(self.fitted, self.sample, "active")
+
+
+def _mspe(held: _HeldOut, level: str = "group") -> float:
+    squares, weight = held.squared_errors(level)
+    return -np.average(squares, weights=weight)
+
+
+def _trimmed_mspe(held: _HeldOut) -> float:
+    squares, weight = held.squared_errors("group")
+    order = squares.argsort()
+    kept = np.diff(np.minimum(weight[order].cumsum(), (1 - _TRIMMED) * weight.sum()), prepend=0)
+    return -np.average(squares[order], weights=kept)
+
+
+def _log_likelihood(held: _HeldOut) -> float:
+    found, sample, sigma2 = held.forecast(), held.sample, held.fitted.sigma2
+    codes = found.codes if sample.groups is not None else np.arange(len(found.mean))
+    grouping, root = Grouping.from_codes(codes), np.sqrt(sample.weight)
+    spread = grouping.sort(found.random_parts()[0] * root[:, None])
+    errors = grouping.sort((sample.response - found.mean) * root)
+    whitener = inverse_root(grouping.cross(spread, spread))
+    explained = times(whitener, grouping.total(spread * errors[:, None]))
+    logdet = -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
+    squares = errors @ errors - np.vdot(explained, explained)
+    return -(math.log(2 * math.pi * sigma2) + (logdet + squares / sigma2) / sample.weight.sum()) / 2
+
+
+def _outlier_fraction(held: _HeldOut) -> float:
+    found = held.forecast()
+    far = np.abs(held.sample.response - found.mean) > _OUTLYING * predictive_sd(held.fitted, found)
+    return -np.average(far, weights=held.sample.weight)
+
+
+_SCORES: dict[str, Callable[[_HeldOut], float]] = {
+    "neg_mspe": _mspe,
+    "neg_marginal_mspe": lambda held: _mspe(held, "population"),
+    "neg_trimmed_mspe": _trimmed_mspe,
+    "log_likelihood": _log_likelihood,
+    "neg_outlier_fraction": _outlier_fraction,
+    "neg_lesaffre_verbeke": lambda held: -np.nanmean(lesaffre_verbeke(held.linearized())),
+    "neg_max_cooks_distance": lambda held: (
+        -np.nanmax(delete_groups(held.linearized()).measures["cooks_distance"])
+    ),
+}
+
+
+@dataclass(frozen=True)
+class _Scorer:
+    name: str
+
+    def __call__(
+        self, estimator: Any, X: Any, y: Any, groups: Any = None, sample_weight: Any = None
+    ) -> float:
+        return float(_SCORES[self.name](_HeldOut(estimator, X, y, groups, sample_weight)))
+
+    def __repr__(self) -> str:
+        return f"sklmm.metrics.get_scorer({self.name!r})"
+
+    def _accept_sample_weight(self) -> bool:
+        return True
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        request = MetadataRequest(owner=repr(self))
+        for name in ("groups", "sample_weight"):
+            request.score.add_request(param=name, alias=True)
+        return request
+
+
+def get_scorer_names() -> list[str]:
+    """The names that :func:`get_scorer` takes."""
+    return list(_SCORES)
+
+
+def get_scorer(name: str) -> Callable[..., float]:
+    """A scorer ``(estimator, X, y)`` that sees through Pipelines and searches.
+
+    With metadata routing on, it also receives ``groups`` and ``sample_weight``.
+
+    Parameters
+    ----------
+    name : str
+        The first three take any regressor. The others work on the mixed model's own response,
+        which under a TransformedTargetRegressor is the transformed one.
+
+        ``"neg_mspe"``
+            Minus the mean squared error of the group-level predictions.
+        ``"neg_marginal_mspe"``
+            The same for the population-level predictions.
+        ``"neg_trimmed_mspe"``
+            ``"neg_mspe"`` without the largest 10% of the errors. Use it to tune ``c``.
+        ``"log_likelihood"``
+            The joint log density of the rows at the estimates, given the training rows of their
+            groups, divided by the number of rows.
+        ``"neg_outlier_fraction"``
+            Minus the share of rows more than 3 predictive standard deviations out.
+        ``"neg_lesaffre_verbeke"``
+            Minus the mean Lesaffre-Verbeke measure of the groups.
+        ``"neg_max_cooks_distance"``
+            Minus the largest Cook's distance that a group would have if it joined the fit.
+
+    Examples
+    --------
+    >>> from sklmm import MixedLassoRegressor
+    >>> from sklmm.datasets import load_sleepstudy
+    >>> from sklmm.metrics import get_scorer
+    >>> X, y = load_sleepstudy(return_X_y=True)
+    >>> model = MixedLassoRegressor(group="subject").fit(X[::2], y[::2])
+    >>> scores = [get_scorer(n)(model, X[1::2], y[1::2]) for n in ("neg_mspe", "neg_marginal_mspe")]
+    >>> scores[0] > scores[1]
+    True
+    """
+    if name not in _SCORES:
+        raise InputError(f"There is no scorer {name!r}. Choose from {listing(_SCORES)}.")
+    return _Scorer(name)

@@ -1,0 +1,7 @@
+"""Cross-validation and the bootstrap for grouped data."""
+
+from ._bootstrap import BootstrapResult, bootstrap
+from ._cross_validation import MSPEResult, cross_validate_mspe
+from ._split import WithinGroupKFold
+
+__all__ = ["BootstrapResult", "MSPEResult", "WithinGroupKFold", "bootstrap", "cross_validate_mspe"]

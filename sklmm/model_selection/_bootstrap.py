@@ -1,0 +1,149 @@
+"""The bootstrap over whole groups."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils import check_random_state
+
+from .._display import Section, Shown
+from .._estimators.parameters import number
+from .._estimators.wrappers import fit_with_groups, mixed_models
+from .._parallel import run_all
+from .._typing import Array
+from ..exceptions import InputTypeError
+from ._resampling import (
+    Estimates,
+    GroupedTable,
+    read_estimates,
+    read_grouped,
+    seeded_clone,
+    selection_frequency,
+    stack,
+)
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult(Shown):
+    """The result of :func:`bootstrap`.
+
+    Attributes
+    ----------
+    coef_intervals, random_sd_intervals : DataFrame
+        By effect: the ``estimate`` on all the data, the ``std_error`` over the resamples, and the
+        percentile interval ``lower`` to ``upper``. The second ends with the residual's.
+    selection_frequency : DataFrame
+        By effect: the share of resamples that selected it as ``fixed`` and as ``random``.
+    coef_samples, random_sd_samples : DataFrame
+        Resamples by effects.
+    alpha : float
+    """
+
+    coef_intervals: pd.DataFrame
+    random_sd_intervals: pd.DataFrame
+    selection_frequency: pd.DataFrame
+    coef_samples: pd.DataFrame
+    random_sd_samples: pd.DataFrame
+    alpha: float
+
+    def _sections(self) -> list[Section]:
+        level = f"{100 * (1 - self.alpha):g}% intervals from {len(self.coef_samples)} resamples of groups"
+        return [
+            Section(f"Fixed effects, {level}", self.coef_intervals),
+            Section("Standard deviations", self.random_sd_intervals),
+            Section("Share of resamples that selected each effect", self.selection_frequency),
+        ]
+
+
+def _fit_resample(estimator: Any, table: GroupedTable, drawn: Array) -> Estimates:
+    """A group that is drawn twice becomes two groups."""
+    codes = table.groups.codes
+    sizes, order = np.bincount(codes), codes.argsort(kind="stable")
+    labels = np.repeat(np.arange(len(drawn)), sizes[drawn])
+    shift = (sizes.cumsum() - sizes)[drawn] - (sizes[drawn].cumsum() - sizes[drawn])
+    rows = order[np.arange(len(labels)) + shift[labels]]
+    X = table.seen_by(estimator).iloc[rows].reset_index(drop=True)
+    if table.group_at is not None and (name := table.frame.columns[table.group_at]) in X:
+        X[name] = labels
+    y = table.y.iloc[rows].reset_index(drop=True)
+    return read_estimates(fit_with_groups(estimator, X, y, labels), X)
+
+
+def _intervals(samples: pd.DataFrame, alpha: float) -> pd.DataFrame:
+    """The first row is the fit to all the data."""
+    rest = samples.iloc[1:]
+    lower, upper = rest.quantile(alpha / 2), rest.quantile(1 - alpha / 2)
+    return pd.DataFrame(
+        {"estimate": samples.iloc[0], "std_error": rest.std(), "lower": lower, "upper": upper}
+    )
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any,
+    n_resamples: int = 200,
+    *,
+    group: str | int | None = None,
+    groups: Any = None,
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = False,
+) -> BootstrapResult:
+    """Resample whole groups and repeat the fit, selection included.
+
+    Unlike those of ``summary()``, the intervals allow for the selection. They need a few dozen
+    groups to be trusted.
+
+    Parameters
+    ----------
+    estimator : a mixed model, or a Pipeline or search that ends in one
+    X, y
+        The table and the response.
+    n_resamples : int, default=200
+    group, groups, n_jobs, verbose
+        As in :func:`cross_validate_mspe`.
+    alpha : float, default=0.05
+        The intervals have level ``1 - alpha``.
+    random_state : int, RandomState or None, default=None
+
+    Returns
+    -------
+    BootstrapResult
+
+    Examples
+    --------
+    >>> from sklmm import MixedLassoRegressor
+    >>> from sklmm.datasets import load_sleepstudy
+    >>> from sklmm.model_selection import bootstrap
+    >>> X, y = load_sleepstudy(return_X_y=True)
+    >>> result = bootstrap(MixedLassoRegressor("subject"), X, y, 10, random_state=0)
+    >>> float(result.selection_frequency.loc["days", "fixed"])
+    1.0
+    """
+    number("n_resamples", n_resamples, "an integer >= 2", lambda v: v >= 2 and v % 1 == 0)
+    number("alpha", alpha, "between 0 and 1", lambda v: 0 < v < 1)
+    if not mixed_models(estimator):
+        raise InputTypeError(
+            "bootstrap needs a MixedLassoRegressor, or a Pipeline or search that ends in one; got "
+            f"{type(estimator).__name__}."
+        )
+    table = read_grouped([estimator], X, y, group, groups)
+    rng, n_groups = check_random_state(random_state), len(table.groups.labels)
+    draws = [np.arange(n_groups), *rng.randint(n_groups, size=(int(n_resamples), n_groups))]
+    seed = rng.randint(2**31 - 1)
+    jobs = [(seeded_clone(estimator, seed), table, drawn) for drawn in draws]
+    fits = run_all(_fit_resample, jobs, n_jobs=n_jobs, verbose=verbose, title="Resamples")
+    coefs, sds = stack([fit.coef for fit in fits]), stack([fit.random_sd for fit in fits])
+    coefs.insert(0, "intercept", [fit.intercept for fit in fits], allow_duplicates=True)
+    sds.insert(sds.shape[1], "residual", [fit.residual_sd for fit in fits], allow_duplicates=True)
+    return BootstrapResult(
+        coef_intervals=_intervals(coefs, alpha),
+        random_sd_intervals=_intervals(sds, alpha),
+        selection_frequency=selection_frequency(fits[1:]),
+        coef_samples=coefs.iloc[1:].reset_index(drop=True),
+        random_sd_samples=sds.iloc[1:].reset_index(drop=True),
+        alpha=alpha,
+    )

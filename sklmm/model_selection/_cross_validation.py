@@ -1,0 +1,225 @@
+"""Comparing models by cross-validated prediction error."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, check_cv
+from sklearn.utils import check_random_state
+
+from .._display import Section, Shown
+from .._estimators.parameters import choice, number
+from .._estimators.wrappers import fit_with_groups, unwrap
+from .._parallel import run_all
+from .._typing import Array
+from ..exceptions import GroupsWarning, InputError, warn
+from ._resampling import (
+    Estimates,
+    GroupedTable,
+    read_estimates,
+    read_grouped,
+    seeded_clone,
+    selection_frequency,
+    stack,
+)
+from ._split import WithinGroupKFold
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MSPEResult(Shown):
+    """The result of :func:`cross_validate_mspe`.
+
+    Attributes
+    ----------
+    mspe : DataFrame
+        By model: the mean ``mspe`` over the folds and its ``se``; the paired difference ``diff``
+        from the best model, and its ``diff_se``.
+    fold_mspe : DataFrame
+        Folds by models.
+    predictions : DataFrame
+        The held-out predictions, on the input's index, by model.
+    coef_intervals : DataFrame
+        Effects by (model, ``lower`` or ``upper``): the mean of the folds' coefficients, less and
+        plus two of their standard deviations, as in Table 11 of Garcia (2021). Folds share most
+        of their rows, so these show stability and are narrower than confidence intervals.
+    selection_frequency : DataFrame
+        Effects by (model, ``fixed`` or ``random``): the share of folds that selected each.
+    folds : list of (train, test)
+        The row positions that every model saw.
+    target : str
+    """
+
+    mspe: pd.DataFrame
+    fold_mspe: pd.DataFrame
+    predictions: pd.DataFrame
+    coef_intervals: pd.DataFrame
+    selection_frequency: pd.DataFrame
+    folds: list[tuple[Array, Array]]
+    target: str
+
+    def _sections(self) -> list[Section]:
+        title = f"Mean squared prediction error, {len(self.folds)} folds, {self.target.replace('_', ' ')}"
+        sections = [
+            Section(title, self.mspe, ["diff is the paired difference from the best model."]),
+            Section(
+                "Coefficients over the folds: mean ± 2 standard deviations", self.coef_intervals
+            ),
+            Section("Share of folds that selected each effect", self.selection_frequency),
+        ]
+        return sections if self.coef_intervals.size else sections[:1]
+
+
+def _make_folds(
+    table: GroupedTable, cv: Any, target: str, random_state: Any
+) -> list[tuple[Array, Array]]:
+    codes, n_groups = table.groups.codes, len(table.groups.labels)
+    if isinstance(cv, numbers.Real):
+        cv = int(number("cv", cv, "an integer >= 2 or a splitter", lambda v: v >= 2 and v % 1 == 0))
+        kind = GroupKFold if target == "new_groups" else WithinGroupKFold
+        cv = kind(cv, shuffle=random_state is not None, random_state=random_state)
+    if isinstance(cv, GroupKFold) and n_groups < cv.n_splits:
+        raise InputError(
+            f"{n_groups} groups cannot fill {cv.n_splits} folds. Use cv={n_groups} or fewer, or "
+            "target='new_rows'."
+        )
+    splitter = check_cv(cv)
+    ignores = (
+        isinstance(splitter, KFold | ShuffleSplit) or getattr(splitter, "group", None) is not None
+    )
+    groups = None if ignores else codes
+    folds = [
+        (np.asarray(a), np.asarray(b)) for a, b in splitter.split(table.frame, table.y, groups)
+    ]
+    shared = sum(np.isin(codes[test], codes[train]).any() for train, test in folds)
+    if target == "new_groups" and shared:
+        warn(
+            f"In {shared} of {len(folds)} folds the training and test rows share groups, so this is "
+            "not the error for new groups. Use GroupKFold, or target='new_rows'.",
+            GroupsWarning,
+        )
+    return folds
+
+
+def _fit_fold(
+    estimator: Any, X: pd.DataFrame, y: pd.Series, labels: pd.Index, train: Array, test: Array
+) -> tuple[Array, Estimates]:
+    fitted = fit_with_groups(estimator, X.iloc[train], y.iloc[train], labels[train].to_numpy())
+    found = unwrap(fitted)
+    if found.is_mixed:
+        predicted = found.predict(X.iloc[test], groups=found.groups_argument(labels[test]))
+    else:
+        predicted = fitted.predict(X.iloc[test])
+    return np.ravel(predicted), read_estimates(fitted, X)
+
+
+def _side_by_side(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    tables = {name: table for name, table in tables.items() if table.size}
+    return pd.concat(tables, axis=1, sort=False) if tables else pd.DataFrame()
+
+
+def _interval(fits: list[Estimates]) -> pd.DataFrame:
+    coefs = stack([fit.coef for fit in fits])
+    mean, sd = coefs.mean(), coefs.std()
+    return pd.DataFrame({"lower": mean - 2 * sd, "upper": mean + 2 * sd})
+
+
+def cross_validate_mspe(
+    estimators: Any,
+    X: Any,
+    y: Any,
+    *,
+    group: str | int | None = None,
+    groups: Any = None,
+    cv: Any = 10,
+    target: str = "new_groups",
+    n_jobs: int | None = None,
+    random_state: Any = None,
+    verbose: int = False,
+) -> MSPEResult:
+    """Compare regressors by their mean squared prediction error on the same folds.
+
+    Parameters
+    ----------
+    estimators : regressor or dict of regressors
+        Anyone's, Pipelines and searches included.
+    X, y
+        The table and the response.
+    group : str or int, default=None
+        The column of labels; by default, the one that the mixed models name. It is withheld
+        from every estimator that names it neither as ``group`` nor in a ColumnTransformer.
+    groups : array-like, default=None
+        The labels, when they are not a column of X.
+    cv : int, splitter or iterable of (train, test), default=10
+    target : {"new_groups", "new_rows"}, default="new_groups"
+        What is to be predicted. An integer ``cv`` then means ``GroupKFold`` or
+        :class:`WithinGroupKFold`.
+    n_jobs : int, default=None
+        The number of joblib workers. It does not change the result.
+    random_state : int, RandomState or None, default=None
+        Shuffles the folds, and seeds any estimator that has no seed. With None the folds are
+        not shuffled.
+    verbose : bool, default=False
+        Show a progress bar.
+
+    Returns
+    -------
+    MSPEResult
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import LinearRegression
+    >>> from sklmm import MixedLassoRegressor
+    >>> from sklmm.datasets import load_sleepstudy
+    >>> from sklmm.model_selection import cross_validate_mspe
+    >>> X, y = load_sleepstudy(return_X_y=True)
+    >>> models = {"mixed": MixedLassoRegressor("subject"), "pooled": LinearRegression()}
+    >>> cross_validate_mspe(models, X, y, cv=5, target="new_rows").mspe["mspe"].idxmin()
+    'mixed'
+    """
+    choice("target", target, ("new_groups", "new_rows"))
+    named = (
+        estimators if isinstance(estimators, Mapping) else {type(estimators).__name__: estimators}
+    )
+    if not named or not all(hasattr(estimator, "fit") for estimator in named.values()):
+        raise InputError("estimators must be one regressor, or a dict of names and regressors.")
+    table = read_grouped(list(named.values()), X, y, group, groups)
+    folds = _make_folds(table, cv, target, random_state)
+    seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
+    labels, jobs = table.row_labels, []
+    for estimator in named.values():
+        seen = table.seen_by(estimator)
+        jobs += [(seeded_clone(estimator, seed), seen, table.y, labels, *fold) for fold in folds]
+    results = iter(run_all(_fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds"))
+
+    predictions = np.full((len(table.y), len(named)), np.nan)
+    errors = np.empty((len(folds), len(named)))
+    fits: dict[Any, list[Estimates]] = {name: [] for name in named}
+    for column, name in enumerate(named):
+        for row, (_, test) in enumerate(folds):
+            predicted, estimates = next(results)
+            predictions[test, column] = predicted
+            errors[row, column] = np.mean((table.y.to_numpy()[test] - predicted) ** 2)
+            fits[name].append(estimates)
+    fold_mspe = pd.DataFrame(errors, columns=list(named)).rename_axis("fold")
+    paired = fold_mspe.sub(fold_mspe[fold_mspe.mean().idxmin()], axis=0)
+    return MSPEResult(
+        mspe=pd.DataFrame(
+            {
+                "mspe": fold_mspe.mean(),
+                "se": fold_mspe.sem(),
+                "diff": paired.mean(),
+                "diff_se": paired.sem(),
+            }
+        ),
+        fold_mspe=fold_mspe,
+        predictions=pd.DataFrame(predictions, index=table.frame.index, columns=list(named)),
+        coef_intervals=_side_by_side({name: _interval(found) for name, found in fits.items()}),
+        selection_frequency=_side_by_side(
+            {name: selection_frequency(found) for name, found in fits.items()}
+        ),
+        folds=folds,
+        target=target,
+    )
