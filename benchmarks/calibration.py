@@ -7,14 +7,18 @@ from typing import Any
 import numpy as np
 from common import example, fit_example, repeat, show
 
-from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
-from sklmm.diagnostics._diagnosis import examine as diagnose
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor, diagnose
 
-MODELS = {"ordinary": MixedLassoRegressor, "robust": RobustMixedLassoRegressor}
+MODELS = {
+    "default": (MixedLassoRegressor, {}),
+    "refit": (MixedLassoRegressor, {"refit": True, "reml": True}),
+    "robust": (RobustMixedLassoRegressor, {}),
+}
 
 
 def report_on(name: str, simulated: Any) -> Any:
-    return diagnose(fit_example(MODELS[name], simulated), simulated.data, simulated.target)
+    estimator, params = MODELS[name]
+    return diagnose(fit_example(estimator, simulated, **params), simulated.data, simulated.target)
 
 
 def clean(number: int, name: str, seed: int) -> dict[str, float]:

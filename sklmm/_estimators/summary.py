@@ -174,9 +174,7 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
         ),
         Section(
             "Random effects" + " and their correlations" * has_correlations,
-            random.round(dict.fromkeys(random.columns[1:], 2))
-            if random.columns.is_unique
-            else random,
+            pd.concat([random.iloc[:, :1], random.iloc[:, 1:].round(2)], axis=1),
             _random_notes(fitted, random, singular),
         ),
         Section(

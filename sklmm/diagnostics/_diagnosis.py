@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
+from .._design.times import read_times
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.parameters import number
 from .._estimators.threads import one_blas_thread
@@ -33,6 +33,11 @@ class Diagnosis:
     codes: Array  # each row's position in groups, or -1
     response_name: str
     is_grouped: bool
+    time: pd.Series
+
+    def times(self, time: Any = None) -> pd.Series:
+        """Each row's time: from a column of X or an array, or else the report's own."""
+        return self.time if time is None else read_times(time, self.residuals._columns, self.codes)
 
     @property
     def flagged_groups(self) -> list:
@@ -47,6 +52,7 @@ def examine(
     *,
     groups: Any = None,
     sample_weight: Any = None,
+    time: Any = None,
     refit: bool = False,
     linearization: str = "active",
     alpha: float = 0.05,
@@ -102,7 +108,8 @@ def examine(
         flags=flags,
         cutoffs=cutoffs,
         alpha=alpha,
-        codes=np.asarray(codes),
+        codes=codes,
         response_name="y" if name is None else str(name),
         is_grouped=is_grouped,
+        time=read_times(time, residuals._columns, codes),
     )

@@ -2,14 +2,13 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.table import as_series, listing, read_numbers
+from .._design.schema import column_names
+from .._design.times import in_days, read_times
 from .._estimators.parameters import number
 from .._typing import Array
-from ..exceptions import InputError
 from ._base import BaseDiagnostics, on_rows
 from ._inputs import ModelInputs
 from ._least_confounded import least_confounded
@@ -74,32 +73,24 @@ class ResidualDiagnostics(BaseDiagnostics):
         groups = group_measures(model, rows["cholesky"])
         found = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
         if fitting:
-            usable = [dtype.kind in "biufMm" for dtype in inputs.frame.dtypes]
-            found["_columns"] = inputs.frame.loc[:, usable].copy()
+            frame = inputs.frame.set_axis(column_names(inputs.frame)[0], axis=1).infer_objects()
+            found["_columns"] = frame.loc[
+                :, [kind.kind in "biufMm" for kind in frame.dtypes]
+            ].copy()
             found["least_confounded_"] = least_confounded(model)
         return found
 
     def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
         return pd.concat([found["rows_"], on_rows(found["groups_"], codes, index)], axis=1)
 
-    def _times(self, time: Any) -> pd.Series:
-        """The times of the rows that have any weight."""
-        if np.ndim(time):
-            return as_series(time, "time", len(self._codes))[self._codes >= 0]
-        if time not in self._columns:
-            raise InputError(
-                f"{time!r} is not a numeric or date column of X. Choose from "
-                f"{listing(self._columns)}, or pass one time for each row."
-            )
-        return self._columns[time][self._codes >= 0]
-
-    def semivariogram(self, time: Any, n_bins: int = 30) -> pd.DataFrame:
+    def semivariogram(self, time: Any = None, n_bins: int = 30) -> pd.DataFrame:
         """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.
 
         Parameters
         ----------
-        time : str or array-like
+        time : str or array-like, default=None
             A numeric or date column of X, or a value for each row. Dates give lags in days.
+            By default it is the order of the rows within their group.
         n_bins : int, default=30
             With more distinct lags than this, they are binned.
 
@@ -111,8 +102,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         """
         check_is_fitted(self)
         number("n_bins", n_bins, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
-        times, used = self._times(time), self._codes >= 0
-        if times.dtype.kind in "Mm":
-            times = (times - times.min()) / pd.Timedelta(days=1)
+        used = self._codes >= 0
+        times = in_days(read_times(time, self._columns, self._codes)).to_numpy()[used]
         values = self.rows_["cholesky"].to_numpy()[used]
-        return semivariogram(values, read_numbers(times, "time"), self._codes[used], int(n_bins))
+        return semivariogram(values, times, self._codes[used], int(n_bins))

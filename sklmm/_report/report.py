@@ -1,0 +1,135 @@
+"""diagnose, and the Report that it returns."""
+
+import textwrap
+from importlib.util import find_spec
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from ..diagnostics._diagnosis import Diagnosis, examine
+from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
+from ..plotting._style import require
+from .findings import findings
+from .page import fragment, page
+
+
+class Report(Diagnosis):
+    """The diagnostics of one fit. It prints its findings, and renders in a notebook.
+
+    Attributes
+    ----------
+    flags : DataFrame
+        One line for each thing to look at: its ``level`` ("group" or "row"), the ``group``
+        label, the ``row`` label and ``position``, the ``measure`` with its ``value`` and
+        ``cutoff``, and the ``reason`` in plain words.
+    flagged_groups : list
+        The groups that are flagged, or that hold a flagged row.
+    findings : list of str
+        The flags in short, and any pattern that speaks against the model as a whole.
+    rows, groups : DataFrame
+        Every measure, by row and by group.
+    residuals, leverage, influence
+        The three fitted transformers.
+    model
+        The fitted mixed model.
+    """
+
+    @property
+    def findings(self) -> list[str]:
+        return findings(self)
+
+    @property
+    def _title(self) -> str:
+        return f"Diagnostics for the model of {self.response_name}"
+
+    def plot(self) -> Any:
+        """Draw the six plots to look at first, and return the matplotlib Figure."""
+        measures = ["cooks_distance", "lesaffre_verbeke", "leverage_fixed"]
+        displays = [
+            ResidualDisplay._prepare(self),
+            QQDisplay._prepare(self),
+            ResidualDisplay._prepare(self, against="group" if self.is_grouped else "index"),
+            *(GroupMeasureDisplay._prepare(self, measure) for measure in measures),
+        ]
+        figure = require("matplotlib.pyplot").figure(figsize=(13, 7.5), layout="constrained")
+        for display, ax in zip(displays, figure.subplots(2, 3).flat, strict=True):
+            display.plot(ax)
+        return figure
+
+    def to_html(self, path: str | PathLike | None = None, *, title: str | None = None) -> str:
+        """One page that works offline. It is returned, and written to ``path`` if that is given."""
+        title = self._title if title is None else title
+        markup = page(fragment(self, self.findings, title), title)
+        if path is not None:
+            Path(path).write_text(markup, encoding="utf-8")
+        return markup
+
+    def _repr_html_(self) -> str:
+        return fragment(self, self.findings, self._title, figures=bool(find_spec("matplotlib")))
+
+    def __repr__(self) -> str:
+        lines = (textwrap.fill(f"- {line}", 88, subsequent_indent="  ") for line in self.findings)
+        return "\n".join([self._title, *lines])
+
+
+def diagnose(
+    model: Any,
+    X: Any,
+    y: Any,
+    *,
+    groups: Any = None,
+    sample_weight: Any = None,
+    time: Any = None,
+    refit: bool = False,
+    linearization: str = "active",
+    alpha: float = 0.05,
+    n_jobs: int | None = None,
+    verbose: int = False,
+) -> Report:
+    """Run the residual, leverage and influence diagnostics on a fitted model.
+
+    Parameters
+    ----------
+    model : a fitted mixed model, or a Pipeline or search that ends in one
+    X, y, groups, sample_weight
+        As they were given to ``fit``.
+    time : str or array-like, default=None
+        A column of X, or a value for each row, for the profiles and the semi-variogram. By
+        default it is the order of the rows within their group.
+    refit : bool, default=False
+        Also repeat the whole fit without each group, which adds df-model, df-lambda and the
+        influence on the variances. The flags do not depend on it.
+    linearization : {"active", "ridge"}, default="active"
+        As in :class:`~sklmm.diagnostics.ResidualDiagnostics`.
+    alpha : float, default=0.05
+        The chance that one of the tests flags anything in clean data.
+    n_jobs, verbose
+        The joblib workers and the progress bar of the refits.
+
+    Returns
+    -------
+    Report
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_dental(return_X_y=True)
+    >>> X["age_sex"] = X["age"] * X["sex"]
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> sklmm.diagnose(model, X, y).flagged_groups
+    ['M09', 'M13']
+    """
+    found = examine(
+        model,
+        X,
+        y,
+        groups=groups,
+        sample_weight=sample_weight,
+        time=time,
+        refit=refit,
+        linearization=linearization,
+        alpha=alpha,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
+    return Report(**vars(found))

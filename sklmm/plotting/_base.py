@@ -1,0 +1,147 @@
+"""What every Display does: lay out its axes, and keep computing apart from drawing."""
+
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from .._estimators.wrappers import unwrap_mixed
+from ..diagnostics._diagnosis import Diagnosis, examine
+from ..exceptions import InputError, InputTypeError
+from ._style import require, text, tidy
+
+
+class Display:
+    """After ``plot``, ``figure_``, ``ax_`` and the dict ``artists_`` hold what was drawn."""
+
+    _panel = (5.6, 3.6)  # inches
+    _columns = 3
+
+    @classmethod
+    def _prepare(cls, source: Any, *args: Any, **options: Any) -> Self:
+        """The display of a report or a fitted model, not yet drawn."""
+        raise NotImplementedError
+
+    @classmethod
+    def _prepare_all(cls, sources: list, *args: Any, **options: Any) -> list[Self]:
+        """Displays whose panels correspond."""
+        return [cls._prepare(source, *args, **options) for source in sources]
+
+    def _count(self) -> int:
+        return 1
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def _grid(self, columns: int | None = None) -> tuple[int, int]:
+        columns = min(columns or self._columns, self._count())
+        return math.ceil(self._count() / columns), columns
+
+    def _add_axes(self, figure: Any, columns: int | None = None) -> list:
+        shape = self._grid(columns)
+        return [figure.add_subplot(*shape, number + 1) for number in range(self._count())]
+
+    def plot(self, ax: Any = None) -> Self:
+        """Draw on new axes, or on the given ones: one for each panel."""
+        if ax is None:
+            rows, columns = self._grid()
+            size = (self._panel[0] * columns, self._panel[1] * rows + 0.3 * (rows > 1))
+            ax = self._add_axes(
+                require("matplotlib.pyplot").figure(figsize=size, layout="constrained")
+            )
+        axes = list(np.ravel(ax))
+        if len(axes) != self._count():
+            raise InputError(
+                f"This plot has {self._count()} panel(s), and ax has {len(axes)}. Pass one for each."
+            )
+        for each in axes:
+            tidy(each)
+        self.artists_ = self._draw(axes)
+        self.ax_ = axes[0] if len(axes) == 1 else np.array(axes, dtype=object)
+        self.figure_ = axes[0].figure.figure
+        return self
+
+
+class ModelDisplay(Display):
+    """A display that needs only the fitted model."""
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None, **options: Any) -> Self:
+        """Draw a fitted model, or a Pipeline or search that ends in one."""
+        return cls._prepare(estimator, **options).plot(ax)
+
+
+def fitted_model(source: Any) -> Any:
+    return source.model if isinstance(source, Diagnosis) else unwrap_mixed(source).model
+
+
+class ReportDisplay(Display):
+    """A display of a fit's diagnostics."""
+
+    @classmethod
+    def _needs_refits(cls, *args: Any, **options: Any) -> bool:
+        return False
+
+    @classmethod
+    def from_report(cls, report: Diagnosis, *args: Any, ax: Any = None, **options: Any) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`. The class lists the options."""
+        if not isinstance(report, Diagnosis):
+            raise InputTypeError("from_report takes the result of sklmm.diagnose(model, X, y).")
+        return cls._prepare(report, *args, **options).plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls, estimator: Any, X: Any, y: Any, *args: Any, ax: Any = None, **options: Any
+    ) -> Self:
+        """Diagnose a fitted model and draw. Keywords of :func:`sklmm.diagnose` are passed on."""
+        shared = options.keys() & inspect.signature(examine).parameters.keys()
+        settings = {name: options.pop(name) for name in shared}
+        settings.setdefault("refit", cls._needs_refits(*args, **options))
+        return cls._prepare(examine(estimator, X, y, **settings), *args, **options).plot(ax)
+
+
+def _share_scale(axes: list) -> None:
+    for name in "xy":
+        limits = np.array([getattr(ax, f"get_{name}lim")() for ax in axes])
+        for ax in axes:
+            getattr(ax, f"set_{name}lim")(limits.min(), limits.max())
+
+
+def side_by_side(
+    display: type[Display], fits: Mapping[Any, Any], *args: Any, **options: Any
+) -> list:
+    """Draw one kind of plot for several fits, next to each other and on the same scales.
+
+    Parameters
+    ----------
+    display : a Display class
+    fits : dict
+        Titles, and results of :func:`sklmm.diagnose`. The displays that need no data also take
+        fitted models.
+    *args, **options
+        The display's options.
+
+    Returns
+    -------
+    list of Display
+        They share one ``figure_``.
+    """
+    if issubclass(display, ReportDisplay) and not all(
+        isinstance(fit, Diagnosis) for fit in fits.values()
+    ):
+        raise InputTypeError(f"{display.__name__} needs each fit as sklmm.diagnose(model, X, y).")
+    displays = display._prepare_all(list(fits.values()), *args, **options)
+    columns = 3 if display._panel[0] < 2.5 else 1
+    rows, columns = np.max([each._grid(columns) for each in displays], axis=0)
+    size = (display._panel[0] * columns * len(fits), display._panel[1] * rows + 0.5)
+    figure = require("matplotlib.pyplot").figure(figsize=size, layout="constrained")
+    for each, title, part in zip(
+        displays, fits, figure.subfigures(1, len(fits), squeeze=False)[0], strict=True
+    ):
+        part.suptitle(text(title, 40), fontweight="bold")
+        each.plot(each._add_axes(part, columns))
+    for axes in zip(*(np.ravel(each.ax_) for each in displays), strict=False):
+        _share_scale([ax for ax in axes if ax.has_data()] or list(axes))
+    return displays

@@ -1,0 +1,254 @@
+"""Plots of a fitted model, and of a comparison of models."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from .._design.table import listing
+from .._model.linalg import row_dots, transposed
+from .._typing import Array
+from ..exceptions import InputError, InputTypeError
+from ..model_selection import MSPEResult, cross_validate_mspe
+from ._base import Display, ModelDisplay, fitted_model
+from ._style import BLUE, GREY, INK, VERMILION, group_axis, legend, line_style, note, scatter, text
+
+_MOST_CURVES = 10
+
+
+class PathDisplay(ModelDisplay):
+    """The fixed effects, the random effects' standard deviations and the criterion along a search.
+
+    Effects are per standard deviation of their column, so that they can be compared. The selected
+    ones are in colour, and a dashed line marks the chosen value.
+
+    Parameters
+    ----------
+    tuning : Series
+        The values of lam, or of the bound.
+    coef, random_sd : DataFrame
+        One row for each value.
+    criterion : Series
+    chosen : float
+    """
+
+    _panel = (4.6, 3.2)
+
+    def __init__(
+        self,
+        tuning: pd.Series,
+        coef: pd.DataFrame,
+        random_sd: pd.DataFrame,
+        criterion: pd.Series,
+        chosen: float,
+    ) -> None:
+        self.tuning = tuning
+        self.coef = coef
+        self.random_sd = random_sd
+        self.criterion = criterion
+        self.chosen = chosen
+
+    @classmethod
+    def _prepare(cls, source: Any) -> Self:  # type: ignore[override]
+        model = fitted_model(source)
+        fitted, name = model._fitted, "lam" if model.bound_ is None else "bound"
+        name = name if name in model.path_ and model.path_[name].notna().all() else "lam"
+        coef = pd.DataFrame(fitted.scaled_coef_path, columns=fitted.schema.names)
+        return cls(
+            model.path_[name],
+            coef.iloc[:, fitted.schema.fixed],
+            pd.DataFrame(fitted.scaled_sd_path, columns=fitted.random_names),
+            model.path_["criterion"].rename(fitted.criterion_name),
+            getattr(model, f"{name}_"),
+        )
+
+    def _count(self) -> int:
+        return 3
+
+    def _draw_curves(self, ax: Any, curves: pd.DataFrame) -> dict[str, Any]:
+        best = curves.iloc[int(np.argmin(np.abs(self.tuning - self.chosen)))].abs()
+        named = best[best > 0].nlargest(_MOST_CURVES).index.tolist()
+        lines = {}
+        for name in curves.columns[curves.any()]:
+            style = (
+                line_style(named.index(name))
+                if name in named
+                else {"color": GREY, "lw": 0.7, "zorder": 1}
+            )
+            lines[name] = ax.plot(
+                self.tuning, curves[name], marker="o" * (len(curves) < 4), **style
+            )[0]
+        handles, labels = [lines[name] for name in named], [text(name, 14) for name in named]
+        if others := [line for name, line in lines.items() if name not in named]:
+            handles.append(others[0])
+            labels.append("others" if (best > 0).sum() > len(named) else "dropped")
+        if handles:
+            legend(ax, handles, labels, beside=True)
+        return lines
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        artists = {
+            "coef": self._draw_curves(axes[0], self.coef),
+            "random_sd": self._draw_curves(axes[1], self.random_sd),
+            "criterion": axes[2].plot(self.tuning, self.criterion, "o-", ms=3, color=BLUE)[0],
+        }
+        names = ["Fixed effect, scaled", "Random effect's SD, scaled", self.criterion.name]
+        for ax, name in zip(axes, names, strict=True):
+            ax.axvline(self.chosen, color=INK, lw=0.8, ls="--")
+            ax.set(xlabel=self.tuning.name, ylabel=name)
+            if self.tuning.name == "lam" and 0 < 30 * self.tuning.min() < self.tuning.max():
+                ax.set_xscale("log")
+        return artists
+
+
+class CaterpillarDisplay(ModelDisplay):
+    """Each group's predicted random effects with 95% intervals, sorted, one panel an effect.
+
+    The intercept is the one at the covariates' means where the covariance is full.
+    The option ``effects`` names the panels; by default they are the selected effects.
+
+    Parameters
+    ----------
+    effects, margins : DataFrame
+        Groups by effects: the predictions, and half the widths of their intervals.
+    """
+
+    def __init__(self, effects: pd.DataFrame, margins: pd.DataFrame) -> None:
+        self.effects = effects
+        self.margins = margins
+        self._panel = (3.6, max(0.14 * len(effects) + 0.8, 3.0) if len(effects) <= 60 else 4.2)
+
+    @classmethod
+    def _prepare(cls, source: Any, effects: list[str] | None = None) -> Self:  # type: ignore[override]
+        model = fitted_model(source)
+        fitted, terms = model._fitted, model._fitted.design.random
+        if unknown := [name for name in effects or () if name not in fitted.random_names]:
+            raise InputError(
+                f"No random effect {listing(unknown)}. Choose from {listing(fitted.random_names)}."
+            )
+        factor, found = fitted.cov_factor / terms.scale[:, None], fitted.effects
+        spread, slope = factor @ transposed(found.root), factor @ found.slope
+        variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
+            slope @ fitted.coef_cov, slope
+        )
+        index, names = model.random_effects_.index, model.selected_random_
+        tables = (
+            pd.DataFrame(values[: len(index)], index, names).reindex(
+                columns=effects or names, fill_value=0.0
+            )
+            for values in (found.mean @ factor.T, ndtri(0.975) * np.sqrt(variance))
+        )
+        return cls(*tables)
+
+    @classmethod
+    def _prepare_all(cls, sources: list, effects: list[str] | None = None) -> list[Self]:  # type: ignore[override]
+        selected = [name for source in sources for name in fitted_model(source).selected_random_]
+        return [
+            cls._prepare(source, effects or list(dict.fromkeys(selected))) for source in sources
+        ]
+
+    def _count(self) -> int:
+        return max(self.effects.shape[1], 1)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        if not self.effects.shape[1]:
+            note(axes[0], "No random effects")
+        artists, many = {}, len(self.effects) > 100
+        for ax, (name, values) in zip(axes, self.effects.items(), strict=False):
+            order = values.to_numpy().argsort(kind="stable")
+            values, margin, at = (
+                values.iloc[order],
+                self.margins[name].iloc[order],
+                np.arange(len(order)),
+            )
+            artists[name] = {
+                "intervals": ax.hlines(
+                    at, values - margin, values + margin, color=GREY, lw=0.4 if many else 1.2
+                ),
+                "points": ax.plot(values, at, "o", ms=1.5 if many else 3.5, color=BLUE)[0],
+            }
+            ax.axvline(0, color=INK, lw=0.8)
+            ax.set_xlabel(text(name, 24) + ("" if name == "intercept" else " slope"))
+            ax.locator_params(axis="x", nbins=4)
+            group_axis(ax, values.index, vertical=True)
+        return artists
+
+
+class RobustWeightsDisplay(ModelDisplay):
+    """The leverage weight of each training row of a robust fit, with the clipped rows marked.
+
+    Parameters
+    ----------
+    weights, outliers : ndarray
+    """
+
+    def __init__(self, weights: Array, outliers: Array) -> None:
+        self.weights = weights
+        self.outliers = outliers
+
+    @classmethod
+    def _prepare(cls, source: Any) -> Self:  # type: ignore[override]
+        model = fitted_model(source)
+        if getattr(model, "weights_", None) is None:
+            raise InputTypeError(
+                "The weights need a RobustMixedLassoRegressor that was fitted in memory."
+            )
+        return cls(model.weights_, model.outliers_)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, rows, clipped = axes[0], np.arange(len(self.weights)), self.outliers
+        kept = scatter(ax, rows[~clipped], self.weights[~clipped])
+        size = 5 if clipped.sum() < 200 else 3
+        marked = ax.plot(
+            rows[clipped], self.weights[clipped], "x", ms=size, mew=size / 5, color=VERMILION
+        )[0]
+        legend(ax, [kept, marked], ["response kept", f"response clipped ({clipped.sum()})"])
+        ax.set(xlabel="Row", ylabel="Leverage weight", ylim=(-0.04, 1.06))
+        return {"kept": kept, "clipped": marked}
+
+
+class MSPEDisplay(Display):
+    """Each model's cross-validated error with one standard error, over the folds' own errors.
+
+    Parameters
+    ----------
+    mspe, fold_mspe : DataFrame
+        As in the result of ``cross_validate_mspe``.
+    """
+
+    def __init__(self, mspe: pd.DataFrame, fold_mspe: pd.DataFrame) -> None:
+        self.mspe = mspe
+        self.fold_mspe = fold_mspe
+
+    @classmethod
+    def _prepare(cls, source: MSPEResult) -> Self:  # type: ignore[override]
+        return cls(source.mspe, source.fold_mspe)
+
+    @classmethod
+    def from_result(cls, result: MSPEResult, *, ax: Any = None) -> Self:
+        """Draw the result of ``cross_validate_mspe``."""
+        return cls._prepare(result).plot(ax)
+
+    @classmethod
+    def from_estimator(
+        cls, estimators: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+    ) -> Self:
+        """Run ``cross_validate_mspe`` with these arguments, and draw its result."""
+        return cls.from_result(cross_validate_mspe(estimators, X, y, **options), ax=ax)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, at = axes[0], np.arange(len(self.mspe))[::-1]
+        folds = ax.plot(
+            self.fold_mspe.to_numpy().ravel(),
+            np.tile(at - 0.15, len(self.fold_mspe)),
+            "|",
+            color="#777777",
+        )[0]
+        means = ax.errorbar(
+            self.mspe["mspe"], at, xerr=self.mspe["se"], fmt="o", color=BLUE, capsize=3
+        )
+        ax.set_yticks(at, [text(name, 26) for name in self.mspe.index])
+        ax.set(xlabel="Mean squared prediction error", ylim=(-0.6, len(at) - 0.4))
+        legend(ax, [means, folds], ["mean ± standard error", "folds"])
+        return {"means": means, "folds": folds}

@@ -1,0 +1,276 @@
+"""Plots of residuals."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+from sklearn.utils import check_random_state
+
+from .._estimators.parameters import choice, number
+from .._typing import Array
+from ..diagnostics._diagnosis import Diagnosis
+from ._base import ReportDisplay
+from ._exploration import draw_lines
+from ._style import (
+    BLUE,
+    GREY,
+    INK,
+    box_statistics,
+    cutoff_lines,
+    draw_boxes,
+    legend,
+    mark,
+    note,
+    scatter,
+    text,
+)
+
+_NAMES = {
+    "conditional_std": "Std. conditional residual",
+    "marginal_std": "Std. marginal residual",
+    "cholesky": "Cholesky residual",
+    "least_confounded": "Least confounded residual",
+    "blup": "Normal score of the EBLUP",
+}
+
+
+class ResidualDisplay(ReportDisplay):
+    """Standardized residuals (Figures 6, 7, 9 and 10 of Garcia, 2021).
+
+    The options are ``kind`` (``"conditional_std"``, ``"marginal_std"`` or ``"cholesky"``) and
+    ``against`` (``"fitted"``, ``"index"`` or ``"group"``). Dotted lines are at ±2, and dashed
+    ones at the cut-off that allows for the number of rows. Rows beyond it get their group's label.
+
+    Parameters
+    ----------
+    residuals, fitted : Series
+    codes : ndarray
+        Each row's position in ``labels``.
+    labels : Index
+    cutoff : float
+    against : str
+    """
+
+    def __init__(
+        self,
+        residuals: pd.Series,
+        fitted: pd.Series,
+        codes: Array,
+        labels: pd.Index,
+        cutoff: float,
+        against: str,
+    ) -> None:
+        self.residuals = residuals
+        self.fitted = fitted
+        self.codes = codes
+        self.labels = labels
+        self.cutoff = cutoff
+        self.against = against
+
+    @classmethod
+    def _prepare(
+        cls, report: Diagnosis, kind: str = "conditional_std", against: str = "fitted"
+    ) -> Self:  # type: ignore[override]
+        choice("kind", kind, ("conditional_std", "marginal_std", "cholesky"))
+        choice("against", against, ("fitted", "index", "group"))
+        fitted = report.rows[
+            "fitted_conditional" if kind == "conditional_std" else "fitted_marginal"
+        ]
+        cutoff = report.cutoffs["conditional_std"]
+        return cls(report.rows[kind], fitted, report.codes, report.groups.index, cutoff, against)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, values = axes[0], self.residuals.to_numpy()
+        far = np.flatnonzero(np.abs(values) > self.cutoff)
+        far = far[np.argsort(-np.abs(values[far]), kind="stable")]
+        if self.against == "group":
+            x, name = self.codes, text(self.labels.name, 30)
+            boxes = box_statistics(values, self.codes, self.labels)
+            artists = draw_boxes(ax, boxes, values, self.codes, np.zeros(len(boxes), dtype=bool))
+        else:
+            by_index = self.against == "index"
+            x = np.arange(len(values)) if by_index else self.fitted.to_numpy()
+            name = (
+                "Row"
+                if by_index
+                else f"{str(self.fitted.name).removeprefix('fitted_').title()} fitted value"
+            )
+            artists = {"points": scatter(ax, x, values)}
+        artists["flagged"] = mark(ax, x[far], values[far], self.labels[self.codes[far]])
+        artists["cutoffs"] = cutoff_lines(ax, [-self.cutoff, self.cutoff])
+        cutoff_lines(ax, [-2, 2], ":")
+        ax.margins(y=0.1)
+        ax.set(xlabel=name, ylabel=_NAMES[str(self.residuals.name)])
+        return artists
+
+
+class QQDisplay(ReportDisplay):
+    """A normal quantile plot with a simulated pointwise 95% envelope (Figure 12 of Garcia, 2021).
+
+    The options are ``kind`` (``"least_confounded"``, ``"conditional_std"``, ``"marginal_std"``,
+    ``"cholesky"`` or ``"blup"``), ``n_simulations=200`` and ``random_state=0``. The envelope is
+    that of independent normal values, so it is too narrow for the correlated ``"marginal_std"``.
+
+    Parameters
+    ----------
+    expected, observed, lower, upper : ndarray
+        The quantiles, and the envelope.
+    name : str
+    """
+
+    _panel = (4.6, 3.6)
+
+    def __init__(
+        self, expected: Array, observed: Array, lower: Array, upper: Array, name: str
+    ) -> None:
+        self.expected = expected
+        self.observed = observed
+        self.lower = lower
+        self.upper = upper
+        self.name = name
+
+    @classmethod
+    def _prepare(  # type: ignore[override]
+        cls,
+        report: Diagnosis,
+        kind: str = "least_confounded",
+        n_simulations: int = 200,
+        random_state: Any = 0,
+    ) -> Self:
+        choice("kind", kind, tuple(_NAMES))
+        number("n_simulations", n_simulations, "an integer >= 20", lambda v: v >= 20 and v % 1 == 0)
+        if kind == "blup":
+            values = -ndtri(report.groups["blup_p"].where(lambda p: p < 1).clip(lower=1e-300))
+        elif kind == "least_confounded":
+            values = report.residuals.least_confounded_["residual"]
+        else:
+            values = report.rows[kind]
+        observed = np.sort(values.dropna().to_numpy())
+        count, rng = len(observed), check_random_state(random_state)
+        expected = ndtri((np.arange(count) + 0.625) / (count + 0.25))
+        if not count:
+            return cls(expected, observed, expected, expected, _NAMES[kind])
+        # The envelope is smooth, so a few hundred ranks that reach into both tails carry it.
+        ranks = np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], 500)))
+        gaps = rng.gamma(
+            np.diff(ranks, prepend=-1, append=count), size=(n_simulations, len(ranks) + 1)
+        ).cumsum(axis=1)
+        lower, upper = np.quantile(ndtri(gaps[:, :-1] / gaps[:, -1:]), [0.025, 0.975], axis=0)
+        lower, upper = (np.interp(expected, expected[ranks], edge) for edge in (lower, upper))
+        return cls(expected, observed, lower, upper, _NAMES[kind])
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax = axes[0]
+        envelope = ax.fill_between(
+            self.expected, self.lower, self.upper, color=GREY, alpha=0.4, lw=0
+        )
+        ax.plot(self.expected, self.expected, color=INK, lw=0.8)
+        points = ax.plot(
+            self.expected,
+            self.observed,
+            "o",
+            ms=3,
+            mew=0,
+            color=BLUE,
+            rasterized=len(self.observed) > 5000,
+        )[0]
+        legend(ax, [envelope], ["95% envelope"])
+        ax.set(xlabel="Normal quantile", ylabel=self.name)
+        return {"points": points, "envelope": envelope}
+
+
+class LeastConfoundedDisplay(ReportDisplay):
+    """A line through each group's least confounded residuals (Figure 11 of Garcia, 2021).
+
+    They should show no trend. Flagged groups are in colour.
+
+    Parameters
+    ----------
+    values : DataFrame
+        ``residual`` and ``code``, the group's position in ``labels``, in the order of the rows.
+    labels : Index
+    flagged : list
+        Labels to pick out.
+    """
+
+    def __init__(self, values: pd.DataFrame, labels: pd.Index, flagged: list) -> None:
+        self.values = values
+        self.labels = labels
+        self.flagged = flagged
+
+    @classmethod
+    def _prepare(cls, report: Diagnosis) -> Self:  # type: ignore[override]
+        found = report.residuals.least_confounded_
+        found = found[found["position"] >= 0].sort_values("position")
+        values = pd.DataFrame(
+            {"residual": found["residual"], "code": report.codes[found["position"]]}
+        )
+        return cls(values, report.groups.index, report.flagged_groups)
+
+    @classmethod
+    def _prepare_all(cls, reports: list) -> list[Self]:  # type: ignore[override]
+        displays = [cls._prepare(report) for report in reports]
+        flagged = list(dict.fromkeys(label for each in displays for label in each.flagged))
+        for each in displays:  # a group keeps its colour from one fit to the next
+            each.flagged = [label for label in flagged if label in each.labels]
+        return displays
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, values = axes[0], self.values
+        steps = values.groupby("code").cumcount().to_numpy() + 1
+        artists = draw_lines(
+            ax,
+            steps,
+            values["residual"].to_numpy(),
+            values["code"].to_numpy(),
+            self.labels,
+            self.flagged,
+        )
+        cutoff_lines(ax, [-2, 2], ":")
+        ax.locator_params(axis="x", integer=True)
+        ax.set(xlabel="Order within the group", ylabel=_NAMES["least_confounded"])
+        return artists
+
+
+class SemivariogramDisplay(ReportDisplay):
+    """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.
+
+    The options are those of ``ResidualDiagnostics.semivariogram``. Without ``time``, the lag is
+    the number of rows between two rows of a group. Larger points rest on more pairs.
+
+    Parameters
+    ----------
+    table : DataFrame
+        ``lag``, ``semivariance`` and ``n_pairs``.
+    time_name : str
+    """
+
+    def __init__(self, table: pd.DataFrame, time_name: str) -> None:
+        self.table = table
+        self.time_name = time_name
+
+    @classmethod
+    def _prepare(cls, report: Diagnosis, time: Any = None, n_bins: int = 30) -> Self:  # type: ignore[override]
+        times = report.times(time)
+        return cls(report.residuals.semivariogram(times, n_bins), str(times.name))
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, table = axes[0], self.table
+        if table.empty:
+            note(ax, "No group has two rows")
+            return {}
+        line = ax.plot(table["lag"], table["semivariance"], color=BLUE, lw=1)[0]
+        ax.scatter(
+            table["lag"],
+            table["semivariance"],
+            4 + 36 * table["n_pairs"] / table["n_pairs"].max(),
+            BLUE,
+        )
+        cutoff_lines(ax, [1])
+        ax.set(
+            xlabel=f"Lag in {text(self.time_name, 30)}",
+            ylabel="Semivariance",
+            ylim=(0, 1.15 * max(table["semivariance"].max(), 1.3)),
+        )
+        return {"line": line}

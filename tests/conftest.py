@@ -1,0 +1,33 @@
+import os
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+
+from .data import panel
+
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=12,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(
+    scope="session",
+    params=[MixedLassoRegressor, RobustMixedLassoRegressor],
+    ids=["ordinary", "robust"],
+)
+def Model(request):
+    return request.param
+
+
+@pytest.fixture
+def table():
+    return panel()

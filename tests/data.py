@@ -1,0 +1,65 @@
+"""Data and comparisons that several test files use."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.compose import ColumnTransformer
+from sklearn.preprocessing import StandardScaler
+
+import sklmm
+
+HERE = Path(__file__).parent
+BUNDLE = Path(sklmm.datasets.__file__).parent / "data"
+EXTERNAL = HERE.parents[1] / "shared" / "data" / "external"
+
+
+def reference(name):
+    """Output of R; the note in each file says how it was made."""
+    return json.loads((HERE / "reference" / f"{name}.json").read_text())
+
+
+def read(name):
+    for folder in (BUNDLE, HERE / "reference", EXTERNAL):
+        if (folder / name).exists():
+            return pd.read_csv(folder / name)
+    return pytest.skip(f"{name} is not distributed with sklmm")
+
+
+def read_xy(name, response, drop=()):
+    frame = read(name)
+    return frame.drop(columns=[response, *drop]), frame[response]
+
+
+def panel(seed=0, n_groups=12, sizes=(4, 10)):
+    """Simulated, unbalanced and interleaved: fixed a and b, random intercept and a, idle c."""
+    rng = np.random.default_rng(seed)
+    codes = rng.permutation(np.repeat(np.arange(n_groups), rng.integers(*sizes, n_groups)))
+    X = pd.DataFrame(rng.normal(1, 1.5, (len(codes), 3)), columns=["a", "b", "c"])
+    effects = rng.normal(size=(n_groups, 2)) * [3, 1]
+    y = 2 + (2 + effects[codes, 1]) * X["a"] - X["b"] + effects[codes, 0] + rng.normal(size=len(X))
+    return X.assign(g=codes), y.rename("y")
+
+
+def assert_same_fit(left, right, rtol=1e-5):
+    assert set(left.selected_fixed_) == set(right.selected_fixed_)
+    assert set(left.selected_random_) == set(right.selected_random_)
+    assert_allclose(left.sigma2_, right.sigma2_, rtol=rtol)
+    assert_allclose(left.loglik_, right.loglik_, rtol=rtol)
+    assert_allclose(left.intercept_, right.intercept_, rtol=rtol, atol=rtol)
+    assert_allclose(
+        np.sort(left.coef_[left.coef_ != 0]), np.sort(right.coef_[right.coef_ != 0]), rtol=rtol
+    )
+    names = ["intercept", *left.selected_random_] if left.selected_random_ else []
+    covs = [model.random_cov_.loc[names, names].to_numpy() for model in (left, right)]
+    assert_allclose(*covs, atol=rtol * np.abs(covs[0]).max(initial=0))
+
+
+def scaling():
+    """A first Pipeline step for ``panel`` that lets the group column through."""
+    steps = [("scale", StandardScaler(), ["a", "b", "c"])]
+    columns = ColumnTransformer(steps, remainder="passthrough", verbose_feature_names_out=False)
+    return columns.set_output(transform="pandas")

@@ -1,0 +1,165 @@
+"""Literal transcriptions of the definitions, with N x N matrices. Only public attributes are read."""
+
+import numpy as np
+import pandas as pd
+from numpy.linalg import inv, pinv
+from scipy.linalg import block_diag
+
+
+def columns(X, names):
+    return X.assign(intercept=1.0)[list(names)].to_numpy(dtype=float)
+
+
+def deviance(residual, Z, labels, cov, sigma2):
+    omega = sigma2 * np.eye(len(Z)) + (labels[:, None] == labels) * (Z @ cov @ Z.T)
+    return np.linalg.slogdet(2 * np.pi * omega)[1] + residual @ np.linalg.solve(omega, residual)
+
+
+class Dense:
+    """A fitted model as matrices. ``phi`` gives the ridge approximation."""
+
+    def __init__(self, model, X, y, phi=None, weight=1.0):
+        self.model, self.sigma2 = model, model.sigma2_
+        self.names = ["intercept", *model.selected_fixed_]
+        self.labels = X[model.group].to_numpy()
+        self.groups = [np.flatnonzero(self.labels == label) for label in np.unique(self.labels)]
+        self.y = y.to_numpy()
+        self.y_star = getattr(model, "y_corrected_", self.y)
+        self.w = getattr(model, "weights_", np.ones(len(y))) * weight
+        self.X = columns(X, self.names)
+        z = columns(X, model.random_cov_.index)
+        self.Z = np.hstack(
+            [z * (self.labels == label)[:, None] for label in np.unique(self.labels)]
+        )
+        self.q = z.shape[1]
+        self.G = model.random_cov_.to_numpy() / self.sigma2
+        self.D = block_diag(*[self.G] * len(self.groups)) if self.q else np.zeros((0, 0))
+        self.V = np.diag(1 / self.w) + self.Z @ self.D @ self.Z.T
+        self.Vi = inv(self.V)
+        self.H = self.X.T @ self.Vi @ self.X
+        coef = pd.Series(model.coef_, X.columns)[model.selected_fixed_]
+        self.beta = np.append(model.intercept_, coef)
+        # K holds the coefficients of the standardized columns.
+        sd = np.sqrt(np.diag(np.atleast_2d(np.cov(self.X.T, aweights=self.w, bias=True))))
+        self.K_inverse = np.diag(np.append(0.0, sd[1:] / np.abs(self.beta[1:])))
+        self.ridge = (phi or 0.0) * self.K_inverse
+        self.pull = self.X.T @ self.Vi @ (self.y_star - self.X @ self.beta) * (phi is None)
+        self.beta, self.cov, self.b = self.solve(np.arange(len(y)))
+        self.hat = self.X @ inv(self.H + self.ridge) @ self.X.T @ self.Vi
+        self.Q = self.Vi @ (np.eye(len(y)) - self.hat)
+
+    def solve(self, rows):
+        """Beta, its variance and b from these rows, with the penalty and the variances held."""
+        X, Vi = self.X[rows], inv(self.V[np.ix_(rows, rows)])
+        A = inv(X.T @ Vi @ X + self.ridge)
+        beta = A @ (X.T @ Vi @ self.y_star[rows] - self.pull)
+        b = self.D @ self.Z[rows].T @ Vi @ (self.y_star[rows] - X @ beta)
+        return beta, self.sigma2 * A @ X.T @ Vi @ X @ A, b
+
+    def gcv(self, phi):
+        hat = self.X @ inv(self.H + phi * self.K_inverse) @ self.X.T @ self.Vi
+        return self.w @ (self.y_star - hat @ self.y_star) ** 2 / (1 - np.trace(hat) / len(hat)) ** 2
+
+    @property
+    def marginal_cov(self):
+        rest = np.eye(len(self.y)) - self.hat
+        return self.sigma2 * rest @ self.V @ rest.T
+
+    def residual_rows(self):
+        marginal = self.y - self.X @ self.beta
+        conditional = marginal - self.Z @ self.b
+        QVQ = np.diag(self.Q @ self.V @ self.Q.T)
+        cholesky = np.empty(len(marginal))
+        for rows in self.groups:
+            root = np.linalg.cholesky(self.sigma2 * self.V[np.ix_(rows, rows)])
+            cholesky[rows] = np.linalg.solve(root, marginal[rows])
+        return pd.DataFrame(
+            {
+                "fitted_marginal": self.y - marginal,
+                "fitted_conditional": self.y - conditional,
+                "marginal": marginal,
+                "conditional": conditional,
+                "marginal_std": marginal / np.sqrt(np.diag(self.marginal_cov)),
+                "conditional_std": conditional / np.sqrt(self.sigma2 * QVQ / self.w**2),
+                "cholesky": cholesky,
+                "confounding": 1 - np.diag(self.Q / self.w @ self.Q.T) / QVQ,
+            }
+        )
+
+    def residual_groups(self):
+        from scipy.stats import chi2
+
+        table, found = self.residual_rows(), []
+        predicted = self.sigma2 * self.D @ self.Z.T @ self.Q @ self.V @ self.Q.T @ self.Z @ self.D
+        for i, rows in enumerate(self.groups):
+            n, white = len(rows), table["cholesky"].to_numpy()[rows]
+            sizes, vectors = np.linalg.eigh(self.marginal_cov[np.ix_(rows, rows)])
+            r = vectors / np.sqrt(sizes) @ vectors.T @ table["marginal"].to_numpy()[rows]
+            own = slice(i * self.q, (i + 1) * self.q)
+            b, variance = self.b[own], predicted[own, own]
+            rank = np.linalg.matrix_rank(variance, rtol=1e-9) if self.q else 0
+            centred = white - white.mean()
+            found.append(
+                {
+                    "n": n,
+                    "mahalanobis": white @ white,
+                    "mahalanobis_p": chi2.sf(white @ white, n),
+                    "lesaffre_verbeke": np.linalg.norm(np.eye(n) - np.outer(r, r)) / n,
+                    "blup_mahalanobis": b @ pinv(self.sigma2 * self.G - variance, 1e-9) @ b,
+                    "blup_p": chi2.sf(b @ pinv(variance, 1e-9) @ b, rank) if rank else 1.0,
+                    "box_pierce": n * (centred[1:] @ centred[:-1] / (centred @ centred)) ** 2
+                    if n > 2
+                    else np.nan,
+                }
+            )
+        return pd.DataFrame(found)
+
+    def leverage_rows(self):
+        random = self.Z @ self.D @ self.Z.T @ self.Vi
+        total = self.hat + random - random @ self.hat
+        return pd.DataFrame(
+            {
+                "leverage": np.diag(total),
+                "leverage_fixed": np.diag(self.hat),
+                "leverage_random": np.diag(random),
+                "leverage_random_confounded": np.diag(random - random @ self.hat),
+                "leverage_random_unconfounded": np.diag(self.Z @ self.D @ self.Z.T) * self.w,
+            }
+        )
+
+    def delete(self, unit):
+        """The measures, the coefficients and the dfbetas, by brute force."""
+        rest = np.setdiff1d(np.arange(len(self.y)), unit)
+        beta, cov, b = self.solve(rest)
+        p, change, moved = len(beta), self.beta - beta, self.b - b
+        residual = (self.y_star - self.X @ beta)[rest]
+        s2 = residual @ inv(self.V[np.ix_(rest, rest)]) @ residual / (len(rest) - p)
+        fixed, random = self.X @ change, self.Z @ moved
+        scale = self.sigma2 * ((len(self.groups) - 1) * len(self.model.selected_random_) + p)
+        found = {
+            "cooks_distance": change @ inv(self.cov) @ change / p,
+            "mdffits": change @ inv(cov) @ change / p,
+            "covtrace": abs(np.trace(inv(self.cov) @ cov) - p),
+            "covratio": np.linalg.det(cov) / np.linalg.det(self.cov),
+            "cooks_random": moved @ pinv(self.D, 1e-9) @ moved / self.sigma2,
+            "cooks_conditional": self.w @ (fixed + random) ** 2 / scale,
+            "cooks_conditional_fixed": self.w @ fixed**2 / scale,
+            "cooks_conditional_random": self.w @ random**2 / scale,
+            "cooks_conditional_cross": 2 * self.w @ (fixed * random) / scale,
+            "press": ((self.y - self.X @ beta)[unit] ** 2).sum(),
+        }
+        x = self.X[unit[0]]
+        found["dffits"] = x @ change / np.sqrt(x @ self.cov @ x * s2 / self.sigma2)
+        return found, beta, change / np.sqrt(np.diag(self.cov) * s2 / self.sigma2)
+
+    def variance_information(self, rows, cov, sigma2):
+        """The expected information for sigma^2 and the lower triangle of the covariance."""
+        Z, count = self.Z[rows], len(self.groups)
+        derivatives = [np.eye(len(rows))]
+        for a, b in zip(*np.tril_indices(self.q), strict=True):
+            unit = np.zeros((self.q, self.q))
+            unit[a, b] = unit[b, a] = 1
+            derivatives.append(Z @ np.kron(np.eye(count), unit) @ Z.T)
+        precision = inv(sigma2 * np.eye(len(rows)) + Z @ np.kron(np.eye(count), cov) @ Z.T)
+        parts = [precision @ each for each in derivatives]
+        return np.array([[np.trace(a @ b) / 2 for a in parts] for b in parts])

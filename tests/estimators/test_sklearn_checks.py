@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+from sklearn.base import clone
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+
+
+def labels_from_rows(X):
+    """Three groups that follow from a row's own values, as the checks reorder and repeat rows."""
+    try:
+        first = np.nan_to_num(np.asarray(X)[:, 0].real.astype(np.float32), posinf=0, neginf=0)
+    except (IndexError, TypeError, ValueError):
+        return None  # the estimator must reject this X by itself
+    return np.floor(first * 37.7).astype(int) % 3
+
+
+class Grouped:
+    def fit(self, X, y, sample_weight=None):
+        return super().fit(X, y, sample_weight, groups=labels_from_rows(X))
+
+    def predict(self, X, groups=None):
+        return super().predict(X, groups=labels_from_rows(X))
+
+
+class GroupedOrdinary(Grouped, MixedLassoRegressor):
+    pass
+
+
+class GroupedRobust(Grouped, RobustMixedLassoRegressor):
+    pass
+
+
+ESTIMATORS = [
+    clone(estimator).set_params(**params)
+    for estimator in (
+        MixedLassoRegressor(),
+        RobustMixedLassoRegressor(),
+        GroupedOrdinary(random=[0], keep_random=["intercept"]),
+        GroupedRobust(random=[0], keep_random=["intercept"]),
+    )
+    for params in ({}, {"method": "em", "bound": [0.9, 0.3]})
+]
+
+
+@pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # some set max_iter=5
+@parametrize_with_checks(ESTIMATORS)
+def test_scikit_learn_checks(estimator, check):
+    check(estimator)

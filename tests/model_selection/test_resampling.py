@@ -1,0 +1,147 @@
+"""cross_validate_mspe, WithinGroupKFold and bootstrap."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.ensemble import RandomForestRegressor
+from sklearn.linear_model import LassoCV, Ridge
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm.datasets import load_wage_panel
+from sklmm.exceptions import GroupsWarning, InputError
+from sklmm.model_selection import WithinGroupKFold, bootstrap, cross_validate_mspe
+
+from ..data import panel, scaling
+
+
+@pytest.mark.parametrize(
+    ("target", "splitter"), [("new_groups", GroupKFold(10)), ("new_rows", WithinGroupKFold(10))]
+)
+def test_tables_10_and_11_equal_a_plain_loop(target, splitter):
+    X, y = load_wage_panel(return_X_y=True)
+    models = {
+        "ordinary": MixedLassoRegressor("nr", random="intercept"),
+        "robust": RobustMixedLassoRegressor("nr", random="intercept"),
+        "lasso": make_pipeline(StandardScaler(), LassoCV(cv=3)),
+        "forest": RandomForestRegressor(5, max_depth=5, random_state=0),
+    }
+    result = cross_validate_mspe(models, X, y, target=target)
+    errors = {}
+    for name, model in models.items():
+        seen = X if name in ("ordinary", "robust") else X.drop(columns="nr")
+        errors[name], coefs = [], []
+        for train, test in splitter.split(X, y, X["nr"]):
+            fitted = clone(model).fit(seen.iloc[train], y[train])
+            predicted = fitted.predict(seen.iloc[test])
+            assert_allclose(result.predictions[name][test], predicted)
+            errors[name].append(np.mean((y[test] - predicted) ** 2))
+            coefs.append(
+                getattr(fitted[-1] if name == "lasso" else fitted, "coef_", np.zeros(8))[-8:]
+            )
+        if name != "forest":
+            mean, sd = np.mean(coefs, axis=0), np.std(coefs, axis=0, ddof=1)
+            assert_allclose(
+                result.coef_intervals[name].loc[X.columns[1:]],
+                np.c_[mean - 2 * sd, mean + 2 * sd],
+                atol=1e-12,
+            )
+            assert_allclose(
+                result.selection_frequency[name, "fixed"][X.columns[1:]],
+                np.not_equal(coefs, 0).mean(axis=0),
+            )
+    errors = pd.DataFrame(errors)
+    paired = errors.sub(errors[errors.mean().idxmin()], axis=0)
+    assert_allclose(
+        result.mspe,
+        np.c_[errors.mean(), errors.std() / 10**0.5, paired.mean(), paired.std() / 10**0.5],
+        atol=1e-12,
+    )
+    assert "forest" in repr(result)
+    assert "<table" in result._repr_html_()
+
+
+def test_results_and_warnings_do_not_depend_on_n_jobs(table, capsys):
+    X, y = table
+    X = X.assign(g=X["g"] % 6)
+    models = {"mixed": MixedLassoRegressor("g"), "forest": RandomForestRegressor(3)}
+    results = []
+    for n_jobs in (1, 2):
+        with pytest.warns(GroupsWarning, match="In 3 of 6 fits: 'g' has only 4 groups"):
+            results.append(
+                cross_validate_mspe(models, X, y, cv=3, n_jobs=n_jobs, random_state=0, verbose=True)
+            )
+    pd.testing.assert_frame_equal(results[0].predictions, results[1].predictions)
+    assert "6/6" in capsys.readouterr().err
+
+
+def test_groups_reach_every_kind_of_wrapper(table):
+    X, y = table
+    keyword, column = MixedLassoRegressor(lam=1.0), MixedLassoRegressor("g", lam=1.0)
+    models = {
+        "column": column,
+        "keyword": keyword,
+        "column pipeline": make_pipeline(scaling(), column),
+        "keyword pipeline": make_pipeline(StandardScaler(), keyword),
+        "column search": GridSearchCV(column, {"lam": [1.0]}, cv=GroupKFold(2)),
+        "keyword search": GridSearchCV(keyword, {"lam": [1.0]}, cv=GroupKFold(2)),
+        "other search": GridSearchCV(Ridge(), {"alpha": [1]}, cv=GroupKFold(2)),
+    }
+    mspe = cross_validate_mspe(models, X, y, cv=3, target="new_rows").mspe["mspe"]
+    assert_allclose(mspe[:-1], mspe["column"], rtol=1e-5)
+    assert mspe["other search"] > 2 * mspe["column"]
+    arrays = cross_validate_mspe(
+        keyword, X.to_numpy()[:, :3], y, groups=X["g"], cv=3, target="new_rows"
+    )
+    assert arrays.mspe["mspe"].item() == pytest.approx(mspe["column"])
+    with pytest.raises(InputError, match="group="):
+        cross_validate_mspe(Ridge(), X, y)
+
+
+@given(st.lists(st.integers(0, 6), min_size=5, max_size=60), st.integers(2, 5), st.booleans())
+def test_within_group_folds_are_even_overall_and_in_every_group(labels, n_splits, shuffle):
+    labels = np.array(labels)
+    splitter = WithinGroupKFold(n_splits, shuffle=shuffle, random_state=0 if shuffle else None)
+    tests = [test for _, test in splitter.split(labels, groups=labels)]
+    assert sorted(np.concatenate(tests)) == list(range(len(labels)))
+    counts = np.array([np.bincount(labels[test], minlength=7) for test in tests])
+    assert np.ptp(counts, axis=0).max() <= 1
+    assert np.ptp(counts.sum(axis=1)) <= 1
+
+
+def test_within_group_folds_can_read_a_column(table):
+    X, y = table
+    model = MixedLassoRegressor("g", lam=0)
+    by_column = cross_val_score(model, X, y, cv=WithinGroupKFold(2, group="g"))
+    assert_allclose(by_column, cross_val_score(model, X, y, cv=WithinGroupKFold(2), groups=X["g"]))
+    with pytest.raises(InputError, match="needs labels"):
+        next(WithinGroupKFold().split(X))
+
+
+def test_bootstrap_equals_a_plain_loop_over_relabelled_groups(Model):
+    X, y = panel()
+    model = Model("g", random=["a"])
+    result = bootstrap(model, X, y, 6, random_state=0, n_jobs=2)
+    coefs = []
+    for drawn in np.random.RandomState(0).randint(12, size=(6, 12)):
+        rows = pd.concat(
+            [X.assign(y=y)[X["g"] == old].assign(g=new) for new, old in enumerate(drawn)]
+        )
+        coefs.append(clone(model).fit(rows[X.columns], rows["y"]).coef_[:3])
+    assert_allclose(result.coef_samples[["a", "b", "c"]], coefs, rtol=1e-6)
+    assert_allclose(
+        result.coef_intervals[["lower", "upper"]][1:].T,
+        np.quantile(coefs, [0.025, 0.975], axis=0),
+        rtol=1e-6,
+    )
+    assert_allclose(result.coef_intervals["estimate"][1:], model.fit(X, y).coef_[:3])
+    assert_allclose(
+        result.selection_frequency["fixed"][["a", "b", "c"]], np.not_equal(coefs, 0).mean(axis=0)
+    )
+    assert "6 resamples" in repr(result)
