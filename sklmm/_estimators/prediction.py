@@ -99,7 +99,7 @@ def model_rows(
         ).root
         start = Anchor(anchor.coef, anchor.cov_factor, np.zeros(root.shape[:2]), root)
         anchor = settle_effects(anchored, start, robust.c, robust.scale)
-    return rows, residuals(anchored, anchor, robust.c).corrected(limit)
+    return rows, residuals(anchored, anchor).corrected(limit)
 
 
 def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:

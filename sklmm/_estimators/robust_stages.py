@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,15 +15,16 @@ from .._design.source import Source
 from .._design.table import listing
 from .._model.clipping import Anchor, Residuals
 from .._model.linalg import invert_gram
-from .._model.sums import group_sums, reduce_sums
-from .._solvers.cleaning import Huber, cleaned_residuals, discount_extremes, restrict
-from .._solvers.problem import Model
-from .._solvers.robust import RobustSearch
+from .._model.sums import Reduction, group_sums, reduce_sums
+from .._solvers.cleaning import Huber, ScaleCollapse, cleaned_residuals, discount_extremes, restrict
+from .._solvers.problem import Model, Problem
+from .._solvers.robust import RobustSearch, RobustSelection
+from .._solvers.search import Plan
 from .._typing import Array
 from ..exceptions import warn
 from .fitted import Fitted, RobustState, assemble
 from .parameters import Settings
-from .stages import Survey, pose_problem, prepare, screen_if_wide
+from .stages import Prepared, Survey, pose_problem, prepare, screen_if_wide
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,19 @@ def _weigh(found: Survey, location: Location, robust: RobustSettings) -> tuple[S
 def _huber(found: Survey, location: Location, c: float, y_centre: float) -> Huber:
     spread, sd = float(location.scale[-1]), float(found.moments.sd[-1])
     tied = spread <= 1e-14 * abs(location.median[-1])
-    if tied:
-        warn(
-            "Over half of the responses are equal, so their MAD is 0. The mean absolute residual "
-            "sets the clipping limit instead, and it resists outliers less well."
-        )
     return Huber(c, location.median[-1] - y_centre, max(sd if tied else spread, 1e-100), tied)
+
+
+def _search(prepared: Prepared, full: Reduction, problem: Problem, huber: Huber, plan: Plan) -> RobustSelection:
+    if not huber.by_mean:
+        with suppress(ScaleCollapse):
+            return RobustSearch(prepared.rows, full, problem, huber).run(plan)
+    warn(
+        "Over half of the rows can be fitted exactly, because responses are tied or rows repeat, so "
+        "the MAD is 0. The mean absolute residual sets the clipping limit instead, and it resists "
+        "outliers less well."
+    )
+    return RobustSearch(prepared.rows, full, problem, replace(huber, by_mean=True)).run(plan)
 
 
 @dataclass(frozen=True)
@@ -153,7 +162,7 @@ def estimate_robustly(
     full = reduce_sums(prepared.rows.total(group_sums))
     problem = pose_problem(prepared, full.data, settings, tick)
 
-    result = RobustSearch(prepared.rows, full, problem, huber).run(settings.plan)
+    result = _search(prepared, full, problem, huber, settings.plan)
     fitted = assemble(prepared, result.problem, result.selection, settings)
 
     cleaned, moments = result.cleaned, found.moments
@@ -166,6 +175,7 @@ def estimate_robustly(
         leverage=leverage,
         design=prepared.design.select(cleaned.fixed, cleaned.random),
         anchor=cleaned.anchor,
+        noise=result.problem.data.noise,
         n_clipped=int(tally.counts[0]),
         n_down_weighted=int(tally.counts[1]),
         weight_kept=moments.weight / moments.frequency,

@@ -1,6 +1,5 @@
 """The corrected response y*, equation (2.24) of Garcia (2021), on studentized residuals."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,8 +29,7 @@ class Residuals:
     loadings: Array  # Z L
     fitted: Array
     values: Array
-    reach: Array  # h = w z' K z
-    spread: Array  # about sqrt(1 - h)
+    spread: Array  # sqrt(1 - h), with h = w z' K z
 
     def clipped(self, limit: float) -> Array:
         edge = limit * self.spread
@@ -48,31 +46,13 @@ class Residuals:
         return np.minimum(limit * self.spread / (np.abs(self.values) + 1e-150), 1.0)
 
 
-def _spread(reach: Array, prior: Array, c: float) -> Array:
-    """The standard deviation of a residual under Huber's fit, over sigma.
-
-    Under least squares it is ``sqrt(1 - h)``. A clipped fit follows its unclipped rows more
-    closely, so in a small group the residuals are smaller, and their MAD would be too. The
-    other rows give only the share ``inside`` of their information, and with Huber's variance;
-    ``prior`` is the part of h that owes nothing to them.
-    """
-    inside = math.erf(c / math.sqrt(2))
-    rest = np.maximum(1 - reach, 1e-12)
-    odds = reach / rest
-    borrowed = np.maximum(1 - prior / (reach * rest + 1e-300), 0.0)
-    variance = 1 + odds * (1 + borrowed * (clipped_variance(c) / inside**2 - 1))
-    return np.sqrt(variance) / (1 + odds / (1 - borrowed * (1 - inside)))
-
-
-def residuals(rows: Rows, anchor: Anchor, c: float) -> Residuals:
+def residuals(rows: Rows, anchor: Anchor) -> Residuals:
     grouping = rows.grouping
     loadings = rows.z @ anchor.cov_factor
     fitted = rows.x @ anchor.coef + grouping.dot(loadings, anchor.effects[grouping.ids])
-    root = anchor.root[grouping.ids]
-    solved = grouping.apply(loadings, transposed(root).copy() @ root)
-    reach = rows.leverage_weight * row_dots(solved, loadings)
-    spread = _spread(reach, rows.leverage_weight * row_dots(solved, solved), c)
-    return Residuals(rows, loadings, fitted, rows.y - fitted, reach, spread)
+    reach = grouping.apply(loadings, transposed(anchor.root)[grouping.ids])
+    spread = np.sqrt(np.maximum(1 - rows.leverage_weight * row_dots(reach, reach), 1e-12))
+    return Residuals(rows, loadings, fitted, rows.y - fitted, spread)
 
 
 def shift_effects(found: Residuals, change: Array) -> Residuals:
@@ -98,18 +78,10 @@ def effects_step(sums: PerGroup, effects: Array) -> Array:
 
 def settle_effects(rows: Rows, anchor: Anchor, c: float, scale: float) -> Anchor:
     """Huber's estimate of the random effects, with everything else held."""
-    found, effects = residuals(rows, anchor, c), anchor.effects
+    found, effects = residuals(rows, anchor), anchor.effects
     for _ in range(2000):
         change = effects_step(reweighted_sums(found, c * scale), effects)
         before, found, effects = found, shift_effects(found, change), effects + change
         if np.abs(found.fitted - before.fitted).max() <= 1e-9 * scale:
             break
     return replace(anchor, effects=effects)
-
-
-def clipped_variance(c: float) -> float:
-    """The variance of a standard normal variable clipped at plus and minus c."""
-    if c > 30:
-        return 1.0
-    inside = math.erf(c / math.sqrt(2))
-    return inside + c * c * (1 - inside) - c * math.sqrt(2 / math.pi) * math.exp(-c * c / 2)

@@ -55,11 +55,13 @@ def loadings(z: Array, cov_factor: Array) -> Array:
 def whiten(data: Reduced, cov_factor: Array) -> Whitened:
     n_groups, n_rows, _ = data.z.shape
     whitener, d = np.empty((n_groups, n_rows, n_rows)), np.empty(data.d.shape)
-    information, logdet = data.within, 0.0
+    information, logdet = data.within.copy(), 0.0
     for part in data.chunks:
         spread = loadings(data.z[part], cov_factor)
         # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
         root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
-        information = information + gram(np.matmul(root, data.d[part], out=d[part]))
+        information += gram(np.matmul(root, data.d[part], out=d[part]))
         logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
+    if data.noise:  # times the trace of V^-1
+        information[-1, -1] += data.noise * (data.n - n_groups * n_rows + np.vdot(whitener, whitener))
     return Whitened(data, whitener, d, information, logdet)

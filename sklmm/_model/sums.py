@@ -74,6 +74,9 @@ class Reduced:
 
     ``A_i = z_i' z_i``, ``C_i = z_i' d_i`` and ``D' W D = within + sum(d_i' d_i)``. In this
     form the likelihood is a sum of positive terms, so a huge group variance cancels nothing.
+
+    ``noise`` is a variance that the likelihood adds to every response, in expectation. A robust
+    fit uses it to put back what clipping and weights took from the good rows.
     """
 
     z: Array  # (groups, rows, q)
@@ -81,6 +84,7 @@ class Reduced:
     within: Array
     n: float
     ranks: Array
+    noise: float = 0.0
 
     @property
     def n_groups(self) -> int:
@@ -127,7 +131,7 @@ class Reduced:
             basis, z = np.linalg.qr(z)
             inside = transposed(basis) @ d
             d, within = inside, within + gram(d - basis @ inside)
-        return Reduced(z, d, within, self.n, np.minimum(self.ranks, len(random)))
+        return Reduced(z, d, within, self.n, np.minimum(self.ranks, len(random)), self.noise)
 
 
 @dataclass(frozen=True)
@@ -138,16 +142,15 @@ class Reduction:
     pivots: Array
     scales: Array
 
-    def with_response(self, sums: ResponseSums, extra_squares: float = 0.0) -> Reduced:
-        """The same design with a new response, and more residual sum of squares."""
+    def with_response(self, sums: ResponseSums, noise: float) -> Reduced:
+        """The same design with a new response."""
         data = self.data
         y = _forward(data.z, self.pivots, self.scales, sums.zy.in_label_order()[:, :, None])
         d = np.concatenate([data.d[:, :, :-1], y], axis=2)
         within = data.within.copy()
         within[-1] = within[:, -1] = sums.dy - np.tensordot(y[:, :, 0], d, 2)
-        within[-1, -1] += extra_squares
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
-        return replace(data, d=d, within=_settle(within, totals))
+        return replace(data, d=d, within=_settle(within, totals), noise=noise)
 
 
 def _forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._design.grouping import PerGroup
 from .._design.quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
 from .._design.rows import Partitioned, Rows
 from .._model.clipping import (
     Anchor,
     Residuals,
-    clipped_variance,
     effects_step,
     residuals,
     reweighted_sums,
@@ -32,7 +32,8 @@ from .newton import Control, Minimum, cold_start, minimize, start_at
 from .objective import Objective
 
 _START_LIMIT = 3.0  # the start discounts rows beyond this many scales
-_GROSS = 3.5  # scales beyond which a residual is not normal noise
+_GROSS = 3.5  # scales beyond which a residual is hardly normal noise
+_CERTAIN = 5.0  # and beyond which it certainly is not
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,11 @@ class Huber:
     c: float
     centre: float
     spread: float
-    tied: bool  # over half of the responses are equal, so a MAD would collapse
+    by_mean: bool = False  # a mean absolute residual stands in for the MAD
+
+
+class ScaleCollapse(Exception):
+    """Over half of the rows are fitted exactly, so the MAD of the residuals is 0."""
 
 
 @dataclass(frozen=True)
@@ -73,10 +78,13 @@ class Corrected:
 @dataclass(frozen=True)
 class _CorrectedSums:
     response: ResponseSums
-    lost: float  # the expected squares that clipping and weights remove, over sigma^2
+    lost: Array  # the squares that the good rows lost, and the trace of V^-1
+    absorbed: PerGroup  # (Z L)' W times what was clipped from them
 
     def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
-        return _CorrectedSums(self.response + other.response, self.lost + other.lost)
+        return _CorrectedSums(
+            self.response + other.response, self.lost + other.lost, self.absorbed + other.absorbed
+        )
 
 
 def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
@@ -90,26 +98,41 @@ def _studentized(found: Residuals, size: int | None) -> Sketch:
 
 def _scale(found: Partitioned[Residuals], huber: Huber) -> float:
     sizes = found.total(_studentized, SKETCH_SIZE if found.local() is None else None)
-    if huber.tied:
-        scale = math.sqrt(math.pi / 2) * float(np.average(sizes.values, weights=sizes.weights))
-    else:
-        scale = MAD_TO_SD * sizes.median()
-    return max(scale, 1e-6 * huber.spread)
+    if huber.by_mean:
+        capped = np.minimum(sizes.values, 2 * _START_LIMIT * huber.spread)
+        mean = float(np.average(capped, weights=sizes.weights))
+        return max(math.sqrt(math.pi / 2) * mean, 1e-6 * huber.spread)
+    scale = MAD_TO_SD * sizes.median()
+    if scale < 1e-6 * huber.spread:
+        raise ScaleCollapse
+    return scale
 
 
 def _corrected_sums(found: Residuals, c: float, scale: float) -> _CorrectedSums:
-    rows = found.rows
-    weight = rows.weight
-    lost = rows.frequency @ (1 - found.reach) - clipped_variance(c) * weight @ found.spread**2
-    return _CorrectedSums(response_sums(rows, found.corrected(c * scale), weight), float(lost))
+    rows, clipped = found.rows, found.clipped(c * scale)
+    weight, excess = rows.weight, found.values - clipped
+    # The studentized residual that the row would have, had it not been clipped.
+    size = np.abs(clipped / found.spread + excess * found.spread) / scale
+    good = excess * np.clip((_CERTAIN - size) / (_CERTAIN - _GROSS), 0.0, 1.0)
+    room = found.spread**2
+    lost = (weight * good) @ (2 * clipped + good) + scale**2 * (rows.frequency - weight) @ room
+    return _CorrectedSums(
+        response_sums(rows, found.corrected(c * scale), weight),
+        np.array([lost, rows.frequency @ room]),
+        PerGroup(rows.grouping.ids, rows.grouping.cross(found.loadings, (weight * good)[:, None])),
+    )
 
 
-def _corrected(
-    found: Partitioned[Residuals], reduction: Reduction, c: float, scale: float
-) -> Reduced:
-    """The data with y* for y. The squares that were lost go back in, so sigma stays consistent."""
-    sums = found.total(_corrected_sums, c, scale)
-    return reduction.with_response(sums.response, sums.lost * scale**2)
+def _corrected(found: Partitioned[Residuals], reduction: Reduction, cleaned: Cleaned) -> Reduced:
+    """The data with y* for y.
+
+    Clipping and weights also take variance from rows that are plain normal noise. It is measured
+    and goes back in as noise, which keeps sigma^2 consistent for any c and any size of group.
+    """
+    sums = found.total(_corrected_sums, cleaned.c, cleaned.scale)
+    absorbed = cleaned.anchor.root @ sums.absorbed.in_label_order()
+    lost, trace = sums.lost
+    return reduction.with_response(sums.response, max(lost - np.vdot(absorbed, absorbed), 0.0) / trace)
 
 
 def _anchor(data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
@@ -159,7 +182,7 @@ class Cleaning:
             anchor = _anchor(data, point.coef, point.cov_factor)
             root = posterior(self.reduction.data, anchor.cov_factor, anchor.coef).root
             anchor = replace(anchor, root=root)
-            found = self._rows.map(residuals, anchor, self._huber.c)
+            found = self._rows.map(residuals, anchor)
             before, scale = scale, _scale(found, self._huber)
             if point.sigma < 1.15 * scale or scale > 0.9 * before:
                 break
@@ -173,7 +196,7 @@ class Cleaning:
 
     def step(self, anchor: Anchor, blend: float | None = None) -> tuple[Cleaned, Reduced]:
         """Clip once about an anchor. ``blend`` is a last scale to average the new one with."""
-        found = self._rows.map(residuals, anchor, self._huber.c)
+        found = self._rows.map(residuals, anchor)
         scale = _scale(found, self._huber)
         scale = scale if blend is None else (scale + blend) / 2
         if anchor.effects.size:
@@ -182,8 +205,8 @@ class Cleaning:
             change = effects_step(sums, anchor.effects)
             found = found.map(shift_effects, change)
             anchor = replace(anchor, effects=anchor.effects + change)
-        data = _corrected(found, self.reduction, self._huber.c, scale)
-        return Cleaned(self._fixed, self._random, anchor, self._huber.c, scale), data
+        cleaned = Cleaned(self._fixed, self._random, anchor, self._huber.c, scale)
+        return cleaned, _corrected(found, self.reduction, cleaned)
 
     def run(
         self, objective: Objective, anchor: Anchor, control: Control
@@ -210,7 +233,7 @@ class Cleaning:
 
 
 def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:
-    found = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.anchor, cleaned.c)
+    found = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.anchor)
     return replace(found, rows=rows)
 
 
@@ -225,4 +248,4 @@ def _gross_weight(found: Residuals, limit: float) -> float:
 def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:
     found = cleaned_residuals(rows, cleaned)
     gross = found.total(_gross_weight, max(cleaned.c, _GROSS) * cleaned.scale) / full.data.n
-    return Corrected(_corrected(found, full, cleaned.c, cleaned.scale), max(1 - gross, 0.5) ** -2)
+    return Corrected(_corrected(found, full, cleaned), max(1 - gross, 0.5) ** -2)

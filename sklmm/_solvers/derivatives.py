@@ -29,6 +29,8 @@ class Slope:
 
     scores: Array  # u_i
     reml_scores: Array | None  # Z_i' V_i^-1 X_i H^(-1/2); REML adds its square to P_i
+    more_scores: Array | None  # those, and the same for the data's noise
+    scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
     s_matrix: Array
     row_rates: Array  # the penalties' derivative in each row norm, over that norm
     gradient: Array  # the shape of L
@@ -37,17 +39,21 @@ class Slope:
 def slope_at(objective: Objective, point: Point) -> Slope:
     whitened, factor, norms = point.whitened, point.cov_factor, point.norms
     scores = whitened.scores(point.coef) / point.sigma
-    s_matrix = whitened.z_information - scores.T @ scores
-    reml_scores = None
+    scatter, reml_scores, more_scores = scores.T @ scores, None, None
+    if noise := objective.data.noise:
+        more_scores = transposed(whitened.whitener) @ whitened.z * (noise**0.5 / point.sigma)
+        scatter += gram(more_scores)
+    s_matrix = whitened.z_information - scatter
     if objective.reml:
         x = whitened.d[:, :, :-1]
         x = (flat(x) @ lower_inverse(point.lasso.root).T).reshape(x.shape)
         reml_scores = transposed(x) @ whitened.z
         s_matrix -= gram(reml_scores)
+        more_scores = reml_scores if more_scores is None else np.hstack([reml_scores, more_scores])
     rates = objective.random_penalty * point.sigma / np.where(norms > 0, norms, np.inf)
     if objective.ridge:
         rates += objective.ridge_rate(norms)
-    return Slope(scores, reml_scores, s_matrix, rates, s_matrix @ factor + rates[:, None] * factor)
+    return Slope(scores, reml_scores, more_scores, scatter, s_matrix, rates, s_matrix @ factor + rates[:, None] * factor)
 
 
 def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, Array]:
@@ -60,8 +66,8 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
         z_t, u = transposed(whitened.z[part]).copy(), scores[part]
         first = z_t @ whitened.z[part]
         second = np.einsum("ga,gb->gab", u, u) - first / 2
-        if slope.reml_scores is not None:
-            second += transposed(slope.reml_scores[part]).copy() @ slope.reml_scores[part]
+        if slope.more_scores is not None:
+            second += transposed(slope.more_scores[part]).copy() @ slope.more_scores[part]
         mixed += u.T @ (z_t @ whitened.d[part]).reshape(len(u), -1)
         if many:
             product += first.reshape(len(u), -1).T @ second.reshape(len(u), -1)
@@ -99,8 +105,8 @@ def _diagonal_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Arra
         part = slice(start, start + step)
         first = transposed(z[part]).copy() @ z[part]
         hessian -= np.einsum("gab,gab->ab", first, first) / 2
-        if slope.reml_scores is not None:
-            extra = slope.reml_scores[part].take(free.rows, axis=2) * size
+        if slope.more_scores is not None:
+            extra = slope.more_scores[part].take(free.rows, axis=2) * size
             hessian += np.einsum("gab,gab->ab", first, transposed(extra).copy() @ extra)
     return 4 * hessian / size / size[:, None], 2 * flat(scored).T @ flat(whitened.d) / size[:, None]
 
@@ -140,7 +146,7 @@ def hessian_at(objective: Objective, point: Point, slope: Slope, free: Entries) 
     inverse = lower_inverse(point.lasso.root)
     with_coef = mixed[:, active] @ inverse.T
     coef_sigma = inverse @ (2 * sigma * objective.fixed_penalty * np.sign(point.coef))[active]
-    with_sigma = 2 * (slope.scores.T @ (slope.scores @ factor))[rows, columns]
+    with_sigma = 2 * (slope.scatter @ factor)[rows, columns]
     with_sigma += lasso_rates[rows] * entries - with_coef @ coef_sigma
     alone = 2 * point.residual_squares / sigma**2 + sigma * objective.random_penalty @ point.norms
     alone = max(alone - coef_sigma @ coef_sigma, 0.01 * alone)

@@ -43,6 +43,7 @@ class _Expectation:
     mean: Array
     square: Array
     sigma2: float
+    echo: Array  # the expected sum of Z' y times the effects that the data's noise adds
 
 
 class _Run:
@@ -105,20 +106,27 @@ class _Run:
         data, factor = self.data, self.values[self.p :, None] * self.unit
         combination = contrast(self.values[: self.p])
         n_groups, q = len(self.zz), len(factor)
-        root = inverse_root(factor.T @ (flat(self.zz) @ factor).reshape(n_groups, q, q))
+        half = (flat(self.zz) @ factor).reshape(n_groups, q, q)
+        root = inverse_root(factor.T @ half)
         variance = transposed(root).copy() @ root
         scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
         mean = (variance @ scores[:, :, None])[:, :, 0]
         squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
+        square, echo = mean[:, :, None] * mean[:, None, :], np.zeros((q, q))
+        if data.noise:
+            squares += data.noise * (data.n - n_groups * q + np.vdot(root, root))
+            square += data.noise * (variance - variance @ variance)
+            echo = data.noise * (half @ variance).sum(axis=0)
         sigma2 = max(float(squares), 1e-13 * data.d_gram[-1, -1]) / data.n
-        variance *= sigma2
-        variance += mean[:, :, None] * mean[:, None, :]
-        return _Expectation(mean, variance, sigma2)
+        square += sigma2 * variance
+        return _Expectation(mean, square, sigma2, echo)
 
     def update_sizes(self, moments: _Expectation) -> None:
         """Minimize the expected residual sum of squares, a quadratic in (beta, d)."""
         p, unit, gram = self.p, self.unit, self.data.d_gram
         cross = np.einsum("ga,gaj->aj", moments.mean @ unit.T, self.zd)
+        if self.data.noise:
+            cross[:, -1] += row_dots(unit, moments.echo)
         matrix = np.empty((len(self.values), len(self.values)))
         matrix[:p, :p], matrix[p:, :p], matrix[:p, p:] = gram[:p, :p], cross[:, :p], cross[:, :p].T
         square = unit @ (flat(moments.square) @ unit.T).reshape(moments.square.shape)
@@ -142,7 +150,8 @@ class _Run:
         square = moments.square[:, live][:, :, live].reshape(-1, size**2)
         kron = (scaled.T @ square).reshape(size, size, size, size)
         scores = (self.zd @ contrast(self.values[: self.p]))[:, live] * d[live]
-        target = (scores.T @ moments.mean[:, live] - np.einsum("akbk->ab", kron))[below, beside]
+        cross = scores.T @ moments.mean[:, live] + d[live, None] * moments.echo[live][:, live]
+        target = (cross - np.einsum("akbk->ab", kron))[below, beside]
         at = below * size + beside
         matrix = kron.transpose(0, 2, 1, 3).reshape(size**2, -1).take(at, axis=0).take(at, axis=1)
         self.unit[live[below], live[beside]] = _pseudo_solve(matrix, target)

@@ -66,7 +66,8 @@ class QuadraticStep:
         size, length = np.abs(linear).max() + 1e-100, np.linalg.norm(costs) + 1e-100
         # The first constraint is the bound. One that is not wanted reads 0 >= -1.
         constraints = np.eye(len(costs), len(costs) + 1, 1) * ~free[:, None]
-        floors = np.append(-1.0, -1.0 * free)
+        # A hair of slack keeps rounding from closing a very small feasible set.
+        floors = np.append(-1.0, -1.0 * free) - 1e-13
         if limit is not None:
             constraints[:, 0], floors[0] = -costs / length, -limit / length / size
         solution, *_, multipliers, tight = self._solve_qp(

@@ -73,7 +73,13 @@ class RobustSearch:
             )
             problem = self._on(cleaned)
             return RobustSelection(fit_without_penalty(problem, plan.reml, start), cleaned, problem)
-        return self._by_em(plan) if plan.method == "em" else self._by_path(plan)
+        found = self._by_em(plan) if plan.method == "em" else self._by_path(plan)
+        alone = replace(plan, lams=(found.selection.best.lam,))
+        if plan.lams is None or not alone.is_unpenalized:
+            return found
+        # A search that ends at lam=0 gives what lam=0 gives alone.
+        plain = self.run(alone)
+        return replace(plain, selection=replace(plain.selection, tried=found.selection.tried))
 
     def _by_path(self, plan: Plan) -> RobustSelection:
         """Criteria on different y* cannot be compared, so each search runs on one fixed y*.

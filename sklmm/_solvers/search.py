@@ -1,8 +1,11 @@
 """Trying tuning values, and choosing among them by the criterion."""
 
 import itertools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from .em import BOUNDS, Cleaner, fit_em
 from .path import Path
@@ -48,13 +51,29 @@ class Search:
         clean = self._make_cleaner() if self._make_cleaner else None
         return fit_em(self._problem, self._pilot, bound=bound, lam=lam, clean=clean)
 
+    def _em_at(self, lam: float) -> Model:
+        """The run with this lam.
+
+        EM stops short of its limit, so two runs with one multiplier end a little apart. If lam
+        is that of a bound on the grid, that bound's run is returned: ``lam_`` repeats a search.
+        """
+        priced = self._em(lam=lam)
+        at, tried = int(np.abs(np.array(BOUNDS) - priced.bound).argmin()), set()
+        while 0 <= at < len(BOUNDS) and at not in tried:
+            tried.add(at)
+            bounded = self._em(bound=BOUNDS[at])
+            if math.isclose(bounded.lam, lam, rel_tol=1e-9):
+                return bounded
+            at += 1 if bounded.lam < lam else -1
+        return priced
+
     def _penalized(self, plan: Plan) -> Iterator[Model]:
         if plan.lams is not None:
             for lam in plan.lams:
                 if lam == 0:
-                    yield fit_full(self._problem, self._pilot.model)
+                    yield fit_full(self._problem)
                 else:
-                    yield self._em(lam=lam) if plan.method == "em" else self._path.at(lam)
+                    yield self._em_at(lam) if plan.method == "em" else self._path.at(lam)
         elif plan.method == "em":
             yield from (self._em(bound=bound) for bound in plan.bounds or BOUNDS)
         else:

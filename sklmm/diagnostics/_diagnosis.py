@@ -1,6 +1,6 @@
 """All three diagnostics of one fit, with their flags."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -15,7 +15,7 @@ from ..exceptions import InputError
 from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
 from ._inputs import read_model
-from ._leverage import LeverageDiagnostics
+from ._leverage import LeverageDiagnostics, group_means, leverages
 from ._residual_transformer import ResidualDiagnostics
 
 
@@ -84,17 +84,12 @@ def examine(
     rows = pd.concat([model.row_table(observed), residuals.rows_, leverage.rows_], axis=1)
     table = pd.concat([residuals.groups_, leverage.groups_, held], axis=1)
     codes = model.row_codes
-    names = ["leverage_fixed", "leverage_random_unconfounded"]
-    unweighted = (
-        rows[names]
-        .div(rows["weight"].to_numpy(), axis=0)[codes >= 0]
-        .groupby(codes[codes >= 0])
-        .mean()
-    )
-    table[[f"unweighted_{name}" for name in names]] = unweighted.to_numpy()
+    # A robust weight hides the very leverage that caused it.
+    plain = replace(model, rows=replace(model.rows, leverage_weight=np.ones(len(model.weight))))
+    unweighted = plain.group_table(group_means(plain, leverages(plain))) if model.fitted.robust else leverage.groups_
     is_grouped = model.fitted.labels is not None
     flags, cutoffs = find_flags(
-        rows, table if is_grouped else None, codes, alpha, leverage.cutoffs_["leverage_fixed"]
+        rows, table.assign(**unweighted) if is_grouped else None, codes, alpha, leverage.cutoffs_["leverage_fixed"]
     )
     added = influence.measures_.columns.difference(table.columns, sort=False)
     name = getattr(inputs.y, "name", None)

@@ -66,8 +66,7 @@ def _group_rules(groups: pd.DataFrame, alpha: float, fixed_cutoff: float) -> lis
         ("leverage_fixed", fixed_cutoff, "fixed effects"),
         ("leverage_random_unconfounded", 0.0, "random slopes"),
     ]:
-        # Without its robust weight, which hides the very leverage that caused it.
-        values = groups[f"unweighted_{measure}"]
+        values = groups[measure]
         cutoff = max(peer_cutoff(values, level / 10), floor)
         total = values * groups["n"]  # a small group has a high mean for its size alone
         hits = (values > cutoff) & (total > 2 * total.median())

@@ -64,8 +64,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
     >>> from sklmm.diagnostics import InfluenceDiagnostics
     >>> X, y = load_dental(return_X_y=True)
     >>> found = InfluenceDiagnostics(MixedLassoRegressor("subject", lam=0)).fit(X, y)
-    >>> found.measures_["cooks_distance"].idxmax()
-    'M13'
+    >>> found.measures_["cooks_distance"].nlargest(2).index.tolist()
+    ['M13', 'M10']
     """
 
     measures_: pd.DataFrame

@@ -24,6 +24,11 @@ def leverages(model: Linearized) -> dict[str, Array]:
     }
 
 
+def group_means(model: Linearized, rows: dict[str, Array]) -> dict[str, Array]:
+    grouping = model.grouping
+    return {name: grouping.total(values) / grouping.sizes for name, values in rows.items()}
+
+
 class LeverageDiagnostics(BaseDiagnostics):
     """Generalized leverage (Nobre and Singer, 2011). ``transform`` needs no y.
 
@@ -69,11 +74,10 @@ class LeverageDiagnostics(BaseDiagnostics):
         self.linearization = linearization
 
     def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
-        rows, grouping, design = leverages(model), model.grouping, model.fitted.design
-        means = {name: grouping.total(values) / grouping.sizes for name, values in rows.items()}
+        rows, design = leverages(model), model.fitted.design
         return {
             "rows_": model.row_table(rows),
-            "groups_": model.group_table(means),
+            "groups_": model.group_table(group_means(model, rows)),
             "cutoffs_": {
                 "leverage_fixed": 2 * len(design.fixed) / len(model.weight),
                 "leverage_random": 2 * len(design.random) / len(model.weight),

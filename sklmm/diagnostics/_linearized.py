@@ -193,12 +193,9 @@ def _same_response(model: Linearized) -> bool:
     )
 
 
-def _with_ridge(model: Linearized, has_response: bool) -> Linearized:
+def _with_ridge(model: Linearized) -> Linearized:
     fitted = model.fitted
-    information, squares = fitted.information, fitted.gram.copy()
-    if has_response and model.is_training:  # without the squares that a robust fit put back
-        squares[-1, -1] = model.weight @ model.response**2
-    ridge = approximate_by_ridge(information, squares, fitted.coef, fitted.penalized, fitted.n)
+    ridge = approximate_by_ridge(fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n)
     return replace(model, coef=ridge.coef, ridge=ridge.diagonal, phi=ridge.phi)
 
 
@@ -227,4 +224,4 @@ def linearize(
     if fitted.robust and has_response and trust and not (is_training and _same_response(model)):
         model = build(False)
     model = replace(model, is_training=is_training)
-    return _with_ridge(model, has_response) if linearization == "ridge" else model
+    return _with_ridge(model) if linearization == "ridge" else model

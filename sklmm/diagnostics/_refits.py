@@ -143,10 +143,8 @@ class Comparison:
         self._model, self._observed = model, scale_rows(raw, self.design)
         self._rows = replace(self._observed, y=model.response)
         self._sums = group_sums(self._rows)
-        self._data = reduce_sums(self._sums).data
-        self._restored = (
-            max(fitted.gram[-1, -1] - self._sums.dd[-1, -1], 0.0) if fitted.robust else 0.0
-        )
+        noise = fitted.robust.noise if fitted.robust else 0.0
+        self._data = replace(reduce_sums(self._sums).data, noise=noise)
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
         self._ridge = np.diag(fitted.design.fixed.spread(model.ridge, self.design.fixed.columns))
         live = np.isin(self.design.random.columns, fitted.design.random.columns).nonzero()[0]
@@ -186,9 +184,7 @@ class Comparison:
         return (information + 2 * ridge + ridge @ invert_gram(information) @ ridge) / sigma2
 
     def _deviance(self, whitened: Whitened, estimates: _Scaled) -> float:
-        deviance = (
-            whitened.deviance(estimates.coef, estimates.sigma2) + self._restored / estimates.sigma2
-        )
+        deviance = whitened.deviance(estimates.coef, estimates.sigma2)
         if self._model.fitted.reml:
             information = whitened.information[:-1, :-1][self._selected][:, self._selected]
             deviance += np.linalg.slogdet(information / estimates.sigma2)[1]

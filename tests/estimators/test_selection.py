@@ -88,11 +88,20 @@ def test_the_chosen_lam_reproduces_the_search(Model, params):
 @pytest.mark.parametrize("seed", range(3))
 def test_em_is_reproduced_by_its_bound_and_by_its_lam(Model, seed):
     X, y = panel(seed)
-    search = Model("g", method="em", bound=[0.8, 0.6, 0.5, 0.4]).fit(X, y)
+    search = Model("g", method="em", bound=[0.6, 0.5, 0.4]).fit(X, y)
     assert_same_fit(search, clone(search).set_params(bound=search.bound_).fit(X, y), rtol=1e-9)
     assert_same_fit(
-        search, clone(search).set_params(bound=None, lam=search.lam_).fit(X, y), rtol=0.02
+        search, clone(search).set_params(bound=None, lam=search.lam_).fit(X, y), rtol=1e-9
     )
+
+
+@pytest.mark.parametrize("covariance", ["full", "diagonal"])
+def test_em_by_lam_and_by_bound_meet_at_their_limit(table, covariance):
+    params = {"method": "em", "random": "intercept", "covariance": covariance, "tol": 1e-10}
+    priced = MixedLassoRegressor("g", lam=2.0, **params).fit(*table)
+    bounded = MixedLassoRegressor("g", bound=priced.bound_, **params).fit(*table)
+    assert bounded.lam_ == pytest.approx(2.0, rel=1e-3)
+    assert_same_fit(priced, bounded, rtol=1e-3)
 
 
 @pytest.mark.parametrize(
