@@ -1,7 +1,7 @@
 import os
 
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 
@@ -14,6 +14,7 @@ settings.register_profile(
     deadline=None,
     database=None,
     max_examples=12,
+    phases=[Phase.generate],  # no shrinking: every example is a whole fit
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")

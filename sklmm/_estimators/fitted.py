@@ -28,7 +28,6 @@ class RobustState:
     leverage: Leverage
     design: Design  # of the model about which responses are clipped
     anchor: Anchor
-    noise: float = 0.0  # as in Reduced
     n_clipped: int = 0
     n_down_weighted: int = 0
     weight_kept: float = 1.0

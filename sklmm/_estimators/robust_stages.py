@@ -69,7 +69,9 @@ def _huber(found: Survey, location: Location, c: float, y_centre: float) -> Hube
     return Huber(c, location.median[-1] - y_centre, max(sd if tied else spread, 1e-100), tied)
 
 
-def _search(prepared: Prepared, full: Reduction, problem: Problem, huber: Huber, plan: Plan) -> RobustSelection:
+def _search(
+    prepared: Prepared, full: Reduction, problem: Problem, huber: Huber, plan: Plan
+) -> RobustSelection:
     if not huber.by_mean:
         with suppress(ScaleCollapse):
             return RobustSearch(prepared.rows, full, problem, huber).run(plan)
@@ -115,6 +117,7 @@ def _sandwich(fitted: Fitted, tally: _Tally, total_weight: float) -> Array:
     """
     inside, squares = tally.counts[2:] / total_weight
     noise = squares / max(inside, 0.1) ** 2 * fitted.n / max(fitted.n - len(fitted.coef), 1)
+    noise = max(noise, fitted.sigma2)  # Huber's residuals run small in small groups
     information = fitted.information[:-1, :-1]
     bread = invert_gram(information)
     return bread @ (fitted.sigma2 * (information - tally.assumed) + noise * tally.actual) @ bread
@@ -175,7 +178,6 @@ def estimate_robustly(
         leverage=leverage,
         design=prepared.design.select(cleaned.fixed, cleaned.random),
         anchor=cleaned.anchor,
-        noise=result.problem.data.noise,
         n_clipped=int(tally.counts[0]),
         n_down_weighted=int(tally.counts[1]),
         weight_kept=moments.weight / moments.frequency,

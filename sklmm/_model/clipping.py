@@ -27,6 +27,7 @@ class Residuals:
 
     rows: Rows
     loadings: Array  # Z L
+    marginal: Array  # X beta
     fitted: Array
     values: Array
     spread: Array  # sqrt(1 - h), with h = w z' K z
@@ -49,10 +50,11 @@ class Residuals:
 def residuals(rows: Rows, anchor: Anchor) -> Residuals:
     grouping = rows.grouping
     loadings = rows.z @ anchor.cov_factor
-    fitted = rows.x @ anchor.coef + grouping.dot(loadings, anchor.effects[grouping.ids])
+    marginal = rows.x @ anchor.coef
+    fitted = marginal + grouping.dot(loadings, anchor.effects[grouping.ids])
     reach = grouping.apply(loadings, transposed(anchor.root)[grouping.ids])
     spread = np.sqrt(np.maximum(1 - rows.leverage_weight * row_dots(reach, reach), 1e-12))
-    return Residuals(rows, loadings, fitted, rows.y - fitted, spread)
+    return Residuals(rows, loadings, marginal, fitted, rows.y - fitted, spread)
 
 
 def shift_effects(found: Residuals, change: Array) -> Residuals:

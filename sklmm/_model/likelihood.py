@@ -62,6 +62,6 @@ def whiten(data: Reduced, cov_factor: Array) -> Whitened:
         root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
         information += gram(np.matmul(root, data.d[part], out=d[part]))
         logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
-    if data.noise:  # times the trace of V^-1
-        information[-1, -1] += data.noise * (data.n - n_groups * n_rows + np.vdot(whitener, whitener))
+    if data.restored:
+        information[-1, -1] += data.restored.squares(whitener @ data.restored.pair)
     return Whitened(data, whitener, d, information, logdet)

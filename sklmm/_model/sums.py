@@ -68,15 +68,36 @@ def group_sums(rows: Rows, weight: Array | None = None) -> GroupSums:
     )
 
 
+SIGNS = np.array([1.0, -1.0])
+
+
+@dataclass(frozen=True)
+class Restored:
+    """``a' V^-1 a - b' V^-1 b + constant``, a term that joins the residual sum of squares.
+
+    It bears on the variances and not on beta. A robust fit uses it to put back the scatter that
+    clipping and weights took from good rows.
+    """
+
+    pair: Array  # a and b as reduced rows: (groups, rows, 2)
+    constant: float
+
+    def squares(self, pair: Array) -> float:
+        """The term's value, given the whitened pair."""
+        return self.constant + float(gram(pair).diagonal() @ SIGNS)
+
+    def within(self, basis: Array) -> "Restored":
+        """The same term on fewer reduced rows."""
+        inside = transposed(basis) @ self.pair
+        return Restored(inside, self.squares(self.pair - basis @ inside))
+
+
 @dataclass(frozen=True)
 class Reduced:
     """Each group reduced to at most q rows with the same likelihood.
 
     ``A_i = z_i' z_i``, ``C_i = z_i' d_i`` and ``D' W D = within + sum(d_i' d_i)``. In this
     form the likelihood is a sum of positive terms, so a huge group variance cancels nothing.
-
-    ``noise`` is a variance that the likelihood adds to every response, in expectation. A robust
-    fit uses it to put back what clipping and weights took from the good rows.
     """
 
     z: Array  # (groups, rows, q)
@@ -84,7 +105,7 @@ class Reduced:
     within: Array
     n: float
     ranks: Array
-    noise: float = 0.0
+    restored: Restored | None = None
 
     @property
     def n_groups(self) -> int:
@@ -119,7 +140,7 @@ class Reduced:
 
     def select(self, fixed: Array, random: Array) -> "Reduced":
         """The same data with only these columns, given as increasing positions."""
-        z, d, within = self.z, self.d, self.within
+        z, d, within, restored = self.z, self.d, self.within, self.restored
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
         if len(fixed) < self.n_fixed:
@@ -131,7 +152,8 @@ class Reduced:
             basis, z = np.linalg.qr(z)
             inside = transposed(basis) @ d
             d, within = inside, within + gram(d - basis @ inside)
-        return Reduced(z, d, within, self.n, np.minimum(self.ranks, len(random)), self.noise)
+            restored = restored and restored.within(basis)
+        return Reduced(z, d, within, self.n, np.minimum(self.ranks, len(random)), restored)
 
 
 @dataclass(frozen=True)
@@ -142,15 +164,19 @@ class Reduction:
     pivots: Array
     scales: Array
 
-    def with_response(self, sums: ResponseSums, noise: float) -> Reduced:
+    def reduce(self, cross: Array) -> Array:
+        """Columns as reduced rows, from their ``Z_i' W`` sums."""
+        return _forward(self.data.z, self.pivots, self.scales, cross)
+
+    def with_response(self, sums: ResponseSums, restored: Restored) -> Reduced:
         """The same design with a new response."""
         data = self.data
-        y = _forward(data.z, self.pivots, self.scales, sums.zy.in_label_order()[:, :, None])
+        y = self.reduce(sums.zy.in_label_order()[:, :, None])
         d = np.concatenate([data.d[:, :, :-1], y], axis=2)
         within = data.within.copy()
         within[-1] = within[:, -1] = sums.dy - np.tensordot(y[:, :, 0], d, 2)
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
-        return replace(data, d=d, within=_settle(within, totals), noise=noise)
+        return replace(data, d=d, within=_settle(within, totals), restored=restored)
 
 
 def _forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:

@@ -23,6 +23,7 @@ from .._model.sums import (
     Reduced,
     Reduction,
     ResponseSums,
+    Restored,
     group_sums,
     reduce_sums,
     response_sums,
@@ -66,9 +67,10 @@ class Cleaned:
 class Corrected:
     """All candidates with the corrected response, and the factor on the criterion's costs.
 
-    A clipped row adds noise to Huber's estimate and no information, so a share e of gross
-    outliers inflates every likelihood ratio by about ``(1 - e)^-2``. Unless the cost of a
-    parameter grows likewise, noise gets selected. Clean data has next to no such rows.
+    A clipped row adds noise to Huber's estimate and no information. Gross outliers that take a
+    share e of the residual degrees of freedom inflate every likelihood ratio by about
+    ``(1 - e)^-2``, and unless the cost of a parameter grows likewise, noise gets selected.
+    Clean data has next to no such rows.
     """
 
     data: Reduced
@@ -78,12 +80,12 @@ class Corrected:
 @dataclass(frozen=True)
 class _CorrectedSums:
     response: ResponseSums
-    lost: Array  # the squares that the good rows lost, and the trace of V^-1
-    absorbed: PerGroup  # (Z L)' W times what was clipped from them
+    lost: float  # the squares of marginal residuals that the good rows lost
+    pair: PerGroup  # Z' W times those residuals, with and without what was clipped from good rows
 
     def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
         return _CorrectedSums(
-            self.response + other.response, self.lost + other.lost, self.absorbed + other.absorbed
+            self.response + other.response, self.lost + other.lost, self.pair + other.pair
         )
 
 
@@ -114,25 +116,28 @@ def _corrected_sums(found: Residuals, c: float, scale: float) -> _CorrectedSums:
     # The studentized residual that the row would have, had it not been clipped.
     size = np.abs(clipped / found.spread + excess * found.spread) / scale
     good = excess * np.clip((_CERTAIN - size) / (_CERTAIN - _GROSS), 0.0, 1.0)
-    room = found.spread**2
-    lost = (weight * good) @ (2 * clipped + good) + scale**2 * (rows.frequency - weight) @ room
+    corrected = found.corrected(c * scale)
+    marginal = corrected - found.marginal
+    pair = np.array([weight * (marginal + good), weight * marginal]).T
+    lost = (weight * good) @ (2 * marginal + good)
+    lost += scale**2 * (rows.frequency - weight) @ found.spread**2
     return _CorrectedSums(
-        response_sums(rows, found.corrected(c * scale), weight),
-        np.array([lost, rows.frequency @ room]),
-        PerGroup(rows.grouping.ids, rows.grouping.cross(found.loadings, (weight * good)[:, None])),
+        response_sums(rows, corrected, weight),
+        float(lost),
+        PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, pair)),
     )
 
 
 def _corrected(found: Partitioned[Residuals], reduction: Reduction, cleaned: Cleaned) -> Reduced:
     """The data with y* for y.
 
-    Clipping and weights also take variance from rows that are plain normal noise. It is measured
-    and goes back in as noise, which keeps sigma^2 consistent for any c and any size of group.
+    Clipping and weights also take scatter from rows that are plain normal noise. For the
+    variances it goes back in, which keeps them consistent for any c and any size of group.
     """
     sums = found.total(_corrected_sums, cleaned.c, cleaned.scale)
-    absorbed = cleaned.anchor.root @ sums.absorbed.in_label_order()
-    lost, trace = sums.lost
-    return reduction.with_response(sums.response, max(lost - np.vdot(absorbed, absorbed), 0.0) / trace)
+    pair = reduction.reduce(sums.pair.in_label_order())
+    restored = Restored(pair, sums.lost - Restored(pair, 0.0).squares(pair))
+    return reduction.with_response(sums.response, restored)
 
 
 def _anchor(data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
@@ -241,11 +246,12 @@ def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[
     return rows.map(_residuals_of_all, cleaned)
 
 
-def _gross_weight(found: Residuals, limit: float) -> float:
-    return float(found.rows.weight @ found.outliers(limit))
+def _gross_and_room(found: Residuals, limit: float) -> Array:
+    weight = found.rows.weight
+    return np.array([weight @ found.outliers(limit), weight @ found.spread**2])
 
 
 def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:
     found = cleaned_residuals(rows, cleaned)
-    gross = found.total(_gross_weight, max(cleaned.c, _GROSS) * cleaned.scale) / full.data.n
-    return Corrected(_corrected(found, full, cleaned), max(1 - gross, 0.5) ** -2)
+    gross, room = found.total(_gross_and_room, max(cleaned.c, _GROSS) * cleaned.scale)
+    return Corrected(_corrected(found, full, cleaned), max(1 - gross / room, 0.5) ** -2)

@@ -4,11 +4,13 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 ``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from .._model.linalg import flat, gram, lower_inverse, transposed
+from .._model.sums import SIGNS
 from .._typing import Array
 from .objective import Objective, Point
 
@@ -29,31 +31,45 @@ class Slope:
 
     scores: Array  # u_i
     reml_scores: Array | None  # Z_i' V_i^-1 X_i H^(-1/2); REML adds its square to P_i
-    more_scores: Array | None  # those, and the same for the data's noise
+    restored_scores: Array | None  # u_i for the pair in the data's restored term
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
     s_matrix: Array
     row_rates: Array  # the penalties' derivative in each row norm, over that norm
     gradient: Array  # the shape of L
 
+    def further_terms(self) -> Iterator[tuple[Array, Array]]:
+        """Stacks F and G such that ``P_i`` gains ``F_i' G_i``."""
+        if self.reml_scores is not None:
+            yield self.reml_scores, self.reml_scores
+        if self.restored_scores is not None:
+            yield self.restored_scores * SIGNS[:, None], self.restored_scores
+
 
 def slope_at(objective: Objective, point: Point) -> Slope:
     whitened, factor, norms = point.whitened, point.cov_factor, point.norms
     scores = whitened.scores(point.coef) / point.sigma
-    scatter, reml_scores, more_scores = scores.T @ scores, None, None
-    if noise := objective.data.noise:
-        more_scores = transposed(whitened.whitener) @ whitened.z * (noise**0.5 / point.sigma)
-        scatter += gram(more_scores)
+    scatter, reml_scores, restored_scores = scores.T @ scores, None, None
+    if restored := objective.data.restored:
+        restored_scores = transposed(whitened.whitener @ restored.pair) @ whitened.z / point.sigma
+        scatter += flat(restored_scores * SIGNS[:, None]).T @ flat(restored_scores)
     s_matrix = whitened.z_information - scatter
     if objective.reml:
         x = whitened.d[:, :, :-1]
         x = (flat(x) @ lower_inverse(point.lasso.root).T).reshape(x.shape)
         reml_scores = transposed(x) @ whitened.z
         s_matrix -= gram(reml_scores)
-        more_scores = reml_scores if more_scores is None else np.hstack([reml_scores, more_scores])
     rates = objective.random_penalty * point.sigma / np.where(norms > 0, norms, np.inf)
     if objective.ridge:
         rates += objective.ridge_rate(norms)
-    return Slope(scores, reml_scores, more_scores, scatter, s_matrix, rates, s_matrix @ factor + rates[:, None] * factor)
+    return Slope(
+        scores,
+        reml_scores,
+        restored_scores,
+        scatter,
+        s_matrix,
+        rates,
+        s_matrix @ factor + rates[:, None] * factor,
+    )
 
 
 def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, Array]:
@@ -61,13 +77,13 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
     whitened, factor, scores = point.whitened, point.cov_factor, slope.scores
     n_groups, (q, rank) = len(scores), factor.shape
     firsts, seconds, mixed, product = [], [], 0.0, 0.0
-    many = n_groups > q * q
+    many, further = n_groups > q * q, list(slope.further_terms())
     for part in whitened.data.chunks:
         z_t, u = transposed(whitened.z[part]).copy(), scores[part]
         first = z_t @ whitened.z[part]
         second = np.einsum("ga,gb->gab", u, u) - first / 2
-        if slope.more_scores is not None:
-            second += transposed(slope.more_scores[part]).copy() @ slope.more_scores[part]
+        for left, right in further:
+            second += transposed(left[part]).copy() @ right[part]
         mixed += u.T @ (z_t @ whitened.d[part]).reshape(len(u), -1)
         if many:
             product += first.reshape(len(u), -1).T @ second.reshape(len(u), -1)
@@ -100,14 +116,16 @@ def _diagonal_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Arra
     z = whitened.z.take(free.rows, axis=2) * size
     scored = z * (slope.scores[:, free.rows] * size)[:, None, :]
     hessian = gram(scored)
+    further = [
+        [each.take(free.rows, axis=2) * size for each in pair] for pair in slope.further_terms()
+    ]
     step = max(1, _CHUNK // len(size) ** 2)
     for start in range(0, len(z), step):
         part = slice(start, start + step)
         first = transposed(z[part]).copy() @ z[part]
         hessian -= np.einsum("gab,gab->ab", first, first) / 2
-        if slope.more_scores is not None:
-            extra = slope.more_scores[part].take(free.rows, axis=2) * size
-            hessian += np.einsum("gab,gab->ab", first, transposed(extra).copy() @ extra)
+        for left, right in further:
+            hessian += np.einsum("gab,gab->ab", first, transposed(left[part]).copy() @ right[part])
     return 4 * hessian / size / size[:, None], 2 * flat(scored).T @ flat(whitened.d) / size[:, None]
 
 

@@ -21,7 +21,7 @@ from .._model.linalg import (
     row_dots,
     transposed,
 )
-from .._model.sums import Reduced
+from .._model.sums import SIGNS, Reduced
 from .._typing import Array
 from .problem import Model, Problem
 from .quadratic import QuadraticStep
@@ -30,6 +30,7 @@ from .unpenalized import Pilot
 BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))
 _INNER_STEPS = 100
 _TOLERANCE_RATIO = 100  # Pen.LME's 1e-4 at the default tol
+_CLEAN_STEPS = 20  # E-steps that all update y*; it then moves so little that once a loop will do
 _ZERO = 1e-6
 _PINV_CUTOFF = 1.5e-8  # that of R's MASS::ginv
 
@@ -43,7 +44,7 @@ class _Expectation:
     mean: Array
     square: Array
     sigma2: float
-    echo: Array  # the expected sum of Z' y times the effects that the data's noise adds
+    echo: Array  # the expected sum of Z' y times the effects in the data's restored term
 
 
 class _Run:
@@ -106,17 +107,19 @@ class _Run:
         data, factor = self.data, self.values[self.p :, None] * self.unit
         combination = contrast(self.values[: self.p])
         n_groups, q = len(self.zz), len(factor)
-        half = (flat(self.zz) @ factor).reshape(n_groups, q, q)
-        root = inverse_root(factor.T @ half)
+        root = inverse_root(factor.T @ (flat(self.zz) @ factor).reshape(n_groups, q, q))
         variance = transposed(root).copy() @ root
         scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
         mean = (variance @ scores[:, :, None])[:, :, 0]
         squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
         square, echo = mean[:, :, None] * mean[:, None, :], np.zeros((q, q))
-        if data.noise:
-            squares += data.noise * (data.n - n_groups * q + np.vdot(root, root))
-            square += data.noise * (variance - variance @ variance)
-            echo = data.noise * (half @ variance).sum(axis=0)
+        if data.restored:
+            cross = transposed(data.z) @ data.restored.pair
+            means = variance @ (factor.T @ cross)
+            signed = transposed(means * SIGNS)
+            square += means @ signed
+            echo = (cross @ signed).sum(axis=0)
+            squares += data.restored.squares(data.restored.pair) - np.vdot(factor, echo)
         sigma2 = max(float(squares), 1e-13 * data.d_gram[-1, -1]) / data.n
         square += sigma2 * variance
         return _Expectation(mean, square, sigma2, echo)
@@ -125,7 +128,7 @@ class _Run:
         """Minimize the expected residual sum of squares, a quadratic in (beta, d)."""
         p, unit, gram = self.p, self.unit, self.data.d_gram
         cross = np.einsum("ga,gaj->aj", moments.mean @ unit.T, self.zd)
-        if self.data.noise:
+        if self.data.restored:
             cross[:, -1] += row_dots(unit, moments.echo)
         matrix = np.empty((len(self.values), len(self.values)))
         matrix[:p, :p], matrix[p:, :p], matrix[:p, p:] = gram[:p, :p], cross[:, :p], cross[:, :p].T
@@ -188,11 +191,12 @@ def fit_em(
     run = _Run(problem, pilot, bound, lam)
     judged = problem.data.select(run.fixed, pilot.random)
     tolerance = _TOLERANCE_RATIO * problem.control.tol
-    converged, n_iter = False, 0
+    converged, n_iter, n_steps = False, 0, 0
     while not converged and n_iter < problem.control.max_iter:
         n_iter, outer = n_iter + 1, run.values
-        for _ in range(_INNER_STEPS):
-            if clean is not None:
+        for step in range(_INNER_STEPS):
+            n_steps += 1
+            if clean is not None and (n_steps <= _CLEAN_STEPS or not step):
                 run.use(clean(*run.estimates()))
             inner, moments = run.values, run.expect()
             run.update_sizes(moments)

@@ -15,7 +15,7 @@ from .problem import Model, Problem
 from .search import Plan, Search, Selection, fit_without_penalty
 from .unpenalized import fit_pilot, guard_ridge, identified, pilot_setup
 
-_ROUNDS = 3  # of cleaning at the selected model
+_ROUNDS = 2  # of cleaning at the selected model
 _TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
 _PILOT_TOLERANCE = 0.1  # its cleaning only has to lead to the first selection
 

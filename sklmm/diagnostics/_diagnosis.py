@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
@@ -86,10 +87,18 @@ def examine(
     codes = model.row_codes
     # A robust weight hides the very leverage that caused it.
     plain = replace(model, rows=replace(model.rows, leverage_weight=np.ones(len(model.weight))))
-    unweighted = plain.group_table(group_means(plain, leverages(plain))) if model.fitted.robust else leverage.groups_
+    unweighted = (
+        plain.group_table(group_means(plain, leverages(plain)))
+        if model.fitted.robust
+        else leverage.groups_
+    )
     is_grouped = model.fitted.labels is not None
     flags, cutoffs = find_flags(
-        rows, table.assign(**unweighted) if is_grouped else None, codes, alpha, leverage.cutoffs_["leverage_fixed"]
+        rows,
+        table.assign(**unweighted) if is_grouped else None,
+        codes,
+        alpha,
+        leverage.cutoffs_["leverage_fixed"],
     )
     added = influence.measures_.columns.difference(table.columns, sort=False)
     name = getattr(inputs.y, "name", None)

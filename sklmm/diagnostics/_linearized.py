@@ -195,7 +195,9 @@ def _same_response(model: Linearized) -> bool:
 
 def _with_ridge(model: Linearized) -> Linearized:
     fitted = model.fitted
-    ridge = approximate_by_ridge(fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n)
+    ridge = approximate_by_ridge(
+        fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n
+    )
     return replace(model, coef=ridge.coef, ridge=ridge.diagonal, phi=ridge.phi)
 
 

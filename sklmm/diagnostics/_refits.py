@@ -143,8 +143,7 @@ class Comparison:
         self._model, self._observed = model, scale_rows(raw, self.design)
         self._rows = replace(self._observed, y=model.response)
         self._sums = group_sums(self._rows)
-        noise = fitted.robust.noise if fitted.robust else 0.0
-        self._data = replace(reduce_sums(self._sums).data, noise=noise)
+        self._data = reduce_sums(self._sums).data
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
         self._ridge = np.diag(fitted.design.fixed.spread(model.ridge, self.design.fixed.columns))
         live = np.isin(self.design.random.columns, fitted.design.random.columns).nonzero()[0]
@@ -154,6 +153,9 @@ class Comparison:
         self._pairs = live[rows], live[columns]
         self._full = self._scale(full)
         self._before = whiten(self._data, self._full.cov_factor)
+        # The squares that a robust fit put back, without which its sigma^2 would not be the best.
+        restored = fitted.information[-1, -1] - self._before.information[-1, -1]
+        self._restored = restored if fitted.robust else 0.0
 
     def _scale(self, refit: Refit) -> _Scaled:
         fitted, design = self._model.fitted, self.design
@@ -185,6 +187,7 @@ class Comparison:
 
     def _deviance(self, whitened: Whitened, estimates: _Scaled) -> float:
         deviance = whitened.deviance(estimates.coef, estimates.sigma2)
+        deviance += self._restored / estimates.sigma2
         if self._model.fitted.reml:
             information = whitened.information[:-1, :-1][self._selected][:, self._selected]
             deviance += np.linalg.slogdet(information / estimates.sigma2)[1]

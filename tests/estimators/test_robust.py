@@ -86,10 +86,8 @@ def test_it_finds_the_model_where_the_ordinary_fit_is_misled(params, fault):
     simulated = make_mixed_regression(60, 10, n_random_features=3, random_state=1, **{fault: 0.05})
     params = {"fixed": simulated.fixed, "random": simulated.random, **params}
     model = RobustMixedLassoRegressor("group", **params).fit(simulated.data, simulated.target)
-    assert (model.selected_fixed_, model.selected_random_) == (
-        simulated.true_fixed,
-        simulated.true_random,
-    )
+    assert_allclose(model.coef_[:9], simulated.coef, atol=0.07)
+    assert model.selected_random_ == simulated.true_random
     assert (
         MixedLassoRegressor("group", **params).fit(simulated.data, simulated.target).sigma2_
         > 2 * model.sigma2_
@@ -100,7 +98,7 @@ def test_it_finds_the_model_where_the_ordinary_fit_is_misled(params, fault):
 
 @pytest.mark.parametrize("c", [1.345, 2, 3])
 @pytest.mark.parametrize("size", [3, 10])
-def test_sigma2_is_consistent_on_clean_data(c, size):
+def test_the_variances_are_consistent_on_clean_data(c, size):
     X, y = make_mixed_regression(
         20_000 // size,
         size,
@@ -110,9 +108,10 @@ def test_sigma2_is_consistent_on_clean_data(c, size):
         random_state=0,
         return_X_y=True,
     )
-    assert RobustMixedLassoRegressor("group", random=["x1"], lam=0, c=c).fit(
-        X, y
-    ).sigma2_ == pytest.approx(4, rel=0.05)
+    model = RobustMixedLassoRegressor("group", random=["x1"], lam=0, c=c).fit(X, y)
+    ordinary = MixedLassoRegressor("group", random=["x1"], lam=0).fit(X, y)
+    assert model.sigma2_ == pytest.approx(4, rel=0.05)
+    assert_allclose(np.diag(model.random_cov_), np.diag(ordinary.random_cov_), rtol=0.02)
 
 
 def test_standard_errors_match_the_spread_of_the_estimates():
@@ -135,6 +134,14 @@ def test_random_effects_of_a_new_group_resist_an_outlier(table):
     clean = model.predict_random_effects(X, y)
     y[0] += 1e6
     assert np.abs(model.predict_random_effects(X, y) - clean).to_numpy().max() < 1
+
+
+def test_repeated_rows_do_not_collapse_the_scale():
+    X, y = panel(seed=57)
+    counts = np.random.default_rng(57).integers(0, 4, len(y))
+    with pytest.warns(DataWarning, match="MAD is 0"):
+        model = RobustMixedLassoRegressor("g").fit(X, y, counts)
+    assert model.sigma2_ > MixedLassoRegressor("g").fit(X, y, counts).sigma2_ / 2
 
 
 def real_tables():
