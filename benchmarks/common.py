@@ -15,6 +15,8 @@ from sklmm.datasets import make_mixed_regression
 
 EXTERNAL = Path(os.environ.get("SKLMM_DATA", Path(__file__).parents[2] / "shared/data/external"))
 
+RANDOM = ["x1", "x2", "x3", "x4"]  # with the intercept, the five random candidates of long_table
+
 # The three designs of Bondell, Krishna and Ghosh (2010).
 EXAMPLES: dict[int, dict[str, Any]] = {
     1: {"n_groups": 30, "group_size": 5, "n_random_features": 3},
@@ -25,6 +27,22 @@ EXAMPLES: dict[int, dict[str, Any]] = {
 
 def example(number: int, seed: int, **changes: Any) -> Any:
     return make_mixed_regression(**EXAMPLES[number], random_state=seed, **changes)
+
+
+def long_table(n_rows: int, n_groups: int, part: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
+    """Interleaved groups and 20 columns: five true fixed effects, and three random ones.
+
+    Every ``part`` has new rows of the same groups.
+    """
+    cov = [[9, 4.8, 0.6], [4.8, 4, 1], [0.6, 1, 1]]
+    effects = np.random.default_rng(0).multivariate_normal([0, 1, 1], cov, n_groups)
+    rng = np.random.default_rng(part + 1)
+    x, codes = rng.uniform(-2, 2, (20, n_rows)), rng.integers(n_groups, size=n_rows)
+    y = effects[codes, 0] + effects[codes, 1] * x[0] + effects[codes, 2] * x[1]
+    y += [0.5, 0.5, 0.2] @ x[2:5] + rng.normal(size=n_rows)
+    X = pd.DataFrame(x.T, columns=[f"x{j + 1}" for j in range(20)], copy=False)
+    X["group"] = codes
+    return X, y
 
 
 def fit_example(estimator: type, simulated: Any, **params: Any) -> Any:
@@ -56,14 +74,16 @@ def external(name: str) -> pd.DataFrame | None:
     return None
 
 
-def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[Any, float]:
-    """The result, and the median time in seconds."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - start)
-    return result, float(np.median(times))
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the time in seconds."""
+    start = time.perf_counter()
+    return function(), time.perf_counter() - start
+
+
+def race(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
+    """Median times. The functions take turns, so that a busy moment slows them all."""
+    times = [[timed(function)[1] for function in functions] for _ in range(repeats)]
+    return np.median(times, axis=0).tolist()
 
 
 def show(rows: list[dict[str, Any]]) -> None:

@@ -65,7 +65,9 @@ class Report(Diagnosis):
         return markup
 
     def _repr_html_(self) -> str:
-        return fragment(self, self.findings, self._title, figures=bool(find_spec("matplotlib")))
+        return fragment(
+            self, self.findings, self._title, figures=find_spec("matplotlib") is not None
+        )
 
     def __repr__(self) -> str:
         lines = (textwrap.fill(f"- {line}", 88, subsequent_indent="  ") for line in self.findings)

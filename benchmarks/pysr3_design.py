@@ -1,0 +1,72 @@
+"""The share of effects classified correctly on pysr3's simulated design, beside pysr3 itself."""
+
+import argparse
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import peers
+from common import repeat, show, timed
+
+from sklmm import MixedLassoRegressor
+
+SIZES = [10, 15, 4, 8, 3, 5, 18, 9, 6]
+TRUTH = np.tile([1, 0], 10) * np.linspace(0, 9.5, 20)  # the fixed effects, and the variances
+VARIANCE = 0.3
+SETTINGS: list[dict[str, Any]] = [
+    {},
+    {"refit": True},
+    {"refit": "stepwise"},
+    {"refit": "stepwise", "criterion": "ebic"},
+]
+
+
+def problem(seed: int) -> pd.DataFrame:
+    rng = np.random.default_rng(seed)
+    codes = np.repeat(np.arange(len(SIZES)), SIZES)
+    x = np.c_[np.ones(len(codes)), rng.normal(size=(len(codes), 19))]
+    effects = TRUTH + np.sqrt(TRUTH) * rng.normal(size=(len(SIZES), 20))
+    y = (x * effects[codes]).sum(axis=1) + np.sqrt(VARIANCE) * rng.normal(size=len(codes))
+    return pd.DataFrame(x[:, 1:]).add_prefix("x").assign(group=codes, y=y)
+
+
+def score(fixed: Any, random: Any) -> float:
+    return float(np.mean(np.r_[fixed, random] == np.tile(TRUTH != 0, 2)))
+
+
+def ours(params: dict[str, Any], seed: int) -> tuple[float, float]:
+    frame = problem(seed)
+    # The intercept is one of the 40 effects, so it goes in as a column that can be dropped.
+    X = frame.drop(columns="y").assign(one=1.0)
+    model = MixedLassoRegressor("group", covariance="diagonal", fit_intercept=False, **params)
+    _, seconds = timed(lambda: model.fit(X, frame["y"]))
+    names = list(X.columns[:19])
+    fixed = np.isin(["one", *names], model.selected_fixed_)
+    return score(fixed, np.isin(["intercept", *names], model.selected_random_)), seconds
+
+
+def row(name: str, results: list[tuple[float, float]]) -> dict[str, Any]:
+    scores, seconds = np.transpose(results)
+    error = scores.std(ddof=1) / len(scores) ** 0.5
+    return {
+        "method": name,
+        "score": scores.mean(),
+        "se": round(error, 4),
+        "seconds each": seconds.mean().round(2),
+    }
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=100)
+    seeds = range(parser.parse_args().runs)
+    rows = [row(f"sklmm {params}", repeat(partial(ours, params), seeds)) for params in SETTINGS]
+    if theirs := peers.pysr3([(problem(seed), VARIANCE) for seed in seeds]):
+        results = [(score(fit["fixed"], fit["random"]), fit["seconds"]) for fit in theirs]
+        rows.append(row("pysr3, given the residual variance", results))
+    show(rows)
+
+
+if __name__ == "__main__":
+    main()

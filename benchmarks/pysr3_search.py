@@ -1,0 +1,41 @@
+"""pysr3's L1 search by its information criterion. Reads tables and writes results as JSON."""
+
+import json
+import sys
+import time
+import warnings
+
+import numpy as np
+from pysr3.lme.models import L1LmeModelSR3
+from pysr3.lme.problems import LMEProblem
+
+LAMS = np.geomspace(1e-3, 1e3, 20)
+ZERO = 1e-2  # the threshold of pysr3's own select_covariates
+
+
+def search(table: dict) -> dict:
+    x, y = np.array(table["x"]), np.array(table["y"])
+    data = np.column_stack([table["group"], x, np.full(len(y), table["variance"])])
+    labels = ["group"] + ["fixed+random"] * x.shape[1] + ["variance"]
+    start = time.perf_counter()
+    problem = LMEProblem.from_x_y(
+        data, y, columns_labels=labels, fit_fixed_intercept=True, fit_random_intercept=True
+    )
+    fits = []
+    for lam in LAMS:
+        model = L1LmeModelSR3(
+            lam=lam, ell=50, practical=True, logger_keys=("converged", "jones_bic")
+        ).fit_problem(problem)
+        fits.append((model.logger_.get("jones_bic"), model))
+    criterion, best = min(fits, key=lambda fit: fit[0])
+    return {
+        "seconds": time.perf_counter() - start,
+        "criterion": criterion,
+        "fixed": (np.abs(best.coef_["beta"]) > ZERO).tolist(),
+        "random": (np.abs(best.coef_["gamma"]) > ZERO).tolist(),
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    print(json.dumps([search(table) for table in json.load(sys.stdin)]))

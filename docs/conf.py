@@ -1,0 +1,22 @@
+"""Sphinx settings. The doctest builder runs the examples; the HTML builder draws the plots."""
+
+import sklmm
+
+project = "sklmm"
+copyright = "2026, the sklmm developers"
+release = sklmm.__version__
+extensions = [
+    "matplotlib.sphinxext.plot_directive",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.doctest",
+    "sphinx.ext.napoleon",
+]
+exclude_patterns = ["_build"]
+html_theme = "furo"
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+napoleon_use_ivar = True
+plot_formats = [("png", 100)]
+plot_include_source = True
+plot_html_show_formats = plot_html_show_source_link = False
+doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
