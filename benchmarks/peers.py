@@ -1,4 +1,4 @@
-"""lme4, statsmodels and pysr3, each run in this process's company and skipped when absent."""
+"""lme4, statsmodels and pysr3, each skipped with a message when it is absent."""
 
 import json
 import os
@@ -50,7 +50,9 @@ def statsmodels(frame: pd.DataFrame) -> dict[str, Any] | None:
     return {"seconds": seconds, "REML": -2 * fit.llf, "converged": fit.converged}
 
 
-def pysr3(problems: list[tuple[pd.DataFrame, float]]) -> list[dict[str, Any]] | None:
+def pysr3(
+    problems: list[tuple[pd.DataFrame, float]], penalty: str = "L1"
+) -> list[dict[str, Any]] | None:
     """pysr3's search on tables with their residual variances, in its own interpreter."""
     if not (python := os.environ.get("PYSR3_PYTHON")):
         print("skipped: set PYSR3_PYTHON to an interpreter with pysr3 0.3.5 (see the manual)")
@@ -64,7 +66,7 @@ def pysr3(problems: list[tuple[pd.DataFrame, float]]) -> list[dict[str, Any]] | 
         }
         for frame, variance in problems
     ]
-    command = [python, Path(__file__).with_name("pysr3_search.py")]
+    command = [python, Path(__file__).with_name("pysr3_search.py"), penalty]
     done = subprocess.run(
         command, input=json.dumps(tables), stdout=subprocess.PIPE, text=True, check=True
     )

@@ -62,9 +62,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=100)
     seeds = range(parser.parse_args().runs)
     rows = [row(f"sklmm {params}", repeat(partial(ours, params), seeds)) for params in SETTINGS]
-    if theirs := peers.pysr3([(problem(seed), VARIANCE) for seed in seeds]):
-        results = [(score(fit["fixed"], fit["random"]), fit["seconds"]) for fit in theirs]
-        rows.append(row("pysr3, given the residual variance", results))
+    for penalty in ("L1", "SCAD"):
+        if theirs := peers.pysr3([(problem(seed), VARIANCE) for seed in seeds], penalty):
+            results = [(score(fit["fixed"], fit["random"]), fit["seconds"]) for fit in theirs]
+            rows.append(row(f"pysr3 {penalty}, given the residual variance", results))
     show(rows)
 
 

@@ -1,4 +1,4 @@
-"""pysr3's L1 search by its information criterion. Reads tables and writes results as JSON."""
+"""pysr3's search by its information criterion. Reads tables and writes results as JSON."""
 
 import json
 import sys
@@ -6,10 +6,12 @@ import time
 import warnings
 
 import numpy as np
-from pysr3.lme.models import L1LmeModelSR3
+from pysr3.lme.models import L1LmeModelSR3, SCADLmeModelSR3
 from pysr3.lme.problems import LMEProblem
 
-LAMS = np.geomspace(1e-3, 1e3, 20)
+PENALTIES = {"L1": L1LmeModelSR3, "SCAD": SCADLmeModelSR3}
+LAMS = np.geomspace(1e-2, 1e2, 20)
+ELL = 1  # its default of 40 does far worse on these tables
 ZERO = 1e-2  # the threshold of pysr3's own select_covariates
 
 
@@ -23,8 +25,8 @@ def search(table: dict) -> dict:
     )
     fits = []
     for lam in LAMS:
-        model = L1LmeModelSR3(
-            lam=lam, ell=50, practical=True, logger_keys=("converged", "jones_bic")
+        model = PENALTIES[sys.argv[1]](
+            lam=lam, ell=ELL, practical=True, logger_keys=("converged", "jones_bic")
         ).fit_problem(problem)
         fits.append((model.logger_.get("jones_bic"), model))
     criterion, best = min(fits, key=lambda fit: fit[0])

@@ -261,7 +261,8 @@ def test_the_robust_fit_stays_finite(table, kind):
     X = X.assign(rare=X.index < 2) if kind == "rare dummy" else X
     model = RobustMixedLassoRegressor("g").fit(X, y, weight)
     assert np.isfinite([*model.coef_, *model.coef_se_, *model.y_corrected_, model.bic_]).all()
-    assert model.sigma2_ > 1e-3
+    assert model.converged_
+    assert model.sigma2_ > 1e-6 * y.var()
 
 
 # A warning

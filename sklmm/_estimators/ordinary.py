@@ -82,7 +82,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     fit_intercept : bool, default=True
         Whether there is a fixed intercept. It is never penalized.
     tol : float, default=1e-6
-        A fit stops when its Newton decrement per group, roughly the relative error left in the
+        A fit stops when its Newton decrement per group and parameter, roughly the relative error left in the
         variance parameters, falls below this.
     max_iter : int, default=200
         The most Newton steps, or outer EM steps, for one model.

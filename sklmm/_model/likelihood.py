@@ -25,11 +25,6 @@ class Whitened:
     def z(self) -> Array:
         return self.whitener @ self.data.z
 
-    @cached_property
-    def z_information(self) -> Array:
-        """The sum of ``M_i = Z_i' V_i^-1 Z_i``."""
-        return gram(self.z)
-
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
         residual = (flat(self.d) @ contrast(coef)).reshape(self.d.shape[:2])
@@ -49,6 +44,10 @@ class Whitened:
 
 def loadings(z: Array, cov_factor: Array) -> Array:
     """``z_i L`` for every group."""
+    if len(cov_factor) > 100 and np.count_nonzero(cov_factor) == cov_factor.shape[1]:
+        columns, rows = cov_factor.T.nonzero()
+        if np.array_equal(columns, np.arange(len(columns))):  # a diagonal covariance
+            return z.take(rows, axis=2) * cov_factor[rows, columns]
     return (flat(z) @ cov_factor).reshape(*z.shape[:2], cov_factor.shape[1])
 
 

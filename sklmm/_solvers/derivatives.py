@@ -4,17 +4,16 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 ``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.linalg import flat, gram, lower_inverse, transposed
+from .._model.linalg import flat, lower_inverse, transposed
 from .._model.sums import SIGNS
 from .._typing import Array
 from .objective import Objective, Point
 
-_CHUNK = 4_000_000  # numbers held at once in a stack of q x q matrices
+_CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 
 
 @dataclass(frozen=True)
@@ -27,49 +26,45 @@ class Entries:
 
 @dataclass(frozen=True)
 class Slope:
-    """First derivatives at a point."""
+    """First derivatives at a point. Under a diagonal covariance, matrices hold their diagonals."""
 
     scores: Array  # u_i
-    reml_scores: Array | None  # Z_i' V_i^-1 X_i H^(-1/2); REML adds its square to P_i
-    restored_scores: Array | None  # u_i for the pair in the data's restored term
+    further: list[tuple[Array, Array]]  # stacks F and G such that P_i gains F_i' G_i
+    leverage_rows: Array | None  # under REML, the whitened X_i times H^(-1/2)
+    expected: Array  # sum(M_i)
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
     s_matrix: Array
     row_rates: Array  # the penalties' derivative in each row norm, over that norm
     gradient: Array  # the shape of L
 
-    def further_terms(self) -> Iterator[tuple[Array, Array]]:
-        """Stacks F and G such that ``P_i`` gains ``F_i' G_i``."""
-        if self.reml_scores is not None:
-            yield self.reml_scores, self.reml_scores
-        if self.restored_scores is not None:
-            yield self.restored_scores * SIGNS[:, None], self.restored_scores
+
+def _summed(left: Array, right: Array, diagonal: bool) -> Array:
+    left, right = flat(left), flat(right)
+    return np.diag(np.einsum("ij,ij->j", left, right)) if diagonal else left.T @ right
 
 
 def slope_at(objective: Objective, point: Point) -> Slope:
     whitened, factor, norms = point.whitened, point.cov_factor, point.norms
     scores = whitened.scores(point.coef) / point.sigma
-    scatter, reml_scores, restored_scores = scores.T @ scores, None, None
+    scatter, further, x = scores.T @ scores, [], None
     if restored := objective.data.restored:
-        restored_scores = transposed(whitened.whitener @ restored.pair) @ whitened.z / point.sigma
-        scatter += flat(restored_scores * SIGNS[:, None]).T @ flat(restored_scores)
-    s_matrix = whitened.z_information - scatter
+        pair = transposed(whitened.whitener @ restored.pair) @ whitened.z / point.sigma
+        further.append((pair * SIGNS[:, None], pair))
+        scatter += _summed(*further[-1], objective.diagonal)
+    expected = _summed(whitened.z, whitened.z, objective.diagonal)
+    s_matrix = expected - scatter
     if objective.reml:
         x = whitened.d[:, :, :-1]
-        x = (flat(x) @ lower_inverse(point.lasso.root).T).reshape(x.shape)
-        reml_scores = transposed(x) @ whitened.z
-        s_matrix -= gram(reml_scores)
+        x = (flat(whitened.d)[:, :-1] @ lower_inverse(point.lasso.root).T).reshape(x.shape)
+        further.append((whitened.z, x @ transposed(x).copy() @ whitened.z))
+        s_matrix -= _summed(*further[-1], objective.diagonal)
+    if objective.diagonal:
+        s_matrix = np.diag(s_matrix.diagonal())
     rates = objective.random_penalty * point.sigma / np.where(norms > 0, norms, np.inf)
     if objective.ridge:
         rates += objective.ridge_rate(norms)
-    return Slope(
-        scores,
-        reml_scores,
-        restored_scores,
-        scatter,
-        s_matrix,
-        rates,
-        s_matrix @ factor + rates[:, None] * factor,
-    )
+    gradient = s_matrix @ factor + rates[:, None] * factor
+    return Slope(scores, further, x, expected, scatter, s_matrix, rates, gradient)
 
 
 def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, Array]:
@@ -77,12 +72,12 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
     whitened, factor, scores = point.whitened, point.cov_factor, slope.scores
     n_groups, (q, rank) = len(scores), factor.shape
     firsts, seconds, mixed, product = [], [], 0.0, 0.0
-    many, further = n_groups > q * q, list(slope.further_terms())
+    many = n_groups > q * q
     for part in whitened.data.chunks:
         z_t, u = transposed(whitened.z[part]).copy(), scores[part]
         first = z_t @ whitened.z[part]
         second = np.einsum("ga,gb->gab", u, u) - first / 2
-        for left, right in further:
+        for left, right in slope.further:
             second += transposed(left[part]).copy() @ right[part]
         mixed += u.T @ (z_t @ whitened.d[part]).reshape(len(u), -1)
         if many:
@@ -113,28 +108,35 @@ def _diagonal_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Arra
     """The same as :func:`_full_curvature` when each row of L has one entry."""
     whitened = point.whitened
     size = point.cov_factor[free.rows, free.columns]
-    z = whitened.z.take(free.rows, axis=2) * size
-    scored = z * (slope.scores[:, free.rows] * size)[:, None, :]
-    hessian = gram(scored)
-    further = [
-        [each.take(free.rows, axis=2) * size for each in pair] for pair in slope.further_terms()
-    ]
+    hessian, mixed = np.zeros((len(size), len(size))), np.zeros((len(size), whitened.d.shape[2]))
+    kind = np.float32 if len(size) > 100 else np.float64  # a Hessian needs few digits
     step = max(1, _CHUNK // len(size) ** 2)
-    for start in range(0, len(z), step):
+    for start in range(0, len(whitened.z), step):
         part = slice(start, start + step)
-        first = transposed(z[part]).copy() @ z[part]
-        hessian -= np.einsum("gab,gab->ab", first, first) / 2
-        for left, right in further:
-            hessian += np.einsum("gab,gab->ab", first, transposed(left[part]).copy() @ right[part])
-    return 4 * hessian / size / size[:, None], 2 * flat(scored).T @ flat(whitened.d) / size[:, None]
+        z, u = whitened.z[part].take(free.rows, axis=2), slope.scores[part][:, free.rows]
+        # One product gives P_i - M_i / 2 with all its terms.
+        lefts, rights = [z, u[:, None]], [z / -2, u[:, None]]
+        for left, right in slope.further:
+            if left is whitened.z:
+                rights[0] += right[part].take(free.rows, axis=2)
+            else:
+                lefts.append(left[part].take(free.rows, axis=2))
+                rights.append(right[part].take(free.rows, axis=2))
+        second = transposed(np.concatenate(lefts, axis=1, dtype=kind)) @ np.concatenate(
+            rights, axis=1, dtype=kind
+        )
+        second *= transposed(z).astype(kind) @ z.astype(kind)
+        hessian += second.sum(axis=0)
+        mixed += flat(z * u[:, None]).T @ flat(whitened.d[part])
+    return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
 
 
-def _reml_curvature(point: Point, reml_scores: Array, free: Entries) -> Array | float:
+def _reml_curvature(point: Point, x: Array, free: Entries) -> Array | float:
     """``tr(H^-1 dH H^-1 dH) / 2``. It fades as groups are added, and is skipped when costly."""
-    n_groups, p, q = reml_scores.shape
-    rank = point.cov_factor.shape[1]
+    (n_groups, _, p), (q, rank) = x.shape, point.cov_factor.shape
     if p * p * q * rank * max(n_groups, len(free.rows)) > 2e7:
         return 0.0
+    reml_scores = transposed(x) @ point.whitened.z
     left = transposed(reml_scores).reshape(n_groups, q * p)
     right = transposed(reml_scores @ point.cov_factor).reshape(n_groups, rank * p)
     change = (left.T @ right).reshape(q, p, rank, p)[free.rows, :, free.columns]
@@ -148,18 +150,25 @@ def hessian_at(objective: Objective, point: Point, slope: Slope, free: Entries) 
     hessian, mixed = curvature(point, slope, free)
     rows, columns = free.rows, free.columns
     factor, sigma, active = point.cov_factor, point.sigma, point.lasso.active
-    if slope.reml_scores is not None:
-        hessian -= _reml_curvature(point, slope.reml_scores, free)
-    hessian += slope.s_matrix[rows][:, rows] * (columns == columns[:, None])
-
+    if slope.leverage_rows is not None:
+        hessian -= _reml_curvature(point, slope.leverage_rows, free)
     entries, norms = factor[rows, columns], np.maximum(point.norms, 1e-100)
     lasso_rates = objective.random_penalty * sigma / norms
-    if slope.row_rates.any():
-        bend = lasso_rates / norms**2
-        if objective.ridge:
-            bend = bend + 2 * objective.ridge_rate(norms) ** 2 / objective.ridge_limit
-        hessian -= (bend[rows] * entries)[:, None] * entries * (rows == rows[:, None])
-        hessian.flat[:: len(rows) + 1] += slope.row_rates[rows]
+    ridge_bend = (
+        2 * objective.ridge_rate(norms) ** 2 / objective.ridge_limit if objective.ridge else 0.0
+    )
+    if objective.diagonal:
+        # Newton in the variances, scaled to L. The penalty is concave in them; an effect on its
+        # way out must not make the matrix indefinite and so hold back all the others.
+        concave = (lasso_rates + ridge_bend * norms**2)[rows]
+        own = np.maximum(hessian.diagonal(), 0.0)
+        hessian.flat[:: len(rows) + 1] -= np.minimum(concave, 0.8 * own)
+    else:
+        hessian += slope.s_matrix[rows][:, rows] * (columns == columns[:, None])
+        if slope.row_rates.any():
+            bend = lasso_rates / norms**2 + ridge_bend
+            hessian -= (bend[rows] * entries)[:, None] * entries * (rows == rows[:, None])
+            hessian.flat[:: len(rows) + 1] += slope.row_rates[rows]
 
     inverse = lower_inverse(point.lasso.root)
     with_coef = mixed[:, active] @ inverse.T

@@ -16,6 +16,7 @@ from .._model.linalg import (
     cholesky_solve,
     contrast,
     flat,
+    independent_columns,
     inverse_root,
     invert_gram,
     row_dots,
@@ -179,6 +180,17 @@ def _pseudo_solve(matrix: Array, target: Array) -> Array:
     return vectors @ (target @ vectors / values[len(values) - vectors.shape[1] :])
 
 
+def _on_independent_columns(problem: Problem, coef: Array) -> tuple[Array, Array]:
+    """The program's ridge can share an effect among dependent columns; gather it on a basis."""
+    gram, order = problem.data.d_gram[:-1, :-1], problem.fixed.priority
+    used = order[((coef != 0) | problem.fixed.keep)[order]]
+    fixed = independent_columns(gram, used).nonzero()[0]
+    if len(fixed) < len(used):
+        target, coef = gram[fixed] @ coef, np.zeros(len(coef))
+        coef[fixed] = invert_gram(gram[fixed][:, fixed]) @ target
+    return coef, fixed
+
+
 def fit_em(
     problem: Problem,
     pilot: Pilot,
@@ -208,6 +220,7 @@ def fit_em(
         run.forget_dropped()
 
     coef, factor = run.estimates()
+    coef, fixed = _on_independent_columns(problem, coef)
     factor[row_dots(factor, factor) < _ZERO**2] = 0.0
     whitened = whiten(judged, factor[pilot.random])
     sigma2 = whitened.residual_squares(coef[run.fixed]) / judged.n
@@ -218,7 +231,7 @@ def fit_em(
         cov_factor=factor[:, factor.any(axis=0)],
         sigma2=sigma2,
         deviance=whitened.deviance(coef[run.fixed], sigma2),
-        fixed=run.fixed[((coef != 0) | problem.fixed.keep)[run.fixed]],
+        fixed=fixed,
         converged=converged,
         n_iter=n_iter,
         lam=run.multiplier if lam is None else lam,

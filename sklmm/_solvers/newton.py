@@ -6,7 +6,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._model.likelihood import whiten
-from .._model.linalg import cholesky, cholesky_solve, row_dots
+from .._model.linalg import cholesky, cholesky_solve, invert_gram, row_dots
 from .._typing import Array
 from .derivatives import Entries, Slope, hessian_at, slope_at
 from .objective import Objective, Point, evaluate
@@ -17,7 +17,7 @@ _REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
 
 @dataclass(frozen=True)
 class Control:
-    """``tol`` bounds the Newton decrement per group: roughly the relative error left in L."""
+    """``tol`` bounds the Newton decrement per group and entry: about the relative error in L."""
 
     tol: float
     max_iter: int
@@ -70,14 +70,16 @@ def _triangulate(objective: Objective, factor: Array) -> tuple[Array, Entries]:
 
 
 def _damped_root(
-    hessian: Array, point: Point, free: Entries, damping: float
+    objective: Objective, hessian: Array, point: Point, slope: Slope, free: Entries, damping: float
 ) -> tuple[Array, float]:
     """Factor the Hessian plus the least multiple of a unit-free metric that makes it definite."""
     if (root := cholesky(hessian)) is not None:
         return root, 0.0
-    metric = point.whitened.z_information[free.rows][:, free.rows]
+    metric = slope.expected[free.rows][:, free.rows]
     metric *= free.columns == free.columns[:, None]
     metric.flat[:: len(metric) + 1] += 1e-9 * metric.diagonal() + 1e-100
+    if objective.diagonal:  # the expected curvature in the variances
+        metric *= metric * point.norms[free.rows] ** 2 / objective.data.n_groups
     damping = max(damping / 8, 1e-6) if damping else 0.01
     while cholesky(hessian + damping * metric) is None:
         damping *= 3
@@ -98,29 +100,46 @@ def _try(objective: Objective, point: Point, factor: Array) -> tuple[Point, Entr
 
 
 def _line_search(
-    objective: Objective, point: Point, free: Entries, root: Array, step: Array, gain: float
+    objective: Objective,
+    point: Point,
+    slope: Slope,
+    free: Entries,
+    root: Array,
+    step: Array,
+    gain: float,
 ) -> tuple[Point, Entries] | None:
     """Backtrack along a Newton step. A row that it carries through zero becomes zero."""
     factor = point.cov_factor
     move = np.zeros_like(factor)
     move[free.rows, free.columns] = step
-    stops = (objective.random_penalty > 0) | objective.diagonal
-    inward = -row_dots(move, factor) * stops
+    # Under a diagonal covariance the step is straight in the variances, so zero is twice as near.
+    pace = 2 if objective.diagonal else 1
+    inward = -pace * row_dots(move, factor) * ((objective.random_penalty > 0) | objective.diagonal)
     reach = np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
+
+    def moved(by: Array) -> Array:
+        return (
+            np.sqrt(np.maximum(factor * (factor + 2 * by), 0))
+            if objective.diagonal
+            else factor + by
+        )
+
     if (reach <= 1).any():
         # Let the other entries answer to where those rows really end: at zero.
         held = (reach <= 1)[free.rows].nonzero()[0]
         columns = cholesky_solve(root, np.eye(len(step))[:, held])
-        gap = -factor[free.rows, free.columns][held] - step[held]
-        trial = factor.copy()
-        trial[free.rows, free.columns] += step + columns @ np.linalg.lstsq(columns[held], gap)[0]
+        gap = -factor[free.rows, free.columns][held] / pace - step[held]
+        bent = np.zeros_like(factor)
+        bent[free.rows, free.columns] = step + columns @ (invert_gram(columns[held]) @ gap)
+        trial = moved(bent)
         trial[reach <= 1] = 0.0
         if (found := _try(objective, point, trial)) and found[0].value < point.value:
             return found
-    size = np.vdot(move, point.whitened.z_information @ move) / objective.data.n_groups
+    change = moved(move) - factor
+    size = np.vdot(change, slope.expected @ change) / objective.data.n_groups
     length = min(1.0, 2 * np.sqrt(factor.shape[1] / max(size, 1e-300)))
     for _ in range(30):
-        trial = factor + length * move
+        trial = moved(length * move)
         trial[reach <= length] = 0.0
         found = _try(objective, point, trial)
         if found and found[0].value <= point.value - 1e-4 * length * gain + point.noise:
@@ -137,7 +156,7 @@ def _escape(
     factor, whitened = point.cov_factor, point.whitened
     penalized = objective.random_penalty > 0
     zero = point.norms == 0
-    information = np.maximum(whitened.z_information.diagonal(), 1e-300)
+    information = np.maximum(slope.expected.diagonal(), 1e-300)
     change = np.zeros_like(factor)
     directions = np.zeros((len(factor), 0))
     bent = slope.s_matrix + np.diag(slope.row_rates)
@@ -179,12 +198,12 @@ def minimize(
     """
     factor, free = _triangulate(objective, start.cov_factor)
     point = replace(start, cov_factor=factor, norms=np.sqrt(row_dots(factor, factor)))
-    enough = control.tol**2 * objective.data.n_groups
-    damping, last_gain, last_value = 0.0, np.inf, np.inf
+    damping, last_gain, last_value, next_look = 0.0, np.inf, np.inf, 0
     for n_iter in range(1, control.max_iter + 1):
         slope = slope_at(objective, point)
         gradient = slope.gradient[free.rows, free.columns]
         found, gain = None, 0.0
+        enough = control.tol**2 * objective.data.n_groups * len(gradient)
         if len(gradient):
             fresh = curvature is None or not curvature.serves(point, free)
             if curvature is not None and not fresh:
@@ -193,13 +212,21 @@ def minimize(
                 fresh = gain > max(enough, 1e-3 * last_gain)
             if fresh:
                 hessian = hessian_at(objective, point, slope, free)
-                root, damping = _damped_root(hessian, point, free, damping)
+                root, damping = _damped_root(objective, hessian, point, slope, free, damping)
                 curvature = Curvature(root, point.cov_factor, free)
                 step = -cholesky_solve(root, gradient)
                 gain = -float(gradient @ step)
         rounding = gain < 100 * point.noise
-        if curvature is not None and gain > enough and not (rounding and point.value >= last_value):
-            found = _line_search(objective, point, free, curvature.root, step, gain)
+        if objective.diagonal and enough < gain < 1 + len(gradient) / 10 and n_iter > next_look:
+            # Many variances may wait at zero: let them in before the others have settled.
+            found, next_look = _escape(objective, point, slope, gain**0.5 / 100), n_iter + 1
+        if (
+            found is None
+            and curvature is not None
+            and gain > enough
+            and not (rounding and point.value >= last_value)
+        ):
+            found = _line_search(objective, point, slope, free, curvature.root, step, gain)
             if found is None and not fresh:
                 curvature = None
                 continue
@@ -227,8 +254,8 @@ def cold_start(objective: Objective) -> Point:
     point = start_at(objective, np.diag(size))
     for _ in range(30 if data.n_random else 0):
         slope, factor = slope_at(objective, point), point.cov_factor
-        observed = point.whitened.z_information - slope.s_matrix
-        expected = point.whitened.z_information + np.diag(slope.row_rates)
+        observed = slope.expected - slope.s_matrix
+        expected = slope.expected + np.diag(slope.row_rates)
         if objective.diagonal:
             ratio = np.maximum(observed.diagonal(), 0) / np.maximum(expected.diagonal(), 1e-300)
             factor = factor * np.sqrt(np.maximum(ratio, 0.01))[:, None]
@@ -238,7 +265,10 @@ def cold_start(objective: Objective) -> Point:
         if found is None or found[0].value > point.value:
             break
         point, before = found[0], point
-        if before.value - point.value < 0.5 + data.n_groups / 20:
+        if (
+            before.value - point.value
+            < 0.5 + data.n_groups / 20 + objective.diagonal * 2 * data.n_random
+        ):
             break
     return point
 

@@ -1,6 +1,6 @@
 """Ordinary mixed-model fits: the full model, the pilot, and any selection."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -101,7 +101,11 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
 
 def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = False) -> Pilot:
     fixed, random, ridge = pilot_setup(problem, plain=plain)
-    model = fit_unpenalized(problem, fixed, random, start, reml=True, ridge=ridge)
+    # The path takes only its first weights from the pilot.
+    control = replace(problem.control, tol=problem.control.tol * (1 if plain else 100))
+    model = fit_unpenalized(
+        replace(problem, control=control), fixed, random, start, reml=True, ridge=ridge
+    )
     problem.tick()
     sizes = (
         model.coef if len(fixed) == problem.data.n_fixed else _spread_evenly(problem, model.coef)

@@ -65,7 +65,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
     >>> X, y = load_dental(return_X_y=True)
     >>> found = InfluenceDiagnostics(MixedLassoRegressor("subject", lam=0)).fit(X, y)
     >>> found.measures_["cooks_distance"].nlargest(2).index.tolist()
-    ['M13', 'M10']
+    ['F10', 'M13']
     """
 
     measures_: pd.DataFrame

@@ -119,7 +119,7 @@ def least_confounded(model: Linearized) -> pd.DataFrame:
         {
             "residual": found.values[order] / model.sigma2**0.5,
             "confounding": confounding[order],
-            "group": pd.Categorical.from_codes(codes, model.labels),
+            "group": pd.Categorical.from_codes(codes, model.labels.rename(None)),
             "position": positions[order],
         }
     )
