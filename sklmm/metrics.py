@@ -99,7 +99,7 @@ def _outlier_fraction(held: _HeldOut) -> float:
     return -np.average(far, weights=held.sample.weight)
 
 
-_SCORES: dict[str, Callable[[_HeldOut], float]] = {
+_SCORES: dict[str, Callable[[_HeldOut], Any]] = {
     "neg_mspe": _mspe,
     "neg_marginal_mspe": lambda held: _mspe(held, "population"),
     "neg_trimmed_mspe": _trimmed_mspe,

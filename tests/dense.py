@@ -1,4 +1,4 @@
-"""Literal transcriptions of the definitions, with N x N matrices. Only public attributes are read."""
+"""Literal transcriptions of the definitions, with N x N matrices. They read public attributes."""
 
 import numpy as np
 import pandas as pd

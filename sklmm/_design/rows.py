@@ -33,13 +33,13 @@ class InMemory(Generic[T_co]):
 
     part: T_co
 
-    def map(self, function: Callable[..., T], *args: Any) -> "InMemory[T]":
+    def map(self, function: Callable[..., T], *args: Any) -> Partitioned[T]:
         return InMemory(function(self.part, *args))
 
     def total(self, function: Callable[..., T], *args: Any) -> T:
         return function(self.part, *args)
 
-    def local(self) -> T_co:
+    def local(self) -> T_co | None:
         return self.part
 
 

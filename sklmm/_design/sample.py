@@ -71,7 +71,7 @@ def read_sample(
         group_at = None if schema.group is None else at[schema.group]
         labels = read_labels(frame, group_at, groups, schema.group_name)
     covariates = schema.covariates
-    wanted = at[covariates]
+    wanted: Any = at[covariates]
     if len(wanted) and (np.diff(wanted) == 1).all():
         wanted = slice(wanted[0], wanted[-1] + 1)  # a view, not a copy
     return Sample(

@@ -45,7 +45,8 @@ def check_size(moments: Moments) -> None:
         raise InputError(f"X has {moments.n_rows} sample(s) with any weight. Pass at least 2 rows.")
     if moments.frequency < 2:
         raise InputError(
-            f"sample_weight adds up to {moments.frequency:.3g}, and weights count as repeated rows. "
+            f"sample_weight adds up to {moments.frequency:.3g}, and weights count as repeated "
+            "rows. "
             "For relative weights, divide them by their mean."
         )
     if moments.frequency < moments.n_rows / 4:

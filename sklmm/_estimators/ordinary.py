@@ -82,8 +82,8 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     fit_intercept : bool, default=True
         Whether there is a fixed intercept. It is never penalized.
     tol : float, default=1e-6
-        A fit stops when its Newton decrement per group and parameter, roughly the relative error left in the
-        variance parameters, falls below this.
+        A fit stops when its Newton decrement per group and parameter, roughly the relative
+        error left in the variances, falls below this.
     max_iter : int, default=200
         The most Newton steps, or outer EM steps, for one model.
     verbose : bool, default=False
@@ -191,7 +191,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         -------
         self
         """
-        settings = read_settings(vars(self))
+        settings = read_settings(self.__dict__)
         resolve = partial(
             resolve_schema,
             group=self.group,
@@ -212,7 +212,8 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
             )
         elif fitted.sigma2 * fitted.n < 1e-10 * fitted.gram[-1, -1]:
             warn(
-                "The model reproduces y almost exactly, so sigma2_, the likelihood and the standard "
+                "The model reproduces y almost exactly, so sigma2_, the likelihood and the "
+                "standard "
                 "errors mean little. Check that no column gives y away, and that y varies within "
                 "groups."
             )
@@ -231,8 +232,8 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
 
     def _publish(self, fitted: Fitted) -> None:
         attributes = public_attributes(fitted)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(attributes, _fitted=fitted)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(attributes, _fitted=fitted)
 
     def _read(self, X: Any, **arguments: Any) -> Sample:
         check_is_fitted(self)

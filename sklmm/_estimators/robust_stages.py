@@ -76,7 +76,8 @@ def _search(
         with suppress(ScaleCollapse):
             return RobustSearch(prepared.rows, full, problem, huber).run(plan)
     warn(
-        "Over half of the rows can be fitted exactly, because responses are tied or rows repeat, so "
+        "Over half of the rows can be fitted exactly, because responses are tied or rows "
+        "repeat, so "
         "the MAD is 0. The mean absolute residual sets the clipping limit instead, and it resists "
         "outliers less well."
     )

@@ -76,12 +76,14 @@ def _overview(fitted: Fitted) -> list[str]:
         f"{rows}, fitted by {how}.",
         f"Method {fitted.method!r}, {tuning}.",
         f"{fitted.criterion_name} = {fitted.criterion:.2f}{' by ML' * fitted.reml}, "
-        f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}, df = {fitted.df}.",
+        f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}, "
+        f"df = {fitted.df}.",
     ]
     if robust := fitted.robust:
         lines.append(
             f"Robust fit, c = {robust.c:g}: {robust.n_clipped} rows clipped, "
-            f"{robust.n_down_weighted} rows down-weighted, {robust.weight_kept:.1%} of the weight kept."
+            f"{robust.n_down_weighted} rows down-weighted, "
+            f"{robust.weight_kept:.1%} of the weight kept."
         )
     if not fitted.converged:
         lines.append("The fit did not converge: the figures below may be off.")
@@ -180,7 +182,8 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
         Section(
             "Variance explained",
             notes=[
-                f"ICC = {icc:.3f}, marginal R² = {marginal:.3f}, conditional R² = {conditional:.3f}."
+                f"ICC = {icc:.3f}, marginal R² = {marginal:.3f}, "
+                f"conditional R² = {conditional:.3f}."
             ],
         ),
     ]

@@ -43,11 +43,22 @@ grid-template-columns:repeat(auto-fill,minmax(min(100%,400px),1fr))}
 """
 _GROUP_FIGURES = {
     "cooks_distance": "Influence. How far the fixed effects move when a group is deleted.",
-    "lesaffre_verbeke": "Covariance. A high value means that the model's covariance suits that group badly.",
+    "lesaffre_verbeke": (
+        "Covariance. A high value means that the model's covariance suits that group badly."
+    ),
     "blup_mahalanobis": "Unusual groups. How far each group's random effects lie from zero.",
-    "leverage_fixed": "Leverage on the fixed effects. A high group has unusual covariates, and room to pull the fit.",
-    "leverage_random": "Leverage on the random effects. Nearly every group passes this cut-off, so compare them with one another.",
-    "df_model": "Selection. Beyond ±2, deleting the group changes the selected fixed effects more than most do.",
+    "leverage_fixed": (
+        "Leverage on the fixed effects. A high group has unusual covariates, and room to pull "
+        "the fit."
+    ),
+    "leverage_random": (
+        "Leverage on the random effects. Nearly every group passes this cut-off, so compare "
+        "them with one another."
+    ),
+    "df_model": (
+        "Selection. Beyond ±2, deleting the group changes the selected fixed effects more than "
+        "most do."
+    ),
     "df_lambda": "Penalty. Beyond ±2, deleting the group changes the chosen lam more than most do.",
 }
 _GROUP_COLUMNS = {
@@ -67,7 +78,8 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
         ResidualDisplay._prepare(report),
         1,
         3.3,
-        "Residuals. Look for an even band about zero. Rows beyond the dashed lines are flagged, and carry their group's label.",
+        "Residuals. Look for an even band about zero. Rows beyond the dashed lines are "
+        "flagged, and carry their group's label.",
     )
     yield (
         QQDisplay._prepare(report),
@@ -79,7 +91,8 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
         ResidualDisplay._prepare(report, "marginal_std", "index"),
         1,
         3.3,
-        "Distance from the population fit. A run of high or low rows is a group that differs from the rest.",
+        "Distance from the population fit. A run of high or low rows is a group that differs "
+        "from the rest.",
     )
     if report.is_grouped:
         yield (
@@ -92,13 +105,15 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
             SemivariogramDisplay._prepare(report),
             1,
             3.3,
-            "Serial correlation. Values near 1 are as they should be; a rise from well below 1 means that neighbouring rows are correlated.",
+            "Serial correlation. Values near 1 are as they should be; a rise from well below 1 "
+            "means that neighbouring rows are correlated.",
         )
         yield (
             LeastConfoundedDisplay._prepare(report),
             1,
             3.3,
-            "Errors, freed of the random effects. Each line is a group, and none should show a trend.",
+            "Errors, freed of the random effects. Each line is a group, and none should show a "
+            "trend.",
         )
         for measure, caption in _GROUP_FIGURES.items():
             if measure in report.groups and (
@@ -110,7 +125,8 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
             RobustWeightsDisplay._prepare(report),
             1,
             3.3,
-            "Robust fit. Rows below 1 have unusual covariates and count for less; crosses had their response clipped.",
+            "Robust fit. Rows below 1 have unusual covariates and count for less; crosses had "
+            "their response clipped.",
         )
     for name in model.selected_random_[:2]:
         yield (
@@ -132,7 +148,8 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
             PathDisplay._prepare(report),
             1,
             2.3,
-            "The search. Effects shrink to zero as the penalty grows; the dashed line marks the lowest criterion.",
+            "The search. Effects shrink to zero as the penalty grows; the dashed line marks "
+            "the lowest criterion.",
         )
 
 
@@ -183,19 +200,25 @@ def fragment(report: Diagnosis, findings: list[str], title: str, *, figures: boo
         _list([f"<li>{html.escape(finding)}</li>" for finding in findings]),
         "<h2>Model</h2>",
         _how(
-            "A fixed effect is the average change in the response for one unit of its column. A random effect's standard deviation says how much that differs between groups."
+            "A fixed effect is the average change in the response for one unit of its column. "
+            "A random effect's standard deviation says how much that differs between groups."
         ),
         report.model.summary()._repr_html_(),
     ]
     if len(report.flags):
-        advice = f"Each test allows for the number of groups or rows, at level {report.alpha:g}. A flag is a reason to look, not to delete."
+        advice = (
+            f"Each test allows for the number of groups or rows, at level {report.alpha:g}. A "
+            "flag is a reason to look, not to delete."
+        )
         parts += ["<h2>What to look at</h2>", _how(advice), _flags(report.flags)]
     if report.is_grouped:
         table = report.groups.nlargest(10, "cooks_distance")[list(_GROUP_COLUMNS)]
         parts += [
             "<h2>The most influential groups</h2>",
             _how(
-                "Sorted by how far the fixed effects move without the group. A small p marks unusual responses or random effects; a covariance ratio above 1 means that the group makes the estimates more precise."
+                "Sorted by how far the fixed effects move without the group. A small p marks "
+                "unusual responses or random effects; a covariance ratio above 1 means that "
+                "the group makes the estimates more precise."
             ),
             table_html(table.rename(columns=_GROUP_COLUMNS).rename_axis(None)),
         ]
@@ -204,7 +227,8 @@ def fragment(report: Diagnosis, findings: list[str], title: str, *, figures: boo
         parts += ['<div class="figures">', *(_image(*each) for each in _figures(report)), "</div>"]
     else:
         parts.append(_how("Install matplotlib, sklmm's plot extra, to see them."))
-    return f'<style>{_STYLE}</style><div class="sklmm-report tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    classes = "sklmm-report tex2jax_ignore mathjax_ignore"
+    return f'<style>{_STYLE}</style><div class="{classes}">{"".join(parts)}</div>'
 
 
 def page(body: str, title: str) -> str:

@@ -91,9 +91,9 @@ def _full_curvature(point: Point, slope: Slope, free: Entries) -> tuple[Array, A
     count = len(pair) // 2
     half = (flat(pair) @ factor).reshape(2 * count, q, rank)
     whole = (factor.T @ half).reshape(2 * count, -1)
-    half = half.reshape(2 * count, -1)
+    halves = half.reshape(2 * count, -1)
     straight = pair.reshape(2 * count, -1).T @ np.concatenate([whole[count:], whole[:count]])
-    crossed = half.T @ np.concatenate([half[count:], half[:count]])
+    crossed = halves.T @ np.concatenate([halves[count:], halves[:count]])
     hessian = straight.reshape(q, q, rank, rank).transpose(0, 2, 1, 3) + crossed.reshape(
         q, rank, q, rank
     ).transpose(0, 3, 2, 1)

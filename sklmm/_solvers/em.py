@@ -71,7 +71,7 @@ class _Run:
         sizes = np.concatenate(
             [np.maximum(pilot.coef_sizes[self.fixed], 1e-8 * sigma), root.diagonal()]
         )
-        self.n_penalized = np.count_nonzero(~keep)
+        self.n_penalized = int((~keep).sum())
         limit = None if bound is None else bound * self.n_penalized
         self.program = QuadraticStep(np.where(keep, 0.0, 1 / sizes), self.p, limit, self.values)
         self.zeros = np.where(np.arange(len(keep)) < self.p, _ZERO * sigma, _ZERO) * ~keep

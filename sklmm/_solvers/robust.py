@@ -91,7 +91,7 @@ class RobustSearch:
         cleaned, start = self._clean_from_scratch(
             fixed, random, reml=True, ridge=ridge, control=control
         )
-        seen = []
+        seen: list[tuple] = []
         while True:
             problem = self._on(cleaned)
             pilot = fit_pilot(problem, start)

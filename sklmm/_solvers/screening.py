@@ -55,7 +55,8 @@ def _survivors(values: Array, keep: Array, n: float, most: int) -> tuple[Array, 
     weights = np.where(keep, 0.0, np.maximum(np.linalg.norm(x, axis=0), 1e-100))
     coef = lasso_on_rows(x, y, weights * 2 * np.linalg.norm(y), np.zeros(len(keep)))
     top = (np.abs((y - x @ coef) @ x)[~keep] / weights[~keep]).max(initial=0.0)
-    supports, scores = [], []
+    supports: list[Array] = []
+    scores = []
     for level in top * 1.001 * 0.92 ** np.arange(120 if top > 1e-10 * np.linalg.norm(y) else 1):
         if supports:
             coef = lasso_on_rows(x, y, level * weights, coef)

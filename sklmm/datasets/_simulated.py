@@ -81,7 +81,8 @@ def make_mixed_regression(
     names = ["intercept", *(extra or fixed)][: len(cov)]
     if len(coef) > n_features or cov.shape != (len(names), len(names)):
         raise InputError(
-            f"coef has {len(coef)} entries and random_cov has shape {cov.shape}, which does not fit "
+            f"coef has {len(coef)} entries and random_cov has shape {cov.shape}, which does not "
+            "fit "
             f"{n_features} fixed and {len(extra or fixed)} random features. Raise n_features, or "
             "shorten them."
         )

@@ -58,8 +58,8 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         found = self._measure(model, inputs, fitting=True)
         output = self._arrange(found, model.row_codes, model.sample.index)
         names, named = column_names(inputs.frame)
-        vars(self).pop("feature_names_in_", None)
-        vars(self).update(
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(
             found, estimator_=inputs.estimator, phi_=model.phi, n_features_in_=len(names)
         )
         if named:

@@ -87,7 +87,7 @@ def _remove_x(found: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordin
     _, rest, mixing = _complement(basis, found.values[order, -1:])
     confounding = share[rank:]
     if share.any():
-        # Row j's coordinate is that row, less `direct` of the first rows and `through` of the basis.
+        # A coordinate is its row, less `direct` of the first rows and `through` of the basis.
         direct = basis[rank:] @ mixing
         through = basis[rank:] - direct @ basis[:rank]
         confounding = (

@@ -210,8 +210,8 @@ class Comparison:
             **conditional_cooks(
                 self._model,
                 change @ self._sums.dd[:-1, :-1] @ change,
-                np.vdot(times(zz, moved), moved),
-                2 * np.vdot(zx @ change, moved),
+                (times(zz, moved) * moved).sum(),
+                2 * (zx @ change * moved).sum(),
             ),
         }
 

@@ -48,7 +48,8 @@ class BootstrapResult(Shown):
     alpha: float
 
     def _sections(self) -> list[Section]:
-        level = f"{100 * (1 - self.alpha):g}% intervals from {len(self.coef_samples)} resamples of groups"
+        level = f"{100 * (1 - self.alpha):g}% intervals"
+        level += f" from {len(self.coef_samples)} resamples of groups"
         return [
             Section(f"Fixed effects, {level}", self.coef_intervals),
             Section("Standard deviations", self.random_sd_intervals),

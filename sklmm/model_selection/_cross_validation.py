@@ -61,7 +61,8 @@ class MSPEResult(Shown):
     target: str
 
     def _sections(self) -> list[Section]:
-        title = f"Mean squared prediction error, {len(self.folds)} folds, {self.target.replace('_', ' ')}"
+        target = self.target.replace("_", " ")
+        title = f"Mean squared prediction error, {len(self.folds)} folds, {target}"
         sections = [
             Section(title, self.mspe, ["diff is the paired difference from the best model."]),
             Section(
@@ -96,7 +97,8 @@ def _make_folds(
     shared = sum(np.isin(codes[test], codes[train]).any() for train, test in folds)
     if target == "new_groups" and shared:
         warn(
-            f"In {shared} of {len(folds)} folds the training and test rows share groups, so this is "
+            f"In {shared} of {len(folds)} folds the training and test rows share groups, so "
+            "this is "
             "not the error for new groups. Use GroupKFold, or target='new_rows'.",
             GroupsWarning,
         )

@@ -54,7 +54,8 @@ class Display:
         axes = list(np.ravel(ax))
         if len(axes) != self._count():
             raise InputError(
-                f"This plot has {self._count()} panel(s), and ax has {len(axes)}. Pass one for each."
+                f"This plot has {self._count()} panel(s), and ax has {len(axes)}. Pass one for "
+                "each."
             )
         for each in axes:
             tidy(each)

@@ -66,7 +66,8 @@ def _find(labels: pd.Index, wanted: Sequence[Any]) -> Array:
     at = locate(labels, pd.Index(list(wanted)))
     if (at < 0).any():
         raise InputError(
-            f"Unknown groups {listing(pd.Index(list(wanted))[at < 0])}. Choose from {listing(labels)}."
+            f"Unknown groups {listing(pd.Index(list(wanted))[at < 0])}. Choose from "
+            f"{listing(labels)}."
         )
     return at
 
@@ -189,7 +190,7 @@ class ProfileDisplay(ReportDisplay):
         labels: list | None = None,
         ax: Any = None,
     ) -> Self:
-        """Draw all the groups in one panel, or with ``separate`` or ``labels``, some in their own."""
+        """Draw all groups in one panel; with ``separate`` or ``labels``, some in their own."""
         frame, found = _read(X, group, groups)
         times, response = read_times(time, frame, found.codes), _response(y, len(frame))
         rows = pd.DataFrame({"time": times, "y": response, "code": found.codes})
@@ -234,9 +235,8 @@ class ProfileDisplay(ReportDisplay):
                 ax.locator_params(axis="x", nbins=3 if len(axes) > 1 else 6, integer=True)
         if self.panels is None:
             axes[0].set(xlabel=time_name, ylabel=y_name)
-            return draw_lines(
-                axes[0], *(rows[name].to_numpy() for name in ("time", "y", "code")), self.labels, []
-            )
+            time, y, codes = (rows[name].to_numpy() for name in ("time", "y", "code"))
+            return draw_lines(axes[0], time, y, codes, self.labels, [])
         artists = {}
         for ax, label, code in zip(axes, self.panels, _find(self.labels, self.panels), strict=True):
             own = rows[rows["code"] == code].sort_values("time", kind="stable")

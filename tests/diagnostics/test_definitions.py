@@ -235,7 +235,9 @@ def test_refit_measures():
 
 def test_df_model_and_df_lambda_follow_the_refitted_searches(Model):
     X, y = panel(seed=4)
-    y += 0.2 * X["c"] + 2 * X["c"] * (X["g"] == 3)  # one group makes the case for c
+    # Put c at the edge of being selected.
+    sizes = np.arange(0, 1, 0.03)
+    y += X["c"] * next(k for k in sizes if Model("g", random=["a"]).fit(X, y + k * X["c"]).coef_[2])
     found = InfluenceDiagnostics(Model("g", random=["a"]), refit=True, n_jobs=2).fit(X, y)
     refits = [clone(found.estimator).fit(X[X["g"] != g], y[X["g"] != g]) for g in range(12)]
     changes = pd.Series(

@@ -64,7 +64,8 @@ import sklmm
 X, y = sklmm.datasets.load_dental(return_X_y=True)
 report = sklmm.diagnose(sklmm.RobustMixedLassoRegressor("subject").fit(X, y), X, y)
 assert "M09" in report._repr_html_()
-for draw in (report.plot, report.to_html, lambda: sklmm.plotting.PathDisplay.from_estimator(report.model)):
+path = lambda: sklmm.plotting.PathDisplay.from_estimator(report.model)
+for draw in (report.plot, report.to_html, path):
     try:
         draw()
     except ImportError as error:
