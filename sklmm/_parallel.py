@@ -6,7 +6,7 @@ from typing import Any
 
 from joblib.parallel import get_active_backend
 from sklearn.utils.parallel import Parallel, delayed
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from .exceptions import collect_warnings, warn
 

@@ -11,6 +11,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
+from tqdm import tqdm
 
 from .._design.sample import Sample, read_sample
 from .._design.schema import INTERCEPT, resolve_schema
@@ -36,8 +37,6 @@ def _progress(verbose: int) -> Iterator[Callable[[], object]]:
     if not verbose:
         yield lambda: None
         return
-    from tqdm.auto import tqdm
-
     with tqdm(desc="Fitting", unit=" models") as bar:
         yield bar.update
 

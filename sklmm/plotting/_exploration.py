@@ -83,7 +83,7 @@ def draw_lines(
     )
     colour, alpha = (
         GREY if len(picked) else BLUE,
-        np.interp(np.log10(len(order) + 1), [2, 5], [0.7, 0.1]),
+        np.interp(np.log10(len(labels)), [1.2, 2.7], [0.7, 0.13]),
     )
     lines = require("matplotlib.collections").LineCollection(
         pieces, colors=colour, lw=0.7, alpha=alpha
