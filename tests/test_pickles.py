@@ -37,7 +37,7 @@ def test_stored_estimators_load(version):
             assert "M09" in sklmm.diagnose(estimator, X, y).flagged_groups
             assert "age" in estimator.summary()
         else:
-            assert_allclose(estimator.transform(X, y), output, atol=1e-8)
+            assert_allclose(estimator.transform(X, y).astype(float), output, atol=1e-8)
 
 
 @pytest.mark.parametrize(

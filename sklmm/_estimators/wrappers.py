@@ -11,6 +11,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
+from .._design.table import as_frame
 from ..exceptions import InputTypeError
 from .ordinary import MixedLassoRegressor
 
@@ -96,14 +97,35 @@ def _wants_groups(part: Any) -> bool:
     return is_splitter and bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
 
+def _group_column(estimator: Any, X: Any) -> Any:
+    """The labels in the column of X that a mixed model names, if it is there."""
+    frame = as_frame(X)
+    names = [model.group for model in mixed_models(estimator) if isinstance(model.group, str)]
+    return next((frame[name].to_numpy() for name in names if name in frame), None)
+
+
+def _route_weights(estimator: Any) -> None:
+    """Send weights to the mixed models, and to no other step that has not asked for them."""
+    for part in parts_of(estimator):
+        for method in ("fit", "score"):
+            if (set_request := getattr(part, f"set_{method}_request", None)) is None:
+                continue
+            request = getattr(part._get_metadata_request(), method)
+            if request.requests.get("sample_weight", False) is None:
+                set_request(sample_weight=isinstance(part, MixedLassoRegressor))
+
+
 def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Any:
     """Fit, getting the labels to every model and splitter inside that has no other source."""
     if isinstance(estimator, FrozenEstimator):
         return estimator
     metadata = {} if sample_weight is None else {"sample_weight": sample_weight}
-    if groups is not None and any(map(_wants_groups, parts_of(estimator))):
-        metadata["groups"] = groups
+    if any(map(_wants_groups, parts_of(estimator))):
+        groups = _group_column(estimator, X) if groups is None else groups
+        metadata |= {} if groups is None else {"groups": groups}
     if not metadata or isinstance(estimator, MixedLassoRegressor):
         return estimator.fit(X, y, **metadata)
     with config_context(enable_metadata_routing=True):
+        if sample_weight is not None:
+            _route_weights(estimator)
         return estimator.fit(X, y, **metadata)

@@ -23,7 +23,7 @@ from ..plotting import (
 from ..plotting._base import Display
 from ..plotting._style import require
 
-_MOST_FLAGS = 20
+_MOST_FLAGS = 6  # for each measure
 _STYLE = """
 .sklmm-report{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1040px;
 margin:0 auto;padding:4px 14px 24px;overflow-wrap:break-word}
@@ -40,6 +40,8 @@ white-space:nowrap}
 grid-template-columns:repeat(auto-fill,minmax(min(100%,400px),1fr))}
 .sklmm-report figure{margin:0}
 .sklmm-report img{width:100%;height:auto;display:block}
+@media (max-width:520px){.sklmm-report table{font-size:11px}.sklmm-report ul{padding-left:20px}
+.sklmm-report th,.sklmm-report td{padding:3px}.sklmm-report thead th{white-space:normal}}
 """
 _GROUP_FIGURES = {
     "cooks_distance": "Influence. How far the fixed effects move when a group is deleted.",
@@ -175,15 +177,16 @@ def _flags(flags: pd.DataFrame) -> str:
     parts = []
     for level in ("group", "row"):
         found, items = flags[flags["level"] == level], []
-        for flag in found.head(_MOST_FLAGS).itertuples():
+        shown = found.groupby("measure").head(_MOST_FLAGS)
+        for flag in shown.itertuples():
             where = "" if flag.group is None else f" ({flag.group})"
             name = flag.group if level == "group" else f"Row {flag.row}{where}"
             items.append(
                 f"<li><strong>{html.escape(str(name))}</strong>: {html.escape(flag.reason)}</li>"
             )
-        if len(found) > _MOST_FLAGS:
+        if len(found) > len(shown):
             items.append(
-                f"<li>{len(found) - _MOST_FLAGS} more are in the report's <code>flags</code>.</li>"
+                f"<li>{len(found) - len(shown)} more are in the report's <code>flags</code>.</li>"
             )
         parts += [f"<h4>{level.title()}s</h4>", _list(items)] if items else []
     return "".join(parts)

@@ -49,7 +49,11 @@ class Search:
 
     def _em(self, *, bound: float | None = None, lam: float | None = None) -> Model:
         clean = self._make_cleaner() if self._make_cleaner else None
-        return fit_em(self._problem, self._pilot, bound=bound, lam=lam, clean=clean)
+        model = fit_em(self._problem, self._pilot, bound=bound, lam=lam, clean=clean)
+        if model.lam == 0 and model.support == self._pilot.model.support:
+            # The bound does not bind, so EM was on its way to the ordinary ML fit.
+            return replace(fit_full(self._problem), bound=model.bound)
+        return model
 
     def _em_at(self, lam: float) -> Model:
         """The run with this lam.
@@ -101,7 +105,7 @@ class Search:
         final = best
         if plan.reml and refitter:
             final = refitter.by_reml(best)
-        elif plan.reml and plan.lams is not None and best.lam == 0:
+        elif plan.reml and best.lam == 0:
             final = fit_full(self._problem, best, reml=True)
         final = replace(final, lam=best.lam, bound=best.bound)
         return Selection(tried, best, final, converged and final.converged)

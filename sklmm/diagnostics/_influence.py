@@ -170,10 +170,16 @@ class InfluenceDiagnostics(BaseDiagnostics):
         """
         check_is_fitted(self)
         index = self.measures_.index
-        if index.has_duplicates:
-            raise InputError("The index of X has duplicates. Refit after X.reset_index(drop=True).")
-        wanted = pd.Index(labels if np.ndim(labels) else [labels])
-        at = locate(index, wanted)
+        wanted, single = (
+            pd.Index(labels if np.ndim(labels) else [labels]),
+            ~index.duplicated(keep=False),
+        )
+        if (shared := wanted.isin(index[~single])).any():
+            raise InputError(
+                f"Several rows have the label {listing(wanted[shared])}. Fit after "
+                "X.reset_index(drop=True)."
+            )
+        at = np.append(np.flatnonzero(single), -1)[locate(index[single], wanted)]
         if (at < 0).any():
             raise InputError(
                 f"Unknown labels {listing(wanted[at < 0])}. Choose from {listing(index)}."

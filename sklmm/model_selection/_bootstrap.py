@@ -64,10 +64,8 @@ def _fit_resample(estimator: Any, table: GroupedTable, drawn: Array) -> Estimate
     labels = np.repeat(np.arange(len(drawn)), sizes[drawn])
     shift = (sizes.cumsum() - sizes)[drawn] - (sizes[drawn].cumsum() - sizes[drawn])
     rows = order[np.arange(len(labels)) + shift[labels]]
-    X = table.seen_by(estimator).iloc[rows].reset_index(drop=True)
-    if table.group_at is not None and (name := table.frame.columns[table.group_at]) in X:
-        X[name] = labels
-    y = table.y.iloc[rows].reset_index(drop=True)
+    X, y = table.seen_by(estimator, labels, rows), table.y.iloc[rows].reset_index(drop=True)
+    X = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
     return read_estimates(fit_with_groups(estimator, X, y, labels), X)
 
 

@@ -24,6 +24,7 @@ from ._resampling import (
     seeded_clone,
     selection_frequency,
     stack,
+    take_rows,
 )
 from ._split import WithinGroupKFold
 
@@ -106,14 +107,16 @@ def _make_folds(
 
 
 def _fit_fold(
-    estimator: Any, X: pd.DataFrame, y: pd.Series, labels: pd.Index, train: Array, test: Array
+    estimator: Any, X: Any, y: pd.Series, labels: pd.Index, train: Array, test: Array
 ) -> tuple[Array, Estimates]:
-    fitted = fit_with_groups(estimator, X.iloc[train], y.iloc[train], labels[train].to_numpy())
+    fitted = fit_with_groups(
+        estimator, take_rows(X, train), y.iloc[train], labels[train].to_numpy()
+    )
     found = unwrap(fitted)
     if found.is_mixed:
-        predicted = found.predict(X.iloc[test], groups=found.groups_argument(labels[test]))
+        predicted = found.predict(take_rows(X, test), groups=found.groups_argument(labels[test]))
     else:
-        predicted = fitted.predict(X.iloc[test])
+        predicted = fitted.predict(take_rows(X, test))
     return np.ravel(predicted), read_estimates(fitted, X)
 
 

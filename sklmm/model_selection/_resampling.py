@@ -1,5 +1,6 @@
 """What cross-validation and the bootstrap share: finding the groups, and reading a fit."""
 
+import numbers
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
+from sklearn.frozen import FrozenEstimator
+from sklearn.pipeline import Pipeline
 
 from .._design.labels import Groups, warn_if_alike
 from .._design.sample import read_labels
 from .._design.schema import check_one_group, column_names, group_position
 from .._design.table import as_frame, as_response, listing, read_numbers
+from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.wrappers import mixed_models, parts_of, unwrap
+from .._typing import Array
 from ..exceptions import InputError
 
 
@@ -20,6 +25,7 @@ from ..exceptions import InputError
 class GroupedTable:
     """A table whose covariates are left for each estimator to check or transform."""
 
+    original: Any  # a DataFrame, polars frame or array, as the estimators will get it
     frame: pd.DataFrame
     y: pd.Series
     groups: Groups
@@ -29,18 +35,67 @@ class GroupedTable:
     def row_labels(self) -> pd.Index:
         return self.groups.labels[self.groups.codes]
 
-    def seen_by(self, estimator: Any) -> pd.DataFrame:
-        """The table, without the group column unless the estimator asks for it."""
-        if self.group_at is None:
-            return self.frame
-        name = self.frame.columns[self.group_at]
-        for part in parts_of(estimator):
-            if hasattr(part, "fit") and getattr(part, "group", None) is not None:
-                return self.frame
-            for *_, columns in part.transformers if isinstance(part, ColumnTransformer) else ():
-                if not callable(columns) and name in np.ravel(columns).tolist():
-                    return self.frame
-        return self.frame.drop(columns=name)
+    def _uses_group(self, estimator: Any, at: int) -> bool:
+        name, parts = self.frame.columns[at], parts_of(estimator)
+        if any(hasattr(part, "fit") and getattr(part, "group", None) is not None for part in parts):
+            return True
+        chosen = [column for part in parts for column in _chosen_columns(part)]
+        if isinstance(name, str) and name in chosen:
+            return True
+        last = at == self.frame.shape[1] - 1
+        for column in chosen:
+            if isinstance(column, numbers.Integral) and not 0 <= int(column) < at:
+                if last and column == at:
+                    return True
+                raise InputError(
+                    f"A model chooses column {column} by position, and withholding the group "
+                    f"column {name!r} would shift it. Choose columns by name, or take the labels "
+                    "out of X and pass them as groups=."
+                )
+        return False
+
+    def seen_by(
+        self, estimator: Any, labels: Array | None = None, rows: Array | None = None
+    ) -> Any:
+        """The table, without the group column unless the estimator asks for it.
+
+        ``rows`` picks rows, and ``labels`` then replaces their group labels.
+        """
+        X, at = self.original if rows is None else take_rows(self.original, rows), self.group_at
+        if at is None:
+            return X
+        name, is_array = self.frame.columns[at], isinstance(X, np.ndarray)
+        if not self._uses_group(estimator, at):
+            if is_array:
+                return np.delete(X, at, axis=1)
+            return X.drop(columns=name) if isinstance(X, pd.DataFrame) else X.drop(name)
+        if labels is None:
+            return X
+        if not is_array and not isinstance(X, pd.DataFrame):
+            return X.with_columns(**{name: labels})
+        X = X.copy()
+        X[(slice(None), at) if is_array else name] = labels
+        return X
+
+
+def take_rows(X: Any, rows: Array) -> Any:
+    return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
+
+
+def _chosen_columns(part: Any) -> list[Any]:
+    """The names and positions by which a ColumnTransformer or a mixed model picks columns."""
+    specs = []
+    if isinstance(part, ColumnTransformer):
+        specs = [columns for *_, columns in part.transformers if not callable(columns)]
+    elif isinstance(part, MixedLassoRegressor):
+        specs = [part.fixed, part.random, part.keep_fixed, part.keep_random]
+    ends = [
+        [spec.start, spec.stop - 1 if isinstance(spec.stop, int) else spec.stop]
+        if isinstance(spec, slice)
+        else spec
+        for spec in specs
+    ]
+    return [column for spec in ends for column in np.array(spec, dtype=object).ravel()]
 
 
 def _declared_group(estimators: list[Any]) -> Any:
@@ -60,7 +115,22 @@ def _declared_group(estimators: list[Any]) -> Any:
     return declared.pop() if declared else None
 
 
+def _ends(estimator: Any) -> list[Any]:
+    """The estimator and the last step of each Pipeline in it; earlier steps may be frozen."""
+    return [
+        estimator,
+        *(part.steps[-1][1] for part in parts_of(estimator) if isinstance(part, Pipeline)),
+    ]
+
+
 def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any) -> GroupedTable:
+    if any(
+        isinstance(unfitted, FrozenEstimator) for each in estimators for unfitted in _ends(each)
+    ):
+        raise InputError(
+            "A FrozenEstimator is never refitted, so resampling it would measure nothing. Pass the "
+            "estimator inside it."
+        )
     frame = as_frame(X)
     names = column_names(frame)[0]
     if group is None:
@@ -74,7 +144,10 @@ def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any)
     warn_if_alike(labels.labels)
     response = as_response(y, len(frame))
     values = pd.Series(read_numbers(response, "y"), index=frame.index, name=response.name)
-    return GroupedTable(frame, values, labels, at)
+    original = (
+        X if hasattr(X, "get_columns") else frame if hasattr(X, "columns") else frame.to_numpy()
+    )
+    return GroupedTable(original, frame, values, labels, at)
 
 
 def seeded_clone(estimator: Any, seed: int | None) -> Any:
@@ -99,10 +172,10 @@ class Estimates:
     residual_sd: float = np.nan
 
 
-def _feature_names(steps: list[Any], model: Any, X: pd.DataFrame, count: int) -> list[str]:
+def _feature_names(steps: list[Any], model: Any, X: Any, count: int) -> list[str]:
     names = getattr(model, "feature_names_in_", None)
     if names is None:
-        names = column_names(X)[0]
+        names = column_names(as_frame(X))[0]
         try:
             for step in steps:
                 names = step.get_feature_names_out(names)
@@ -111,7 +184,7 @@ def _feature_names(steps: list[Any], model: Any, X: pd.DataFrame, count: int) ->
     return list(names) if len(names) == count else [f"x{j}" for j in range(count)]
 
 
-def read_estimates(estimator: Any, X: pd.DataFrame) -> Estimates:
+def read_estimates(estimator: Any, X: Any) -> Estimates:
     found = unwrap(estimator)
     model = found.model
     if not found.is_mixed:

@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -150,3 +150,21 @@ def test_findings_about_the_whole_model():
         assert words in " ".join(
             sklmm.diagnose(MixedLassoRegressor("g").fit(X, y + change), X, y + change).findings
         )
+
+
+def test_weights_and_the_group_column_reach_inside_a_search(table):
+    X, y = table
+    weight, model = 1 + X.index % 2, MixedLassoRegressor("g", lam=1.0)
+    search = GridSearchCV(
+        make_pipeline(scaling(), model), {}, cv=GroupKFold(2), error_score="raise"
+    )
+    found, expected = (ResidualDiagnostics(each).fit(X, y, weight) for each in (search, model))
+    assert_allclose(found.rows_, expected.rows_, rtol=1e-4)
+
+
+def test_a_row_level_deletion_table_needs_only_its_own_labels_to_be_unique(table):
+    X, y = table
+    found = InfluenceDiagnostics(MixedLassoRegressor("g"), "row").fit(X.rename(index={1: 0}), y)
+    assert_allclose(found.deletion_table([5])["without 5"], found.coef_deleted_.iloc[5])
+    with pytest.raises(InputError, match="Several rows"):
+        found.deletion_table([0])

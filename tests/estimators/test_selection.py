@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso
 
 from sklmm import MixedLassoRegressor
 from sklmm._solvers.screening import lasso_on_rows
-from sklmm.datasets import load_munnell, make_mixed_regression
+from sklmm.datasets import load_munnell, load_sleepstudy, make_mixed_regression
 
 from .. import dense
 from ..data import assert_same_fit, panel, read_xy
@@ -204,3 +204,10 @@ def test_the_guard_against_saturation_spares_a_huge_variance():
     assert model.random_cov_.iloc[0, 0] == pytest.approx(spread, rel=0.1)
     assert model.sigma2_ == pytest.approx(1, abs=0.3)
     assert model.selected_fixed_ == ["x1", "x2"]
+
+
+def test_a_bound_that_does_not_bind_gives_the_fit_of_lam_zero():
+    X, y = load_sleepstudy(return_X_y=True)
+    search = MixedLassoRegressor("subject", method="em").fit(X, y)
+    assert (search.bound_, search.lam_) == (1, 0)
+    assert_same_fit(search, clone(search).set_params(lam=0).fit(X, y), rtol=1e-9)

@@ -2,16 +2,19 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
+from sklearn.compose import make_column_transformer
 from sklearn.ensemble import RandomForestRegressor
+from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LassoCV, Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm.datasets import load_wage_panel
@@ -145,3 +148,32 @@ def test_bootstrap_equals_a_plain_loop_over_relabelled_groups(Model):
         result.selection_frequency["fixed"][["a", "b", "c"]], np.not_equal(coefs, 0).mean(axis=0)
     )
     assert "6 resamples" in repr(result)
+
+
+def test_positions_that_would_shift_and_frozen_fits_are_refused(table):
+    X, y = table
+    by_position = make_pipeline(make_column_transformer((StandardScaler(), [1, 2])), Ridge())
+    with pytest.raises(InputError, match="column 1 by position"):
+        cross_validate_mspe(by_position, X[["g", "a", "b", "c"]], y, group="g")
+    found = cross_validate_mspe(by_position, X, y, group="g", cv=3).fold_mspe.iloc[:, 0]
+    scores = cross_val_score(
+        by_position, X, y, groups=X["g"], cv=GroupKFold(3), scoring="neg_mean_squared_error"
+    )
+    assert_allclose(found, -scores)
+    with pytest.raises(InputError, match="FrozenEstimator"):
+        bootstrap(FrozenEstimator(MixedLassoRegressor("g").fit(X, y)), X, y)
+
+
+@pytest.mark.parametrize(
+    ("convert", "step"),
+    [(np.asarray, lambda X: X[:, :]), (pl.from_pandas, lambda X: X.with_columns())],
+)
+def test_pipelines_get_the_kind_of_table_that_was_passed(table, convert, step):
+    X, y = table
+    model = MixedLassoRegressor(3, lam=0, random=[0])
+    pipeline = make_pipeline(FunctionTransformer(step), model)
+    models = {"mixed": pipeline, "other": make_pipeline(FunctionTransformer(step), Ridge())}
+    expected = cross_validate_mspe({"mixed": model, "other": Ridge()}, X, y, cv=2)
+    assert_allclose(cross_validate_mspe(models, convert(X), y, group=3, cv=2).mspe, expected.mspe)
+    samples = bootstrap(pipeline, convert(X), y, 2, group=3, random_state=0).coef_samples
+    assert_allclose(samples, bootstrap(model, X, y, 2, random_state=0).coef_samples)
