@@ -23,7 +23,8 @@ def report_on(name: str, simulated: Any) -> Any:
 
 def clean(number: int, name: str, seed: int) -> dict[str, float]:
     report = report_on(name, example(number, seed))
-    values = {key: report.rows[key] for key in ("marginal_std", "conditional_std", "cholesky")}
+    kinds = ("marginal_std", "conditional_std", "outlier_score", "cholesky")
+    values = {key: report.rows[key] for key in kinds}
     values["least_confounded"] = report.residuals.least_confounded_["residual"]
     tests = ("mahalanobis_p", "blup_p", "box_pierce_p", "cooks_p")
     return {

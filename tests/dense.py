@@ -69,6 +69,7 @@ class Dense:
         marginal = self.y - self.X @ self.beta
         conditional = marginal - self.Z @ self.b
         QVQ = np.diag(self.Q @ self.V @ self.Q.T)
+        own = conditional - self.leverage_rows()["leverage"] * (self.y - self.y_star)
         cholesky = np.empty(len(marginal))
         for rows in self.groups:
             root = np.linalg.cholesky(self.sigma2 * self.V[np.ix_(rows, rows)])
@@ -81,6 +82,7 @@ class Dense:
                 "conditional": conditional,
                 "marginal_std": marginal / np.sqrt(np.diag(self.marginal_cov)),
                 "conditional_std": conditional / np.sqrt(self.sigma2 * QVQ / self.w**2),
+                "outlier_score": own / np.sqrt(self.sigma2 * QVQ / self.w**2),
                 "cholesky": cholesky,
                 "confounding": 1 - np.diag(self.Q / self.w @ self.Q.T) / QVQ,
             }

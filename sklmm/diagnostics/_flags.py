@@ -82,7 +82,7 @@ def find_flags(
 ) -> tuple[pd.DataFrame, dict[str, float]]:
     """The flags, worst first within each measure, and the cut-off of each measure."""
     records: list[tuple] = []
-    cutoffs = {"conditional_std": float(-ndtri(alpha / 2 / (codes >= 0).sum()))}
+    cutoffs = {"outlier_score": float(-ndtri(alpha / 2 / (codes >= 0).sum()))}
     for rule in _group_rules(groups, alpha, fixed_cutoff) if groups is not None else ():
         cutoffs.setdefault(rule.measure, rule.cutoff)
         found = rule.values[rule.hits].sort_values(
@@ -91,7 +91,7 @@ def find_flags(
         for label, value in found.items():
             reason = rule.reason.format(figure(value, 2))
             records.append(("group", label, None, None, rule.measure, value, rule.cutoff, reason))
-    residuals, limit = rows["conditional_std"].to_numpy(), cutoffs["conditional_std"]
+    residuals, limit = rows["outlier_score"].to_numpy(), cutoffs["outlier_score"]
     far = np.flatnonzero(np.abs(residuals) > limit)
     far = far[np.argsort(-np.abs(residuals[far]), kind="stable")]
     labels = [None] * len(far) if groups is None else groups.index[codes[far]].tolist()
@@ -101,6 +101,6 @@ def find_flags(
             f"Its response is {abs(value):.1f} standard deviations "
             f"{'above' if value > 0 else 'below'} its fitted value. Check it for an error."
         )
-        records.append(("row", label, row, position, "conditional_std", value, limit, reason))
+        records.append(("row", label, row, position, "outlier_score", value, limit, reason))
     flags = pd.DataFrame(records, columns=COLUMNS, dtype=object)
     return flags.astype({"value": float, "cutoff": float}), cutoffs

@@ -35,7 +35,8 @@ class ResidualDiagnostics(BaseDiagnostics):
     rows_ : DataFrame
         On the input's index: ``fitted_marginal``, ``fitted_conditional``, the residuals
         ``marginal`` and ``conditional``, each over its own standard deviation (``marginal_std``,
-        ``conditional_std``), ``cholesky``, and the fraction of ``confounding``.
+        ``conditional_std``), ``cholesky``, and the fraction of ``confounding``. ``outlier_score``
+        is ``conditional_std`` as it would be had a robust fit not clipped that row.
     groups_ : DataFrame
         By label: ``n``, ``mahalanobis``, ``lesaffre_verbeke``, ``blup_mahalanobis``,
         ``box_pierce`` (lag one, on the Cholesky residuals in the rows' order), and the p-values

@@ -51,13 +51,19 @@ def row_measures(model: Linearized) -> dict[str, Array]:
     ) + row_dots(pull @ gram(model.slope), pull)
     sigma, centre = model.sigma2**0.5, model.fitted.design.y_centre
     conditional = marginal - random_part
+    # Had this row not been clipped, its fitted value would have followed it some way.
+    followed = (model.rows.y - model.response) * (
+        model.own_leverage + row_dots(pull, model.x_within)
+    )
+    unit = _over_root(weight / sigma, precision, SINGULAR * own)
     return {
         "fitted_marginal": model.fitted_marginal + centre,
         "fitted_conditional": model.fitted_marginal + random_part + centre,
         "marginal": marginal,
         "conditional": conditional,
         "marginal_std": _over_root(marginal / sigma, marginal_variance, SINGULAR * prior),
-        "conditional_std": _over_root(weight * conditional / sigma, precision, SINGULAR * own),
+        "conditional_std": conditional * unit,
+        "outlier_score": (conditional - followed) * unit,
         "cholesky": cholesky_residuals(model, marginal),
         "confounding": np.clip(
             confounded / np.where(precision > SINGULAR * own, precision, np.nan), 0, 1

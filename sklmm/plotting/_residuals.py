@@ -27,6 +27,7 @@ from ._style import (
 )
 
 _NAMES = {
+    "outlier_score": "Std. conditional residual",
     "conditional_std": "Std. conditional residual",
     "marginal_std": "Std. marginal residual",
     "cholesky": "Cholesky residual",
@@ -38,9 +39,10 @@ _NAMES = {
 class ResidualDisplay(ReportDisplay):
     """Standardized residuals (Figures 6, 7, 9 and 10 of Garcia, 2021).
 
-    The options are ``kind`` (``"conditional_std"``, ``"marginal_std"`` or ``"cholesky"``) and
-    ``against`` (``"fitted"``, ``"index"`` or ``"group"``). Dotted lines are at ±2, and dashed
-    ones at the cut-off that allows for the number of rows. Rows beyond it get their group's label.
+    The options are ``kind`` (``"outlier_score"``, ``"conditional_std"``, ``"marginal_std"`` or
+    ``"cholesky"``; the first two differ only for a robust fit) and ``against`` (``"fitted"``,
+    ``"index"`` or ``"group"``). Dotted lines are at ±2, and dashed ones at the cut-off that allows
+    for the number of rows. Rows beyond it get their group's label.
 
     Parameters
     ----------
@@ -70,14 +72,14 @@ class ResidualDisplay(ReportDisplay):
 
     @classmethod
     def _prepare(
-        cls, report: Diagnosis, kind: str = "conditional_std", against: str = "fitted"
+        cls, report: Diagnosis, kind: str = "outlier_score", against: str = "fitted"
     ) -> Self:  # type: ignore[override]
-        choice("kind", kind, ("conditional_std", "marginal_std", "cholesky"))
+        choice("kind", kind, ("outlier_score", "conditional_std", "marginal_std", "cholesky"))
         choice("against", against, ("fitted", "index", "group"))
         fitted = report.rows[
-            "fitted_conditional" if kind == "conditional_std" else "fitted_marginal"
+            "fitted_marginal" if kind in ("marginal_std", "cholesky") else "fitted_conditional"
         ]
-        cutoff = report.cutoffs["conditional_std"]
+        cutoff = report.cutoffs["outlier_score"]
         return cls(report.rows[kind], fitted, report.codes, report.groups.index, cutoff, against)
 
     def _draw(self, axes: list) -> dict[str, Any]:

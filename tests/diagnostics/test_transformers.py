@@ -111,7 +111,7 @@ def test_flags_on_the_dental_data(Model):
     ("fault", "measure"),
     [
         (None, None),
-        ("row", "conditional_std"),
+        ("row", "outlier_score"),
         ("group", "blup_p"),
         ("x", "leverage_fixed"),
         ("only", "cooks_distance"),
