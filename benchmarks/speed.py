@@ -2,7 +2,8 @@
 
 import argparse
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,8 @@ def against_peers() -> None:
         "one REML fit": {"lam": 0, "reml": True},
     }
     models = [MixedLassoRegressor("group", **params) for params in settings.values()]
-    times = race([lambda model=model: model.fit(X, y) for model in models], repeats=7)
+    fits = [lambda model=model: model.fit(X, y) for model in models]
+    times = race(fits, repeats=5)
     rows = [
         {
             "what": f"sklmm, {name}",
@@ -35,19 +37,37 @@ def against_peers() -> None:
         }
         for name, model, seconds in zip(settings, models, times, strict=True)
     ]
+
+    def beside(run: Callable[[], Any]) -> tuple[Any, float]:
+        """A peer's result, and the default search's time just before and after it."""
+        before = race(fits[:1], repeats=9)
+        return run(), float(np.mean(before + race(fits[:1], repeats=9)))
+
     for name, peer in [("lme4", peers.lme4), ("statsmodels", peers.statsmodels)]:
-        if found := peer(frame):
-            rows.append({"what": f"{name}, one REML fit", **found})
-    if searched := peers.pysr3([(frame, models[0].sigma2_)]):
+        found, ours = beside(partial(peer, frame))
+        if found:
+            rows.append({"what": f"{name}, one REML fit", **found, "default search": ours})
+    searched, ours = beside(lambda: peers.pysr3([(frame, models[0].sigma2_)]))
+    if searched:
         fit = searched[0]  # its own criterion differs, so its selection is refitted for a BIC
         fixed, random = (X.columns[1:][fit[kind][1:]].tolist() for kind in ("fixed", "random"))
         refit = MixedLassoRegressor(
             "group", fixed=fixed, random=random, covariance="diagonal", lam=0
         )
         rows.append(
-            {"what": "pysr3, search", "seconds": fit["seconds"], "BIC": refit.fit(X, y).bic_}
+            {
+                "what": "pysr3, search",
+                "seconds": fit["seconds"],
+                "BIC": refit.fit(X, y).bic_,
+                "default search": ours,
+            }
         )
-    show([{**row, "over default": round(row["seconds"] / times[0], 1)} for row in rows])
+    show(
+        [
+            {**row, "ratio": round(row["seconds"] / row.get("default search", np.nan), 1)}
+            for row in rows
+        ]
+    )
 
 
 def real_tables() -> Iterator[tuple[str, pd.DataFrame, str, dict[str, Any]]]:

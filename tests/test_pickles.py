@@ -36,6 +36,10 @@ def test_stored_estimators_load(version):
             assert_allclose(estimator.predict(X, return_std=True), output)
             assert "M09" in sklmm.diagnose(estimator, X, y).flagged_groups
             assert "age" in estimator.summary()
+        elif getattr(estimator, "refit", False):  # its transform would run today's solver
+            assert_allclose(estimator.measures_.loc[X["subject"]].astype(float), output)
+            table = estimator.deletion_table(["M13"]).loc["fixed", "without M13"]
+            assert_allclose(table, estimator.coef_deleted_.loc["M13"])
         else:
             assert_allclose(estimator.transform(X, y).astype(float), output, atol=1e-8)
 

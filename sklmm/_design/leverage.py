@@ -66,7 +66,7 @@ def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
 
 
 def _far_share(spread: Sketch, limit: float) -> float:
-    return float(spread.weights[spread.values > limit].sum() / spread.weights.sum())
+    return float(spread.weights @ (spread.values > limit) / spread.weights.sum())
 
 
 @dataclass(frozen=True)

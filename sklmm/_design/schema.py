@@ -171,6 +171,8 @@ def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group
     """Where each training column is in a new table; -1 for a group column that is left out."""
     names, named = column_names(frame)
     expected = len(schema.names)
+    if names == schema.names and named == schema.named:
+        return np.arange(expected)
     if named and schema.named:
         found = pd.Index(names).get_indexer(pd.Index(schema.names))
         if schema.group is not None and need_group and found[schema.group] < 0:

@@ -12,7 +12,6 @@ from scipy.linalg import lapack
 
 from .._model.likelihood import whiten
 from .._model.linalg import (
-    cholesky,
     cholesky_solve,
     contrast,
     flat,
@@ -113,7 +112,7 @@ class _Run:
         scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
         mean = (variance @ scores[:, :, None])[:, :, 0]
         squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
-        square, echo = mean[:, :, None] * mean[:, None, :], np.zeros((q, q))
+        square, echo = mean[:, :, None] @ mean[:, None, :], np.zeros((q, q))
         if data.restored:
             cross = transposed(data.z) @ data.restored.pair
             means = variance @ (factor.T @ cross)
@@ -128,7 +127,7 @@ class _Run:
     def update_sizes(self, moments: _Expectation) -> None:
         """Minimize the expected residual sum of squares, a quadratic in (beta, d)."""
         p, unit, gram = self.p, self.unit, self.data.d_gram
-        cross = np.einsum("ga,gaj->aj", moments.mean @ unit.T, self.zd)
+        cross = ((unit @ moments.mean.T)[:, None, :] @ self.zd.transpose(1, 0, 2))[:, 0]
         if self.data.restored:
             cross[:, -1] += row_dots(unit, moments.echo)
         matrix = np.empty((len(self.values), len(self.values)))
@@ -172,12 +171,12 @@ class _Run:
 
 
 def _pseudo_solve(matrix: Array, target: Array) -> Array:
-    root = cholesky(matrix)
-    if root is not None and lapack.dpocon(root, lapack.dlange("1", matrix), "L")[0] > _PINV_CUTOFF:
-        return cholesky_solve(root, target)
-    values, vectors = np.linalg.eigh(matrix)
-    vectors = vectors[:, values > _PINV_CUTOFF * values[-1]]
-    return vectors @ (target @ vectors / values[len(values) - vectors.shape[1] :])
+    """Solve a semi-definite system, with 0 for the unknowns that it hardly determines."""
+    cutoff = _PINV_CUTOFF * matrix.diagonal().max()
+    root, pivots, rank, _ = lapack.dpstrf(matrix, tol=cutoff, lower=1)
+    solution, kept = np.zeros(len(target)), pivots[:rank] - 1
+    solution[kept] = cholesky_solve(root[:rank, :rank], target[kept])
+    return solution
 
 
 def _on_independent_columns(problem: Problem, coef: Array) -> tuple[Array, Array]:

@@ -21,6 +21,11 @@ class Control:
 
     tol: float
     max_iter: int
+    ceiling: float = np.inf  # on the squared decrement itself
+
+    def in_passing(self) -> "Control":
+        """For a fit that only leads to the next: looser, yet within 0.1 standard errors."""
+        return Control(1000 * self.tol, self.max_iter, 0.01)
 
 
 @dataclass(frozen=True)
@@ -39,12 +44,13 @@ class Curvature:
     cov_factor: Array
     free: Entries
 
-    def serves(self, point: Point, free: Entries) -> bool:
-        if point.cov_factor.shape != self.cov_factor.shape:
-            return False
+    def fits(self, point: Point, free: Entries) -> bool:
+        same_shape = point.cov_factor.shape == self.cov_factor.shape
+        return same_shape and np.array_equal(free.rows, self.free.rows)
+
+    def is_close(self, point: Point) -> bool:
         change = point.cov_factor - self.cov_factor
-        close = (row_dots(change, change) <= _REUSE**2 * point.norms**2).all()
-        return bool(close) and np.array_equal(free.rows, self.free.rows)
+        return bool((row_dots(change, change) <= _REUSE**2 * point.norms**2).all())
 
 
 def _triangulate(objective: Objective, factor: Array) -> tuple[Array, Entries]:
@@ -203,13 +209,16 @@ def minimize(
         slope = slope_at(objective, point)
         gradient = slope.gradient[free.rows, free.columns]
         found, gain = None, 0.0
-        enough = control.tol**2 * objective.data.n_groups * len(gradient)
+        enough = min(control.tol**2 * objective.data.n_groups * len(gradient), control.ceiling)
         if len(gradient):
-            fresh = curvature is None or not curvature.serves(point, free)
-            if curvature is not None and not fresh:
+            fresh = True
+            if curvature is not None and curvature.fits(point, free):
                 step = -cholesky_solve(curvature.root, gradient)
                 gain = -float(gradient @ step)
-                fresh = gain > max(enough, 1e-3 * last_gain)
+                # After a short undamped step the last Hessian can confirm the optimum.
+                confirms = gain < enough / 2 and last_gain < 1 and not damping
+                shrinking = gain <= max(enough, 1e-3 * last_gain)
+                fresh = not (confirms or (shrinking and curvature.is_close(point)))
             if fresh:
                 hessian = hessian_at(objective, point, slope, free)
                 root, damping = _damped_root(objective, hessian, point, slope, free, damping)

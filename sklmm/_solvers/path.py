@@ -7,7 +7,7 @@ import numpy as np
 from .._model.likelihood import whiten
 from .._model.sums import Reduced
 from .._typing import Array
-from .newton import Minimum, minimize
+from .newton import Control, Minimum, minimize
 from .objective import Objective, evaluate
 from .problem import Model, Problem
 from .unpenalized import Pilot, guard_ridge
@@ -30,7 +30,7 @@ class _Stage:
     minimum: Minimum | None = None
 
 
-def _step(problem: Problem, stage: _Stage, lam: float) -> _Stage:
+def _step(problem: Problem, stage: _Stage, lam: float, control: Control) -> _Stage:
     model, keep_fixed, keep_random = stage.model, problem.fixed.keep, problem.random.keep
     sigma = model.sigma2**0.5
     sd = sigma * np.linalg.norm(model.cov_factor, axis=1)
@@ -53,7 +53,7 @@ def _step(problem: Problem, stage: _Stage, lam: float) -> _Stage:
     start = evaluate(objective, factor, whitened, model.coef[fixed], sigma)
     # The old Hessian serves only while the penalty is a small part of it.
     curvature = last.curvature if last and lam < 0.01 * data.n_groups else None
-    minimum = minimize(objective, start, problem.control, curvature)
+    minimum = minimize(objective, start, control, curvature)
     model = problem.embed(minimum, fixed, random, lam=lam)
     point = minimum.point
     penalties = (
@@ -74,6 +74,7 @@ class Path:
         data = problem.data.select(fixed, pilot.random)
         self._start = self._last = _Stage(pilot.model, pilot.coef_sizes, fixed, pilot.random, data)
         self._rungs: list[Model] = []
+        self._passing = problem.control.in_passing()
 
     def is_empty(self, model: Model) -> bool:
         """Whether nothing penalized is left, so that a larger lam changes nothing."""
@@ -82,17 +83,17 @@ class Path:
 
     def rung(self, number: int) -> Model:
         while len(self._rungs) <= number:
-            self._last = _step(self._problem, self._last, ladder(len(self._rungs)))
+            self._last = _step(self._problem, self._last, ladder(len(self._rungs)), self._passing)
             self._rungs.append(self._last.model)
         return self._rungs[number]
 
     def at(self, lam: float) -> Model:
-        """The solution at any lam: one step from the last rung below it."""
+        """The solution at any lam, to the full tolerance: one step from the last rung below it."""
         number, stage = 0, self._start
-        while ladder(number) <= lam * (1 + 1e-12):
+        while ladder(number) < lam * (1 - 1e-12):
             model = self.rung(number)
-            if ladder(number) >= lam * (1 - 1e-12) or self.is_empty(model):
-                return replace(model, lam=lam)
             stage = replace(self._start, model=model, coef_sizes=np.abs(model.coef))
+            if self.is_empty(model):
+                break
             number += 1
-        return _step(self._problem, stage, lam).model
+        return _step(self._problem, stage, lam, self._problem.control).model

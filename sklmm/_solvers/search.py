@@ -99,6 +99,9 @@ class Search:
             if open_ended and (model.deviance > lowest or self._path.is_empty(penalized)):
                 break
         assert best is not None
+        if open_ended and not refitter:
+            rung, best = best, self._path.at(best.lam)
+            tried = [best if model is rung else model for model in tried]
         converged = best.converged
         if refitter and plan.refit == "stepwise":
             best = refitter.stepwise(best)

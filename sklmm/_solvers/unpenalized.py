@@ -101,8 +101,7 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
 
 def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = False) -> Pilot:
     fixed, random, ridge = pilot_setup(problem, plain=plain)
-    # The path takes only its first weights from the pilot.
-    control = replace(problem.control, tol=problem.control.tol * (1 if plain else 100))
+    control = problem.control if plain else problem.control.in_passing()
     model = fit_unpenalized(
         replace(problem, control=control), fixed, random, start, reml=True, ridge=ridge
     )

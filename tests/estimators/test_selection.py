@@ -25,13 +25,15 @@ def test_path_solutions_are_optimal_for_the_dense_likelihood(covariance, seed):
     X, y = panel(seed)
     X[["a", "b", "c"]] -= X[["a", "b", "c"]].mean()
     search = MixedLassoRegressor("g", covariance=covariance).fit(X, y)
+    sparser = clone(search).set_params(criterion=1000).fit(X, y)
     Z, labels, dropped = dense.columns(X, ["intercept", "a", "b", "c"]), X["g"].to_numpy(), 0
     for row in range(1, len(search.path_)):
         lam = search.path_["lam"][row]
         model = clone(search).set_params(lam=lam).fit(X, y)
-        sizes = np.r_[
-            np.inf, search.coef_path_.iloc[row - 1, :3].abs(), search.random_sd_path_.iloc[row - 1]
-        ]
+        # A search polishes the row that it chooses, so take the weights from one that passed on.
+        passed = search if search.path_["lam"][row - 1] != search.lam_ else sparser
+        coef, spread = passed.coef_path_.iloc[row - 1, :3], passed.random_sd_path_.iloc[row - 1]
+        sizes = np.r_[np.inf, coef.abs(), spread]
         price = lam / np.where(sizes > 0, sizes, 1e-100)
         values, vectors = np.linalg.eigh(model.random_cov_)
         sd = np.sqrt(np.diag(model.random_cov_))
