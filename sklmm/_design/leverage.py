@@ -102,7 +102,7 @@ def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
             f"for {scores.shape[1]}. Use leverage='mad'."
         )
     # An even sample along the distance does not depend on the order of rows or columns.
-    order = np.argsort((scores**2).sum(axis=1).astype(np.float32), kind="stable")
+    order = np.argsort(np.log1p((scores**2).sum(axis=1)).astype(np.float32), kind="stable")
     running = rows.frequency[order].cumsum()
     sample = scores[order[running.searchsorted((np.arange(count) + 0.5) * running[-1] / count)]]
     _, sizes, turn = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)

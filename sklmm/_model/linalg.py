@@ -49,6 +49,14 @@ def _border(size: int) -> Array:
 
 def inverse_root(excess: Array) -> Array:
     """The inverse of the lower Cholesky factor of ``I + excess``, for a stack."""
+    try:
+        return _inverse_root(excess)
+    except np.linalg.LinAlgError:  # so large that its rounding error outweighs the identity
+        error = 1e-12 * np.abs(excess).max(axis=(1, 2), keepdims=True)
+        return _inverse_root(excess + error * np.eye(excess.shape[1]))
+
+
+def _inverse_root(excess: Array) -> Array:
     count, size, _ = excess.shape
     if size > 24 or (size > 12 and count > 300):
         return _invert_lower(np.linalg.cholesky(excess + np.eye(size)))

@@ -152,7 +152,7 @@ def hessian_at(objective: Objective, point: Point, slope: Slope, free: Entries) 
     factor, sigma, active = point.cov_factor, point.sigma, point.lasso.active
     if slope.leverage_rows is not None:
         hessian -= _reml_curvature(point, slope.leverage_rows, free)
-    entries, norms = factor[rows, columns], np.maximum(point.norms, 1e-100)
+    entries, norms = factor[rows, columns], np.maximum(point.norms, 1e-30)
     lasso_rates = objective.random_penalty * sigma / norms
     ridge_bend = (
         2 * objective.ridge_rate(norms) ** 2 / objective.ridge_limit if objective.ridge else 0.0

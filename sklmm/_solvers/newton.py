@@ -96,12 +96,9 @@ def _damped_root(
     return root, damping
 
 
-def _try(objective: Objective, point: Point, factor: Array) -> tuple[Point, Entries] | None:
+def _try(objective: Objective, point: Point, factor: Array) -> tuple[Point, Entries]:
     factor, free = _triangulate(objective, factor)
-    try:
-        whitened = whiten(objective.data, factor)
-    except np.linalg.LinAlgError:  # so large that the identity is lost to rounding
-        return None
+    whitened = whiten(objective.data, factor)
     return evaluate(objective, factor, whitened, point.coef, point.sigma), free
 
 
@@ -139,7 +136,7 @@ def _line_search(
         bent[free.rows, free.columns] = step + columns @ (invert_gram(columns[held]) @ gap)
         trial = moved(bent)
         trial[reach <= 1] = 0.0
-        if (found := _try(objective, point, trial)) and found[0].value < point.value:
+        if (found := _try(objective, point, trial))[0].value < point.value:
             return found
     change = moved(move) - factor
     size = np.vdot(change, slope.expected @ change) / objective.data.n_groups
@@ -148,7 +145,7 @@ def _line_search(
         trial = moved(length * move)
         trial[reach <= length] = 0.0
         found = _try(objective, point, trial)
-        if found and found[0].value <= point.value - 1e-4 * length * gain + point.noise:
+        if found[0].value <= point.value - 1e-4 * length * gain + point.noise:
             return found
         nearest = reach.min(initial=np.inf)
         length = nearest if length / 8 < nearest < length else length / 2.5
@@ -190,7 +187,7 @@ def _escape(
         return None
     for length in 0.4 ** np.arange(10):
         trial = np.hstack([factor + length * change, length * directions])
-        if (found := _try(objective, point, trial)) and found[0].value < point.value - point.noise:
+        if (found := _try(objective, point, trial))[0].value < point.value - point.noise:
             return found
     return None
 
@@ -271,7 +268,7 @@ def cold_start(objective: Objective) -> Point:
         else:
             factor = factor @ _rescaling(factor.T @ expected @ factor, factor.T @ observed @ factor)
         found = _try(objective, point, factor)
-        if found is None or found[0].value > point.value:
+        if found[0].value > point.value:
             break
         point, before = found[0], point
         if (

@@ -1,8 +1,9 @@
 """The quadratic program of the EM algorithm, solved by quadprog."""
 
 import numpy as np
+from scipy.optimize import lsq_linear
 
-from .._model.linalg import cholesky, cholesky_solve
+from .._model.linalg import cholesky, cholesky_of_gram, cholesky_solve, lower_inverse
 from .._typing import Array
 
 
@@ -18,6 +19,27 @@ def _solve_inside(
     direction = cholesky_solve(root, costs)
     multiplier = excess / (costs @ direction)
     return solution - multiplier * direction, multiplier
+
+
+def _solve_by_bisection(
+    matrix: Array, linear: Array, costs: Array, limit: float | None, free: Array
+) -> tuple[Array, float]:
+    """The same as bounded least squares, at the multiplier that meets the limit."""
+    root, bounds = cholesky_of_gram(matrix), (np.where(free, -np.inf, 0.0), np.inf)
+    inverse, size = lower_inverse(root), np.abs(linear).max() + 1e-100
+
+    def at(multiplier: float) -> Array:
+        target = inverse @ (linear - multiplier * costs) / size
+        return size * lsq_linear(root.T, target, bounds, method="bvls").x
+
+    if limit is None or costs @ at(0.0) <= limit:
+        return at(0.0), 0.0
+    high = 1e3 * size / costs[costs > 0].min()
+    low = 1e-40 * high
+    for _ in range(45):
+        middle = low * (high / low) ** 0.5
+        low, high = (middle, high) if costs @ at(middle) > limit else (low, middle)
+    return at(high), high
 
 
 class QuadraticStep:
@@ -56,7 +78,10 @@ class QuadraticStep:
         limit = self._limit if costs.any() else None
         found = _solve_inside(unit, linear, costs, limit)
         if found is None or ((found[0] < 0) & ~free).any():
-            found = self._solve_by_quadprog(unit, linear, costs, limit, free)
+            try:
+                found = self._solve_by_quadprog(unit, linear, costs, limit, free)
+            except ValueError:  # zero is always feasible, but rounding can hide that from quadprog
+                found = _solve_by_bisection(unit, linear, costs, limit, free)
         values[at] = found[0] * scale
         return values, price + found[1]
 

@@ -104,7 +104,7 @@ class Refitter:
         ):
             # Twins tie; rounding the strengths lets the order of priority decide.
             order = candidates.priority[~candidates.keep[candidates.priority]]
-            rounded = strength.astype(np.float32)
+            rounded = np.arcsinh(strength).astype(np.float32)
             inside = np.isin(order, model.support[kind])
             for pool, sign in [(order[inside], 1), (order[~inside], -1)]:
                 best = pool[np.argsort(sign * rounded[pool], kind="stable")[:_SHORTLIST]]

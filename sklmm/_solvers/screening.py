@@ -35,7 +35,9 @@ def lasso_on_rows(x: Array, y: Array, penalty: Array, start: Array) -> Array:
         violators = (excess > 0).nonzero()[0]
         if not len(violators):
             return coef
-        strongest = np.argsort(-excess[violators].astype(np.float32), kind="stable")[:30]
+        strongest = np.argsort(
+            -(excess[violators] / excess.max()).astype(np.float32), kind="stable"
+        )[:30]
         working = np.concatenate([working, violators[strongest]])
 
 

@@ -96,7 +96,7 @@ def lesaffre_verbeke(model: Linearized) -> Array:
             sound, row_dots(times(inverse, scores[groups]), scores[groups]), np.nan
         )
     squares /= model.sigma2
-    return np.sqrt(grouping.sizes - 1 + (squares - 1) ** 2) / grouping.sizes
+    return np.hypot(np.sqrt(grouping.sizes - 1), squares - 1) / grouping.sizes
 
 
 def _blup_measures(model: Linearized) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Lasso
 
 from sklmm import MixedLassoRegressor
+from sklmm._solvers.quadratic import QuadraticStep, _solve_by_bisection
 from sklmm._solvers.screening import lasso_on_rows
 from sklmm.datasets import load_munnell, load_sleepstudy, make_mixed_regression
 
@@ -213,3 +214,12 @@ def test_a_bound_that_does_not_bind_gives_the_fit_of_lam_zero():
     search = MixedLassoRegressor("subject", method="em").fit(X, y)
     assert (search.bound_, search.lam_) == (1, 0)
     assert_same_fit(search, clone(search).set_params(lam=0).fit(X, y), rtol=1e-9)
+
+
+def test_the_fallback_program_agrees_with_quadprog():
+    rng = np.random.default_rng(0)
+    x, free = rng.normal(size=(9, 5)), np.arange(5) == 0
+    program = (x.T @ x, 9 * rng.normal(size=5), rng.uniform(size=5) * ~free, 0.05, free)
+    expected = QuadraticStep(program[2], 5, 0.05, np.ones(5))._solve_by_quadprog(*program)
+    assert expected[1] > 0
+    assert_allclose(np.append(*_solve_by_bisection(*program)), np.append(*expected), atol=1e-7)
