@@ -13,7 +13,7 @@ from sklearn.base import clone
 import sklmm
 from sklmm._estimators.storage import FORMAT_VERSION
 
-from .data import HERE
+from .record import HERE
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 

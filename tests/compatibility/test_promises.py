@@ -1,0 +1,76 @@
+"""Programs and pickles of every release keep working. ``record.py`` made the stored files."""
+
+import gzip
+import json
+import pickle
+
+import pytest
+from sklearn.base import BaseEstimator, clone
+
+from sklmm._estimators.storage import FORMAT_VERSION
+
+from .record import HERE, dental, outputs, signatures
+
+pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+each_version = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+
+
+def stored(name):
+    return gzip.decompress((HERE / "pickles" / name).read_bytes())
+
+
+def assert_includes(actual, expected, where):
+    if isinstance(expected, dict):
+        assert expected.keys() <= actual.keys(), where
+        for key, item in expected.items():
+            assert_includes(actual[key], item, f"{where}, {key}")
+    elif isinstance(expected, list):
+        assert len(actual) == len(expected), where
+        for pair in zip(actual, expected, strict=True):
+            assert_includes(*pair, where)
+    elif isinstance(expected, float):
+        assert actual == pytest.approx(expected, rel=1e-6, abs=1e-8, nan_ok=True), where
+    else:
+        assert actual == expected, where
+
+
+@each_version
+def test_every_released_call_still_binds(version):
+    current = signatures()
+    for name, released in json.loads((HERE / f"signatures_{version}.json").read_text()).items():
+        assert name in current
+        assert [each for each in current[name] if each in released] == released, name
+        positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
+        assert current[name][: len(positional)] == positional, name
+        added = [each for each in current[name] if each not in released]
+        assert all(default or kind.startswith("VAR") for _, kind, default in added), name
+
+
+@each_version
+def test_stored_objects_give_the_numbers_that_they_gave(version):
+    loaded = pickle.loads(stored(f"objects_{version}.pkl.gz"))
+    stored_again = pickle.loads(pickle.dumps(loaded))
+    for name, expected in json.loads(stored(f"outputs_{version}.json.gz")).items():
+        assert_includes(outputs(loaded[name]), expected, name)
+        assert_includes(outputs(stored_again[name]), expected, name)
+
+
+@each_version
+def test_stored_objects_print_and_refit(version):
+    X, y = dental()
+    loaded = pickle.loads(stored(f"objects_{version}.pkl.gz"))
+    assert "M09" in repr(loaded["report"])
+    assert "M09" in loaded["robust report"].to_html()
+    assert "pooled" in repr(loaded["cross-validation"])
+    assert "5 resamples" in loaded["bootstrap"]._repr_html_()
+    for item in loaded.values():
+        if isinstance(item, BaseEstimator):
+            assert clone(item).fit(X, y).n_features_in_ == X.shape[1]
+
+
+@pytest.mark.parametrize("name", ["reml", "em"])
+def test_fits_that_no_correction_touches_are_what_they_were(name):
+    expected = json.loads(stored("outputs_1.json.gz"))[name]
+    model = clone(pickle.loads(stored("objects_1.pkl.gz"))[name]).fit(*dental())
+    kept = ["coef_", "sigma2_", "random_cov_", "random_effects_", "bic_", "lam_", "predict"]
+    assert_includes(outputs(model), {key: expected[key] for key in kept}, name)
