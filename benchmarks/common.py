@@ -3,7 +3,7 @@
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from sklmm.datasets import make_mixed_regression
+from sklmm import datasets
 
 EXTERNAL = Path(os.environ.get("SKLMM_DATA", Path(__file__).parents[2] / "shared/data/external"))
 
@@ -26,7 +26,7 @@ EXAMPLES: dict[int, dict[str, Any]] = {
 
 
 def example(number: int, seed: int, **changes: Any) -> Any:
-    return make_mixed_regression(**EXAMPLES[number], random_state=seed, **changes)
+    return datasets.make_mixed_regression(**EXAMPLES[number], random_state=seed, **changes)
 
 
 def long_table(n_rows: int, n_groups: int, part: int = 0) -> tuple[pd.DataFrame, np.ndarray]:
@@ -72,6 +72,50 @@ def external(name: str) -> pd.DataFrame | None:
         return pd.read_csv(path)
     print(f"skipped: {name} is not in {EXTERNAL} (set SKLMM_DATA)")
     return None
+
+
+# Each real table's file, response, unused columns and parameters. Text columns become dummies.
+REAL_TABLES: dict[str, tuple[str, str, list[str], dict[str, Any]]] = {
+    "munnell": ("munnell", "", [], {"group": "state"}),
+    "munnell, raw": ("munnell", "gsp", ["st_abb"], {"group": "state"}),
+    "wages": ("wage_panel", "", [], {"group": "nr"}),
+    "dental": ("dental", "", [], {"group": "subject"}),
+    "sleepstudy": ("sleepstudy", "", [], {"group": "subject"}),
+    "beijing_monthly_design": ("beijing_monthly_design.csv", "y", [], {"group": "station"}),
+    "beijing_daily": ("beijing_daily.csv", "pm25", ["date", "pm10"], {"group": "station"}),
+    "castnet_annual_design": ("castnet_annual_design.csv", "y", [], {"group": "site"}),
+    "castnet_annual": (
+        "castnet_annual.csv", "tno3", ["dateon", "dateoff", "no3", "hno3"], {"group": "site"}
+    ),
+    "parkinsons": (
+        "parkinsons_telemonitoring.csv", "total_updrs", ["motor_updrs"], {"group": "subject"}
+    ),
+    "riboflavin": (
+        "riboflavin_v100.csv", "log_riboflavin", [], {"group": "batch", "random": "intercept"}
+    ),
+    "star": ("star_kindergarten.csv", "math", ["tch"], {"group": "sch"}),
+    "egsingle": ("egsingle.csv", "math", ["schoolid"], {"group": "childid"}),
+    "hsb82": ("hsb82.csv", "mAch", ["ses"], {"group": "school"}),
+    "chem97": ("chem97.csv", "score", ["lea"], {"group": "school"}),
+    "milk": ("milk.csv", "protein", [], {"group": "Cow"}),
+}  # fmt: skip
+
+
+def real_tables(
+    names: Iterable[str] | None = None,
+) -> Iterator[tuple[str, pd.DataFrame, pd.Series, dict[str, Any]]]:
+    """The name, X, y and parameters of each real table that is at hand."""
+    for name in names or REAL_TABLES:
+        file, response, unused, params = REAL_TABLES[name]
+        if file.endswith(".csv"):
+            frame = external(file)
+        else:
+            bundled = getattr(datasets, f"load_{file}")()
+            frame = bundled.frame if response else bundled.data.assign(y=bundled.target)
+        if frame is not None:
+            frame = frame.drop(columns=unused).dropna()
+            y, labels = frame.pop(response or "y"), frame.pop(params["group"])
+            yield name, pd.get_dummies(frame, drop_first=True).join(labels), y, params
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

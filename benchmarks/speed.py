@@ -2,16 +2,15 @@
 
 import argparse
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import peers
-from common import external, race, show
+from common import external, race, real_tables, show
 
-from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor, datasets
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 
 
 def against_peers() -> None:
@@ -70,46 +69,15 @@ def against_peers() -> None:
     )
 
 
-def real_tables() -> Iterator[tuple[str, pd.DataFrame, str, dict[str, Any]]]:
-    """Every real data set in raw units: its name, table, response and parameters."""
-    wages = datasets.load_wage_panel().frame
-    yield "munnell", datasets.load_munnell().frame.drop(columns="st_abb"), "gsp", {"group": "state"}
-    yield "wages", wages, "lwage", {"group": "nr"}
-    yield "wages, dummies", pd.get_dummies(wages, columns=["occupation"]), "lwage", {"group": "nr"}
-    yield (
-        "dental",
-        pd.get_dummies(datasets.load_dental().frame, columns=["sex"]),
-        "distance",
-        {"group": "subject"},
-    )
-    yield "sleepstudy", datasets.load_sleepstudy().frame, "reaction", {"group": "subject"}
-    yield "grubbs", datasets.load_grubbs().frame[["D", "A"]], "D", {"random": None}
-    for name, response, unused, params in [
-        ("beijing_monthly_design", "y", [], {"group": "station"}),
-        ("beijing_daily", "pm25", ["date", "pm10"], {"group": "station"}),
-        ("castnet_annual_design", "y", [], {"group": "site"}),
-        ("castnet_annual", "tno3", ["dateon", "dateoff", "no3", "hno3"], {"group": "site"}),
-        ("parkinsons_telemonitoring", "total_updrs", ["motor_updrs"], {"group": "subject"}),
-        ("riboflavin_v100", "log_riboflavin", [], {"group": "batch", "random": "intercept"}),
-    ]:
-        if (frame := external(f"{name}.csv")) is not None:
-            yield name, frame.drop(columns=unused).dropna(), response, params
-
-
 def robust_against_ordinary() -> None:
     rows = []
-    for name, frame, response, params in real_tables():
-        X, y = frame.drop(columns=response), frame[response]
+    for name, X, y, params in real_tables():
         models = [MixedLassoRegressor(**params), RobustMixedLassoRegressor(**params)]
         ordinary, robust = race([lambda m=m, X=X, y=y: m.fit(X, y) for m in models], repeats=5)
         rows.append(
             {
                 "data": name,
                 "seconds": round(ordinary, 3),
-                "BIC": round(models[0].bic_, 1),
-                "stepwise BIC": round(
-                    MixedLassoRegressor(refit="stepwise", **params).fit(X, y).bic_, 1
-                ),
                 "robust over ordinary": round(robust / ordinary, 1),
                 "converged": np.all([model.converged_ for model in models]),
             }

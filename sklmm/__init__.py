@@ -1,5 +1,7 @@
 """Selection of fixed and random effects in linear mixed models, for scikit-learn."""
 
+import sys
+
 from . import datasets, diagnostics, exceptions, metrics, model_selection, plotting
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
@@ -22,6 +24,13 @@ __all__ = [
     "plotting",
 ]
 
-# Pickles name a class by its module, and this one will not move.
-for _public in (MixedLassoRegressor, RobustMixedLassoRegressor, Report, Summary):
-    _public.__module__ = __name__
+
+def _blank(name: str, *args: object) -> object:
+    """An empty instance of a public class. Pickles call this, so classes are free to move."""
+    module = next(
+        each
+        for each in (sys.modules[__name__], diagnostics, model_selection, metrics)
+        if hasattr(each, name)
+    )
+    stored = getattr(module, name)
+    return stored.__new__(stored, *args)

@@ -13,13 +13,14 @@ from ._design.grouping import Grouping
 from ._design.sample import Sample
 from ._design.table import as_response, listing, read_numbers, read_weights
 from ._estimators.prediction import Forecast, forecast, predictive_sd, warn_if_groups_lost
-from ._estimators.wrappers import unwrap, unwrap_mixed
+from ._estimators.storage import reduce_by_name
+from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
 from ._model.linalg import inverse_root, times
 from ._typing import Array
 from .diagnostics._deletion import delete_groups
 from .diagnostics._linearized import Linearized, linearize
 from .diagnostics._residuals import lesaffre_verbeke
-from .exceptions import InputError
+from .exceptions import InputError, InputTypeError
 
 __all__ = ["get_scorer", "get_scorer_names"]
 
@@ -40,6 +41,12 @@ class _HeldOut:
         if found.is_mixed:
             predicted = found.predict(
                 self.X, groups=found.groups_argument(self.groups), level=level
+            )
+        elif level == "population" and mixed_models(found.model):
+            raise InputTypeError(
+                f"{type(found.model).__name__} cannot ask the mixed models inside it for "
+                "population-level predictions. Score them one by one, or use 'neg_mspe' on new "
+                "groups."
             )
         else:
             predicted = np.ravel(self.estimator.predict(self.X))
@@ -90,13 +97,15 @@ def _log_likelihood(held: _HeldOut) -> float:
     explained = times(whitener, grouping.total(spread * errors[:, None]))
     logdet = -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
     squares = errors @ errors - np.vdot(explained, explained)
-    return -(math.log(2 * math.pi * sigma2) + (logdet + squares / sigma2) / sample.weight.sum()) / 2
+    logdet -= np.log(sample.precision).sum()
+    count = sample.frequency.sum()
+    return -(math.log(2 * math.pi * sigma2) + (logdet + squares / sigma2) / count) / 2
 
 
 def _outlier_fraction(held: _HeldOut) -> float:
-    found = held.forecast()
-    far = np.abs(held.sample.response - found.mean) > _OUTLYING * predictive_sd(held.fitted, found)
-    return -np.average(far, weights=held.sample.weight)
+    found, sample = held.forecast(), held.sample
+    limit = _OUTLYING * predictive_sd(held.fitted, found, sample.precision)
+    return -np.average(np.abs(sample.response - found.mean) > limit, weights=sample.frequency)
 
 
 _SCORES: dict[str, Callable[[_HeldOut], Any]] = {
@@ -120,6 +129,8 @@ class _Scorer:
         self, estimator: Any, X: Any, y: Any, groups: Any = None, sample_weight: Any = None
     ) -> float:
         return float(_SCORES[self.name](_HeldOut(estimator, X, y, groups, sample_weight)))
+
+    __reduce_ex__ = reduce_by_name
 
     def __repr__(self) -> str:
         return f"sklmm.metrics.get_scorer({self.name!r})"
@@ -149,6 +160,10 @@ def get_scorer(name: str) -> Callable[..., float]:
     name : str
         The first three take any regressor. The others work on the mixed model's own response,
         which under a TransformedTargetRegressor is the transformed one.
+
+        The last three describe a fit and are **no tuning criterion**. They are relative to the
+        model's own variance, so an empty model, whose variance is huge, can score best. Report
+        them beside one of the first four, and let that one choose.
 
         ``"neg_mspe"``
             Minus the mean squared error of the group-level predictions.

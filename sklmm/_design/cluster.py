@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from operator import add
 from typing import Any
 
@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from ..exceptions import InputError, InputTypeError
+from .alignment import check_alignment
 from .labels import locate, sort_labels, warn_if_other_type
 from .rows import RawRows, sort_rows
 from .sample import Sample, read_sample
 from .schema import Schema, align_columns
-from .table import as_series
+from .table import as_response, as_series, read_numbers, read_weights
 
 _FAN_IN = 4
 
@@ -82,7 +83,10 @@ def _zip_partitions(X: Any, **companions: Any) -> OnCluster:
                 f"X has {len(columns[0])} partitions and {name} has {len(columns[-1])}. Take both "
                 "from one Dask DataFrame."
             )
-    return OnCluster(list(zip(*columns, strict=True)))
+    partitions = list(zip(*columns, strict=True))
+    given = {name: values for name, values in companions.items() if values is not None}
+    check_alignment({"X": X, **given}, partitions)
+    return OnCluster(partitions)
 
 
 def _read(partition: tuple, schema: Schema) -> Sample:
@@ -124,8 +128,7 @@ def open_dask(
     return schema, labels, samples.map(_sort, labels)
 
 
-def _predict(partition: tuple, predict: Callable, return_std: bool) -> pd.DataFrame:
-    X, groups = partition
+def _predict(X: Any, groups: Any, predict: Callable, return_std: bool) -> pd.DataFrame:
     values = predict(X, groups, return_std) if len(X) else np.zeros((1 + return_std, 0))
     columns = ["prediction", "std"][: 1 + return_std]
     return pd.DataFrame(np.atleast_2d(values).T, index=X.index, columns=columns)
@@ -145,8 +148,34 @@ def check_ahead(X: Any, groups: Any, schema: Schema, known: pd.Index | None, own
 
 
 def map_predictions(predict: Callable, X: Any, groups: Any, return_std: bool) -> Any:
-    """Lazy predictions, partitioned like X."""
-    tasks = _zip_partitions(X, groups=groups).map(_predict, predict, return_std).tasks()
-    meta = _predict((X._meta, None), predict, return_std)
-    frame = dd.from_delayed(tasks, meta=meta, divisions=X.divisions, verify_meta=False)
+    """Lazy predictions that Dask knows to be row for row with X, whatever the index."""
+    _zip_partitions(X, groups=groups)  # for its checks
+    frame = dd.map_partitions(
+        partial(_predict, predict=predict, return_std=return_std),
+        X,
+        groups,
+        meta=_predict(X._meta, None, predict, return_std),
+        enforce_metadata=False,
+        align_dataframes=False,
+    )
     return (frame["prediction"], frame["std"]) if return_std else frame["prediction"]
+
+
+def _score_sums(partition: tuple, predict: Callable) -> list[tuple[float, ...]]:
+    """The weight, the mean of y, its variance and the mean squared error, if there are rows."""
+    X, y, sample_weight, groups = partition
+    weight = read_weights(sample_weight, len(X))
+    if not weight.any():
+        return []
+    response = read_numbers(as_response(y, len(X)), "y")
+    mean = np.average(response, weights=weight)
+    squares = (response - mean) ** 2, (response - predict(X, groups, False)) ** 2
+    return [(weight.sum(), mean, *np.average(squares, axis=1, weights=weight))]
+
+
+def score_partitions(predict: Callable, X: Any, y: Any, sample_weight: Any, groups: Any) -> float:
+    """R², with X and y from one run of the graph: a second may order the rows differently."""
+    partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
+    weight, mean, variance, error = np.transpose(partitions.total(_score_sums, predict))
+    total = weight @ (variance + (mean - np.average(mean, weights=weight)) ** 2)
+    return float(1 - weight @ error / total) if total else float(not error.any())

@@ -51,6 +51,8 @@ def read_groups(column: pd.Series, name: str) -> Groups:
             f"{name!r} has a missing group label in {(codes < 0).sum()} row(s), first at position "
             f"{(codes < 0).argmax()}. Drop those rows or give them a label."
         )
+    if not (used := np.bincount(codes, minlength=len(found)) > 0).all():  # Arrow dictionaries
+        codes, found = used.cumsum()[codes] - 1, found[used]
     labels = _plain_index(found)
     if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.floor(labels))).all():
         raise InputError(

@@ -12,6 +12,7 @@ from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
 from .rows import Partitioned, RawRows
 
 _MCD_ROWS = 2000
+_LEVEL = 0.05  # the share of normal rows beyond a cut-off
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Distance:
     scale: Array
     rotation: Array | None  # applied after scaling; None when columns count separately
     cutoff: float
+    largest: bool = False  # only the farthest column counts
 
     def scores(self, values: Array) -> Array:
         return (values[:, self.sources] - self.centre) / self.scale
@@ -35,13 +37,13 @@ class Distance:
             score = values[:, source] - centre
             score *= score
             score /= scale**2
-            total += score
+            (np.maximum if self.largest else np.add)(total, score, out=total)
         return total / self.cutoff
 
 
 @dataclass(frozen=True)
 class Leverage:
-    distances: list[Distance]  # for the fixed and for the random candidates
+    distances: list[Distance]
     delta: float
 
     def weights(self, values: Array) -> Array:
@@ -74,7 +76,22 @@ class Location:
     """The median and scaled MAD of each covariate, then of the response."""
 
     median: Array
-    scale: Array  # 0 where the MAD does not describe the column
+    scale: Array  # 0 for a column with one or two values
+    mostly_tied: Array  # the scale is that of the rows away from the median
+
+
+def _tie_limit(spread: Sketch, mad: float) -> float | None:
+    """How near the median a value counts as tied with it, if the MAD is only that of ties."""
+    if not mad or _far_share(spread, 100 * mad) > 0.2:
+        return 100 * mad
+    return 1e9 * mad if _far_share(spread, 1e9 * mad) > 0.1 else None  # ties, but for rounding
+
+
+def _untied_mad(spread: Sketch, limit: float) -> float:
+    away = spread.values > limit
+    values = spread.values[away]
+    is_dummy = not away.any() or np.ptp(values) <= 1e-9 * values.max()
+    return 0.0 if is_dummy else Sketch(values, spread.weights[away]).median()
 
 
 def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
@@ -82,11 +99,14 @@ def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
     median = np.array([found.median() for found in rows.total(_sketches, None, size)])
     spreads = rows.total(_sketches, median, size)
     mad = np.array([found.median() for found in spreads])
-    far = np.array([_far_share(found, 100 * m) for found, m in zip(spreads, mad, strict=True)])
-    dummy = np.abs(np.hypot(moments.sd, moments.mean - median) - mad) <= 1e-9 * mad
-    useless = dummy | (far > 0.2) | (mad <= 1e-9 * moments.sd) | moments.constant
-    useless[-1] = False
-    return Location(median, np.where(useless, 0.0, MAD_TO_SD * mad))
+    even_dummy = np.abs(np.hypot(moments.sd, moments.mean - median) - mad) <= 1e-9 * mad
+    tied = np.zeros(len(mad), dtype=bool)
+    for j, spread in enumerate(spreads[:-1]):
+        if even_dummy[j] or moments.constant[j]:
+            mad[j] = 0.0
+        elif (limit := _tie_limit(spread, mad[j])) is not None:
+            mad[j], tied[j] = _untied_mad(spread, limit), True
+    return Location(median, MAD_TO_SD * mad, tied)
 
 
 def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
@@ -114,22 +134,41 @@ def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
         return distance
     rotation = basis @ axes[:, spread] / np.sqrt(variances[spread])
     centre = distance.centre + basis @ estimate.location_ * distance.scale
-    return replace(distance, centre=centre, rotation=rotation, cutoff=chdtri(spread.sum(), 0.05))
+    return replace(distance, centre=centre, rotation=rotation, cutoff=chdtri(spread.sum(), _LEVEL))
+
+
+def _joint_distance(location: Location, columns: Array) -> Distance:
+    cutoff = chdtri(len(columns), _LEVEL)
+    return Distance(columns, location.median[columns], location.scale[columns], None, cutoff)
+
+
+def _continuous(location: Location, columns: Array) -> Array:
+    return np.sort(columns[(location.scale[columns] > 0) & ~location.mostly_tied[columns]])
 
 
 def fit_leverage(
     rows: Partitioned[RawRows], location: Location, designs: list[Array], kind: str, delta: float
 ) -> Leverage:
-    """One distance for each design, over its continuous columns."""
+    """One distance over the continuous columns of each design, and one for each column alone.
+
+    Without the last, many idle columns would hide a row that is far out in one.
+    """
     distances = []
-    continuous = (tuple(j for j in sorted(sources) if location.scale[j]) for sources in designs)
+    continuous = (tuple(_continuous(location, sources)) for sources in designs)
     for columns in filter(None, dict.fromkeys(continuous)):
-        at = np.array(columns)
-        distance = Distance(
-            at, location.median[at], location.scale[at], None, chdtri(len(at), 0.05)
-        )
+        distance = _joint_distance(location, np.array(columns))
         distances.append(_by_mcd(rows.local(), distance) if kind == "mcd" else distance)
+    if len(scaled := location.scale[:-1].nonzero()[0]):
+        cutoff = chdtri(1, _LEVEL / len(scaled))
+        distances.append(replace(_joint_distance(location, scaled), cutoff=cutoff, largest=True))
     return Leverage(distances, delta)
+
+
+def also_on(leverage: Leverage, location: Location, columns: Array) -> Leverage:
+    """With one more distance, over the continuous ones among these columns."""
+    if not len(columns := _continuous(location, columns)):
+        return leverage
+    return replace(leverage, distances=[*leverage.distances, _joint_distance(location, columns)])
 
 
 def blame(rows: RawRows, leverage: Leverage) -> Array:

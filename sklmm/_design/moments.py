@@ -17,8 +17,11 @@ class Moments:
     """Weighted moments of the covariates, then of the response, which is the last column."""
 
     n_rows: int
+    largest_group: int  # its rows, or an upper bound if the table has several parts
     n_distinct: int  # distinct rows, counted only as far as they could make the table wide
     frequency: float
+    n_fractional: int  # rows whose frequency is no whole number
+    given_weight: float  # before the leverage weights
     weight: float
     mean: Array
     squares: Array  # about the mean
@@ -31,8 +34,11 @@ class Moments:
         mean = self.mean + gap * share if self.weight else other.mean
         return Moments(
             n_rows=self.n_rows + other.n_rows,
+            largest_group=self.largest_group + other.largest_group,
             n_distinct=self.n_distinct + other.n_distinct,
             frequency=self.frequency + other.frequency,
+            n_fractional=self.n_fractional + other.n_fractional,
+            given_weight=self.given_weight + other.given_weight,
             weight=weight,
             mean=mean,
             squares=self.squares + other.squares + gap**2 * self.weight * share,
@@ -48,6 +54,10 @@ class Moments:
     def n_effective(self) -> float:
         """How many coefficients could interpolate the data, the same for weights as for repeats."""
         return min(self.n_distinct, self.frequency)
+
+    @property
+    def mean_precision(self) -> float:
+        return self.given_weight / self.frequency
 
     @property
     def sd(self) -> Array:
@@ -79,7 +89,8 @@ def _count_distinct(rows: RawRows) -> int:
 
 def measure(rows: RawRows) -> Moments:
     """The moments of one part of a table."""
-    weight = rows.frequency * rows.leverage_weight
+    given = rows.frequency * rows.precision
+    weight = given * rows.leverage_weight
     total = float(weight.sum())
     grouping = rows.grouping
     n_columns = rows.values.shape[1] + 1
@@ -102,8 +113,11 @@ def measure(rows: RawRows) -> Moments:
             start = at.stop
     return Moments(
         n_rows=len(weight),
+        largest_group=int(grouping.sizes.max(initial=0)),
         n_distinct=_count_distinct(rows),
         frequency=float(rows.frequency.sum()),
+        n_fractional=int(np.count_nonzero(rows.frequency != np.rint(rows.frequency))),
+        given_weight=float(given.sum()),
         weight=total,
         mean=mean,
         squares=squares,

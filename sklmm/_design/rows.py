@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -49,9 +50,10 @@ class RawRows:
 
     values: Array
     response: Array
-    frequency: Array  # the sample weights
+    frequency: Array  # how many rows each stands for
     leverage_weight: Array
     grouping: Grouping
+    precision: Array | float = 1.0  # sigma^2 over the variance of the error
 
 
 @dataclass(frozen=True)
@@ -64,11 +66,17 @@ class Rows:
     frequency: Array
     leverage_weight: Array
     grouping: Grouping
+    precision: Array | float = 1.0
 
-    @property
+    @cached_property
     def weight(self) -> Array:
         """The diagonal of W."""
-        return self.frequency * self.leverage_weight
+        return self.frequency * self.copy_weight
+
+    @property
+    def copy_weight(self) -> Array:
+        """The weight of each of the rows that a row stands for."""
+        return self.precision * self.leverage_weight
 
 
 def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
@@ -80,7 +88,8 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
     return RawRows(
         values=grouping.sort(sample.values),
         response=grouping.sort(sample.response),
-        frequency=grouping.sort(sample.weight),
+        frequency=grouping.sort(sample.frequency),
+        precision=grouping.sort(sample.weight) if sample.is_precision else 1.0,
         leverage_weight=np.ones(len(codes)),
         grouping=grouping,
     )

@@ -23,6 +23,15 @@ class Sample:
     groups: Groups | None
     positions: Array  # of these rows in the input
     index: pd.Index  # of the whole input
+    is_precision: bool  # the weights are precisions, not frequencies
+
+    @property
+    def frequency(self) -> Array:
+        return np.ones(len(self.weight)) if self.is_precision else self.weight
+
+    @property
+    def precision(self) -> Array | float:
+        return self.weight if self.is_precision else 1.0
 
 
 def read_labels(frame: pd.DataFrame, at: int | None, groups: Any, name: str) -> Groups | None:
@@ -81,4 +90,5 @@ def read_sample(
         groups=labels,
         positions=positions,
         index=index,
+        is_precision=schema.weight_type == "precision",
     )

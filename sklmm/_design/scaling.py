@@ -35,7 +35,7 @@ class Terms:
         matrix = np.empty((len(values), len(self)), order="F")
         for j, column in enumerate(matrix.T):
             if self.columns[j] == INTERCEPT:
-                column[:] = 1.0
+                column[:] = 1 / self.scale[j]
             else:
                 np.subtract(values[:, self.sources[j]], self.centre[j], out=column)
                 column /= self.scale[j]
@@ -59,7 +59,8 @@ class Terms:
         """Effects of the unscaled ``columns`` (last axis) as effects of these terms."""
         order = columns.argsort()
         slopes = effects[..., order[columns[order].searchsorted(self.columns)]]
-        return slopes * self.scale + (slopes @ self.centre)[..., None] * (self.columns == INTERCEPT)
+        shift = (slopes @ self.centre)[..., None] * (self.columns == INTERCEPT)
+        return (slopes + shift) * self.scale
 
 
 @dataclass(frozen=True)
@@ -82,6 +83,7 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         frequency=raw.frequency,
         leverage_weight=raw.leverage_weight,
         grouping=raw.grouping,
+        precision=raw.precision,
     )
 
 
@@ -93,14 +95,17 @@ def _terms(columns: Array, schema: Schema, moments: Moments, *, centred: bool) -
     scale = sd if centred else np.hypot(mean, sd)
     dead = moments.constant[sources] if ones.any() else scale <= 1e-100
     centre = np.where(ones | (not centred), 0.0, mean)
-    return Terms(columns, sources, centre, np.where(ones, 1.0, scale)).select(ones | ~dead)
+    # The solvers' thresholds assume weighted columns of unit size, whatever unit precisions have.
+    scale = np.where(ones, 1.0, scale) * moments.mean_precision**0.5
+    return Terms(columns, sources, centre, scale).select(ones | ~dead)
 
 
 def random_candidates(schema: Schema, moments: Moments) -> Array:
     """The random effects on offer: under "all", only slopes that vary within groups."""
     sources = np.searchsorted(schema.covariates, schema.random)
     level = (schema.random != INTERCEPT) & ~moments.varies_within[sources]
-    asked = schema.random_by_name | np.isin(schema.random, schema.keep_random)
+    kept = np.isin(schema.random, schema.keep_random)
+    asked = schema.random_by_name | (kept & ~kept.all())  # keep_random="all" names no column
     if (level & asked).any():
         warn(
             f"The random slope of {listing(schema.names_of(schema.random[level & asked]))} is hard "
@@ -109,8 +114,11 @@ def random_candidates(schema: Schema, moments: Moments) -> Array:
             GroupsWarning,
         )
     columns = schema.random[~level | asked]
-    if schema.names_of(columns).count("intercept") > 1:
-        raise InputError("The column 'intercept' has the name of the random intercept. Rename it.")
+    if "intercept" in schema.names_of(columns[columns != INTERCEPT]):
+        raise InputError(
+            "The column 'intercept' has the name of the random intercept, so it cannot have a "
+            "random slope. Rename it, or leave it out of random=."
+        )
     return columns
 
 

@@ -15,6 +15,8 @@ from .sample import read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
 
+_FAR_FROM_ONE = 2  # for the mean weight; the counts of a bootstrap sample average 1.6
+
 
 @dataclass(frozen=True)
 class Source:
@@ -40,19 +42,23 @@ def open_source(
     return Source(schema, labels, InMemory(rows), sample.positions[rows.grouping.order], len(frame))
 
 
-def check_size(moments: Moments) -> None:
+def check_size(moments: Moments, weight_type: str | None) -> None:
     if moments.n_rows < 2:
         raise InputError(f"X has {moments.n_rows} sample(s) with any weight. Pass at least 2 rows.")
+    cure = "If they are precisions, as in lme4, set weight_type='precision'."
     if moments.frequency < 2:
         raise InputError(
             f"sample_weight adds up to {moments.frequency:.3g}, and weights count as repeated "
-            "rows. "
-            "For relative weights, divide them by their mean."
+            f"rows. {cure} For relative weights, divide them by their mean."
         )
-    if moments.frequency < moments.n_rows / 4:
+    if (
+        weight_type is None
+        and not 1 / _FAR_FROM_ONE < moments.frequency / moments.n_rows < _FAR_FROM_ONE
+    ):
         warn(
             f"sample_weight counts as repeated rows, so these {moments.n_rows} rows count as "
-            f"{moments.frequency:.3g}. For relative weights, divide them by their mean."
+            f"{moments.frequency:.4g}, in the standard errors and in the selection. If that is "
+            f"meant, set weight_type='frequency'. {cure}"
         )
     if moments.constant[-1]:
         warn("The response y is constant, so the fit is trivial.")

@@ -70,6 +70,26 @@ def _to_array(data: Any, what: str) -> Array:
     return np.asarray(data, dtype=object) if array.dtype.kind in "US" else array
 
 
+def collected(X: Any) -> Any:
+    """A polars LazyFrame as a DataFrame; any other table as it is."""
+    return X.collect() if hasattr(type(X), "collect_schema") and hasattr(type(X), "collect") else X
+
+
+def _from_polars(column: Any) -> pd.Series:
+    """Without pyarrow, which polars' own conversion needs."""
+    if column.dtype.is_nested():
+        return pd.Series(column.to_list(), dtype=object, name=column.name or None)
+    values = pd.Series(column.to_numpy(), name=column.name or None, copy=False)
+    zone = getattr(column.dtype, "time_zone", None)
+    return values if zone is None else values.dt.tz_localize("UTC").dt.tz_convert(zone)
+
+
+def _from_arrow(table: Any) -> pd.DataFrame:
+    """Every named column, even one that was an index in pandas."""
+    unnamed = [name for name in table.column_names if name.startswith("__index_level_")]
+    return table.to_pandas(ignore_metadata=True).drop(columns=unnamed)
+
+
 def as_frame(X: Any) -> pd.DataFrame:
     """View any supported table as a DataFrame, without changing it."""
     if sparse.issparse(X):
@@ -77,12 +97,12 @@ def as_frame(X: Any) -> pd.DataFrame:
             "X is a sparse matrix, and sparse input is not supported. Use X.toarray(), or "
             "OneHotEncoder(sparse_output=False) in the step that made it."
         )
-    if isinstance(X, pd.DataFrame):
+    if isinstance(X := collected(X), pd.DataFrame):
         frame = X
     elif hasattr(X, "get_columns"):  # polars
-        frame = pd.DataFrame({column.name: column.to_numpy() for column in X.get_columns()})
+        frame = pd.DataFrame({column.name: _from_polars(column) for column in X.get_columns()})
     elif hasattr(X, "column_names"):  # Arrow
-        frame = X.to_pandas()
+        frame = _from_arrow(X)
     else:
         array = _to_array(X, "X")
         if array.ndim != 2:
@@ -99,6 +119,12 @@ def as_frame(X: Any) -> pd.DataFrame:
 
 def as_series(data: Any, what: str, n_rows: int) -> pd.Series:
     """View one value per row as a Series; rows are matched by position."""
+    if hasattr(type(data := collected(data)), "get_columns"):
+        data = as_frame(data)
+    elif hasattr(getattr(data, "dtype", None), "is_nested"):
+        data = _from_polars(data)
+    elif hasattr(type(data), "null_count") and hasattr(data, "type"):  # an Arrow array
+        data = data.to_pandas()
     if isinstance(data, pd.DataFrame) and data.shape[1] == 1:
         data = data.iloc[:, 0]
     if not isinstance(data, pd.Series | pd.Index | pd.api.extensions.ExtensionArray):
@@ -201,7 +227,7 @@ def as_response(y: Any, n_rows: int) -> pd.Series:
     if y is None:
         raise InputError("This requires y to be passed, but the target y is None. Pass y.")
     if not isinstance(y, pd.Series | pd.DataFrame):
-        y = _to_array(y, "y")
+        y = _to_array(collected(y), "y")
     response = as_series(y, "y", n_rows)
     if y.ndim == 2:
         warn(

@@ -4,10 +4,31 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._typing import Array
 from ..exceptions import InputError
+from .schema import column_names
 from .table import as_series, listing, read_numbers
+
+
+def _plain_times(column: pd.Series) -> pd.Series:
+    """Dates and durations of any kind in NumPy's types; other columns as they are."""
+    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
+        column = pd.Series(column.tolist(), index=column.index, name=column.name)
+    if isinstance(column.dtype, pd.PeriodDtype):
+        return column.dt.start_time
+    is_dates = column.dtype == object and infer_dtype(column) in ("date", "datetime")
+    return pd.to_datetime(column, utc=infer_dtype(column) == "datetime") if is_dates else column
+
+
+def time_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy of the columns that could serve as a time."""
+    frame = frame.set_axis(column_names(frame)[0], axis=1).infer_objects()
+    for name, dtype in frame.dtypes.items():
+        if dtype.kind in "OMm":
+            frame[name] = _plain_times(frame[name])
+    return frame.loc[:, [dtype.kind in "biufMm" for dtype in frame.dtypes]].copy()
 
 
 def read_times(time: Any, frame: pd.DataFrame, codes: Array) -> pd.Series:
@@ -26,13 +47,16 @@ def read_times(time: Any, frame: pd.DataFrame, codes: Array) -> pd.Series:
             f"{time!r} is not a numeric or date column of X. Choose from {listing(frame)}, or pass "
             "one time for each row."
         )
-    times = times.reset_index(drop=True).rename("time" if times.name is None else times.name)
-    if times.dtype.kind == "m":
-        times = times / pd.Timedelta(days=1)
+    times = (
+        _plain_times(times)
+        .reset_index(drop=True)
+        .rename("time" if times.name is None else times.name)
+    )
     read_numbers(in_days(times)[codes >= 0], "time")
-    return times if times.dtype.kind == "M" else times.astype(float)
+    return times if times.dtype.kind == "M" else in_days(times).astype(float)
 
 
 def in_days(times: pd.Series) -> pd.Series:
-    """Dates as days since the first; numbers as they are."""
-    return (times - times.min()) / pd.Timedelta(days=1) if times.dtype.kind == "M" else times
+    """Dates as days since the first, and durations as days; numbers as they are."""
+    times = times - times.min() if times.dtype.kind == "M" else times
+    return times / pd.Timedelta(days=1) if times.dtype.kind == "m" else times

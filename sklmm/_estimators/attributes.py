@@ -18,12 +18,23 @@ def effects_table(fitted: Fitted, spherical: Array, labels: pd.Index | None) -> 
     return pd.DataFrame(effects, index=index, columns=fitted.random_names)
 
 
+def _importances(fitted: Fitted) -> Array:
+    """The root mean square of each column's slope over the groups, per standard deviation."""
+    columns, design = np.arange(INTERCEPT, len(fitted.schema.names)), fitted.design
+    squares = design.fixed.spread(fitted.coef**2, columns)
+    squares += design.random.spread(fitted.sigma2 * (fitted.cov_factor**2).sum(axis=1), columns)
+    importances = np.sqrt(squares[1:] / fitted.mean_precision)
+    if fitted.schema.group is not None:  # a selector must drop it last
+        importances[fitted.schema.group] = 2 * importances.max() or 1.0
+    return importances
+
+
 def public_attributes(fitted: Fitted) -> dict[str, Any]:
     schema, names = fitted.schema, fitted.random_names
     fixed = fitted.design.fixed.columns
     fixed = fixed[fixed != INTERCEPT]
     estimates = fitted.user_coef(fitted.coef)
-    errors = np.sqrt(np.maximum(fitted.user_coef_cov(fitted.coef_cov).diagonal(), 0.0))
+    errors = np.sqrt(np.maximum(fitted.user_coef_cov(fitted.sampling_cov).diagonal(), 0.0))
     coef, coef_se = np.zeros(len(schema.names)), np.zeros(len(schema.names))
     coef[fixed], coef_se[fixed] = estimates[1:], errors[1:]
     factor = fitted.user_cov_factor
@@ -31,6 +42,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "n_features_in_": len(schema.names),
         "coef_": coef,
         "coef_se_": coef_se,
+        "feature_importances_": _importances(fitted),
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
         "sigma2_": fitted.sigma2,

@@ -1,5 +1,6 @@
 """The fitted state: all that prediction, summaries, diagnostics and pickles need."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,9 +13,12 @@ from .._model.clipping import Anchor
 from .._model.likelihood import whiten
 from .._model.linalg import invert_gram
 from .._model.posterior import Posterior, full_rank, posterior
-from .._solvers.problem import Criterion, Problem
-from .._solvers.search import Selection
+from .._model.sums import Reduced
+from .._model.vetting import Vetting
+from .._solvers.problem import Criterion, Model, Problem
+from .._solvers.search import Selection, unshrink
 from .._typing import Array
+from .identification import warn_if_unidentified
 from .parameters import Settings
 from .stages import Prepared
 
@@ -34,6 +38,16 @@ class RobustState:
     weights: Array | None = None
     y_corrected: Array | None = None
     outliers: Array | None = None
+    vetting: Vetting | None = None  # with it, ``leverage`` gives only the weights of a first fit
+
+
+@dataclass(frozen=True)
+class Unshrunk:
+    """The fixed effects of a penalized fit's selection, estimated with no penalty."""
+
+    coef: Array
+    coef_cov: Array
+    reml: bool
 
 
 @dataclass(frozen=True)
@@ -74,6 +88,18 @@ class Fitted:
     scaled_coef_path: Array  # the same two for scaled columns, where effects can be compared
     scaled_sd_path: Array
     robust: RobustState | None = None
+    unshrunk: Unshrunk | None = None
+    mean_precision: float = 1.0
+
+    @property
+    def sampling_cov(self) -> Array:
+        """The covariance behind the standard errors, which a penalty must not shrink."""
+        return self.coef_cov if self.unshrunk is None else self.unshrunk.coef_cov
+
+    @property
+    def is_selected(self) -> bool:
+        """Whether the data had a say in which effects are in the model."""
+        return bool(self.lam) or len(self.path["lam"]) > 1 or self.refit == "stepwise"
 
     @property
     def random_names(self) -> list[str]:
@@ -116,11 +142,25 @@ def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
+def _model_based_cov(data: Reduced, model: Model) -> Array:
+    selected = data.select(model.fixed, model.random)
+    information = whiten(selected, model.cov_factor[model.random]).information
+    return model.sigma2 * invert_gram(information[:-1, :-1])
+
+
 def assemble(
-    prepared: Prepared, problem: Problem, selection: Selection, settings: Settings
+    prepared: Prepared,
+    problem: Problem,
+    selection: Selection,
+    settings: Settings,
+    coef_cov: Callable[[Reduced, Model], Array] = _model_based_cov,
 ) -> Fitted:
     data, criterion = problem.data, problem.criterion
     found, model, offered = prepared.survey, selection.final, prepared.design
+    warn_if_unidentified(problem, prepared, model, settings.plan.lams)
+    unshrunk = None
+    if refit := unshrink(problem, selection, settings.plan):
+        unshrunk = Unshrunk(refit.coef[model.fixed], coef_cov(data, refit), refit.reml)
     design = offered.select(model.fixed, model.random)
     schema = found.source.schema
     selected = data.select(model.fixed, model.random)
@@ -135,7 +175,7 @@ def assemble(
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     user_factors = [offered.random.to_user_units(factor, found.random) for factor in factors]
     sds = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
-    name = settings.criterion
+    name, unit = settings.criterion, found.moments.mean_precision**0.5
     return Fitted(
         schema=schema,
         labels=found.source.labels,
@@ -144,7 +184,7 @@ def assemble(
         diagonal=settings.diagonal,
         coef=coef,
         penalized=~np.isin(design.fixed.columns, np.append(schema.keep_fixed, INTERCEPT)),
-        coef_cov=model.sigma2 * invert_gram(information[:-1, :-1]),
+        coef_cov=coef_cov(data, model),
         cov_factor=cov_factor,
         sigma2=float(model.sigma2),
         effects=posterior(selected, cov_factor, coef),
@@ -170,6 +210,8 @@ def assemble(
         path=_path_table(selection, criterion, settings.plan.method),
         coef_path=offered.fixed.to_user_units(coefs, columns)[:, 1:],
         random_sd_path=np.array([np.linalg.norm(factor, axis=0) for factor in user_factors]),
-        scaled_coef_path=offered.fixed.spread(coefs, columns)[:, 1:],
-        scaled_sd_path=offered.random.spread(sds, found.random),
+        scaled_coef_path=offered.fixed.spread(coefs / unit, columns)[:, 1:],
+        scaled_sd_path=offered.random.spread(sds / unit, found.random),
+        unshrunk=unshrunk,
+        mean_precision=found.moments.mean_precision,
     )

@@ -23,11 +23,12 @@ from .._solvers.unpenalized import fit_pilot
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .attributes import effects_table, public_attributes
+from .callers import check_group_survives
 from .fitted import Fitted, assemble
 from .parameters import Settings, choice, read_settings
 from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
-from .stages import Survey, pose_problem, prepare, screen_if_wide, survey
-from .storage import pack, unpack
+from .stages import Survey, pose_problem, prepare, screen_candidates, survey
+from .storage import pack, reduce_by_name, unpack
 from .summary import Summary, summarize
 from .threads import one_blas_thread
 
@@ -75,11 +76,15 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         True re-estimates each selection with no penalty, and compares those fits. "stepwise"
         then adds, drops and swaps effects while the criterion falls.
     keep_fixed, keep_random : list of columns, default=()
-        Effects that are never penalized. "intercept" is a valid random one.
+        Effects that are never penalized, or "all". "intercept" is a valid random one.
     reml : bool, default=False
-        Use REML for the final fit when it is unpenalized (``lam=0`` or ``refit``).
+        Use REML for the final fit when it is unpenalized (``lam=0`` or ``refit``). A penalized
+        fit can use it only for its standard errors and intervals, and warns.
     fit_intercept : bool, default=True
         Whether there is a fixed intercept. It is never penalized.
+    weight_type : {"frequency", "precision"}, default=None
+        What ``sample_weight`` means: repeated rows, or an error variance of ``sigma2_ / w`` as in
+        lme4. None is "frequency", with a warning when the mean weight is far from 1.
     tol : float, default=1e-6
         A fit stops when its Newton decrement per group and parameter, roughly the relative
         error left in the variances, falls below this.
@@ -92,7 +97,11 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     ----------
     coef_, coef_se_ : ndarray of shape (n_features_in_,)
         Fixed effects and their standard errors, conditional on the selection. Both are 0 for a
-        dropped column and for the group column.
+        dropped column and for the group column. The standard errors of a penalized fit are those
+        of the same selection with no penalty.
+    feature_importances_ : ndarray of shape (n_features_in_,)
+        The root mean square of each column's slope over the groups, per standard deviation of the
+        column. The group column gets the largest, so that a feature selector keeps it.
     intercept_, intercept_se_ : float
         The same for the fixed intercept.
     sigma2_ : float
@@ -151,6 +160,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         keep_random: Sequence[str | int] = (),
         reml: bool = False,
         fit_intercept: bool = True,
+        weight_type: str | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -168,6 +178,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         self.keep_random = keep_random
         self.reml = reml
         self.fit_intercept = fit_intercept
+        self.weight_type = weight_type
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
@@ -182,7 +193,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         y : array-like of shape (n_samples,)
             The response, matched to X by position.
         sample_weight : array-like of shape (n_samples,), default=None
-            Weights count as repeated rows. Scaled to mean 1 they give lme4's weighted estimates.
+            Frequencies or precisions, as ``weight_type`` says. 0 leaves a row out.
         groups : array-like of shape (n_samples,), default=None
             The group labels, when they are not a column of X.
 
@@ -198,11 +209,18 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
             random=self.random,
             keep_fixed=self.keep_fixed,
             keep_random=self.keep_random,
+            weight_type=self.weight_type,
         )
+        check_group_survives(self.group)
         with one_blas_thread(), _progress(self.verbose) as tick:
             found = survey(open_source(X, y, sample_weight, groups, resolve), settings)
             fitted = self._estimate(found, settings, tick)
         self._publish(fitted)
+        if self.reml and not fitted.reml:
+            warn(
+                "A penalized fit is by ML, so reml=True reaches only its standard errors and "
+                "intervals. For REML variances, add refit=True or use lam=0."
+            )
         if not fitted.converged:
             warn(
                 f"{type(self).__name__} did not converge, so its estimates may be off. Raise "
@@ -212,15 +230,14 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         elif fitted.sigma2 * fitted.n < 1e-10 * fitted.gram[-1, -1]:
             warn(
                 "The model reproduces y almost exactly, so sigma2_, the likelihood and the "
-                "standard "
-                "errors mean little. Check that no column gives y away, and that y varies within "
-                "groups."
+                "standard errors mean little. Check that no column gives y away, and that y "
+                "varies within groups."
             )
         return self
 
     def _estimate(self, found: Survey, settings: Settings, tick: Callable[[], object]) -> Fitted:
         plan = settings.plan
-        prepared = screen_if_wide(prepare(found, settings), settings)
+        prepared = screen_candidates(prepare(found, settings), settings)
         data = reduce_sums(prepared.rows.total(group_sums)).data
         problem = pose_problem(prepared, data, settings, tick)
         if plan.is_unpenalized:
@@ -238,6 +255,20 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return read_sample(X, self._fitted.schema, owner=type(self).__name__, **arguments)
 
+    def _predictor(self, X: Any, groups: Any, level: str) -> Callable:
+        """A function that predicts X, or any part of it."""
+        check_is_fitted(self)
+        fitted = self._fitted
+        grouped = choice("level", level, ("group", "population")) == "group"
+        if grouped:
+            warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
+        known = fitted.labels if grouped and len(fitted.random_candidates) else None
+        if is_dask(X):
+            from .._design.cluster import check_ahead
+
+            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
+        return partial(_predict, fitted, type(self).__name__, known is not None)
+
     def predict(
         self, X: Any, groups: Any = None, level: str = "group", return_std: bool = False
     ) -> Any:
@@ -253,7 +284,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
             "group" adds the predicted random effects of known groups; an unseen group gets the
             population mean. "population" ignores the groups and needs no group column.
         return_std : bool, default=False
-            Also return the predictive standard deviation of a new observation.
+            Also return the predictive standard deviation of a new observation of weight 1.
 
         Returns
         -------
@@ -261,17 +292,10 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         std : ndarray of shape (n_samples,)
             Only with ``return_std``.
         """
-        check_is_fitted(self)
-        fitted = self._fitted
-        grouped = choice("level", level, ("group", "population")) == "group"
-        if grouped:
-            warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        known = fitted.labels if grouped and len(fitted.random_candidates) else None
-        predict = partial(_predict, fitted, type(self).__name__, known is not None)
+        predict = self._predictor(X, groups, level)
         if is_dask(X):
-            from .._design.cluster import check_ahead, map_predictions
+            from .._design.cluster import map_predictions
 
-            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
             return map_predictions(predict, X, groups, return_std)
         return predict(X, groups, return_std)
 
@@ -291,6 +315,12 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of the group-level predictions."""
+        if is_dask(X) and is_dask(y):
+            from .._design.cluster import score_partitions
+
+            return score_partitions(
+                self._predictor(X, groups, "group"), X, y, sample_weight, groups
+            )
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
 
     def get_support(self, indices: bool = False) -> Array:
@@ -316,6 +346,8 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return summarize(self._fitted, type(self).__name__, alpha, linearization)
 
+    __reduce_ex__ = reduce_by_name
+
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         if "_fitted" in state:  # the public attributes are rebuilt from it on loading
@@ -324,7 +356,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         return pack(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(unpack(state))
+        super().__setstate__({"weight_type": None, **unpack(state)})  # format 1 had none
         if "_fitted" in state:
             self._publish(self._fitted)
 

@@ -68,6 +68,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
         raise InputError("bound belongs to method='em'. Set method='em', or use lam.")
     if plan.bounds and plan.lams:
         raise InputError("lam and bound are two ways to set one penalty. Give only one of them.")
+    choice("weight_type", params["weight_type"], (None, "frequency", "precision"))
     criterion = params["criterion"]
     if not (isinstance(criterion, str) and criterion in ("bic", "ebic", "aic")):
         wanted = "'bic', 'ebic', 'aic' or the cost of one parameter, a number >= 0"

@@ -9,10 +9,11 @@ from .._design.leverage import weigh_rows
 from .._design.rows import Rows, sort_rows
 from .._design.sample import Sample
 from .._design.scaling import scale_rows
-from .._model.clipping import Anchor, residuals, settle_effects
+from .._model.clipping import anchor_on, residuals
 from .._model.linalg import row_dots, times
 from .._model.posterior import Posterior, posterior
 from .._model.sums import group_sums, reduce_sums
+from .._model.vetting import vet_rows
 from .._typing import Array
 from ..exceptions import GroupsWarning, warn
 from .fitted import Fitted
@@ -50,14 +51,14 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     return Forecast(mean, x, loadings, effects, codes)
 
 
-def predictive_sd(fitted: Fitted, found: Forecast) -> Array:
+def predictive_sd(fitted: Fitted, found: Forecast, precision: Array | float = 1.0) -> Array:
     variance = np.empty(len(found.mean))
     for start in range(0, len(variance), _CHUNK):
         rows = slice(start, start + _CHUNK)
         spread, x = found.random_parts(rows)
-        variance[rows] = fitted.sigma2 * (1 + row_dots(spread, spread))
+        variance[rows] = fitted.sigma2 * row_dots(spread, spread)
         variance[rows] += row_dots(x @ fitted.coef_cov, x)
-    return np.sqrt(variance)
+    return np.sqrt(variance + fitted.sigma2 / precision)
 
 
 def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
@@ -83,23 +84,23 @@ def model_rows(
     if robust is None:
         rows = scale_rows(raw, fitted.design)
         return rows, rows.y
-    raw = weigh_rows(raw, robust.leverage)
-    rows, anchored, anchor = (
-        scale_rows(raw, fitted.design),
-        scale_rows(raw, robust.design),
-        robust.anchor,
-    )
+    if robust.vetting is None:
+        raw = weigh_rows(raw, robust.leverage)
+    elif clip:
+        raw = vet_rows(
+            raw, robust.leverage, robust.vetting, trust_training and bool(fitted.random_names)
+        )
+    elif trust_training and robust.weights is not None and len(robust.weights) == len(sample.index):
+        raw = replace(raw, leverage_weight=raw.grouping.sort(robust.weights[sample.positions]))
+    else:  # no response can clear these rows
+        raw = weigh_rows(raw, robust.vetting.suspicion)
+    rows = scale_rows(raw, fitted.design)
     if not clip:
         return rows, rows.y
-    limit = robust.c * robust.scale
-    if not trust_training:
-        design_only = replace(anchored, y=np.zeros(len(anchored.y)))
-        root = posterior(
-            reduce_sums(group_sums(design_only)).data, anchor.cov_factor, anchor.coef
-        ).root
-        start = Anchor(anchor.coef, anchor.cov_factor, np.zeros(root.shape[:2]), root)
-        anchor = settle_effects(anchored, start, robust.c, robust.scale)
-    return rows, residuals(anchored, anchor).corrected(limit)
+    anchored, anchor = scale_rows(raw, robust.design), robust.anchor
+    if not (trust_training and fitted.random_names):
+        anchor = anchor_on(anchored, anchor, robust.c, robust.scale)[0]
+    return rows, residuals(anchored, anchor).corrected(robust.c * robust.scale)
 
 
 def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:

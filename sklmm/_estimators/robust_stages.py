@@ -5,26 +5,41 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
-from .._design.leverage import Leverage, Location, blame, fit_leverage, locate_columns, weigh_rows
+from .._design.leverage import (
+    Leverage,
+    Location,
+    also_on,
+    blame,
+    fit_leverage,
+    locate_columns,
+    weigh_rows,
+)
 from .._design.moments import measure
+from .._design.rows import Partitioned, RawRows, Rows
+from .._design.scaling import Design
 from .._design.schema import INTERCEPT
 from .._design.source import Source
 from .._design.table import listing
 from .._model.clipping import Anchor, Residuals
+from .._model.likelihood import whiten
 from .._model.linalg import invert_gram
-from .._model.sums import Reduction, group_sums, reduce_sums
+from .._model.posterior import posterior
+from .._model.sums import Reduced, Reduction, group_sums, reduce_sums
+from .._model.vetting import Vetting, vet_rows
 from .._solvers.cleaning import Huber, ScaleCollapse, cleaned_residuals, discount_extremes, restrict
 from .._solvers.problem import Model, Problem
-from .._solvers.robust import RobustSearch, RobustSelection
-from .._solvers.search import Plan
+from .._solvers.robust import RobustSearch
 from .._typing import Array
 from ..exceptions import warn
 from .fitted import Fitted, RobustState, assemble
 from .parameters import Settings
-from .stages import Prepared, Survey, pose_problem, prepare, screen_if_wide
+from .stages import Prepared, Survey, pose_problem, prepare, screen_candidates
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -38,20 +53,85 @@ class RobustSettings:
         return self.c == math.inf and self.leverage is None
 
 
-def _weigh(found: Survey, location: Location, robust: RobustSettings) -> tuple[Survey, Leverage]:
+@dataclass(frozen=True)
+class _Posed:
+    """Weighted rows, ready for a robust search."""
+
+    prepared: Prepared
+    full: Reduction
+    problem: Problem
+    huber: Huber
+
+    def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
+        """The result, and whether the mean absolute residual had to stand in for the MAD."""
+        search = partial(RobustSearch, self.prepared.rows, self.full, self.problem)
+        if not self.huber.by_mean:
+            with suppress(ScaleCollapse):
+                return task(search(self.huber)), False
+        return task(search(replace(self.huber, by_mean=True))), True
+
+
+def _reweighted(found: Survey, rows: Partitioned[RawRows]) -> Survey:
+    return Survey(replace(found.source, rows=rows), rows.total(measure), found.random)
+
+
+def _pose(
+    found: Survey, location: Location, c: float, settings: Settings, tick: Callable[[], object]
+) -> _Posed:
+    prepared = prepare(found, settings, y_centre=float(location.median[-1]))
+    spread, moments = float(location.scale[-1]), found.moments
+    tied = spread <= 1e-14 * abs(location.median[-1])
+    huber = Huber(
+        c,
+        centre=location.median[-1] - prepared.design.y_centre,
+        spread=max(float(moments.sd[-1]) if tied else spread, 1e-100),
+        by_mean=tied,
+        unit=moments.mean_precision**0.5,
+        count_copies=not moments.n_fractional,
+    )
+    prepared = screen_candidates(prepared, settings, partial(discount_extremes, huber=huber))
+    full = reduce_sums(prepared.rows.total(group_sums))
+    return _Posed(prepared, full, pose_problem(prepared, full.data, settings, tick), huber)
+
+
+def _first_leverage(found: Survey, location: Location, robust: RobustSettings) -> Leverage:
     if robust.leverage is None:
-        return found, Leverage([], robust.delta)
-    source, schema = found.source, found.source.schema
+        return Leverage([], robust.delta)
+    schema = found.source.schema
     designs = [
         np.searchsorted(schema.covariates, columns[columns != INTERCEPT])
         for columns in (schema.fixed, found.random)
     ]
-    leverage = fit_leverage(source.rows, location, designs, robust.leverage, robust.delta)
-    rows = source.rows.map(weigh_rows, leverage)
-    moments = rows.total(measure)
-    removed = 1 - moments.weight / moments.frequency
+    return fit_leverage(found.source.rows, location, designs, robust.leverage, robust.delta)
+
+
+def _weighted_gram(raw: RawRows, design: Design) -> Array:
+    x = design.fixed.design(raw.values)
+    return (x.T * (raw.frequency * raw.precision * raw.leverage_weight)) @ x
+
+
+def _vetting(
+    posed: _Posed, raw: Partitioned[RawRows], first: Leverage, location: Location
+) -> Vetting:
+    """Fit the full model roughly, and add a distance over the columns that clearly matter."""
+    cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
+    anchor, design = cleaned.anchor, posed.prepared.design.select(cleaned.fixed, cleaned.random)
+    data = posed.full.data.select(cleaned.fixed, cleaned.random)
+    coef_cov = invert_gram(whiten(data, anchor.cov_factor).information[:-1, :-1])
+    matters = anchor.coef**2 > math.log(data.n) * cleaned.scale**2 * coef_cov.diagonal()
+    sources = design.fixed.sources[matters & (design.fixed.columns != INTERCEPT)]
+    slope = posterior(data, anchor.cov_factor, anchor.coef).slope
+    vetting = Vetting(
+        also_on(first, location, sources), design, anchor, slope, coef_cov, cleaned.c, cleaned.scale
+    )
+    gram = raw.map(vet_rows, first, vetting).total(_weighted_gram, design)
+    return replace(vetting, gram_inverse=invert_gram(gram))
+
+
+def _warn_if_much_is_removed(found: Survey, leverage: Leverage) -> None:
+    schema, removed = found.source.schema, 1 - found.moments.weight / found.moments.given_weight
     if removed > 0.25:
-        lost = rows.total(blame, leverage)
+        lost = found.source.rows.total(blame, leverage)
         order = np.argsort(-lost)
         count = np.searchsorted(lost[order].cumsum(), 0.8 * lost.sum()) + 1
         warn(
@@ -60,68 +140,38 @@ def _weigh(found: Survey, location: Location, robust: RobustSettings) -> tuple[S
             "skewed rather than wrong, transform them (a logarithm, say), lower delta, or set "
             "leverage=None."
         )
-    return Survey(replace(source, rows=rows), moments, found.random), leverage
 
 
-def _huber(found: Survey, location: Location, c: float, y_centre: float) -> Huber:
-    spread, sd = float(location.scale[-1]), float(found.moments.sd[-1])
-    tied = spread <= 1e-14 * abs(location.median[-1])
-    return Huber(c, location.median[-1] - y_centre, max(sd if tied else spread, 1e-100), tied)
+def _huber_sums(found: Residuals, limit: float) -> Array:
+    """The rows clipped and down-weighted; then the weight, the part unclipped, and its squares."""
+    rows, outliers = found.rows, found.outliers(limit)
+    weight = rows.frequency * rows.leverage_weight
+    squares = weight @ (found.clipped(limit) / found.spread) ** 2
+    down_weighted = (rows.leverage_weight < 1).sum()
+    return np.array([outliers.sum(), down_weighted, weight.sum(), weight @ ~outliers, squares])
 
 
-def _search(
-    prepared: Prepared, full: Reduction, problem: Problem, huber: Huber, plan: Plan
-) -> RobustSelection:
-    if not huber.by_mean:
-        with suppress(ScaleCollapse):
-            return RobustSearch(prepared.rows, full, problem, huber).run(plan)
-    warn(
-        "Over half of the rows can be fitted exactly, because responses are tied or rows "
-        "repeat, so "
-        "the MAD is 0. The mean absolute residual sets the clipping limit instead, and it resists "
-        "outliers less well."
-    )
-    return RobustSearch(prepared.rows, full, problem, replace(huber, by_mean=True)).run(plan)
-
-
-@dataclass(frozen=True)
-class _Tally:
-    counts: Array  # rows clipped and down-weighted; then Huber's sums for the sandwich
-    assumed: Array  # sum of w u u', with u a row of X less its fitted random part
-    actual: Array  # sum of w^2 u u'
-
-    def __add__(self, other: "_Tally") -> "_Tally":
-        return _Tally(
-            self.counts + other.counts, self.assumed + other.assumed, self.actual + other.actual
-        )
-
-
-def _tally(found: Residuals, limit: float, model: Model, absorbed: Array) -> _Tally:
-    rows = restrict(found.rows, model.fixed, model.random)
-    weight, outliers = rows.weight, found.outliers(limit)
-    counts = [
-        outliers.sum(),
-        (rows.leverage_weight < 1).sum(),
-        weight @ ~outliers,
-        weight @ (found.clipped(limit) / found.spread) ** 2,
-    ]
+def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
+    """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
+    rows = restrict(rows, model.fixed, model.random)
     within = rows.x - rows.grouping.apply(rows.z, absorbed[rows.grouping.ids])
-    weighted = within * weight[:, None]
-    actual = (weighted * rows.leverage_weight[:, None]).T @ within
-    return _Tally(np.array(counts), weighted.T @ within, actual)
+    weighted = within * rows.weight[:, None]
+    return np.array([weighted.T @ within, (weighted.T * rows.leverage_weight) @ within])
 
 
-def _sandwich(fitted: Fitted, tally: _Tally, total_weight: float) -> Array:
+def _sandwich(rows: Partitioned[Rows], huber_variance: float, data: Reduced, model: Model) -> Array:
     """The variance of beta when the errors have Huber's variance, whatever their weights.
 
     The part of ``X' V^-1 X`` that is due to the random effects stands.
     """
-    inside, squares = tally.counts[2:] / total_weight
-    noise = squares / max(inside, 0.1) ** 2 * fitted.n / max(fitted.n - len(fitted.coef), 1)
-    noise = max(noise, fitted.sigma2)  # Huber's residuals run small in small groups
-    information = fitted.information[:-1, :-1]
+    data, factor = data.select(model.fixed, model.random), model.cov_factor[model.random]
+    absorbed = factor @ posterior(data, factor, model.coef[model.fixed]).slope
+    assumed, actual = rows.total(_within_grams, model, absorbed)
+    noise = huber_variance * data.n / max(data.n - len(model.fixed), 1)
+    noise = max(noise, model.sigma2)  # Huber's residuals run small in small groups
+    information = whiten(data, factor).information[:-1, :-1]
     bread = invert_gram(information)
-    return bread @ (fitted.sigma2 * (information - tally.assumed) + noise * tally.actual) @ bread
+    return bread @ (model.sigma2 * (information - assumed) + noise * actual) @ bread
 
 
 def _per_row(source: Source, values: Array, blank: float) -> Array:
@@ -159,33 +209,43 @@ def estimate_robustly(
     unweighted: Survey, settings: Settings, robust: RobustSettings, tick: Callable[[], object]
 ) -> Fitted:
     location = locate_columns(unweighted.source.rows, unweighted.moments)
-    found, leverage = _weigh(unweighted, location, robust)
-    prepared = prepare(found, settings, y_centre=float(location.median[-1]))
-    huber = _huber(found, location, robust.c, prepared.design.y_centre)
-    prepared = screen_if_wide(prepared, settings, partial(discount_extremes, huber=huber))
-    full = reduce_sums(prepared.rows.total(group_sums))
-    problem = pose_problem(prepared, full.data, settings, tick)
-
-    result = _search(prepared, full, problem, huber, settings.plan)
-    fitted = assemble(prepared, result.problem, result.selection, settings)
-
-    cleaned, moments = result.cleaned, found.moments
+    pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
+    found, raw = unweighted, unweighted.source.rows
+    leverage, vetting = _first_leverage(unweighted, location, robust), None
+    if leverage.distances:
+        first = pose(_reweighted(unweighted, raw.map(weigh_rows, leverage)))
+        vetting = _vetting(first, raw, leverage, location)
+        del first  # its rows are as large as the table
+        found = _reweighted(unweighted, raw.map(vet_rows, leverage, vetting))
+        _warn_if_much_is_removed(found, vetting.suspicion)
+    posed = pose(found)
+    result, by_mean = posed.run(lambda search: search.run(settings.plan))
+    if by_mean:
+        warn(
+            "Over half of the rows can be fitted exactly, because responses are tied or rows "
+            "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
+            "and it resists outliers less well."
+        )
+    prepared, cleaned = posed.prepared, result.cleaned
     clipped = cleaned_residuals(prepared.rows, cleaned)
-    absorbed = fitted.cov_factor @ fitted.effects.slope
-    tally = clipped.total(_tally, robust.c * cleaned.scale, result.selection.final, absorbed)
+    n_clipped, n_down, weight, inside, squares = clipped.total(
+        _huber_sums, robust.c * cleaned.scale
+    )
+    sandwich = partial(_sandwich, prepared.rows, squares / weight / max(inside / weight, 0.1) ** 2)
+    fitted = assemble(prepared, result.problem, result.selection, settings, sandwich)
     state = RobustState(
         c=robust.c,
         scale=cleaned.scale,
         leverage=leverage,
         design=prepared.design.select(cleaned.fixed, cleaned.random),
         anchor=cleaned.anchor,
-        n_clipped=int(tally.counts[0]),
-        n_down_weighted=int(tally.counts[1]),
-        weight_kept=moments.weight / moments.frequency,
+        n_clipped=int(n_clipped),
+        n_down_weighted=int(n_down),
+        weight_kept=found.moments.weight / found.moments.given_weight,
+        vetting=vetting,
     )
     return replace(
         fitted,
-        coef_cov=_sandwich(fitted, tally, moments.weight),
         converged=fitted.converged and cleaned.converged,
         robust=_with_rows(state, found.source, clipped.local()),
     )

@@ -18,15 +18,15 @@ from .._design.scaling import (
 )
 from .._design.schema import INTERCEPT, Schema
 from .._design.source import Source, check_groups, check_size
-from .._design.table import listing
-from .._model.linalg import cholesky_of_gram, cholesky_solve, correlations
+from .._memory import require_memory
 from .._model.sums import Reduced
 from .._solvers.cleaning import restrict
+from .._solvers.group_screening import CROWDED, screen_group_level
+from .._solvers.newton import Control
 from .._solvers.problem import Candidates, Criterion, Problem
 from .._solvers.screening import is_wide, screen
-from .._solvers.unpenalized import identified
 from .._typing import Array
-from ..exceptions import InputError, warn
+from ..exceptions import InputError
 from .parameters import Settings
 
 
@@ -48,12 +48,31 @@ class Prepared:
 
 def survey(source: Source, settings: Settings) -> Survey:
     moments = source.rows.total(measure)
-    check_size(moments)
+    check_size(moments, source.schema.weight_type)
     random = np.zeros(0, dtype=int)
     if check_groups(source, moments):
         random = random_candidates(source.schema, moments)
     check_covariance_size(len(random), diagonal=settings.diagonal)
+    _check_memory(source, moments, len(random), settings)
     return Survey(source, moments, random)
+
+
+def _check_memory(source: Source, moments: Moments, q: int, settings: Settings) -> None:
+    """The multiples are those of the peaks that were measured over tables of many shapes."""
+    p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
+    rows = 0 if source.rows.local() is None else 2 * moments.n_rows * (p + q)
+    if is_wide(p - 1, moments.n_effective):
+        rows, p = 3 * rows + len(sizes) * q * p, min(p, int(moments.n_effective) // 2)
+    rank = min(q, moments.largest_group)
+    reducing = len(sizes) * q * (3 * q + 3 * p)
+    solving = len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
+    hessian = 12 * q**2 if settings.diagonal else 5 * q**4 + 12 * q**2 * min(len(sizes), q**2)
+    require_memory(
+        rows + max(reducing, solving + hessian) + 10 * p**2,
+        f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
+        "Offer fewer with random=[...] or random='intercept', and with fixed=[...]."
+        + " Or pass a Dask DataFrame." * (rows > reducing),
+    )
 
 
 def prepare(found: Survey, settings: Settings, y_centre: float | None = None) -> Prepared:
@@ -83,8 +102,36 @@ def _fixed_candidates(prepared: Prepared) -> Candidates:
     return _candidates(prepared.design.fixed, np.append(schema.keep_fixed, INTERCEPT), schema)
 
 
-def screen_if_wide(
+def _with_fixed(prepared: Prepared, kept: Array) -> Prepared:
+    random = np.arange(len(prepared.design.random))
+    return Prepared(
+        prepared.survey,
+        prepared.design.select(kept, random),
+        prepared.rows.map(restrict, kept, random),
+    )
+
+
+def screen_candidates(
     prepared: Prepared, settings: Settings, weigh: Callable[[Rows], Rows] = lambda rows: rows
+) -> Prepared:
+    """Cut down fixed candidates that are too many for the groups, or for the rows."""
+    design, moments = prepared.design, prepared.survey.moments
+    control = replace(settings.control, tol=0.01)
+    may_crowd = len(design.random) and len(design.fixed) > CROWDED * len(moments.groups.ids)
+    if may_crowd and 0.0 not in (settings.plan.lams or ()):
+        kept = screen_group_level(
+            prepared.rows.map(weigh),
+            _fixed_candidates(prepared),
+            moments.n_effective,
+            diagonal=settings.diagonal,
+            control=control,
+        )
+        prepared = _with_fixed(prepared, kept)
+    return _screen_if_wide(prepared, settings, weigh, control)
+
+
+def _screen_if_wide(
+    prepared: Prepared, settings: Settings, weigh: Callable[[Rows], Rows], control: Control
 ) -> Prepared:
     """With about as many fixed candidates as rows, keep those that a lasso finds."""
     design, n_effective = prepared.design, prepared.survey.moments.n_effective
@@ -106,12 +153,8 @@ def screen_if_wide(
             f"X has {len(design.fixed)} candidates for {n_effective:g} rows, and screening them "
             "needs the rows in memory. Pass X.compute() and y.compute()."
         )
-    control = replace(settings.control, tol=0.01)
     kept = screen(weigh(rows), fixed, n_effective, diagonal=settings.diagonal, control=control)
-    random = np.arange(len(design.random))
-    return Prepared(
-        prepared.survey, design.select(kept, random), prepared.rows.map(restrict, kept, random)
-    )
+    return _with_fixed(prepared, kept)
 
 
 def _criterion(prepared: Prepared, settings: Settings) -> Criterion:
@@ -131,7 +174,7 @@ def pose_problem(
     prepared: Prepared, data: Reduced, settings: Settings, tick: Callable[[], object]
 ) -> Problem:
     schema = prepared.survey.source.schema
-    problem = Problem(
+    return Problem(
         data=data,
         fixed=_fixed_candidates(prepared),
         random=_candidates(prepared.design.random, schema.keep_random, schema),
@@ -139,31 +182,3 @@ def pose_problem(
         control=settings.control,
         tick=tick,
     )
-    unpenalized = 0.0 in (settings.plan.lams or ())
-    if unpenalized or len(schema.keep_fixed):
-        _warn_if_dependent(problem, prepared, unpenalized)
-    return problem
-
-
-def _warn_if_dependent(problem: Problem, prepared: Prepared, unpenalized: bool) -> None:
-    """Name the unpenalized columns that had to be left at zero, and those they depend on."""
-    found, design, data = prepared.survey, prepared.design, problem.data
-    schema = found.source.schema
-    fixed, random = identified(problem)
-    kinds = [("fixed", schema.fixed if unpenalized else schema.keep_fixed, design.fixed, fixed)]
-    if unpenalized:
-        kinds.append(("random", found.random, design.random, random))
-    for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
-        lost = np.setdiff1d(offered, terms.columns[kept])
-        if not len(lost):
-            continue
-        unit = correlations(gram)[kept]
-        parts = cholesky_solve(
-            cholesky_of_gram(unit[:, kept]), unit[:, np.isin(terms.columns, lost).nonzero()[0]]
-        )
-        partners = schema.names_of(terms.columns[kept][(np.abs(parts) > 1e-4).any(axis=1)])
-        warn(
-            f"The {kind} effects of {listing(schema.names_of(lost))} are set to 0: these columns "
-            f"are constant or linearly dependent on {listing(partners) or 'the intercept'}. "
-            "Drop the redundant columns to choose which ones stay."
-        )

@@ -1,6 +1,7 @@
 """The summary of a fit."""
 
 import math
+from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
@@ -13,15 +14,17 @@ from .._model.ridge import approximate_by_ridge
 from .._typing import Array
 from .fitted import Fitted
 from .parameters import choice, number
+from .storage import Stored, reduce_by_name
 
 
-class Summary(str):
+class Summary(Stored, str):
     """The summary of a fit: a string that renders as HTML in a notebook.
 
     Attributes
     ----------
     fixed_effects : DataFrame
-        ``estimate``, ``std_error``, ``lower`` and ``upper`` for the selected fixed effects.
+        ``estimate``, ``std_error``, ``lower`` and ``upper`` for the selected fixed effects. A
+        penalized fit adds ``unshrunk``, the estimate with no penalty, the interval's centre.
     random_effects : DataFrame
         The ``std_dev`` of the selected random effects, then their correlations.
     icc, r2_marginal, r2_conditional : float
@@ -38,6 +41,9 @@ class Summary(str):
     r2_conditional: float
     singular: bool
     _sections: list[Section]
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
+        return reduce_by_name(self, protocol, str(self))
 
     def __repr__(self) -> str:
         return str(self)
@@ -56,10 +62,27 @@ def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
     return [f"Dropped: {_names(fitted, dropped)}."] if len(dropped) else []
 
 
+def _criteria(fitted: Fitted) -> list[str]:
+    """``bic_``, and ``criterion_`` with the reason wherever the two differ."""
+    bic = fitted.deviance + fitted.df * math.log(fitted.n)
+    likelihood = f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}"
+    lines = [f"BIC = {bic:.2f}{' by REML (bic_)' * fitted.reml}, {likelihood}, df = {fitted.df}."]
+    value = f"{fitted.criterion_name} = {fitted.criterion:.2f}"
+    if fitted.reml:
+        lines.append(f"{value} by ML (criterion_): use this one to compare fixed effects.")
+    elif fitted.criterion_name != "BIC":
+        lines.append(f"{value} (criterion_).")
+    elif abs(bic - fitted.criterion) > 0.005:
+        lines.append(f"{value} with the charge for gross outliers (criterion_).")
+    return lines
+
+
 def _overview(fitted: Fitted) -> list[str]:
     rows = f"{fitted.n_rows} rows"
     if not math.isclose(fitted.n, fitted.n_rows):
         rows += f" (total weight {fitted.n:g})"
+    if fitted.schema.weight_type == "precision":
+        rows += " with precision weights"
     if fitted.labels is not None:
         rows += f" in {len(fitted.labels)} groups ({fitted.schema.group_name})"
     how = "REML" if fitted.reml else "ML"
@@ -75,9 +98,7 @@ def _overview(fitted: Fitted) -> list[str]:
     lines = [
         f"{rows}, fitted by {how}.",
         f"Method {fitted.method!r}, {tuning}.",
-        f"{fitted.criterion_name} = {fitted.criterion:.2f}{' by ML' * fitted.reml}, "
-        f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}, "
-        f"df = {fitted.df}.",
+        *_criteria(fitted),
     ]
     if robust := fitted.robust:
         lines.append(
@@ -91,7 +112,8 @@ def _overview(fitted: Fitted) -> list[str]:
 
 
 def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
-    cov = fitted.coef_cov
+    unshrunk = None if ridge else fitted.unshrunk
+    cov = fitted.coef_cov if ridge else fitted.sampling_cov
     if ridge:
         information = fitted.information[:-1, :-1]
         approximation = approximate_by_ridge(
@@ -104,15 +126,31 @@ def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
     estimate = fitted.user_coef(fitted.coef)[shown]
     error = np.sqrt(np.maximum(fitted.user_coef_cov(cov).diagonal()[shown], 0.0))
     margin = ndtri(1 - alpha / 2) * error
-    return pd.DataFrame(
+    centre = estimate if unshrunk is None else fitted.user_coef(unshrunk.coef)[shown]
+    table = pd.DataFrame(
         {
             "estimate": estimate,
             "std_error": error,
-            "lower": estimate - margin,
-            "upper": estimate + margin,
+            "lower": centre - margin,
+            "upper": centre + margin,
         },
         index=fitted.schema.names_of(columns),
     )
+    return table if unshrunk is None else table.assign(unshrunk=centre)
+
+
+def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
+    robust = fitted.robust and fitted.robust.c < math.inf
+    errors = "Robust (sandwich) standard errors" if robust else "Standard errors"
+    errors += " from the ridge approximation" * ridge
+    level = f"{100 * (1 - alpha):g}%"
+    if not fitted.is_selected:
+        return f"{errors}, and {level} intervals."
+    caveat = f"{errors} and {level} intervals are conditional on the selection."
+    if fitted.unshrunk and not ridge:
+        how = "REML" if fitted.unshrunk.reml else "ML"
+        caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
+    return caveat
 
 
 def _random_table(fitted: Fitted) -> pd.DataFrame:
@@ -146,7 +184,8 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         )
     elif not fitted.lam and not fitted.refit and len(selected) < len(fitted.random_candidates):
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
-    return [*notes, f"Residual standard deviation: {figure(fitted.sigma2**0.5)}."]
+    unit = " at weight 1" * (fitted.schema.weight_type == "precision")
+    return [*notes, f"Residual standard deviation{unit}: {figure(fitted.sigma2**0.5)}."]
 
 
 def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> Summary:
@@ -154,24 +193,18 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
     ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
     fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
     singular = fitted.cov_factor.shape[1] < len(fitted.cov_factor)
-    unexplained = fitted.random_variance + fitted.sigma2
+    noise = fitted.sigma2 / fitted.mean_precision
+    unexplained = fitted.random_variance + noise
     total = fitted.fixed_variance + unexplained
     icc = fitted.random_variance / unexplained
-    marginal, conditional = fitted.fixed_variance / total, 1 - fitted.sigma2 / total
-    kind = (
-        "Robust (sandwich) standard" if fitted.robust and fitted.robust.c < math.inf else "Standard"
-    )
-    caveat = (
-        f"{kind} errors{' from the ridge approximation' * ridge} and {100 * (1 - alpha):g}% "
-        "intervals are conditional on the selection."
-    )
+    marginal, conditional = fitted.fixed_variance / total, 1 - noise / total
     has_correlations = random.shape[1] > 1
     sections = [
         Section(title, notes=_overview(fitted)),
         Section(
             "Fixed effects",
-            fixed,
-            [caveat if len(fixed) else "None."]
+            fixed[sorted(fixed, key=lambda name: name not in ("estimate", "unshrunk"))],
+            [_fixed_caveat(fitted, alpha, ridge) if len(fixed) else "None."]
             + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns),
         ),
         Section(

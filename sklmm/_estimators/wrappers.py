@@ -1,13 +1,17 @@
 """Reaching a mixed model inside Pipelines, searches and other wrappers."""
 
+import copy
+import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from sklearn import config_context
+from sklearn import clone, config_context
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
+from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
@@ -33,6 +37,17 @@ class Unwrapped:
             X = step.transform(X)
         return X
 
+    @property
+    def cross_fits(self) -> bool:
+        """Whether a step gives the training rows other values in ``fit`` than afterwards."""
+        return any(map(_cross_fits, self.steps))
+
+    def training_features(self, X: Any, y: Any) -> Any:
+        """The features as ``fit`` saw them, provided that the steps are seeded."""
+        for step in self.steps:
+            X = clone(step).fit_transform(X, y) if _cross_fits(step) else step.transform(X)
+        return X
+
     def response(self, y: Any) -> Any:
         for step in self.target_steps if y is not None else ():
             y = np.ravel(step.transform(np.asarray(y, dtype=float).reshape(-1, 1)))
@@ -47,6 +62,25 @@ class Unwrapped:
     def groups_argument(self, groups: Any) -> Any:
         """The labels for groups=, unless the model has its own column, which steps may recode."""
         return groups if self.model.group is None else None
+
+
+def _cross_fits(step: Any) -> bool:
+    return any(isinstance(part, TargetEncoder) for part in parts_of(step))
+
+
+def is_search(estimator: Any) -> bool:
+    return all(hasattr(estimator, name) for name in ("estimator", "cv", "scoring", "refit"))
+
+
+def final_step(estimator: Any) -> Any:
+    """What :func:`unwrap` will reach, before the estimator is fitted."""
+    if isinstance(estimator, Pipeline):
+        return final_step(estimator.steps[-1][1])
+    if isinstance(estimator, TransformedTargetRegressor):
+        return final_step(estimator.regressor)
+    return (
+        final_step(estimator.estimator) if is_search(estimator) and estimator.refit else estimator
+    )
 
 
 def unwrap(estimator: Any) -> Unwrapped:
@@ -104,9 +138,30 @@ def _group_column(estimator: Any, X: Any) -> Any:
     return next((frame[name].to_numpy() for name in names if name in frame), None)
 
 
+def _weighted_scoring(scoring: Any) -> Any:
+    """A search's ``scoring``, with scikit-learn's scorers set to take weights where they can."""
+    if isinstance(scoring, list | tuple | set):
+        scoring = {name: name for name in scoring}
+    if isinstance(scoring, dict):
+        return {name: _weighted_scoring(each) for name, each in scoring.items()}
+    scorer = get_scorer(scoring) if isinstance(scoring, str) else scoring
+    metric = getattr(scorer, "_score_func", None)
+    if (
+        metric is None
+        or scorer.get_metadata_routing().score.requests.get("sample_weight") is not None
+    ):
+        return scoring
+    takes_weights = "sample_weight" in inspect.signature(metric).parameters
+    return copy.deepcopy(scorer).set_score_request(sample_weight=takes_weights)
+
+
 def _route_weights(estimator: Any) -> None:
-    """Send weights to the mixed models, and to no other step that has not asked for them."""
+    """Send weights to the mixed models and the scorers, and to no other step unless it asks."""
     for part in parts_of(estimator):
+        if is_search(part):
+            part.scoring = _weighted_scoring(part.scoring)
+        if not hasattr(part, "fit"):
+            continue
         for method in ("fit", "score"):
             if (set_request := getattr(part, f"set_{method}_request", None)) is None:
                 continue
@@ -126,6 +181,9 @@ def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: 
     if not metadata or isinstance(estimator, MixedLassoRegressor):
         return estimator.fit(X, y, **metadata)
     with config_context(enable_metadata_routing=True):
+        for model in mixed_models(estimator):
+            if model.group is not None:  # the labels may be of coarser groups than its own
+                model.set_fit_request(groups=False).set_score_request(groups=False)
         if sample_weight is not None:
             _route_weights(estimator)
         return estimator.fit(X, y, **metadata)

@@ -8,7 +8,8 @@ from .._design.grouping import PerGroup
 from .._design.rows import Rows
 from .._typing import Array
 from .linalg import inverse_root, row_dots, transposed
-from .posterior import solve_groups
+from .posterior import posterior, solve_groups
+from .sums import group_sums, reduce_sums
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,8 @@ class Residuals:
     marginal: Array  # X beta
     fitted: Array
     values: Array
-    spread: Array  # sqrt(1 - h), with h = w z' K z
+    effect_variance: Array  # z' K z: that of the fitted random part, over sigma^2
+    spread: Array  # sqrt((1 - h) / precision), with h = w z' K z for one of the row's copies
 
     def clipped(self, limit: float) -> Array:
         edge = limit * self.spread
@@ -53,8 +55,10 @@ def residuals(rows: Rows, anchor: Anchor) -> Residuals:
     marginal = rows.x @ anchor.coef
     fitted = marginal + grouping.dot(loadings, anchor.effects[grouping.ids])
     reach = grouping.apply(loadings, transposed(anchor.root)[grouping.ids])
-    spread = np.sqrt(np.maximum(1 - rows.leverage_weight * row_dots(reach, reach), 1e-12))
-    return Residuals(rows, loadings, marginal, fitted, rows.y - fitted, spread)
+    variance = row_dots(reach, reach)
+    hat = np.minimum(rows.frequency, 1) * rows.copy_weight * variance
+    spread = np.sqrt(np.maximum(1 - hat, 1e-12) / rows.precision)
+    return Residuals(rows, loadings, marginal, fitted, rows.y - fitted, variance, spread)
 
 
 def shift_effects(found: Residuals, change: Array) -> Residuals:
@@ -78,12 +82,15 @@ def effects_step(sums: PerGroup, effects: Array) -> Array:
     return solve_groups(inverse_root(values[:, :, :-1]), values[:, :, -1] - effects)
 
 
-def settle_effects(rows: Rows, anchor: Anchor, c: float, scale: float) -> Anchor:
-    """Huber's estimate of the random effects, with everything else held."""
+def anchor_on(rows: Rows, anchor: Anchor, c: float, scale: float) -> tuple[Anchor, Array]:
+    """The anchor with Huber's estimate of these groups' effects, and their slopes in beta."""
+    design_only = reduce_sums(group_sums(replace(rows, y=np.zeros(len(rows.y))))).data
+    groups = posterior(design_only, anchor.cov_factor, anchor.coef)
+    anchor = replace(anchor, effects=np.zeros(groups.mean.shape), root=groups.root)
     found, effects = residuals(rows, anchor), anchor.effects
     for _ in range(2000):
         change = effects_step(reweighted_sums(found, c * scale), effects)
         before, found, effects = found, shift_effects(found, change), effects + change
-        if np.abs(found.fitted - before.fitted).max() <= 1e-9 * scale:
+        if (np.abs(found.fitted - before.fitted) * np.sqrt(rows.precision)).max() <= 1e-9 * scale:
             break
-    return replace(anchor, effects=effects)
+    return replace(anchor, effects=effects), groups.slope

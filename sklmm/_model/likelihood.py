@@ -19,7 +19,7 @@ class Whitened:
     whitener: Array
     d: Array
     information: Array  # H = D' V^-1 D
-    logdet: float  # log |V|, without the weights
+    logdet: float  # log |V|; of the weights, only precisions enter
 
     @cached_property
     def z(self) -> Array:
@@ -54,7 +54,7 @@ def loadings(z: Array, cov_factor: Array) -> Array:
 def whiten(data: Reduced, cov_factor: Array) -> Whitened:
     n_groups, n_rows, _ = data.z.shape
     whitener, d = np.empty((n_groups, n_rows, n_rows)), np.empty(data.d.shape)
-    information, logdet = data.within.copy(), 0.0
+    information, logdet = data.within.copy(), -data.log_precision
     for part in data.chunks:
         spread = loadings(data.z[part], cov_factor)
         # The copy keeps NumPy off a symmetric routine that is slow on small matrices.

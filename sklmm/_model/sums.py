@@ -21,10 +21,15 @@ class GroupSums:
     zd: PerGroup
     dd: Array
     n: float
+    log_precision: float  # summed over the rows
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         return GroupSums(
-            self.zz + other.zz, self.zd + other.zd, self.dd + other.dd, self.n + other.n
+            self.zz + other.zz,
+            self.zd + other.zd,
+            self.dd + other.dd,
+            self.n + other.n,
+            self.log_precision + other.log_precision,
         )
 
 
@@ -65,6 +70,7 @@ def group_sums(rows: Rows, weight: Array | None = None) -> GroupSums:
         zd=PerGroup(grouping.ids, zd),
         dd=dd,
         n=float(rows.frequency.sum()),
+        log_precision=float((rows.frequency * np.log(rows.precision)).sum()),
     )
 
 
@@ -105,6 +111,7 @@ class Reduced:
     within: Array
     n: float
     ranks: Array
+    log_precision: float
     restored: Restored | None = None
 
     @property
@@ -153,7 +160,8 @@ class Reduced:
             inside = transposed(basis) @ d
             d, within = inside, within + gram(d - basis @ inside)
             restored = restored and restored.within(basis)
-        return Reduced(z, d, within, self.n, np.minimum(self.ranks, len(random)), restored)
+        ranks = np.minimum(self.ranks, len(random))
+        return replace(self, z=z, d=d, within=within, ranks=ranks, restored=restored)
 
 
 @dataclass(frozen=True)
@@ -226,4 +234,4 @@ def reduce_sums(sums: GroupSums) -> Reduction:
     d = _forward(z, pivots, scales, sums.zd.in_label_order())
     within = _settle(sums.dd - gram(d), sums.dd.diagonal())
     ranks = np.count_nonzero(row_dots(z, z), axis=1)
-    return Reduction(Reduced(z, d, within, sums.n, ranks), pivots, scales)
+    return Reduction(Reduced(z, d, within, sums.n, ranks, sums.log_precision), pivots, scales)

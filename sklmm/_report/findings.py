@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from ..diagnostics._diagnosis import Diagnosis
+from ..diagnostics._sequence import ARBITRARY
 
 _LEVEL = 0.005  # for each test of the model as a whole
 _GROUP_FINDINGS = {
@@ -55,6 +56,11 @@ def _model_findings(report: Diagnosis) -> list[str]:
             f"Neighbouring rows are correlated in {serial.sum()} of {len(serial)} groups, against "
             "5% expected. The model assumes they are not, so its standard errors are probably too "
             "small and it may select too much. The group bootstrap allows for this."
+        )
+    if report.time.name == ARBITRARY:
+        found.append(
+            "The rows are sorted by the response, so their order was not tested for serial "
+            "dependence. If they have a time, pass it as time=."
         )
     pairs = report.rows[["fitted_conditional", "conditional_std"]].dropna()
     fitted, size = pairs["fitted_conditional"].rank(), pairs["conditional_std"].abs().rank()

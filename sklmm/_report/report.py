@@ -6,6 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from .._estimators.storage import Stored
 from ..diagnostics._diagnosis import Diagnosis, examine
 from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
 from ..plotting._style import require
@@ -13,7 +14,7 @@ from .findings import findings
 from .page import fragment, page
 
 
-class Report(Diagnosis):
+class Report(Stored, Diagnosis):
     """The diagnostics of one fit. It prints its findings, and renders in a notebook.
 
     Attributes
@@ -96,8 +97,8 @@ def diagnose(
     X, y, groups, sample_weight
         As they were given to ``fit``.
     time : str or array-like, default=None
-        A column of X, or a value for each row, for the profiles and the semi-variogram. By
-        default it is the order of the rows within their group.
+        A column of X, or a value for each row, that orders a group's rows for the test of serial
+        correlation, the Cholesky residuals and the plots. By default the rows keep their order.
     refit : bool, default=False
         Also repeat the whole fit without each group, which adds df-model, df-lambda and the
         influence on the variances. The flags do not depend on it.

@@ -45,6 +45,8 @@ class Huber:
     centre: float
     spread: float
     by_mean: bool = False  # a mean absolute residual stands in for the MAD
+    unit: float = 1.0  # the root of the mean precision, which turns ``spread`` into a scale
+    count_copies: bool = True  # whole frequencies are repeated rows; other weights are not
 
 
 class ScaleCollapse(Exception):
@@ -94,18 +96,23 @@ def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
     return replace(rows, x=x, z=rows.z if len(random) == rows.z.shape[1] else rows.z.T[random].T)
 
 
-def _studentized(found: Residuals, size: int | None) -> Sketch:
-    return sketch(np.abs(found.values) / found.spread, found.rows.frequency, size)
+def _studentized(found: Residuals, count_copies: bool, size: int | None) -> Sketch:
+    """A few heavy rows fit themselves exactly, and as copies they would take over the median."""
+    counts = found.rows.frequency if count_copies else np.ones(len(found.values))
+    return sketch(np.abs(found.values) / found.spread, counts, size)
 
 
 def _scale(found: Partitioned[Residuals], huber: Huber) -> float:
-    sizes = found.total(_studentized, SKETCH_SIZE if found.local() is None else None)
+    sizes = found.total(
+        _studentized, huber.count_copies, SKETCH_SIZE if found.local() is None else None
+    )
+    spread = huber.spread * huber.unit
     if huber.by_mean:
-        capped = np.minimum(sizes.values, 2 * _START_LIMIT * huber.spread)
+        capped = np.minimum(sizes.values, 2 * _START_LIMIT * spread)
         mean = float(np.average(capped, weights=sizes.weights))
-        return max(math.sqrt(math.pi / 2) * mean, 1e-6 * huber.spread)
+        return max(math.sqrt(math.pi / 2) * mean, 1e-6 * spread)
     scale = MAD_TO_SD * sizes.median()
-    if scale < 1e-6 * huber.spread:
+    if scale < 1e-6 * spread:
         raise ScaleCollapse
     return scale
 
@@ -114,13 +121,13 @@ def _corrected_sums(found: Residuals, c: float, scale: float) -> _CorrectedSums:
     rows, clipped = found.rows, found.clipped(c * scale)
     weight, excess = rows.weight, found.values - clipped
     # The studentized residual that the row would have, had it not been clipped.
-    size = np.abs(clipped / found.spread + excess * found.spread) / scale
+    size = np.abs(clipped / found.spread + excess * found.spread * rows.precision) / scale
     good = excess * np.clip((_CERTAIN - size) / (_CERTAIN - _GROSS), 0.0, 1.0)
     corrected = found.corrected(c * scale)
     marginal = corrected - found.marginal
     pair = np.array([weight * (marginal + good), weight * marginal]).T
     lost = (weight * good) @ (2 * marginal + good)
-    lost += scale**2 * (rows.frequency - weight) @ found.spread**2
+    lost += scale**2 * (rows.frequency * rows.precision - weight) @ found.spread**2
     return _CorrectedSums(
         response_sums(rows, corrected, weight),
         float(lost),
@@ -140,7 +147,7 @@ def _corrected(found: Partitioned[Residuals], reduction: Reduction, cleaned: Cle
     return reduction.with_response(sums.response, restored)
 
 
-def _anchor(data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
+def anchor_at(data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
     effects = posterior(data, cov_factor, coef)
     return Anchor(coef, cov_factor, effects.mean, effects.root)
 
@@ -184,7 +191,7 @@ class Cleaning:
             data = reduce_sums(sums).data
             objective = replace(objective, data=data)
             point = cold_start(objective)
-            anchor = _anchor(data, point.coef, point.cov_factor)
+            anchor = anchor_at(data, point.coef, point.cov_factor)
             root = posterior(self.reduction.data, anchor.cov_factor, anchor.coef).root
             anchor = replace(anchor, root=root)
             found = self._rows.map(residuals, anchor)
@@ -197,7 +204,7 @@ class Cleaning:
     def start_from(self, data: Reduced, coef: Array, cov_factor: Array) -> Anchor:
         """An anchor from estimates and corrected data over all candidates."""
         selected = data.select(self._fixed, self._random)
-        return _anchor(selected, coef[self._fixed], cov_factor[self._random])
+        return anchor_at(selected, coef[self._fixed], cov_factor[self._random])
 
     def step(self, anchor: Anchor, blend: float | None = None) -> tuple[Cleaned, Reduced]:
         """Clip once about an anchor. ``blend`` is a last scale to average the new one with."""
@@ -224,7 +231,7 @@ class Cleaning:
             start = start_at(objective, anchor.cov_factor, anchor.coef, cleaned.scale)
             minimum = minimize(objective, start, Control(control.tol, 2))
             point = minimum.point
-            before, anchor = anchor, _anchor(data, point.coef, point.cov_factor)
+            before, anchor = anchor, anchor_at(data, point.coef, point.cov_factor)
             move, scale = (
                 math.log(cleaned.scale / scale) if scale < math.inf else 0.0,
                 cleaned.scale,
@@ -248,7 +255,8 @@ def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[
 
 def _gross_and_room(found: Residuals, limit: float) -> Array:
     weight = found.rows.weight
-    return np.array([weight @ found.outliers(limit), weight @ found.spread**2])
+    gross = weight / found.rows.precision @ found.outliers(limit)
+    return np.array([gross, weight @ found.spread**2])
 
 
 def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:

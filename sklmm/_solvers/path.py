@@ -1,5 +1,6 @@
 """The multi-step adaptive lasso: each step takes its weights from the step before."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,15 +8,40 @@ import numpy as np
 from .._model.likelihood import whiten
 from .._model.sums import Reduced
 from .._typing import Array
+from .moves import fixed_effect_tests, removals
 from .newton import Control, Minimum, minimize
 from .objective import Objective, evaluate
 from .problem import Model, Problem
 from .unpenalized import Pilot, guard_ridge
 
+_FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
+_LAM_RATIO = 1.3
+_DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path near t^2 = 4 lam
+_WORTH_A_FIT = 3  # a rise with all else held is seldom this many times the rise after a fit
+_NEGLIGIBLE = 1e-13  # a size below this many sigmas is zero
+
 
 def ladder(rung: int) -> float:
     """The fixed values of lam that every walk passes through."""
-    return 0.05 * 1.3**rung
+    return _FIRST_LAM * _LAM_RATIO**rung
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """What divides each candidate's penalty. A size of zero shuts the effect out."""
+
+    fixed: Array
+    random: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "_Sizes":
+        sd = model.sigma2**0.5 * np.linalg.norm(model.cov_factor, axis=1)
+        return cls(np.abs(model.coef), sd)
+
+    def towards(self, later: "_Sizes", share: float) -> "_Sizes":
+        """Part of the way to later sizes. What they shut out stays out."""
+        pairs = [(self.fixed, later.fixed), (self.random, later.random)]
+        return _Sizes(*((new + (1 - share) * (old - new)) * (new > 0) for old, new in pairs))
 
 
 @dataclass(frozen=True)
@@ -23,28 +49,27 @@ class _Stage:
     """A solution, with the data of the effects that were still in play."""
 
     model: Model
-    coef_sizes: Array
     fixed: Array
     random: Array
     data: Reduced
     minimum: Minimum | None = None
 
 
-def _step(problem: Problem, stage: _Stage, lam: float, control: Control) -> _Stage:
+def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: Control) -> _Stage:
+    """The adaptive lasso with these sizes, starting from a stage."""
     model, keep_fixed, keep_random = stage.model, problem.fixed.keep, problem.random.keep
     sigma = model.sigma2**0.5
-    sd = sigma * np.linalg.norm(model.cov_factor, axis=1)
-    in_fixed = stage.coef_sizes > 1e-13 * sigma
+    in_fixed = sizes.fixed > _NEGLIGIBLE * sigma
     in_fixed[model.fixed] |= keep_fixed[model.fixed]
     in_fixed = in_fixed[stage.fixed]
-    in_random = ((sd > 1e-13 * sigma) | keep_random)[stage.random]
+    in_random = ((sizes.random > _NEGLIGIBLE * sigma) | keep_random)[stage.random]
     data = stage.data.select(in_fixed.nonzero()[0], in_random.nonzero()[0])
     fixed, random = stage.fixed[in_fixed], stage.random[in_random]
     objective = Objective(
         data,
         problem.diagonal,
-        fixed_penalty=lam / np.where(keep_fixed, np.inf, stage.coef_sizes)[fixed],
-        random_penalty=lam / np.where(keep_random, np.inf, sd)[random],
+        fixed_penalty=lam / np.where(keep_fixed, np.inf, sizes.fixed)[fixed],
+        random_penalty=lam / np.where(keep_random, np.inf, sizes.random)[random],
         ridge=guard_ridge(data),
     )
     factor = model.cov_factor[random]
@@ -60,9 +85,36 @@ def _step(problem: Problem, stage: _Stage, lam: float, control: Control) -> _Sta
         objective.fixed_penalty[point.lasso.active],
         objective.random_penalty[point.norms > 0],
     )
-    model = replace(model, penalties=penalties)
     problem.tick()
-    return _Stage(model, np.abs(model.coef), fixed, random, data, minimum)
+    return _Stage(replace(model, penalties=penalties), fixed, random, data, minimum)
+
+
+def _prune(problem: Problem, stage: _Stage, sizes: _Sizes, control: Control) -> _Stage:
+    """Drop the random effects that are not worth their covariances.
+
+    One of k correlated effects costs k parameters, and the penalty prices it as one. Left to the
+    penalty, a small slope would go only at a lam that also removes real fixed effects.
+    """
+    lam, criterion = stage.model.lam, problem.criterion
+    price = min(_DEVIANCE_PER_LAM * lam, criterion.inflation * criterion.cost)
+    while not problem.diagonal and (count := len(stage.model.random)) > 1:
+        assert stage.minimum is not None
+        point = stage.minimum.point
+        options = removals(point)
+        removable = (point.norms > 0) & ~problem.random.keep[stage.random]
+        rises = np.where(removable, options.rises, np.inf)
+        weakest = int(rises.argmin())
+        if rises[weakest] > _WORTH_A_FIT * count * price:
+            break
+        factor = np.zeros_like(stage.model.cov_factor)
+        factor[stage.random] = options.without(weakest)
+        start = replace(stage, model=replace(stage.model, cov_factor=factor))
+        fewer = replace(sizes, random=sizes.random * factor.any(axis=1))
+        pruned = _solve(problem, start, fewer, lam, control)
+        if pruned.model.deviance - stage.model.deviance >= count * price:
+            break
+        stage = pruned
+    return stage
 
 
 class Path:
@@ -72,8 +124,9 @@ class Path:
         self._problem = problem
         fixed = np.arange(problem.data.n_fixed)
         data = problem.data.select(fixed, pilot.random)
-        self._start = self._last = _Stage(pilot.model, pilot.coef_sizes, fixed, pilot.random, data)
+        self._start = self._last = _Stage(pilot.model, fixed, pilot.random, data)
         self._rungs: list[Model] = []
+        self._sizes = [replace(_Sizes.of(pilot.model), fixed=pilot.coef_sizes)]  # for each rung
         self._passing = problem.control.in_passing()
 
     def is_empty(self, model: Model) -> bool:
@@ -81,19 +134,54 @@ class Path:
         problem = self._problem
         return bool(problem.fixed.keep[model.fixed].all() & problem.random.keep[model.random].all())
 
+    def _step(self, stage: _Stage, sizes: _Sizes, lam: float) -> _Stage:
+        solved = _solve(self._problem, stage, sizes, lam, self._passing)
+        return _prune(self._problem, solved, sizes, self._passing)
+
+    def _next_sizes(self, before: Model, model: Model) -> _Sizes:
+        """The model's own sizes. When a random effect has gone, a fixed one may be needed again."""
+        sizes, criterion = _Sizes.of(model), self._problem.criterion
+        if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
+            return sizes
+        whitened = whiten(self._start.data, model.cov_factor[self._start.random])
+        estimates, statistics = fixed_effect_tests(whitened, model)
+        cost = criterion.inflation * (criterion.cost + criterion.fixed_cost)
+        needed = statistics > max(cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam)
+        needed[model.fixed] = False
+        needed &= self._sizes[0].fixed > 0  # of twins, the pilot has chosen one
+        return replace(sizes, fixed=np.where(needed, np.abs(estimates), sizes.fixed))
+
     def rung(self, number: int) -> Model:
         while len(self._rungs) <= number:
-            self._last = _step(self._problem, self._last, ladder(len(self._rungs)), self._passing)
+            stage, sizes = self._last, self._sizes[-1]
+            if np.delete(sizes.fixed, stage.fixed).any():
+                stage = replace(self._start, model=stage.model)
+            self._last = self._step(stage, sizes, ladder(len(self._rungs)))
             self._rungs.append(self._last.model)
+            self._sizes.append(self._next_sizes(stage.model, self._last.model))
         return self._rungs[number]
 
-    def at(self, lam: float) -> Model:
-        """The solution at any lam, to the full tolerance: one step from the last rung below it."""
-        number, stage = 0, self._start
-        while ladder(number) < lam * (1 - 1e-12):
-            model = self.rung(number)
-            stage = replace(self._start, model=model, coef_sizes=np.abs(model.coef))
-            if self.is_empty(model):
-                break
-            number += 1
-        return _step(self._problem, stage, lam, self._problem.control).model
+    def at(self, lam: float, *, polish: bool = True) -> Model:
+        """The solution at any lam; with ``polish``, to the full tolerance.
+
+        Between two rungs the sizes pass from those of the one to those of the other, so that the
+        fit does not jump at a rung.
+        """
+        above, stage = 0, self._start
+        while ladder(above) < lam * (1 - 1e-12) and not (above and self.is_empty(stage.model)):
+            stage = replace(stage, model=self.rung(above))
+            above += 1
+        sizes = self._sizes[above]
+        if math.isclose(lam, ladder(above), rel_tol=1e-12):
+            model = self.rung(above)
+        else:
+            if above:
+                share = min(math.log(lam / ladder(above - 1), _LAM_RATIO), 1.0)
+                sizes = self._sizes[above - 1].towards(sizes, share)
+            model = self._step(stage, sizes, lam).model
+        if not polish:
+            return model
+        own = _Sizes.of(model)
+        selected = _Sizes(sizes.fixed * (own.fixed > 0), sizes.random * (own.random > 0))
+        start = replace(self._start, model=model)
+        return _solve(self._problem, start, selected, lam, self._problem.control).model

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.likelihood import whiten
-from .._model.linalg import contrast, independent_columns, invert_gram, row_dots
+from .._model.linalg import independent_columns
 from .._typing import Array
+from .moves import fixed_effect_tests
 from .problem import Model, Problem
 from .unpenalized import fit_unpenalized, identified
 
@@ -48,10 +49,6 @@ class Refitter:
         """The same selection with no penalty, remembering where on the path it came from."""
         return replace(self._fit(_effects(model), model), lam=model.lam, bound=model.bound)
 
-    def by_reml(self, model: Model) -> Model:
-        fixed, random = _positions(_effects(model) | self._kept)
-        return fit_unpenalized(self._problem, fixed, random, model, reml=True)
-
     def stepwise(self, start: Model) -> Model:
         """Add, drop and swap effects for as long as the criterion falls."""
         criterion, model = self._problem.criterion, start
@@ -87,14 +84,9 @@ class Refitter:
 
     def _shortlist(self, model: Model) -> Iterator[_Effect]:
         """The most promising additions and removals, by score and Wald statistics."""
-        problem, chosen = self._problem, model.fixed
+        problem = self._problem
         whitened = whiten(problem.data, model.cov_factor)
-        information = whitened.information[:-1]
-        inverse = invert_gram(information[chosen][:, chosen])
-        overlap = information[:, chosen]
-        left = information.diagonal() - row_dots(overlap @ inverse, overlap)
-        fixed = (information @ contrast(model.coef)) ** 2 / np.maximum(left, 1e-9)
-        fixed[chosen] = model.coef[chosen] ** 2 / inverse.diagonal()
+        fixed = fixed_effect_tests(whitened, model)[1]
         expected = (whitened.z**2).sum(axis=1)
         observed = whitened.scores(model.coef) ** 2 / model.sigma2
         random = (observed - expected).sum(axis=0) / np.sqrt((expected**2).sum(axis=0) + 1e-300)

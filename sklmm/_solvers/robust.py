@@ -7,13 +7,14 @@ import numpy as np
 from .._design.rows import Partitioned, Rows
 from .._model.sums import Reduced, Reduction
 from .._typing import Array
-from .cleaning import Cleaned, Cleaning, Huber, corrected_data
+from .cleaning import Cleaned, Cleaning, Huber, anchor_at, corrected_data
 from .em import Cleaner
-from .newton import Control
+from .modes import best_mode
+from .newton import Control, minimize
 from .objective import Objective
 from .problem import Model, Problem
 from .search import Plan, Search, Selection, fit_without_penalty
-from .unpenalized import fit_pilot, guard_ridge, identified, pilot_setup
+from .unpenalized import fit_pilot, fit_selection, guard_ridge, identified, pilot_setup
 
 _ROUNDS = 2  # of cleaning at the selected model
 _TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
@@ -49,9 +50,20 @@ class RobustSearch:
         data = cleaning.reduction.data
         objective = Objective.unpenalized(data, self._problem.diagonal, reml=reml, ridge=ridge)
         cleaned, minimum = cleaning.run(objective, cleaning.robust_start(objective), control)
+        objective = replace(objective, data=minimum.point.whitened.data)
+        if (better := best_mode(objective, minimum, self._problem.control)) is not minimum:
+            anchor = anchor_at(objective.data, better.point.coef, better.point.cov_factor)
+            cleaned, minimum = cleaning.run(objective, anchor, control)
         return cleaned, self._problem.embed(minimum, fixed, random)
 
-    def _clean_at(self, model: Model, data: Reduced) -> Cleaned:
+    def clean_at_pilot(self) -> tuple[Cleaned, Model]:
+        """A rough robust fit of the full model."""
+        fixed, random, ridge = pilot_setup(self._problem, plain=False)
+        control = replace(self._control, tol=_PILOT_TOLERANCE)
+        return self._clean_from_scratch(fixed, random, reml=True, ridge=ridge, control=control)
+
+    def _clean_at(self, model: Model, data: Reduced) -> tuple[Cleaned, Model]:
+        """The response cleaned about this model, and the model fitted to it."""
         cleaning = self._cleaning(model.fixed, model.random)
         selected = cleaning.reduction.data
         objective = Objective.unpenalized(
@@ -64,7 +76,20 @@ class RobustSearch:
                 objective, fixed_penalty=fixed_penalty, random_penalty=random_penalty
             )
         anchor = cleaning.start_from(data, model.coef, model.cov_factor)
-        return cleaning.run(objective, anchor, self._control)[0]
+        cleaned, minimum = cleaning.run(objective, anchor, self._control)
+        objective = replace(objective, data=minimum.point.whitened.data)
+        minimum = minimize(objective, minimum.point, self._problem.control)
+        refit = self._problem.embed(minimum, model.fixed, model.random, lam=model.lam)
+        return cleaned, refit
+
+    def _settle(self, selection: Selection, data: Reduced) -> RobustSelection:
+        """Clean about the chosen model, so that its estimates owe nothing to another one."""
+        cleaned, best = self._clean_at(selection.best, data)
+        problem, final = self._on(cleaned), best
+        if selection.final.reml:
+            final = fit_selection(problem, best, reml=True)
+        converged = selection.converged and final.converged
+        return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
 
     def run(self, plan: Plan) -> RobustSelection:
         if plan.is_unpenalized:
@@ -84,13 +109,9 @@ class RobustSearch:
     def _by_path(self, plan: Plan) -> RobustSelection:
         """Criteria on different y* cannot be compared, so each search runs on one fixed y*.
 
-        The criterion chooses where to clean even when lam is given: every lam sees the same y*.
+        The criterion chooses where to clean even when lam is given: every lam selects on one y*.
         """
-        fixed, random, ridge = pilot_setup(self._problem, plain=False)
-        control = replace(self._control, tol=_PILOT_TOLERANCE)
-        cleaned, start = self._clean_from_scratch(
-            fixed, random, reml=True, ridge=ridge, control=control
-        )
+        cleaned, start = self.clean_at_pilot()
         seen: list[tuple] = []
         while True:
             problem = self._on(cleaned)
@@ -98,9 +119,9 @@ class RobustSearch:
             search = Search(problem, pilot)
             best = search.run(replace(plan, lams=None, reml=False)).best
             if best.support in seen or len(seen) == _ROUNDS:
-                return RobustSelection(search.run(plan), cleaned, problem)
+                return self._settle(search.run(plan), problem.data)
             seen.append(best.support)
-            cleaned, start = self._clean_at(best, problem.data), pilot.model
+            cleaned, start = self._clean_at(best, problem.data)[0], pilot.model
 
     def _by_em(self, plan: Plan) -> RobustSelection:
         """Every E-step updates y*. The runs are compared on the pilot's y*."""

@@ -1,6 +1,7 @@
 """Cutting a wide table down to columns that a pilot can be fitted on."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -51,8 +52,13 @@ def _decorrelate(rows: Rows, cov_factor: Array) -> Array:
     return values - rows.grouping.apply(spread, middle @ rows.grouping.cross(spread, values))
 
 
-def _survivors(values: Array, keep: Array, n: float, most: int) -> tuple[Array, Array]:
-    """Walk down the lasso path; return the best model by EBIC and a generous superset of it."""
+def lasso_survivors(
+    values: Array, keep: Array, n: float, most: int, widen: Callable[[int], int]
+) -> tuple[Array, Array]:
+    """Walk down the lasso path of ``[x y]``; return the best model by EBIC and a superset of it.
+
+    ``widen`` gives the size of the superset from that of the best model.
+    """
     x, y = values[:, :-1], values[:, -1]
     weights = np.where(keep, 0.0, np.maximum(np.linalg.norm(x, axis=0), 1e-100))
     coef = lasso_on_rows(x, y, weights * 2 * np.linalg.norm(y), np.zeros(len(keep)))
@@ -71,7 +77,7 @@ def _survivors(values: Array, keep: Array, n: float, most: int) -> tuple[Array, 
         supports.append(support)
         scores.append(n * math.log(squares) + len(support) * math.log(n * len(keep) ** 2))
     best = int(np.argmin(scores))
-    generous = [later for later in supports[best:] if len(later) <= 2 * len(supports[best]) + 10]
+    generous = [later for later in supports[best:] if len(later) <= widen(len(supports[best]))]
     return supports[best], np.union1d(supports[best], generous[-1])
 
 
@@ -90,8 +96,12 @@ def screen(
         objective = Objective.unpenalized(data, diagonal, ridge=PILOT_RIDGE)
         cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
         before = best
-        best, survivors = _survivors(
-            _decorrelate(rows, cov_factor), keep, data.n, int(n_effective // 2)
+        best, survivors = lasso_survivors(
+            _decorrelate(rows, cov_factor),
+            keep,
+            data.n,
+            int(n_effective // 2),
+            lambda size: 2 * size + 10,
         )
         if np.array_equal(best, before):
             break

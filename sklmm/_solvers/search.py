@@ -11,7 +11,7 @@ from .em import BOUNDS, Cleaner, fit_em
 from .path import Path
 from .problem import Model, Problem
 from .refit import Refitter
-from .unpenalized import Pilot, fit_full
+from .unpenalized import Pilot, fit_full, fit_selection
 
 
 @dataclass(frozen=True)
@@ -76,8 +76,10 @@ class Search:
             for lam in plan.lams:
                 if lam == 0:
                     yield fit_full(self._problem)
+                elif plan.method == "em":
+                    yield self._em_at(lam)
                 else:
-                    yield self._em_at(lam) if plan.method == "em" else self._path.at(lam)
+                    yield self._path.at(lam, polish=not plan.refit)
         elif plan.method == "em":
             yield from (self._em(bound=bound) for bound in plan.bounds or BOUNDS)
         else:
@@ -105,13 +107,23 @@ class Search:
         converged = best.converged
         if refitter and plan.refit == "stepwise":
             best = refitter.stepwise(best)
+        if refitter:
+            explored = fit_selection(self._problem, best, reml=False)
+            best = explored if explored.deviance < best.deviance - 1e-3 else best
         final = best
         if plan.reml and refitter:
-            final = refitter.by_reml(best)
+            final = fit_selection(self._problem, best, reml=True)
         elif plan.reml and best.lam == 0:
             final = fit_full(self._problem, best, reml=True)
         final = replace(final, lam=best.lam, bound=best.bound)
         return Selection(tried, best, final, converged and final.converged)
+
+
+def unshrink(problem: Problem, selection: Selection, plan: Plan) -> Model | None:
+    """The fit that a penalized selection's intervals rest on; None if it has no penalty."""
+    if plan.refit or not selection.final.lam:
+        return None
+    return fit_selection(problem, selection.final, reml=plan.reml)
 
 
 def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:

@@ -7,6 +7,7 @@ import numpy as np
 from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
 from .._model.sums import Reduced
 from .._typing import Array
+from .modes import best_mode
 from .newton import cold_start, minimize, start_at
 from .objective import Objective
 from .problem import Candidates, Model, Problem
@@ -28,15 +29,22 @@ def fit_unpenalized(
     *,
     reml: bool = False,
     ridge: float | None = None,
+    explore: bool = False,
 ) -> Model:
-    """ML or REML on these effects. ``ridge=None`` asks for :func:`guard_ridge`."""
+    """ML or REML on these effects.
+
+    ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts.
+    """
     data = problem.data.select(fixed, random)
     ridge = guard_ridge(data) if ridge is None else ridge
     objective = Objective.unpenalized(data, problem.diagonal, reml=reml, ridge=ridge)
     point = (
         cold_start(objective) if start is None else start_at(objective, start.cov_factor[random])
     )
-    return problem.embed(minimize(objective, point, problem.control), fixed, random, reml=reml)
+    minimum = minimize(objective, point, problem.control)
+    if explore:
+        minimum = best_mode(objective, minimum, problem.control)
+    return problem.embed(minimum, fixed, random, reml=reml)
 
 
 def _distinct(gram: Array, candidates: Candidates) -> Array:
@@ -60,7 +68,15 @@ def identified(problem: Problem) -> tuple[Array, Array]:
 
 def fit_full(problem: Problem, start: Model | None = None, *, reml: bool = False) -> Model:
     """The model with every candidate and no penalty at all."""
-    return fit_unpenalized(problem, *identified(problem), start, reml=reml, ridge=0.0)
+    return fit_unpenalized(problem, *identified(problem), start, reml=reml, ridge=0.0, explore=True)
+
+
+def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
+    """The effects that a model selected, and those that are always kept, with no penalty."""
+    usable = identified(problem)[1]
+    random = np.union1d(model.random, usable[problem.random.keep[usable]])
+    refit = fit_unpenalized(problem, model.fixed, random, model, reml=reml, explore=True)
+    return replace(refit, lam=model.lam, bound=model.bound)
 
 
 @dataclass(frozen=True)
@@ -103,7 +119,13 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = Fal
     fixed, random, ridge = pilot_setup(problem, plain=plain)
     control = problem.control if plain else problem.control.in_passing()
     model = fit_unpenalized(
-        replace(problem, control=control), fixed, random, start, reml=True, ridge=ridge
+        replace(problem, control=control),
+        fixed,
+        random,
+        start,
+        reml=True,
+        ridge=ridge,
+        explore=start is None,
     )
     problem.tick()
     sizes = (

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._design.schema import column_names
-from .._estimators.storage import pack, unpack
+from .._estimators.storage import pack, reduce_by_name, unpack
 from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import fit_with_groups
 from .._typing import Array
@@ -29,6 +29,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
     estimator: Any
     estimator_: Any
     linearization: str
+    time: Any = None
     _needs_y = True
     _codes: Array
     _output_names: list[str]
@@ -50,7 +51,14 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         with one_blas_thread():
             return self._adopt(
                 *read_model(
-                    estimator, X, y, sample_weight, groups, self.linearization, expect_training=True
+                    estimator,
+                    X,
+                    y,
+                    sample_weight,
+                    groups,
+                    self.linearization,
+                    time=self.time,
+                    expect_training=True,
                 )
             )
 
@@ -94,7 +102,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
             )
         with one_blas_thread():
             model, inputs = read_model(
-                self.estimator_, X, y, sample_weight, groups, self.linearization
+                self.estimator_, X, y, sample_weight, groups, self.linearization, time=self.time
             )
             found = self._measure(model, inputs, fitting=False)
         return self._arrange(found, model.row_codes, model.sample.index)
@@ -108,6 +116,8 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+    __reduce_ex__ = reduce_by_name
 
     def __getstate__(self) -> dict[str, Any]:
         return pack(super().__getstate__())

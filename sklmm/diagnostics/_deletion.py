@@ -62,10 +62,10 @@ def _random_measures(model: Linearized, change: Array, own: Array) -> dict[str, 
     }
 
 
-def _sigma_without(model: Linearized, removed: Array, count: Array | int) -> Array:
+def _sigma_without(model: Linearized, removed: Array, count: Array) -> Array:
     effects, conditional = model.fitted_parts
     squares = model.weight @ conditional**2 + np.vdot(effects, effects)
-    left = len(conditional) - count - len(model.coef)
+    left = model.counts.sum() - count - len(model.coef)
     if not model.is_training:
         squares += model.sigma2 * model.fitted.n
         left = left + model.fitted.n
@@ -109,9 +109,9 @@ def delete_groups(model: Linearized) -> Deletion:
         "covtrace": np.abs(trace - len(model.coef)),
         "covratio": ratio,
         **_random_measures(model, change, own),
-        "press": grouping.total(left_out**2),
+        "press": grouping.total(model.rows.frequency * left_out**2),
     }
-    return Deletion(measures, change, _sigma_without(model, removed, grouping.sizes))
+    return Deletion(measures, change, _sigma_without(model, removed, model.counts))
 
 
 def delete_rows(model: Linearized) -> Deletion:
@@ -131,14 +131,14 @@ def delete_rows(model: Linearized) -> Deletion:
     trace = 2 * share * plain_rest / rest + moved * plain / rest**2 - plain
     removed = score**2 / precision - left_out**2 * precision * moved
     removed -= 2 * (change @ (score @ x) - left_out * share * score)
-    sigma, shift = _sigma_without(model, removed, 1), row_dots(x, change)
+    sigma, shift = _sigma_without(model, removed, model.rows.frequency), row_dots(x, change)
     measures = {
         "cooks_distance": left_out**2 * plain * precision / (p * sigma2),
         "mdffits": score**2 / precision * plain / plain_rest / (p * sigma2),
         "covtrace": np.abs(trace),
         "covratio": plain_rest / rest**2,
         **_random_measures(model, change, model.gain * left_out[:, None]),
-        "press": (model.rows.y - model.fitted_marginal + shift) ** 2,
+        "press": model.rows.frequency * (model.rows.y - model.fitted_marginal + shift) ** 2,
         "dffits": shift / (sigma * np.sqrt(np.maximum(_form(x, model.coef_cov), 1e-300))),
     }
     measures["covratio_studentized"] = measures["covratio"] * (sigma**2 / sigma2) ** len(model.coef)

@@ -17,6 +17,7 @@ from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
 from ._inputs import read_model
 from ._leverage import LeverageDiagnostics, group_means, leverages
+from ._linearized import Linearized
 from ._residual_transformer import ResidualDiagnostics
 
 
@@ -46,6 +47,14 @@ class Diagnosis:
         return self.flags["group"].dropna().unique().tolist()
 
 
+def _group_level_values(model: Linearized) -> Array:
+    """Groups by covariates, for the covariates that are constant within every group."""
+    values, groups = model.sample.values, model.sample.groups
+    assert groups is not None
+    first = values[np.unique(groups.codes, return_index=True)[1]]
+    return first[:, (first[groups.codes] == values).all(axis=0)]
+
+
 def examine(
     estimator: Any,
     X: Any,
@@ -64,14 +73,16 @@ def examine(
     if y is None:
         raise InputError("The diagnostics need the response. Pass y.")
     frozen = FrozenEstimator(estimator)
-    residuals = ResidualDiagnostics(frozen, linearization=linearization)
+    residuals = ResidualDiagnostics(
+        frozen, linearization=linearization, time=None if np.ndim(time) else time
+    )
     leverage = LeverageDiagnostics(frozen, linearization=linearization)
     influence = InfluenceDiagnostics(
         frozen, linearization=linearization, n_jobs=n_jobs, verbose=verbose
     )
     with one_blas_thread():
         model, inputs = read_model(
-            estimator, X, y, sample_weight, groups, linearization, expect_training=True
+            estimator, X, y, sample_weight, groups, linearization, time=time, expect_training=True
         )
         for part in (residuals, leverage, influence):
             part._adopt(model, inputs)
@@ -99,6 +110,7 @@ def examine(
         codes,
         alpha,
         leverage.cutoffs_["leverage_fixed"],
+        _group_level_values(model),
     )
     added = influence.measures_.columns.difference(table.columns, sort=False)
     name = getattr(inputs.y, "name", None)
@@ -115,5 +127,5 @@ def examine(
         codes=codes,
         response_name="y" if name is None else str(name),
         is_grouped=is_grouped,
-        time=read_times(time, residuals._columns, codes),
+        time=inputs.sequence.time,
     )

@@ -14,6 +14,9 @@ from .._display import figure
 from .._typing import Array
 
 COLUMNS = ["level", "group", "row", "position", "measure", "value", "cutoff", "reason"]
+_ARM = 5  # the fewest groups that make a subpopulation, such as an arm of a trial
+_ALIKE = 1.5  # leverages within this factor of each other keep company
+_COMMON = 0.1  # with this share of the groups for company, a group is not extreme
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,22 @@ def peer_cutoff(values: pd.Series, level: float) -> float:
     return float(max((centre - ndtri(level) * spread) ** 3, 2.5 * centre**3))
 
 
-def _group_rules(groups: pd.DataFrame, alpha: float, fixed_cutoff: float) -> list[_Rule]:
+def _has_peers(values: pd.Series, hits: pd.Series, strata: Array, level: float) -> Array:
+    """Which of the hits are ordinary in their own arm, or like many other groups."""
+    sizes, at = values.to_numpy(), np.flatnonzero(hits)
+    company = np.diff(np.sort(sizes).searchsorted(sizes[at, None] * [1 / _ALIKE, _ALIKE]))[:, 0]
+    result = np.zeros(len(sizes), dtype=bool)
+    result[at] = company >= max(_ARM, _COMMON * len(sizes))
+    for column in strata.T:
+        for value in np.unique(column[at]):
+            if (arm := column == value).sum() >= _ARM:
+                result |= arm & (sizes <= peer_cutoff(values[arm], level))
+    return result
+
+
+def _group_rules(
+    groups: pd.DataFrame, alpha: float, fixed_cutoff: float, strata: Array
+) -> list[_Rule]:
     level = alpha / len(groups)
     cooks = groups["cooks_distance"]
 
@@ -70,6 +88,7 @@ def _group_rules(groups: pd.DataFrame, alpha: float, fixed_cutoff: float) -> lis
         cutoff = max(peer_cutoff(values, level / 10), floor)
         total = values * groups["n"]  # a small group has a high mean for its size alone
         hits = (values > cutoff) & (total > 2 * total.median())
+        hits &= ~_has_peers(values, hits, strata, level / 10)
         reason = (
             f"Its covariates are extreme beside the other groups' for the {what} (leverage {{}})."
         )
@@ -78,12 +97,20 @@ def _group_rules(groups: pd.DataFrame, alpha: float, fixed_cutoff: float) -> lis
 
 
 def find_flags(
-    rows: pd.DataFrame, groups: pd.DataFrame | None, codes: Array, alpha: float, fixed_cutoff: float
+    rows: pd.DataFrame,
+    groups: pd.DataFrame | None,
+    codes: Array,
+    alpha: float,
+    fixed_cutoff: float,
+    strata: Array,
 ) -> tuple[pd.DataFrame, dict[str, float]]:
-    """The flags, worst first within each measure, and the cut-off of each measure."""
+    """The flags, worst first within each measure, and the cut-off of each measure.
+
+    ``strata`` holds each group's values of the covariates that are constant within groups.
+    """
     records: list[tuple] = []
     cutoffs = {"outlier_score": float(-ndtri(alpha / 2 / (codes >= 0).sum()))}
-    for rule in _group_rules(groups, alpha, fixed_cutoff) if groups is not None else ():
+    for rule in _group_rules(groups, alpha, fixed_cutoff, strata) if groups is not None else ():
         cutoffs.setdefault(rule.measure, rule.cutoff)
         found = rule.values[rule.hits].sort_values(
             ascending=rule.measure.endswith("_p"), kind="stable"

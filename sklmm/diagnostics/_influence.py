@@ -126,10 +126,10 @@ class InfluenceDiagnostics(BaseDiagnostics):
     def _by_refits(
         self, model: Linearized, inputs: ModelInputs, unit_error: pd.Series
     ) -> tuple[pd.DataFrame, pd.DataFrame, Array, dict[str, pd.DataFrame]]:
-        if not model.is_training:
+        if not model.is_own_response:
             raise InputError(
                 "refit=True deletes units from the training data, and these are other rows. Pass "
-                "the training rows and weights, or use refit=False."
+                "the training rows, y and weights, or use refit=False."
             )
         units, full = units_of(model, self.level), read_refit(inputs.model)
         refits = run_refits(model, inputs, units, self.n_jobs, self.verbose)
@@ -140,9 +140,10 @@ class InfluenceDiagnostics(BaseDiagnostics):
         deleted = pd.DataFrame([refit.coef[columns + 1] for refit in refits], columns=columns)
         own = np.array([refit.std_error[columns + 1] for refit in refits])
         held = np.outer([refit.sigma2**0.5 for refit in refits], unit_error.reindex(columns))
-        names = model.fitted.schema.names_of(comparison.design.fixed.columns)
+        count = len(comparison.design.fixed)
+        names = model.fitted.schema.names_of(columns)[len(columns) - count :]
         more = {
-            "std_error": pd.DataFrame(own[:, len(columns) - len(names) :], columns=names),
+            "std_error": pd.DataFrame(own[:, len(columns) - count :], columns=names),
             "random_sd": pd.DataFrame(map(_standard_deviations, refits)).fillna(0.0),
         }
         # An effect that only a refit selects has no standard error in the full fit.
@@ -187,10 +188,13 @@ class InfluenceDiagnostics(BaseDiagnostics):
         parts = {"fixed": (self._full_coef, self.coef_deleted_)}
         if self._more:
             model = unwrap_mixed(self.estimator_).model
+            schema = model._fitted.schema
             refit, names = read_refit(model), self._more["std_error"].columns
-            errors = pd.Series(refit.std_error, ["intercept", *model._fitted.schema.names])
+            errors = pd.Series(
+                refit.std_error, schema.names_of(range(INTERCEPT, len(schema.names)))
+            )
             parts["std_error"] = (
-                errors[~errors.index.duplicated()][names].to_numpy(),
+                errors[names].to_numpy(),
                 self._more["std_error"],
             )
             sizes = _standard_deviations(refit)

@@ -6,11 +6,13 @@ from typing import Any
 import pandas as pd
 
 from .._design.table import as_frame
+from .._design.times import time_columns
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.parameters import choice
 from .._estimators.wrappers import unwrap_mixed
 from ..exceptions import warn
 from ._linearized import Linearized, linearize
+from ._sequence import Sequence, put_in_sequence
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class ModelInputs:
     X: Any
     y: Any
     groups: Any
+    time_columns: pd.DataFrame
+    sequence: Sequence
 
 
 def read_model(
@@ -33,23 +37,49 @@ def read_model(
     groups: Any,
     linearization: str,
     *,
+    time: Any = None,
     expect_training: bool = False,
 ) -> tuple[Linearized, ModelInputs]:
     choice("linearization", linearization, ("active", "ridge"))
     found = unwrap_mixed(estimator)
     groups = found.groups_argument(groups) if found.steps else groups
-    inputs = ModelInputs(
-        estimator, as_frame(X), found.model, found.features(X), found.response(y), groups
-    )
-    sample = found.model._read(
-        inputs.X, y=inputs.y, need_y=y is not None, sample_weight=sample_weight, groups=groups
-    )
-    sample = replace(sample, index=inputs.frame.index)
-    model = linearize(found.model._fitted, sample, linearization, has_response=y is not None)
-    if expect_training and not model.is_training:
+    frame, response = as_frame(X), found.response(y)
+    columns = time_columns(frame)
+
+    def read(features: Any) -> tuple[Linearized, ModelInputs]:
+        sample = found.model._read(
+            features, y=response, need_y=y is not None, sample_weight=sample_weight, groups=groups
+        )
+        sequence = put_in_sequence(replace(sample, index=frame.index), columns, time)
+        return (
+            linearize(
+                found.model._fitted, sequence.sample, linearization, has_response=y is not None
+            ),
+            ModelInputs(
+                estimator, frame, found.model, features, response, groups, columns, sequence
+            ),
+        )
+
+    model, inputs = read(found.features(X))
+    if expect_training and not model.is_training and found.cross_fits:
+        again = read(found.training_features(X, response))
+        model, inputs = again if again[0].is_training else (model, inputs)
+    if expect_training:
+        _warn_unless_training(model, found.cross_fits)
+    return model, inputs
+
+
+def _warn_unless_training(model: Linearized, cross_fits: bool) -> None:
+    if not model.is_training:
         warn(
             "These are not the rows, groups and weights that the model was fitted on, so they are "
             "measured as if they were added to its training data. For the usual diagnostics, pass "
             "the same X, y and sample_weight as to fit."
+            + " TargetEncoder repeats its training values only if its folds are seeded."
+            * cross_fits
         )
-    return model, inputs
+    elif not model.is_own_response:
+        warn(
+            "These are not the rows that the model was fitted on: X is the same, but y is not. "
+            "Rows are matched by position, never by index. Pass the same y as to fit, in X's order."
+        )

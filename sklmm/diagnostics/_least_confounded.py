@@ -55,7 +55,7 @@ def _complement(basis: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _rotate_groups(model: Linearized) -> _Coordinates:
-    root = np.sqrt(model.weight)[:, None]
+    root = np.sqrt(model.rows.copy_weight)[:, None]  # copies of a row say nothing new of its error
     values = np.column_stack([model.rows.x, model.rows.y - model.fitted_marginal]) * root
     loadings, confounding = model.loadings * root, np.zeros(len(root))
     for batch in model.grouping if loadings.shape[1] else ():

@@ -25,8 +25,7 @@ def leverages(model: Linearized) -> dict[str, Array]:
 
 
 def group_means(model: Linearized, rows: dict[str, Array]) -> dict[str, Array]:
-    grouping = model.grouping
-    return {name: grouping.total(values) / grouping.sizes for name, values in rows.items()}
+    return {name: model.grouping.total(values) / model.counts for name, values in rows.items()}
 
 
 class LeverageDiagnostics(BaseDiagnostics):
@@ -79,8 +78,8 @@ class LeverageDiagnostics(BaseDiagnostics):
             "rows_": model.row_table(rows),
             "groups_": model.group_table(group_means(model, rows)),
             "cutoffs_": {
-                "leverage_fixed": 2 * len(design.fixed) / len(model.weight),
-                "leverage_random": 2 * len(design.random) / len(model.weight),
+                "leverage_fixed": 2 * len(design.fixed) / model.counts.sum(),
+                "leverage_random": 2 * len(design.random) / model.counts.sum(),
             },
         }
 

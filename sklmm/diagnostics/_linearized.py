@@ -36,6 +36,7 @@ class Linearized:
     coef: Array
     ridge: Array  # the diagonal of phi K^-
     phi: float = 0.0
+    is_own_response: bool = False  # y, too, is what the model was fitted on
 
     @property
     def grouping(self) -> Grouping:
@@ -48,6 +49,12 @@ class Linearized:
     @cached_property
     def weight(self) -> Array:
         return self.rows.weight
+
+    @cached_property
+    def counts(self) -> Array:
+        """Each group's rows, with a frequency weight as that many rows."""
+        frequency = self.rows.frequency
+        return self.grouping.sizes if (frequency == 1).all() else self.grouping.total(frequency)
 
     @cached_property
     def loadings(self) -> Array:
@@ -185,9 +192,10 @@ def _same_design(model: Linearized) -> bool:
 
 def _same_response(model: Linearized) -> bool:
     stored = model.fitted.gram
-    found = (model.weight * model.response) @ model.rows.x
+    weighted = model.weight * model.response
+    found = np.append(weighted @ model.rows.x, weighted @ model.response)
     effects = model.fitted.effects.mean
-    return _close(found, stored[-1, :-1], np.sqrt(stored.diagonal()[:-1] * stored[-1, -1])) and (
+    return _close(found, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
         not effects.size
         or _close(model.fitted_parts[0], effects[model.grouping.ids], 100 * model.sigma2**0.5)
     )
@@ -220,10 +228,13 @@ def linearize(
         zeros = np.zeros(len(fitted.coef))
         return Linearized(fitted, sample, labels, rows, response, False, fitted.coef, zeros)
 
-    trust = same and len(fitted.random_candidates) > 0
-    model = build(trust)
+    model = build(same)
     is_training = same and _same_design(model)
-    if fitted.robust and has_response and trust and not (is_training and _same_response(model)):
+    is_own_response = is_training and has_response and _same_response(model)
+    if fitted.robust and same and not (is_own_response if has_response else is_training):
+        # The weights depend on the response, so they are no evidence about the covariates.
+        blind = model_rows(fitted, sample, trust_training=True, clip=False)[0]
+        is_training = is_training or _same_design(replace(model, rows=blind))
         model = build(False)
-    model = replace(model, is_training=is_training)
+    model = replace(model, is_training=is_training, is_own_response=is_own_response)
     return _with_ridge(model) if linearization == "ridge" else model

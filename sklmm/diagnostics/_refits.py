@@ -15,7 +15,8 @@ from .._design.labels import locate
 from .._design.moments import measure
 from .._design.rows import sort_rows
 from .._design.scaling import plan_design, scale_rows
-from .._design.schema import INTERCEPT
+from .._design.schema import INTERCEPT, INTERCEPT_COLUMN
+from .._memory import require_memory
 from .._model.likelihood import Whitened, whiten
 from .._model.linalg import gram, invert_gram, row_dots, times, transposed
 from .._model.sums import Reduced, group_sums, reduce_sums
@@ -24,6 +25,8 @@ from .._typing import Array
 from ._deletion import conditional_cooks
 from ._inputs import ModelInputs
 from ._linearized import Linearized
+
+_REFIT_OVERHEAD = 2000  # the tables and records of one refit, in 8-byte numbers
 
 
 @dataclass(frozen=True)
@@ -58,7 +61,7 @@ def read_refit(model: Any) -> Refit:
 def _fit_without(model: Any, X: Any, y: Any, groups: Any, weight: Array, deleted: Array) -> Refit:
     weight = weight.copy()
     weight[deleted] = 0.0
-    return read_refit(model.fit(X, y, sample_weight=weight, groups=groups))
+    return read_refit(clone(model).fit(X, y, sample_weight=weight, groups=groups))
 
 
 def units_of(model: Linearized, level: str) -> list[Array]:
@@ -75,10 +78,12 @@ def run_refits(
     weight[sample.positions] = sample.weight
     positions = sample.positions[model.grouping.order]
     blank = clone(inputs.model).set_params(verbose=False)
-    jobs = [
-        (clone(blank), inputs.X, inputs.y, inputs.groups, weight, positions[unit]) for unit in units
-    ]
-    return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits")
+    blank.set_params(weight_type=blank.weight_type or "frequency")  # the full fit has warned
+    cure = "refit=False gives most of the measures at about the cost of one fit."
+    kept = inputs.model.random_effects_.size + 2 * len(inputs.model.coef_) + _REFIT_OVERHEAD
+    require_memory(len(units) * kept, f"{len(units)} refits", cure)
+    jobs = [(blank, inputs.X, inputs.y, inputs.groups, weight, positions[unit]) for unit in units]
+    return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
 
 
 def _variance_information(whitened: Whitened, sigma2: float, pairs: tuple[Array, Array]) -> Array:
@@ -135,6 +140,11 @@ class Comparison:
             diagonal=fitted.diagonal,
         )
         fixed = full.fixed.union(*(refit.fixed for refit in refits), ["intercept"])
+        fixed |= (
+            {INTERCEPT_COLUMN}
+            if any("intercept" in each.fixed for each in [full, *refits])
+            else set()
+        )
         random = full.random.union(*(refit.random for refit in refits), ["intercept"])
         self.design = replace(design, y_centre=fitted.design.y_centre).select(
             np.isin(schema.names_of(design.fixed.columns), list(fixed)).nonzero()[0],
@@ -231,7 +241,7 @@ class Comparison:
             "covtrace": trace,
             "covratio": ratio,
             **self._random_measures(change, full.effects - new.effects),
-            "press": ((self._observed.y[unit] - x @ new.coef) ** 2).sum(),
+            "press": self._rows.frequency[unit] @ (self._observed.y[unit] - x @ new.coef) ** 2,
         }
         if level == "row":
             variance = x[0, selected] @ invert_gram(precision) @ x[0, selected]

@@ -5,7 +5,6 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.schema import column_names
 from .._design.times import in_days, read_times
 from .._estimators.parameters import number
 from .._typing import Array
@@ -29,6 +28,10 @@ class ResidualDiagnostics(BaseDiagnostics):
     linearization : {"active", "ridge"}, default="active"
         Hold the selection, its signs and its weights; or use the ridge approximation to the
         lasso, equation (3.12) of Garcia (2021).
+    time : str or array-like, default=None
+        A numeric or date column of X, or a value for each row, that orders a group's rows for the
+        Cholesky residuals and the serial test. By default the rows keep their order. If they are
+        sorted by the response, an arbitrary order replaces it and ``box_pierce`` is NaN.
 
     Attributes
     ----------
@@ -39,7 +42,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         is ``conditional_std`` as it would be had a robust fit not clipped that row.
     groups_ : DataFrame
         By label: ``n``, ``mahalanobis``, ``lesaffre_verbeke``, ``blup_mahalanobis``,
-        ``box_pierce`` (lag one, on the Cholesky residuals in the rows' order), and the p-values
+        ``box_pierce`` (lag one, on the Cholesky residuals), and the p-values
         ``mahalanobis_p``, ``blup_p`` and ``box_pierce_p``.
     least_confounded_ : DataFrame
         N - p uncorrelated values of unit variance (``residual``), in order of ``confounding``,
@@ -64,20 +67,21 @@ class ResidualDiagnostics(BaseDiagnostics):
     groups_: pd.DataFrame
     least_confounded_: pd.DataFrame
     _columns: pd.DataFrame
+    _time: pd.Series | None = None
 
-    def __init__(self, estimator: Any, *, linearization: str = "active") -> None:
+    def __init__(self, estimator: Any, *, linearization: str = "active", time: Any = None) -> None:
         self.estimator = estimator
         self.linearization = linearization
+        self.time = time
 
     def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
         rows = row_measures(model)
-        groups = group_measures(model, rows["cholesky"])
+        groups = group_measures(
+            model, rows["cholesky"], in_sequence=not inputs.sequence.is_arbitrary
+        )
         found = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
         if fitting:
-            frame = inputs.frame.set_axis(column_names(inputs.frame)[0], axis=1).infer_objects()
-            found["_columns"] = frame.loc[
-                :, [kind.kind in "biufMm" for kind in frame.dtypes]
-            ].copy()
+            found["_columns"], found["_time"] = inputs.time_columns, inputs.sequence.time
             found["least_confounded_"] = least_confounded(model)
         return found
 
@@ -91,7 +95,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         ----------
         time : str or array-like, default=None
             A numeric or date column of X, or a value for each row. Dates give lags in days.
-            By default it is the order of the rows within their group.
+            By default it is the one that ordered the Cholesky residuals.
         n_bins : int, default=30
             With more distinct lags than this, they are binned.
 
@@ -103,7 +107,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         """
         check_is_fitted(self)
         number("n_bins", n_bins, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
-        used = self._codes >= 0
+        used, time = self._codes >= 0, self._time if time is None else time
         times = in_days(read_times(time, self._columns, self._codes)).to_numpy()[used]
         values = self.rows_["cholesky"].to_numpy()[used]
         return semivariogram(values, times, self._codes[used], int(n_bins))

@@ -17,10 +17,13 @@ def _over_root(values: Array, variance: Array, floor: Array) -> Array:
 
 
 def cholesky_residuals(model: Linearized, marginal: Array) -> Array:
-    """Each row's error given the earlier rows of its group, over its standard deviation."""
+    """Each row's error given the earlier rows of its group, over its standard deviation.
+
+    For a repeated row it is that of the first copy.
+    """
     root = np.sqrt(model.weight)
     all_loadings, all_errors = model.loadings * root[:, None], marginal * root
-    result = np.empty(len(marginal))
+    result, pivots = np.empty((2, len(marginal)))
     rank = all_loadings.shape[1]
     for batch in model.grouping:
         loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)[:, :, None]
@@ -30,21 +33,31 @@ def cholesky_residuals(model: Linearized, marginal: Array) -> Array:
             whitener, block_t = inverse_root(seen), transposed(block).copy()
             spread = whitener @ block_t
             surprise = values - transposed(spread) @ (whitener @ score)
-            whitened = inverse_root(transposed(spread).copy() @ spread) @ surprise
-            batch.stack(result)[:, start : start + _BLOCK] = whitened[:, :, 0]
+            inverse = inverse_root(transposed(spread).copy() @ spread)
+            batch.stack(result)[:, start : start + _BLOCK] = (inverse @ surprise)[:, :, 0]
+            batch.stack(pivots)[:, start : start + _BLOCK] = inverse.diagonal(axis1=1, axis2=2)
             seen += block_t @ block
             score += block_t @ values
-    return result / model.sigma2**0.5
+    return result / np.sqrt(model.sigma2 * (1 + (model.rows.frequency - 1) * pivots**2))
 
 
 def row_measures(model: Linearized) -> dict[str, Array]:
     x, weight, grouping = model.rows.x, model.weight, model.grouping
     marginal = model.rows.y - model.fitted_marginal
     random_part = grouping.dot(model.loadings, model.fitted_parts[0])
-    prior = 1 / weight + row_dots(model.loadings, model.loadings)
+    prior = 1 / model.rows.copy_weight + row_dots(model.loadings, model.loadings)
     marginal_variance = prior - row_dots(x @ model.absorbed_cov, x)
     own = weight * (1 - model.own_leverage)
     precision = own - row_dots(model.x_solved @ model.absorbed_cov, model.x_solved)  # of Q V Q'
+    # That is w^2 times the variance of the mean residual of a row's copies. One copy adds its own
+    # scatter about that mean; less than one copy pulls the fit less than a whole one would.
+    copies = model.rows.frequency
+    whole, part = np.maximum(copies, 1), np.minimum(copies, 1)
+    precision = (
+        (1 - 2 * part) * (weight - precision) + copies * weight
+        if (copies != 1).any()
+        else precision
+    )
     pull = model.x_solved @ model.smoother
     confounded = row_dots(
         model.gain, model.gain - 2 * grouping.apply(pull, transposed(model.slope))
@@ -63,7 +76,7 @@ def row_measures(model: Linearized) -> dict[str, Array]:
         "conditional": conditional,
         "marginal_std": _over_root(marginal / sigma, marginal_variance, SINGULAR * prior),
         "conditional_std": conditional * unit,
-        "outlier_score": (conditional - followed) * unit,
+        "outlier_score": (conditional - followed / whole) * unit,
         "cholesky": cholesky_residuals(model, marginal),
         "confounding": np.clip(
             confounded / np.where(precision > SINGULAR * own, precision, np.nan), 0, 1
@@ -83,11 +96,17 @@ def solve_remainder(whole: Array, parts: Array) -> tuple[Array, Array]:
     return half @ np.linalg.inv(np.eye(len(whole)) - shares) @ half.T, sound
 
 
+def _whitened_squares(model: Linearized) -> tuple[Array, Array]:
+    """Each group's ``r' V^-1 r`` for the marginal residuals r, and the conditional residuals."""
+    effects, conditional = model.split(model.rows.y - model.fitted_marginal)
+    squares = model.grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
+    return squares, conditional
+
+
 def lesaffre_verbeke(model: Linearized) -> Array:
     """``|I - r r'| / n``, with r the group's marginal residuals whitened by their own variance."""
     grouping = model.grouping
-    effects, conditional = model.split(model.rows.y - model.fitted_marginal)
-    squares = grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
+    squares, conditional = _whitened_squares(model)
     scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
     whole = invert_gram(model.absorbed_cov)
     for groups, parts in model.group_information():
@@ -96,7 +115,7 @@ def lesaffre_verbeke(model: Linearized) -> Array:
             sound, row_dots(times(inverse, scores[groups]), scores[groups]), np.nan
         )
     squares /= model.sigma2
-    return np.hypot(np.sqrt(grouping.sizes - 1), squares - 1) / grouping.sizes
+    return np.hypot(np.sqrt(np.maximum(model.counts - 1, 0)), squares - 1) / model.counts
 
 
 def _blup_measures(model: Linearized) -> tuple[Array, Array]:
@@ -146,15 +165,15 @@ def box_pierce(grouping: Grouping, values: Array) -> tuple[Array, Array]:
     return statistic, p_value
 
 
-def group_measures(model: Linearized, cholesky: Array) -> dict[str, Array]:
+def group_measures(model: Linearized, cholesky: Array, *, in_sequence: bool) -> dict[str, Array]:
     grouping = model.grouping
-    mahalanobis = grouping.total(cholesky**2)
+    mahalanobis = _whitened_squares(model)[0] / model.sigma2
     blup, blup_p = _blup_measures(model)
-    serial, serial_p = box_pierce(grouping, cholesky)
+    serial, serial_p = box_pierce(grouping, cholesky if in_sequence else cholesky * np.nan)
     return {
-        "n": grouping.sizes,
+        "n": model.counts,
         "mahalanobis": mahalanobis,
-        "mahalanobis_p": chdtrc(grouping.sizes, mahalanobis),
+        "mahalanobis_p": chdtrc(model.counts, mahalanobis),
         "lesaffre_verbeke": lesaffre_verbeke(model),
         "blup_mahalanobis": blup,
         "blup_p": blup_p,

@@ -7,17 +7,21 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
+from .._design.schema import INTERCEPT_COLUMN
 from .._display import Section, Shown
+from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.parameters import number
-from .._estimators.wrappers import fit_with_groups, mixed_models
+from .._estimators.storage import Stored
+from .._estimators.wrappers import final_step, fit_with_groups
+from .._memory import require_memory
 from .._parallel import run_all
 from .._typing import Array
 from ..exceptions import InputTypeError
+from ._grouped_table import GroupedTable, View, read_grouped
 from ._resampling import (
     Estimates,
-    GroupedTable,
     read_estimates,
-    read_grouped,
+    refuse_unrefitted,
     seeded_clone,
     selection_frequency,
     stack,
@@ -25,7 +29,7 @@ from ._resampling import (
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class BootstrapResult(Shown):
+class BootstrapResult(Stored, Shown):
     """The result of :func:`bootstrap`.
 
     Attributes
@@ -57,15 +61,14 @@ class BootstrapResult(Shown):
         ]
 
 
-def _fit_resample(estimator: Any, table: GroupedTable, drawn: Array) -> Estimates:
+def _fit_resample(estimator: Any, table: GroupedTable, view: View, drawn: Array) -> Estimates:
     """A group that is drawn twice becomes two groups."""
     codes = table.groups.codes
     sizes, order = np.bincount(codes), codes.argsort(kind="stable")
     labels = np.repeat(np.arange(len(drawn)), sizes[drawn])
     shift = (sizes.cumsum() - sizes)[drawn] - (sizes[drawn].cumsum() - sizes[drawn])
     rows = order[np.arange(len(labels)) + shift[labels]]
-    X, y = table.seen_by(estimator, labels, rows), table.y.iloc[rows].reset_index(drop=True)
-    X = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
+    X, y = table.resampled(view, rows, labels), table.y.iloc[rows].reset_index(drop=True)
     return read_estimates(fit_with_groups(estimator, X, y, labels), X)
 
 
@@ -124,19 +127,34 @@ def bootstrap(
     """
     number("n_resamples", n_resamples, "an integer >= 2", lambda v: v >= 2 and v % 1 == 0)
     number("alpha", alpha, "between 0 and 1", lambda v: 0 < v < 1)
-    if not mixed_models(estimator):
+    refuse_unrefitted([estimator])
+    if not isinstance(model := final_step(estimator), MixedLassoRegressor):
         raise InputTypeError(
             "bootstrap needs a MixedLassoRegressor, or a Pipeline or search that ends in one; got "
-            f"{type(estimator).__name__}."
+            f"{type(model).__name__}. For an ensemble, bootstrap its mixed models one by one."
         )
     table = read_grouped([estimator], X, y, group, groups)
     rng, n_groups = check_random_state(random_state), len(table.groups.labels)
+    require_memory(
+        n_resamples * n_groups,
+        f"{n_resamples} resamples of {n_groups} groups",
+        "Lower n_resamples.",
+    )
     draws = [np.arange(n_groups), *rng.randint(n_groups, size=(int(n_resamples), n_groups))]
     seed = rng.randint(2**31 - 1)
-    jobs = [(seeded_clone(estimator, seed), table, drawn) for drawn in draws]
-    fits = run_all(_fit_resample, jobs, n_jobs=n_jobs, verbose=verbose, title="Resamples")
+    view = table.view_for(estimator)
+    jobs = [(seeded_clone(estimator, seed), table, view, drawn) for drawn in draws]
+    fits = run_all(
+        _fit_resample,
+        jobs,
+        n_jobs=n_jobs,
+        verbose=verbose,
+        title="Resamples",
+        cure="Lower n_resamples.",
+    )
     coefs, sds = stack([fit.coef for fit in fits]), stack([fit.random_sd for fit in fits])
-    coefs.insert(0, "intercept", [fit.intercept for fit in fits], allow_duplicates=True)
+    coefs = coefs.rename(columns={"intercept": INTERCEPT_COLUMN})
+    coefs.insert(0, "intercept", [fit.intercept for fit in fits])
     sds.insert(sds.shape[1], "residual", [fit.residual_sd for fit in fits], allow_duplicates=True)
     return BootstrapResult(
         coef_intervals=_intervals(coefs, alpha),

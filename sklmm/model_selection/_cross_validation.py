@@ -12,25 +12,27 @@ from sklearn.utils import check_random_state
 
 from .._display import Section, Shown
 from .._estimators.parameters import choice, number
+from .._estimators.storage import Stored
 from .._estimators.wrappers import fit_with_groups, unwrap
+from .._memory import require_memory
 from .._parallel import run_all
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
+from ._grouped_table import GroupedTable, read_grouped, take_rows
 from ._resampling import (
     Estimates,
-    GroupedTable,
     read_estimates,
-    read_grouped,
+    refuse_unrefitted,
     seeded_clone,
+    seeded_splitter,
     selection_frequency,
     stack,
-    take_rows,
 )
 from ._split import WithinGroupKFold
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class MSPEResult(Shown):
+class MSPEResult(Stored, Shown):
     """The result of :func:`cross_validate_mspe`.
 
     Attributes
@@ -87,20 +89,25 @@ def _make_folds(
             f"{n_groups} groups cannot fill {cv.n_splits} folds. Use cv={n_groups} or fewer, or "
             "target='new_rows'."
         )
-    splitter = check_cv(cv)
+    splitter = seeded_splitter(check_cv(cv), random_state)
     ignores = (
         isinstance(splitter, KFold | ShuffleSplit) or getattr(splitter, "group", None) is not None
     )
     groups = None if ignores else codes
+    count = splitter.get_n_splits(table.frame, table.y, groups)
+    require_memory(
+        count * len(codes),
+        f"The positions of {len(codes)} rows in {count} folds",
+        "Use fewer: cv=10.",
+    )
     folds = [
         (np.asarray(a), np.asarray(b)) for a, b in splitter.split(table.frame, table.y, groups)
     ]
     shared = sum(np.isin(codes[test], codes[train]).any() for train, test in folds)
     if target == "new_groups" and shared:
         warn(
-            f"In {shared} of {len(folds)} folds the training and test rows share groups, so "
-            "this is "
-            "not the error for new groups. Use GroupKFold, or target='new_rows'.",
+            f"In {shared} of {len(folds)} folds the training and test rows share groups, so this "
+            "is not the error for new groups. Use GroupKFold, or target='new_rows'.",
             GroupsWarning,
         )
     return folds
@@ -153,8 +160,9 @@ def cross_validate_mspe(
     X, y
         The table and the response.
     group : str or int, default=None
-        The column of labels; by default, the one that the mixed models name. It is withheld
-        from every estimator that names it neither as ``group`` nor in a ColumnTransformer.
+        The column of labels; by default, the one that the mixed models name. It may be a coarser
+        one, such as schools for a model of classes. Columns of labels are withheld from every
+        estimator that names them neither as ``group`` nor in a ColumnTransformer.
     groups : array-like, default=None
         The labels, when they are not a column of X.
     cv : int, splitter or iterable of (train, test), default=10
@@ -164,8 +172,8 @@ def cross_validate_mspe(
     n_jobs : int, default=None
         The number of joblib workers. It does not change the result.
     random_state : int, RandomState or None, default=None
-        Shuffles the folds, and seeds any estimator that has no seed. With None the folds are
-        not shuffled.
+        Shuffles the folds, and seeds any estimator or splitter that has no seed. With None the
+        folds are not shuffled.
     verbose : bool, default=False
         Show a progress bar.
 
@@ -190,14 +198,19 @@ def cross_validate_mspe(
     )
     if not named or not all(hasattr(estimator, "fit") for estimator in named.values()):
         raise InputError("estimators must be one regressor, or a dict of names and regressors.")
+    refuse_unrefitted(list(named.values()))
     table = read_grouped(list(named.values()), X, y, group, groups)
     folds = _make_folds(table, cv, target, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
     labels, jobs = table.row_labels, []
     for estimator in named.values():
-        seen = table.seen_by(estimator)
+        seen = table.seen_through(table.view_for(estimator))
         jobs += [(seeded_clone(estimator, seed), seen, table.y, labels, *fold) for fold in folds]
-    results = iter(run_all(_fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds"))
+    results = iter(
+        run_all(
+            _fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds", cure="Use fewer folds."
+        )
+    )
 
     predictions = np.full((len(table.y), len(named)), np.nan)
     errors = np.empty((len(folds), len(named)))

@@ -8,11 +8,12 @@ from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from .._design.sample import read_labels
-from .._design.schema import column_names, group_position
+from .._design.schema import group_position
 from .._design.table import as_frame
 from .._estimators.parameters import number
+from .._estimators.storage import reduce_by_name
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 
 
 class WithinGroupKFold(BaseCrossValidator):
@@ -27,6 +28,7 @@ class WithinGroupKFold(BaseCrossValidator):
     shuffle : bool, default=False
         Whether a group's rows are dealt in random order rather than in turn.
     random_state : int, RandomState or None, default=None
+        The seed of ``shuffle``.
     group : str or int, default=None
         A column of X to take the labels from, in place of ``groups``.
 
@@ -49,10 +51,14 @@ class WithinGroupKFold(BaseCrossValidator):
         group: str | int | None = None,
     ) -> None:
         number("n_splits", n_splits, "an integer >= 2", lambda v: v >= 2 and v % 1 == 0)
+        if random_state is not None and not shuffle:
+            warn("random_state has no effect unless shuffle=True.", UserWarning)
         self.n_splits = int(n_splits)
         self.shuffle = shuffle
         self.random_state = random_state
         self.group = group
+
+    __reduce_ex__ = reduce_by_name
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
         """The number of folds."""
@@ -60,7 +66,7 @@ class WithinGroupKFold(BaseCrossValidator):
 
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Array]:
         frame = as_frame(np.empty((np.shape(X)[0], 0)) if self.group is None else X)
-        at = None if self.group is None else group_position(self.group, column_names(frame)[0])
+        at = group_position(self.group, frame)
         found = read_labels(frame, at, groups, str(self.group))
         if found is None:
             raise InputError("WithinGroupKFold needs labels. Pass groups= to split, or set group=.")
@@ -68,7 +74,7 @@ class WithinGroupKFold(BaseCrossValidator):
         if n_rows < self.n_splits:
             raise InputError(f"{n_rows} rows cannot fill {self.n_splits} folds. Use fewer folds.")
         order = np.arange(n_rows)
-        if self.shuffle or self.random_state is not None:
+        if self.shuffle:
             order = check_random_state(self.random_state).permutation(n_rows)
         order = order[codes[order].argsort(kind="stable")]
         sizes, group = np.bincount(codes), codes[order]

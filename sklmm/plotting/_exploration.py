@@ -11,6 +11,7 @@ from .._design.sample import read_labels
 from .._design.schema import column_names, group_position
 from .._design.table import as_frame, as_response, listing, read_numbers
 from .._design.times import read_times
+from .._memory import require_memory
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
 from ..exceptions import InputError
@@ -29,12 +30,14 @@ from ._style import (
     text,
 )
 
+_NUMBERS_PER_CELL = 12  # the matrix, and the copies that matplotlib makes to colour it
+
 
 def _read(X: Any, group: Any, groups: Any) -> tuple[pd.DataFrame, Groups]:
     """The table without its group column, and the groups."""
     frame = as_frame(X)
     names = column_names(frame)[0]
-    at = group_position(group, names)
+    at = group_position(group, frame)
     name = "group" if at is None else names[at]
     found = read_labels(frame, at, groups, name)
     if found is None:
@@ -306,6 +309,11 @@ class CorrelationDisplay(Display):
             else _read(X, group, None)[0]
         )
         table = _numeric(frame, columns)
+        require_memory(
+            _NUMBERS_PER_CELL * table.shape[1] ** 2,
+            f"Drawing the correlations of {table.shape[1]} columns",
+            "Choose some with columns=, such as a model's selected_fixed_.",
+        )
         return cls(
             (table if y is None else pd.concat([_response(y, len(frame)), table], axis=1)).corr()
         ).plot(ax)

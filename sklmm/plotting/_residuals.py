@@ -190,7 +190,7 @@ class LeastConfoundedDisplay(ReportDisplay):
     Parameters
     ----------
     values : DataFrame
-        ``residual`` and ``code``, the group's position in ``labels``, in the order of the rows.
+        ``residual`` and ``code``, the group's position in ``labels``, in the order of time.
     labels : Index
     flagged : list
         Labels to pick out.
@@ -205,6 +205,7 @@ class LeastConfoundedDisplay(ReportDisplay):
     def _prepare(cls, report: Diagnosis) -> Self:  # type: ignore[override]
         found = report.residuals.least_confounded_
         found = found[found["position"] >= 0].sort_values("position")
+        found = found.iloc[report.time.iloc[found["position"]].argsort(kind="stable")]
         values = pd.DataFrame(
             {"residual": found["residual"], "code": report.codes[found["position"]]}
         )

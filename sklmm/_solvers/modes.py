@@ -1,0 +1,70 @@
+"""Looking for a better optimum, where the likelihood may have several."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._model.linalg import cholesky_of_gram, contrast, inverse_root, row_dots, transposed
+from .._model.posterior import solve_groups
+from .._model.sums import Reduced
+from .._typing import Array
+from .newton import Control, Minimum, minimize, start_at
+from .objective import Objective, Point
+
+_UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
+_MOST_EFFECTS = 20  # with more, further fits cost too much
+_MOST_ALONE = 5  # up to this many effects, each also gets a start of its own
+_LARGE, _SMALL = 10.0, 0.05  # starting standard deviations, in units of sigma
+_CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
+
+
+def is_uneven(data: Reduced) -> bool:
+    """Whether some groups say far less than the average about a random effect.
+
+    Such groups can favour a large variance while the others favour a small one. A slope is
+    measured apart from the first effect, which is the intercept where there is one.
+    """
+    z = transposed(data.z)
+    information = row_dots(z, z)
+    overlap = row_dots(z[:, 1:], z[:, :1])
+    information[:, 1:] -= overlap**2 / np.maximum(information[:, :1], 1e-300)
+    informed = (column[column > 1e-9 * column.max()] for column in information.T)
+    return any(
+        len(column) and column.mean() > _UNEVEN * np.sort(column)[len(column) // 20]
+        for column in informed
+    )
+
+
+def _scatter_of_group_fits(data: Reduced, point: Point, unit: Array) -> Array:
+    """The mean square of each group's own least-squares effects, over the residual variance."""
+    spread, combination = data.z * 1e3 * unit, contrast(point.coef)  # a nearly flat prior
+    residual = data.d @ combination
+    root = inverse_root(transposed(spread) @ spread)
+    effects = solve_groups(root, row_dots(transposed(spread), residual[:, None])) * 1e3 * unit
+    within = combination @ data.within @ combination / max(data.n - data.ranks.sum(), 1)
+    return effects.T @ effects / data.n_groups / max(within, 1e-4 * point.sigma**2)
+
+
+def _starts(objective: Objective, point: Point) -> Iterator[Array]:
+    data = objective.data
+    unit = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
+    scatter = _scatter_of_group_fits(data, point, unit)
+    yield np.diag(scatter.diagonal() ** 0.5) if objective.diagonal else cholesky_of_gram(scatter)
+    yield np.diag(_SMALL * unit)
+    yield np.diag(_LARGE * unit)
+    for alone in np.eye(data.n_random, dtype=bool) if 1 < data.n_random <= _MOST_ALONE else ():
+        yield np.diag(np.where(alone, _LARGE, _SMALL) * unit)
+
+
+def best_mode(objective: Objective, first: Minimum, control: Control) -> Minimum:
+    """``first``, unless another start leads to a clearly better optimum."""
+    if not 0 < objective.data.n_random <= _MOST_EFFECTS or not is_uneven(objective.data):
+        return first
+    trials = (
+        minimize(objective, start_at(objective, factor), control.in_passing())
+        for factor in _starts(objective, first.point)
+    )
+    best = min(trials, key=lambda trial: trial.point.value).point
+    if best.value > first.point.value - _CLEARLY_LOWER - first.point.noise:
+        return first
+    return minimize(objective, best, control)
