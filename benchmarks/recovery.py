@@ -1,4 +1,4 @@
-"""How often each setting finds exactly the true model, on simulated data."""
+"""How often each setting finds the true model and its intervals cover, on simulated data."""
 
 import argparse
 import itertools
@@ -6,33 +6,68 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from common import EXAMPLES, example, fit_example, is_exact, repeat, show
 
 from sklmm import MixedLassoRegressor
 
 
-def run(number: int, params: dict[str, Any], seed: int) -> tuple[bool, bool]:
+def _record(model: Any, truth: Any, is_right: bool) -> list[float]:
+    """Exact recovery, convergence, and the share of the true fixed effects' intervals that cover."""
+    table = model.summary().fixed_effects.reindex(truth.index)  # a dropped effect is not covered
+    return [is_right, model.converged_, truth.between(table["lower"], table["upper"]).mean()]
+
+
+def bondell(number: int, params: dict[str, Any], seed: int) -> list[float]:
     simulated = example(number, seed)
     model = fit_example(MixedLassoRegressor, simulated, **params)
-    return is_exact(model, simulated), model.converged_
+    return _record(model, simulated.coef[simulated.true_fixed], is_exact(model, simulated))
+
+
+def small_slopes(params: dict[str, Any], seed: int) -> list[float]:
+    """20 groups of 60. One slope has mean 1 and SD 0.5; seven have mean 0 and SD 0.12."""
+    rng = np.random.default_rng(seed)
+    codes, x = np.repeat(np.arange(20), 60), rng.normal(size=(1200, 8))
+    slopes = rng.normal(size=(20, 8)) * ([0.5] + [0.12] * 7) + np.eye(8)[0]
+    y = (x * slopes[codes]).sum(axis=1) + rng.normal(size=20)[codes] + rng.normal(size=1200)
+    model = MixedLassoRegressor("g", **params).fit(
+        pd.DataFrame(x).add_prefix("x").assign(g=codes), y
+    )
+    return _record(model, pd.Series({"x0": 1.0}), model.selected_fixed_ == ["x0"])
+
+
+SETTINGS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "ebic": {"criterion": "ebic"},
+    "refit": {"refit": True, "reml": True},
+    "stepwise": {"refit": "stepwise"},
+    "stepwise-ebic": {"refit": "stepwise", "criterion": "ebic"},
+    "aic": {"criterion": "aic"},
+    "em": {"method": "em"},
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=200)
-    parser.add_argument("--methods", nargs="+", default=["path", "em"])
-    parser.add_argument("--default-only", action="store_true")
+    parser.add_argument("--settings", nargs="+", choices=SETTINGS, default=list(SETTINGS))
     args = parser.parse_args()
-    grid = itertools.product(args.methods, [False, True, "stepwise"], ["bic", "ebic", "aic"])
+    designs = {f"example {number}": partial(bondell, number) for number in EXAMPLES}
     rows = []
-    for method, refit, criterion in list(grid)[: 1 if args.default_only else None]:
-        params = {"method": method, "refit": refit, "criterion": criterion}
-        row: dict[str, Any] = {**params, "unconverged": 0}
-        for number in EXAMPLES:
-            exact, converged = np.transpose(repeat(partial(run, number, params), range(args.runs)))
-            row[f"example {number}, %"] = 100 * exact.mean()
-            row["unconverged"] += (~converged).sum()
-        rows.append(row)
+    for setting, (design, run) in itertools.product(
+        args.settings, (designs | {"small slopes": small_slopes}).items()
+    ):
+        results = repeat(partial(run, SETTINGS[setting]), range(args.runs))
+        exact, converged, covered = 100 * np.mean(results, axis=0)
+        rows.append(
+            {
+                "setting": setting,
+                "design": design,
+                "exact, %": exact,
+                "covered, %": covered,
+                "converged, %": converged,
+            }
+        )
     show(rows)
 
 

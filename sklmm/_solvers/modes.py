@@ -12,27 +12,40 @@ from .newton import Control, Minimum, minimize, start_at
 from .objective import Objective, Point
 
 _UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
+_DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in every group
 _MOST_EFFECTS = 20  # with more, further fits cost too much
-_MOST_ALONE = 5  # up to this many effects, each also gets a start of its own
+_MOST_ALONE = 5  # up to this many effects, each gets a start of its own
 _LARGE, _SMALL = 10.0, 0.05  # starting standard deviations, in units of sigma
 _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
 
 
-def is_uneven(data: Reduced) -> bool:
-    """Whether some groups say far less than the average about a random effect.
+def _disagreement(squares: Array) -> float:
+    """The largest likelihood ratio for more spread in the first scores, or less in the last."""
+    count = np.arange(1, len(squares) + 1)
+    first, last = squares.cumsum() / count, squares[::-1].cumsum() / count
+    means = np.array([np.maximum(first, 1.0), np.clip(last, 1e-300, 1.0)])
+    return float((count * (means - 1 - np.log(means))).max())
 
-    Such groups can favour a large variance while the others favour a small one. A slope is
-    measured apart from the first effect, which is the intercept where there is one.
+
+def may_have_other_modes(point: Point) -> bool:
+    """Whether groups that say little about a random effect disagree with those that say much.
+
+    The first then favour a large variance and the second a small one. A slope is measured apart
+    from the first effect, which is the intercept where there is one.
     """
-    z = transposed(data.z)
+    whitened = point.whitened
+    z = transposed(whitened.data.z)
     information = row_dots(z, z)
     overlap = row_dots(z[:, 1:], z[:, :1])
     information[:, 1:] -= overlap**2 / np.maximum(information[:, :1], 1e-300)
-    informed = (column[column > 1e-9 * column.max()] for column in information.T)
-    return any(
-        len(column) and column.mean() > _UNEVEN * np.sort(column)[len(column) // 20]
-        for column in informed
-    )
+    expected = point.sigma**2 * (whitened.z**2).sum(axis=1)
+    squares = whitened.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
+    for sizes, own in zip(information.T, squares.T, strict=True):
+        order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
+        is_uneven = len(order) and sizes[order].mean() > _UNEVEN * sizes[order[len(order) // 20]]
+        if is_uneven and _disagreement(own[order]) > _DISAGREEMENT * len(order):
+            return True
+    return False
 
 
 def _scatter_of_group_fits(data: Reduced, point: Point, unit: Array) -> Array:
@@ -51,14 +64,13 @@ def _starts(objective: Objective, point: Point) -> Iterator[Array]:
     scatter = _scatter_of_group_fits(data, point, unit)
     yield np.diag(scatter.diagonal() ** 0.5) if objective.diagonal else cholesky_of_gram(scatter)
     yield np.diag(_SMALL * unit)
-    yield np.diag(_LARGE * unit)
-    for alone in np.eye(data.n_random, dtype=bool) if 1 < data.n_random <= _MOST_ALONE else ():
-        yield np.diag(np.where(alone, _LARGE, _SMALL) * unit)
+    for large in np.eye(data.n_random, dtype=bool) if data.n_random <= _MOST_ALONE else ():
+        yield np.diag(np.where(large, _LARGE, _SMALL) * unit)
 
 
 def best_mode(objective: Objective, first: Minimum, control: Control) -> Minimum:
     """``first``, unless another start leads to a clearly better optimum."""
-    if not 0 < objective.data.n_random <= _MOST_EFFECTS or not is_uneven(objective.data):
+    if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
         return first
     trials = (
         minimize(objective, start_at(objective, factor), control.in_passing())

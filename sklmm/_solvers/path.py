@@ -17,7 +17,7 @@ from .unpenalized import Pilot, guard_ridge
 _FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
 _LAM_RATIO = 1.3
 _DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path near t^2 = 4 lam
-_WORTH_A_FIT = 3  # a rise with all else held is seldom this many times the rise after a fit
+_WORTH_A_FIT = 1.5  # a rise with all else held is seldom this many times the rise after a fit
 _NEGLIGIBLE = 1e-13  # a size below this many sigmas is zero
 
 

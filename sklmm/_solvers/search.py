@@ -127,8 +127,8 @@ def unshrink(problem: Problem, selection: Selection, plan: Plan) -> Model | None
 
 
 def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:
-    """The ordinary mixed model, which needs no pilot."""
-    best = fit_full(problem, start)
-    final = fit_full(problem, best, reml=True) if reml else best
+    """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
+    best = fit_full(problem, start, explore=start is None)
+    final = fit_full(problem, best, reml=True, explore=start is None) if reml else best
     problem.tick()
     return Selection([best], best, final, final.converged)

@@ -66,9 +66,13 @@ def identified(problem: Problem) -> tuple[Array, Array]:
     return fixed, independent_columns(data.z_gram, problem.random.priority).nonzero()[0]
 
 
-def fit_full(problem: Problem, start: Model | None = None, *, reml: bool = False) -> Model:
+def fit_full(
+    problem: Problem, start: Model | None = None, *, reml: bool = False, explore: bool = True
+) -> Model:
     """The model with every candidate and no penalty at all."""
-    return fit_unpenalized(problem, *identified(problem), start, reml=reml, ridge=0.0, explore=True)
+    return fit_unpenalized(
+        problem, *identified(problem), start, reml=reml, ridge=0.0, explore=explore
+    )
 
 
 def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
