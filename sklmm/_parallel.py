@@ -1,8 +1,8 @@
 """Running many fits through joblib, with a progress bar and without losing their warnings."""
 
-import time
 from collections import Counter
 from collections.abc import Callable, Sequence
+from time import perf_counter
 from typing import Any
 
 from joblib.parallel import effective_n_jobs, get_active_backend
@@ -44,10 +44,10 @@ def run_all(
     """
     outcomes = []
     if len(jobs) >= _MANY:
-        start = time.perf_counter()
+        start = perf_counter()
         outcomes.append(_collecting(function, *jobs[0]))
         rounds = len(jobs) / effective_n_jobs(n_jobs)
-        _warn_if_long((time.perf_counter() - start) * rounds, len(jobs), title, cure)
+        _warn_if_long((perf_counter() - start) * rounds, len(jobs), title, cure)
     done, streams = len(outcomes), get_active_backend()[0].supports_return_generator
     parallel = Parallel(n_jobs=n_jobs, return_as="generator" if streams else "list")
     finished = parallel(delayed(_collecting)(function, *job) for job in jobs[done:])

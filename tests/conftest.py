@@ -13,9 +13,13 @@ settings.register_profile(
     derandomize=True,
     deadline=None,
     database=None,
-    max_examples=12,
+    max_examples=30,
     phases=[Phase.generate],  # no shrinking: every example is a whole fit
     suppress_health_check=list(HealthCheck),
+)
+# For a longer hunt: pytest --hypothesis-profile explore --hypothesis-seed N
+settings.register_profile(
+    "explore", settings.get_profile("seeded"), derandomize=False, max_examples=200
 )
 settings.load_profile("seeded")
 

@@ -1,6 +1,8 @@
 """Data and comparisons that several test files use."""
 
 import json
+import warnings
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -63,3 +65,18 @@ def scaling():
     steps = [("scale", StandardScaler(), ["a", "b", "c"])]
     columns = ColumnTransformer(steps, remainder="passthrough", verbose_feature_names_out=False)
     return columns.set_output(transform="pandas")
+
+
+def trial(n_groups=30, size=8, seed=0):
+    """Simulated and balanced: y = 1 + 2 a + b, an idle c, and a large random intercept."""
+    rng, codes = np.random.default_rng(seed), np.repeat(np.arange(n_groups), size)
+    X = pd.DataFrame(rng.normal(size=(len(codes), 3)), columns=["a", "b", "c"])
+    y = 1 + 2 * X["a"] + X["b"] + 3 * rng.normal(size=n_groups)[codes] + rng.normal(size=len(X)) / 2
+    return X.assign(g=codes), y.rename("y")
+
+
+@contextmanager
+def no_warnings():
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        yield

@@ -25,7 +25,7 @@ from ..exceptions import warn
 from .stages import Prepared
 
 _CLEAR_EFFECT = 16  # the t^2 at which the lost part of a column is worth a warning
-_ROUNDING = 1e3 * np.finfo(float).eps
+_ROUNDING = 2 * np.finfo(float).eps
 _CENTRE_FIRST = "If they are powers or products, subtract each column's mean before forming them."
 
 
@@ -77,7 +77,9 @@ def _warn_if_signal_is_lost(problem: Problem, prepared: Prepared, model: Model) 
     magnitude = 1 + np.abs(terms.centre) / terms.scale
     rounding = _ROUNDING * (magnitude[lost] + magnitude[kept] @ np.abs(parts))
     matters = fixed_effect_tests(whitened, full)[1][len(kept) :] > _CLEAR_EFFECT
-    matters &= data.d_gram.diagonal()[len(kept) : -1] > data.n * rounding**2
+    rest = np.arange(len(kept), data.n_fixed)
+    explained = (data.d_gram[first][:, rest] * _regressions(data.d_gram, first, rest)).sum(axis=0)
+    matters &= data.d_gram[rest, rest] - explained > data.n * rounding**2
     if matters.any():
         names = prepared.survey.source.schema.names_of
         partners = kept[(np.abs(parts[:, matters]) > 1e-4).any(axis=1)]

@@ -143,6 +143,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     __metadata_request__score = {"groups": True}
 
     _fitted: Fitted
+    _copies = 1.0  # the peak memory of a fit, relative to an ordinary one
 
     def __init__(
         self,
@@ -213,7 +214,9 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         )
         check_group_survives(self.group)
         with one_blas_thread(), _progress(self.verbose) as tick:
-            found = survey(open_source(X, y, sample_weight, groups, resolve), settings)
+            found = survey(
+                open_source(X, y, sample_weight, groups, resolve), settings, self._copies
+            )
             fitted = self._estimate(found, settings, tick)
         self._publish(fitted)
         if self.reml and not fitted.reml:

@@ -52,6 +52,8 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     (True, ['days'])
     """
 
+    _copies = 2.5
+
     def __init__(
         self,
         group: str | int | None = None,

@@ -46,29 +46,31 @@ class Prepared:
     rows: Partitioned[Rows]
 
 
-def survey(source: Source, settings: Settings) -> Survey:
+def survey(source: Source, settings: Settings, copies: float) -> Survey:
     moments = source.rows.total(measure)
     check_size(moments, source.schema.weight_type)
     random = np.zeros(0, dtype=int)
     if check_groups(source, moments):
         random = random_candidates(source.schema, moments)
     check_covariance_size(len(random), diagonal=settings.diagonal)
-    _check_memory(source, moments, len(random), settings)
+    _check_memory(source, moments, len(random), settings, copies)
     return Survey(source, moments, random)
 
 
-def _check_memory(source: Source, moments: Moments, q: int, settings: Settings) -> None:
+def _check_memory(
+    source: Source, moments: Moments, q: int, settings: Settings, copies: float
+) -> None:
     """The multiples are those of the peaks that were measured over tables of many shapes."""
     p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
     rows = 0 if source.rows.local() is None else 2 * moments.n_rows * (p + q)
     if is_wide(p - 1, moments.n_effective):
         rows, p = 3 * rows + len(sizes) * q * p, min(p, int(moments.n_effective) // 2)
     rank = min(q, moments.largest_group)
-    reducing = len(sizes) * q * (3 * q + 3 * p)
+    reducing = len(sizes) * q * (2.5 * q + 1.5 * p)
     solving = len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
     hessian = 12 * q**2 if settings.diagonal else 5 * q**4 + 12 * q**2 * min(len(sizes), q**2)
     require_memory(
-        rows + max(reducing, solving + hessian) + 10 * p**2,
+        copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,
         f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
         "Offer fewer with random=[...] or random='intercept', and with fixed=[...]."
         + " Or pass a Dask DataFrame." * (rows > reducing),

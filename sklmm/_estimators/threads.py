@@ -2,14 +2,12 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
 
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_users: list[None] = []
-_limit = ExitStack()
+_owner = threading.Lock()
 
 
 @cache
@@ -19,15 +17,15 @@ def _controller() -> ThreadpoolController:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is process-wide, so concurrent fits share it and the last one lifts it."""
-    with _lock:
-        if not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users.append(None)
-    try:
+    """The limit is process-wide, and only the thread that set it can lift it.
+
+    So the first fit owns it, and fits that start meanwhile share it for as long as that one lasts.
+    """
+    if not _owner.acquire(blocking=False):
         yield
+        return
+    try:
+        with _controller().limit(limits=1, user_api="blas"):
+            yield
     finally:
-        with _lock:
-            _users.pop()
-            if not _users:
-                _limit.close()
+        _owner.release()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._model.likelihood import Whitened
-from .._model.linalg import cholesky_solve, row_dots
+from .._model.linalg import cholesky_solve, contrast, row_dots
 from .._model.sums import Reduced
 from .._typing import Array
 from .lasso import LassoSolution, solve_lasso
@@ -66,7 +66,7 @@ class Point:
     @property
     def noise(self) -> float:
         """How much of ``value`` may be rounding error."""
-        total = self.whitened.information[-1, -1] / self.sigma**2
+        total = self.whitened.information.diagonal() @ contrast(self.coef) ** 2 / self.sigma**2
         spread = self.whitened.data.n * self.norms.max(initial=0.0) ** 2
         return 2e-15 * (total + abs(self.value) + min(spread, 1e12)) + 1e-13
 

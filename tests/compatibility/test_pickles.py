@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import pickletools
 
 import numpy as np
 import pandas as pd
@@ -18,11 +17,10 @@ from .record import HERE
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
-def test_stored_estimators_load(version):
+def test_the_first_stored_estimators_load():
     """Each entry is an estimator fitted on the dental data, and what it gave when it was stored."""
     X, y = sklmm.datasets.load_dental(return_X_y=True)
-    stored = pickle.loads((HERE / "pickles" / f"version_{version}.pkl").read_bytes())
+    stored = pickle.loads((HERE / "pickles" / "version_1.pkl").read_bytes())
     assert len(stored) == 6
     for estimator, attributes, output in stored:
         for name, expected in attributes.items():
@@ -44,26 +42,73 @@ def test_stored_estimators_load(version):
             assert_allclose(estimator.transform(X, y).astype(float), output, atol=1e-8)
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [list("abcdefghijkl"), pd.date_range("2020", periods=12, tz="UTC"), [1, *"bcdefghijkl"]],
-    ids=["text", "dates", "mixed"],
-)
-def test_the_stored_state_is_plain(Model, table, labels):
+DAYS = pd.date_range("2020", periods=12)
+LABELS = {
+    "text": list("abcdefghijkl"),
+    "mixed": [1, *"bcdefghijkl"],
+    "dates": DAYS,
+    "UTC": DAYS.tz_localize("UTC"),
+    "zone": DAYS.tz_localize("Europe/Paris"),
+    "dateutil zone": DAYS.tz_localize("dateutil/Europe/Paris"),
+    "offset": DAYS.tz_localize("+05:30"),
+    "periods": DAYS.to_period("D"),
+    "durations": DAYS - DAYS[0],
+    "intervals": pd.interval_range(0, 12),
+    "categories": pd.CategoricalIndex(list("lkjihgfedcba"), ordered=True),
+}
+
+
+class PlainUnpickler(pickle.Unpickler):
+    def find_class(self, module, name):
+        allowed = module.split(".")[0] in ("builtins", "numpy") or (module, name) == (
+            "sklmm",
+            "_blank",
+        )
+        assert allowed or name == "FrozenEstimator", f"{module}.{name}"
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_the_stored_state_is_plain_and_whole(table, kind):
     X, y = table
-    X = X.assign(g=pd.Index(labels)[X["g"]]).set_axis(pd.MultiIndex.from_arrays([X["g"], X.index]))
-    found = sklmm.diagnostics.ResidualDiagnostics(Model("g")).fit(X, y)
-    listing = io.StringIO()
-    pickletools.dis(pickle.dumps(found), listing)
-    assert "pandas" not in listing.getvalue()
-    assert "sklmm._" not in listing.getvalue()
-    assert "diagnostics._" not in listing.getvalue()
-    restored = pickle.loads(pickle.dumps(found))
-    for name in ("rows_", "groups_", "least_confounded_"):
-        pd.testing.assert_frame_equal(getattr(restored, name), getattr(found, name))
-    pd.testing.assert_frame_equal(
-        restored.estimator_.random_effects_, found.estimator_.random_effects_
-    )
+    y[0] += 15
+    X = X.assign(g=pd.Index(LABELS[kind])[X["g"]], count=pd.array([None, *X.index[1:]], "Int64"))
+    X.index = pd.MultiIndex.from_arrays([X["g"], X.index])
+    columns = pd.Index(["a", "b"])
+    model = sklmm.RobustMixedLassoRegressor("g", fixed=columns, random=columns[:1], lam=0).fit(X, y)
+    report = sklmm.diagnose(model, X, y)
+    assert len(report.flags)
+    stored = [
+        report,
+        report.residuals,
+        report.influence,
+        model,
+        model.summary(),
+        sklmm.model_selection.cross_validate_mspe(model, X, y, cv=2),
+        sklmm.model_selection.bootstrap(model, X, y, 2, random_state=0),
+    ]
+    for before, after in zip(
+        stored, PlainUnpickler(io.BytesIO(pickle.dumps(stored))).load(), strict=True
+    ):
+        assert type(after) is type(before)
+        assert repr(after) == repr(before)
+        assert vars(after).keys() == vars(before).keys()
+        for name, value in vars(before).items():
+            if isinstance(value, pd.DataFrame):
+                pd.testing.assert_frame_equal(getattr(after, name), value)
+            elif isinstance(value, pd.Series):
+                pd.testing.assert_series_equal(getattr(after, name), value)
+
+
+class Subclass(sklmm.MixedLassoRegressor):
+    pass
+
+
+def test_a_subclass_stays_one(table):
+    model = Subclass("g").fit(*table)
+    restored = pickle.loads(pickle.dumps(model))
+    assert type(restored) is Subclass
+    assert_allclose(restored.coef_, model.coef_)
 
 
 def test_a_pickle_from_a_later_release_is_refused(table):

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.linalg import inv
 from numpy.testing import assert_allclose
-from scipy.stats import kstest
+from scipy.stats import chi2, kstest
 from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
@@ -97,11 +97,59 @@ def test_downdating_equals_brute_force_deletion(case, level):
     assert_table(found.dfbetas_, pd.DataFrame(dfbetas, columns=expected.names))
 
 
-def test_sample_weights_enter_as_w():
+def test_cooks_p_is_satterthwaites_for_the_dense_quadratic_form():
     X, y = unbalanced()
-    weight = np.random.default_rng(0).uniform(0.3, 2, len(y))
-    found = ResidualDiagnostics(MixedLassoRegressor("g")).fit(X, y, sample_weight=weight)
-    assert_table(found.rows_, Dense(found.estimator_, X, y, weight=weight).residual_rows())
+    influence = InfluenceDiagnostics(MixedLassoRegressor("g", lam=0, random=["a"])).fit(X, y)
+    d, expected = Dense(influence.estimator_, X, y), []
+    for unit in d.groups:
+        rest = np.setdiff1d(np.arange(len(y)), unit)
+        change, solved = inv(d.H) @ d.X.T @ d.Vi, d.X[rest].T @ d.Vi[np.ix_(rest, rest)]
+        change[:, rest] -= inv(solved @ d.X[rest]) @ solved
+        sizes = np.linalg.eigvals(d.H @ change @ d.V @ change.T).real
+        statistic, scale = (
+            (change @ d.y) @ d.H @ (change @ d.y) / d.sigma2,
+            sizes @ sizes / sizes.sum(),
+        )
+        expected.append(chi2.sf(statistic / scale, sizes.sum() / scale))
+    assert_allclose(influence.measures_["cooks_p"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("reml", [False, True])
+def test_likelihood_distance_and_relative_changes(Model, reml):
+    X, y = unbalanced()
+    influence = InfluenceDiagnostics(Model("g", lam=0, random=["a"], reml=reml), refit=True).fit(
+        X, y
+    )
+    model = influence.estimator_
+    d, Z = Dense(model, X, y), dense.columns(X, ["intercept", "a"])
+
+    def deviance(fit):
+        """On all the rows, with the full fit's weights and y*; they leave the determinant alone."""
+        root, shared = np.sqrt(d.w), d.labels[:, None] == d.labels
+        cov, x, z = fit.random_cov_.to_numpy(), d.X * root[:, None], Z * root[:, None]
+        residual = root * (d.y_star - fit.predict(X, level="population"))
+        omega = fit.sigma2_ * np.eye(len(y)) + shared * (z @ cov @ z.T)
+        restricted = np.linalg.slogdet(x.T @ inv(omega) @ x / (2 * np.pi))[1]
+        return dense.deviance(residual, z, d.labels, cov, fit.sigma2_) + reml * restricted
+
+    restored = model.sigma2_ * (-2 * model.loglik_ - deviance(model))  # squares given back
+    assert (restored > 1) if Model is RobustMixedLassoRegressor else (abs(restored) < 1e-6)
+    for label in (0, 3, 10):
+        refit = clone(model).fit(X[X["g"] != label], y[X["g"] != label])
+        expected = {
+            "likelihood_distance": deviance(refit) + restored / refit.sigma2_ + 2 * model.loglik_,
+            "rvc_sigma2": refit.sigma2_ / model.sigma2_ - 1,
+            "rvc_intercept": refit.random_cov_.iloc[0, 0] / model.random_cov_.iloc[0, 0] - 1,
+            "rvc_a": refit.random_cov_.iloc[1, 1] / model.random_cov_.iloc[1, 1] - 1,
+        }
+        assert_table(influence.measures_.loc[label], expected)
+        errors = influence.deletion_table([label]).loc["std_error", f"without {label}"]
+        assert_allclose(errors, refit.summary().fixed_effects["std_error"])
+        unit_errors = np.sqrt(np.diag(inv(d.H)) * refit.sigma2_)
+        change = (
+            model.summary().fixed_effects["estimate"] - refit.summary().fixed_effects["estimate"]
+        )
+        assert_allclose(influence.dfbetas_.loc[label], change / unit_errors, rtol=1e-6)
 
 
 def test_the_augmented_model_and_the_hayes_haslett_system_agree():

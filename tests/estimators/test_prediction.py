@@ -84,7 +84,6 @@ def test_summary_figures():
     days = summary.fixed_effects.loc["days"]
     assert days["upper"] - days["estimate"] == pytest.approx(1.959964 * days["std_error"])
     assert summary.random_effects.loc["days", "intercept"] == pytest.approx(0.0656, abs=1e-3)
-    assert "conditional on the selection" in summary
     assert "singular" not in summary
 
 

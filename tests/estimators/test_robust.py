@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.stats import chi2, median_abs_deviation
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm.datasets import load_sleepstudy, make_mixed_regression
 from sklmm.exceptions import DataWarning
 
-from ..data import assert_same_fit, panel, read, read_xy, reference
+from ..data import assert_same_fit, no_warnings, panel, read, read_xy, reference, trial
+from ..dense import Dense
 
 
 def spoiled_sleepstudy(factor):
@@ -21,8 +21,8 @@ def spoiled_sleepstudy(factor):
 
 def test_agrees_with_robustlmm_on_the_contaminated_sleep_study():
     model, expected = spoiled_sleepstudy(10), reference("robustlmm")["contaminated"]["robustlmm"]
-    assert model.intercept_ == pytest.approx(expected["coef"][0], abs=5)
-    assert model.coef_[1] == pytest.approx(expected["coef"][1], abs=1.5)
+    assert model.intercept_ == pytest.approx(expected["coef"][0], abs=model.intercept_se_ / 10)
+    assert model.coef_[1] == pytest.approx(expected["coef"][1], abs=model.coef_se_[1] / 10)
     assert model.outliers_[6::20].all()
     assert f"{model.outliers_.sum()} rows clipped, 0 rows down-weighted" in model.summary()
 
@@ -45,48 +45,18 @@ def test_with_nothing_to_clip_it_is_the_ordinary_estimator(table, params, c):
     assert (robust.y_corrected_ == table[1]).all()
 
 
-def test_leverage_weights_follow_their_formula(table):
-    X, y = table
-    X.loc[:3, "a"] += 9
-    steps = np.arange(len(X))
-    X = X.assign(
-        dummy=steps % 2, rare=steps < 3, season=np.sin(2 * np.pi * 3 * steps / 12) * (steps % 3 > 0)
-    )
-    model = RobustMixedLassoRegressor("g", random=["a"], delta=3).fit(X, y)
-    scores = (
-        (X[["a", "b", "c"]] - X[["a", "b", "c"]].median())
-        / median_abs_deviation(X[["a", "b", "c"]], scale="normal")
-    ) ** 2
-    ratio = np.minimum(chi2.ppf(0.95, 3) / scores.sum(axis=1), chi2.ppf(0.95, 1) / scores["a"])
-    assert_allclose(model.weights_, np.minimum(1, ratio**1.5))
-
-
-def test_mcd_sees_a_row_that_breaks_a_correlation(table):
-    X, y = table
-    X["c"] = X["b"] + 0.1 * X["c"]
-    X.loc[0, ["a", "b", "c"]] = [1, 2, 0]
-    weights = {
-        kind: RobustMixedLassoRegressor("g", leverage=kind).fit(X, y).weights_[0]
-        for kind in ("mad", "mcd")
-    }
-    assert weights["mad"] == 1
-    assert weights["mcd"] < 0.01
-
-
-def test_a_warning_names_the_columns_that_cost_the_weight(table):
-    X, y = table
-    X["income"] = np.exp(X.pop("c") * 1.5)
-    with pytest.warns(DataWarning, match=r"remove \d\d% .* because of 'income'\. "):
-        RobustMixedLassoRegressor("g", random=["income"]).fit(X, y)
-
-
 @pytest.mark.parametrize("params", [{}, {"method": "em", "bound": [0.5, 0.4, 0.3]}], ids=str)
 @pytest.mark.parametrize("fault", ["outliers", "leverage_points"])
 def test_it_finds_the_model_where_the_ordinary_fit_is_misled(params, fault):
     simulated = make_mixed_regression(60, 10, n_random_features=3, random_state=1, **{fault: 0.05})
     params = {"fixed": simulated.fixed, "random": simulated.random, **params}
     model = RobustMixedLassoRegressor("group", **params).fit(simulated.data, simulated.target)
-    assert_allclose(model.coef_[:9], simulated.coef, atol=0.07)
+    clean = ~simulated[fault]
+    oracle = MixedLassoRegressor("group", fixed=["x1", "x2"], random=["z1", "z2"], lam=0)
+    oracle.fit(simulated.data[clean], simulated.target[clean])
+    assert model.selected_fixed_ == simulated.true_fixed
+    unshrunk = model.summary().fixed_effects["unshrunk"][1:]
+    assert_allclose(unshrunk, oracle.coef_[:2], atol=oracle.coef_se_[0] / 2)
     assert model.selected_random_ == simulated.true_random
     assert (
         MixedLassoRegressor("group", **params).fit(simulated.data, simulated.target).sigma2_
@@ -140,8 +110,72 @@ def test_repeated_rows_do_not_collapse_the_scale():
     X, y = panel(seed=57)
     counts = np.random.default_rng(57).integers(0, 4, len(y))
     with pytest.warns(DataWarning, match="MAD is 0"):
-        model = RobustMixedLassoRegressor("g").fit(X, y, counts)
-    assert model.sigma2_ > MixedLassoRegressor("g").fit(X, y, counts).sigma2_ / 2
+        model = RobustMixedLassoRegressor("g", weight_type="frequency").fit(X, y, counts)
+    assert (
+        model.sigma2_
+        > MixedLassoRegressor("g", weight_type="frequency").fit(X, y, counts).sigma2_ / 2
+    )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_uneven_weights_do_not_collapse_the_scale(seed):
+    X, y = load_sleepstudy(return_X_y=True)
+    weight = 10 ** np.random.default_rng(seed).uniform(-3.5, 3.5, len(y))
+    with no_warnings():
+        model = RobustMixedLassoRegressor("subject", lam=0).fit(X, y, weight / weight.mean())
+    ordinary = MixedLassoRegressor("subject", lam=0).fit(X, y, weight / weight.mean())
+    assert model.coef_[1] == pytest.approx(ordinary.coef_[1], abs=ordinary.coef_se_[1] / 2)
+    assert model.outliers_.mean() < 0.25
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_vanishing_penalty_gives_the_unpenalized_fit(refit):
+    """Many exact zeros make the clipping limit hang on the model that it is taken from."""
+    X, _ = trial(90, 12)
+    rng = np.random.default_rng(0)
+    y = rng.normal(0.1, 0.6, len(X)) * rng.choice([0, 0.05, 1], len(X), p=[0.45, 0.35, 0.2])
+    y += (rng.random(360) < 0.05)[X.index // 3]
+    X = X.assign(a=X.index // 6 % 2, b=X.index // 3 % 2).drop(columns="c")
+    zero, tiny = (
+        RobustMixedLassoRegressor("g", lam=lam, refit=refit).fit(X, y) for lam in (0, 1e-6)
+    )
+    assert tiny.intercept_ == pytest.approx(zero.intercept_, abs=zero.intercept_se_ / 50)
+    assert tiny.scale_ == pytest.approx(zero.scale_, rel=0.01)
+
+
+def test_the_criterion_charges_for_gross_outliers():
+    X, y = trial()
+    y[::12] += 30
+    model = RobustMixedLassoRegressor("g", random="intercept", lam=0, leverage=None).fit(X, y)
+    room = (1 - Dense(model, X, y).leverage_rows()["leverage_random"]).sum()
+    expected = -2 * model.loglik_ + model.df_ * np.log(len(y)) / (1 - 20 / room) ** 2
+    assert model.criterion_ == pytest.approx(expected, abs=0.01)
+    assert f"{model.criterion_:.2f} with the charge for gross outliers" in model.summary()
+
+
+def test_the_search_runs_on_the_response_of_the_model_that_it_selects():
+    """The pilot's ten random effects absorb outliers in groups of five rows."""
+    simulated = make_mixed_regression(60, 5, coef=(1, 0, 1), outliers=0.05, random_state=0)
+    model = RobustMixedLassoRegressor("group").fit(simulated.data, simulated.target)
+    assert model.selected_random_ == simulated.true_random
+    assert model.path_["criterion"].min() == pytest.approx(model.criterion_, abs=2)
+
+
+def test_the_sandwich_follows_its_formula():
+    X, y = trial()
+    X.loc[:5, "a"] += 4
+    y[10::12] += 30
+    model = RobustMixedLassoRegressor("g", random="intercept", lam=0).fit(X, y)
+    d = Dense(model, X, y)
+    spread = np.sqrt(1 - d.leverage_rows()["leverage_random"])
+    clipped = (model.y_corrected_ - model.predict(X)) / spread
+    noise = np.average(clipped**2, weights=d.w) / np.average(~model.outliers_, weights=d.w) ** 2
+    noise *= len(y) / (len(y) - 4)
+    assert noise > model.sigma2_
+    errors = noise * np.eye(len(y)) + model.sigma2_ * d.Z @ d.D @ d.Z.T
+    estimator = np.linalg.solve(d.H, d.X.T @ d.Vi)
+    expected = np.sqrt(np.diag(estimator @ errors @ estimator.T))
+    assert_allclose(model.summary().fixed_effects["std_error"], expected, rtol=2e-3)
 
 
 def real_tables():
@@ -183,4 +217,7 @@ def test_real_data_in_raw_units_converge(Model, name):
     model = Model(group, **params).fit(X, y)
     assert model.converged_
     assert model.path_["converged"].all()
-    assert model.score(X, y) > 0.55
+    # Its fitted values are those of the ordinary mixed model with the same effects.
+    same = {"fixed": model.selected_fixed_, "random": model.selected_random_, "lam": 0}
+    plain = Model(group, **same).fit(X, y)
+    assert np.sqrt(np.mean((model.predict(X) - plain.predict(X)) ** 2) / plain.sigma2_) < 0.12

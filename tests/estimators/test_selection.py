@@ -55,10 +55,12 @@ def test_path_solutions_are_optimal_for_the_dense_likelihood(covariance, seed):
             *zip(beta[:, None], gradient[:4, None], strict=True),
             *zip(factor, gradient[4:-1].reshape(4, 4), strict=True),
         ]
-        for (value, slope), cost in zip(blocks, price, strict=True):
+        # Under a full covariance a random effect can also go for the parameters that it costs.
+        can_be_pruned = [False] * 4 + [covariance == "full"] * 4
+        for (value, slope), cost, pruned in zip(blocks, price, can_be_pruned, strict=True):
             if value.any():
                 assert_allclose(slope, -cost * value / np.linalg.norm(value), atol=5e-4, rtol=1e-4)
-            else:
+            elif not pruned:
                 assert np.linalg.norm(slope) <= cost + 1e-4
                 dropped += 1
         # No direction outside the span of the factor lowers the objective either.

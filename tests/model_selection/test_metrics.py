@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.linalg import inv
 from scipy.stats import multivariate_normal
+from sklearn.ensemble import VotingRegressor
 from sklearn.linear_model import Ridge
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.pipeline import make_pipeline
@@ -84,3 +85,19 @@ def test_other_regressors_and_unknown_names(table):
         get_scorer("log_likelihood")(ridge, X, y)
     with pytest.raises(InputError, match="'neg_mspe'"):
         get_scorer("mspe")
+
+
+def test_an_ensemble_has_no_population_level(table):
+    pair = VotingRegressor([("a", MixedLassoRegressor("g")), ("b", Ridge())]).fit(*table)
+    with pytest.raises(InputError, match="VotingRegressor cannot ask"):
+        get_scorer("neg_marginal_mspe")(pair, *table)
+
+
+def test_scorers_that_may_prefer_an_empty_model_are_documented_as_such(table):
+    X, y = table
+    fits = [MixedLassoRegressor("g", lam=lam).fit(X[::2], y[::2]) for lam in (1, 1e5)]
+    for name in get_scorer_names()[:4]:
+        good, empty = (get_scorer(name)(fit, X[1::2], y[1::2]) for fit in fits)
+        assert good > empty
+    assert len(get_scorer_names()) == 7
+    assert "The last three describe a fit and are **no tuning criterion**" in get_scorer.__doc__

@@ -8,20 +8,20 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from sklearn.base import clone
-from sklearn.compose import make_column_transformer
-from sklearn.ensemble import RandomForestRegressor
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import RandomForestRegressor, VotingRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LassoCV, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, ShuffleSplit, cross_val_score
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm.datasets import load_wage_panel
 from sklmm.exceptions import GroupsWarning, InputError
 from sklmm.model_selection import WithinGroupKFold, bootstrap, cross_validate_mspe
 
-from ..data import panel, scaling
+from ..data import panel, scaling, trial
 
 
 @pytest.mark.parametrize(
@@ -131,12 +131,19 @@ def test_bootstrap_equals_a_plain_loop_over_relabelled_groups(Model):
     X, y = panel()
     model = Model("g", random=["a"])
     result = bootstrap(model, X, y, 6, random_state=0, n_jobs=2)
-    coefs = []
+    coefs, sds, intercepts = [], [], []
     for drawn in np.random.RandomState(0).randint(12, size=(6, 12)):
         rows = pd.concat(
             [X.assign(y=y)[X["g"] == old].assign(g=new) for new, old in enumerate(drawn)]
         )
-        coefs.append(clone(model).fit(rows[X.columns], rows["y"]).coef_[:3])
+        fit = clone(model).fit(rows[X.columns], rows["y"])
+        coefs.append(fit.coef_[:3])
+        intercepts.append(fit.intercept_)
+        sds.append(np.sqrt([*np.diag(fit.random_cov_), fit.sigma2_]))
+    assert_allclose(result.random_sd_samples, sds, rtol=1e-5)
+    assert_allclose(result.random_sd_intervals["std_error"], np.std(sds, axis=0, ddof=1), rtol=1e-4)
+    spread = np.std(np.c_[intercepts, coefs], axis=0, ddof=1)
+    assert_allclose(result.coef_intervals["std_error"], spread, rtol=1e-4)
     assert_allclose(result.coef_samples[["a", "b", "c"]], coefs, rtol=1e-6)
     assert_allclose(
         result.coef_intervals[["lower", "upper"]][1:].T,
@@ -177,3 +184,82 @@ def test_pipelines_get_the_kind_of_table_that_was_passed(table, convert, step):
     assert_allclose(cross_validate_mspe(models, convert(X), y, group=3, cv=2).mspe, expected.mspe)
     samples = bootstrap(pipeline, convert(X), y, 2, group=3, random_state=0).coef_samples
     assert_allclose(samples, bootstrap(model, X, y, 2, random_state=0).coef_samples)
+
+
+@pytest.mark.parametrize(
+    "columns", [make_column_selector("^g$"), lambda _: ["g"], [False, False, False, True]], ids=type
+)
+def test_a_baseline_gets_the_group_column_however_it_asks(columns):
+    def baseline(columns):
+        encode = make_column_transformer((OneHotEncoder(), columns), remainder="passthrough")
+        return make_pipeline(encode, Ridge())
+
+    numbers = make_column_transformer(("passthrough", make_column_selector(dtype_include="number")))
+    models = {
+        "by name": baseline(["g"]),
+        "other": baseline(columns),
+        "every number": make_pipeline(numbers, Ridge()),
+        "plain": Ridge(),
+    }
+    mspe = cross_validate_mspe(models, *trial(), group="g", cv=2, target="new_rows").mspe["mspe"]
+    assert mspe["other"] == pytest.approx(mspe["by name"])
+    assert mspe["every number"] == pytest.approx(mspe["plain"])
+
+
+@pytest.mark.parametrize("inner", [KFold(3, shuffle=True), ShuffleSplit(2)], ids=type)
+def test_random_state_reaches_splitters(inner):
+    search = GridSearchCV(Ridge(), {"alpha": np.geomspace(1, 300, 12)}, cv=inner)
+    outer = WithinGroupKFold(2, shuffle=True)
+    first, second = (
+        cross_validate_mspe(
+            search, *trial(8), group="g", cv=outer, target="new_rows", random_state=0
+        )
+        for _ in range(2)
+    )
+    pd.testing.assert_frame_equal(first.predictions, second.predictions)
+    assert inner.random_state is outer.random_state is None
+
+
+def test_a_seed_alone_does_not_shuffle():
+    labels = list("aaaabbbb")
+    with pytest.warns(UserWarning, match="shuffle=True"):
+        splitter = WithinGroupKFold(2, random_state=1)
+    assert next(splitter.split(labels, groups=labels))[1].tolist() == [0, 2, 5, 7]
+
+
+@pytest.mark.parametrize("searched", [False, True])
+def test_resampling_schools_for_a_model_of_classes(searched):
+    X, y = trial(36, 6)
+    X["school"] = X["g"] // 3
+    model = MixedLassoRegressor("g", random="intercept", lam=0)
+    wrapped = GridSearchCV(model, {}, cv=GroupKFold(2)) if searched else model
+    result = bootstrap(wrapped, X, y, 3, group="school", random_state=0)
+    assert result.coef_intervals.index.tolist() == ["intercept", "a", "b", "c"]
+    for sample, drawn in enumerate(np.random.RandomState(0).randint(12, size=(3, 12))):
+        parts = [
+            X[X["school"] == old].assign(g=X["g"] % 3 + 3 * new) for new, old in enumerate(drawn)
+        ]
+        rows = pd.concat(parts).drop(columns="school")
+        expected = clone(model).fit(rows, y[rows.index]).random_cov_.iloc[0, 0] ** 0.5
+        assert result.random_sd_samples["intercept"][sample] == pytest.approx(expected)
+    models = {"mixed": wrapped, "pooled": Ridge()}
+    mspe = cross_validate_mspe(models, X, y, group="school", cv=3).fold_mspe
+    for name, each, columns in [("mixed", model, list("abcg")), ("pooled", Ridge(), list("abc"))]:
+        scores = cross_val_score(
+            each,
+            X[columns],
+            y,
+            groups=X["school"],
+            cv=GroupKFold(3),
+            scoring="neg_mean_squared_error",
+        )
+        assert_allclose(mspe[name], -scores)
+
+
+def test_what_has_no_one_fitted_model_is_refused(table):
+    model = MixedLassoRegressor("g")
+    with pytest.raises(InputError, match="got VotingRegressor.*one by one"):
+        bootstrap(VotingRegressor([("a", model), ("b", Ridge())]), *table)
+    for function in (bootstrap, cross_validate_mspe):
+        with pytest.raises(InputError, match="Set refit=True"):
+            function(GridSearchCV(model, {"lam": [1]}, refit=False), *table)

@@ -8,6 +8,8 @@ from numpy.testing import assert_allclose
 from sklearn import config_context
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer, TransformedTargetRegressor
+from sklearn.ensemble import BaggingRegressor
+from sklearn.feature_selection import RFE, RFECV, SelectFromModel, SequentialFeatureSelector
 from sklearn.impute import SimpleImputer
 from sklearn.inspection import permutation_importance
 from sklearn.model_selection import (
@@ -20,10 +22,11 @@ from sklearn.model_selection import (
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from sklmm import MixedLassoRegressor
 from sklmm.exceptions import GroupsWarning, InputError
 from sklmm.metrics import get_scorer
 
-from ..data import panel
+from ..data import panel, trial
 
 GOOD = 0.85  # an R² that these data reach only with the groups
 
@@ -135,3 +138,54 @@ def test_a_column_and_the_keyword_must_agree(Model, table):
         model.fit(X, y, groups=X["g"][::-1])
     with pytest.raises(InputError, match="level='population'"):
         model.predict(X.drop(columns="g"))
+
+
+@pytest.fixture
+def counts():
+    """The labels come first, and the covariates are whole numbers that could pass for labels."""
+    X, y = trial()
+    return (X * [9, 9, 9, 1]).round()[["g", "a", "b", "c"]], y
+
+
+def test_selectors_keep_the_group_column_by_its_importance(counts):
+    X, y = counts
+    model, getter = MixedLassoRegressor(0, random="intercept"), "feature_importances_"
+    expected = clone(model).fit(X, y)
+    assert_allclose(expected.feature_importances_[1:], np.abs(expected.coef_ * X.std(ddof=0))[1:])
+    eliminated = RFE(model, n_features_to_select=3, importance_getter=getter).fit(X, y)
+    assert eliminated.support_.tolist() == [True, True, True, False]
+    assert eliminated.score(X, y) > 0.95
+    selector = SelectFromModel(MixedLassoRegressor("g"), importance_getter=getter)
+    pipeline = make_pipeline(selector.set_output(transform="pandas"), MixedLassoRegressor("g"))
+    assert pipeline.fit(X, y)[-1].feature_names_in_.tolist() == ["g", "a", "b"]
+    assert BaggingRegressor(model, n_estimators=2, random_state=0).fit(X, y).score(X, y) > 0.95
+
+
+@pytest.mark.parametrize(
+    ("tool", "group", "cure"),
+    [
+        (RFE, 0, "importance_getter='feature_importances_'"),
+        (RFE, "g", "group=0"),
+        (lambda model: RFECV(model, cv=2), 0, "importance_getter"),
+        (lambda model: RFE(model, importance_getter="feature_importances_"), 2, "first column"),
+        (lambda model: SequentialFeatureSelector(model, cv=2), 0, "refit='stepwise'"),
+        (lambda model: BaggingRegressor(model, max_features=0.8), 0, "max_features"),
+        (lambda model: BaggingRegressor(model, bootstrap_features=True), 0, "bootstrap_features"),
+        (BaggingRegressor, "g", "as a position"),
+        (
+            lambda model: make_pipeline(
+                SelectFromModel(model).set_output(transform="pandas"), model
+            ),
+            "g",
+            "importance_getter",
+        ),
+    ],
+)
+def test_tools_that_would_lose_the_group_column_fail_with_the_cure(counts, tool, group, cure):
+    with pytest.raises(ValueError, match=cure):
+        tool(MixedLassoRegressor(group, random="intercept")).fit(*counts)
+
+
+def test_a_selector_that_shifts_the_group_position_warns(counts):
+    with pytest.warns(GroupsWarning, match="SelectFromModel will drop the group column"):
+        SelectFromModel(MixedLassoRegressor(0)).fit(*counts)
