@@ -13,7 +13,7 @@ from sklmm import MixedLassoRegressor
 
 
 def _record(model: Any, truth: Any, is_right: bool) -> list[float]:
-    """Exact recovery, convergence, and the share of the true fixed effects' intervals that cover."""
+    """Exact recovery, convergence, and the coverage of the true fixed effects."""
     table = model.summary().fixed_effects.reindex(truth.index)  # a dropped effect is not covered
     return [is_right, model.converged_, truth.between(table["lower"], table["upper"]).mean()]
 

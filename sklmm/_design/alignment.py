@@ -13,9 +13,10 @@ import pandas as pd
 
 from ..exceptions import InputError, warn
 
-# Dask names a result after the operations that were fused into it. Those that two collections
-# share are never fused, so these words in every name mean that each ran its own.
-_MAY_REORDER = re.compile("merge|join|shuffle|sort|fused")
+# Dask names a result after the operations that were fused into it, and never fuses one that two
+# collections share. So a reordering step in one name ran for that collection alone, and "fused"
+# in every name may hide one.
+_REORDERS = re.compile("merge|join|shuffle|sort")
 _AS_READ = re.compile("read|frompandas")
 _CURE = "Persist the one DataFrame that holds them all, and then take the columns from it."
 
@@ -56,7 +57,8 @@ def check_alignment(collections: dict[str, Any], partitions: list[tuple]) -> Non
     if confirmed.all():
         return
     names = " and ".join(collections)
-    if permuted.any() or all(any(map(_MAY_REORDER.search, each)) for each in origins):
+    reordered = any(_REORDERS.search(name) for each in origins for name in each)
+    if permuted.any() or reordered or all("fused" in " ".join(each) for each in origins):
         raise InputError(
             f"{names} were persisted apart after a step that can reorder rows, so their rows may "
             f"no longer match. {_CURE}"

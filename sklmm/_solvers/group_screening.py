@@ -75,8 +75,8 @@ def screen_group_level(
 ) -> Array:
     """The positions of the fixed candidates that go on.
 
-    A model without the crowded columns gives each group one standardized score for the random
-    effect. The lasso then regresses those m scores on the columns.
+    A model without the crowded columns gives each group a standardized prediction of the random
+    effect. The lasso then regresses those m values on the columns.
     """
     sums = rows.total(_column_sums)
     n_groups = len(sums.zz.ids)
@@ -95,8 +95,9 @@ def screen_group_level(
     whitened = point.whitened
     x = whitened.whitener @ reduction.reduce(sums.zx.in_label_order())
     values = np.concatenate([x, (whitened.d @ contrast(point.coef))[:, :, None]], axis=2)
+    cov = point.cov_factor @ point.cov_factor.T + 1e-8 * np.eye(len(point.norms))  # may be zero
     for effect, columns in crowds.items():
-        z = whitened.z[:, :, effect]
+        z = whitened.z @ cov[effect]
         direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]
         order = fixed.priority[columns[fixed.priority]]
         scores = row_dots(transposed(values[:, :, np.append(order, -1)]), direction[:, None])

@@ -49,7 +49,6 @@ LABELS = {
     "dates": DAYS,
     "UTC": DAYS.tz_localize("UTC"),
     "zone": DAYS.tz_localize("Europe/Paris"),
-    "dateutil zone": DAYS.tz_localize("dateutil/Europe/Paris"),
     "offset": DAYS.tz_localize("+05:30"),
     "periods": DAYS.to_period("D"),
     "durations": DAYS - DAYS[0],
@@ -98,6 +97,14 @@ def test_the_stored_state_is_plain_and_whole(table, kind):
                 pd.testing.assert_frame_equal(getattr(after, name), value)
             elif isinstance(value, pd.Series):
                 pd.testing.assert_series_equal(getattr(after, name), value)
+
+
+def test_a_zone_of_dateutil_is_stored_by_its_name(table):
+    X, y = table
+    X = X.assign(g=DAYS.tz_localize("dateutil/Europe/Paris")[X["g"]])
+    model = sklmm.MixedLassoRegressor("g").fit(X, y)
+    restored = PlainUnpickler(io.BytesIO(pickle.dumps(model))).load()
+    assert_allclose(restored.predict(X), model.predict(X))
 
 
 class Subclass(sklmm.MixedLassoRegressor):

@@ -66,9 +66,8 @@ def test_the_robust_fit_judges_a_row_by_its_own_precision(means):
     X, y, n = means
     y[n.argmax()] += 3  # 6.7 of its own standard deviations, and 1 of the roughest rows'
     model = RobustMixedLassoRegressor("g", weight_type="precision").fit(X, y, n)
-    assert sklmm.diagnose(model, X, y, sample_weight=n).flags["position"].dropna().tolist() == [
-        n.argmax()
-    ]
+    scores = sklmm.diagnose(model, X, y, sample_weight=n).rows["outlier_score"]
+    assert scores.abs().idxmax() == n.argmax()
     assert model.outliers_[n.argmax()]
     assert model.outliers_[n < 30].mean() < 0.15
     assert model.scale_ == pytest.approx(40**0.5, rel=0.15)
@@ -130,9 +129,9 @@ def test_even_frequencies_raise_no_alarm(Model, weight):
     weights = np.full(len(y), weight)
     model = Model("g", random="intercept", lam=0, weight_type="frequency").fit(X, y, weights)
     report = sklmm.diagnose(model, X, y, sample_weight=weights)
-    assert report.rows["conditional_std"].var() == pytest.approx(
-        1, abs=0.25 if weight < 1 else 0.05
-    )
+    # A quarter of a row each, 20 rows count as 5, and their mean costs a fifth of them.
+    expected = 1 if weight > 1 else (4 / 5) / (1 + 0.5 / 5)
+    assert report.rows["conditional_std"].var() == pytest.approx(expected, abs=0.02)
     assert "tails" not in repr(report)
 
 

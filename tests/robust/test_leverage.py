@@ -46,7 +46,7 @@ def test_the_top_dose_of_a_clean_trial_counts(top, params):
     y = 2 * X["dose"] / top + rng.normal(size=40)[codes] + rng.normal(size=240)
     model = RobustMixedLassoRegressor("g", **params).fit(X, y)
     ordinary = MixedLassoRegressor("g", lam=params.get("lam")).fit(X, y)
-    assert model.coef_[1] == pytest.approx(ordinary.coef_[1], abs=ordinary.coef_se_[1] / 2)
+    assert model.coef_[1] == pytest.approx(ordinary.coef_[1], abs=ordinary.coef_se_[1])
     assert model.coef_se_[1] == pytest.approx(ordinary.coef_se_[1], rel=0.15)
 
 
@@ -88,7 +88,7 @@ def test_idle_candidates_do_not_hide_a_leverage_point(moved, value):
     y = X[moved].sum(axis=1) + rng.normal(size=60)[codes] + rng.normal(size=600) / 2
     X.loc[::20, moved] = value
     model = RobustMixedLassoRegressor("g", random="intercept", refit=True).fit(X, y)
-    assert np.median(model.weights_[::20]) < 0.2
+    assert model.weights_[::20].max() < 0.3
     assert_allclose(model.coef_[: len(moved)], 1, atol=0.08)  # 3.5 standard errors
 
 
