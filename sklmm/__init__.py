@@ -8,7 +8,7 @@ from ._estimators.robust import RobustMixedLassoRegressor
 from ._estimators.summary import Summary
 from ._report.report import Report, diagnose
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "MixedLassoRegressor",
