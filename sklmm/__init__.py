@@ -5,7 +5,7 @@ import sys
 from . import datasets, diagnostics, exceptions, metrics, model_selection, plotting
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
-from ._estimators.summary import Summary
+from ._inference.summary import Summary
 from ._report.report import Report, diagnose
 
 __version__ = "0.2.0"

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from ._storage import record
 
+
+@record("section")  # format 1 names it by this module, so it must stay importable from here
 @dataclass(frozen=True)
 class Section:
     title: str

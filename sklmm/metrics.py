@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._design.grouping import Grouping
-from ._design.sample import Sample
-from ._design.table import as_response, listing, read_numbers, read_weights
 from ._estimators.prediction import Forecast, forecast, predictive_sd, warn_if_groups_lost
-from ._estimators.storage import reduce_by_name
+from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
+from ._input.grouping import Grouping
+from ._input.sample import Sample
+from ._input.table import as_response, listing, read_numbers, read_weights
 from ._model.linalg import inverse_root, times
+from ._storage import reduce_by_name
 from ._typing import Array
 from .diagnostics._deletion import delete_groups
 from .diagnostics._linearized import Linearized, linearize
@@ -37,14 +38,14 @@ class _HeldOut:
     sample_weight: Any
 
     def squared_errors(self, level: str) -> tuple[Array, Array]:
-        found = unwrap(self.estimator)
-        if found.is_mixed:
-            predicted = found.predict(
-                self.X, groups=found.groups_argument(self.groups), level=level
+        unwrapped = unwrap(self.estimator)
+        if unwrapped.is_mixed:
+            predicted = unwrapped.predict(
+                self.X, groups=unwrapped.groups_argument(self.groups), level=level
             )
-        elif level == "population" and mixed_models(found.model):
+        elif level == "population" and mixed_models(unwrapped.model):
             raise InputTypeError(
-                f"{type(found.model).__name__} cannot ask the mixed models inside it for "
+                f"{type(unwrapped.model).__name__} cannot ask the mixed models inside it for "
                 "population-level predictions. Score them one by one, or use 'neg_mspe' on new "
                 "groups."
             )
@@ -55,15 +56,16 @@ class _HeldOut:
 
     @cached_property
     def fitted(self) -> Any:
-        return unwrap_mixed(self.estimator).model._fitted
+        return fitted_state(unwrap_mixed(self.estimator).model)
 
     @cached_property
     def sample(self) -> Sample:
-        found = unwrap_mixed(self.estimator)
-        return found.model._read(
-            found.features(self.X),
-            y=found.response(self.y),
-            groups=found.groups_argument(self.groups),
+        unwrapped = unwrap_mixed(self.estimator)
+        return read_rows(
+            unwrapped.model,
+            unwrapped.features(self.X),
+            y=unwrapped.response(self.y),
+            groups=unwrapped.groups_argument(self.groups),
             sample_weight=self.sample_weight,
         )
 
@@ -88,11 +90,11 @@ def _trimmed_mspe(held: _HeldOut) -> float:
 
 
 def _log_likelihood(held: _HeldOut) -> float:
-    found, sample, sigma2 = held.forecast(), held.sample, held.fitted.sigma2
-    codes = found.codes if sample.groups is not None else np.arange(len(found.mean))
+    predicted, sample, sigma2 = held.forecast(), held.sample, held.fitted.sigma2
+    codes = predicted.codes if sample.groups is not None else np.arange(len(predicted.mean))
     grouping, root = Grouping.from_codes(codes), np.sqrt(sample.weight)
-    spread = grouping.sort(found.random_parts()[0] * root[:, None])
-    errors = grouping.sort((sample.response - found.mean) * root)
+    spread = grouping.sort(predicted.random_parts()[0] * root[:, None])
+    errors = grouping.sort((sample.response - predicted.mean) * root)
     whitener = inverse_root(grouping.cross(spread, spread))
     explained = times(whitener, grouping.total(spread * errors[:, None]))
     logdet = -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
@@ -103,9 +105,9 @@ def _log_likelihood(held: _HeldOut) -> float:
 
 
 def _outlier_fraction(held: _HeldOut) -> float:
-    found, sample = held.forecast(), held.sample
-    limit = _OUTLYING * predictive_sd(held.fitted, found, sample.precision)
-    return -np.average(np.abs(sample.response - found.mean) > limit, weights=sample.frequency)
+    predicted, sample = held.forecast(), held.sample
+    limit = _OUTLYING * predictive_sd(held.fitted, predicted, sample.precision)
+    return -np.average(np.abs(sample.response - predicted.mean) > limit, weights=sample.frequency)
 
 
 _SCORES: dict[str, Callable[[_HeldOut], Any]] = {

@@ -1,1 +1,1 @@
-"""From the user's table to validated, scaled rows sorted by group."""
+"""What is to be fitted: the candidates, the covariance pattern, scaling, and the way back."""

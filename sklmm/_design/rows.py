@@ -1,59 +1,10 @@
-"""Sorted rows, and the interface that lets them live in memory or on a cluster."""
+"""The rows as the solvers see them."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Generic, Protocol, TypeVar
 
-import numpy as np
-
+from .._input.grouping import Grouping
 from .._typing import Array
-from .grouping import Grouping
-from .sample import Sample
-
-T = TypeVar("T")
-T_co = TypeVar("T_co", covariant=True)
-
-
-class Partitioned(Protocol[T_co]):
-    """A table in one or more parts. Functions take a part, then ``args``."""
-
-    def map(self, function: Callable[..., T], *args: Any) -> "Partitioned[T]":
-        """Transform every part."""
-
-    def total(self, function: Callable[..., T], *args: Any) -> T:
-        """Add up the results of all parts."""
-
-    def local(self) -> T_co | None:
-        """The whole table, if it is in this process."""
-
-
-@dataclass(frozen=True)
-class InMemory(Generic[T_co]):
-    """A table in one part."""
-
-    part: T_co
-
-    def map(self, function: Callable[..., T], *args: Any) -> Partitioned[T]:
-        return InMemory(function(self.part, *args))
-
-    def total(self, function: Callable[..., T], *args: Any) -> T:
-        return function(self.part, *args)
-
-    def local(self) -> T_co | None:
-        return self.part
-
-
-@dataclass(frozen=True)
-class RawRows:
-    """Rows sorted by group, in the user's units."""
-
-    values: Array
-    response: Array
-    frequency: Array  # how many rows each stands for
-    leverage_weight: Array
-    grouping: Grouping
-    precision: Array | float = 1.0  # sigma^2 over the variance of the error
 
 
 @dataclass(frozen=True)
@@ -64,7 +15,7 @@ class Rows:
     z: Array
     y: Array
     frequency: Array
-    leverage_weight: Array
+    working_weight: Array
     grouping: Grouping
     precision: Array | float = 1.0
 
@@ -76,20 +27,9 @@ class Rows:
     @property
     def copy_weight(self) -> Array:
         """The weight of each of the rows that a row stands for."""
-        return self.precision * self.leverage_weight
+        return self.precision * self.working_weight
 
 
-def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
-    """Sort a sample by group. ``ids`` renumbers its groups; without groups there is one."""
-    codes = np.zeros(len(sample.weight), dtype=int)
-    if sample.groups is not None:
-        codes = sample.groups.codes if ids is None else ids[sample.groups.codes]
-    grouping = Grouping.from_codes(codes)
-    return RawRows(
-        values=grouping.sort(sample.values),
-        response=grouping.sort(sample.response),
-        frequency=grouping.sort(sample.frequency),
-        precision=grouping.sort(sample.weight) if sample.is_precision else 1.0,
-        leverage_weight=np.ones(len(codes)),
-        grouping=grouping,
-    )
+def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
+    x = rows.x if len(fixed) == rows.x.shape[1] else rows.x.T[fixed].T
+    return replace(rows, x=x, z=rows.z if len(random) == rows.z.shape[1] else rows.z.T[random].T)

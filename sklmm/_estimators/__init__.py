@@ -1,1 +1,1 @@
-"""The scikit-learn surface: parameters, fit, predict and summary."""
+"""The scikit-learn surface: parameters, fit, prediction and wrappers."""

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.schema import INTERCEPT
+from .._inference.fitted import Fitted
+from .._input.schema import INTERCEPT
 from .._typing import Array
-from .fitted import Fitted
 
 
 def effects_table(fitted: Fitted, spherical: Array, labels: pd.Index | None) -> pd.DataFrame:
@@ -65,11 +65,4 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
     }
     if schema.named:
         attributes["feature_names_in_"] = np.array(schema.names, dtype=object)
-    if robust := fitted.robust:
-        attributes |= {
-            "scale_": robust.scale,
-            "weights_": robust.weights,
-            "y_corrected_": robust.y_corrected,
-            "outliers_": robust.outliers,
-        }
-    return attributes
+    return attributes | (fitted.robust.attributes() if fitted.robust else {})

@@ -5,32 +5,26 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
 
-import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.metrics import r2_score
-from sklearn.utils.validation import check_is_fitted
 from tqdm import tqdm
 
-from .._design.sample import Sample, read_sample
-from .._design.schema import INTERCEPT, resolve_schema
-from .._design.source import open_source
-from .._design.table import is_dask
-from .._model.sums import group_sums, reduce_sums
-from .._solvers.search import Search, fit_without_penalty
-from .._solvers.unpenalized import fit_pilot
-from .._typing import Array
-from ..exceptions import InputError, warn
-from .attributes import effects_table, public_attributes
+from .._design.training import TrainingTable, describe_table, scale_table
+from .._inference.assembly import assemble
+from .._inference.fitted import Fitted
+from .._input.schema import resolve_schema
+from .._input.source import open_source
+from .._model.reduced import reduce_sums
+from .._model.sums import group_sums
+from .._selection.search import select_model
+from .._selection.settings import Settings
+from .._selection.stages import check_memory, pose_problem, screen_candidates
+from ..exceptions import warn
 from .callers import check_group_survives
-from .fitted import Fitted, assemble
-from .parameters import Settings, choice, read_settings
-from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
-from .stages import Survey, pose_problem, prepare, screen_candidates, survey
-from .storage import pack, reduce_by_name, unpack
-from .summary import Summary, summarize
+from .parameters import read_settings
+from .predictor import FittedMixedModel
 from .threads import one_blas_thread
+
+_NEARLY_EXACT = 1e-10  # residual squares, as a share of the total
 
 
 @contextmanager
@@ -42,7 +36,7 @@ def _progress(verbose: int) -> Iterator[Callable[[], object]]:
         yield bar.update
 
 
-class MixedLassoRegressor(RegressorMixin, BaseEstimator):
+class MixedLassoRegressor(FittedMixedModel):
     """A linear mixed model whose fixed and random effects are selected by adaptive lasso.
 
     For group i, ``y_i = X_i beta + Z_i b_i + e_i``. The fit minimizes::
@@ -139,10 +133,7 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
     """
 
     __metadata_request__fit = {"groups": True}
-    __metadata_request__predict = {"groups": True}
-    __metadata_request__score = {"groups": True}
 
-    _fitted: Fitted
     _copies = 1.0  # the peak memory of a fit, relative to an ordinary one
 
     def __init__(
@@ -214,11 +205,26 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
         )
         check_group_survives(self.group)
         with one_blas_thread(), _progress(self.verbose) as tick:
-            found = survey(
-                open_source(X, y, sample_weight, groups, resolve), settings, self._copies
+            source = open_source(X, y, sample_weight, groups, resolve)
+            table = describe_table(
+                source, settings.covariance, fit_intercept=settings.fit_intercept
             )
-            fitted = self._estimate(found, settings, tick)
+            check_memory(table, self._copies)
+            fitted = self._estimate(table, settings, tick)
         self._publish(fitted)
+        self._warn_about(fitted)
+        return self
+
+    def _estimate(
+        self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
+    ) -> Fitted:
+        scaled = screen_candidates(scale_table(table), settings)
+        problem = pose_problem(
+            scaled, reduce_sums(scaled.rows.total(group_sums)).data, settings, tick
+        )
+        return assemble(scaled, problem, select_model(problem, settings.plan), settings)
+
+    def _warn_about(self, fitted: Fitted) -> None:
         if self.reml and not fitted.reml:
             warn(
                 "A penalized fit is by ML, so reml=True reaches only its standard errors and "
@@ -230,145 +236,9 @@ class MixedLassoRegressor(RegressorMixin, BaseEstimator):
                 "max_iter, offer fewer random effects, or use covariance='diagonal'.",
                 ConvergenceWarning,
             )
-        elif fitted.sigma2 * fitted.n < 1e-10 * fitted.gram[-1, -1]:
+        elif fitted.sigma2 * fitted.n < _NEARLY_EXACT * fitted.gram[-1, -1]:
             warn(
                 "The model reproduces y almost exactly, so sigma2_, the likelihood and the "
                 "standard errors mean little. Check that no column gives y away, and that y "
                 "varies within groups."
             )
-        return self
-
-    def _estimate(self, found: Survey, settings: Settings, tick: Callable[[], object]) -> Fitted:
-        plan = settings.plan
-        prepared = screen_candidates(prepare(found, settings), settings)
-        data = reduce_sums(prepared.rows.total(group_sums)).data
-        problem = pose_problem(prepared, data, settings, tick)
-        if plan.is_unpenalized:
-            selection = fit_without_penalty(problem, plan.reml)
-        else:
-            selection = Search(problem, fit_pilot(problem, plain=plan.method == "em")).run(plan)
-        return assemble(prepared, problem, selection, settings)
-
-    def _publish(self, fitted: Fitted) -> None:
-        attributes = public_attributes(fitted)
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(attributes, _fitted=fitted)
-
-    def _read(self, X: Any, **arguments: Any) -> Sample:
-        check_is_fitted(self)
-        return read_sample(X, self._fitted.schema, owner=type(self).__name__, **arguments)
-
-    def _predictor(self, X: Any, groups: Any, level: str) -> Callable:
-        """A function that predicts X, or any part of it."""
-        check_is_fitted(self)
-        fitted = self._fitted
-        grouped = choice("level", level, ("group", "population")) == "group"
-        if grouped:
-            warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        known = fitted.labels if grouped and len(fitted.random_candidates) else None
-        if is_dask(X):
-            from .._design.cluster import check_ahead
-
-            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
-        return partial(_predict, fitted, type(self).__name__, known is not None)
-
-    def predict(
-        self, X: Any, groups: Any = None, level: str = "group", return_std: bool = False
-    ) -> Any:
-        """Predict the response.
-
-        Parameters
-        ----------
-        X : table of shape (n_samples, n_features)
-            Named columns may come in any order. A Dask DataFrame gives a lazy Dask Series.
-        groups : array-like of shape (n_samples,), default=None
-            The group labels, when they are not a column of X.
-        level : {"group", "population"}, default="group"
-            "group" adds the predicted random effects of known groups; an unseen group gets the
-            population mean. "population" ignores the groups and needs no group column.
-        return_std : bool, default=False
-            Also return the predictive standard deviation of a new observation of weight 1.
-
-        Returns
-        -------
-        mean : ndarray of shape (n_samples,)
-        std : ndarray of shape (n_samples,)
-            Only with ``return_std``.
-        """
-        predict = self._predictor(X, groups, level)
-        if is_dask(X):
-            from .._design.cluster import map_predictions
-
-            return map_predictions(predict, X, groups, return_std)
-        return predict(X, groups, return_std)
-
-    def predict_random_effects(self, X: Any, y: Any, groups: Any = None) -> pd.DataFrame:
-        """Predict the random effects of any groups from their own rows, with no refit.
-
-        Returns
-        -------
-        DataFrame
-            The groups in X by the random candidates, laid out like ``random_effects_``.
-        """
-        sample = self._read(X, y=y, groups=groups)
-        if sample.groups is None:
-            raise InputError("predict_random_effects needs the group labels. Pass groups=.")
-        effects = effects_from_rows(self._fitted, sample)
-        return effects_table(self._fitted, effects, sample.groups.labels)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
-        """The R² of the group-level predictions."""
-        if is_dask(X) and is_dask(y):
-            from .._design.cluster import score_partitions
-
-            return score_partitions(
-                self._predictor(X, groups, "group"), X, y, sample_weight, groups
-            )
-        return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
-
-    def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: a selected fixed or random effect, or the group column."""
-        check_is_fitted(self)
-        schema, design = self._fitted.schema, self._fitted.design
-        used = [*design.fixed.columns, *design.random.columns]
-        used.append(INTERCEPT if schema.group is None else schema.group)
-        mask = np.isin(np.arange(len(schema.names)), used)
-        return mask.nonzero()[0] if indices else mask
-
-    def summary(self, alpha: float = 0.05, linearization: str = "active") -> Summary:
-        """Describe the fit, as text that also renders as HTML in a notebook.
-
-        Parameters
-        ----------
-        alpha : float, default=0.05
-            The intervals have level ``1 - alpha``.
-        linearization : {"active", "ridge"}, default="active"
-            Standard errors with the selection held, or from the ridge approximation to the
-            lasso, equation (3.13) of Garcia (2021).
-        """
-        check_is_fitted(self)
-        return summarize(self._fitted, type(self).__name__, alpha, linearization)
-
-    __reduce_ex__ = reduce_by_name
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_fitted" in state:  # the public attributes are rebuilt from it on loading
-            for name in public_attributes(self._fitted):
-                state.pop(name, None)
-        return pack(state)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"weight_type": None, **unpack(state)})  # format 1 had none
-        if "_fitted" in state:
-            self._publish(self._fitted)
-
-
-def _predict(
-    fitted: Fitted, owner: str, use_groups: bool, X: Any, groups: Any, return_std: bool
-) -> Any:
-    sample = read_sample(
-        X, fitted.schema, need_y=False, groups=groups, use_groups=use_groups, owner=owner
-    )
-    found = forecast(fitted, sample)
-    return (found.mean, predictive_sd(fitted, found)) if return_std else found.mean

@@ -1,41 +1,16 @@
 """Checking the estimators' parameters."""
 
 import math
-import numbers
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from .._design.covariance import PATTERNS
+from .._input.arguments import choice, number
+from .._selection.settings import Plan, Settings
 from .._solvers.newton import Control
-from .._solvers.search import Plan
 from ..exceptions import InputError
-
-
-@dataclass(frozen=True)
-class Settings:
-    plan: Plan
-    control: Control
-    criterion: str | float
-    diagonal: bool
-    fit_intercept: bool
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)
-
-
-def choice(name: str, value: Any, options: tuple) -> Any:
-    if not isinstance(value, str | bool | np.bool_ | None) or value not in options:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
-    return value
-
-
-def number(name: str, value: Any, wanted: str, allowed: Callable[[float], bool]) -> float:
-    if not _is_number(value) or not allowed(value):
-        raise InputError(f"{name} must be {wanted}; got {value!r}.")
-    return float(value)
 
 
 def _grid(
@@ -81,6 +56,6 @@ def read_settings(params: dict[str, Any]) -> Settings:
         plan=plan,
         control=Control(tol, int(max_iter)),
         criterion=criterion,
-        diagonal=choice("covariance", params["covariance"], ("full", "diagonal")) == "diagonal",
+        covariance=PATTERNS[choice("covariance", params["covariance"], tuple(PATTERNS))],
         fit_intercept=bool(choice("fit_intercept", params["fit_intercept"], (False, True))),
     )

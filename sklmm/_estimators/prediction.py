@@ -4,19 +4,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.labels import locate, warn_if_mistyped
-from .._design.leverage import weigh_rows
-from .._design.rows import Rows, sort_rows
-from .._design.sample import Sample
+from .._design.rows import Rows
 from .._design.scaling import scale_rows
-from .._model.clipping import anchor_on, residuals
+from .._inference.fitted import Fitted
+from .._input.labels import locate, warn_if_mistyped
+from .._input.rows import sort_rows
+from .._input.sample import Sample
 from .._model.linalg import row_dots, times
 from .._model.posterior import Posterior, posterior
-from .._model.sums import group_sums, reduce_sums
-from .._model.vetting import vet_rows
+from .._model.reduced import reduce_sums
+from .._model.sums import group_sums
 from .._typing import Array
 from ..exceptions import GroupsWarning, warn
-from .fitted import Fitted
 
 _CHUNK = 20_000  # rows whose groups' matrices are gathered at once
 
@@ -51,11 +50,11 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     return Forecast(mean, x, loadings, effects, codes)
 
 
-def predictive_sd(fitted: Fitted, found: Forecast, precision: Array | float = 1.0) -> Array:
-    variance = np.empty(len(found.mean))
+def predictive_sd(fitted: Fitted, predicted: Forecast, precision: Array | float = 1.0) -> Array:
+    variance = np.empty(len(predicted.mean))
     for start in range(0, len(variance), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        spread, x = found.random_parts(rows)
+        spread, x = predicted.random_parts(rows)
         variance[rows] = fitted.sigma2 * row_dots(spread, spread)
         variance[rows] += row_dots(x @ fitted.coef_cov, x)
     return np.sqrt(variance + fitted.sigma2 / precision)
@@ -80,27 +79,13 @@ def model_rows(
     With ``trust_training`` the sample has the training groups, and their effects are not solved
     for again.
     """
-    raw, robust = sort_rows(sample), fitted.robust
-    if robust is None:
-        rows = scale_rows(raw, fitted.design)
+    if fitted.robust is None:
+        rows = scale_rows(sort_rows(sample), fitted.design)
         return rows, rows.y
-    if robust.vetting is None:
-        raw = weigh_rows(raw, robust.leverage)
-    elif clip:
-        raw = vet_rows(
-            raw, robust.leverage, robust.vetting, trust_training and bool(fitted.random_names)
-        )
-    elif trust_training and robust.weights is not None and len(robust.weights) == len(sample.index):
-        raw = replace(raw, leverage_weight=raw.grouping.sort(robust.weights[sample.positions]))
-    else:  # no response can clear these rows
-        raw = weigh_rows(raw, robust.vetting.suspicion)
+    has_effects = bool(fitted.random_names)
+    raw = fitted.robust.weigh(sample, trust_training, has_effects, has_response=clip)
     rows = scale_rows(raw, fitted.design)
-    if not clip:
-        return rows, rows.y
-    anchored, anchor = scale_rows(raw, robust.design), robust.anchor
-    if not (trust_training and fitted.random_names):
-        anchor = anchor_on(anchored, anchor, robust.c, robust.scale)[0]
-    return rows, residuals(anchored, anchor).corrected(robust.c * robust.scale)
+    return rows, fitted.robust.corrected(raw, trust_training and has_effects) if clip else rows.y
 
 
 def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:

@@ -1,12 +1,17 @@
 """RobustMixedLassoRegressor."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
-from .fitted import Fitted
+from .._design.training import TrainingTable
+from .._inference.assembly import assemble
+from .._inference.fitted import Fitted
+from .._input.arguments import choice, number
+from .._robust.clipping import ReferenceFit
+from .._robust.fit import MEMORY_COPIES, RobustSettings, estimate_robustly
+from .._robust.state import RobustState
+from .._selection.settings import Settings
 from .ordinary import MixedLassoRegressor
-from .parameters import Settings, choice, number
-from .robust_stages import RobustSettings, estimate_robustly, mark_untouched
-from .stages import Survey
 
 
 class RobustMixedLassoRegressor(MixedLassoRegressor):
@@ -52,7 +57,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     (True, ['days'])
     """
 
-    _copies = 2.5
+    _copies = MEMORY_COPIES
 
     def __init__(
         self,
@@ -101,12 +106,23 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         self.delta = delta
         self.leverage = leverage
 
-    def _estimate(self, found: Survey, settings: Settings, tick: Callable[[], object]) -> Fitted:
+    def _estimate(
+        self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
+    ) -> Fitted:
         robust = RobustSettings(
             c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
             delta=number("delta", self.delta, "a positive number", lambda value: 0 < value < 1e3),
             leverage=choice("leverage", self.leverage, ("mad", "mcd", None)),
         )
-        if robust.is_off or found.moments.constant[-1]:
-            return mark_untouched(super()._estimate(found, settings, tick), found.source)
-        return estimate_robustly(found, settings, robust, tick)
+        if robust.is_off or table.moments.constant[-1]:
+            fitted = super()._estimate(table, settings, tick)
+            reference = ReferenceFit(
+                fitted.coef, fitted.cov_factor, fitted.effects.mean, fitted.effects.root
+            )
+            state = RobustState.untouched(
+                fitted.design, reference, fitted.sigma2**0.5, table.source
+            )
+            return replace(fitted, robust=state)
+        fit = estimate_robustly(table, settings, robust, tick)
+        fitted = assemble(fit.scaled, fit.problem, fit.selection, settings, fit.coef_cov)
+        return replace(fitted, robust=fit.state)

@@ -15,7 +15,7 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.table import as_frame
+from .._input.table import as_frame
 from ..exceptions import InputTypeError
 from .ordinary import MixedLassoRegressor
 
@@ -103,15 +103,15 @@ def unwrap(estimator: Any) -> Unwrapped:
 
 
 def unwrap_mixed(estimator: Any) -> Unwrapped:
-    found = unwrap(estimator)
-    if hasattr(found.model, "fit"):
-        check_is_fitted(found.model)
-    if not found.is_mixed:
+    unwrapped = unwrap(estimator)
+    if hasattr(unwrapped.model, "fit"):
+        check_is_fitted(unwrapped.model)
+    if not unwrapped.is_mixed:
         raise InputTypeError(
             "Expected a MixedLassoRegressor, a RobustMixedLassoRegressor, or a Pipeline or a "
-            f"refitted search that ends in one; got {type(found.model).__name__}."
+            f"refitted search that ends in one; got {type(unwrapped.model).__name__}."
         )
-    return found
+    return unwrapped
 
 
 def parts_of(estimator: Any) -> list[Any]:

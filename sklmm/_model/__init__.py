@@ -1,1 +1,1 @@
-"""The linear mixed model on per-group sums, in plain NumPy."""
+"""The marginal model: sums, the likelihood and its derivatives, and predicted effects."""

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._storage import record
 from .._typing import Array
-from .likelihood import loadings
 from .linalg import contrast, inverse_root, times, transposed
-from .sums import Reduced
+from .marginal import loadings
+from .reduced import Reduced
 
 
+@record("posterior")
 @dataclass(frozen=True)
 class Posterior:
     """``a_i`` has mean ``mean_i`` and variance ``sigma^2 root_i' root_i``, given beta.

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import bdtrc, ndtr
 
+from .._estimators.predictor import fitted_state
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
 
@@ -22,43 +23,43 @@ def _some(labels: list, most: int = 6) -> str:
 
 
 def _flag_findings(report: Diagnosis) -> list[str]:
-    flags, found = report.flags, []
+    flags, sentences = report.flags, []
     if flags.empty:
         return ["No group and no row stands out, given how many were tested."]
     for measure, what in _GROUP_FINDINGS.items():
         if labels := flags.loc[flags["measure"] == measure, "group"].tolist():
-            found.append(f"{what}: {_some(labels)}.")
+            sentences.append(f"{what}: {_some(labels)}.")
     if len(rows := flags[flags["level"] == "row"]):
         worst = rows.iloc[0]
         where = f" in {worst['group']}" if report.is_grouped else ""
         lead = "One row is" if len(rows) == 1 else f"{len(rows)} rows are"
-        found.append(
+        sentences.append(
             f"{lead} far from the fit{': ' if len(rows) == 1 else '. The worst is '}row "
             f"{worst['row']}{where}, at {abs(worst['value']):.1f} standard deviations."
         )
-    return found
+    return sentences
 
 
 def _model_findings(report: Diagnosis) -> list[str]:
     """A pattern is reported only if it is both clear and large."""
-    found, robust = [], report.model._fitted.robust is not None
+    sentences, robust = [], fitted_state(report.model).robust is not None
     pure = report.residuals.least_confounded_["residual"].abs()
     far, expected = int((pure > 3).sum()), 2 * ndtr(-3)
     if far > 2 * expected * len(pure) and bdtrc(far - 1, len(pure), expected) < _LEVEL:
         cure = "The robust fit limits their pull." if robust else "Try RobustMixedLassoRegressor."
-        found.append(
+        sentences.append(
             f"The errors have heavier tails than a normal distribution: {far / len(pure):.1%} lie "
             f"beyond 3 standard deviations, against 0.3% expected. {cure}"
         )
     serial = report.groups["box_pierce_p"].dropna() < 0.05
     if serial.sum() > 0.12 * len(serial) and bdtrc(serial.sum() - 1, len(serial), 0.05) < _LEVEL:
-        found.append(
+        sentences.append(
             f"Neighbouring rows are correlated in {serial.sum()} of {len(serial)} groups, against "
             "5% expected. The model assumes they are not, so its standard errors are probably too "
             "small and it may select too much. The group bootstrap allows for this."
         )
     if report.time.name == ARBITRARY:
-        found.append(
+        sentences.append(
             "The rows are sorted by the response, so their order was not tested for serial "
             "dependence. If they have a time, pass it as time=."
         )
@@ -67,11 +68,11 @@ def _model_findings(report: Diagnosis) -> list[str]:
     if fitted.nunique() > 1 and size.nunique() > 1:
         trend = np.corrcoef(fitted, size)[0, 1]
         if abs(trend) > 0.15 and 2 * ndtr(-abs(trend) * len(pairs) ** 0.5) < _LEVEL:
-            found.append(
+            sentences.append(
                 f"The residuals spread {'more' if trend > 0 else 'less'} as the fitted value grows "
                 f"(rank correlation {trend:.2f}). A transformation of the response may help."
             )
-    return found
+    return sentences
 
 
 def _refit_findings(report: Diagnosis) -> list[str]:

@@ -6,8 +6,8 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from .._estimators.storage import Stored
-from ..diagnostics._diagnosis import Diagnosis, examine
+from .._storage import Stored
+from ..diagnostics._diagnosis import Diagnosis, Options
 from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
 from ..plotting._style import require
 from .findings import findings
@@ -122,17 +122,5 @@ def diagnose(
     >>> sklmm.diagnose(model, X, y).flagged_groups
     ['M09', 'M13']
     """
-    found = examine(
-        model,
-        X,
-        y,
-        groups=groups,
-        sample_weight=sample_weight,
-        time=time,
-        refit=refit,
-        linearization=linearization,
-        alpha=alpha,
-        n_jobs=n_jobs,
-        verbose=verbose,
-    )
-    return Report(**vars(found))
+    options = Options(groups, sample_weight, time, refit, linearization, alpha, n_jobs, verbose)
+    return Report.of(model, X, y, options)

@@ -1,1 +1,1 @@
-"""Fitting and selection on reduced data, in plain NumPy."""
+"""One minimization: Newton steps, the penalty and its exact step, and EM."""

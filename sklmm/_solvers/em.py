@@ -4,13 +4,12 @@ The covariance factor is ``diag(d) U`` with U unit lower triangular.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._model.likelihood import whiten
 from .._model.linalg import (
     cholesky_solve,
     contrast,
@@ -21,20 +20,35 @@ from .._model.linalg import (
     row_dots,
     transposed,
 )
-from .._model.sums import SIGNS, Reduced
+from .._model.reduced import Reduced
 from .._typing import Array
-from .problem import Model, Problem
+from .problem import FitProblem, Model, Pilot
 from .quadratic import QuadraticStep
-from .unpenalized import Pilot
 
-BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))
-_INNER_STEPS = 100
+_INNER_STEPS = 100  # E-steps for one update of U, at most
 _TOLERANCE_RATIO = 100  # Pen.LME's 1e-4 at the default tol
-_CLEAN_STEPS = 20  # E-steps that all update y*; it then moves so little that once a loop will do
-_ZERO = 1e-6
+_REFRESH_STEPS = 20  # E-steps that all call the hook; later, once a loop will do
+_ZERO = 1e-6  # in sigmas: Pen.LME rounds to six decimals
 _PINV_CUTOFF = 1.5e-8  # that of R's MASS::ginv
 
-Cleaner = Callable[[Array, Array], Reduced]  # new data, from the coefficients and L
+
+@dataclass(frozen=True)
+class FurtherMoments:
+    """What an E-step adds for data that is more than its rows."""
+
+    square: Array | float  # to each group's second moment of the spherical effects
+    with_response: Array  # to the sum of Z' y times those effects
+    residual_squares: float
+
+
+class ResponseHook(Protocol):
+    """A response that depends on the estimates."""
+
+    def refresh(self, coef: Array, cov_factor: Array) -> Reduced:
+        """The data, over all candidates, at these estimates."""
+
+    def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> FurtherMoments:
+        """For some columns of that data, given the spherical effects' posterior variance."""
 
 
 @dataclass(frozen=True)
@@ -44,14 +58,14 @@ class _Expectation:
     mean: Array
     square: Array
     sigma2: float
-    echo: Array  # the expected sum of Z' y times the effects in the data's restored term
+    with_response: Array  # as in FurtherMoments
 
 
 class _Run:
     """The state of one run, on the random effects that are still alive."""
 
     def __init__(
-        self, problem: Problem, pilot: Pilot, bound: float | None, lam: float | None
+        self, problem: FitProblem, pilot: Pilot, bound: float | None, lam: float | None
     ) -> None:
         start = pilot.model
         self.problem, self.lam = problem, lam
@@ -77,7 +91,7 @@ class _Run:
         # Pen.LME's tolerance is in the user's units. Here the unit of a coefficient is its
         # standard error times the root of the number of rows.
         known = np.isin(self.fixed, start.fixed)
-        information = whiten(self.data, factor).information[:-1, :-1]
+        information = self.data.at(factor).information[:-1, :-1]
         variances = 1 / np.maximum(information.diagonal(), 1e-100)
         variances[known] = invert_gram(information[known][:, known]).diagonal()
         self.units = sigma * np.sqrt(self.data.n * variances)
@@ -103,7 +117,7 @@ class _Run:
         # Pen.LME watches beta alone, which says nothing when beta cannot move.
         return size if size > 1e-9 else change[self.p :].max(initial=0.0)
 
-    def expect(self) -> _Expectation:
+    def expect(self, hook: ResponseHook | None) -> _Expectation:
         data, factor = self.data, self.values[self.p :, None] * self.unit
         combination = contrast(self.values[: self.p])
         n_groups, q = len(self.zz), len(factor)
@@ -112,24 +126,22 @@ class _Run:
         scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
         mean = (variance @ scores[:, :, None])[:, :, 0]
         squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
-        square, echo = mean[:, :, None] @ mean[:, None, :], np.zeros((q, q))
-        if data.restored:
-            cross = transposed(data.z) @ data.restored.pair
-            means = variance @ (factor.T @ cross)
-            signed = transposed(means * SIGNS)
-            square += means @ signed
-            echo = (cross @ signed).sum(axis=0)
-            squares += data.restored.squares(data.restored.pair) - np.vdot(factor, echo)
+        further = (
+            hook.moments(data, factor, variance)
+            if hook
+            else FurtherMoments(0.0, np.zeros((q, q)), 0.0)
+        )
+        square = mean[:, :, None] @ mean[:, None, :] + further.square
+        squares += further.residual_squares
         sigma2 = max(float(squares), 1e-13 * data.d_gram[-1, -1]) / data.n
         square += sigma2 * variance
-        return _Expectation(mean, square, sigma2, echo)
+        return _Expectation(mean, square, sigma2, further.with_response)
 
     def update_sizes(self, moments: _Expectation) -> None:
         """Minimize the expected residual sum of squares, a quadratic in (beta, d)."""
         p, unit, gram = self.p, self.unit, self.data.d_gram
         cross = ((unit @ moments.mean.T)[:, None, :] @ self.zd.transpose(1, 0, 2))[:, 0]
-        if self.data.restored:
-            cross[:, -1] += row_dots(unit, moments.echo)
+        cross[:, -1] += row_dots(unit, moments.with_response)
         matrix = np.empty((len(self.values), len(self.values)))
         matrix[:p, :p], matrix[p:, :p], matrix[:p, p:] = gram[:p, :p], cross[:, :p], cross[:, :p].T
         square = unit @ (flat(moments.square) @ unit.T).reshape(moments.square.shape)
@@ -153,7 +165,9 @@ class _Run:
         square = moments.square[:, live][:, :, live].reshape(-1, size**2)
         kron = (scaled.T @ square).reshape(size, size, size, size)
         scores = (self.zd @ contrast(self.values[: self.p]))[:, live] * d[live]
-        cross = scores.T @ moments.mean[:, live] + d[live, None] * moments.echo[live][:, live]
+        cross = (
+            scores.T @ moments.mean[:, live] + d[live, None] * moments.with_response[live][:, live]
+        )
         target = (cross - np.einsum("akbk->ab", kron))[below, beside]
         at = below * size + beside
         matrix = kron.transpose(0, 2, 1, 3).reshape(size**2, -1).take(at, axis=0).take(at, axis=1)
@@ -179,7 +193,7 @@ def _pseudo_solve(matrix: Array, target: Array) -> Array:
     return solution
 
 
-def _on_independent_columns(problem: Problem, coef: Array) -> tuple[Array, Array]:
+def _on_independent_columns(problem: FitProblem, coef: Array) -> tuple[Array, Array]:
     """The program's ridge can share an effect among dependent columns; gather it on a basis."""
     gram, order = problem.data.d_gram[:-1, :-1], problem.fixed.priority
     used = order[((coef != 0) | problem.fixed.keep)[order]]
@@ -191,12 +205,12 @@ def _on_independent_columns(problem: Problem, coef: Array) -> tuple[Array, Array
 
 
 def fit_em(
-    problem: Problem,
+    problem: FitProblem,
     pilot: Pilot,
     *,
     bound: float | None = None,
     lam: float | None = None,
-    clean: Cleaner | None = None,
+    hook: ResponseHook | None = None,
 ) -> Model:
     """One run from the pilot, under a bound or with the penalty ``2 sigma^2 lam``."""
     run = _Run(problem, pilot, bound, lam)
@@ -207,29 +221,30 @@ def fit_em(
         n_iter, outer = n_iter + 1, run.values
         for step in range(_INNER_STEPS):
             n_steps += 1
-            if clean is not None and (n_steps <= _CLEAN_STEPS or not step):
-                run.use(clean(*run.estimates()))
-            inner, moments = run.values, run.expect()
+            if hook is not None and (n_steps <= _REFRESH_STEPS or not step):
+                run.use(hook.refresh(*run.estimates()))
+            inner, moments = run.values, run.expect(hook)
             run.update_sizes(moments)
             if run.moved(inner) < tolerance:
                 break
         converged = run.moved(outer) < tolerance
-        if not problem.diagonal:
+        if problem.covariance.has_covariances:
             run.update_unit(moments)
         run.forget_dropped()
 
     coef, factor = run.estimates()
     coef, fixed = _on_independent_columns(problem, coef)
     factor[row_dots(factor, factor) < _ZERO**2] = 0.0
-    whitened = whiten(judged, factor[pilot.random])
-    sigma2 = whitened.residual_squares(coef[run.fixed]) / judged.n
+    marginal = judged.at(factor[pilot.random])
+    squares = marginal.residual_squares(coef[run.fixed])
+    sigma2 = squares / judged.n
     used = float(run.program.weights @ np.abs(run.values)) / max(run.n_penalized, 1)
     problem.tick()
     return Model(
         coef=coef,
         cov_factor=factor[:, factor.any(axis=0)],
         sigma2=sigma2,
-        deviance=whitened.deviance(coef[run.fixed], sigma2),
+        deviance=marginal.deviance(squares, sigma2),
         fixed=fixed,
         converged=converged,
         n_iter=n_iter,

@@ -6,9 +6,9 @@ import numpy as np
 
 from .._model.linalg import cholesky_of_gram, contrast, inverse_root, row_dots, transposed
 from .._model.posterior import solve_groups
-from .._model.sums import Reduced
+from .._model.reduced import Reduced
 from .._typing import Array
-from .newton import Control, Minimum, minimize, start_at
+from .newton import Control, Minimum, minimize
 from .objective import Objective, Point
 
 _UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
@@ -33,13 +33,13 @@ def may_have_other_modes(point: Point) -> bool:
     The first then favour a large variance and the second a small one. A slope is measured apart
     from the first effect, which is the intercept where there is one.
     """
-    whitened = point.whitened
-    z = transposed(whitened.data.z)
+    marginal = point.marginal
+    z = transposed(marginal.data.z)
     information = row_dots(z, z)
     overlap = row_dots(z[:, 1:], z[:, :1])
     information[:, 1:] -= overlap**2 / np.maximum(information[:, :1], 1e-300)
-    expected = point.sigma**2 * (whitened.z**2).sum(axis=1)
-    squares = whitened.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
+    expected = point.sigma**2 * (marginal.z**2).sum(axis=1)
+    squares = marginal.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
     for sizes, own in zip(information.T, squares.T, strict=True):
         order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
         is_uneven = len(order) and sizes[order].mean() > _UNEVEN * sizes[order[len(order) // 20]]
@@ -62,7 +62,11 @@ def _starts(objective: Objective, point: Point) -> Iterator[Array]:
     data = objective.data
     unit = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
     scatter = _scatter_of_group_fits(data, point, unit)
-    yield np.diag(scatter.diagonal() ** 0.5) if objective.diagonal else cholesky_of_gram(scatter)
+    yield (
+        cholesky_of_gram(scatter)
+        if objective.covariance.has_covariances
+        else np.diag(scatter.diagonal() ** 0.5)
+    )
     yield np.diag(_SMALL * unit)
     for large in np.eye(data.n_random, dtype=bool) if data.n_random <= _MOST_ALONE else ():
         yield np.diag(np.where(large, _LARGE, _SMALL) * unit)
@@ -73,7 +77,7 @@ def best_mode(objective: Objective, first: Minimum, control: Control) -> Minimum
     if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
         return first
     trials = (
-        minimize(objective, start_at(objective, factor), control.in_passing())
+        minimize(objective, objective.at(factor), control.in_passing())
         for factor in _starts(objective, first.point)
     )
     best = min(trials, key=lambda trial: trial.point.value).point

@@ -1,49 +1,21 @@
 """The penalized likelihood, minimized over the fixed effects and sigma at a given L."""
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.likelihood import Whitened
-from .._model.linalg import cholesky_solve, contrast, row_dots
-from .._model.sums import Reduced
+from .._design.covariance import CovariancePattern
+from .._model.derivatives import Score, score_at
+from .._model.linalg import contrast, row_dots
+from .._model.marginal import MarginalModel
+from .._model.reduced import Reduced
 from .._typing import Array
-from .lasso import LassoSolution, solve_lasso
+from .lasso import LassoSolution
+from .penalty import GuardRidge, Penalty
 
-
-@dataclass(frozen=True)
-class Objective:
-    """``-loglik + fixed_penalty' |beta| + random_penalty' s``, with ``s_j = sigma |L_j|``.
-
-    ``ridge`` adds ``k/2 log(1 + ridge |L_j|^2 / k)`` for each row, with k a quarter of the
-    number of groups. It starts as a ridge, but its pull on a huge variance is bounded.
-    """
-
-    data: Reduced
-    diagonal: bool
-    fixed_penalty: Array
-    random_penalty: Array
-    reml: bool = False
-    ridge: float = 0.0
-
-    @classmethod
-    def unpenalized(
-        cls, data: Reduced, diagonal: bool, *, reml: bool = False, ridge: float = 0.0
-    ) -> "Objective":
-        return cls(data, diagonal, np.zeros(data.n_fixed), np.zeros(data.n_random), reml, ridge)
-
-    @property
-    def n(self) -> float:
-        return self.data.n - self.reml * self.data.n_fixed
-
-    @property
-    def ridge_limit(self) -> float:
-        return self.data.n_groups / 4
-
-    def ridge_rate(self, norms: Array) -> Array:
-        """The ridge's derivative in each row norm, over that norm."""
-        return self.ridge / (1 + self.ridge / self.ridge_limit * norms**2)
+_RIDGE_LIMIT = 1 / 4  # per group: the ridge then shrinks a huge variance by a fifth at most
+_ROUNDING = 2e-15  # relative, in a sum of many terms
+_LARGEST_SPREAD = 1e12  # beyond it, an allowance for rounding would excuse any step
 
 
 @dataclass(frozen=True)
@@ -52,7 +24,7 @@ class Point:
 
     cov_factor: Array
     norms: Array  # of its rows
-    whitened: Whitened
+    marginal: MarginalModel
     lasso: LassoSolution
     sigma: float
     residual_squares: float
@@ -66,77 +38,67 @@ class Point:
     @property
     def noise(self) -> float:
         """How much of ``value`` may be rounding error."""
-        total = self.whitened.information.diagonal() @ contrast(self.coef) ** 2 / self.sigma**2
-        spread = self.whitened.data.n * self.norms.max(initial=0.0) ** 2
-        return 2e-15 * (total + abs(self.value) + min(spread, 1e12)) + 1e-13
+        total = self.marginal.information.diagonal() @ contrast(self.coef) ** 2 / self.sigma**2
+        spread = self.marginal.data.n * self.norms.max(initial=0.0) ** 2
+        return _ROUNDING * (total + abs(self.value) + min(spread, _LARGEST_SPREAD)) + 1e-13
 
 
-def _solve_sigma(n: float, slope: float, squares: float) -> float:
-    """The positive root of ``n s^2 + slope s^3 = squares``."""
-    n, sigma = float(n), math.sqrt(squares / n)
-    for _ in range(100 if slope else 0):
-        step = ((n + slope * sigma) - squares / sigma**2) / (2 * n / sigma + 3 * slope)
-        sigma -= step
-        if step < 1e-8 * sigma:  # the next one would be its square
-            break
-    return sigma
+@dataclass(frozen=True)
+class Gradient:
+    score: Score  # of the likelihood alone
+    row_rates: Array  # the penalties' derivative in each row norm, over that norm
+    values: Array  # the shape of L
+
+    @property
+    def in_covariance(self) -> Array:
+        """The gradient in ``L L'``, times two."""
+        return self.score.s_matrix + np.diag(self.row_rates)
 
 
-def _profile(
-    objective: Objective, whitened: Whitened, slope: float, coef: Array, sigma: float
-) -> tuple[LassoSolution, float]:
-    """Alternate the lasso with sigma.
+@dataclass(frozen=True)
+class Objective:
+    """``deviance / 2 + penalty``, with a guarding ridge if ``ridge`` is not zero."""
 
-    While the signs hold, beta is linear in sigma^2, so the alternation runs on scalars.
-    """
-    gram, target = whitened.information[:-1, :-1], whitened.information[-1, :-1]
-    penalty = objective.fixed_penalty
-    for _ in range(200):
-        lasso = solve_lasso(gram, target, penalty * sigma**2, coef)
-        coef, active, start = lasso.coef, lasso.active, sigma
-        squares = whitened.residual_squares(coef)
-        sigma = _solve_sigma(objective.n, slope, squares)
-        if not penalty.any():
-            break
-        pull = (penalty * np.sign(coef))[active]
-        direction = cholesky_solve(lasso.root, pull) * start**2
-        growth = float(pull @ direction) * start**2
-        rates = direction[pull != 0] / coef[active][pull != 0]
-        fastest, slowest = float(rates.max(initial=0.0)), float(rates.min(initial=0.0))
-        for _ in range(200):
-            change = (sigma / start) ** 2 - 1
-            holds = change * fastest < 1 and change * slowest < 1
-            if not holds:
-                break
-            moved = max(squares + growth * change * (change + 2), 1e-3 * squares)
-            sigma, before = _solve_sigma(objective.n, slope, moved), sigma
-            if abs(sigma - before) < 1e-11 * sigma:
-                break
-        if not holds:
-            continue
-        coef[active] -= direction * ((sigma / start) ** 2 - 1)
-        if len(active) == len(coef) or abs(sigma - start) < 1e-10 * sigma:
-            break
-        excess = np.abs(target - gram @ coef) - penalty * sigma**2
-        excess[active] = 0.0
-        if excess.max() <= 0:
-            break
-    return lasso, sigma
+    data: Reduced
+    covariance: CovariancePattern
+    penalty: Penalty
+    reml: bool = False
+    ridge: float = 0.0
 
+    @classmethod
+    def unpenalized(
+        cls, data: Reduced, covariance: CovariancePattern, *, reml: bool = False, ridge: float = 0.0
+    ) -> "Objective":
+        return cls(data, covariance, Penalty.none(data), reml, ridge)
 
-def evaluate(
-    objective: Objective, cov_factor: Array, whitened: Whitened, coef: Array, sigma: float
-) -> Point:
-    """The objective at L, starting the inner problem from ``coef`` and ``sigma``."""
-    norms = np.sqrt(row_dots(cov_factor, cov_factor))
-    slope = float(objective.random_penalty @ norms)
-    lasso, sigma = _profile(objective, whitened, slope, coef, sigma)
-    squares = whitened.residual_squares(lasso.coef)
-    deviance = whitened.logdet + objective.n * math.log(2 * math.pi * sigma**2) + squares / sigma**2
-    if objective.reml:
-        deviance += 2 * float(np.log(lasso.root.diagonal()).sum())
-    value = deviance / 2 + float(objective.fixed_penalty @ np.abs(lasso.coef)) + sigma * slope
-    if objective.ridge:
-        limit = objective.ridge_limit
-        value += limit / 2 * float(np.log1p(objective.ridge / limit * norms**2).sum())
-    return Point(cov_factor, norms, whitened, lasso, sigma, squares, deviance, value)
+    @property
+    def guard(self) -> GuardRidge:
+        return GuardRidge(self.ridge, _RIDGE_LIMIT * self.data.n_groups)
+
+    def evaluate(
+        self, marginal: MarginalModel, cov_factor: Array, coef: Array, sigma: float
+    ) -> Point:
+        """The objective at L, starting the inner problem from ``coef`` and ``sigma``."""
+        norms = np.sqrt(row_dots(cov_factor, cov_factor))
+        n = self.data.n - self.reml * self.data.n_fixed
+        lasso, sigma = self.penalty.profile(marginal, n, norms, coef, sigma)
+        squares = marginal.residual_squares(lasso.coef)
+        deviance = marginal.deviance(squares, sigma**2, lasso.root if self.reml else None)
+        value = deviance / 2 + self.penalty.fixed_value(lasso.coef)
+        value += sigma * self.penalty.random_value(norms)
+        if self.ridge:
+            value += self.guard.value(norms)
+        return Point(cov_factor, norms, marginal, lasso, sigma, squares, deviance, value)
+
+    def at(self, cov_factor: Array, coef: Array | None = None, sigma: float = 1.0) -> Point:
+        coef = np.zeros(self.data.n_fixed) if coef is None else coef
+        return self.evaluate(self.data.at(cov_factor), cov_factor, coef, sigma)
+
+    def gradient(self, point: Point) -> Gradient:
+        reml_root, norms = point.lasso.root if self.reml else None, point.norms
+        score = score_at(point.marginal, self.covariance, point.coef, point.sigma, reml_root)
+        rates = self.penalty.random_gradient(point.sigma) / np.where(norms > 0, norms, np.inf)
+        if self.ridge:
+            rates += self.guard.rates(norms)
+        values = score.s_matrix @ point.cov_factor + rates[:, None] * point.cov_factor
+        return Gradient(score, rates, values)

@@ -1,4 +1,4 @@
-"""What a search is given, and what each of its fits returns."""
+"""What a fit over some candidates is given, and what it returns."""
 
 import math
 from collections.abc import Callable
@@ -6,9 +6,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._model.sums import Reduced
+from .._design.covariance import CovariancePattern
+from .._model.reduced import Reduced
 from .._typing import Array
 from .newton import Control, Minimum
+from .penalty import Penalty
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Model:
     lam: float = 0.0
     bound: float = math.nan
     reml: bool = False
-    penalties: tuple[Array, Array] | None = None  # on the selected fixed and random effects
+    penalty: Penalty | None = None  # on the selected effects
 
     @property
     def random(self) -> Array:
@@ -38,27 +40,12 @@ class Model:
 
 
 @dataclass(frozen=True)
-class Criterion:
-    """The deviance, plus a cost for each parameter and a further one for each effect."""
+class Pilot:
+    """The REML fit of the full model, and the sizes that give the first adaptive weights."""
 
-    cost: float
-    fixed_cost: float
-    random_cost: float
-    diagonal: bool
-    intercept: bool
-    inflation: float = 1.0
-
-    def df(self, model: Model) -> int:
-        count = len(model.random)
-        return len(model.fixed) + (count if self.diagonal else count * (count + 1) // 2)
-
-    def n_fixed(self, model: Model) -> int:
-        """The selected fixed candidates, of which the intercept is not one."""
-        return len(model.fixed) - self.intercept
-
-    def __call__(self, model: Model) -> float:
-        extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * len(model.random)
-        return model.deviance + self.inflation * (self.cost * self.df(model) + extended)
+    model: Model
+    coef_sizes: Array
+    random: Array  # the candidates that were offered
 
 
 @dataclass(frozen=True)
@@ -70,17 +57,13 @@ class Candidates:
 
 
 @dataclass(frozen=True)
-class Problem:
+class FitProblem:
     data: Reduced
     fixed: Candidates
     random: Candidates
-    criterion: Criterion
+    covariance: CovariancePattern
     control: Control
     tick: Callable[[], object] = field(default=lambda: None)  # called after each fit
-
-    @property
-    def diagonal(self) -> bool:
-        return self.criterion.diagonal
 
     def embed(
         self, minimum: Minimum, fixed: Array, random: Array, *, lam: float = 0.0, reml: bool = False

@@ -76,14 +76,14 @@ class QuadraticStep:
         costs, free = self.weights[at] * np.abs(scale), self._free[at]
         linear = target[at] * scale - price * costs
         limit = self._limit if costs.any() else None
-        found = _solve_inside(unit, linear, costs, limit)
-        if found is None or ((found[0] < 0) & ~free).any():
+        solution = _solve_inside(unit, linear, costs, limit)
+        if solution is None or ((solution[0] < 0) & ~free).any():
             try:
-                found = self._solve_by_quadprog(unit, linear, costs, limit, free)
+                solution = self._solve_by_quadprog(unit, linear, costs, limit, free)
             except ValueError:  # zero is always feasible, but rounding can hide that from quadprog
-                found = _solve_by_bisection(unit, linear, costs, limit, free)
-        values[at] = found[0] * scale
-        return values, price + found[1]
+                solution = _solve_by_bisection(unit, linear, costs, limit, free)
+        values[at] = solution[0] * scale
+        return values, price + solution[1]
 
     def _solve_by_quadprog(
         self, matrix: Array, linear: Array, costs: Array, limit: float | None, free: Array

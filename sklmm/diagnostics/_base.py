@@ -7,10 +7,10 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.schema import column_names
-from .._estimators.storage import pack, reduce_by_name, unpack
 from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import fit_with_groups
+from .._input.schema import column_names
+from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
 from ._inputs import ModelInputs, read_model
@@ -38,7 +38,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         """The fitted attributes for these rows."""
         raise NotImplementedError
 
-    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+    def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
         """Those attributes as one row per input row."""
         raise NotImplementedError
 
@@ -63,12 +63,12 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
             )
 
     def _adopt(self, model: Linearized, inputs: ModelInputs) -> pd.DataFrame:
-        found = self._measure(model, inputs, fitting=True)
-        output = self._arrange(found, model.row_codes, model.sample.index)
+        attributes = self._measure(model, inputs, fitting=True)
+        output = self._arrange(attributes, model.row_codes, model.sample.index)
         names, named = column_names(inputs.frame)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(
-            found, estimator_=inputs.estimator, phi_=model.phi, n_features_in_=len(names)
+            attributes, estimator_=inputs.estimator, phi_=model.phi, n_features_in_=len(names)
         )
         if named:
             self.feature_names_in_ = np.array(names, dtype=object)
@@ -104,8 +104,8 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
             model, inputs = read_model(
                 self.estimator_, X, y, sample_weight, groups, self.linearization, time=self.time
             )
-            found = self._measure(model, inputs, fitting=False)
-        return self._arrange(found, model.row_codes, model.sample.index)
+            attributes = self._measure(model, inputs, fitting=False)
+        return self._arrange(attributes, model.row_codes, model.sample.index)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
         """The names of the output columns."""

@@ -1,24 +1,38 @@
 """All three diagnostics of one fit, with their flags."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
-from .._design.times import read_times
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.parameters import number
 from .._estimators.threads import one_blas_thread
+from .._input.arguments import number
+from .._input.times import read_times
 from .._typing import Array
 from ..exceptions import InputError
 from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
-from ._inputs import read_model
+from ._inputs import ModelInputs, read_model
 from ._leverage import LeverageDiagnostics, group_means, leverages
 from ._linearized import Linearized
 from ._residual_transformer import ResidualDiagnostics
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of :func:`sklmm.diagnose`, which the displays take too."""
+
+    groups: Any = None
+    sample_weight: Any = None
+    time: Any = None
+    refit: bool = False
+    linearization: str = "active"
+    alpha: float = 0.05
+    n_jobs: int | None = None
+    verbose: int = False
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,6 +50,53 @@ class Diagnosis:
     response_name: str
     is_grouped: bool
     time: pd.Series
+
+    @classmethod
+    def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
+        number("alpha", options.alpha, "between 0 and 1", lambda value: 0 < value < 1)
+        if y is None:
+            raise InputError("The diagnostics need the response. Pass y.")
+        with one_blas_thread():
+            model, inputs = read_model(
+                estimator,
+                X,
+                y,
+                options.sample_weight,
+                options.groups,
+                options.linearization,
+                time=options.time,
+                expect_training=True,
+            )
+            residuals, leverage, influence = _transformers(model, inputs, options)
+            groups = pd.concat([residuals.groups_, leverage.groups_, influence.measures_], axis=1)
+            if options.refit:
+                influence.set_params(refit=True)._adopt(model, inputs)
+        rows = pd.concat([_observed(model), residuals.rows_, leverage.rows_], axis=1)
+        flags, cutoffs = find_flags(
+            rows,
+            _to_be_flagged(model, groups),
+            model.row_codes,
+            options.alpha,
+            leverage.cutoffs_["leverage_fixed"],
+            _group_level_values(model),
+        )
+        by_refits = influence.measures_.columns.difference(groups.columns, sort=False)
+        name = getattr(inputs.y, "name", None)
+        return cls(
+            model=inputs.model,
+            residuals=residuals,
+            leverage=leverage,
+            influence=influence,
+            rows=rows,
+            groups=pd.concat([groups, influence.measures_[by_refits]], axis=1),
+            flags=flags,
+            cutoffs=cutoffs,
+            alpha=options.alpha,
+            codes=model.row_codes,
+            response_name="y" if name is None else str(name),
+            is_grouped=model.fitted.labels is not None,
+            time=inputs.sequence.time,
+        )
 
     def times(self, time: Any = None) -> pd.Series:
         """Each row's time: from a column of X or an array, or else the report's own."""
@@ -55,77 +116,34 @@ def _group_level_values(model: Linearized) -> Array:
     return first[:, (first[groups.codes] == values).all(axis=0)]
 
 
-def examine(
-    estimator: Any,
-    X: Any,
-    y: Any,
-    *,
-    groups: Any = None,
-    sample_weight: Any = None,
-    time: Any = None,
-    refit: bool = False,
-    linearization: str = "active",
-    alpha: float = 0.05,
-    n_jobs: int | None = None,
-    verbose: int = False,
-) -> Diagnosis:
-    number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
-    if y is None:
-        raise InputError("The diagnostics need the response. Pass y.")
-    frozen = FrozenEstimator(estimator)
-    residuals = ResidualDiagnostics(
-        frozen, linearization=linearization, time=None if np.ndim(time) else time
+def _transformers(
+    model: Linearized, inputs: ModelInputs, options: Options
+) -> tuple[ResidualDiagnostics, LeverageDiagnostics, InfluenceDiagnostics]:
+    """All three, fitted on one linearization and with no refits yet."""
+    frozen, linearization = FrozenEstimator(inputs.estimator), options.linearization
+    time = None if np.ndim(options.time) else options.time  # an array would not fit other rows
+    parts = (
+        ResidualDiagnostics(frozen, linearization=linearization, time=time),
+        LeverageDiagnostics(frozen, linearization=linearization),
+        InfluenceDiagnostics(
+            frozen, linearization=linearization, n_jobs=options.n_jobs, verbose=options.verbose
+        ),
     )
-    leverage = LeverageDiagnostics(frozen, linearization=linearization)
-    influence = InfluenceDiagnostics(
-        frozen, linearization=linearization, n_jobs=n_jobs, verbose=verbose
-    )
-    with one_blas_thread():
-        model, inputs = read_model(
-            estimator, X, y, sample_weight, groups, linearization, time=time, expect_training=True
-        )
-        for part in (residuals, leverage, influence):
-            part._adopt(model, inputs)
-        held = influence.measures_
-        if refit:
-            influence.set_params(refit=True)._adopt(model, inputs)
-    observed = {
-        "y": model.rows.y + model.fitted.design.y_centre,
-        "weight": model.rows.leverage_weight,
-    }
-    rows = pd.concat([model.row_table(observed), residuals.rows_, leverage.rows_], axis=1)
-    table = pd.concat([residuals.groups_, leverage.groups_, held], axis=1)
-    codes = model.row_codes
-    # A robust weight hides the very leverage that caused it.
-    plain = replace(model, rows=replace(model.rows, leverage_weight=np.ones(len(model.weight))))
-    unweighted = (
-        plain.group_table(group_means(plain, leverages(plain)))
-        if model.fitted.robust
-        else leverage.groups_
-    )
-    is_grouped = model.fitted.labels is not None
-    flags, cutoffs = find_flags(
-        rows,
-        table.assign(**unweighted) if is_grouped else None,
-        codes,
-        alpha,
-        leverage.cutoffs_["leverage_fixed"],
-        _group_level_values(model),
-    )
-    added = influence.measures_.columns.difference(table.columns, sort=False)
-    name = getattr(inputs.y, "name", None)
-    return Diagnosis(
-        model=inputs.model,
-        residuals=residuals,
-        leverage=leverage,
-        influence=influence,
-        rows=rows,
-        groups=pd.concat([table, influence.measures_[added]], axis=1),
-        flags=flags,
-        cutoffs=cutoffs,
-        alpha=alpha,
-        codes=codes,
-        response_name="y" if name is None else str(name),
-        is_grouped=is_grouped,
-        time=inputs.sequence.time,
-    )
+    for part in parts:
+        part._adopt(model, inputs)
+    return parts
+
+
+def _observed(model: Linearized) -> pd.DataFrame:
+    y = model.rows.y + model.fitted.design.y_centre
+    return model.row_table({"y": y, "weight": model.rows.working_weight})
+
+
+def _to_be_flagged(model: Linearized, groups: pd.DataFrame) -> pd.DataFrame | None:
+    """The groups' measures, with leverages free of the robust weights that would hide them."""
+    if model.fitted.labels is None:
+        return None
+    if not model.fitted.robust:
+        return groups
+    plain = replace(model, rows=replace(model.rows, working_weight=np.ones(len(model.weight))))
+    return groups.assign(**plain.group_table(group_means(plain, leverages(plain))))

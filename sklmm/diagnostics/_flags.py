@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._design.quantiles import MAD_TO_SD
 from .._display import figure
+from .._robust.quantiles import MAD_TO_SD
 from .._typing import Array
 
 COLUMNS = ["level", "group", "row", "position", "measure", "value", "cutoff", "reason"]
@@ -112,10 +112,10 @@ def find_flags(
     cutoffs = {"outlier_score": float(-ndtri(alpha / 2 / (codes >= 0).sum()))}
     for rule in _group_rules(groups, alpha, fixed_cutoff, strata) if groups is not None else ():
         cutoffs.setdefault(rule.measure, rule.cutoff)
-        found = rule.values[rule.hits].sort_values(
+        flagged = rule.values[rule.hits].sort_values(
             ascending=rule.measure.endswith("_p"), kind="stable"
         )
-        for label, value in found.items():
+        for label, value in flagged.items():
             reason = rule.reason.format(figure(value, 2))
             records.append(("group", label, None, None, rule.measure, value, rule.cutoff, reason))
     residuals, limit = rows["outlier_score"].to_numpy(), cutoffs["outlier_score"]

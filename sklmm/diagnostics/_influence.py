@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.labels import locate
-from .._design.schema import INTERCEPT
-from .._design.table import listing
-from .._estimators.parameters import choice
+from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import unwrap_mixed
+from .._input.arguments import choice
+from .._input.labels import locate
+from .._input.schema import INTERCEPT
+from .._input.table import listing
 from .._typing import Array
 from ..exceptions import InputError
 from ._base import BaseDiagnostics, on_rows
@@ -63,8 +64,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
     >>> from sklmm.datasets import load_dental
     >>> from sklmm.diagnostics import InfluenceDiagnostics
     >>> X, y = load_dental(return_X_y=True)
-    >>> found = InfluenceDiagnostics(MixedLassoRegressor("subject", lam=0)).fit(X, y)
-    >>> found.measures_["cooks_distance"].nlargest(2).index.tolist()
+    >>> influence = InfluenceDiagnostics(MixedLassoRegressor("subject", lam=0)).fit(X, y)
+    >>> influence.measures_["cooks_distance"].nlargest(2).index.tolist()
     ['F10', 'M13']
     """
 
@@ -106,12 +107,12 @@ class InfluenceDiagnostics(BaseDiagnostics):
             coef = pd.Series(read_refit(inputs.model).coef[columns + 1], columns)
             change = coef.to_numpy() - deleted.to_numpy()
         else:
-            found = delete_groups(model) if self.level == "group" else delete_rows(model)
+            deletion = delete_groups(model) if self.level == "group" else delete_rows(model)
             measures, change = (
-                pd.DataFrame(found.measures),
-                fitted.user_coef(found.change, shift=False),
+                pd.DataFrame(deletion.measures),
+                fitted.user_coef(deletion.change, shift=False),
             )
-            errors = found.sigma[:, None] * unit_error.to_numpy()
+            errors = deletion.sigma[:, None] * unit_error.to_numpy()
         shown = (columns != INTERCEPT) | (INTERCEPT in fitted.design.fixed.columns)
         names, change = fitted.schema.names_of(columns[shown]), change[:, shown]
         scaled = change / np.where(change == 0, 1.0, errors[:, shown])
@@ -150,8 +151,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
         errors = np.where(np.isnan(held), own, held)
         return measures.assign(**selection_measures(full, refits)), deleted, errors, more
 
-    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
-        measures = found["measures_"]
+    def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+        measures = attributes["measures_"]
         return on_rows(measures, codes, index) if self.level == "group" else measures.copy()
 
     def deletion_table(self, labels: Any) -> pd.DataFrame:
@@ -188,7 +189,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
         parts = {"fixed": (self._full_coef, self.coef_deleted_)}
         if self._more:
             model = unwrap_mixed(self.estimator_).model
-            schema = model._fitted.schema
+            schema = fitted_state(model).schema
             refit, names = read_refit(model), self._more["std_error"].columns
             errors = pd.Series(
                 refit.std_error, schema.names_of(range(INTERCEPT, len(schema.names)))

@@ -5,14 +5,15 @@ from typing import Any
 
 import pandas as pd
 
-from .._design.table import as_frame
-from .._design.times import time_columns
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.parameters import choice
+from .._estimators.predictor import fitted_state, read_rows
 from .._estimators.wrappers import unwrap_mixed
+from .._input.arguments import choice
+from .._input.table import as_frame
+from .._input.times import time_columns
 from ..exceptions import warn
 from ._linearized import Linearized, linearize
-from ._sequence import Sequence, put_in_sequence
+from ._sequence import RowOrder, put_in_sequence
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class ModelInputs:
     y: Any
     groups: Any
     time_columns: pd.DataFrame
-    sequence: Sequence
+    sequence: RowOrder
 
 
 def read_model(
@@ -41,31 +42,39 @@ def read_model(
     expect_training: bool = False,
 ) -> tuple[Linearized, ModelInputs]:
     choice("linearization", linearization, ("active", "ridge"))
-    found = unwrap_mixed(estimator)
-    groups = found.groups_argument(groups) if found.steps else groups
-    frame, response = as_frame(X), found.response(y)
+    unwrapped = unwrap_mixed(estimator)
+    groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
+    frame, response = as_frame(X), unwrapped.response(y)
     columns = time_columns(frame)
 
     def read(features: Any) -> tuple[Linearized, ModelInputs]:
-        sample = found.model._read(
-            features, y=response, need_y=y is not None, sample_weight=sample_weight, groups=groups
+        sample = read_rows(
+            unwrapped.model,
+            features,
+            y=response,
+            need_y=y is not None,
+            sample_weight=sample_weight,
+            groups=groups,
         )
         sequence = put_in_sequence(replace(sample, index=frame.index), columns, time)
         return (
             linearize(
-                found.model._fitted, sequence.sample, linearization, has_response=y is not None
+                fitted_state(unwrapped.model),
+                sequence.sample,
+                linearization,
+                has_response=y is not None,
             ),
             ModelInputs(
-                estimator, frame, found.model, features, response, groups, columns, sequence
+                estimator, frame, unwrapped.model, features, response, groups, columns, sequence
             ),
         )
 
-    model, inputs = read(found.features(X))
-    if expect_training and not model.is_training and found.cross_fits:
-        again = read(found.training_features(X, response))
+    model, inputs = read(unwrapped.features(X))
+    if expect_training and not model.is_training and unwrapped.cross_fits:
+        again = read(unwrapped.training_features(X, response))
         model, inputs = again if again[0].is_training else (model, inputs)
     if expect_training:
-        _warn_unless_training(model, found.cross_fits)
+        _warn_unless_training(model, unwrapped.cross_fits)
     return model, inputs
 
 

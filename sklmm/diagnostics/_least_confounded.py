@@ -70,21 +70,21 @@ def _rotate_groups(model: Linearized) -> _Coordinates:
     return _Coordinates(values, confounding, np.arange(len(root)))
 
 
-def _remove_x(found: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordinates]:
+def _remove_x(coordinates: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordinates]:
     """Split coordinates into those orthogonal to X, and those along it."""
-    x = found.values[:, :-1] / scale
+    x = coordinates.values[:, :-1] / scale
     sizes, vectors = np.linalg.eigh(x.T @ x)
     basis = x @ (vectors[:, sizes > 1e-13] / np.sqrt(sizes[sizes > 1e-13]))
     rank = basis.shape[1]
     if not rank:
-        return found, found.take(np.arange(0))
+        return coordinates, coordinates.take(np.arange(0))
     basis = basis @ np.linalg.inv(np.linalg.cholesky(basis.T @ basis)).T  # repairs the rounding
     # Give up rows that span X well. The slight tilt settles ties.
     tilted = basis * (1 + 1e-6 * np.linspace(1, 0, len(basis)))[:, None]
     given_up = qr(tilted.T, mode="r", pivoting=True, check_finite=False, overwrite_a=True)[1][:rank]
     order = np.concatenate([given_up, np.delete(np.arange(len(basis)), given_up)])
-    basis, share = basis[order], found.confounding[order]
-    _, rest, mixing = _complement(basis, found.values[order, -1:])
+    basis, share = basis[order], coordinates.confounding[order]
+    _, rest, mixing = _complement(basis, coordinates.values[order, -1:])
     confounding = share[rank:]
     if share.any():
         # A coordinate is its row, less `direct` of the first rows and `through` of the basis.
@@ -95,9 +95,9 @@ def _remove_x(found: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordin
             + (direct * (direct + 2 * through @ basis[:rank].T)) @ share[:rank]
             + row_dots(through @ (basis.T * share @ basis), through)
         )
-    along = basis.T @ found.values[order]
+    along = basis.T @ coordinates.values[order]
     return (
-        _Coordinates(rest, confounding, found.rows[order[rank:]]),
+        _Coordinates(rest, confounding, coordinates.rows[order[rank:]]),
         _Coordinates(along, np.zeros(rank), np.full(rank, -1)),
     )
 
@@ -108,16 +108,20 @@ def least_confounded(model: Linearized) -> pd.DataFrame:
     is_pure = rotated.confounding < 1e-12
     pure, spent = _remove_x(rotated.take(is_pure.nonzero()[0]), scale)
     parts = [pure, _remove_x(_join([rotated.take((~is_pure).nonzero()[0]), spent]), scale)[0]]
-    found = _join([_Coordinates(part.values[:, -1], part.confounding, part.rows) for part in parts])
-    confounding = np.where(found.confounding < 1e-12, 0.0, np.minimum(found.confounding, 1.0))
+    coordinates = _join(
+        [_Coordinates(part.values[:, -1], part.confounding, part.rows) for part in parts]
+    )
+    confounding = np.where(
+        coordinates.confounding < 1e-12, 0.0, np.minimum(coordinates.confounding, 1.0)
+    )
     positions = np.where(
-        found.rows < 0, -1, model.sample.positions[model.grouping.order][found.rows]
+        coordinates.rows < 0, -1, model.sample.positions[model.grouping.order][coordinates.rows]
     )
     order = np.lexsort((positions, confounding))
     codes = np.where(positions < 0, -1, model.row_codes[positions])[order]
     return pd.DataFrame(
         {
-            "residual": found.values[order] / model.sigma2**0.5,
+            "residual": coordinates.values[order] / model.sigma2**0.5,
             "confounding": confounding[order],
             "group": pd.Categorical.from_codes(codes, model.labels.rename(None)),
             "position": positions[order],

@@ -58,8 +58,8 @@ class LeverageDiagnostics(BaseDiagnostics):
     >>> from sklmm.datasets import load_sleepstudy
     >>> from sklmm.diagnostics import LeverageDiagnostics
     >>> X, y = load_sleepstudy(return_X_y=True)
-    >>> found = LeverageDiagnostics(MixedLassoRegressor("subject")).fit(X, y)
-    >>> round(float(found.rows_["leverage_fixed"].sum()), 6)
+    >>> leverage = LeverageDiagnostics(MixedLassoRegressor("subject")).fit(X, y)
+    >>> round(float(leverage.rows_["leverage_fixed"].sum()), 6)
     2.0
     """
 
@@ -83,6 +83,6 @@ class LeverageDiagnostics(BaseDiagnostics):
             },
         }
 
-    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
-        means = on_rows(found["groups_"], codes, index).add_prefix("group_")
-        return pd.concat([found["rows_"], means], axis=1)
+    def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+        means = on_rows(attributes["groups_"], codes, index).add_prefix("group_")
+        return pd.concat([attributes["rows_"], means], axis=1)

@@ -1,8 +1,4 @@
-"""A fit as a linear smoother of its rows: the pieces that every measure is made of.
-
-With ``B = Z L`` and ``T_i = I + B_i' W_i B_i``, ``V^-1 = W - W B T^-1 B' W``. Rows and groups
-are in the order of ``grouping``.
-"""
+"""A fit as a linear smoother of its rows: the pieces that every measure is made of."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -11,14 +7,14 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._design.grouping import Batch, Grouping
-from .._design.labels import Groups, locate
-from .._design.rows import Rows
-from .._design.sample import Sample
-from .._estimators.fitted import Fitted
 from .._estimators.prediction import model_rows
-from .._model.linalg import gram, inverse_root, invert_gram, row_dots, transposed
-from .._model.ridge import approximate_by_ridge
+from .._inference.fitted import Fitted
+from .._inference.ridge import approximate_by_ridge
+from .._input.grouping import Batch
+from .._input.labels import Groups, locate
+from .._input.sample import Sample
+from .._model.linalg import gram, invert_gram, transposed
+from .._model.marginal_rows import MarginalRows
 from .._typing import Array
 from ..exceptions import InputError
 
@@ -26,11 +22,10 @@ SINGULAR = 1e-9  # a unit with less than this share of independent information i
 
 
 @dataclass(frozen=True)
-class Linearized:
+class Linearized(MarginalRows):
     fitted: Fitted
     sample: Sample
     labels: pd.Index
-    rows: Rows
     response: Array  # y*, which is y for an ordinary fit
     is_training: bool
     coef: Array
@@ -39,64 +34,14 @@ class Linearized:
     is_own_response: bool = False  # y, too, is what the model was fitted on
 
     @property
-    def grouping(self) -> Grouping:
-        return self.rows.grouping
-
-    @property
     def sigma2(self) -> float:
         return self.fitted.sigma2
-
-    @cached_property
-    def weight(self) -> Array:
-        return self.rows.weight
 
     @cached_property
     def counts(self) -> Array:
         """Each group's rows, with a frequency weight as that many rows."""
         frequency = self.rows.frequency
         return self.grouping.sizes if (frequency == 1).all() else self.grouping.total(frequency)
-
-    @cached_property
-    def loadings(self) -> Array:
-        return self.rows.z @ self.fitted.cov_factor
-
-    @cached_property
-    def weighted_loadings(self) -> Array:
-        return self.loadings * self.weight[:, None]
-
-    @cached_property
-    def loadings_gram(self) -> Array:
-        return self.grouping.cross(self.weighted_loadings, self.loadings)
-
-    @cached_property
-    def t_inverse(self) -> Array:
-        root = inverse_root(self.loadings_gram)
-        return transposed(root) @ root
-
-    @cached_property
-    def gain(self) -> Array:
-        """Each row's ``w B T^-1``: how the spherical effects answer to its response."""
-        return self.grouping.apply(self.weighted_loadings, self.t_inverse)
-
-    @cached_property
-    def slope(self) -> Array:
-        """``F_i``: how the spherical effects fall as beta rises."""
-        return self.grouping.cross(self.gain, self.rows.x)
-
-    @cached_property
-    def x_within(self) -> Array:
-        """``W^-1 V^-1 X``."""
-        return self.rows.x - self.grouping.apply(self.loadings, self.slope)
-
-    @cached_property
-    def x_solved(self) -> Array:
-        """``V^-1 X``."""
-        return self.x_within * self.weight[:, None]
-
-    @cached_property
-    def own_leverage(self) -> Array:
-        """The diagonal of ``B T^-1 B' W``."""
-        return row_dots(self.gain, self.loadings)
 
     @cached_property
     def information(self) -> Array:
@@ -118,11 +63,6 @@ class Linearized:
     def absorbed_cov(self) -> Array:
         """The S in ``Var(y - X beta) = sigma^2 (V - X S X')``."""
         return 2 * self.smoother - self.coef_cov
-
-    def split(self, marginal: Array) -> tuple[Array, Array]:
-        """Marginal residuals as spherical effects and conditional residuals."""
-        effects = self.grouping.total(self.gain * marginal[:, None])
-        return effects, marginal - self.grouping.dot(self.loadings, effects)
 
     @cached_property
     def fitted_marginal(self) -> Array:
@@ -178,24 +118,24 @@ def _pieces(batch: Batch, step: int) -> Iterator[Batch]:
         )
 
 
-def _close(found: Array, stored: Array, scale: Array | float) -> bool:
-    return bool((np.abs(found - stored) <= 1e-7 * scale).all())
+def _close(actual: Array, stored: Array, scale: Array | float) -> bool:
+    return bool((np.abs(actual - stored) <= 1e-7 * scale).all())
 
 
 def _same_design(model: Linearized) -> bool:
     stored = model.fitted.gram[:-1, :-1]
-    found = (model.rows.x * model.weight[:, None]).T @ model.rows.x
+    actual = (model.rows.x * model.weight[:, None]).T @ model.rows.x
     scale = np.sqrt(stored.diagonal())
     same_size = np.isclose(model.rows.frequency.sum(), model.fitted.n)
-    return bool(same_size) and _close(found, stored, scale * scale[:, None])
+    return bool(same_size) and _close(actual, stored, scale * scale[:, None])
 
 
 def _same_response(model: Linearized) -> bool:
     stored = model.fitted.gram
     weighted = model.weight * model.response
-    found = np.append(weighted @ model.rows.x, weighted @ model.response)
+    actual = np.append(weighted @ model.rows.x, weighted @ model.response)
     effects = model.fitted.effects.mean
-    return _close(found, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
+    return _close(actual, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
         not effects.size
         or _close(model.fitted_parts[0], effects[model.grouping.ids], 100 * model.sigma2**0.5)
     )
@@ -226,7 +166,9 @@ def linearize(
     def build(trust: bool) -> Linearized:
         rows, response = model_rows(fitted, sample, trust_training=trust, clip=has_response)
         zeros = np.zeros(len(fitted.coef))
-        return Linearized(fitted, sample, labels, rows, response, False, fitted.coef, zeros)
+        return Linearized(
+            rows, fitted.cov_factor, fitted, sample, labels, response, False, fitted.coef, zeros
+        )
 
     model = build(same)
     is_training = same and _same_design(model)

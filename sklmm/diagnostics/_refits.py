@@ -11,15 +11,16 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._design.labels import locate
-from .._design.moments import measure
-from .._design.rows import sort_rows
 from .._design.scaling import plan_design, scale_rows
-from .._design.schema import INTERCEPT, INTERCEPT_COLUMN
+from .._input.labels import locate
+from .._input.moments import measure
+from .._input.rows import sort_rows
+from .._input.schema import INTERCEPT, INTERCEPT_COLUMN
 from .._memory import require_memory
-from .._model.likelihood import Whitened, whiten
-from .._model.linalg import gram, invert_gram, row_dots, times, transposed
-from .._model.sums import Reduced, group_sums, reduce_sums
+from .._model.linalg import cholesky_of_gram, gram, invert_gram, row_dots, times, transposed
+from .._model.marginal import MarginalModel
+from .._model.reduced import Reduced, reduce_sums
+from .._model.sums import group_sums
 from .._parallel import run_all
 from .._typing import Array
 from ._deletion import conditional_cooks
@@ -86,20 +87,22 @@ def run_refits(
     return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
 
 
-def _variance_information(whitened: Whitened, sigma2: float, pairs: tuple[Array, Array]) -> Array:
+def _variance_information(
+    marginal: MarginalModel, sigma2: float, pairs: tuple[Array, Array]
+) -> Array:
     """The expected information for sigma^2 and the given entries of the random covariance."""
     a, b = pairs
-    first = transposed(whitened.z) @ whitened.z
+    first = transposed(marginal.z) @ marginal.z
     count = np.where(a == b, 1.0, 2.0)
     information = np.empty((len(a) + 1, len(a) + 1))
     for row, (c, d) in enumerate(zip(a, b, strict=True), start=1):
         products = first[:, a, c] * first[:, b, d] + first[:, a, d] * first[:, b, c]
         information[row, 1:] = products.sum(axis=0) * count * count[row - 1] / 2
-    solved = transposed(whitened.whitener) @ whitened.z
+    solved = transposed(marginal.whitener) @ marginal.z
     information[0, 1:] = information[1:, 0] = gram(solved)[a, b] * count
-    inverse = transposed(whitened.whitener) @ whitened.whitener
+    inverse = transposed(marginal.whitener) @ marginal.whitener
     information[0, 0] = (
-        whitened.data.n - inverse.shape[0] * inverse.shape[1] + np.vdot(inverse, inverse)
+        marginal.data.n - inverse.shape[0] * inverse.shape[1] + np.vdot(inverse, inverse)
     )
     return information / (2 * sigma2**2)
 
@@ -131,14 +134,8 @@ class Comparison:
 
     def __init__(self, model: Linearized, full: Refit, refits: list[Refit]) -> None:
         fitted, schema = model.fitted, model.fitted.schema
-        raw = replace(sort_rows(model.sample), leverage_weight=model.rows.leverage_weight)
-        design = plan_design(
-            schema,
-            measure(raw),
-            fitted.random_candidates,
-            fit_intercept=INTERCEPT in fitted.design.fixed.columns,
-            diagonal=fitted.diagonal,
-        )
+        raw = replace(sort_rows(model.sample), working_weight=model.rows.working_weight)
+        design = plan_design(fitted.spec, measure(raw))
         fixed = full.fixed.union(*(refit.fixed for refit in refits), ["intercept"])
         fixed |= (
             {INTERCEPT_COLUMN}
@@ -157,12 +154,10 @@ class Comparison:
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
         self._ridge = np.diag(fitted.design.fixed.spread(model.ridge, self.design.fixed.columns))
         live = np.isin(self.design.random.columns, fitted.design.random.columns).nonzero()[0]
-        rows, columns = (
-            np.diag_indices(len(live)) if fitted.diagonal else np.tril_indices(len(live))
-        )
+        rows, columns = fitted.spec.covariance.entries(len(live))
         self._pairs = live[rows], live[columns]
         self._full = self._scale(full)
-        self._before = whiten(self._data, self._full.cov_factor)
+        self._before = self._data.at(self._full.cov_factor)
         # The squares that a robust fit put back, without which its sigma^2 would not be the best.
         restored = fitted.information[-1, -1] - self._before.information[-1, -1]
         self._restored = restored if fitted.robust else 0.0
@@ -190,18 +185,18 @@ class Comparison:
             sigma2=refit.sigma2,
         )
 
-    def _precision(self, whitened: Whitened, sigma2: float, which: Array) -> Array:
-        information = whitened.information[:-1, :-1][which][:, which]
+    def _precision(self, marginal: MarginalModel, sigma2: float, which: Array) -> Array:
+        information = marginal.information[:-1, :-1][which][:, which]
         ridge = self._ridge[which][:, which]
         return (information + 2 * ridge + ridge @ invert_gram(information) @ ridge) / sigma2
 
-    def _deviance(self, whitened: Whitened, estimates: _Scaled) -> float:
-        deviance = whitened.deviance(estimates.coef, estimates.sigma2)
-        deviance += self._restored / estimates.sigma2
+    def _deviance(self, marginal: MarginalModel, estimates: _Scaled) -> float:
+        squares, reml_root = marginal.residual_squares(estimates.coef) + self._restored, None
         if self._model.fitted.reml:
-            information = whitened.information[:-1, :-1][self._selected][:, self._selected]
-            deviance += np.linalg.slogdet(information / estimates.sigma2)[1]
-        return deviance
+            reml_root = cholesky_of_gram(
+                marginal.information[:-1, :-1][self._selected][:, self._selected]
+            )
+        return marginal.deviance(squares, estimates.sigma2, reml_root)
 
     def _without(self, unit: Array) -> Reduced:
         frequency = self._rows.frequency.copy()
@@ -227,12 +222,12 @@ class Comparison:
 
     def measure(self, refit: Refit, unit: Array, level: str) -> dict[str, Any]:
         full, new, selected = self._full, self._scale(refit), self._selected
-        before, after = self._before, whiten(self._without(unit), new.cov_factor)
+        before, after = self._before, self._without(unit).at(new.cov_factor)
         change, everything, p = full.coef - new.coef, np.ones_like(selected), max(selected.sum(), 1)
         precision = self._precision(before, full.sigma2, selected)
         trace, ratio = _precision_change(precision, self._precision(after, new.sigma2, selected))
         x = self._rows.x[unit]
-        found = {
+        measures = {
             "cooks_distance": change
             @ self._precision(before, full.sigma2, everything)
             @ change
@@ -245,15 +240,15 @@ class Comparison:
         }
         if level == "row":
             variance = x[0, selected] @ invert_gram(precision) @ x[0, selected]
-            found["dffits"] = (
+            measures["dffits"] = (
                 x[0] @ change / np.sqrt(max(variance * new.sigma2 / full.sigma2, 1e-300))
             )
         shift = np.append(full.sigma2 - new.sigma2, (full.cov - new.cov)[self._pairs])
         information = _variance_information(before, full.sigma2, self._pairs)
         remaining = _variance_information(after, new.sigma2, self._pairs)
         trace, ratio = _precision_change(information, remaining)
-        on_all_rows = whiten(self._data, new.cov_factor)
-        return found | {
+        on_all_rows = self._data.at(new.cov_factor)
+        return measures | {
             "likelihood_distance": self._deviance(on_all_rows, new) - self._deviance(before, full),
             "cooks_variance": shift @ information @ shift,
             "mdffits_variance": shift @ remaining @ shift,
@@ -271,7 +266,7 @@ def selection_measures(full: Refit, refits: list[Refit]) -> dict[str, Array]:
     """How each deletion changed the selection, lam and the variance components."""
     fixed = np.array([len(full.fixed ^ refit.fixed) for refit in refits])
     lam = np.array([refit.lam for refit in refits])
-    found = {
+    measures = {
         "df_model": _standardize(fixed),
         "df_lambda": _standardize(full.lam - lam),
         "fixed_changes": fixed,
@@ -285,5 +280,5 @@ def selection_measures(full: Refit, refits: list[Refit]) -> dict[str, Array]:
             refit.random_cov.loc[name, name] if name in refit.random_cov else 0.0
             for refit in refits
         ]
-        found.setdefault(f"rvc_{name}", np.array(sizes) / full.random_cov.loc[name, name] - 1)
-    return found
+        measures.setdefault(f"rvc_{name}", np.array(sizes) / full.random_cov.loc[name, name] - 1)
+    return measures

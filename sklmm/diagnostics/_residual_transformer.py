@@ -5,8 +5,8 @@ from typing import Any
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.times import in_days, read_times
-from .._estimators.parameters import number
+from .._input.arguments import number
+from .._input.times import in_days, read_times
 from .._typing import Array
 from ._base import BaseDiagnostics, on_rows
 from ._inputs import ModelInputs
@@ -58,8 +58,8 @@ class ResidualDiagnostics(BaseDiagnostics):
     >>> from sklmm.datasets import load_dental
     >>> from sklmm.diagnostics import ResidualDiagnostics
     >>> X, y = load_dental(return_X_y=True)
-    >>> found = ResidualDiagnostics(MixedLassoRegressor("subject")).fit(X, y)
-    >>> found.groups_["mahalanobis"].nlargest(2).index.tolist()
+    >>> residuals = ResidualDiagnostics(MixedLassoRegressor("subject")).fit(X, y)
+    >>> residuals.groups_["mahalanobis"].nlargest(2).index.tolist()
     ['M09', 'M13']
     """
 
@@ -79,14 +79,16 @@ class ResidualDiagnostics(BaseDiagnostics):
         groups = group_measures(
             model, rows["cholesky"], in_sequence=not inputs.sequence.is_arbitrary
         )
-        found = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
+        attributes = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
         if fitting:
-            found["_columns"], found["_time"] = inputs.time_columns, inputs.sequence.time
-            found["least_confounded_"] = least_confounded(model)
-        return found
+            attributes["_columns"], attributes["_time"] = inputs.time_columns, inputs.sequence.time
+            attributes["least_confounded_"] = least_confounded(model)
+        return attributes
 
-    def _arrange(self, found: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
-        return pd.concat([found["rows_"], on_rows(found["groups_"], codes, index)], axis=1)
+    def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
+        return pd.concat(
+            [attributes["rows_"], on_rows(attributes["groups_"], codes, index)], axis=1
+        )
 
     def semivariogram(self, time: Any = None, n_bins: int = 30) -> pd.DataFrame:
         """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.

@@ -3,42 +3,15 @@
 import numpy as np
 from scipy.special import betainc, chdtrc
 
-from .._design.grouping import Grouping
-from .._model.linalg import gram, inverse_root, invert_gram, row_dots, times, transposed
+from .._input.grouping import Grouping
+from .._model.linalg import gram, invert_gram, row_dots, times, transposed
 from .._typing import Array
 from ._linearized import SINGULAR, Linearized
-
-_BLOCK = 24  # rows of a group that are whitened at once
 
 
 def _over_root(values: Array, variance: Array, floor: Array) -> Array:
     """NaN for a row that is fitted exactly whatever its response."""
     return values / np.sqrt(np.where(variance > floor, variance, np.nan))
-
-
-def cholesky_residuals(model: Linearized, marginal: Array) -> Array:
-    """Each row's error given the earlier rows of its group, over its standard deviation.
-
-    For a repeated row it is that of the first copy.
-    """
-    root = np.sqrt(model.weight)
-    all_loadings, all_errors = model.loadings * root[:, None], marginal * root
-    result, pivots = np.empty((2, len(marginal)))
-    rank = all_loadings.shape[1]
-    for batch in model.grouping:
-        loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)[:, :, None]
-        seen, score = np.zeros((len(errors), rank, rank)), np.zeros((len(errors), rank, 1))
-        for start in range(0, batch.size, _BLOCK):
-            block, values = loadings[:, start : start + _BLOCK], errors[:, start : start + _BLOCK]
-            whitener, block_t = inverse_root(seen), transposed(block).copy()
-            spread = whitener @ block_t
-            surprise = values - transposed(spread) @ (whitener @ score)
-            inverse = inverse_root(transposed(spread).copy() @ spread)
-            batch.stack(result)[:, start : start + _BLOCK] = (inverse @ surprise)[:, :, 0]
-            batch.stack(pivots)[:, start : start + _BLOCK] = inverse.diagonal(axis1=1, axis2=2)
-            seen += block_t @ block
-            score += block_t @ values
-    return result / np.sqrt(model.sigma2 * (1 + (model.rows.frequency - 1) * pivots**2))
 
 
 def row_measures(model: Linearized) -> dict[str, Array]:
@@ -77,7 +50,7 @@ def row_measures(model: Linearized) -> dict[str, Array]:
         "marginal_std": _over_root(marginal / sigma, marginal_variance, SINGULAR * prior),
         "conditional_std": conditional * unit,
         "outlier_score": (conditional - followed / whole) * unit,
-        "cholesky": cholesky_residuals(model, marginal),
+        "cholesky": model.innovations(marginal, model.sigma2),
         "confounding": np.clip(
             confounded / np.where(precision > SINGULAR * own, precision, np.nan), 0, 1
         ),

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.sample import Sample
-from .._design.times import in_days, read_times
+from .._input.sample import Sample
+from .._input.times import in_days, read_times
 from .._typing import Array
 
 ARBITRARY = "arbitrary order within the group"
@@ -16,7 +16,7 @@ _FEWEST_STEPS = 10  # below this, they may do so by chance
 
 
 @dataclass(frozen=True)
-class Sequence:
+class RowOrder:
     sample: Sample  # in that order
     time: pd.Series  # of every input row
 
@@ -61,7 +61,7 @@ def _take(sample: Sample, order: Array) -> Sample:
     )
 
 
-def put_in_sequence(sample: Sample, columns: pd.DataFrame, time: Any) -> Sequence:
+def put_in_sequence(sample: Sample, columns: pd.DataFrame, time: Any) -> RowOrder:
     """Order by ``time``. Without it the rows keep their order, unless the response set that."""
     codes = np.full(len(sample.index), -1)
     own = np.arange(len(sample.positions)) if sample.groups is None else sample.groups.codes
@@ -69,11 +69,11 @@ def put_in_sequence(sample: Sample, columns: pd.DataFrame, time: Any) -> Sequenc
     times = read_times(time, columns, codes)
     if time is not None:
         days = in_days(times).to_numpy(dtype=float, na_value=np.nan)[sample.positions]
-        return Sequence(_take(sample, np.lexsort((_scramble(sample), days))), times)
+        return RowOrder(_take(sample, np.lexsort((_scramble(sample), days))), times)
     if not _is_sorted_by_response(sample, columns, own):
-        return Sequence(sample, times)
+        return RowOrder(sample, times)
     order = _scramble(sample).argsort(kind="stable")
     times.iloc[sample.positions[order]] = (
         times.iloc[sample.positions].groupby(own[order]).cumcount().to_numpy() + 1
     )
-    return Sequence(_take(sample, order), times.rename(ARBITRARY))
+    return RowOrder(_take(sample, order), times.rename(ARBITRARY))

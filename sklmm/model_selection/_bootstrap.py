@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import check_random_state
 
-from .._design.schema import INTERCEPT_COLUMN
 from .._display import Section, Shown
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.parameters import number
-from .._estimators.storage import Stored
 from .._estimators.wrappers import final_step, fit_with_groups
+from .._input.arguments import number
+from .._input.schema import INTERCEPT_COLUMN
 from .._memory import require_memory
 from .._parallel import run_all
+from .._storage import Stored
 from .._typing import Array
 from ..exceptions import InputTypeError
 from ._grouped_table import GroupedTable, View, read_grouped

@@ -11,11 +11,11 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, check_cv
 from sklearn.utils import check_random_state
 
 from .._display import Section, Shown
-from .._estimators.parameters import choice, number
-from .._estimators.storage import Stored
 from .._estimators.wrappers import fit_with_groups, unwrap
+from .._input.arguments import choice, number
 from .._memory import require_memory
 from .._parallel import run_all
+from .._storage import Stored
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from ._grouped_table import GroupedTable, read_grouped, take_rows
@@ -119,9 +119,11 @@ def _fit_fold(
     fitted = fit_with_groups(
         estimator, take_rows(X, train), y.iloc[train], labels[train].to_numpy()
     )
-    found = unwrap(fitted)
-    if found.is_mixed:
-        predicted = found.predict(take_rows(X, test), groups=found.groups_argument(labels[test]))
+    unwrapped = unwrap(fitted)
+    if unwrapped.is_mixed:
+        predicted = unwrapped.predict(
+            take_rows(X, test), groups=unwrapped.groups_argument(labels[test])
+        )
     else:
         predicted = fitted.predict(take_rows(X, test))
     return np.ravel(predicted), read_estimates(fitted, X)
@@ -234,9 +236,9 @@ def cross_validate_mspe(
         ),
         fold_mspe=fold_mspe,
         predictions=pd.DataFrame(predictions, index=table.frame.index, columns=list(named)),
-        coef_intervals=_side_by_side({name: _interval(found) for name, found in fits.items()}),
+        coef_intervals=_side_by_side({name: _interval(own) for name, own in fits.items()}),
         selection_frequency=_side_by_side(
-            {name: selection_frequency(found) for name, found in fits.items()}
+            {name: selection_frequency(own) for name, own in fits.items()}
         ),
         folds=folds,
         target=target,

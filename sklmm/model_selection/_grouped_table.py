@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import ColumnTransformer
 
-from .._design.labels import Groups, read_groups, warn_if_alike
-from .._design.sample import read_labels
-from .._design.schema import check_one_group, column_names, group_position, is_mask
-from .._design.table import as_frame, as_response, collected, listing, read_numbers
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.wrappers import mixed_models, parts_of
+from .._input.labels import Groups, read_groups, warn_if_alike
+from .._input.sample import read_labels
+from .._input.schema import check_one_group, column_names, group_position, is_mask
+from .._input.table import as_frame, as_response, collected, listing, read_numbers
 from .._typing import Array
 from ..exceptions import InputError
 

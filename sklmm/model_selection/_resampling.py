@@ -10,9 +10,10 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
-from .._design.schema import column_names
-from .._design.table import as_frame
+from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import is_search, parts_of, unwrap
+from .._input.schema import column_names
+from .._input.table import as_frame
 from ..exceptions import InputError
 
 
@@ -81,13 +82,15 @@ def _feature_names(steps: list[Any], model: Any, X: Any, count: int) -> list[str
 
 
 def read_estimates(estimator: Any, X: Any) -> Estimates:
-    found = unwrap(estimator)
-    model = found.model
-    if not found.is_mixed:
+    unwrapped = unwrap(estimator)
+    model = unwrapped.model
+    if not unwrapped.is_mixed:
         values = np.ravel(getattr(model, "coef_", []))
-        coef = pd.Series(values, _feature_names(found.steps, model, X, len(values)), dtype=float)
+        coef = pd.Series(
+            values, _feature_names(unwrapped.steps, model, X, len(values)), dtype=float
+        )
         return Estimates(coef, pd.concat({"fixed": coef != 0}))
-    schema = model._fitted.schema
+    schema = fitted_state(model).schema
     coef = pd.Series(model.coef_[schema.fixed], schema.names_of(schema.fixed), dtype=float)
     random_sd = pd.Series(np.sqrt(np.diag(model.random_cov_)), model.random_cov_.index)
     selected = {

@@ -7,11 +7,11 @@ import numpy as np
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
-from .._design.sample import read_labels
-from .._design.schema import group_position
-from .._design.table import as_frame
-from .._estimators.parameters import number
-from .._estimators.storage import reduce_by_name
+from .._input.arguments import number
+from .._input.sample import read_labels
+from .._input.schema import group_position
+from .._input.table import as_frame
+from .._storage import reduce_by_name
 from .._typing import Array
 from ..exceptions import InputError, warn
 
@@ -67,10 +67,10 @@ class WithinGroupKFold(BaseCrossValidator):
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Array]:
         frame = as_frame(np.empty((np.shape(X)[0], 0)) if self.group is None else X)
         at = group_position(self.group, frame)
-        found = read_labels(frame, at, groups, str(self.group))
-        if found is None:
+        membership = read_labels(frame, at, groups, str(self.group))
+        if membership is None:
             raise InputError("WithinGroupKFold needs labels. Pass groups= to split, or set group=.")
-        codes, n_rows = found.codes, len(frame)
+        codes, n_rows = membership.codes, len(frame)
         if n_rows < self.n_splits:
             raise InputError(f"{n_rows} rows cannot fill {self.n_splits} folds. Use fewer folds.")
         order = np.arange(n_rows)

@@ -1,14 +1,14 @@
 """What every Display does: lay out its axes, and keep computing apart from drawing."""
 
-import inspect
 import math
 from collections.abc import Mapping
+from dataclasses import fields
 from typing import Any, Self
 
 import numpy as np
 
 from .._estimators.wrappers import unwrap_mixed
-from ..diagnostics._diagnosis import Diagnosis, examine
+from ..diagnostics._diagnosis import Diagnosis, Options
 from ..exceptions import InputError, InputTypeError
 from ._style import require, text, tidy
 
@@ -97,10 +97,12 @@ class ReportDisplay(Display):
         cls, estimator: Any, X: Any, y: Any, *args: Any, ax: Any = None, **options: Any
     ) -> Self:
         """Diagnose a fitted model and draw. Keywords of :func:`sklmm.diagnose` are passed on."""
-        shared = options.keys() & inspect.signature(examine).parameters.keys()
+        shared = options.keys() & {field.name for field in fields(Options)}
         settings = {name: options.pop(name) for name in shared}
         settings.setdefault("refit", cls._needs_refits(*args, **options))
-        return cls._prepare(examine(estimator, X, y, **settings), *args, **options).plot(ax)
+        return cls._prepare(
+            Diagnosis.of(estimator, X, y, Options(**settings)), *args, **options
+        ).plot(ax)
 
 
 def _share_scale(axes: list) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from .._design.table import listing
+from .._input.table import listing
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._flags import peer_cutoff
 from ..exceptions import InputError

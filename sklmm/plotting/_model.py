@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._design.table import listing
+from .._estimators.predictor import fitted_state
+from .._input.table import listing
 from .._model.linalg import row_dots, transposed
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError
@@ -52,7 +53,7 @@ class PathDisplay(ModelDisplay):
     @classmethod
     def _prepare(cls, source: Any) -> Self:  # type: ignore[override]
         model = fitted_model(source)
-        fitted, name = model._fitted, "lam" if model.bound_ is None else "bound"
+        fitted, name = fitted_state(model), "lam" if model.bound_ is None else "bound"
         name = name if name in model.path_ and model.path_[name].notna().all() else "lam"
         coef = pd.DataFrame(fitted.scaled_coef_path, columns=fitted.schema.names)
         return cls(
@@ -122,13 +123,13 @@ class CaterpillarDisplay(ModelDisplay):
     @classmethod
     def _prepare(cls, source: Any, effects: list[str] | None = None) -> Self:  # type: ignore[override]
         model = fitted_model(source)
-        fitted, terms = model._fitted, model._fitted.design.random
+        fitted, terms = fitted_state(model), fitted_state(model).design.random
         if unknown := [name for name in effects or () if name not in fitted.random_names]:
             raise InputError(
                 f"No random effect {listing(unknown)}. Choose from {listing(fitted.random_names)}."
             )
-        factor, found = fitted.cov_factor / terms.scale[:, None], fitted.effects
-        spread, slope = factor @ transposed(found.root), factor @ found.slope
+        factor, predicted = fitted.cov_factor / terms.scale[:, None], fitted.effects
+        spread, slope = factor @ transposed(predicted.root), factor @ predicted.slope
         variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
             slope @ fitted.coef_cov, slope
         )
@@ -137,7 +138,7 @@ class CaterpillarDisplay(ModelDisplay):
             pd.DataFrame(values[: len(index)], index, names).reindex(
                 columns=effects or names, fill_value=0.0
             )
-            for values in (found.mean @ factor.T, ndtri(0.975) * np.sqrt(variance))
+            for values in (predicted.mean @ factor.T, ndtri(0.975) * np.sqrt(variance))
         )
         return cls(*tables)
 

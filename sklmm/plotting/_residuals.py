@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import ndtri
 from sklearn.utils import check_random_state
 
-from .._estimators.parameters import choice, number
+from .._input.arguments import choice, number
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
 from ._base import ReportDisplay
-from ._exploration import draw_lines
+from ._profiles import draw_lines
 from ._style import (
     BLUE,
     GREY,
@@ -203,11 +203,11 @@ class LeastConfoundedDisplay(ReportDisplay):
 
     @classmethod
     def _prepare(cls, report: Diagnosis) -> Self:  # type: ignore[override]
-        found = report.residuals.least_confounded_
-        found = found[found["position"] >= 0].sort_values("position")
-        found = found.iloc[report.time.iloc[found["position"]].argsort(kind="stable")]
+        table = report.residuals.least_confounded_
+        table = table[table["position"] >= 0].sort_values("position")
+        table = table.iloc[report.time.iloc[table["position"]].argsort(kind="stable")]
         values = pd.DataFrame(
-            {"residual": found["residual"], "code": report.codes[found["position"]]}
+            {"residual": table["residual"], "code": report.codes[table["position"]]}
         )
         return cls(values, report.groups.index, report.flagged_groups)
 

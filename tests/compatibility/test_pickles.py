@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 import sklmm
-from sklmm._estimators.storage import FORMAT_VERSION
+from sklmm._storage import FORMAT_VERSION
 
 from .record import HERE
 

@@ -7,7 +7,7 @@ import pickle
 import pytest
 from sklearn.base import BaseEstimator, clone
 
-from sklmm._estimators.storage import FORMAT_VERSION
+from sklmm._storage import FORMAT_VERSION
 
 from .record import HERE, dental, outputs, signatures
 

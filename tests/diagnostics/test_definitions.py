@@ -10,7 +10,7 @@ from sklearn.base import clone
 from sklearn.frozen import FrozenEstimator
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
-from sklmm._design.grouping import Grouping
+from sklmm._input.grouping import Grouping
 from sklmm.diagnostics import InfluenceDiagnostics, LeverageDiagnostics, ResidualDiagnostics
 from sklmm.diagnostics._residuals import box_pierce
 

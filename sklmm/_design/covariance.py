@@ -1,0 +1,101 @@
+"""Which entries of the random effects' covariance are free."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._typing import Array
+
+
+class CovariancePattern(ABC):
+    # With covariances the model is the same for any basis of the random effects: centring a slope
+    # changes nothing, and dependent columns cannot be told apart.
+    has_covariances: bool
+    cure: str  # for a model with too many parameters, beyond offering fewer effects
+
+    @abstractmethod
+    def n_parameters(self, count: int) -> int:
+        """For this many random effects."""
+
+    @abstractmethod
+    def entries(self, count: int) -> tuple[Array, Array]:
+        """The rows and the columns of the free entries."""
+
+    @abstractmethod
+    def project(self, matrix: Array) -> Array:
+        """A matrix with zeros outside the pattern."""
+
+    @abstractmethod
+    def cross(self, left: Array, right: Array) -> Array:
+        """``left' right``, within the pattern."""
+
+    @abstractmethod
+    def entry_gram(self, z: Array) -> Array:
+        """``sum(tr(z E z' z F z'))`` over a stack, for the unit changes E and F of free entries."""
+
+
+class FullCovariance(CovariancePattern):
+    has_covariances = True
+    cure = ", or use covariance='diagonal'"
+
+    def n_parameters(self, count: int) -> int:
+        return count * (count + 1) // 2
+
+    def entries(self, count: int) -> tuple[Array, Array]:
+        rows, columns = np.tril_indices(count)
+        return rows, columns
+
+    def project(self, matrix: Array) -> Array:
+        return matrix
+
+    def cross(self, left: Array, right: Array) -> Array:
+        return left.T @ right
+
+    def entry_gram(self, z: Array) -> Array:
+        count = z.shape[2]
+        products = np.zeros((count**2, count**2))
+        for grams in _grams(z):
+            flattened = grams.reshape(len(grams), -1)
+            products += flattened.T @ flattened
+        cube, (a, b) = products.reshape((count,) * 4), self.entries(count)
+        c, d = a[:, None], b[:, None]
+        return (cube[a, c, b, d] + cube[a, d, b, c]) / 2
+
+
+class DiagonalCovariance(CovariancePattern):
+    has_covariances = False
+    cure = ""
+
+    def n_parameters(self, count: int) -> int:
+        return count
+
+    def entries(self, count: int) -> tuple[Array, Array]:
+        return np.arange(count), np.arange(count)
+
+    def project(self, matrix: Array) -> Array:
+        return np.diag(matrix.diagonal())
+
+    def cross(self, left: Array, right: Array) -> Array:
+        return np.diag(np.einsum("ij,ij->j", left, right))
+
+    def entry_gram(self, z: Array) -> Array:
+        products = np.zeros((z.shape[2], z.shape[2]))
+        for grams in _grams(z):
+            products += (grams**2).sum(axis=0)
+        return products
+
+
+_CHUNK = 5_000_000  # numbers held at once in a stack of q x q matrices
+
+
+def _grams(z: Array) -> Iterator[Array]:
+    step = max(_CHUNK // z.shape[2] ** 2, 1)
+    for start in range(0, len(z), step):
+        yield z[start : start + step].swapaxes(1, 2) @ z[start : start + step]
+
+
+PATTERNS: dict[str, CovariancePattern] = {
+    "full": FullCovariance(),
+    "diagonal": DiagonalCovariance(),
+}

@@ -1,0 +1,58 @@
+"""The training table on its way to the solvers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._input.moments import Moments, measure
+from .._input.rows import Partitioned, RawRows
+from .._input.source import Source, check_size
+from .._typing import Array
+from .covariance import CovariancePattern
+from .rows import Rows, restrict
+from .scaling import Design, plan_design, scale_rows
+from .spec import ModelSpec, specify
+
+
+@dataclass(frozen=True)
+class TrainingTable:
+    """Checked rows in the user's units, and the model on offer for them."""
+
+    source: Source
+    moments: Moments
+    spec: ModelSpec
+
+    def reweighted(self, rows: Partitioned[RawRows]) -> "TrainingTable":
+        return TrainingTable(replace(self.source, rows=rows), rows.total(measure), self.spec)
+
+
+@dataclass(frozen=True)
+class ScaledTable:
+    """The same rows as X, Z and y."""
+
+    table: TrainingTable
+    design: Design
+    rows: Partitioned[Rows]
+
+    def with_fixed(self, kept: Array) -> "ScaledTable":
+        random = np.arange(len(self.design.random))
+        return ScaledTable(
+            self.table, self.design.select(kept, random), self.rows.map(restrict, kept, random)
+        )
+
+
+def describe_table(
+    source: Source, covariance: CovariancePattern, *, fit_intercept: bool
+) -> TrainingTable:
+    moments = source.rows.total(measure)
+    check_size(moments, source.schema.weight_type)
+    return TrainingTable(
+        source, moments, specify(source, moments, covariance, fit_intercept=fit_intercept)
+    )
+
+
+def scale_table(table: TrainingTable, y_centre: float | None = None) -> ScaledTable:
+    design = plan_design(table.spec, table.moments)
+    if y_centre is not None and table.spec.fit_intercept:
+        design = replace(design, y_centre=y_centre)
+    return ScaledTable(table, design, table.source.rows.map(scale_rows, design))

@@ -1,0 +1,161 @@
+"""What a fitted estimator offers: predictions, its summary, and storage."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted
+
+from .._inference.fitted import Fitted
+from .._inference.summary import Summary, summarize
+from .._input.arguments import choice
+from .._input.sample import Sample, read_sample
+from .._input.schema import INTERCEPT
+from .._input.table import is_dask
+from .._storage import pack, reduce_by_name, unpack
+from .._typing import Array
+from ..exceptions import InputError
+from .attributes import effects_table, public_attributes
+from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
+
+
+class FittedMixedModel(RegressorMixin, BaseEstimator):
+    __metadata_request__predict = {"groups": True}
+    __metadata_request__score = {"groups": True}
+
+    _fitted: Fitted
+
+    def _publish(self, fitted: Fitted) -> None:
+        attributes = public_attributes(fitted)
+        self.__dict__.pop("feature_names_in_", None)
+        self.__dict__.update(attributes, _fitted=fitted)
+
+    def _predictor(self, X: Any, groups: Any, level: str) -> Callable:
+        """A function that predicts X, or any part of it."""
+        check_is_fitted(self)
+        fitted = self._fitted
+        grouped = choice("level", level, ("group", "population")) == "group"
+        if grouped:
+            warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
+        known = fitted.labels if grouped and len(fitted.random_candidates) else None
+        if is_dask(X):
+            from .._input.cluster import check_ahead
+
+            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
+        return partial(_predict, fitted, type(self).__name__, known is not None)
+
+    def predict(
+        self, X: Any, groups: Any = None, level: str = "group", return_std: bool = False
+    ) -> Any:
+        """Predict the response.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            Named columns may come in any order. A Dask DataFrame gives a lazy Dask Series.
+        groups : array-like of shape (n_samples,), default=None
+            The group labels, when they are not a column of X.
+        level : {"group", "population"}, default="group"
+            "group" adds the predicted random effects of known groups; an unseen group gets the
+            population mean. "population" ignores the groups and needs no group column.
+        return_std : bool, default=False
+            Also return the predictive standard deviation of a new observation of weight 1.
+
+        Returns
+        -------
+        mean : ndarray of shape (n_samples,)
+        std : ndarray of shape (n_samples,)
+            Only with ``return_std``.
+        """
+        predict = self._predictor(X, groups, level)
+        if is_dask(X):
+            from .._input.cluster import map_predictions
+
+            return map_predictions(predict, X, groups, return_std)
+        return predict(X, groups, return_std)
+
+    def predict_random_effects(self, X: Any, y: Any, groups: Any = None) -> pd.DataFrame:
+        """Predict the random effects of any groups from their own rows, with no refit.
+
+        Returns
+        -------
+        DataFrame
+            The groups in X by the random candidates, laid out like ``random_effects_``.
+        """
+        sample = read_rows(self, X, y=y, groups=groups)
+        if sample.groups is None:
+            raise InputError("predict_random_effects needs the group labels. Pass groups=.")
+        effects = effects_from_rows(self._fitted, sample)
+        return effects_table(self._fitted, effects, sample.groups.labels)
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+        """The R² of the group-level predictions."""
+        if is_dask(X) and is_dask(y):
+            from .._input.cluster import score_partitions
+
+            return score_partitions(
+                self._predictor(X, groups, "group"), X, y, sample_weight, groups
+            )
+        return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
+
+    def get_support(self, indices: bool = False) -> Array:
+        """A mask over X's columns: a selected fixed or random effect, or the group column."""
+        check_is_fitted(self)
+        schema, design = self._fitted.schema, self._fitted.design
+        used = [*design.fixed.columns, *design.random.columns]
+        used.append(INTERCEPT if schema.group is None else schema.group)
+        mask = np.isin(np.arange(len(schema.names)), used)
+        return mask.nonzero()[0] if indices else mask
+
+    def summary(self, alpha: float = 0.05, linearization: str = "active") -> Summary:
+        """Describe the fit, as text that also renders as HTML in a notebook.
+
+        Parameters
+        ----------
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+        linearization : {"active", "ridge"}, default="active"
+            Standard errors with the selection held, or from the ridge approximation to the
+            lasso, equation (3.13) of Garcia (2021).
+        """
+        check_is_fitted(self)
+        return summarize(self._fitted, type(self).__name__, alpha, linearization)
+
+    __reduce_ex__ = reduce_by_name
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if "_fitted" in state:  # the public attributes are rebuilt from it on loading
+            for name in public_attributes(self._fitted):
+                state.pop(name, None)
+        return pack(state)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"weight_type": None, **unpack(state)})  # format 1 had none
+        if "_fitted" in state:
+            self._publish(self._fitted)
+
+
+def fitted_state(model: FittedMixedModel) -> Fitted:
+    """The one way in which diagnostics, plots, metrics and resampling reach a fit."""
+    check_is_fitted(model)
+    return model._fitted
+
+
+def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
+    """Validate a table against the one that the model was fitted on."""
+    return read_sample(X, fitted_state(model).schema, owner=type(model).__name__, **arguments)
+
+
+def _predict(
+    fitted: Fitted, owner: str, use_groups: bool, X: Any, groups: Any, return_std: bool
+) -> Any:
+    sample = read_sample(
+        X, fitted.schema, need_y=False, groups=groups, use_groups=use_groups, owner=owner
+    )
+    predicted = forecast(fitted, sample)
+    return (predicted.mean, predictive_sd(fitted, predicted)) if return_std else predicted.mean

@@ -1,0 +1,1 @@
+"""The chosen model as a fit: the covariance of its estimates, and its summary."""

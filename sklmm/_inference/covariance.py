@@ -1,0 +1,39 @@
+"""The covariance of the fixed effects' estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._model.linalg import invert_gram
+from .._model.reduced import Reduced
+from .._selection.criteria import Problem
+from .._selection.settings import Plan
+from .._selection.unpenalized import fit_selection
+from .._solvers.problem import Model
+from .._storage import record
+from .._typing import Array
+
+CoefCov = Callable[[Reduced, Model], Array]
+
+
+@record("unshrunk")
+@dataclass(frozen=True)
+class Unshrunk:
+    """The fixed effects of a penalized fit's selection, estimated with no penalty."""
+
+    coef: Array
+    coef_cov: Array
+    reml: bool
+
+
+def model_based_cov(data: Reduced, model: Model) -> Array:
+    selected = data.select(model.fixed, model.random)
+    information = selected.at(model.cov_factor[model.random]).information
+    return model.sigma2 * invert_gram(information[:-1, :-1])
+
+
+def unshrink(problem: Problem, model: Model, plan: Plan, coef_cov: CoefCov) -> Unshrunk | None:
+    """The fit that a penalized model's intervals rest on; None if it has no penalty."""
+    if plan.refit or not model.lam:
+        return None
+    refit = fit_selection(problem, model, reml=plan.reml)
+    return Unshrunk(refit.coef[model.fixed], coef_cov(problem.data, refit), refit.reml)

@@ -1,0 +1,1 @@
+"""What users hand over: tables, labels, times, weights and Dask collections."""

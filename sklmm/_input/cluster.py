@@ -1,0 +1,181 @@
+"""Dask tables: every pass over the rows runs on the cluster, and only sums come back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial, reduce
+from operator import add
+from typing import Any
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from ..exceptions import InputError, InputTypeError
+from .alignment import check_alignment
+from .labels import locate, sort_labels, warn_if_other_type
+from .rows import RawRows, sort_rows
+from .sample import Sample, read_sample
+from .schema import Schema, align_columns
+from .table import as_response, as_series, read_numbers, read_weights
+
+_FAN_IN = 4
+
+
+class _Steps:
+    """Functions that run on a partition in one task, so that no rows are held between tasks."""
+
+    def __init__(self, steps: tuple[tuple[Callable, tuple], ...]) -> None:
+        self.steps = steps
+
+
+def _run(steps: _Steps, *part: Any) -> Any:
+    for function, args in steps.steps:
+        part = function(part, *args)
+    return part
+
+
+def _add_all(*parts: Any) -> Any:
+    return reduce(add, parts)
+
+
+@dataclass(frozen=True)
+class OnCluster:
+    """A table in Dask partitions. Nothing is cached, so a lost worker loses no state."""
+
+    partitions: list[tuple]
+    steps: tuple[tuple[Callable, tuple], ...] = ()
+
+    def map(self, function: Callable, *args: Any) -> "OnCluster":
+        return OnCluster(self.partitions, (*self.steps, (function, args)))
+
+    def tasks(self) -> list:
+        steps = dask.delayed(_Steps(self.steps), traverse=False)
+        return [dask.delayed(_run)(steps, *partition) for partition in self.partitions]
+
+    def total(self, function: Callable, *args: Any) -> Any:
+        parts = self.map(function, *args).tasks()
+        while len(parts) > 1:  # a fixed tree, so the rounding does not depend on the schedule
+            starts = range(0, len(parts), _FAN_IN)
+            parts = [dask.delayed(_add_all)(*parts[k : k + _FAN_IN]) for k in starts]
+        return parts[0].compute()
+
+    def local(self) -> None:
+        return None
+
+
+def _zip_partitions(X: Any, **companions: Any) -> OnCluster:
+    if not isinstance(X, dd.DataFrame):
+        raise InputTypeError("X must be a Dask DataFrame. Use dask.dataframe.from_dask_array.")
+    # The optimizer may merge the partitions of X and of y in different ways.
+    columns = [X.to_delayed(optimize_graph=False)]
+    for name, values in companions.items():
+        if values is None:
+            columns.append([None] * len(columns[0]))
+            continue
+        if not isinstance(values, dd.Series | dd.DataFrame):
+            raise InputTypeError(
+                f"X is a Dask DataFrame, so {name} must be a Dask Series beside it."
+            )
+        columns.append(values.to_delayed(optimize_graph=False))
+        if len(columns[-1]) != len(columns[0]):
+            raise InputError(
+                f"X has {len(columns[0])} partitions and {name} has {len(columns[-1])}. Take both "
+                "from one Dask DataFrame."
+            )
+    partitions = list(zip(*columns, strict=True))
+    given = {name: values for name, values in companions.items() if values is not None}
+    check_alignment({"X": X, **given}, partitions)
+    return OnCluster(partitions)
+
+
+def _read(partition: tuple, schema: Schema) -> Sample:
+    X, y, sample_weight, groups = partition
+    return read_sample(X, schema, y=y, sample_weight=sample_weight, groups=groups, allow_empty=True)
+
+
+@dataclass(frozen=True)
+class _Labels:
+    labels: pd.Index
+
+    def __add__(self, other: "_Labels") -> "_Labels":
+        if not len(self.labels):
+            return other
+        new = other.labels[locate(self.labels, other.labels) < 0]
+        return _Labels(self.labels.append(new)) if len(new) else self
+
+
+def _labels(sample: Sample) -> _Labels:
+    return _Labels(pd.Index([]) if sample.groups is None else sample.groups.labels)
+
+
+def _sort(sample: Sample, labels: pd.Index | None) -> RawRows:
+    if labels is None or sample.groups is None:
+        return sort_rows(sample)
+    return sort_rows(sample, locate(labels, sample.groups.labels))
+
+
+def open_dask(
+    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Callable[[pd.DataFrame], Schema]
+) -> tuple[Schema, pd.Index | None, OnCluster]:
+    partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
+    schema = resolve(X._meta)
+    samples = partitions.map(_read, schema)
+    labels = None
+    if schema.group is not None or groups is not None:
+        labels = samples.total(_labels).labels
+        labels = labels[sort_labels(labels)]
+    return schema, labels, samples.map(_sort, labels)
+
+
+def _predict(X: Any, groups: Any, predict: Callable, return_std: bool) -> pd.DataFrame:
+    values = predict(X, groups, return_std) if len(X) else np.zeros((1 + return_std, 0))
+    columns = ["prediction", "std"][: 1 + return_std]
+    return pd.DataFrame(np.atleast_2d(values).T, index=X.index, columns=columns)
+
+
+def check_ahead(X: Any, groups: Any, schema: Schema, known: pd.Index | None, owner: str) -> None:
+    """Say now what the columns' names and types show, since a worker's warning may go unseen."""
+    if not isinstance(X, dd.DataFrame):
+        return
+    at = align_columns(X._meta, schema, owner, need_group=known is not None and groups is None)
+    if schema.group is not None and at[schema.group] >= 0:
+        groups = X.iloc[:, [at[schema.group]]]
+    if known is not None and isinstance(groups, dd.Series | dd.DataFrame):
+        example = as_series(groups._meta_nonempty.iloc[:1], "groups", 1)
+        if example.dtype != "category" and example.dtype != object:
+            warn_if_other_type(known, pd.Index(example.tolist()))
+
+
+def map_predictions(predict: Callable, X: Any, groups: Any, return_std: bool) -> Any:
+    """Lazy predictions that Dask knows to be row for row with X, whatever the index."""
+    _zip_partitions(X, groups=groups)  # for its checks
+    frame = dd.map_partitions(
+        partial(_predict, predict=predict, return_std=return_std),
+        X,
+        groups,
+        meta=_predict(X._meta, None, predict, return_std),
+        enforce_metadata=False,
+        align_dataframes=False,
+    )
+    return (frame["prediction"], frame["std"]) if return_std else frame["prediction"]
+
+
+def _score_sums(partition: tuple, predict: Callable) -> list[tuple[float, ...]]:
+    """The weight, the mean of y, its variance and the mean squared error, if there are rows."""
+    X, y, sample_weight, groups = partition
+    weight = read_weights(sample_weight, len(X))
+    if not weight.any():
+        return []
+    response = read_numbers(as_response(y, len(X)), "y")
+    mean = np.average(response, weights=weight)
+    squares = (response - mean) ** 2, (response - predict(X, groups, False)) ** 2
+    return [(weight.sum(), mean, *np.average(squares, axis=1, weights=weight))]
+
+
+def score_partitions(predict: Callable, X: Any, y: Any, sample_weight: Any, groups: Any) -> float:
+    """R², with X and y from one run of the graph: a second may order the rows differently."""
+    partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
+    weight, mean, variance, error = np.transpose(partitions.total(_score_sums, predict))
+    total = weight @ (variance + (mean - np.average(mean, weights=weight)) ** 2)
+    return float(1 - weight @ error / total) if total else float(not error.any())

@@ -1,0 +1,133 @@
+"""Group labels: checking them, numbering them, and finding them again."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from .._typing import Array
+from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
+from .table import PIPELINE_RECIPE, listing
+
+_FAMILIES = {
+    "integer": "numbers",
+    "floating": "numbers",
+    "mixed-integer-float": "numbers",
+    "string": "text",
+    "datetime64": "dates",
+    "datetime": "dates",
+    "date": "calendar dates",
+    "boolean": "booleans",
+}
+
+
+@dataclass(frozen=True)
+class Groups:
+    """The distinct labels, sorted, and each row's position among them."""
+
+    labels: pd.Index
+    codes: Array
+
+
+def sort_labels(labels: pd.Index) -> Array:
+    """The order that sorts the labels, as text if their types are mixed."""
+    try:
+        return labels.argsort()
+    except TypeError:
+        return labels.map(repr).argsort()
+
+
+def read_groups(column: pd.Series, name: str) -> Groups:
+    """Number the groups in a column of labels."""
+    try:
+        codes, distinct = pd.factorize(column)
+    except TypeError as error:
+        raise InputTypeError(
+            f"The labels in {name!r} are lists or other containers. Use text, integers or dates."
+        ) from error
+    if (codes < 0).any():
+        raise InputError(
+            f"{name!r} has a missing group label in {(codes < 0).sum()} row(s), first at position "
+            f"{(codes < 0).argmax()}. Drop those rows or give them a label."
+        )
+    if not (used := np.bincount(codes, minlength=len(distinct)) > 0).all():  # Arrow dictionaries
+        codes, distinct = used.cumsum()[codes] - 1, distinct[used]
+    labels = _plain_index(distinct)
+    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.floor(labels))).all():
+        raise InputError(
+            f"The group labels in {name!r} are not whole numbers ({listing(labels[:3])}, ...). "
+            "An earlier Pipeline step probably scaled them. If they really are labels, convert "
+            f"them to text; otherwise pass the column through untouched:{PIPELINE_RECIPE}"
+        )
+    order = sort_labels(labels)
+    return Groups(labels[order], np.argsort(order)[codes])
+
+
+def _plain_index(distinct: pd.Index) -> pd.Index:
+    """The same labels without categorical, nullable or Arrow storage."""
+    if not isinstance(distinct.dtype, np.dtype) or distinct.dtype == object:
+        return pd.Index(distinct.tolist(), tupleize_cols=False)
+    return distinct.rename(None)
+
+
+def locate(known: pd.Index, labels: pd.Index) -> Array:
+    """Each label's position among the known ones, or -1. 7 and 7.0 are one label."""
+    if known.dtype != labels.dtype:
+        known, labels = known.astype(object), labels.astype(object)
+    return known.get_indexer(labels)
+
+
+def warn_if_other_type(known: pd.Index, labels: pd.Index) -> bool:
+    """Warn when no label is known and their type is not that of the known ones."""
+    before, now = (_FAMILIES.get(kind := infer_dtype(index), kind) for index in (known, labels))
+    if before == now or (locate(known, labels) >= 0).any():
+        return False
+    warn(
+        f"None of these group labels was seen in training: they are {now}, and the training labels "
+        f"are {before} ({listing(known[:3])}). Every row gets the population mean. Convert the "
+        "labels to the training type.",
+        GroupsWarning,
+    )
+    return True
+
+
+def warn_if_mistyped(known: pd.Index, labels: pd.Index) -> None:
+    """Warn when labels were missed for their type, or for their case or spaces."""
+    unseen = labels[locate(known, labels) < 0]
+    if len(unseen) and not warn_if_other_type(known, labels) and unseen.dtype.kind == "O":
+        alike = _lookalikes([*known.tolist(), *unseen.tolist()])
+        if alike := [same for same in alike if same[-1] not in known]:
+            _warn_alike(alike)
+
+
+def _lookalikes(labels: list) -> list[list]:
+    spellings: dict[str, list] = {}
+    for label in labels:
+        spellings.setdefault(str(label).strip().casefold(), []).append(label)
+    return [same for same in spellings.values() if len(same) > 1]
+
+
+def _warn_alike(alike: list[list]) -> None:
+    warn(
+        "Some group labels differ only in case, type or surrounding spaces: "
+        f"{'; '.join(listing(same) for same in alike[:10])}. They are kept as separate groups. "
+        "If they are the same group, clean the labels with .str.strip().str.lower().",
+        GroupsWarning,
+    )
+
+
+def warn_if_alike(labels: pd.Index) -> None:
+    """Warn about labels that differ only in case or surrounding spaces."""
+    if labels.dtype.kind == "O" and (alike := _lookalikes(labels.tolist())):
+        _warn_alike(alike)
+
+
+def check_agreement(column: Groups, keyword: Groups, name: str) -> None:
+    """Refuse a group column and a groups= argument that tell different stories."""
+    differ = locate(column.labels, keyword.labels)[keyword.codes] != column.codes
+    if differ.any():
+        raise InputError(
+            f"The group column {name!r} and groups= disagree in {differ.sum()} row(s), first at "
+            f"position {differ.argmax()}. Pass the same labels in both, or only one of them."
+        )

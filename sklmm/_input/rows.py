@@ -1,0 +1,73 @@
+"""Sorted rows, and the interface that lets them live in memory or on a cluster."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, Protocol, TypeVar
+
+import numpy as np
+
+from .._typing import Array
+from .grouping import Grouping
+from .sample import Sample
+
+T = TypeVar("T")
+T_co = TypeVar("T_co", covariant=True)
+
+
+class Partitioned(Protocol[T_co]):
+    """A table in one or more parts. Functions take a part, then ``args``."""
+
+    def map(self, function: Callable[..., T], *args: Any) -> "Partitioned[T]":
+        """Transform every part."""
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        """Add up the results of all parts."""
+
+    def local(self) -> T_co | None:
+        """The whole table, if it is in this process."""
+
+
+@dataclass(frozen=True)
+class InMemory(Generic[T_co]):
+    """A table in one part."""
+
+    part: T_co
+
+    def map(self, function: Callable[..., T], *args: Any) -> Partitioned[T]:
+        return InMemory(function(self.part, *args))
+
+    def total(self, function: Callable[..., T], *args: Any) -> T:
+        return function(self.part, *args)
+
+    def local(self) -> T_co | None:
+        return self.part
+
+
+@dataclass(frozen=True)
+class RawRows:
+    """Rows sorted by group, in the user's units."""
+
+    values: Array
+    response: Array
+    frequency: Array  # how many rows each stands for
+    working_weight: (
+        Array  # set by the method of fitting; it has no part in the likelihood's constant
+    )
+    grouping: Grouping
+    precision: Array | float = 1.0  # sigma^2 over the variance of the error
+
+
+def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
+    """Sort a sample by group. ``ids`` renumbers its groups; without groups there is one."""
+    codes = np.zeros(len(sample.weight), dtype=int)
+    if sample.groups is not None:
+        codes = sample.groups.codes if ids is None else ids[sample.groups.codes]
+    grouping = Grouping.from_codes(codes)
+    return RawRows(
+        values=grouping.sort(sample.values),
+        response=grouping.sort(sample.response),
+        frequency=grouping.sort(sample.frequency),
+        precision=grouping.sort(sample.weight) if sample.is_precision else 1.0,
+        working_weight=np.ones(len(codes)),
+        grouping=grouping,
+    )

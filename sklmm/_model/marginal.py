@@ -1,0 +1,84 @@
+"""The likelihood at a covariance factor L.
+
+``Var(y_i) = sigma^2 V_i``, with ``V_i = W_i^-1 + Z_i L L' Z_i'``.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
+
+import numpy as np
+
+from .._typing import Array
+from .linalg import contrast, flat, gram, inverse_root, transposed
+
+if TYPE_CHECKING:
+    from .reduced import Reduced
+
+_MANY_EFFECTS = 100  # from here on, a diagonal L is worth recognizing
+
+
+@dataclass(frozen=True)
+class MarginalModel:
+    """Reduced rows times ``(I + z_i L L' z_i')^(-1/2)``."""
+
+    data: "Reduced"
+    whitener: Array
+    d: Array
+    information: Array  # H = D' V^-1 D
+    logdet: float  # log |V|; of the weights, only precisions enter
+
+    @classmethod
+    def of(cls, data: "Reduced", cov_factor: Array) -> Self:
+        n_groups, n_rows, _ = data.z.shape
+        whitener, d = np.empty((n_groups, n_rows, n_rows)), np.empty(data.d.shape)
+        information, logdet = data.within.copy(), -data.log_precision
+        for part in data.chunks:
+            spread = loadings(data.z[part], cov_factor)
+            # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
+            root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
+            information += gram(np.matmul(root, data.d[part], out=d[part]))
+            logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
+        return cls(data, whitener, d, information, logdet)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.whitener @ self.data.z
+
+    def scores(self, coef: Array) -> Array:
+        """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
+        residual = (flat(self.d) @ contrast(coef)).reshape(self.d.shape[:2])
+        return (residual[:, None, :] @ self.z)[:, 0]
+
+    def residual_squares(self, coef: Array) -> float:
+        combination = contrast(coef)
+        return max(
+            float(combination @ self.information @ combination), 1e-14 * self.information[-1, -1]
+        )
+
+    def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
+        """Stacks F and G whose ``F_i' G_i`` join the outer products of the scores over sigma.
+
+        A subclass that adds a quadratic form to ``residual_squares`` gives its derivative here.
+        """
+        return []
+
+    def deviance(
+        self, residual_squares: float, sigma2: float, reml_root: Array | None = None
+    ) -> float:
+        """Minus twice the log-likelihood; REML, given the Cholesky factor of ``X' V^-1 X``."""
+        n = self.data.n if reml_root is None else self.data.n - len(reml_root)
+        deviance = self.logdet + n * math.log(2 * math.pi * sigma2) + residual_squares / sigma2
+        if reml_root is not None:
+            deviance += 2 * float(np.log(reml_root.diagonal()).sum())
+        return deviance
+
+
+def loadings(z: Array, cov_factor: Array) -> Array:
+    """``z_i L`` for every group."""
+    if len(cov_factor) > _MANY_EFFECTS and np.count_nonzero(cov_factor) == cov_factor.shape[1]:
+        columns, rows = cov_factor.T.nonzero()
+        if np.array_equal(columns, np.arange(len(columns))):  # a diagonal covariance
+            return z.take(rows, axis=2) * cov_factor[rows, columns]
+    return (flat(z) @ cov_factor).reshape(*z.shape[:2], cov_factor.shape[1])

@@ -1,0 +1,115 @@
+"""The marginal model on the rows themselves: V^-1 and its relatives, with no N x N matrix.
+
+With ``B = Z L`` and ``T_i = I + B_i' W_i B_i``, ``V^-1 = W - W B T^-1 B' W``. Rows and groups
+are in the order of ``grouping``.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._input.grouping import Grouping
+from .._typing import Array
+from .linalg import inverse_root, row_dots, transposed
+
+_BLOCK = 24  # rows of a group that are whitened at once
+
+
+@dataclass(frozen=True)
+class MarginalRows:
+    rows: Rows
+    cov_factor: Array
+
+    @property
+    def grouping(self) -> Grouping:
+        return self.rows.grouping
+
+    @property
+    def weight(self) -> Array:
+        return self.rows.weight
+
+    @cached_property
+    def loadings(self) -> Array:
+        return self.rows.z @ self.cov_factor
+
+    @cached_property
+    def weighted_loadings(self) -> Array:
+        return self.loadings * self.weight[:, None]
+
+    @cached_property
+    def loadings_gram(self) -> Array:
+        return self.grouping.cross(self.weighted_loadings, self.loadings)
+
+    @cached_property
+    def t_inverse(self) -> Array:
+        root = inverse_root(self.loadings_gram)
+        return transposed(root) @ root
+
+    @cached_property
+    def gain(self) -> Array:
+        """Each row's ``w B T^-1``: how the spherical effects answer to its response."""
+        return self.grouping.apply(self.weighted_loadings, self.t_inverse)
+
+    @cached_property
+    def slope(self) -> Array:
+        """``F_i``: how the spherical effects fall as beta rises."""
+        return self.grouping.cross(self.gain, self.rows.x)
+
+    @cached_property
+    def x_within(self) -> Array:
+        """``W^-1 V^-1 X``."""
+        return self.rows.x - self.grouping.apply(self.loadings, self.slope)
+
+    @cached_property
+    def x_solved(self) -> Array:
+        """``V^-1 X``."""
+        return self.x_within * self.weight[:, None]
+
+    @cached_property
+    def own_leverage(self) -> Array:
+        """The diagonal of ``B T^-1 B' W``."""
+        return row_dots(self.gain, self.loadings)
+
+    def split(self, marginal: Array) -> tuple[Array, Array]:
+        """Marginal residuals as spherical effects and conditional residuals."""
+        effects = self.grouping.total(self.gain * marginal[:, None])
+        return effects, marginal - self.grouping.dot(self.loadings, effects)
+
+    def innovations(self, marginal: Array, sigma2: float) -> Array:
+        """Each row's error given the earlier rows of its group, over its standard deviation.
+
+        For a repeated row it is that of the first copy.
+        """
+        root = np.sqrt(self.weight)
+        all_loadings, all_errors = self.loadings * root[:, None], marginal * root
+        result, pivots = np.empty((2, len(marginal)))
+        rank = all_loadings.shape[1]
+        for batch in self.grouping:
+            loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)[:, :, None]
+            seen, score = np.zeros((len(errors), rank, rank)), np.zeros((len(errors), rank, 1))
+            for start in range(0, batch.size, _BLOCK):
+                block, values = (
+                    loadings[:, start : start + _BLOCK],
+                    errors[:, start : start + _BLOCK],
+                )
+                whitener, block_t = inverse_root(seen), transposed(block).copy()
+                spread = whitener @ block_t
+                surprise = values - transposed(spread) @ (whitener @ score)
+                inverse = inverse_root(transposed(spread).copy() @ spread)
+                batch.stack(result)[:, start : start + _BLOCK] = (inverse @ surprise)[:, :, 0]
+                batch.stack(pivots)[:, start : start + _BLOCK] = inverse.diagonal(axis1=1, axis2=2)
+                seen += block_t @ block
+                score += block_t @ values
+        return result / np.sqrt(sigma2 * (1 + (self.rows.frequency - 1) * pivots**2))
+
+    def decorrelated(self) -> Array:
+        """``V^(-1/2) [X y]``."""
+        rows = self.rows
+        root = np.sqrt(rows.weight)[:, None]
+        values, spread = np.column_stack([rows.x, rows.y]) * root, self.loadings * root
+        sizes, vectors = np.linalg.eigh(rows.grouping.cross(spread, spread))
+        stretch = np.sqrt(1 + np.maximum(sizes, 0))
+        middle = vectors / (stretch * (1 + stretch))[:, None, :] @ transposed(vectors)
+        return values - rows.grouping.apply(spread, middle @ rows.grouping.cross(spread, values))

@@ -1,0 +1,1 @@
+"""The robust fit: leverage weights, clipping, cleaning, and the search around them."""

@@ -1,0 +1,261 @@
+"""Alternating between clipping the response and fitting a model to it."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.rows import Rows, restrict
+from .._input.grouping import PerGroup
+from .._input.rows import Partitioned
+from .._model.linalg import times
+from .._model.posterior import posterior
+from .._model.reduced import Reduced, Reduction, reduce_sums
+from .._model.sums import GroupSums, ResponseSums, group_sums, response_sums
+from .._solvers.newton import Control, Minimum, minimize
+from .._solvers.objective import Objective
+from .._solvers.starts import cold_start
+from .._typing import Array
+from .clipping import (
+    ReferenceFit,
+    Residuals,
+    effects_step,
+    residuals,
+    reweighted_sums,
+    shift_effects,
+)
+from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
+from .restored import RestoredData, signed_squares
+
+_START_LIMIT = 3.0  # the start discounts rows beyond this many scales
+_START_ROUNDS = 20
+_START_AGREEMENT = 1.15  # the start ends when sigma is within this factor of the scale,
+_START_PROGRESS = 0.9  # or when a round no longer shrinks the scale by this one
+_COLLAPSE = 1e-6  # of the response's spread
+_ROUNDS_PER_ITERATION = 5  # of max_iter; a round is cheap, and they converge linearly
+_GROSS = 3.5  # scales beyond which a residual is hardly normal noise
+_CERTAIN = 5.0  # and beyond which it certainly is not
+
+
+@dataclass(frozen=True)
+class Huber:
+    """The clipping constant, and a first idea of where the response lies."""
+
+    c: float
+    centre: float
+    spread: float
+    by_mean: bool = False  # a mean absolute residual stands in for the MAD
+    unit: float = 1.0  # the root of the mean precision, which turns ``spread`` into a scale
+    count_copies: bool = True  # whole frequencies are repeated rows; other weights are not
+
+
+class ScaleCollapse(Exception):
+    """Over half of the rows are fitted exactly, so the MAD of the residuals is 0."""
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    """Everything that defines one corrected response."""
+
+    fixed: Array
+    random: Array
+    reference: ReferenceFit
+    c: float
+    scale: float
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Corrected:
+    """All candidates with the corrected response, and the factor on the criterion's costs.
+
+    A clipped row adds noise to Huber's estimate and no information. Gross outliers that take a
+    share e of the residual degrees of freedom inflate every likelihood ratio by about
+    ``(1 - e)^-2``, and unless the cost of a parameter grows likewise, noise gets selected.
+    Clean data has next to no such rows.
+    """
+
+    data: Reduced
+    inflation: float
+
+
+@dataclass(frozen=True)
+class _CorrectedSums:
+    response: ResponseSums
+    lost: float  # the squares of marginal residuals that the good rows lost
+    pair: PerGroup  # Z' W times those residuals, with and without what was clipped from good rows
+
+    def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
+        return _CorrectedSums(
+            self.response + other.response, self.lost + other.lost, self.pair + other.pair
+        )
+
+
+def _studentized(errors: Residuals, count_copies: bool, size: int | None) -> Sketch:
+    """A few heavy rows fit themselves exactly, and as copies they would take over the median."""
+    counts = errors.rows.frequency if count_copies else np.ones(len(errors.values))
+    return sketch(np.abs(errors.values) / errors.spread, counts, size)
+
+
+def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
+    sizes = errors.total(
+        _studentized, huber.count_copies, SKETCH_SIZE if errors.local() is None else None
+    )
+    spread = huber.spread * huber.unit
+    if huber.by_mean:
+        capped = np.minimum(sizes.values, 2 * _START_LIMIT * spread)
+        mean = float(np.average(capped, weights=sizes.weights))
+        return max(math.sqrt(math.pi / 2) * mean, _COLLAPSE * spread)
+    scale = MAD_TO_SD * sizes.median()
+    if scale < _COLLAPSE * spread:
+        raise ScaleCollapse
+    return scale
+
+
+def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums:
+    rows, clipped = errors.rows, errors.clipped(c * scale)
+    weight, excess = rows.weight, errors.values - clipped
+    # The studentized residual that the row would have, had it not been clipped.
+    size = np.abs(clipped / errors.spread + excess * errors.spread * rows.precision) / scale
+    good = excess * np.clip((_CERTAIN - size) / (_CERTAIN - _GROSS), 0.0, 1.0)
+    corrected = errors.corrected(c * scale)
+    marginal = corrected - errors.marginal
+    pair = np.array([weight * (marginal + good), weight * marginal]).T
+    lost = (weight * good) @ (2 * marginal + good)
+    lost += scale**2 * (rows.frequency * rows.precision - weight) @ errors.spread**2
+    return _CorrectedSums(
+        response_sums(rows, corrected, weight),
+        float(lost),
+        PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, pair)),
+    )
+
+
+def _corrected(errors: Partitioned[Residuals], reduction: Reduction, cleaned: Cleaned) -> Reduced:
+    """The data with y* for y.
+
+    Clipping and weights also take scatter from rows that are plain normal noise. For the
+    variances it goes back in, which keeps them consistent for any c and any size of group.
+    """
+    sums = errors.total(_corrected_sums, cleaned.c, cleaned.scale)
+    pair = reduction.reduce(sums.pair.in_label_order())
+    return RestoredData.of(
+        reduction.with_response(sums.response), pair, sums.lost - signed_squares(pair)
+    )
+
+
+def reference_at(data: Reduced, coef: Array, cov_factor: Array) -> ReferenceFit:
+    effects = posterior(data, cov_factor, coef)
+    return ReferenceFit(coef, cov_factor, effects.mean, effects.root)
+
+
+def discount_extremes(rows: Rows, huber: Huber) -> Rows:
+    """Weigh down responses far from the median, before there is any model."""
+    excess = np.abs(rows.y - huber.centre) / (2 * _START_LIMIT * huber.spread)
+    return replace(rows, working_weight=rows.working_weight / np.maximum(excess, 1.0) ** 2)
+
+
+def _discounted_sums(errors: Residuals, scale: float) -> GroupSums:
+    weights = errors.huber_weights(_START_LIMIT * scale) ** 2
+    return group_sums(errors.rows, errors.rows.weight * weights)
+
+
+def _distance(data: Reduced, old: ReferenceFit, new: ReferenceFit) -> float:
+    """The root mean square change of the fitted values, per effect that was fitted."""
+    coef = new.coef - old.coef
+    effects = new.effects @ new.cov_factor.T - old.effects @ old.cov_factor.T
+    between = data.d[:, :, :-1] @ coef + times(data.z, effects)
+    squares = max(coef @ data.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between)
+    return math.sqrt(squares / max(len(coef) + new.effects.size, 1))
+
+
+class Cleaning:
+    """The corrected response of one model, given as positions among the candidates."""
+
+    def __init__(
+        self, rows: Partitioned[Rows], full: Reduction, huber: Huber, fixed: Array, random: Array
+    ) -> None:
+        self._huber, self._fixed, self._random = huber, fixed, random
+        self._rows = rows.map(restrict, fixed, random)
+        whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
+        self.reduction = full if whole else reduce_sums(self._rows.total(group_sums))
+
+    def robust_start(self, objective: Objective) -> ReferenceFit:
+        """Weighted fits in which no response, however large, counts for more than a few scales."""
+        sums = self._rows.map(discount_extremes, self._huber).total(group_sums)
+        scale = math.inf
+        for _ in range(_START_ROUNDS):
+            data = reduce_sums(sums).data
+            objective = replace(objective, data=data)
+            point = cold_start(objective)
+            reference = reference_at(data, point.coef, point.cov_factor)
+            root = posterior(self.reduction.data, reference.cov_factor, reference.coef).root
+            reference = replace(reference, root=root)
+            errors = self._rows.map(residuals, reference)
+            before, scale = scale, _scale(errors, self._huber)
+            if point.sigma < _START_AGREEMENT * scale or scale > _START_PROGRESS * before:
+                break
+            sums = errors.total(_discounted_sums, scale)
+        return reference
+
+    def start_from(self, data: Reduced, coef: Array, cov_factor: Array) -> ReferenceFit:
+        """A reference fit from estimates and corrected data over all candidates."""
+        selected = data.select(self._fixed, self._random)
+        return reference_at(selected, coef[self._fixed], cov_factor[self._random])
+
+    def step(self, reference: ReferenceFit, blend: float | None = None) -> tuple[Cleaned, Reduced]:
+        """Clip once about a fit. ``blend`` is a last scale to average the new one with."""
+        errors = self._rows.map(residuals, reference)
+        scale = _scale(errors, self._huber)
+        scale = scale if blend is None else (scale + blend) / 2
+        if reference.effects.size:
+            # y* alone moves an effect by at most c scales a step; reweighting has no such limit.
+            sums = errors.total(reweighted_sums, self._huber.c * scale)
+            change = effects_step(sums, reference.effects)
+            errors = errors.map(shift_effects, change)
+            reference = replace(reference, effects=reference.effects + change)
+        cleaned = Cleaned(self._fixed, self._random, reference, self._huber.c, scale)
+        return cleaned, _corrected(errors, self.reduction, cleaned)
+
+    def run(
+        self, objective: Objective, reference: ReferenceFit, control: Control
+    ) -> tuple[Cleaned, Minimum]:
+        """Alternate until nothing moves by more than ``control.tol`` standard errors."""
+        scale, last_move, blend = math.inf, 0.0, False
+        for _ in range(_ROUNDS_PER_ITERATION * control.max_iter):
+            cleaned, data = self.step(reference, scale if blend else None)
+            objective = replace(objective, data=data)
+            start = objective.at(reference.cov_factor, reference.coef, cleaned.scale)
+            minimum = minimize(objective, start, Control(control.tol, 2))
+            point = minimum.point
+            before, reference = reference, reference_at(data, point.coef, point.cov_factor)
+            move, scale = (
+                math.log(cleaned.scale / scale) if scale < math.inf else 0.0,
+                cleaned.scale,
+            )
+            blend |= move * last_move < -0.5 * last_move**2 < 0  # the median is swinging
+            last_move = move
+            moved = max(_distance(data, before, reference) / point.sigma, abs(move))
+            if minimum.converged and moved < control.tol + point.noise**0.5:
+                return cleaned, minimum
+        return replace(cleaned, converged=False), minimum
+
+
+def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:
+    errors = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.reference)
+    return replace(errors, rows=rows)
+
+
+def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[Residuals]:
+    return rows.map(_residuals_of_all, cleaned)
+
+
+def _gross_and_room(errors: Residuals, limit: float) -> Array:
+    weight = errors.rows.weight
+    gross = weight / errors.rows.precision @ errors.outliers(limit)
+    return np.array([gross, weight @ errors.spread**2])
+
+
+def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:
+    errors = cleaned_residuals(rows, cleaned)
+    gross, room = errors.total(_gross_and_room, max(cleaned.c, _GROSS) * cleaned.scale)
+    return Corrected(_corrected(errors, full, cleaned), max(1 - gross / room, 0.5) ** -2)

@@ -1,0 +1,201 @@
+"""A robust fit in stages: weigh the rows, vet the weights, and search."""
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from .._design.scaling import Design
+from .._design.training import ScaledTable, TrainingTable, scale_table
+from .._input.rows import Partitioned, RawRows
+from .._input.schema import INTERCEPT
+from .._input.table import listing
+from .._model.linalg import invert_gram
+from .._model.posterior import posterior
+from .._model.reduced import Reduced, Reduction, reduce_sums
+from .._model.sums import group_sums
+from .._selection.criteria import Problem
+from .._selection.search import Selection
+from .._selection.settings import Settings
+from .._selection.stages import pose_problem, screen_candidates
+from .._solvers.problem import Model
+from .._typing import Array
+from ..exceptions import warn
+from .cleaning import Huber, ScaleCollapse, cleaned_residuals, discount_extremes
+from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
+from .sandwich import huber_sums, sandwich_cov
+from .search import RobustSearch
+from .state import RobustState
+from .vetting import Vetting, vet_rows
+
+T = TypeVar("T")
+
+MEMORY_COPIES = 2.5  # the peak of a robust fit, relative to an ordinary one
+_MUCH_REMOVED = 0.25  # of the weight; more than gross errors plausibly make up
+_BLAMED = 0.8  # the share of the loss whose columns the warning names
+
+
+@dataclass(frozen=True)
+class RobustSettings:
+    c: float
+    delta: float
+    leverage: str | None
+
+    @property
+    def is_off(self) -> bool:
+        return self.c == math.inf and self.leverage is None
+
+
+@dataclass(frozen=True)
+class RobustFit:
+    scaled: ScaledTable
+    problem: Problem  # with y*
+    selection: Selection
+    coef_cov: Callable[[Reduced, Model], Array]
+    state: RobustState
+
+
+@dataclass(frozen=True)
+class _Posed:
+    """Weighted rows, ready for a robust search."""
+
+    scaled: ScaledTable
+    full: Reduction
+    problem: Problem
+    huber: Huber
+
+    def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
+        """The result, and whether the mean absolute residual had to stand in for the MAD."""
+        search = partial(RobustSearch, self.scaled.rows, self.full, self.problem)
+        if not self.huber.by_mean:
+            with suppress(ScaleCollapse):
+                return task(search(self.huber)), False
+        return task(search(replace(self.huber, by_mean=True))), True
+
+
+def _pose(
+    table: TrainingTable,
+    location: Location,
+    c: float,
+    settings: Settings,
+    tick: Callable[[], object],
+) -> _Posed:
+    scaled = scale_table(table, y_centre=float(location.median[-1]))
+    spread, moments = float(location.scale[-1]), table.moments
+    tied = spread <= 1e-14 * abs(location.median[-1])
+    huber = Huber(
+        c,
+        centre=location.median[-1] - scaled.design.y_centre,
+        spread=max(float(moments.sd[-1]) if tied else spread, 1e-100),
+        by_mean=tied,
+        unit=moments.mean_precision**0.5,
+        count_copies=not moments.n_fractional,
+    )
+    scaled = screen_candidates(scaled, settings, partial(discount_extremes, huber=huber))
+    full = reduce_sums(scaled.rows.total(group_sums))
+    return _Posed(scaled, full, pose_problem(scaled, full.data, settings, tick), huber)
+
+
+def _first_leverage(table: TrainingTable, location: Location, robust: RobustSettings) -> Leverage:
+    if robust.leverage is None:
+        return Leverage([], robust.delta)
+    schema = table.source.schema
+    designs = [
+        np.searchsorted(schema.covariates, columns[columns != INTERCEPT])
+        for columns in (schema.fixed, table.spec.random)
+    ]
+    return fit_leverage(table.source.rows, location, designs, robust.leverage, robust.delta)
+
+
+def _weighted_gram(raw: RawRows, design: Design) -> Array:
+    x = design.fixed.design(raw.values)
+    return (x.T * (raw.frequency * raw.precision * raw.working_weight)) @ x
+
+
+def _vetting(
+    posed: _Posed, raw: Partitioned[RawRows], first: Leverage, location: Location
+) -> Vetting:
+    """Fit the full model roughly, and add a distance over the columns that clearly matter."""
+    cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
+    reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
+    data = posed.full.data.select(cleaned.fixed, cleaned.random)
+    coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])
+    matters = reference.coef**2 > math.log(data.n) * cleaned.scale**2 * coef_cov.diagonal()
+    sources = design.fixed.sources[matters & (design.fixed.columns != INTERCEPT)]
+    slope = posterior(data, reference.cov_factor, reference.coef).slope
+    vetting = Vetting(
+        also_on(first, location, sources),
+        design,
+        reference,
+        slope,
+        coef_cov,
+        cleaned.c,
+        cleaned.scale,
+    )
+    gram = raw.map(vet_rows, first, vetting).total(_weighted_gram, design)
+    return replace(vetting, gram_inverse=invert_gram(gram))
+
+
+def _warn_if_much_is_removed(table: TrainingTable, leverage: Leverage) -> None:
+    schema, removed = table.source.schema, 1 - table.moments.weight / table.moments.given_weight
+    if removed > _MUCH_REMOVED:
+        lost = table.source.rows.total(blame, leverage)
+        order = np.argsort(-lost)
+        count = np.searchsorted(lost[order].cumsum(), _BLAMED * lost.sum()) + 1
+        warn(
+            f"The leverage weights remove {removed:.0%} of the total weight, mostly because of "
+            f"{listing(schema.names_of(schema.covariates[order[:count]]))}. If these columns are "
+            "skewed rather than wrong, transform them (a logarithm, say), lower delta, or set "
+            "leverage=None."
+        )
+
+
+def estimate_robustly(
+    unweighted: TrainingTable,
+    settings: Settings,
+    robust: RobustSettings,
+    tick: Callable[[], object],
+) -> RobustFit:
+    location = locate_columns(unweighted.source.rows, unweighted.moments)
+    pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
+    table, raw = unweighted, unweighted.source.rows
+    leverage, vetting = _first_leverage(unweighted, location, robust), None
+    if leverage.distances:
+        first = pose(unweighted.reweighted(raw.map(weigh_rows, leverage)))
+        vetting = _vetting(first, raw, leverage, location)
+        del first  # its rows are as large as the table
+        table = unweighted.reweighted(raw.map(vet_rows, leverage, vetting))
+        _warn_if_much_is_removed(table, vetting.suspicion)
+    posed = pose(table)
+    result, by_mean = posed.run(lambda search: search.run(settings.plan))
+    if by_mean:
+        warn(
+            "Over half of the rows can be fitted exactly, because responses are tied or rows "
+            "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
+            "and it resists outliers less well."
+        )
+    scaled, cleaned = posed.scaled, result.cleaned
+    clipped = cleaned_residuals(scaled.rows, cleaned)
+    n_clipped, n_down, weight, inside, squares = clipped.total(huber_sums, robust.c * cleaned.scale)
+    sandwich = partial(sandwich_cov, scaled.rows, squares / weight / max(inside / weight, 0.1) ** 2)
+    state = RobustState(
+        c=robust.c,
+        scale=cleaned.scale,
+        leverage=leverage,
+        design=scaled.design.select(cleaned.fixed, cleaned.random),
+        reference=cleaned.reference,
+        n_clipped=int(n_clipped),
+        n_down_weighted=int(n_down),
+        weight_kept=table.moments.weight / table.moments.given_weight,
+        vetting=vetting,
+    )
+    selection = replace(
+        result.selection, converged=result.selection.converged and cleaned.converged
+    )
+    return RobustFit(
+        scaled, result.problem, selection, sandwich, state.with_rows(table.source, clipped.local())
+    )

@@ -1,0 +1,184 @@
+"""Leverage weights, equation (2.23) of Garcia (2021)."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import chdtri
+
+from .._input.moments import Moments
+from .._input.rows import Partitioned, RawRows
+from .._storage import record
+from .._typing import Array
+from ..exceptions import InputError
+from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
+
+_MCD_ROWS = 2000  # more would cost much time, and change little
+_LEVEL = 0.05  # the share of normal rows beyond a cut-off
+
+
+@record("distance")
+@dataclass(frozen=True)
+class Distance:
+    """A robust squared distance over some covariates, relative to its 95% point."""
+
+    sources: Array
+    centre: Array
+    scale: Array
+    rotation: Array | None  # applied after scaling; None when columns count separately
+    cutoff: float
+    largest: bool = False  # only the farthest column counts
+
+    def scores(self, values: Array) -> Array:
+        return (values[:, self.sources] - self.centre) / self.scale
+
+    def __call__(self, values: Array) -> Array:
+        if self.rotation is not None:
+            return ((self.scores(values) @ self.rotation) ** 2).sum(axis=1) / self.cutoff
+        total = np.zeros(len(values))
+        for source, centre, scale in zip(self.sources, self.centre, self.scale, strict=True):
+            score = values[:, source] - centre
+            score *= score
+            score /= scale**2
+            (np.maximum if self.largest else np.add)(total, score, out=total)
+        return total / self.cutoff
+
+
+@record("leverage")
+@dataclass(frozen=True)
+class Leverage:
+    distances: list[Distance]
+    delta: float
+
+    def weights(self, values: Array) -> Array:
+        farthest = np.ones(len(values))
+        for distance in self.distances:
+            np.maximum(farthest, distance(values), out=farthest)
+        return np.maximum(farthest ** (-self.delta / 2), 1e-100)
+
+
+def weigh_rows(rows: RawRows, leverage: Leverage) -> RawRows:
+    return replace(rows, working_weight=leverage.weights(rows.values))
+
+
+def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
+    """A sketch of each covariate and of the response, or of their distances from ``about``."""
+    sketches = np.empty(rows.values.shape[1] + 1, dtype=object)  # arrays add entry by entry
+    for j, column in enumerate([*rows.values.T, rows.response]):
+        sketches[j] = sketch(
+            column if about is None else np.abs(column - about[j]), rows.frequency, size
+        )
+    return sketches
+
+
+def _far_share(spread: Sketch, limit: float) -> float:
+    return float(spread.weights @ (spread.values > limit) / spread.weights.sum())
+
+
+@dataclass(frozen=True)
+class Location:
+    """The median and scaled MAD of each covariate, then of the response."""
+
+    median: Array
+    scale: Array  # 0 for a column with one or two values
+    mostly_tied: Array  # the scale is that of the rows away from the median
+
+
+def _tie_limit(spread: Sketch, mad: float) -> float | None:
+    """How near the median a value counts as tied with it, if the MAD is only that of ties."""
+    if not mad or _far_share(spread, 100 * mad) > 0.2:
+        return 100 * mad
+    return 1e9 * mad if _far_share(spread, 1e9 * mad) > 0.1 else None  # ties, but for rounding
+
+
+def _untied_mad(spread: Sketch, limit: float) -> float:
+    away = spread.values > limit
+    values = spread.values[away]
+    is_dummy = not away.any() or np.ptp(values) <= 1e-9 * values.max()
+    return 0.0 if is_dummy else Sketch(values, spread.weights[away]).median()
+
+
+def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
+    size = SKETCH_SIZE if rows.local() is None else None
+    median = np.array([distribution.median() for distribution in rows.total(_sketches, None, size)])
+    spreads = rows.total(_sketches, median, size)
+    mad = np.array([distribution.median() for distribution in spreads])
+    even_dummy = np.abs(np.hypot(moments.sd, moments.mean - median) - mad) <= 1e-9 * mad
+    tied = np.zeros(len(mad), dtype=bool)
+    for j, spread in enumerate(spreads[:-1]):
+        if even_dummy[j] or moments.constant[j]:
+            mad[j] = 0.0
+        elif (limit := _tie_limit(spread, mad[j])) is not None:
+            mad[j], tied[j] = _untied_mad(spread, limit), True
+    return Location(median, MAD_TO_SD * mad, tied)
+
+
+def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
+    from sklearn.covariance import MinCovDet
+
+    if rows is None:
+        raise InputError("leverage='mcd' needs the rows in memory. Use leverage='mad' with Dask.")
+    scores = distance.scores(rows.values)
+    count = min(round(rows.frequency.sum()), _MCD_ROWS)
+    if count <= 2 * scores.shape[1]:
+        raise InputError(
+            f"leverage='mcd' needs over twice as many rows as continuous columns, and has {count} "
+            f"for {scores.shape[1]}. Use leverage='mad'."
+        )
+    # An even sample along the distance does not depend on the order of rows or columns.
+    order = np.argsort(np.log1p((scores**2).sum(axis=1)).astype(np.float32), kind="stable")
+    running = rows.frequency[order].cumsum()
+    sample = scores[order[running.searchsorted((np.arange(count) + 0.5) * running[-1] / count)]]
+    _, sizes, turn = np.linalg.svd(sample - sample.mean(axis=0), full_matrices=False)
+    basis = turn[sizes > 1e-5 * sizes[0]].T
+    estimate = MinCovDet(random_state=0).fit(sample @ basis)
+    variances, axes = np.linalg.eigh(estimate.covariance_)
+    spread = variances > 1e-10 * max(variances[-1], 1e-10)
+    if not spread.any():
+        return distance
+    rotation = basis @ axes[:, spread] / np.sqrt(variances[spread])
+    centre = distance.centre + basis @ estimate.location_ * distance.scale
+    return replace(distance, centre=centre, rotation=rotation, cutoff=chdtri(spread.sum(), _LEVEL))
+
+
+def _joint_distance(location: Location, columns: Array) -> Distance:
+    cutoff = chdtri(len(columns), _LEVEL)
+    return Distance(columns, location.median[columns], location.scale[columns], None, cutoff)
+
+
+def _continuous(location: Location, columns: Array) -> Array:
+    return np.sort(columns[(location.scale[columns] > 0) & ~location.mostly_tied[columns]])
+
+
+def fit_leverage(
+    rows: Partitioned[RawRows], location: Location, designs: list[Array], kind: str, delta: float
+) -> Leverage:
+    """One distance over the continuous columns of each design, and one for each column alone.
+
+    Without the last, many idle columns would hide a row that is far out in one.
+    """
+    distances = []
+    continuous = (tuple(_continuous(location, sources)) for sources in designs)
+    for columns in filter(None, dict.fromkeys(continuous)):
+        distance = _joint_distance(location, np.array(columns))
+        distances.append(_by_mcd(rows.local(), distance) if kind == "mcd" else distance)
+    if len(scaled := location.scale[:-1].nonzero()[0]):
+        cutoff = chdtri(1, _LEVEL / len(scaled))
+        distances.append(replace(_joint_distance(location, scaled), cutoff=cutoff, largest=True))
+    return Leverage(distances, delta)
+
+
+def also_on(leverage: Leverage, location: Location, columns: Array) -> Leverage:
+    """With one more distance, over the continuous ones among these columns."""
+    if not len(columns := _continuous(location, columns)):
+        return leverage
+    return replace(leverage, distances=[*leverage.distances, _joint_distance(location, columns)])
+
+
+def blame(rows: RawRows, leverage: Leverage) -> Array:
+    """The weight that was removed, shared among the covariates by their squared scores."""
+    lost = np.zeros(rows.values.shape[1])
+    for distance in leverage.distances:
+        squares = distance.scores(rows.values) ** 2 + 1e-100
+        removed = rows.frequency * (1 - rows.working_weight) * (distance(rows.values) > 1)
+        lost[distance.sources] += (removed / squares.sum(axis=1)) @ squares
+    return lost

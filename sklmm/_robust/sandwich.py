@@ -1,0 +1,46 @@
+"""Standard errors that allow for the clipping and the weights."""
+
+import numpy as np
+
+from .._design.rows import Rows, restrict
+from .._input.rows import Partitioned
+from .._model.linalg import invert_gram
+from .._model.posterior import posterior
+from .._model.reduced import Reduced
+from .._solvers.problem import Model
+from .._typing import Array
+from .clipping import Residuals
+
+
+def huber_sums(errors: Residuals, limit: float) -> Array:
+    """The rows clipped and down-weighted; then the weight, the part unclipped, and its squares."""
+    rows, outliers = errors.rows, errors.outliers(limit)
+    weight = rows.frequency * rows.working_weight
+    squares = weight @ (errors.clipped(limit) / errors.spread) ** 2
+    down_weighted = (rows.working_weight < 1).sum()
+    return np.array([outliers.sum(), down_weighted, weight.sum(), weight @ ~outliers, squares])
+
+
+def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
+    """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
+    rows = restrict(rows, model.fixed, model.random)
+    within = rows.x - rows.grouping.apply(rows.z, absorbed[rows.grouping.ids])
+    weighted = within * rows.weight[:, None]
+    return np.array([weighted.T @ within, (weighted.T * rows.working_weight) @ within])
+
+
+def sandwich_cov(
+    rows: Partitioned[Rows], huber_variance: float, data: Reduced, model: Model
+) -> Array:
+    """The variance of beta when the errors have Huber's variance, whatever their weights.
+
+    The part of ``X' V^-1 X`` that is due to the random effects stands.
+    """
+    data, factor = data.select(model.fixed, model.random), model.cov_factor[model.random]
+    absorbed = factor @ posterior(data, factor, model.coef[model.fixed]).slope
+    assumed, actual = rows.total(_within_grams, model, absorbed)
+    noise = huber_variance * data.n / max(data.n - len(model.fixed), 1)
+    noise = max(noise, model.sigma2)  # Huber's residuals run small in small groups
+    information = data.at(factor).information[:-1, :-1]
+    bread = invert_gram(information)
+    return bread @ (model.sigma2 * (information - assumed) + noise * actual) @ bread

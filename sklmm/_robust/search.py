@@ -1,0 +1,171 @@
+"""The robust search: the ordinary one, on a response that is cleaned around it."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._input.rows import Partitioned
+from .._model.reduced import Reduced, Reduction
+from .._selection.bounded_em import BoundedEM
+from .._selection.criteria import Problem
+from .._selection.path import Path
+from .._selection.pilot import fit_pilot, pilot_setup
+from .._selection.search import Search, Selection, fit_without_penalty
+from .._selection.settings import Plan
+from .._selection.unpenalized import fit_selection, guard_ridge, identified
+from .._solvers.em import FurtherMoments
+from .._solvers.modes import best_mode
+from .._solvers.newton import Control, minimize
+from .._solvers.objective import Objective
+from .._solvers.problem import Model
+from .._typing import Array
+from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
+from .restored import RestoredData
+
+_ROUNDS = 2  # of cleaning at the selected model
+_TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
+_PILOT_TOLERANCE = 0.1  # its cleaning only has to lead to the first selection
+
+
+@dataclass(frozen=True)
+class RobustSelection:
+    selection: Selection
+    cleaned: Cleaned
+    problem: Problem  # with y*
+
+
+@dataclass
+class _CleaningHook:
+    """y* as it follows the estimates through one run of EM."""
+
+    cleaning: Cleaning
+    cleaned: Cleaned
+    data: Reduced
+
+    def refresh(self, coef: Array, cov_factor: Array) -> Reduced:
+        reference = self.cleaning.start_from(self.data, coef, cov_factor)
+        self.cleaned, self.data = self.cleaning.step(reference, self.cleaned.scale)
+        return self.data
+
+    def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> FurtherMoments:
+        assert isinstance(data, RestoredData)
+        return data.em_moments(cov_factor, variance)
+
+    def settle(self, model: Model, control: Control) -> None:
+        """Clean about fixed estimates until y* stands still."""
+        for _ in range(control.max_iter):
+            before = self.data.d_gram[-1, -1]
+            after = self.refresh(model.coef, model.cov_factor).d_gram[-1, -1]
+            if abs(after - before) < control.tol * model.sigma2:
+                break
+
+
+class RobustSearch:
+    def __init__(
+        self, rows: Partitioned[Rows], full: Reduction, problem: Problem, huber: Huber
+    ) -> None:
+        self._rows, self._full, self._problem, self._huber = rows, full, problem, huber
+        self._control = replace(problem.control, tol=_TOLERANCE_RATIO * problem.control.tol)
+
+    def _cleaning(self, fixed: Array, random: Array) -> Cleaning:
+        return Cleaning(self._rows, self._full, self._huber, fixed, random)
+
+    def _on(self, cleaned: Cleaned) -> Problem:
+        corrected = corrected_data(self._rows, self._full, cleaned)
+        criterion = self._problem.criterion.scaled(corrected.inflation)
+        return replace(self._problem, data=corrected.data, criterion=criterion)
+
+    def _clean_from_scratch(
+        self, fixed: Array, random: Array, *, reml: bool, ridge: float, control: Control
+    ) -> tuple[Cleaned, Model]:
+        cleaning = self._cleaning(fixed, random)
+        data = cleaning.reduction.data
+        objective = Objective.unpenalized(data, self._problem.covariance, reml=reml, ridge=ridge)
+        cleaned, minimum = cleaning.run(objective, cleaning.robust_start(objective), control)
+        objective = replace(objective, data=minimum.point.marginal.data)
+        if (better := best_mode(objective, minimum, self._problem.control)) is not minimum:
+            reference = reference_at(objective.data, better.point.coef, better.point.cov_factor)
+            cleaned, minimum = cleaning.run(objective, reference, control)
+        return cleaned, self._problem.embed(minimum, fixed, random)
+
+    def clean_at_pilot(self) -> tuple[Cleaned, Model]:
+        """A rough robust fit of the full model."""
+        fixed, random, ridge = pilot_setup(self._problem, plain=False)
+        control = replace(self._control, tol=_PILOT_TOLERANCE)
+        return self._clean_from_scratch(fixed, random, reml=True, ridge=ridge, control=control)
+
+    def _clean_at(self, model: Model, data: Reduced) -> tuple[Cleaned, Model]:
+        """The response cleaned about this model, and the model fitted to it."""
+        cleaning = self._cleaning(model.fixed, model.random)
+        selected = cleaning.reduction.data
+        objective = Objective.unpenalized(
+            selected, self._problem.covariance, ridge=guard_ridge(selected)
+        )
+        if model.penalty is not None:
+            # About an unpenalized fit, y* would overstate the effects that barely got in.
+            objective = replace(objective, penalty=model.penalty)
+        reference = cleaning.start_from(data, model.coef, model.cov_factor)
+        cleaned, minimum = cleaning.run(objective, reference, self._control)
+        objective = replace(objective, data=minimum.point.marginal.data)
+        minimum = minimize(objective, minimum.point, self._problem.control)
+        refit = self._problem.embed(minimum, model.fixed, model.random, lam=model.lam)
+        return cleaned, refit
+
+    def _settle(self, selection: Selection, data: Reduced) -> RobustSelection:
+        """Clean about the chosen model, so that its estimates owe nothing to another one."""
+        cleaned, best = self._clean_at(selection.best, data)
+        problem, final = self._on(cleaned), best
+        if selection.final.reml:
+            final = fit_selection(problem, best, reml=True)
+        converged = selection.converged and final.converged
+        return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
+
+    def run(self, plan: Plan) -> RobustSelection:
+        if plan.is_unpenalized:
+            cleaned, start = self._clean_from_scratch(
+                *identified(self._problem), reml=plan.reml, ridge=0.0, control=self._control
+            )
+            problem = self._on(cleaned)
+            return RobustSelection(fit_without_penalty(problem, plan.reml, start), cleaned, problem)
+        searched = self._by_em(plan) if plan.method == "em" else self._by_path(plan)
+        alone = replace(plan, lams=(searched.selection.best.lam,))
+        if plan.lams is None or not alone.is_unpenalized:
+            return searched
+        # A search that ends at lam=0 gives what lam=0 gives alone.
+        plain = self.run(alone)
+        return replace(plain, selection=replace(plain.selection, tried=searched.selection.tried))
+
+    def _by_path(self, plan: Plan) -> RobustSelection:
+        """Criteria on different y* cannot be compared, so each search runs on one fixed y*.
+
+        The criterion chooses where to clean even when lam is given: every lam selects on one y*.
+        """
+        cleaned, start = self.clean_at_pilot()
+        seen: list[tuple] = []
+        while True:
+            problem = self._on(cleaned)
+            pilot = fit_pilot(problem, start)
+            search = Search(problem, Path(problem, pilot))
+            best = search.run(replace(plan, lams=None, reml=False)).best
+            if best.support in seen or len(seen) == _ROUNDS:
+                return self._settle(search.run(plan), problem.data)
+            seen.append(best.support)
+            cleaned, start = self._clean_at(best, problem.data)[0], pilot.model
+
+    def _by_em(self, plan: Plan) -> RobustSelection:
+        """Every E-step updates y*. The runs are compared on the pilot's y*."""
+        fixed, random, ridge = pilot_setup(self._problem, plain=True)
+        cleaned, start = self._clean_from_scratch(
+            fixed, random, reml=True, ridge=ridge, control=self._control
+        )
+        problem = self._on(cleaned)
+        cleaning = self._cleaning(np.arange(problem.data.n_fixed), np.arange(problem.data.n_random))
+        make_hook = partial(_CleaningHook, cleaning, cleaned, problem.data)
+        method = BoundedEM(problem, fit_pilot(problem, start, plain=True), make_hook)
+        selection, hook = Search(problem, method).run(plan), make_hook()
+        if not plan.refit:
+            hook.settle(selection.final, self._control)
+        latest = replace(hook.cleaned, converged=cleaned.converged)
+        return RobustSelection(selection, latest, replace(problem, data=hook.data))

@@ -1,0 +1,105 @@
+"""What a robust fit keeps, so that it can weigh and clip any rows again."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._design.scaling import Design, scale_rows
+from .._input.rows import RawRows, sort_rows
+from .._input.sample import Sample
+from .._input.source import Source
+from .._storage import record
+from .._typing import Array
+from .clipping import ReferenceFit, Residuals, reference_on, residuals
+from .leverage import Leverage, weigh_rows
+from .vetting import Vetting, vet_rows
+
+
+def _per_row(source: Source, values: Array, blank: float) -> Array:
+    result = np.full(source.n_input, blank, dtype=values.dtype)
+    result[source.positions] = values
+    return result
+
+
+@record("robust", renamed={"anchor": "reference"})
+@dataclass(frozen=True)
+class RobustState:
+    """How any row gets its weight and its corrected response, and what the training rows got."""
+
+    c: float
+    scale: float
+    leverage: Leverage
+    design: Design  # of the model about which responses are clipped
+    reference: ReferenceFit
+    n_clipped: int = 0
+    n_down_weighted: int = 0
+    weight_kept: float = 1.0
+    weights: Array | None = None
+    y_corrected: Array | None = None
+    outliers: Array | None = None
+    vetting: Vetting | None = None  # with it, ``leverage`` gives only the weights of a first fit
+
+    @classmethod
+    def untouched(
+        cls, design: Design, reference: ReferenceFit, sigma: float, source: Source
+    ) -> Self:
+        """That of an ordinary fit, as a robust one that changed no row."""
+        return cls(math.inf, sigma, Leverage([], 1.0), design, reference).with_rows(source, None)
+
+    def with_rows(self, source: Source, clipped: Residuals | None) -> Self:
+        """Add the per-row results, in input order, when the rows are in memory."""
+        raw = source.rows.local()
+        if raw is None:
+            return self
+        outliers, corrected = np.zeros(len(raw.response), dtype=bool), raw.response
+        if clipped is not None:
+            limit = self.c * self.scale
+            outliers = clipped.outliers(limit)
+            corrected = np.where(
+                outliers, clipped.corrected(limit) + self.design.y_centre, corrected
+            )
+        return replace(
+            self,
+            weights=_per_row(source, raw.working_weight, 1.0),
+            y_corrected=_per_row(source, corrected, np.nan),
+            outliers=_per_row(source, outliers, False),
+        )
+
+    def weigh(
+        self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
+    ) -> RawRows:
+        """A sample's sorted rows with their weights. ``is_training``: the groups are known."""
+        raw = sort_rows(sample)
+        if self.vetting is None:
+            return weigh_rows(raw, self.leverage)
+        if has_response:
+            return vet_rows(raw, self.leverage, self.vetting, is_training and has_effects)
+        if is_training and self.weights is not None and len(self.weights) == len(sample.index):
+            return replace(raw, working_weight=raw.grouping.sort(self.weights[sample.positions]))
+        return weigh_rows(raw, self.vetting.suspicion)  # no response can clear these rows
+
+    def corrected(self, raw: RawRows, is_training: bool) -> Array:
+        """y* for weighted rows. Other groups than the training ones get their own effects first."""
+        rows = scale_rows(raw, self.design)
+        reference = (
+            self.reference
+            if is_training
+            else reference_on(rows, self.reference, self.c, self.scale)[0]
+        )
+        return residuals(rows, reference).corrected(self.c * self.scale)
+
+    def attributes(self) -> dict[str, Any]:
+        return {
+            "scale_": self.scale,
+            "weights_": self.weights,
+            "y_corrected_": self.y_corrected,
+            "outliers_": self.outliers,
+        }
+
+    def describe(self) -> str:
+        return (
+            f"Robust fit, c = {self.c:g}: {self.n_clipped} rows clipped, "
+            f"{self.n_down_weighted} rows down-weighted, {self.weight_kept:.1%} of the weight kept."
+        )

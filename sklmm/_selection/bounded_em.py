@@ -1,0 +1,59 @@
+"""The EM algorithm as a method of the search, tuned by a bound."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from .._solvers.em import ResponseHook, fit_em
+from .._solvers.problem import Model, Pilot
+from .criteria import Problem
+from .unpenalized import fit_full
+
+BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))  # Pen.LME's grid
+
+
+class BoundedEM:
+    """Every run starts from the pilot. ``make_hook`` gives each run its own, if any."""
+
+    def __init__(
+        self, problem: Problem, pilot: Pilot, make_hook: Callable[[], ResponseHook] | None = None
+    ) -> None:
+        self._problem, self._pilot, self._make_hook = problem, pilot, make_hook
+
+    def _run(self, *, bound: float | None = None, lam: float | None = None) -> Model:
+        hook = self._make_hook() if self._make_hook else None
+        model = fit_em(self._problem, self._pilot, bound=bound, lam=lam, hook=hook)
+        if model.lam == 0 and model.support == self._pilot.model.support:
+            # The bound does not bind, so EM was on its way to the ordinary ML fit.
+            return replace(fit_full(self._problem), bound=model.bound)
+        return model
+
+    def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
+        return (self._run(bound=bound) for bound in bounds or BOUNDS)
+
+    def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
+        return False
+
+    def polish(self, model: Model) -> Model:
+        return model
+
+    def at(self, lam: float, *, polish: bool = True) -> Model:
+        """EM stops short of its limit, so two runs with one multiplier end a little apart.
+
+        The run of a bound on the grid is therefore preferred, and ``lam_`` repeats a search.
+        """
+        priced = self._run(lam=lam)
+        return self._grid_run_with(lam, near=priced.bound) or priced
+
+    def _grid_run_with(self, lam: float, near: float) -> Model | None:
+        """Walk along the grid towards the bound with this multiplier, until the walk turns back."""
+        at, tried = int(np.abs(np.array(BOUNDS) - near).argmin()), set()
+        while 0 <= at < len(BOUNDS) and at not in tried:
+            tried.add(at)
+            bounded = self._run(bound=BOUNDS[at])
+            if math.isclose(bounded.lam, lam, rel_tol=1e-9):
+                return bounded
+            at += 1 if bounded.lam < lam else -1
+        return None

@@ -1,0 +1,112 @@
+"""Screening the columns that only differences between groups can tell apart.
+
+A column that is constant within groups enters a regression on m groups, not on N rows. About m
+such columns reproduce the random intercept whatever they hold. Their products with a covariate do
+the same to its random slope.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.covariance import CovariancePattern
+from .._design.rows import Rows
+from .._input.grouping import PerGroup
+from .._input.rows import Partitioned
+from .._model.linalg import contrast, row_dots, transposed
+from .._model.reduced import reduce_sums
+from .._model.sums import group_sums
+from .._solvers.newton import Control, minimize
+from .._solvers.objective import Objective
+from .._solvers.problem import Candidates
+from .._solvers.starts import cold_start
+from .._typing import Array
+from .screening import is_wide, lasso_survivors
+from .unpenalized import PILOT_RIDGE
+
+CROWDED = 0.5  # with more such columns per group than this, BIC lets noise take over
+_ABSORBED = 0.95  # the share of a column's squares that one random effect must take up
+_RUNNERS_UP = 2  # survivors beyond the best model by EBIC
+
+
+@dataclass(frozen=True)
+class _ColumnSums:
+    """``Z_i' W Z_i``, ``Z_i' W X_i`` and the diagonal of ``X' W X``, which may be too large."""
+
+    zz: PerGroup
+    zx: PerGroup
+    squares: Array
+
+    def __add__(self, other: "_ColumnSums") -> "_ColumnSums":
+        return _ColumnSums(self.zz + other.zz, self.zx + other.zx, self.squares + other.squares)
+
+
+def _column_sums(rows: Rows) -> _ColumnSums:
+    grouping, weighted = rows.grouping, rows.z * rows.weight[:, None]
+    zz, zx = (PerGroup(grouping.ids, grouping.cross(weighted, right)) for right in (rows.z, rows.x))
+    return _ColumnSums(zz, zx, np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x))
+
+
+def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
+    """For the random intercept and then each slope, the columns that it is the first to absorb."""
+    zz, zx = sums.zz.in_label_order(), sums.zx.in_label_order()
+    size = np.maximum(zz[:, 0, :1], 1e-300)
+    by_intercept = (zx[:, 0] ** 2 / size).sum(axis=0)
+    taken = by_intercept > _ABSORBED * sums.squares
+    yield taken.copy()
+    for k in range(1, zz.shape[1]):
+        mean = zz[:, k, :1] / size
+        spread = zz[:, k, k, None] - mean**2 * size
+        spread[spread <= 1e-10 * zz[:, k, k, None]] = np.inf
+        by_slope = ((zx[:, k] - mean * zx[:, 0]) ** 2 / spread).sum(axis=0)
+        new = (by_intercept + by_slope > _ABSORBED * sums.squares) & ~taken
+        taken |= new
+        yield new
+
+
+def _with_columns(rows: Rows, columns: Array) -> Rows:
+    return replace(rows, x=rows.x[:, columns])
+
+
+def screen_group_level(
+    rows: Partitioned[Rows],
+    fixed: Candidates,
+    n_effective: float,
+    *,
+    covariance: CovariancePattern,
+    control: Control,
+) -> Array:
+    """The positions of the fixed candidates that go on.
+
+    A model without the crowded columns gives each group a standardized prediction of the random
+    effect. The lasso then regresses those m values on the columns.
+    """
+    sums = rows.total(_column_sums)
+    n_groups = len(sums.zz.ids)
+    crowds = {
+        effect: columns
+        for effect, columns in enumerate(_absorbed(sums))
+        if (columns & ~fixed.keep).sum() > max(CROWDED * n_groups, _RUNNERS_UP)
+    }
+    kept = fixed.keep | ~np.any([np.zeros_like(fixed.keep), *crowds.values()], axis=0)
+    if not crowds:
+        return kept.nonzero()[0]
+    base = (fixed.keep if is_wide(kept.sum(), n_effective) else kept).nonzero()[0]
+    reduction = reduce_sums(rows.map(_with_columns, base).total(group_sums))
+    objective = Objective.unpenalized(reduction.data, covariance, ridge=PILOT_RIDGE)
+    point = minimize(objective, cold_start(objective), control).point
+    marginal = point.marginal
+    x = marginal.whitener @ reduction.reduce(sums.zx.in_label_order())
+    values = np.concatenate([x, (marginal.d @ contrast(point.coef))[:, :, None]], axis=2)
+    cov = point.cov_factor @ point.cov_factor.T + 1e-8 * np.eye(len(point.norms))  # may be zero
+    for effect, columns in crowds.items():
+        z = marginal.z @ cov[effect]
+        direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]
+        order = fixed.priority[columns[fixed.priority]]
+        scores = row_dots(transposed(values[:, :, np.append(order, -1)]), direction[:, None])
+        chosen = lasso_survivors(
+            scores, fixed.keep[order], n_groups, n_groups // 2, lambda best: best + _RUNNERS_UP
+        )
+        kept[order[chosen[1]]] = True
+    return kept.nonzero()[0]

@@ -1,0 +1,148 @@
+"""Warnings about what the data cannot tell apart."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.covariance import CovariancePattern
+from .._design.rows import Rows
+from .._design.training import ScaledTable
+from .._input.table import listing
+from .._model.linalg import (
+    cholesky_of_gram,
+    cholesky_solve,
+    correlations,
+    independent_columns,
+    invert_gram,
+    row_dots,
+    transposed,
+)
+from .._model.reduced import Reduced, reduce_sums
+from .._model.sums import group_sums
+from .._solvers.problem import Model
+from .._typing import Array
+from ..exceptions import warn
+from .criteria import Problem
+from .moves import fixed_effect_tests
+from .unpenalized import identified
+
+_CLEAR_EFFECT = 16  # the t^2 at which the lost part of a column is worth a warning
+_ROUNDING = 2 * np.finfo(float).eps
+_CENTRE_FIRST = "If they are powers or products, subtract each column's mean before forming them."
+
+
+def _regressions(gram: Array, kept: Array, lost: Array) -> Array:
+    """The coefficients of each lost column on the kept ones."""
+    return cholesky_solve(cholesky_of_gram(gram[kept][:, kept]), gram[kept][:, lost])
+
+
+def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool) -> None:
+    """Name the unpenalized columns that had to be left at zero, and those they depend on."""
+    spec, design, data = scaled.table.spec, scaled.design, problem.data
+    schema = spec.schema
+    fixed, random = identified(problem)
+    kinds = [("fixed", schema.fixed if unpenalized else schema.keep_fixed, design.fixed, fixed)]
+    if unpenalized:
+        kinds.append(("random", spec.random, design.random, random))
+    for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
+        lost = np.setdiff1d(offered, terms.columns[kept])
+        if not len(lost):
+            continue
+        parts = _regressions(correlations(gram), kept, np.isin(terms.columns, lost).nonzero()[0])
+        partners = schema.names_of(terms.columns[kept][(np.abs(parts) > 1e-4).any(axis=1)])
+        warn(
+            f"The {kind} effects of {listing(schema.names_of(lost))} are set to 0: these columns "
+            f"are constant or linearly dependent on {listing(partners) or 'the intercept'}. "
+            f"Drop the redundant columns to choose which ones stay. {_CENTRE_FIRST}"
+        )
+
+
+def _with_remainders(rows: Rows, kept: Array, lost: Array, parts: Array, random: Array) -> Rows:
+    x = rows.x[:, kept]
+    return replace(rows, x=np.hstack([x, rows.x[:, lost] - x @ parts]), z=rows.z[:, random])
+
+
+def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model) -> None:
+    """Sums of squares cannot tell nearly dependent columns from dependent ones. The rows can."""
+    terms, kept = scaled.design.fixed, identified(problem)[0]
+    lost = np.setdiff1d(np.arange(len(terms)), kept)
+    if not len(lost):
+        return
+    parts = _regressions(problem.data.d_gram, kept, lost)
+    rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
+    data = reduce_sums(rows.total(group_sums)).data
+    marginal = data.at(model.cov_factor[model.random])
+    coef = np.zeros(data.n_fixed)
+    first = np.arange(len(kept))
+    coef[first] = _regressions(marginal.information, first, np.array([-1]))[:, 0]
+    full = replace(model, fixed=first, sigma2=marginal.residual_squares(coef) / data.n)
+    magnitude = 1 + np.abs(terms.centre) / terms.scale
+    rounding = _ROUNDING * (magnitude[lost] + magnitude[kept] @ np.abs(parts))
+    matters = fixed_effect_tests(marginal, full)[1][len(kept) :] > _CLEAR_EFFECT
+    rest = np.arange(len(kept), data.n_fixed)
+    explained = (data.d_gram[first][:, rest] * _regressions(data.d_gram, first, rest)).sum(axis=0)
+    matters &= data.d_gram[rest, rest] - explained > data.n * rounding**2
+    if matters.any():
+        names = scaled.table.source.schema.names_of
+        partners = kept[(np.abs(parts[:, matters]) > 1e-4).any(axis=1)]
+        warn(
+            f"{listing(names(terms.columns[lost[matters]]))} can hardly be told from a combination "
+            f"of {listing(names(terms.columns[partners]))}, yet the slight difference explains "
+            f"part of y. The fit cannot resolve it. {_CENTRE_FIRST}"
+        )
+
+
+def _covariance_is_identified(data: Reduced, covariance: CovariancePattern) -> bool:
+    """Whether ``sigma^2 I + z_i G z_i'``, over all groups, determines sigma^2 and G."""
+    count = data.n_random
+    if data.n > data.ranks.sum() and data.ranks.max() == count:
+        return True
+    # The Gram matrix of the derivatives in the entries of G, then in sigma^2.
+    a, b = covariance.entries(count)
+    gram = np.empty((len(a) + 1, len(a) + 1))
+    gram[:-1, :-1] = covariance.entry_gram(data.z)
+    gram[-1] = gram[:, -1] = np.append(data.z_gram[a, b], data.n)
+    return bool(independent_columns(gram, np.arange(len(gram))).all())
+
+
+def _reproduced_effects(data: Reduced) -> Array:
+    """A mask of the random effects whose every group the fixed effects can fit by themselves."""
+    if data.n_fixed < data.n_groups:
+        return np.zeros(data.n_random, dtype=bool)
+    cross = transposed(data.z) @ data.d[:, :, :-1]
+    explained = row_dots(cross @ invert_gram(data.d_gram[:-1, :-1]), cross).sum(axis=0)
+    return explained > (1 - 1e-8) * data.z_gram.diagonal()
+
+
+def _warn_if_variances_are_open(
+    problem: Problem, scaled: ScaledTable, fixed: Array, random: Array
+) -> None:
+    data = problem.data.select(fixed, random)
+    names = np.array(scaled.table.source.schema.names_of(scaled.design.random.columns[random]))
+    if (reproduced := _reproduced_effects(data)).any():
+        warn(
+            f"The fixed effects can fit every group's own {listing(names[reproduced])}, which "
+            "leaves nothing to estimate that variance from, and makes the standard errors too "
+            "small. Use fewer columns that are constant within groups, or random=None."
+        )
+    elif not _covariance_is_identified(data, problem.covariance):
+        warn(
+            f"These rows cannot tell the variances of {listing(names)} and of the residual apart: "
+            "other values of random_cov_ or sigma2_ fit exactly as well. The groups have too few "
+            "distinct values of these columns. Offer fewer slopes in random="
+            f"{problem.covariance.cure}."
+        )
+
+
+def warn_if_unidentified(
+    problem: Problem, scaled: ScaledTable, model: Model, lams: tuple[float, ...] | None
+) -> None:
+    """Check a fitted model. At ``lam=0`` that is the stated one, even where a variance is 0."""
+    unpenalized = 0.0 in (lams or ())
+    if unpenalized or len(scaled.table.source.schema.keep_fixed):
+        _warn_if_dependent(problem, scaled, unpenalized)
+    if not unpenalized:
+        _warn_if_signal_is_lost(problem, scaled, model)
+    random = identified(problem)[1] if lams == (0.0,) else model.random
+    if len(random):
+        _warn_if_variances_are_open(problem, scaled, model.fixed, random)

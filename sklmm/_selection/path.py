@@ -1,0 +1,215 @@
+"""The multi-step adaptive lasso: each step takes its weights from the step before."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._model.reduced import Reduced
+from .._solvers.newton import Control, Minimum, minimize
+from .._solvers.objective import Objective
+from .._solvers.penalty import Penalty
+from .._solvers.problem import Model, Pilot
+from .._typing import Array
+from .criteria import Problem
+from .moves import fixed_effect_tests, removals
+from .unpenalized import guard_ridge
+
+_FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
+_LAM_RATIO = 1.3  # so the t at which an effect leaves grows by 14% a rung
+_DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path near t^2 = 4 lam
+_WORTH_A_FIT = 1.5  # a rise with all else held is seldom this many times the rise after a fit
+_SLIGHT_LAM = 0.01  # per group; the last Hessian serves while the penalty is so small a part of it
+_SAME_LAM = 1e-12  # relative
+_NEGLIGIBLE = 1e-13  # a size below this many sigmas is zero
+
+
+def ladder(rung: int) -> float:
+    """The fixed values of lam that every walk passes through."""
+    return _FIRST_LAM * _LAM_RATIO**rung
+
+
+@dataclass(frozen=True)
+class _Sizes:
+    """What divides each candidate's penalty. A size of zero shuts the effect out."""
+
+    fixed: Array
+    random: Array
+
+    @classmethod
+    def of(cls, model: Model) -> "_Sizes":
+        sd = model.sigma2**0.5 * np.linalg.norm(model.cov_factor, axis=1)
+        return cls(np.abs(model.coef), sd)
+
+    def towards(self, later: "_Sizes", share: float) -> "_Sizes":
+        """Part of the way to later sizes. What they shut out stays out."""
+        pairs = [(self.fixed, later.fixed), (self.random, later.random)]
+        return _Sizes(*((new + (1 - share) * (old - new)) * (new > 0) for old, new in pairs))
+
+    def within(self, model: Model) -> "_Sizes":
+        """With every effect shut out that the model has dropped."""
+        own = _Sizes.of(model)
+        return _Sizes(self.fixed * (own.fixed > 0), self.random * (own.random > 0))
+
+
+@dataclass(frozen=True)
+class _Stage:
+    """A solution, with the data of the effects that were still in play."""
+
+    model: Model
+    fixed: Array
+    random: Array
+    data: Reduced
+    minimum: Minimum | None = None
+
+
+def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: Control) -> _Stage:
+    """The adaptive lasso with these sizes, starting from a stage."""
+    model, keep_fixed, keep_random = stage.model, problem.fixed.keep, problem.random.keep
+    sigma = model.sigma2**0.5
+    in_fixed = sizes.fixed > _NEGLIGIBLE * sigma
+    in_fixed[model.fixed] |= keep_fixed[model.fixed]
+    in_fixed = in_fixed[stage.fixed]
+    in_random = ((sizes.random > _NEGLIGIBLE * sigma) | keep_random)[stage.random]
+    data = stage.data.select(in_fixed.nonzero()[0], in_random.nonzero()[0])
+    fixed, random = stage.fixed[in_fixed], stage.random[in_random]
+    penalty = Penalty.adaptive(
+        lam,
+        np.where(keep_fixed, np.inf, sizes.fixed)[fixed],
+        np.where(keep_random, np.inf, sizes.random)[random],
+    )
+    objective = Objective(data, problem.covariance, penalty, ridge=guard_ridge(data))
+    factor = model.cov_factor[random]
+    last = stage.minimum if data is stage.data else None
+    marginal = last.point.marginal if last else data.at(factor)
+    start = objective.evaluate(marginal, factor, model.coef[fixed], sigma)
+    curvature = last.curvature if last and lam < _SLIGHT_LAM * data.n_groups else None
+    minimum = minimize(objective, start, control, curvature)
+    model = problem.embed(minimum, fixed, random, lam=lam)
+    selected = penalty.on(minimum.point.lasso.active, minimum.point.norms > 0)
+    problem.tick()
+    return _Stage(replace(model, penalty=selected), fixed, random, data, minimum)
+
+
+def _parameters_of_one(problem: Problem, model: Model) -> int:
+    """How many covariance parameters go with one of the model's random effects."""
+    count, n_parameters = len(model.random), problem.covariance.n_parameters
+    return n_parameters(count) - n_parameters(count - 1)
+
+
+def _prune(problem: Problem, stage: _Stage, sizes: _Sizes, control: Control) -> _Stage:
+    """Drop the random effects that are not worth their covariances.
+
+    One of k correlated effects costs k parameters, and the penalty prices it as one. Left to the
+    penalty, a small slope would go only at a lam that also removes real fixed effects.
+    """
+    lam, criterion = stage.model.lam, problem.criterion
+    price = min(_DEVIANCE_PER_LAM * lam, criterion.cost)
+    while (count := _parameters_of_one(problem, stage.model)) > 1:
+        assert stage.minimum is not None
+        point = stage.minimum.point
+        options = removals(point)
+        removable = (point.norms > 0) & ~problem.random.keep[stage.random]
+        rises = np.where(removable, options.rises, np.inf)
+        weakest = int(rises.argmin())
+        if rises[weakest] > _WORTH_A_FIT * count * price:
+            break
+        factor = np.zeros_like(stage.model.cov_factor)
+        factor[stage.random] = options.without(weakest)
+        start = replace(stage, model=replace(stage.model, cov_factor=factor))
+        fewer = replace(sizes, random=sizes.random * factor.any(axis=1))
+        pruned = _solve(problem, start, fewer, lam, control)
+        if pruned.model.deviance - stage.model.deviance >= count * price:
+            break
+        stage = pruned
+    return stage
+
+
+class Path:
+    """The solutions along the ladder, computed as far as they are asked for."""
+
+    def __init__(self, problem: Problem, pilot: Pilot) -> None:
+        self._problem = problem
+        fixed = np.arange(problem.data.n_fixed)
+        data = problem.data.select(fixed, pilot.random)
+        self._start = self._last = _Stage(pilot.model, fixed, pilot.random, data)
+        self._rungs: list[Model] = []
+        self._sizes = [replace(_Sizes.of(pilot.model), fixed=pilot.coef_sizes)]  # for each rung
+        self._passing = problem.control.in_passing()
+
+    def _is_empty(self, model: Model) -> bool:
+        """Whether nothing penalized is left, so that a larger lam changes nothing."""
+        problem = self._problem
+        return bool(problem.fixed.keep[model.fixed].all() & problem.random.keep[model.random].all())
+
+    def _step(self, stage: _Stage, sizes: _Sizes, lam: float) -> _Stage:
+        solved = _solve(self._problem, stage, sizes, lam, self._passing)
+        return _prune(self._problem, solved, sizes, self._passing)
+
+    def _next_sizes(self, before: Model, model: Model) -> _Sizes:
+        """The model's own sizes. When a random effect has gone, a fixed one may be needed again."""
+        sizes, criterion = _Sizes.of(model), self._problem.criterion
+        if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
+            return sizes
+        marginal = self._start.data.at(model.cov_factor[self._start.random])
+        estimates, statistics = fixed_effect_tests(marginal, model)
+        cost = criterion.cost + criterion.fixed_cost
+        needed = statistics > max(cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam)
+        needed[model.fixed] = False
+        needed &= self._sizes[0].fixed > 0  # of twins, the pilot has chosen one
+        return replace(sizes, fixed=np.where(needed, np.abs(estimates), sizes.fixed))
+
+    def rung(self, number: int) -> Model:
+        while len(self._rungs) <= number:
+            stage, sizes = self._last, self._sizes[-1]
+            if np.delete(sizes.fixed, stage.fixed).any():
+                stage = self._start_from(stage.model)  # a fixed effect has returned
+            self._last = self._step(stage, sizes, ladder(len(self._rungs)))
+            self._rungs.append(self._last.model)
+            self._sizes.append(self._next_sizes(stage.model, self._last.model))
+        return self._rungs[number]
+
+    def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
+        return map(self.rung, itertools.count())
+
+    def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
+        return is_hopeless or self._is_empty(model)
+
+    def polish(self, model: Model) -> Model:
+        return self.at(model.lam)
+
+    def at(self, lam: float, *, polish: bool = True) -> Model:
+        above = self._rung_above(lam)
+        if math.isclose(lam, ladder(above), rel_tol=_SAME_LAM):
+            model, sizes = self.rung(above), self._sizes[above]
+        else:
+            sizes = self._sizes_below(above, lam)
+            start = self._start_from(self._rungs[above - 1]) if above else self._start
+            model = self._step(start, sizes, lam).model
+        if not polish:
+            return model
+        problem = self._problem
+        return _solve(
+            problem, self._start_from(model), sizes.within(model), lam, problem.control
+        ).model
+
+    def _start_from(self, model: Model) -> _Stage:
+        return replace(self._start, model=model)
+
+    def _rung_above(self, lam: float) -> int:
+        """Climb to the first rung that is not below lam, or to the one after an empty model."""
+        number = 0
+        while ladder(number) < lam * (1 - _SAME_LAM):
+            number += 1
+            if self._is_empty(self.rung(number - 1)):
+                break
+        return number
+
+    def _sizes_below(self, rung: int, lam: float) -> _Sizes:
+        """They pass from one rung's to the next one's, so that the fit does not jump at a rung."""
+        if not rung:
+            return self._sizes[0]
+        share = min(math.log(lam / ladder(rung - 1), _LAM_RATIO), 1.0)
+        return self._sizes[rung - 1].towards(self._sizes[rung], share)

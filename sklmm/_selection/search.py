@@ -1,0 +1,97 @@
+"""Trying tuning values, and choosing among them by the criterion."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from .._solvers.problem import Model
+from .bounded_em import BoundedEM
+from .criteria import TIE, Problem
+from .path import Path
+from .pilot import fit_pilot
+from .refit import Refitter
+from .settings import Method, Plan
+from .stepwise import stepwise
+from .unpenalized import fit_full, fit_selection
+
+_BETTER_OPTIMUM = 1e-3  # a fall in the deviance that is more than two fits of one optimum differ
+
+
+@dataclass(frozen=True)
+class Selection:
+    tried: list[Model]
+    best: Model  # by ML
+    final: Model  # the same, or its REML refit
+    converged: bool
+
+
+class Search:
+    """The searches that one method supports. Plans share the fits that they have in common."""
+
+    def __init__(self, problem: Problem, method: Method) -> None:
+        self._problem, self._method = problem, method
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        return Refitter(self._problem)
+
+    def run(self, plan: Plan) -> Selection:
+        tried, best = self._compare(plan)
+        if plan.lams is None and not plan.refit:
+            rough, best = best, self._method.polish(best)
+            tried = [best if model is rough else model for model in tried]
+        converged = best.converged
+        if plan.refit:
+            best = self._improve(best, plan)
+        final = self._by_reml(best, plan) if plan.reml else best
+        return Selection(tried, best, final, converged and final.converged)
+
+    def _penalized(self, plan: Plan) -> Iterable[Model]:
+        if plan.lams is None:
+            return self._method.grid(plan.bounds)
+        return (
+            self._method.at(lam, polish=not plan.refit) if lam else fit_full(self._problem)
+            for lam in plan.lams
+        )
+
+    def _compare(self, plan: Plan) -> tuple[list[Model], Model]:
+        """Every model that was tried, and the first of those with the lowest criterion."""
+        criterion, tried, lowest = self._problem.criterion, [], math.inf
+        for penalized in self._penalized(plan):
+            tried.append(model := self._refitter.refit(penalized) if plan.refit else penalized)
+            if len(tried) == 1 or criterion(model) < lowest - TIE:
+                best, lowest = model, criterion(model)
+            if plan.lams is None and self._method.is_exhausted(penalized, model.deviance > lowest):
+                break
+        return tried, best
+
+    def _improve(self, model: Model, plan: Plan) -> Model:
+        """Step to a better selection if asked to, then look for a better optimum of it."""
+        if plan.refit == "stepwise":
+            model = stepwise(self._refitter, model)
+        explored = fit_selection(self._problem, model, reml=False)
+        return explored if explored.deviance < model.deviance - _BETTER_OPTIMUM else model
+
+    def _by_reml(self, model: Model, plan: Plan) -> Model:
+        if plan.refit:
+            return fit_selection(self._problem, model, reml=True)
+        if model.lam:  # a penalized fit stays as it is
+            return model
+        return replace(fit_full(self._problem, model, reml=True), bound=model.bound)
+
+
+def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:
+    """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
+    best = fit_full(problem, start, explore=start is None)
+    final = fit_full(problem, best, reml=True, explore=start is None) if reml else best
+    problem.tick()
+    return Selection([best], best, final, final.converged)
+
+
+def select_model(problem: Problem, plan: Plan) -> Selection:
+    if plan.is_unpenalized:
+        return fit_without_penalty(problem, plan.reml)
+    if plan.method == "em":
+        return Search(problem, BoundedEM(problem, fit_pilot(problem, plain=True))).run(plan)
+    return Search(problem, Path(problem, fit_pilot(problem))).run(plan)

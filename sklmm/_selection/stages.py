@@ -1,0 +1,121 @@
+"""Posing a search: checking its size, screening its candidates and putting them in order."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._design.scaling import ScaledColumns
+from .._design.training import ScaledTable, TrainingTable
+from .._input.schema import INTERCEPT, Schema
+from .._memory import require_memory
+from .._model.reduced import Reduced
+from .._solvers.geometry import geometry_of
+from .._solvers.newton import Control
+from .._solvers.problem import Candidates
+from .._typing import Array
+from ..exceptions import InputError
+from .criteria import Criterion, Problem
+from .group_screening import CROWDED, screen_group_level
+from .screening import is_wide, screen
+from .settings import Settings
+
+_SCREENING_TOLERANCE = 0.01  # screening needs only a rough covariance
+
+
+def check_memory(table: TrainingTable, copies: float) -> None:
+    """The multiples are those of the peaks that were measured over tables of many shapes.
+
+    ``copies`` is the memory of the fit relative to an ordinary one.
+    """
+    source, moments, q = table.source, table.moments, len(table.spec.random)
+    p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
+    rows = 0 if source.rows.local() is None else 2 * moments.n_rows * (p + q)
+    if is_wide(p - 1, moments.n_effective):
+        rows, p = 3 * rows + len(sizes) * q * p, min(p, int(moments.n_effective) // 2)
+    rank = min(q, moments.largest_group)
+    reducing = len(sizes) * q * (2.5 * q + 1.5 * p)
+    solving = len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
+    hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes))
+    require_memory(
+        copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,
+        f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
+        "Offer fewer with random=[...] or random='intercept', and with fixed=[...]."
+        + " Or pass a Dask DataFrame." * (rows > reducing),
+    )
+
+
+def _candidates(terms: ScaledColumns, kept: Array, schema: Schema) -> Candidates:
+    """Names, not positions, break ties, so the order of a table's columns does not matter."""
+    keep = np.isin(terms.columns, kept)
+    columns = terms.columns.tolist()
+    names = schema.names_of(columns) if schema.named else columns
+    order = sorted(range(len(keep)), key=lambda j: (not keep[j], columns[j] != INTERCEPT, names[j]))
+    return Candidates(keep, np.array(order, dtype=int))
+
+
+def _fixed_candidates(scaled: ScaledTable) -> Candidates:
+    spec = scaled.table.spec
+    return _candidates(scaled.design.fixed, spec.kept_fixed, spec.schema)
+
+
+def screen_candidates(
+    scaled: ScaledTable, settings: Settings, weigh: Callable[[Rows], Rows] = lambda rows: rows
+) -> ScaledTable:
+    """Cut down fixed candidates that are too many for the groups, or for the rows."""
+    design, moments = scaled.design, scaled.table.moments
+    control = replace(settings.control, tol=_SCREENING_TOLERANCE)
+    may_crowd = len(design.random) and len(design.fixed) > CROWDED * len(moments.groups.ids)
+    if may_crowd and 0.0 not in (settings.plan.lams or ()):
+        kept = screen_group_level(
+            scaled.rows.map(weigh),
+            _fixed_candidates(scaled),
+            moments.n_effective,
+            covariance=settings.covariance,
+            control=control,
+        )
+        scaled = scaled.with_fixed(kept)
+    return _screen_if_wide(scaled, settings, weigh, control)
+
+
+def _screen_if_wide(
+    scaled: ScaledTable, settings: Settings, weigh: Callable[[Rows], Rows], control: Control
+) -> ScaledTable:
+    """With about as many fixed candidates as rows, keep those that a lasso finds."""
+    design, n_effective = scaled.design, scaled.table.moments.n_effective
+    if not is_wide(len(design.fixed), n_effective):
+        return scaled
+    fixed = _fixed_candidates(scaled)
+    unpenalized = 0.0 in (settings.plan.lams or ())
+    count = len(design.fixed) if unpenalized else int(fixed.keep.sum())
+    if count >= max(n_effective, 2):
+        raise InputError(
+            f"{count} unpenalized coefficients cannot be estimated from {n_effective:g} distinct "
+            "rows. Use lam=None with a shorter keep_fixed, or list fewer columns in fixed=."
+        )
+    if unpenalized:
+        return scaled
+    rows = scaled.rows.local()
+    if rows is None:
+        raise InputError(
+            f"X has {len(design.fixed)} candidates for {n_effective:g} rows, and screening them "
+            "needs the rows in memory. Pass X.compute() and y.compute()."
+        )
+    kept = screen(weigh(rows), fixed, n_effective, covariance=settings.covariance, control=control)
+    return scaled.with_fixed(kept)
+
+
+def pose_problem(
+    scaled: ScaledTable, data: Reduced, settings: Settings, tick: Callable[[], object]
+) -> Problem:
+    spec = scaled.table.spec
+    return Problem(
+        data=data,
+        fixed=_fixed_candidates(scaled),
+        random=_candidates(scaled.design.random, spec.kept_random, spec.schema),
+        covariance=spec.covariance,
+        criterion=Criterion.named(settings.criterion, spec, scaled.table.moments.frequency),
+        control=settings.control,
+        tick=tick,
+    )

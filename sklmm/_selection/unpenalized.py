@@ -1,0 +1,83 @@
+"""Ordinary mixed-model fits: the full model, and any selection."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
+from .._model.reduced import Reduced
+from .._solvers.modes import best_mode
+from .._solvers.newton import minimize
+from .._solvers.objective import Objective
+from .._solvers.problem import Candidates, Model
+from .._solvers.starts import cold_start
+from .._typing import Array
+from .criteria import Problem
+
+PILOT_RIDGE = 1.0  # a prior standard deviation of one sigma for each scaled effect
+SLIGHT_RIDGE = 0.01  # and of ten
+
+
+def guard_ridge(data: Reduced) -> float:
+    """A slight ridge where the effects can absorb every row, and sigma would run to zero."""
+    return SLIGHT_RIDGE if data.n_random and data.spare_rows < 1 else 0.0
+
+
+def fit_unpenalized(
+    problem: Problem,
+    fixed: Array,
+    random: Array,
+    start: Model | None = None,
+    *,
+    reml: bool = False,
+    ridge: float | None = None,
+    explore: bool = False,
+) -> Model:
+    """ML or REML on these effects.
+
+    ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts.
+    """
+    data = problem.data.select(fixed, random)
+    ridge = guard_ridge(data) if ridge is None else ridge
+    objective = Objective.unpenalized(data, problem.covariance, reml=reml, ridge=ridge)
+    point = cold_start(objective) if start is None else objective.at(start.cov_factor[random])
+    minimum = minimize(objective, point, problem.control)
+    if explore:
+        minimum = best_mode(objective, minimum, problem.control)
+    return problem.embed(minimum, fixed, random, reml=reml)
+
+
+def distinct_columns(gram: Array, candidates: Candidates) -> Array:
+    """Columns that are no multiple of a preferred one, nor a sum of unpenalized ones."""
+    order = candidates.priority
+    twins = correlations(gram)[order][:, order] ** 2 > 1 - RANK_TOLERANCE
+    usable = np.zeros(len(gram), dtype=bool)
+    usable[order] = twins.diagonal() & ~np.tril(twins, -1).any(axis=1)
+    usable &= ~candidates.keep | independent_columns(gram, order[candidates.keep[order]])
+    return usable.nonzero()[0]
+
+
+def identified(problem: Problem) -> tuple[Array, Array]:
+    """The largest sets of fixed and of random effects that an unpenalized fit can tell apart."""
+    data = problem.data
+    fixed = independent_columns(data.d_gram[:-1, :-1], problem.fixed.priority).nonzero()[0]
+    if problem.covariance.has_covariances:
+        return fixed, independent_columns(data.z_gram, problem.random.priority).nonzero()[0]
+    return fixed, distinct_columns(data.z_gram, problem.random)
+
+
+def fit_full(
+    problem: Problem, start: Model | None = None, *, reml: bool = False, explore: bool = True
+) -> Model:
+    """The model with every candidate and no penalty at all."""
+    return fit_unpenalized(
+        problem, *identified(problem), start, reml=reml, ridge=0.0, explore=explore
+    )
+
+
+def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
+    """The effects that a model selected, and those that are always kept, with no penalty."""
+    usable = identified(problem)[1]
+    random = np.union1d(model.random, usable[problem.random.keep[usable]])
+    refit = fit_unpenalized(problem, model.fixed, random, model, reml=reml, explore=True)
+    return replace(refit, lam=model.lam, bound=model.bound)

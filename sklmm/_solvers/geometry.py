@@ -1,0 +1,228 @@
+"""The coordinates in which Newton's method moves L, for each pattern of covariance."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._design.covariance import CovariancePattern, DiagonalCovariance, FullCovariance
+from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
+from .._model.linalg import row_dots
+from .._typing import Array
+from .objective import Gradient, Objective, Point
+from .penalty import Penalty
+
+_NEGLIGIBLE = 1e-9  # a component that adds less than this to the log-determinant is zero
+_ZERO_ROW = 1e-24  # a squared norm that is only the rounding error of a rotation
+_CONCAVE_SHARE = 0.8  # of its own curvature, the most that a variance's penalty may cancel
+_ENTRY_MARGIN = 10  # tolerances by which a zero row's gradient must beat its penalty
+_NEGATIVE_CURVATURE = -1e-7  # of a unit-free eigenvalue; above it is rounding
+_LEAST_RESCALING = 0.01  # keeps a multiplicative update from zeroing a component for good
+
+
+class Geometry(ABC):
+    power: int  # steps are straight in the entries of L raised to this power
+    enters_early: bool  # whether zero effects are let in before the others have settled
+    warm_up_gain: float  # per effect: below it, Newton steps pay better than rescaling
+
+    @abstractmethod
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+        """The same covariance without its negligible components, and the entries that may move."""
+
+    @abstractmethod
+    def likelihood_curvature(
+        self, point: Point, score: Score, free: Entries
+    ) -> tuple[Array, Array]:
+        """The Hessian of ``-loglik`` in the free entries, and its cross with [beta y]."""
+
+    @abstractmethod
+    def add_penalty_curvature(
+        self,
+        hessian: Array,
+        point: Point,
+        gradient: Gradient,
+        free: Entries,
+        rates: Array,
+        concavity: Array | float,
+    ) -> None:
+        """``rates`` are those of the lasso alone, and ``concavity`` is the guarding ridge's."""
+
+    @abstractmethod
+    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+        """A unit-free positive matrix, from the expected information of the free entries."""
+
+    @abstractmethod
+    def stops_at_zero(self, penalty: Penalty) -> Array | bool:
+        """The rows that a step must not carry through zero."""
+
+    @abstractmethod
+    def moved(self, factor: Array, step: Array) -> Array:
+        """L after a step."""
+
+    @abstractmethod
+    def ways_out(
+        self, objective: Objective, point: Point, gradient: Gradient, tol: float
+    ) -> tuple[Array, Array]:
+        """A change to L's zero rows, and new columns, that lead down from a stationary point."""
+
+    @abstractmethod
+    def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
+        """L scaled so that the scores' expected scatter meets the observed one."""
+
+    @abstractmethod
+    def workspace(self, n_random: int, n_groups: int) -> int:
+        """How many numbers a Hessian needs at its peak, as measured."""
+
+
+def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, Entries]:
+    norms = np.sqrt(row_dots(factor, factor))
+    rows = (norms**2 * objective.data.z_gram.diagonal() > _NEGLIGIBLE).nonzero()[0]
+    return np.diag(norms)[:, rows], Entries(rows, np.arange(len(rows)))
+
+
+def _rescaling(expected: Array, observed: Array) -> Array:
+    """The symmetric R with ``R expected R = observed``, kept away from singular."""
+    values, vectors = np.linalg.eigh(expected)
+    root = np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0.0) + 1e-100))
+    middle, turn = np.linalg.eigh(vectors.T @ observed @ vectors * root * root[:, None])
+    half = vectors / root @ turn * np.maximum(middle, 0) ** 0.25
+    return half @ half.T + _LEAST_RESCALING * np.eye(len(values))
+
+
+class PivotedTriangle(Geometry):
+    """A full covariance. A fixed order of pivots would stall where it is singular."""
+
+    power, enters_early, warm_up_gain = 1, False, 0
+
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+        if not factor.size:
+            return _nonzero_variances(objective, factor)
+        packed, pivots = lapack.dgeqp3(factor.T)[:2]
+        rank, place = min(factor.shape), pivots.argsort()
+        allowed = place[:, None] >= np.arange(rank)
+        factor = packed[:rank].T[place] * allowed * np.copysign(1.0, packed.diagonal())
+        sizes = row_dots(factor.T @ objective.data.z_gram, factor.T)
+        rank = (sizes > _NEGLIGIBLE).nonzero()[0].max(initial=-1) + 1
+        factor, allowed = factor[:, :rank], allowed[:, :rank]
+        dropped = objective.penalty.zeroes_rows & (row_dots(factor, factor) < _ZERO_ROW)
+        factor[dropped], allowed[dropped] = 0.0, False
+        return factor, Entries(*allowed.nonzero())
+
+    def likelihood_curvature(
+        self, point: Point, score: Score, free: Entries
+    ) -> tuple[Array, Array]:
+        return full_curvature(point.marginal, point.cov_factor, score, free)
+
+    def add_penalty_curvature(
+        self,
+        hessian: Array,
+        point: Point,
+        gradient: Gradient,
+        free: Entries,
+        rates: Array,
+        concavity: Array | float,
+    ) -> None:
+        rows, columns = free.rows, free.columns
+        hessian += gradient.score.s_matrix[rows][:, rows] * (columns == columns[:, None])
+        if gradient.row_rates.any():
+            entries = point.cov_factor[rows, columns]
+            radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
+            hessian -= (radial[rows] * entries)[:, None] * entries * (rows == rows[:, None])
+            hessian.flat[:: len(rows) + 1] += gradient.row_rates[rows]
+
+    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+        return expected
+
+    def stops_at_zero(self, penalty: Penalty) -> Array:
+        return penalty.zeroes_rows
+
+    def moved(self, factor: Array, step: Array) -> Array:
+        return factor + step
+
+    def ways_out(
+        self, objective: Objective, point: Point, gradient: Gradient, tol: float
+    ) -> tuple[Array, Array]:
+        factor, penalty = point.cov_factor, objective.penalty
+        information = np.maximum(gradient.score.expected.diagonal(), 1e-300)
+        held = (point.norms == 0) & penalty.zeroes_rows
+        pull = np.sqrt(row_dots(gradient.values, gradient.values))
+        excess = (pull - penalty.random_gradient(point.sigma)) * held
+        enter = excess > _ENTRY_MARGIN * tol * np.sqrt(information)
+        change = np.zeros_like(factor)
+        change[enter] = -gradient.values[enter] * (excess / information)[enter, None]
+        change[enter] /= pull[enter, None]
+        directions, live = np.zeros((len(factor), 0)), (~held).nonzero()[0]
+        if len(live) > factor.shape[1]:
+            scale = information[live] ** -0.5
+            values, vectors = np.linalg.eigh(
+                gradient.in_covariance[live][:, live] * scale * scale[:, None]
+            )
+            if values[0] < _NEGATIVE_CURVATURE:
+                directions = np.zeros((len(factor), 1))
+                directions[live, 0] = vectors[:, 0] * scale
+        return change, directions
+
+    def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
+        return factor @ _rescaling(factor.T @ expected @ factor, factor.T @ observed @ factor)
+
+    def workspace(self, n_random: int, n_groups: int) -> int:
+        return 5 * n_random**4 + 12 * n_random**2 * min(n_groups, n_random**2)
+
+
+class Variances(Geometry):
+    """A diagonal covariance, with Newton steps in the variances, of which many may wait at zero."""
+
+    power, enters_early, warm_up_gain = 2, True, 2
+
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+        return _nonzero_variances(objective, factor)
+
+    def likelihood_curvature(
+        self, point: Point, score: Score, free: Entries
+    ) -> tuple[Array, Array]:
+        return diagonal_curvature(point.marginal, point.cov_factor, score, free)
+
+    def add_penalty_curvature(
+        self,
+        hessian: Array,
+        point: Point,
+        gradient: Gradient,
+        free: Entries,
+        rates: Array,
+        concavity: Array | float,
+    ) -> None:
+        # The penalty is concave in the variances. An effect on its way out must not make the
+        # matrix indefinite, and so hold back all the others.
+        concave = (rates + concavity * np.maximum(point.norms, 1e-30) ** 2)[free.rows]
+        own = np.maximum(hessian.diagonal(), 0.0)
+        hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * own)
+
+    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+        return expected * (expected * point.norms[free.rows] ** 2 / point.marginal.data.n_groups)
+
+    def stops_at_zero(self, penalty: Penalty) -> bool:
+        return True
+
+    def moved(self, factor: Array, step: Array) -> Array:
+        return np.sqrt(np.maximum(factor * (factor + 2 * step), 0))
+
+    def ways_out(
+        self, objective: Objective, point: Point, gradient: Gradient, tol: float
+    ) -> tuple[Array, Array]:
+        waiting = (point.norms == 0) & ~objective.penalty.zeroes_rows
+        falling = gradient.in_covariance.diagonal() < 0
+        return np.zeros_like(point.cov_factor), np.eye(len(waiting))[:, waiting & falling]
+
+    def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
+        ratio = np.maximum(observed.diagonal(), 0) / np.maximum(expected.diagonal(), 1e-300)
+        return factor * np.sqrt(np.maximum(ratio, _LEAST_RESCALING))[:, None]
+
+    def workspace(self, n_random: int, n_groups: int) -> int:
+        return 12 * n_random**2
+
+
+_GEOMETRIES = {FullCovariance: PivotedTriangle(), DiagonalCovariance: Variances()}
+
+
+def geometry_of(covariance: CovariancePattern) -> Geometry:
+    return _GEOMETRIES[type(covariance)]

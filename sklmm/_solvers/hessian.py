@@ -1,0 +1,66 @@
+"""The Hessian of the profiled objective in the free entries of L, and its damped factor."""
+
+import numpy as np
+
+from .._model.derivatives import Entries, Score, reml_curvature
+from .._model.linalg import cholesky, lower_inverse
+from .._typing import Array
+from .geometry import geometry_of
+from .objective import Gradient, Objective, Point
+
+_LEAST_SIGMA_CURVATURE = 0.01  # the share that profiling beta may leave; less is an active-set edge
+_FIRST_DAMPING, _LEAST_DAMPING = 0.01, 1e-6  # in units of the expected information
+_DAMPING_FALL, _DAMPING_RISE = 8, 3  # from one step to the next, and until the matrix is definite
+_DAMPING_MARGIN = 1.5  # a barely definite matrix would give a huge step
+
+
+def _coupling(
+    objective: Objective, point: Point, score: Score, free: Entries, mixed: Array, rates: Array
+) -> Array:
+    """The C for which profiling out the active coefficients and log sigma subtracts ``C C'``."""
+    penalty, sigma, active = objective.penalty, point.sigma, point.lasso.active
+    inverse = lower_inverse(point.lasso.root)
+    with_coef = mixed[:, active] @ inverse.T
+    coef_sigma = inverse @ (2 * sigma * penalty.fixed_gradient(point.coef))[active]
+    with_sigma = 2 * (score.scatter @ point.cov_factor)[free.rows, free.columns]
+    with_sigma += (
+        rates[free.rows] * point.cov_factor[free.rows, free.columns] - with_coef @ coef_sigma
+    )
+    alone = 2 * point.residual_squares / sigma**2 + penalty.random_gradient(sigma) @ point.norms
+    alone = max(alone - coef_sigma @ coef_sigma, _LEAST_SIGMA_CURVATURE * alone)
+    return np.concatenate([with_coef, with_sigma[:, None] / np.sqrt(alone)], axis=1)
+
+
+def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Entries) -> Array:
+    geometry, score = geometry_of(objective.covariance), gradient.score
+    hessian, mixed = geometry.likelihood_curvature(point, score, free)
+    if score.leverage_rows is not None:
+        hessian -= reml_curvature(point.marginal, point.cov_factor, score.leverage_rows, free)
+    norms = np.maximum(point.norms, 1e-30)
+    rates = objective.penalty.random_gradient(point.sigma) / norms
+    concavity = objective.guard.concavity(norms) if objective.ridge else 0.0
+    geometry.add_penalty_curvature(hessian, point, gradient, free, rates, concavity)
+    coupling = _coupling(objective, point, score, free, mixed, rates)
+    hessian -= coupling @ coupling.T
+    return hessian
+
+
+def damped_root(
+    objective: Objective, point: Point, gradient: Gradient, free: Entries, last_damping: float
+) -> tuple[Array, float]:
+    """The factor of the Hessian plus the least damping that makes it definite, and that damping."""
+    hessian = hessian_at(objective, point, gradient, free)
+    if (root := cholesky(hessian)) is not None:
+        return root, 0.0
+    expected = gradient.score.expected[free.rows][:, free.rows]
+    expected *= free.columns == free.columns[:, None]
+    expected.flat[:: len(expected) + 1] += 1e-9 * expected.diagonal() + 1e-100
+    metric = geometry_of(objective.covariance).damping_metric(expected, point, free)
+    damping = max(last_damping / _DAMPING_FALL, _LEAST_DAMPING) if last_damping else _FIRST_DAMPING
+    while cholesky(hessian + damping * metric) is None:
+        damping *= _DAMPING_RISE
+        if damping > 1e100:
+            raise np.linalg.LinAlgError("The Hessian is not finite.")
+    root = cholesky(hessian + _DAMPING_MARGIN * damping * metric)
+    assert root is not None
+    return root, damping

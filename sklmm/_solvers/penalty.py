@@ -1,0 +1,154 @@
+"""The penalty: its value, its derivatives, and its exact step in beta and sigma."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from .._model.linalg import cholesky_solve
+from .._model.marginal import MarginalModel
+from .._model.reduced import Reduced
+from .._typing import Array
+from .lasso import LassoSolution, solve_lasso
+
+_MOST_ALTERNATIONS = 200  # a handful are usual; this only stops a cycle that rounding causes
+_SIGMA_TOLERANCE = 1e-11  # relative; the Newton steps on L assume an exact profile
+_MOST_SHRINKAGE = 1e-3  # of the residual squares in one extrapolation, which keeps them positive
+
+
+def _solve_sigma(n: float, slope: float, squares: float) -> float:
+    """The positive root of ``n s^2 + slope s^3 = squares``."""
+    n, sigma = float(n), math.sqrt(squares / n)
+    for _ in range(_MOST_ALTERNATIONS if slope else 0):
+        step = ((n + slope * sigma) - squares / sigma**2) / (2 * n / sigma + 3 * slope)
+        sigma -= step
+        if step < 1e-8 * sigma:  # the next one would be its square
+            break
+    return sigma
+
+
+@dataclass(frozen=True)
+class _SignedSegment:
+    """While the signs hold, beta is linear in sigma^2, and its residual squares are quadratic."""
+
+    sigma: float
+    squares: float
+    direction: Array  # the fall in the active coefficients when sigma^2 doubles
+    growth: float
+    rates: Array  # that fall, relative to each penalized coefficient
+
+    def settle(self, n: float, slope: float, sigma: float) -> tuple[float, bool]:
+        """Iterate to the best sigma on the segment; also, whether every sign still holds."""
+        fastest, slowest = float(self.rates.max(initial=0.0)), float(self.rates.min(initial=0.0))
+        for _ in range(_MOST_ALTERNATIONS):
+            change = (sigma / self.sigma) ** 2 - 1
+            if not (change * fastest < 1 and change * slowest < 1):
+                return sigma, False
+            squares = self.squares + self.growth * change * (change + 2)
+            sigma, before = (
+                _solve_sigma(n, slope, max(squares, _MOST_SHRINKAGE * self.squares)),
+                sigma,
+            )
+            if abs(sigma - before) < _SIGMA_TOLERANCE * sigma:
+                break
+        return sigma, True
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """``fixed' |beta| + random' s``, where ``s_j = sigma |L_j|`` is a standard deviation.
+
+    The solvers know a penalty only by these methods, so another one is a subclass.
+    """
+
+    fixed: Array
+    random: Array
+
+    @classmethod
+    def none(cls, data: Reduced) -> Self:
+        return cls(np.zeros(data.n_fixed), np.zeros(data.n_random))
+
+    @classmethod
+    def adaptive(cls, lam: float, fixed_sizes: Array, random_sizes: Array) -> Self:
+        """The adaptive lasso. An infinite size leaves its effect unpenalized."""
+        return cls(lam / fixed_sizes, lam / random_sizes)
+
+    def on(self, fixed: Array, random: Array) -> Self:
+        """The penalty on some of the effects."""
+        return replace(self, fixed=self.fixed[fixed], random=self.random[random])
+
+    @property
+    def zeroes_rows(self) -> Array:
+        """The rows of L that it can hold at exactly zero."""
+        return self.random > 0
+
+    def fixed_value(self, coef: Array) -> float:
+        return float(self.fixed @ np.abs(coef))
+
+    def random_value(self, norms: Array) -> float:
+        """At sigma = 1; it is proportional to sigma."""
+        return float(self.random @ norms)
+
+    def fixed_gradient(self, coef: Array) -> Array:
+        return self.fixed * np.sign(coef)
+
+    def random_gradient(self, sigma: float) -> Array:
+        """In the norm of each row of L."""
+        return self.random * sigma
+
+    def profile(
+        self, marginal: MarginalModel, n: float, norms: Array, coef: Array, sigma: float
+    ) -> tuple[LassoSolution, float]:
+        """The best beta and sigma at this L, by alternating from the given ones."""
+        gram, target = marginal.information[:-1, :-1], marginal.information[-1, :-1]
+        slope = self.random_value(norms)
+        for _ in range(_MOST_ALTERNATIONS):
+            lasso = solve_lasso(gram, target, self.fixed * sigma**2, coef)
+            coef, start, squares = lasso.coef, sigma, marginal.residual_squares(lasso.coef)
+            sigma = _solve_sigma(n, slope, squares)
+            if not self.fixed.any():
+                break
+            segment = self._segment(lasso, start, squares)
+            sigma, signs_hold = segment.settle(n, slope, sigma)
+            if signs_hold:
+                coef[lasso.active] -= segment.direction * ((sigma / start) ** 2 - 1)
+                unmoved = abs(sigma - start) < 10 * _SIGMA_TOLERANCE * sigma
+                if unmoved or self._zeros_hold(lasso, gram, target, sigma):
+                    break
+        return lasso, sigma
+
+    def _segment(self, lasso: LassoSolution, sigma: float, squares: float) -> _SignedSegment:
+        pull = self.fixed_gradient(lasso.coef)[lasso.active]
+        direction = cholesky_solve(lasso.root, pull) * sigma**2
+        rates = direction[pull != 0] / lasso.coef[lasso.active][pull != 0]
+        return _SignedSegment(sigma, squares, direction, float(pull @ direction) * sigma**2, rates)
+
+    def _zeros_hold(self, lasso: LassoSolution, gram: Array, target: Array, sigma: float) -> bool:
+        if len(lasso.active) == len(lasso.coef):
+            return True
+        excess = np.abs(target - gram @ lasso.coef) - self.fixed * sigma**2
+        excess[lasso.active] = 0.0
+        return bool(excess.max() <= 0)
+
+
+@dataclass(frozen=True)
+class GuardRidge:
+    """``limit / 2 * log(1 + strength |L_j|^2 / limit)`` for each row, which keeps sigma from zero.
+
+    It starts as a ridge, but its pull on a huge variance is bounded by ``limit``.
+    """
+
+    strength: float
+    limit: float
+
+    def value(self, norms: Array) -> float:
+        return self.limit / 2 * float(np.log1p(self.strength / self.limit * norms**2).sum())
+
+    def rates(self, norms: Array) -> Array:
+        """The derivative in each row norm, over that norm."""
+        return self.strength / (1 + self.strength / self.limit * norms**2)
+
+    def concavity(self, norms: Array) -> Array:
+        """Minus the derivative of each rate, over the norm."""
+        return 2 * self.rates(norms) ** 2 / self.limit

@@ -1,0 +1,31 @@
+"""A starting value, when no nearby fit offers one."""
+
+import numpy as np
+
+from .geometry import geometry_of
+from .objective import Objective, Point
+from .steps import trial
+
+_MOST_UPDATES = 30
+_LEAST_GAIN, _GROUPS_PER_GAIN = 0.5, 20  # below these, Newton steps converge faster
+
+
+def cold_start(objective: Objective) -> Point:
+    """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    data, geometry = objective.data, geometry_of(objective.covariance)
+    size = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300) / max(data.n_random, 1))
+    point = objective.at(np.diag(size))
+    enough = _LEAST_GAIN + data.n_groups / _GROUPS_PER_GAIN + geometry.warm_up_gain * data.n_random
+    for _ in range(_MOST_UPDATES if data.n_random else 0):
+        gradient = objective.gradient(point)
+        observed = gradient.score.expected - gradient.score.s_matrix
+        expected = gradient.score.expected + np.diag(gradient.row_rates)
+        updated = trial(
+            objective, point, geometry.rescaled(point.cov_factor, expected, observed)
+        ).point
+        if updated.value > point.value:
+            break
+        point, before = updated, point
+        if before.value - point.value < enough:
+            break
+    return point

@@ -1,0 +1,119 @@
+"""Moving from one point to a lower one: along a Newton step, or out of a stationary point."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._model.derivatives import Entries
+from .._model.linalg import cholesky_solve, invert_gram, row_dots
+from .._typing import Array
+from .geometry import geometry_of
+from .objective import Gradient, Objective, Point
+
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's customary constant
+_MOST_BACKTRACKS, _BACKTRACK = 30, 2.5  # together they reach 1e-12 of the step
+_NEAR_ZERO = 8  # backtrack straight to a row's zero, if that shortens the step by less than this
+_TRUST_RADIUS = 2  # the longest step, in one group's standard errors for each component
+_ESCAPE_LENGTHS = 0.4 ** np.arange(10)
+_ESCAPE_MARGIN, _LEAST_ESCAPE = 10, 1e-4  # tolerances, and standard errors, that make one worth it
+
+
+class Iterate(NamedTuple):
+    point: Point
+    free: Entries
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    values: Array  # for the free entries
+    root: Array  # the factor of the Hessian behind it
+    decrement: float  # squared: twice the fall that it promises
+    is_fresh: bool  # whether that Hessian is this point's own
+
+
+def trial(objective: Objective, near: Point, factor: Array) -> Iterate:
+    factor, free = geometry_of(objective.covariance).canonical(objective, factor)
+    return Iterate(objective.at(factor, near.coef, near.sigma), free)
+
+
+def _spread(at: Iterate, values: Array) -> Array:
+    matrix = np.zeros_like(at.point.cov_factor)
+    matrix[at.free.rows, at.free.columns] = values
+    return matrix
+
+
+def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
+    """The share of the step at which each row of L reaches zero, if it must stop there."""
+    geometry = geometry_of(objective.covariance)
+    inward = (
+        -geometry.power
+        * row_dots(move, point.cov_factor)
+        * geometry.stops_at_zero(objective.penalty)
+    )
+    return np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
+
+
+def _step_with_zeros(objective: Objective, at: Iterate, step: NewtonStep, zeroed: Array) -> Iterate:
+    """The Newton step under the constraint that these rows end at zero."""
+    geometry, factor, free = geometry_of(objective.covariance), at.point.cov_factor, at.free
+    held = zeroed[free.rows].nonzero()[0]
+    columns = cholesky_solve(step.root, np.eye(len(step.values))[:, held])
+    gap = -factor[free.rows, free.columns][held] / geometry.power - step.values[held]
+    constrained = step.values + columns @ (invert_gram(columns[held]) @ gap)
+    factor = geometry.moved(factor, _spread(at, constrained))
+    factor[zeroed] = 0.0
+    return trial(objective, at.point, factor)
+
+
+def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
+    change = geometry_of(objective.covariance).moved(factor, move) - factor
+    size = np.vdot(change, expected @ change) / objective.data.n_groups
+    return min(1.0, _TRUST_RADIUS * np.sqrt(factor.shape[1] / max(size, 1e-300)))
+
+
+def line_search(
+    objective: Objective, at: Iterate, gradient: Gradient, step: NewtonStep
+) -> Iterate | None:
+    """Backtrack along a Newton step. A row that it carries through zero becomes zero."""
+    point, move = at.point, _spread(at, step.values)
+    to_zero = _lengths_to_zero(objective, point, move)
+    if (to_zero <= 1).any():
+        lower = _step_with_zeros(objective, at, step, to_zero <= 1)
+        if lower.point.value < point.value:
+            return lower
+    length = _trusted_length(objective, point.cov_factor, move, gradient.score.expected)
+    for _ in range(_MOST_BACKTRACKS):
+        factor = geometry_of(objective.covariance).moved(point.cov_factor, length * move)
+        factor[to_zero <= length] = 0.0
+        lower = trial(objective, point, factor)
+        if (
+            lower.point.value
+            <= point.value - _SUFFICIENT_DECREASE * length * step.decrement + point.noise
+        ):
+            return lower
+        nearest = to_zero.min(initial=np.inf)
+        length = nearest if length / _NEAR_ZERO < nearest < length else length / _BACKTRACK
+    return None
+
+
+def _sized(directions: Array, point: Point, gradient: Gradient, tol: float) -> Array:
+    """The new columns of L that are worth adding, each at its best length."""
+    descent = -row_dots(directions.T @ gradient.in_covariance, directions.T)
+    curvature = (((point.marginal.z @ directions) ** 2).sum(axis=1) ** 2).sum(axis=0) + 1e-300
+    worth = descent > max(_ESCAPE_MARGIN * tol, _LEAST_ESCAPE) * np.sqrt(curvature)
+    return directions[:, worth] * np.sqrt(descent[worth] / curvature[worth])
+
+
+def escape(objective: Objective, point: Point, gradient: Gradient, tol: float) -> Iterate | None:
+    """Leave a stationary point that is no minimum: zero is always stationary in L."""
+    change, directions = geometry_of(objective.covariance).ways_out(objective, point, gradient, tol)
+    if directions.size:
+        directions = _sized(directions, point, gradient, tol)
+    for length in _ESCAPE_LENGTHS if directions.size or change.any() else ():
+        lower = trial(
+            objective, point, np.hstack([point.cov_factor + length * change, length * directions])
+        )
+        if lower.point.value < point.value - point.noise:
+            return lower
+    return None

@@ -1,0 +1,107 @@
+"""Boxes of the response and of the covariates, by group."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ._base import Display
+from ._style import box_statistics, draw_boxes, note, text
+from ._tables import find_groups, numeric_columns, read_response, read_table
+
+
+class GroupBoxDisplay(Display):
+    """Boxes of the response by group, sorted by median (Figure 1 of Garcia, 2021).
+
+    Parameters
+    ----------
+    values : Series
+    codes : ndarray
+        Each row's position in ``labels``.
+    labels : Index
+    """
+
+    _panel = (8.0, 4.0)
+
+    def __init__(self, values: pd.Series, codes: Array, labels: pd.Index) -> None:
+        self.values = values
+        self.codes = codes
+        self.labels = labels
+
+    @classmethod
+    def from_data(
+        cls, X: Any, y: Any, *, group: Any = None, groups: Any = None, ax: Any = None
+    ) -> Self:
+        """Draw y by the labels in X's column ``group``, or in ``groups``."""
+        frame, membership = read_table(X, group, groups)
+        return cls(read_response(y, len(frame)), membership.codes, membership.labels).plot(ax)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        values = self.values.to_numpy()
+        boxes = box_statistics(values, self.codes, self.labels)
+        order = boxes["median"].to_numpy().argsort(kind="stable")
+        axes[0].set(xlabel=text(self.labels.name, 30), ylabel=text(self.values.name, 30))
+        return draw_boxes(
+            axes[0],
+            boxes.iloc[order],
+            values,
+            order.argsort()[self.codes],
+            np.zeros(len(order), dtype=bool),
+        )
+
+
+class CovariateDisplay(Display):
+    """Boxes of each covariate in some groups, beside all the others (Figure 19 of Garcia, 2021).
+
+    Parameters
+    ----------
+    values : DataFrame
+        The covariates.
+    places : ndarray
+        Each row's position in ``names``.
+    names : Index
+        The chosen groups, then "others".
+    """
+
+    _panel = (2.4, 2.6)
+    _columns = 4
+
+    def __init__(self, values: pd.DataFrame, places: Array, names: pd.Index) -> None:
+        self.values = values
+        self.places = places
+        self.names = names
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Any,
+        labels: Sequence[Any],
+        *,
+        group: Any = None,
+        groups: Any = None,
+        columns: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw the groups in ``labels``, for ``columns``: by default the first 16 numeric ones."""
+        frame, membership = read_table(X, group, groups)
+        places = np.full(len(membership.labels), len(labels))
+        places[find_groups(membership.labels, labels)] = np.arange(len(labels))
+        values = numeric_columns(frame, columns).iloc[:, : None if columns else 16]
+        return cls(
+            values, places[membership.codes], pd.Index([*labels, "others"], dtype=object)
+        ).plot(ax)
+
+    def _count(self) -> int:
+        return max(self.values.shape[1], 1)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        if not self.values.shape[1]:
+            note(axes[0], "No numeric columns")
+        artists, chosen = {}, np.arange(len(self.names)) < len(self.names) - 1
+        for ax, (name, column) in zip(axes, self.values.items(), strict=False):
+            boxes = box_statistics(column.to_numpy(), self.places, self.names)
+            artists[name] = draw_boxes(ax, boxes, column.to_numpy(), self.places, chosen)
+            ax.set_title(text(name, 20), fontsize=9)
+        return artists

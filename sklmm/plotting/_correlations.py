@@ -1,0 +1,84 @@
+"""The correlations of a table's columns."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._input.schema import column_names
+from .._input.table import as_frame
+from .._memory import require_memory
+from ._base import Display
+from ._style import INK, require, text
+from ._tables import numeric_columns, read_response, read_table
+
+_NUMBERS_PER_CELL = 12  # the matrix, and the copies that matplotlib makes to colour it
+
+
+class CorrelationDisplay(Display):
+    """The correlations of the numeric columns (Figure 4 of Garcia, 2021).
+
+    Parameters
+    ----------
+    correlations : DataFrame
+    """
+
+    def __init__(self, correlations: pd.DataFrame) -> None:
+        self.correlations = correlations
+        side = float(np.clip(0.42 * len(correlations) + 1.4, 3.5, 10))
+        self._panel = (side + 0.9, side)
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Any,
+        y: Any = None,
+        *,
+        group: Any = None,
+        columns: Sequence[str] | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw y, if given, and the numeric ``columns`` of X: by default all but ``group``."""
+        frame = as_frame(X)
+        frame = (
+            frame.set_axis(column_names(frame)[0], axis=1)
+            if group is None
+            else read_table(X, group, None)[0]
+        )
+        table = numeric_columns(frame, columns)
+        require_memory(
+            _NUMBERS_PER_CELL * table.shape[1] ** 2,
+            f"Drawing the correlations of {table.shape[1]} columns",
+            "Choose some with columns=, such as a model's selected_fixed_.",
+        )
+        return cls(
+            (
+                table if y is None else pd.concat([read_response(y, len(frame)), table], axis=1)
+            ).corr()
+        ).plot(ax)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, values = axes[0], self.correlations.to_numpy()
+        image = ax.imshow(values, vmin=-1, vmax=1, cmap="RdBu")
+        ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Correlation")
+        for axis in (ax.xaxis, ax.yaxis):
+            require("sklmm.plotting._artists").name_ticks(
+                axis, [text(name) for name in self.correlations]
+            )
+        ax.tick_params(axis="x", labelrotation=90)
+        for (row, column), value in np.ndenumerate(
+            values if len(values) <= 20 else np.zeros((0, 0))
+        ):
+            if np.isfinite(value):
+                colour = "white" if abs(value) > 0.6 else INK
+                ax.text(
+                    column,
+                    row,
+                    f"{round(value, 2) + 0:.2f}",
+                    ha="center",
+                    va="center",
+                    fontsize=7.5,
+                    color=colour,
+                )
+        return {"image": image}

@@ -1,0 +1,179 @@
+"""Each group's values over time."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._input.times import read_times
+from .._typing import Array
+from ..diagnostics._diagnosis import Diagnosis
+from ._base import Display, ReportDisplay
+from ._style import BLUE, GREY, INK, VERMILION, legend, line_style, require, text
+from ._tables import find_groups, read_response, read_table
+
+
+def draw_lines(
+    ax: Any, x: Array, y: Array, codes: Array, labels: pd.Index, picked: Sequence[Any]
+) -> dict[str, Any]:
+    """A line for each group, the first few of ``picked`` in colour."""
+    order = np.lexsort((x, codes))
+    order = order[codes[order] >= 0]
+    pieces = np.split(
+        np.c_[x, y][order], np.bincount(codes[order], minlength=len(labels)).cumsum()[:-1]
+    )
+    colour, alpha = (
+        GREY if len(picked) else BLUE,
+        np.interp(np.log10(len(labels)), [1.2, 2.7], [0.7, 0.13]),
+    )
+    lines = require("matplotlib.collections").LineCollection(
+        pieces, colors=colour, lw=0.7, alpha=alpha
+    )
+    ax.add_collection(lines)
+    ax.autoscale_view()
+    shown = find_groups(labels, picked[:6])
+    width = 1.4 if len(order) < 100 * len(labels) else 0.5
+    handles = [
+        ax.plot(*pieces[code].T, lw=width, **line_style(k))[0] for k, code in enumerate(shown)
+    ]
+    if handles:
+        legend(ax, handles, [text(label, 14) for label in labels[shown]])
+    return {"lines": lines, "picked": handles}
+
+
+class ProfileDisplay(ReportDisplay):
+    """Each group's response over time (Figures 2, 3 and 5 of Garcia, 2021).
+
+    From a fit, each panel is one group with its conditional and marginal fitted values. The
+    options are ``time`` (a column of X or a value for each row; by default the order of the rows)
+    and ``labels``, the groups to show: by default 12, the flagged ones first.
+
+    Parameters
+    ----------
+    rows : DataFrame
+        ``time``, ``y`` and ``code``, the group's position in ``labels``; and, from a fit,
+        ``fitted_conditional`` and ``fitted_marginal``.
+    labels : Index
+    panels : list or None
+        The groups that get a panel. None draws all of them in one.
+    names : (str, str)
+        Of the time and the response.
+    """
+
+    _panel = (2.1, 1.7)
+    _columns = 4
+
+    def __init__(
+        self, rows: pd.DataFrame, labels: pd.Index, panels: list | None, names: tuple[str, str]
+    ) -> None:
+        self.rows = rows
+        self.labels = labels
+        self.panels = panels
+        self.names = names
+        if panels is None or len(panels) == 1:
+            self._panel = Display._panel
+
+    @staticmethod
+    def _choose(labels: pd.Index, first: list) -> list:
+        spaced = labels[np.linspace(0, len(labels) - 1, min(len(labels), 12)).astype(int)]
+        return list(dict.fromkeys([*first, *spaced.tolist()]))[:12]
+
+    @classmethod
+    def from_data(
+        cls,
+        X: Any,
+        y: Any,
+        *,
+        time: Any = None,
+        group: Any = None,
+        groups: Any = None,
+        separate: bool = False,
+        labels: list | None = None,
+        ax: Any = None,
+    ) -> Self:
+        """Draw all groups in one panel; with ``separate`` or ``labels``, some in their own."""
+        frame, membership = read_table(X, group, groups)
+        times, response = read_times(time, frame, membership.codes), read_response(y, len(frame))
+        rows = pd.DataFrame({"time": times, "y": response, "code": membership.codes})
+        panels = cls._choose(membership.labels, []) if separate and labels is None else labels
+        return cls(rows, membership.labels, panels, (str(times.name), str(response.name))).plot(ax)
+
+    @classmethod
+    def _prepare(cls, report: Diagnosis, time: Any = None, labels: list | None = None) -> Self:  # type: ignore[override]
+        times = report.times(time)
+        rows = report.rows[["y", "fitted_conditional", "fitted_marginal"]].reset_index(drop=True)
+        panels = (
+            cls._choose(report.groups.index, report.flagged_groups) if labels is None else labels
+        )
+        return cls(
+            rows.assign(time=times, code=report.codes),
+            report.groups.index,
+            panels,
+            (str(times.name), report.response_name),
+        )
+
+    @classmethod
+    def _prepare_all(
+        cls, reports: list, time: Any = None, labels: list | None = None
+    ) -> list[Self]:  # type: ignore[override]
+        flagged = [label for report in reports for label in report.flagged_groups]
+        labels = cls._choose(reports[0].groups.index, flagged) if labels is None else labels
+        return [cls._prepare(report, time, labels) for report in reports]
+
+    def _count(self) -> int:
+        return 1 if self.panels is None else len(self.panels)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        rows, (time_name, y_name) = self.rows, (text(name, 30) for name in self.names)
+        dates = require("matplotlib.dates")
+        if is_date := rows["time"].dtype.kind == "M":
+            rows = rows.assign(time=dates.date2num(rows["time"].dt.tz_localize(None)))
+        for ax in axes:
+            if is_date:
+                ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=2, maxticks=4))
+                ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+            else:
+                ax.locator_params(axis="x", nbins=3 if len(axes) > 1 else 6, integer=True)
+        if self.panels is None:
+            axes[0].set(xlabel=time_name, ylabel=y_name)
+            time, y, codes = (rows[name].to_numpy() for name in ("time", "y", "code"))
+            return draw_lines(axes[0], time, y, codes, self.labels, [])
+        artists = {}
+        for ax, label, code in zip(
+            axes, self.panels, find_groups(self.labels, self.panels), strict=True
+        ):
+            own = rows[rows["code"] == code].sort_values("time", kind="stable")
+            size, width = (3, 1.2) if len(own) < 100 else (1, 0.4)
+            has_fit = "fitted_marginal" in own
+            drawn = {
+                "observed": ax.plot(
+                    own["time"],
+                    own["y"],
+                    "o" if has_fit else "o-",
+                    ms=size,
+                    mew=0,
+                    lw=width / 2,
+                    color=INK if has_fit else BLUE,
+                    zorder=3,
+                )[0]
+            }
+            if has_fit:
+                drawn["group fit"] = ax.plot(
+                    own["time"], own["fitted_conditional"], color=BLUE, lw=width
+                )[0]
+                drawn["population fit"] = ax.plot(
+                    own["time"], own["fitted_marginal"], "--", color=VERMILION, lw=width, zorder=1
+                )[0]
+            ax.set_title(text(label, 16), fontsize=9)
+            ax.locator_params(axis="y", nbins=3)
+            ax.tick_params(labelsize=8)
+            artists[label] = drawn
+        figure = axes[0].figure
+        key = "\ndots: observed; solid: group fit; dashed: population fit" * has_fit
+        if len(axes) == 1:
+            axes[0].set(xlabel=time_name + key, ylabel=y_name)
+        else:
+            figure.supxlabel(time_name + key, fontsize=9)
+            figure.supylabel(y_name, fontsize=9)
+        return artists

@@ -1,0 +1,49 @@
+"""The marginal model against dense matrices."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklmm._design.covariance import PATTERNS
+from sklmm._design.rows import Rows
+from sklmm._input.grouping import Grouping
+from sklmm._model.marginal_rows import MarginalRows
+from sklmm._model.reduced import reduce_sums
+from sklmm._model.sums import group_sums
+from sklmm._selection.moves import removals
+from sklmm._solvers.objective import Objective
+
+from .. import dense
+from ..data import panel
+
+
+def panel_rows():
+    X, y = panel()
+    grouping, ones = Grouping.from_codes(X["g"].to_numpy()), np.ones(len(y))
+    x = grouping.sort(dense.columns(X, ["intercept", "a", "b"]))
+    rows = Rows(x, x, grouping.sort(y.to_numpy()), ones, ones, grouping)
+    return rows, grouping.repeat(grouping.ids), np.array([[2, 0, 0], [0.5, 1, 0], [0.1, -0.3, 0.4]])
+
+
+def test_the_rise_from_removing_a_random_effect_is_the_dense_one():
+    rows, labels, factor = panel_rows()
+    point = Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS["full"]).at(factor)
+    options, sigma2 = removals(point), point.sigma**2
+    precision = np.linalg.inv(
+        np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
+    )
+    for effect in range(3):
+        new = options.without(effect)
+        residual = rows.y - rows.x @ point.coef
+        after = dense.deviance(residual, rows.z, labels, sigma2 * new @ new.T, sigma2)
+        assert options.rises[effect] == pytest.approx(after - point.deviance)
+        # What is lost is orthogonal to the effects that stay.
+        overlap = rows.z.T @ precision @ rows.z @ (factor - new)
+        assert_allclose(np.delete(overlap, effect, axis=0), 0, atol=1e-9)
+
+
+def test_screening_decorrelates_the_rows():
+    rows, labels, factor = panel_rows()
+    V = np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
+    values, white = np.c_[rows.x, rows.y], MarginalRows(rows, factor).decorrelated()
+    assert_allclose(white.T @ white, values.T @ np.linalg.solve(V, values))

@@ -1,0 +1,63 @@
+"""Likelihoods with two optima."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.optimize import minimize
+
+from sklmm import MixedLassoRegressor
+
+from .. import dense
+from ..data import read_xy
+
+
+@pytest.mark.parametrize(
+    "params", [{"lam": 0}, {"refit": True, "keep_random": "all", "keep_fixed": "all"}], ids=str
+)
+def test_the_better_of_two_optima_is_found(params):
+    rng, codes = np.random.default_rng(13), np.repeat(np.arange(24), 8)
+    top = np.repeat([3.0, 30, 60, 120], 6)[codes]
+    x = top * rng.uniform(size=192)
+    y = (
+        6 * rng.normal(size=24)[codes]
+        + 20 * (codes == 0) * (x - top / 2)
+        + 3 * rng.normal(size=192)
+    )
+    Z = np.c_[np.ones(192), x]
+
+    def deviance(theta):
+        factor = np.array([[theta[0], 0], theta[1:3]])
+        return dense.deviance(y - Z @ theta[4:], Z, codes, factor @ factor.T, theta[3] ** 2)
+
+    optima = [minimize(deviance, [9, 0, slope, 4, 0, 0]).fun for slope in (0.01, 4)]
+    assert optima[0] > optima[1] + 30
+    model = MixedLassoRegressor("g", **params).fit(pd.DataFrame({"g": codes, "x": x}), y)
+    assert -2 * model.loglik_ == pytest.approx(optima[1], abs=1e-3)
+
+
+def test_an_unbalanced_random_intercept_has_two_optima_as_well():
+    """Large groups agree with each other, and single rows do not."""
+    codes = np.repeat(np.arange(10), [1] * 4 + [50] * 6)
+    y = np.random.default_rng(0).normal(size=304)
+    y -= pd.Series(y).groupby(codes).transform("mean").to_numpy()
+    ones = np.ones((304, 1))
+    for size in (3.0, 4.0, 5.0):
+        y[:4] = size * np.array([1, -1, 1, -1])
+        model = MixedLassoRegressor("g", lam=0).fit(pd.DataFrame({"g": codes}), y)
+        optima = [
+            minimize(
+                lambda t: dense.deviance(y, ones, codes, [[t[0] ** 2]], t[1] ** 2), [sd, 1]
+            ).fun
+            for sd in (0.01, 3)
+        ]
+        assert -2 * model.loglik_ == pytest.approx(min(optima), abs=1e-3)
+
+
+@pytest.mark.parametrize(("number", "expected"), [(1, 3712.008), (3, 3732.416), (8, 3774.566)])
+def test_concentration_qt_sets_reach_lme4s_optimum(number, expected):
+    # REMLcrit(lmer(dQTcF ~ C + TP + trt + (C | id)))
+    X, y = read_xy("qt_sets.csv", "dQTcF")
+    own = X.pop("set") == number
+    X = pd.get_dummies(X[own], columns=["TP", "trt"], drop_first=True)
+    model = MixedLassoRegressor("id", random=["C"], lam=0, reml=True).fit(X, y[own])
+    assert -2 * model.loglik_ == pytest.approx(expected, abs=1e-3)
