@@ -68,9 +68,7 @@ def compare_fits(checkouts: list[Path]) -> None:
         gap = np.abs(coef - theirs[key][1]) / np.where(error > 0, error, np.inf)
         same = selection == theirs[key][0]
         rows.append({"fit": ", ".join(key), "same selection": same, "gap in SEs": gap.max()})
-    print(
-        f"{sum(row['same selection'] for row in rows)} of {len(rows)} selections agree. The largest gaps:"
-    )
+    print(f"{sum(row['same selection'] for row in rows)} of {len(rows)} agree. Largest gaps:")
     show(sorted(rows, key=lambda row: -row["gap in SEs"])[:5])
 
 

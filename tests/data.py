@@ -80,3 +80,7 @@ def no_warnings():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         yield
+
+
+def relabel(labels):
+    return lambda X, y: (X.assign(g=pd.Series(labels).iloc[X["g"]].reset_index(drop=True)), y)

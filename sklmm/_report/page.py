@@ -176,17 +176,17 @@ def _list(items: list[str]) -> str:
 def _flags(flags: pd.DataFrame) -> str:
     parts = []
     for level in ("group", "row"):
-        at_level, items = flags[flags["level"] == level], []
-        shown = at_level.groupby("measure").head(_MOST_FLAGS)
+        own, items = flags[flags["level"] == level], []
+        shown = own.groupby("measure").head(_MOST_FLAGS)
         for flag in shown.itertuples():
             where = "" if flag.group is None else f" ({flag.group})"
             name = flag.group if level == "group" else f"Row {flag.row}{where}"
             items.append(
                 f"<li><strong>{html.escape(str(name))}</strong>: {html.escape(flag.reason)}</li>"
             )
-        if len(at_level) > len(shown):
+        if len(own) > len(shown):
             items.append(
-                f"<li>{len(at_level) - len(shown)} more are in the report's <code>flags</code>.</li>"
+                f"<li>{len(own) - len(shown)} more are in the report's <code>flags</code>.</li>"
             )
         parts += [f"<h4>{level.title()}s</h4>", _list(items)] if items else []
     return "".join(parts)

@@ -13,17 +13,13 @@ from sklmm.diagnostics import ResidualDiagnostics
 from sklmm.exceptions import GroupsWarning
 from sklmm.model_selection import cross_validate_mspe
 
-from ..data import assert_same_fit, panel
+from ..data import assert_same_fit, panel, relabel
 
 
 def read_only(X):
     array = X.to_numpy()
     array.flags.writeable = False
     return array
-
-
-def relabel(labels):
-    return lambda X, y: (X.assign(g=pd.Series(labels).iloc[X["g"]].reset_index(drop=True)), y)
 
 
 SAME = {

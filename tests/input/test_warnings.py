@@ -9,6 +9,8 @@ from sklmm import MixedLassoRegressor
 from sklmm.exceptions import DataWarning, GroupsWarning
 from sklmm.model_selection import cross_validate_mspe
 
+from ..data import relabel
+
 
 def test_labels_that_differ_in_case_or_spaces(Model, table):
     X, y = relabel(["A1", "a1 ", *"bcdefghijk"])(*table)

@@ -35,22 +35,18 @@ def test_the_better_of_two_optima_is_found(params):
     assert -2 * model.loglik_ == pytest.approx(optima[1], abs=1e-3)
 
 
-def test_an_unbalanced_random_intercept_has_two_optima_as_well():
+@pytest.mark.parametrize("seed", [10, 11, 12, 13])
+def test_an_unbalanced_random_intercept_has_two_optima_as_well(seed):
     """Large groups agree with each other, and single rows do not."""
-    codes = np.repeat(np.arange(10), [1] * 4 + [50] * 6)
-    y = np.random.default_rng(0).normal(size=304)
-    y -= pd.Series(y).groupby(codes).transform("mean").to_numpy()
-    ones = np.ones((304, 1))
-    for size in (3.0, 4.0, 5.0):
-        y[:4] = size * np.array([1, -1, 1, -1])
-        model = MixedLassoRegressor("g", lam=0).fit(pd.DataFrame({"g": codes}), y)
-        optima = [
-            minimize(
-                lambda t: dense.deviance(y, ones, codes, [[t[0] ** 2]], t[1] ** 2), [sd, 1]
-            ).fun
-            for sd in (0.01, 3)
-        ]
-        assert -2 * model.loglik_ == pytest.approx(min(optima), abs=1e-3)
+    codes, ones = np.repeat(np.arange(10), [1] * 4 + [50] * 6), np.ones((304, 1))
+    y = np.random.default_rng(seed).normal(size=304) * np.where(codes < 4, 4, 1)
+    model = MixedLassoRegressor("g", lam=0).fit(pd.DataFrame({"g": codes}), y)
+
+    def deviance(theta):
+        return dense.deviance(y - theta[2], ones, codes, [[theta[0] ** 2]], theta[1] ** 2)
+
+    optima = [minimize(deviance, [sd, 1, 0]).fun for sd in (0.01, 3)]
+    assert -2 * model.loglik_ == pytest.approx(min(optima), abs=1e-3)
 
 
 @pytest.mark.parametrize(("number", "expected"), [(1, 3712.008), (3, 3732.416), (8, 3774.566)])
