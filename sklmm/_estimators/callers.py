@@ -4,10 +4,13 @@ They hand over a bare array with other columns in it, so nothing in X shows that
 stands where the group labels stood. Only the caller does.
 """
 
+import numbers
 import sys
 from collections.abc import Iterator
 from types import FrameType
 from typing import Any
+
+import numpy as np
 
 from ..exceptions import GroupsWarning, InputError, warn
 
@@ -18,35 +21,59 @@ _KEEP = (
 )
 
 
-def _callers() -> Iterator[Any]:
-    """The feature selectors and bagging ensembles that this call runs inside."""
+def _callers() -> Iterator[dict[str, Any]]:
+    """The variables of the feature selectors and bagging ensembles that this call runs inside."""
     frame: FrameType | None = sys._getframe()
     while frame is not None:
         if frame.f_globals.get("__name__", "").startswith(_MODULES):
-            yield frame.f_locals.get("self", frame.f_locals.get("ensemble"))
+            yield frame.f_locals
         frame = frame.f_back
 
 
-def check_group_survives(group: Any) -> None:
-    for caller in _callers() if group is not None else ():
-        name, getter = type(caller).__name__, getattr(caller, "importance_getter", None)
+def _check_bagging(bagging: Any, group: Any) -> None:
+    everything = 1.0 if isinstance(bagging.max_features, float) else bagging.n_features_in_
+    if bagging.bootstrap_features or bagging.max_features != everything:
+        raise InputError(
+            f"{type(bagging).__name__} draws columns at random, and would lose the group column "
+            f"{group!r}. Leave max_features and bootstrap_features at their defaults."
+        )
+
+
+def _check_elimination(support: Any, group: Any, column_lists: list[Any]) -> None:
+    """``support`` is the mask of the columns that are left."""
+    left, count = np.flatnonzero(support), len(support)
+
+    def has_moved(at: Any) -> bool:
+        return not -len(left) <= at < len(left) or left[at] != at % count
+
+    if isinstance(group, str) or has_moved(group):
+        raise InputError(f"RFE has lost the group column {group!r}. {_KEEP}")
+    listed = [at for each in column_lists for at in np.array(each, dtype=object).ravel()]
+    if any(isinstance(at, numbers.Integral) and has_moved(at) for at in listed):
+        raise InputError(
+            "RFE has moved a column that fixed=, random= or a keep list gives by position. Put "
+            "those columns first, or use 'all' or 'intercept'."
+        )
+
+
+def check_columns_survive(group: Any, column_lists: list[Any]) -> None:
+    for variables in _callers() if group is not None else ():
+        caller = variables.get("self", variables.get("ensemble"))
         if hasattr(caller, "bootstrap_features"):
-            everything = 1.0 if isinstance(caller.max_features, float) else caller.n_features_in_
-            if caller.bootstrap_features or caller.max_features != everything:
-                raise InputError(
-                    f"{name} draws columns at random, and would lose the group column {group!r}. "
-                    "Leave max_features and bootstrap_features at their defaults."
-                )
+            _check_bagging(caller, group)
+        elif hasattr(caller, "step"):
+            if "support_" in variables:
+                _check_elimination(variables["support_"], group, column_lists)
         elif hasattr(caller, "direction"):
             raise InputError(
-                f"{name} tries subsets of the columns without the group column {group!r}. Use "
-                "refit='stepwise', which adds and drops effects in the same way."
+                f"{type(caller).__name__} tries subsets of the columns without the group column "
+                f"{group!r}. Use refit='stepwise', which adds and drops effects in the same way."
             )
-        elif hasattr(caller, "step") and (getter in ("auto", "coef_") or group not in (0, -1)):
-            raise InputError(f"{name} would lose the group column {group!r}. {_KEEP}")
-        elif getter in ("auto", "coef_") and not isinstance(group, str):
+        elif str(getattr(caller, "importance_getter", "")).endswith(
+            ("auto", "coef_")
+        ) and not isinstance(group, str):
             warn(
-                f"{name} will drop the group column, whose coef_ is 0, and a later step would find "
-                f"a covariate at position {group}. {_KEEP}",
+                f"{type(caller).__name__} will drop the group column, whose coef_ is 0, and a "
+                f"later step would find a covariate at position {group}. {_KEEP}",
                 GroupsWarning,
             )

@@ -19,7 +19,7 @@ from .._selection.search import select_model
 from .._selection.settings import Settings
 from .._selection.stages import check_memory, pose_problem, screen_candidates
 from ..exceptions import warn
-from .callers import check_group_survives
+from .callers import check_columns_survive
 from .parameters import read_settings
 from .predictor import FittedMixedModel
 from .threads import one_blas_thread
@@ -203,7 +203,9 @@ class MixedLassoRegressor(FittedMixedModel):
             keep_random=self.keep_random,
             weight_type=self.weight_type,
         )
-        check_group_survives(self.group)
+        check_columns_survive(
+            self.group, [self.fixed, self.random, self.keep_fixed, self.keep_random]
+        )
         with one_blas_thread(), _progress(self.verbose) as tick:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(

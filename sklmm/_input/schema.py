@@ -130,6 +130,13 @@ def _position(column: Any, frame: pd.DataFrame, names: list[str], parameter: str
     )
 
 
+def column_name(column: Any, frame: pd.DataFrame, parameter: str) -> Any:
+    """The name of the column that an integer stands for; anything else as it is."""
+    if not _is_integer(column):
+        return column
+    return column_names(frame)[0][_integer_position(int(column), frame, parameter)]
+
+
 def check_one_group(group: Any) -> None:
     if isinstance(group, list | tuple | np.ndarray | pd.Index | pd.Series):
         raise InputTypeError(

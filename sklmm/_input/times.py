@@ -11,11 +11,15 @@ from ..exceptions import InputError
 from .schema import column_names
 from .table import as_series, listing, read_numbers
 
+_CONVERT = "Convert text with pandas.to_datetime, or make it an ordered Categorical."
+
 
 def _plain_times(column: pd.Series) -> pd.Series:
-    """Dates and durations of any kind in NumPy's types; other columns as they are."""
+    """Dates, durations and ordered categories in NumPy's types; other columns as they are."""
     if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
         column = pd.Series(column.tolist(), index=column.index, name=column.name)
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return column.cat.codes.where(column.notna()).rename(column.name)
     if isinstance(column.dtype, pd.PeriodDtype):
         return column.dt.start_time
     is_dates = column.dtype == object and infer_dtype(column) in ("date", "datetime")
@@ -45,13 +49,15 @@ def read_times(time: Any, frame: pd.DataFrame, codes: Array) -> pd.Series:
     else:
         raise InputError(
             f"{time!r} is not a numeric or date column of X. Choose from {listing(frame)}, or pass "
-            "one time for each row."
+            f"one time for each row. {_CONVERT}"
         )
     times = (
         _plain_times(times)
         .reset_index(drop=True)
         .rename("time" if times.name is None else times.name)
     )
+    if infer_dtype(times) in ("string", "categorical"):
+        raise InputError(f"time holds text or unordered categories. {_CONVERT}")
     read_numbers(in_days(times)[codes >= 0], "time")
     return times if times.dtype.kind == "M" else in_days(times).astype(float)
 

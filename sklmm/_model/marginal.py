@@ -21,7 +21,10 @@ _MANY_EFFECTS = 100  # from here on, a diagonal L is worth recognizing
 
 @dataclass(frozen=True)
 class MarginalModel:
-    """Reduced rows times ``(I + z_i L L' z_i')^(-1/2)``."""
+    """All that the likelihood needs at one L: log det V and ``D' V^-1 D``, with D = [X y].
+
+    Both come from the reduced rows times ``whitener``, which is ``(I + z_i L L' z_i')^(-1/2)``.
+    """
 
     data: "Reduced"
     whitener: Array
@@ -58,9 +61,10 @@ class MarginalModel:
         )
 
     def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
-        """Stacks F and G whose ``F_i' G_i`` join the outer products of the scores over sigma.
+        """For a subclass that adds a quadratic form to the residual squares: its derivative.
 
-        A subclass that adds a quadratic form to ``residual_squares`` gives its derivative here.
+        The gradient rests on each group's outer product of scores, ``u_i u_i'``. Every pair of
+        stacks (F, G) that is returned adds ``F_i' G_i`` to it. The plain model adds nothing.
         """
         return []
 

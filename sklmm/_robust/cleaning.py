@@ -98,6 +98,7 @@ def _studentized(errors: Residuals, count_copies: bool, size: int | None) -> Ske
 
 
 def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
+    """The MAD of the studentized residuals, as a standard deviation. c of these is the limit."""
     sizes = errors.total(
         _studentized, huber.count_copies, SKETCH_SIZE if errors.local() is None else None
     )

@@ -16,7 +16,7 @@ from .._typing import Array
 _MOST_REWEIGHTINGS = 2000  # an effect far from zero may take hundreds
 
 
-@record("anchor")
+@record("anchor")  # the tag that pickles hold
 @dataclass(frozen=True)
 class ReferenceFit:
     """The fit about which responses are clipped."""
@@ -37,9 +37,10 @@ class Residuals:
     fitted: Array
     values: Array
     effect_variance: Array  # z' K z: that of the fitted random part, over sigma^2
-    spread: Array  # sqrt((1 - h) / precision), with h = w z' K z for one of the row's copies
+    spread: Array  # sqrt((1 - h) / precision), with h the hat value at a frequency of 1
 
     def clipped(self, limit: float) -> Array:
+        """Each residual, cut off at ``limit`` (c times the scale) times its own spread."""
         edge = limit * self.spread
         return np.minimum(np.maximum(self.values, -edge), edge)
 

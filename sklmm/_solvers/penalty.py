@@ -87,14 +87,14 @@ class Penalty:
         return float(self.fixed @ np.abs(coef))
 
     def random_value(self, norms: Array) -> float:
-        """At sigma = 1; it is proportional to sigma."""
+        """The penalty on the random effects, over sigma."""
         return float(self.random @ norms)
 
     def fixed_gradient(self, coef: Array) -> Array:
         return self.fixed * np.sign(coef)
 
     def random_gradient(self, sigma: float) -> Array:
-        """In the norm of each row of L."""
+        """The derivative of the penalty in the norm of each row of L."""
         return self.random * sigma
 
     def profile(
@@ -134,9 +134,10 @@ class Penalty:
 
 @dataclass(frozen=True)
 class GuardRidge:
-    """``limit / 2 * log(1 + strength |L_j|^2 / limit)`` for each row, which keeps sigma from zero.
+    """``limit / 2 * log(1 + strength |L_j|^2 / limit)`` for each row of L.
 
-    It starts as a ridge, but its pull on a huge variance is bounded by ``limit``.
+    L is relative to sigma, so where the effects can absorb every row, L runs to infinity as sigma
+    runs to zero. This stops that. It starts as a ridge, but its pull is bounded by ``limit``.
     """
 
     strength: float

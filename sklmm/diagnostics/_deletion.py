@@ -74,6 +74,10 @@ def _sigma_without(model: Linearized, removed: Array, count: Array) -> Array:
 
 
 def delete_groups(model: Linearized) -> Deletion:
+    """Without group i, beta falls by ``d = (H - H_i)^-1 X_i' V_i^-1 r_i``, with ``H = X' V^-1 X``.
+
+    Cook's distance is ``d' Var(beta)^-1 d / p``.
+    """
     grouping, information, sigma2 = model.grouping, model.information, model.sigma2
     (effects, conditional), p = model.fitted_parts, max(len(model.coef), 1)
     scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])

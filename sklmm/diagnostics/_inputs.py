@@ -9,6 +9,7 @@ from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.predictor import fitted_state, read_rows
 from .._estimators.wrappers import unwrap_mixed
 from .._input.arguments import choice
+from .._input.schema import column_name
 from .._input.table import as_frame
 from .._input.times import time_columns
 from ..exceptions import warn
@@ -45,7 +46,7 @@ def read_model(
     unwrapped = unwrap_mixed(estimator)
     groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
     frame, response = as_frame(X), unwrapped.response(y)
-    columns = time_columns(frame)
+    columns, time = time_columns(frame), column_name(time, frame, "time")
 
     def read(features: Any) -> tuple[Linearized, ModelInputs]:
         sample = read_rows(

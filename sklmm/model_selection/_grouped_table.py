@@ -68,6 +68,12 @@ def _selects(selector: Any, frame: pd.DataFrame, name: Any) -> bool:
         return False
 
 
+def _is_label(column: Any, frame: pd.DataFrame) -> bool:
+    """Text, or an integer that can only be a column's own label."""
+    is_far = isinstance(column, numbers.Integral) and int(column) >= frame.shape[1]
+    return isinstance(column, str) or (is_far and column in frame.columns)
+
+
 def _picks(estimator: Any, frame: pd.DataFrame, at: int) -> bool:
     """Whether the estimator asks for the column at this position as a feature."""
     name, count = frame.columns[at], frame.shape[1]
@@ -78,16 +84,16 @@ def _picks(estimator: Any, frame: pd.DataFrame, at: int) -> bool:
     if any(is_mask(each) and len(each) == count for each in lists):
         return True  # the mask covers the whole table
     chosen = [column for each in lists if not is_mask(each) for column in each]
-    if isinstance(name, str) and name in chosen:
+    if _is_label(name, frame) and name in chosen:
         return True
-    for column in chosen:
+    for column in (each for each in chosen if not _is_label(each, frame)):
         if isinstance(column, numbers.Integral) and not 0 <= int(column) < at:
             if column == at == count - 1:
                 return True
             raise InputError(
                 f"A model chooses column {column} by position, and withholding the group "
-                f"column {name!r} would shift it. Choose columns by name, or take the labels "
-                "out of X and pass them as groups=."
+                f"column {listing([name])} would shift it. Choose columns by name, or take the "
+                "labels out of X and pass them as groups=."
             )
     return False
 
@@ -148,12 +154,8 @@ class GroupedTable:
             for at in self.label_columns
             if at not in own and not _picks(estimator, self.frame, at)
         ]
-        by_position = any(not isinstance(group, str) for group in _named_groups(estimator))
-        if (
-            by_position
-            and withheld
-            and any(group is not None for group in _named_groups(estimator))
-        ):
+        named = [group for group in _named_groups(estimator) if group is not None]
+        if withheld and not all(_is_label(group, self.frame) for group in named):
             raise InputError(
                 f"Withholding {listing(self.frame.columns[withheld])} could shift the position in "
                 "group=. Give the model's group column by name."

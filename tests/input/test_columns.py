@@ -73,6 +73,22 @@ def test_integer_labels_are_never_taken_for_other_positions(table):
     assert_allclose(model.predict(numbered[[1, 0, 2, 3]]), expected.predict(X))
 
 
+def test_integer_labels_name_a_time_and_a_coarser_group():
+    X, y = trial(12)
+    X["school"] = X["g"] // 2
+    numbered = X.set_axis([10, 20, 30, 40, 50], axis=1)
+    by_name = MixedLassoRegressor("g", fixed=["a", "b"], random=["a"], lam=0)
+    by_number = MixedLassoRegressor(40, fixed=[10, 20], random=[10], lam=0)
+    assert_allclose(
+        bootstrap(by_number, numbered, y, 2, group=50, random_state=0).coef_samples,
+        bootstrap(by_name, X, y, 2, group="school", random_state=0).coef_samples,
+    )
+    report = sklmm.diagnose(by_number.fit(numbered, y), numbered, y, time=30)
+    assert_allclose(report.groups, sklmm.diagnose(by_name.fit(X, y), X, y, time="c").groups)
+    with pytest.raises(InputError, match="pandas.to_datetime"):
+        sklmm.diagnose(by_name, X, y, time=["2020-01-01"] * len(y))
+
+
 @pytest.mark.parametrize("convert", [list, np.array, lambda m: pd.Series(m, list("abcg"))[::-1]])
 def test_a_boolean_mask_lists_columns(table, convert):
     masks = {"fixed": [True, False, True, True], "random": [True, False, False, False]}
@@ -141,6 +157,7 @@ DAYS = pd.date_range("2020", periods=6, freq="2D")
         pd.array(DAYS, dtype="timestamp[s][pyarrow]"),
         pd.array(DAYS - DAYS[0], dtype="duration[s][pyarrow]"),
         DAYS.date,
+        pd.Categorical.from_codes(range(0, 12, 2), list("lkjihgfedcba"), ordered=True),
         DAYS.to_period("D"),
         DAYS.tz_localize("Asia/Tokyo"),
         np.arange(0, 12, 2, dtype="float16"),

@@ -167,7 +167,12 @@ def test_selectors_keep_the_group_column_by_its_importance(counts):
         (RFE, 0, "importance_getter='feature_importances_'"),
         (RFE, "g", "group=0"),
         (lambda model: RFECV(model, cv=2), 0, "importance_getter"),
-        (lambda model: RFE(model, importance_getter="feature_importances_"), 2, "first column"),
+        (lambda model: RFE(model, importance_getter=lambda fit: fit.coef_), 0, "first column"),
+        (
+            lambda model: RFE(make_pipeline(model), importance_getter=lambda fit: fit[0].coef_),
+            0,
+            "first column",
+        ),
         (lambda model: SequentialFeatureSelector(model, cv=2), 0, "refit='stepwise'"),
         (lambda model: BaggingRegressor(model, max_features=0.8), 0, "max_features"),
         (lambda model: BaggingRegressor(model, bootstrap_features=True), 0, "bootstrap_features"),
@@ -184,6 +189,18 @@ def test_selectors_keep_the_group_column_by_its_importance(counts):
 def test_tools_that_would_lose_the_group_column_fail_with_the_cure(counts, tool, group, cure):
     with pytest.raises(ValueError, match=cure):
         tool(MixedLassoRegressor(group, random="intercept")).fit(*counts)
+
+
+def test_elimination_that_shifts_a_listed_position_is_refused(counts):
+    X, y = counts
+    tool = RFE(
+        MixedLassoRegressor(0, random=[2]),
+        n_features_to_select=3,
+        importance_getter="feature_importances_",
+    )
+    assert tool.fit(X, y).support_.tolist() == [True, True, True, False]
+    with pytest.raises(InputError, match="RFE has moved a column"):
+        tool.fit(X[["g", "c", "a", "b"]], y)
 
 
 def test_a_selector_that_shifts_the_group_position_warns(counts):
