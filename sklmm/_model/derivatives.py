@@ -91,13 +91,16 @@ def full_curvature(
     half = (flat(pair) @ factor).reshape(2 * count, q, rank)
     whole = (factor.T @ half).reshape(2 * count, -1)
     halves = half.reshape(2 * count, -1)
-    straight = pair.reshape(2 * count, -1).T @ np.concatenate([whole[count:], whole[:count]])
-    crossed = halves.T @ np.concatenate([halves[count:], halves[:count]])
-    hessian = straight.reshape(q, q, rank, rank).transpose(0, 2, 1, 3) + crossed.reshape(
-        q, rank, q, rank
-    ).transpose(0, 3, 2, 1)
-    at = free.rows * rank + free.columns
-    hessian = hessian.reshape(q * rank, q * rank).take(at, axis=0).take(at, axis=1)
+    # The entry for L_ai and L_bj is at [a, b, i, j] in one product and [a, j, b, i] in the other.
+    # Each is gathered at once, since the products are four times the size of the result.
+    rows, columns = free.rows, free.columns
+    hessian = (pair.reshape(2 * count, -1).T @ np.concatenate([whole[count:], whole[:count]])).take(
+        np.add.outer((rows * q * rank + columns) * rank, rows * rank**2 + columns)
+    )
+    hessian += (halves.T @ np.concatenate([halves[count:], halves[:count]])).take(
+        np.add.outer(rows * q * rank**2 + columns, (columns * q + rows) * rank)
+    )
+    at = rows * rank + columns
 
     cube = np.reshape(mixed, (q, q, -1))
     return hessian, (factor.T @ (cube + cube.transpose(1, 0, 2))).reshape(q * rank, -1)[at]

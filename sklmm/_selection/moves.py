@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.linalg import contrast, flat, gram, invert_gram, row_dots, transposed
+from .._model.linalg import contrast, flat, gram, invert_gram, row_dots
 from .._model.marginal import MarginalModel
 from .._solvers.objective import Point
 from .._solvers.problem import Model
@@ -58,8 +58,9 @@ def removals(point: Point) -> Removals:
     partners = cov - directions * cov.diagonal() / 2
     scores = point.marginal.scores(point.coef) / point.sigma
     score_v, score_h = scores @ directions, scores @ partners
-    zv, zh = (transposed((flat(z) @ each).reshape(z.shape)) for each in (directions, partners))
-    vv, hh, rest = row_dots(zv, zv), row_dots(zh, zh), 1 - row_dots(zv, zh)
+    zv, zh = ((flat(z) @ each).reshape(z.shape) for each in (directions, partners))
+    vv, hh, vh = (np.einsum("grj,grj->gj", *pair) for pair in [(zv, zv), (zh, zh), (zv, zh)])
+    rest = 1 - vh
     determinant = np.maximum(rest**2 - vv * hh, 1e-15)
     squares = hh * score_v**2 + vv * score_h**2 + 2 * rest * score_v * score_h
     return Removals(factor, directions, (np.log(determinant) + squares / determinant).sum(axis=0))

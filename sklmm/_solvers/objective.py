@@ -1,6 +1,7 @@
 """The penalized likelihood, minimized over the fixed effects and sigma at a given L."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Point:
     def coef(self) -> Array:
         return self.lasso.coef
 
-    @property
+    @cached_property
     def noise(self) -> float:
         """How much of ``value`` may be rounding error."""
         total = self.marginal.information.diagonal() @ contrast(self.coef) ** 2 / self.sigma**2

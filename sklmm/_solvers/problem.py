@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Model:
     reml: bool = False
     penalty: Penalty | None = None  # on the selected effects
 
-    @property
+    @cached_property
     def random(self) -> Array:
         """Positions of the selected random effects."""
         return np.flatnonzero(self.cov_factor.any(axis=1))
