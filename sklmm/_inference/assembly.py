@@ -55,7 +55,8 @@ def assemble(
     columns = np.arange(INTERCEPT, len(schema.names))
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
-    user_factors = [offered.random.to_user_units(factor, table.spec.random) for factor in factors]
+    to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
+    user_factors = [factor @ to_user_units for factor in factors]
     sds = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
     name, unit = settings.criterion, table.moments.mean_precision**0.5
     return Fitted(

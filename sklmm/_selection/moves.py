@@ -50,10 +50,10 @@ def removals(point: Point) -> Removals:
     That has rank two, so the determinant lemma and Woodbury's identity give the new deviance.
     """
     z, factor = point.marginal.z, point.cov_factor
-    live = np.ix_(*[point.norms > 0] * 2)
-    inverse = invert_gram(gram(z)[live])
+    live = (point.norms > 0).nonzero()[0]
+    inverse = invert_gram(gram(z)[live][:, live])
     directions = np.zeros((len(factor), len(factor)))
-    directions[live] = inverse / inverse.diagonal()
+    directions[live[:, None], live] = inverse / inverse.diagonal()
     cov = factor @ factor.T
     partners = cov - directions * cov.diagonal() / 2
     scores = point.marginal.scores(point.coef) / point.sigma

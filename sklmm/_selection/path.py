@@ -164,7 +164,7 @@ class Path:
     def rung(self, number: int) -> Model:
         while len(self._rungs) <= number:
             stage, sizes = self._last, self._sizes[-1]
-            if np.delete(sizes.fixed, stage.fixed).any():
+            if np.count_nonzero(sizes.fixed) > np.count_nonzero(sizes.fixed[stage.fixed]):
                 stage = self._start_from(stage.model)  # a fixed effect has returned
             self._last = self._step(stage, sizes, ladder(len(self._rungs)))
             self._rungs.append(self._last.model)

@@ -7,7 +7,7 @@ from scipy.linalg import lapack
 
 from .._design.covariance import CovariancePattern, DiagonalCovariance, FullCovariance
 from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
-from .._model.linalg import row_dots
+from .._model.linalg import cholesky, row_dots
 from .._typing import Array
 from .objective import Gradient, Objective, Point
 from .penalty import Penalty
@@ -123,7 +123,9 @@ class PivotedTriangle(Geometry):
         concavity: Array | float,
     ) -> None:
         rows, columns = free.rows, free.columns
-        hessian += gradient.score.s_matrix[rows][:, rows] * (columns == columns[:, None])
+        hessian += gradient.score.s_matrix.take(rows, 0).take(rows, 1) * (
+            columns == columns[:, None]
+        )
         if gradient.row_rates.any():
             entries = point.cov_factor[rows, columns]
             radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
@@ -142,24 +144,21 @@ class PivotedTriangle(Geometry):
     def ways_out(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
-        factor, penalty = point.cov_factor, objective.penalty
         information = np.maximum(gradient.score.expected.diagonal(), 1e-300)
-        held = (point.norms == 0) & penalty.zeroes_rows
-        pull = np.sqrt(row_dots(gradient.values, gradient.values))
-        excess = (pull - penalty.random_gradient(point.sigma)) * held
-        enter = excess > _ENTRY_MARGIN * tol * np.sqrt(information)
-        change = np.zeros_like(factor)
-        change[enter] = -gradient.values[enter] * (excess / information)[enter, None]
-        change[enter] /= pull[enter, None]
-        directions, live = np.zeros((len(factor), 0)), (~held).nonzero()[0]
-        if len(live) > factor.shape[1]:
+        held = (point.norms == 0) & objective.penalty.zeroes_rows
+        change, directions = np.zeros_like(point.cov_factor), np.zeros((len(held), 0))
+        if held.any():
+            pull = np.sqrt(row_dots(gradient.values, gradient.values))
+            excess = (pull - objective.penalty.random_gradient(point.sigma)) * held
+            enter = excess > _ENTRY_MARGIN * tol * np.sqrt(information)
+            change[enter] = -gradient.values[enter] * (excess / information)[enter, None]
+            change[enter] /= pull[enter, None]
+        if len(live := (~held).nonzero()[0]) > change.shape[1]:
             scale = information[live] ** -0.5
-            values, vectors = np.linalg.eigh(
-                gradient.in_covariance[live][:, live] * scale * scale[:, None]
-            )
-            if values[0] < _NEGATIVE_CURVATURE:
-                directions = np.zeros((len(factor), 1))
-                directions[live, 0] = vectors[:, 0] * scale
+            unit_free = gradient.in_covariance[live][:, live] * scale * scale[:, None]
+            if cholesky(unit_free - _NEGATIVE_CURVATURE * np.eye(len(live))) is None:
+                directions = np.zeros((len(held), 1))
+                directions[live, 0] = np.linalg.eigh(unit_free)[1][:, 0] * scale
         return change, directions
 
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:

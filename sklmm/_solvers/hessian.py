@@ -52,7 +52,7 @@ def damped_root(
     hessian = hessian_at(objective, point, gradient, free)
     if (root := cholesky(hessian)) is not None:
         return root, 0.0
-    expected = gradient.score.expected[free.rows][:, free.rows]
+    expected = gradient.score.expected.take(free.rows, 0).take(free.rows, 1)
     expected *= free.columns == free.columns[:, None]
     expected.flat[:: len(expected) + 1] += 1e-9 * expected.diagonal() + 1e-100
     metric = geometry_of(objective.covariance).damping_metric(expected, point, free)

@@ -27,7 +27,7 @@ def solve_lasso(gram: Array, target: Array, penalty: Array, start: Array) -> Las
     for _ in range(20 * len(coef) + 20):
         active = chosen.nonzero()[0]
         everything = len(active) == len(coef)
-        root = cholesky_of_gram(gram if everything else gram[active][:, active])
+        root = cholesky_of_gram(gram if everything else gram.take(active, 0).take(active, 1))
         pull = (penalty * sign)[active]
         goal = cholesky_solve(root, target[active] - pull)
         crossed = (goal * pull < 0).nonzero()[0]

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -78,7 +79,7 @@ class Penalty:
         """The penalty on some of the effects."""
         return replace(self, fixed=self.fixed[fixed], random=self.random[random])
 
-    @property
+    @cached_property
     def zeroes_rows(self) -> Array:
         """The rows of L that it can hold at exactly zero."""
         return self.random > 0
@@ -121,7 +122,8 @@ class Penalty:
     def _segment(self, lasso: LassoSolution, sigma: float, squares: float) -> _SignedSegment:
         pull = self.fixed_gradient(lasso.coef)[lasso.active]
         direction = cholesky_solve(lasso.root, pull) * sigma**2
-        rates = direction[pull != 0] / lasso.coef[lasso.active][pull != 0]
+        signed = pull.nonzero()[0]
+        rates = direction[signed] / lasso.coef[lasso.active[signed]]
         return _SignedSegment(sigma, squares, direction, float(pull @ direction) * sigma**2, rates)
 
     def _zeros_hold(self, lasso: LassoSolution, gram: Array, target: Array, sigma: float) -> bool:
