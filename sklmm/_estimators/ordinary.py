@@ -93,7 +93,7 @@ class MixedLassoRegressor(FittedMixedModel):
         Fixed effects and their standard errors, conditional on the selection. Both are 0 for a
         dropped column and for the group column. The standard errors of a penalized fit are those
         of the same selection with no penalty.
-    feature_importances_ : ndarray of shape (n_features_in_,)
+    feature_importances_ : ndarray of shape (n_features,)
         The root mean square of each column's slope over the groups, per standard deviation of the
         column. The group column gets the largest, so that a feature selector keeps it.
     intercept_, intercept_se_ : float
