@@ -6,7 +6,7 @@ import joblib
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, WorkerPlugin
+from distributed import Client, LocalCluster, WorkerPlugin, futures_of, wait
 from numpy.testing import assert_allclose
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
@@ -89,6 +89,14 @@ def test_errors_come_back_from_the_workers(scheduler, table):
         MixedLassoRegressor("g").fit(partitioned(X, y)[0], partitioned(X, y, 2)[1])
 
 
+def persisted(*collections):
+    """Wait for it: a LocalCluster's scheduler builds graphs in this process, under shared locks."""
+    results = dask.persist(*collections) if len(collections) > 1 else [collections[0].persist()]
+    if futures := futures_of(results):
+        wait(futures)
+    return results if len(results) > 1 else results[0]
+
+
 def merged(X, y):
     side = dd.from_pandas(pd.DataFrame({"g": X["g"].unique(), "s": 1.0}), npartitions=5)
     return dd.from_pandas(X.assign(y=y, w=1 + X.index % 2), npartitions=6).merge(side, on="g")
@@ -121,7 +129,7 @@ def test_predictions_land_on_their_own_rows(scheduler, tmp_path, source, by_keyw
 def test_a_fit_and_its_score_after_a_merge(scheduler):
     X, y = trial(100, 20)
     frame, expected = merged(X, y), MixedLassoRegressor("g", random="intercept").fit(X, y)
-    for each in (frame, frame.persist()):
+    for each in (frame, persisted(frame)):
         with no_warnings():
             model = MixedLassoRegressor("g", random="intercept").fit(each[list(X)], each["y"])
         assert_same_fit(model, expected)
@@ -132,19 +140,19 @@ def test_a_fit_and_its_score_after_a_merge(scheduler):
 def test_x_and_y_persisted_apart(scheduler):
     X, y = trial(100, 20)
     model, frame = MixedLassoRegressor("g", random="intercept"), merged(X, y)
-    derived = [] if scheduler else [frame.assign(a=2 * frame["a"])[list(X)].persist()]
-    for features in [frame[list(X)].persist(), frame[list(X)], *derived]:
+    derived = [] if scheduler else [persisted(frame.assign(a=2 * frame["a"])[list(X)])]
+    for features in [persisted(frame[list(X)]), frame[list(X)], *derived]:
         with pytest.raises(InputError, match="persisted apart.*Persist the one DataFrame"):
-            model.fit(features, frame["y"].persist())
+            model.fit(features, persisted(frame["y"]))
     expected = MixedLassoRegressor("g", random="intercept").fit(X, y)
     with pytest.warns(DataWarning, match="cannot confirm"):
-        assert_same_fit(model.fit(*dask.persist(frame[list(X)], frame["y"])), expected)
+        assert_same_fit(model.fit(*persisted(frame[list(X)], frame["y"])), expected)
     features, response = partitioned(X, y)
     with no_warnings():
-        assert_same_fit(model.fit(features.persist(), response.persist()), expected)
+        assert_same_fit(model.fit(persisted(features), persisted(response)), expected)
     backwards = response.map_partitions(lambda part: part[::-1])
     with pytest.raises(InputError, match="persisted apart"):
-        model.fit(features.persist(), backwards.persist())
+        model.fit(persisted(features), persisted(backwards))
 
 
 def test_resampling_runs_through_joblib(client, table):
