@@ -75,7 +75,8 @@ def locate(known: pd.Index, labels: pd.Index) -> Array:
     """Each label's position among the known ones, or -1. 7 and 7.0 are one label."""
     if known.dtype != labels.dtype:
         known, labels = known.astype(object), labels.astype(object)
-    return known.get_indexer(labels)
+    # An Index builds its hash table on first use, and threads that share one can see it half built.
+    return known.copy(deep=True).get_indexer(labels)
 
 
 def warn_if_other_type(known: pd.Index, labels: pd.Index) -> bool:
@@ -97,7 +98,8 @@ def warn_if_mistyped(known: pd.Index, labels: pd.Index) -> None:
     unseen = labels[locate(known, labels) < 0]
     if len(unseen) and not warn_if_other_type(known, labels) and unseen.dtype.kind == "O":
         alike = _lookalikes([*known.tolist(), *unseen.tolist()])
-        if alike := [same for same in alike if same[-1] not in known]:
+        missed = set(unseen.tolist())
+        if alike := [same for same in alike if same[-1] in missed]:
             _warn_alike(alike)
 
 
