@@ -1,4 +1,4 @@
-"""lme4, statsmodels and pysr3, each skipped with a message when it is absent."""
+"""R's packages, statsmodels and pysr3, each skipped with a message when it is absent."""
 
 import json
 import os
@@ -6,11 +6,13 @@ import shutil
 import subprocess
 import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
-from common import timed
+from common import race, timed
 
 _LME4 = """
 suppressMessages(library(lme4))
@@ -22,17 +24,51 @@ cat(seconds, REMLcrit(fit), fit@optinfo$conv$opt == 0)
 """
 
 
-def lme4(frame: pd.DataFrame) -> dict[str, Any] | None:
-    """One REML fit with every column as a fixed and a random effect."""
-    check = ["Rscript", "-e", "library(lme4)"]
+_TIMED = """
+suppressMessages(library({package}))
+data <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
+run <- function() {{ {code} }}
+deviance <- run()
+seconds <- replicate({repeats}, system.time(run())[["elapsed"]])
+cat(median(seconds), format(deviance, digits = 12), extSoftVersion()[["BLAS"]])
+"""
+
+
+def _run_r(package: str, script: str, frame: pd.DataFrame) -> list[str] | None:
+    check = ["Rscript", "-e", f"library({package})"]
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print("skipped: lme4 is not installed (Debian's r-cran-lme4)")
+        print(f"skipped: {package} is not installed (Debian's r-cran-{package.lower()})")
         return None
     with tempfile.TemporaryDirectory() as folder:
         frame.to_csv(data := Path(folder, "data.csv"), index=False)
-        (script := Path(folder, "fit.R")).write_text(_LME4)
-        done = subprocess.run(["Rscript", script, data], capture_output=True, text=True, check=True)
-    seconds, criterion, converged = done.stdout.split()
+        (file := Path(folder, "fit.R")).write_text(script)
+        done = subprocess.run(["Rscript", file, data], capture_output=True, text=True, check=True)
+    return done.stdout.split()
+
+
+def beside_r(
+    package: str, code: str, frame: pd.DataFrame, ours: Callable[[], float], repeats: int
+) -> dict[str, Any] | None:
+    """Median times after a warm-up, ours just before and after R's. Both return a deviance."""
+    deviance, before = ours(), race([ours], repeats)
+    script = _TIMED.format(package=package, code=code, repeats=repeats)
+    if (output := _run_r(package, script, frame)) is None:
+        return None
+    seconds = float(np.mean(before + race([ours], repeats)))
+    return {
+        "seconds": seconds,
+        f"{package}, seconds": float(output[0]),
+        "ratio": float(output[0]) / seconds,
+        "deviance over R's": deviance - float(output[1]),
+        "R's BLAS": "OpenBLAS" if "openblas" in output[2] else "other",
+    }
+
+
+def lme4(frame: pd.DataFrame) -> dict[str, Any] | None:
+    """One REML fit with every column as a fixed and a random effect."""
+    if (output := _run_r("lme4", _LME4, frame)) is None:
+        return None
+    seconds, criterion, converged = output
     return {"seconds": float(seconds), "REML": float(criterion), "converged": converged == "TRUE"}
 
 

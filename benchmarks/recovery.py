@@ -41,6 +41,7 @@ SETTINGS: dict[str, dict[str, Any]] = {
     "ebic": {"criterion": "ebic"},
     "refit": {"refit": True, "reml": True},
     "stepwise": {"refit": "stepwise"},
+    "select": {"refit": "stepwise", "reml": True},
     "stepwise-ebic": {"refit": "stepwise", "criterion": "ebic"},
     "aic": {"criterion": "aic"},
     "em": {"method": "em"},

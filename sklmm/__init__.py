@@ -3,6 +3,7 @@
 import sys
 
 from . import datasets, diagnostics, exceptions, metrics, model_selection, plotting
+from ._estimators.functions import compare, lmer, select
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
 from ._inference.summary import Summary
@@ -15,13 +16,16 @@ __all__ = [
     "Report",
     "RobustMixedLassoRegressor",
     "Summary",
+    "compare",
     "datasets",
     "diagnose",
     "diagnostics",
     "exceptions",
+    "lmer",
     "metrics",
     "model_selection",
     "plotting",
+    "select",
 ]
 
 

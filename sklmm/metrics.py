@@ -13,6 +13,7 @@ from ._estimators.prediction import Forecast, forecast, predictive_sd, warn_if_g
 from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
 from ._input.grouping import Grouping
+from ._input.response import observed
 from ._input.sample import Sample
 from ._input.table import as_response, listing, read_numbers, read_weights
 from ._model.linalg import inverse_root, times
@@ -51,7 +52,14 @@ class _HeldOut:
             )
         else:
             predicted = np.ravel(self.estimator.predict(self.X))
-        errors = read_numbers(as_response(self.y, len(predicted)), "y") - predicted
+        y = self.y
+        if unwrapped.is_mixed and not unwrapped.target_steps:
+            y = (
+                observed(self.fitted.schema, unwrapped.features(self.X), y)
+                if unwrapped.model.formula
+                else y
+            )
+        errors = read_numbers(as_response(y, len(predicted)), "y") - predicted
         return errors**2, read_weights(self.sample_weight, len(errors))
 
     @cached_property
@@ -128,7 +136,7 @@ class _Scorer:
     name: str
 
     def __call__(
-        self, estimator: Any, X: Any, y: Any, groups: Any = None, sample_weight: Any = None
+        self, estimator: Any, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None
     ) -> float:
         return float(_SCORES[self.name](_HeldOut(estimator, X, y, groups, sample_weight)))
 

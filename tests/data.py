@@ -75,6 +75,30 @@ def trial(n_groups=30, size=8, seed=0):
     return X.assign(g=codes), y.rename("y")
 
 
+def clinic(seed=0, n_groups=30):
+    """Simulated and unbalanced. ``arm`` is a patient's; ``site`` and the idle ``shift`` a row's."""
+    rng = np.random.default_rng(seed)
+    codes = rng.permutation(np.repeat(np.arange(n_groups), rng.integers(5, 14, n_groups)))
+    n, arm = len(codes), codes % 3
+    site, week = rng.choice(4, n, p=[0.4, 0.25, 0.2, 0.15]), rng.uniform(0, 6, n).round(1)
+    effects = rng.normal(size=(n_groups, 5))[codes] * [2, 0.5, 1.2, 1.2, 1.2]
+    by_site = np.array([0, 1.5, -1, 0.5])[site] + (effects[:, 2:] * np.eye(4)[site, 1:]).sum(axis=1)
+    y = 10 + 1.5 * arm + (1 + 0.8 * (arm == 2) + effects[:, 1]) * week + effects[:, 0] + by_site
+    return pd.DataFrame(
+        {
+            "y": (y + rng.normal(size=n)).round(3),
+            "week": week,
+            "dose": rng.lognormal(size=n).round(2) + 0.01,
+            "arm": np.array(["control", "high", "low"])[arm],
+            "site": np.array(list("abcd"))[site],
+            "shift": rng.choice(["day", "evening", "night"], n),
+            "fasted": rng.random(n) < 0.4,
+            "w": rng.uniform(0.5, 2, n).round(2),
+            "patient": codes,
+        }
+    )
+
+
 @contextmanager
 def no_warnings():
     with warnings.catch_warnings():

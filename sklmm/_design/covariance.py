@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,14 +10,18 @@ from .._typing import Array
 
 
 class CovariancePattern(ABC):
-    # With covariances the model is the same for any basis of the random effects: centring a slope
-    # changes nothing, and dependent columns cannot be told apart.
+    # Among effects that may covary the model is the same for any basis: centring a slope changes
+    # nothing, and dependent columns cannot be told apart.
     has_covariances: bool
     cure: str  # for a model with too many parameters, beyond offering fewer effects
 
+    def on(self, effects: Array) -> "CovariancePattern":
+        """The pattern among some of the random effects, given as positions."""
+        return self
+
     @abstractmethod
-    def n_parameters(self, count: int) -> int:
-        """For this many random effects."""
+    def n_parameters(self, effects: Array) -> int:
+        """For some of the random effects, given as positions."""
 
     @abstractmethod
     def entries(self, count: int) -> tuple[Array, Array]:
@@ -39,8 +44,8 @@ class FullCovariance(CovariancePattern):
     has_covariances = True
     cure = ", or use covariance='diagonal'"
 
-    def n_parameters(self, count: int) -> int:
-        return count * (count + 1) // 2
+    def n_parameters(self, effects: Array) -> int:
+        return len(effects) * (len(effects) + 1) // 2
 
     def entries(self, count: int) -> tuple[Array, Array]:
         rows, columns = np.tril_indices(count)
@@ -63,12 +68,37 @@ class FullCovariance(CovariancePattern):
         return (cube[a, c, b, d] + cube[a, d, b, c]) / 2
 
 
+@dataclass(frozen=True)
+class BlockCovariance(FullCovariance):
+    """Full within each block, and zero between blocks."""
+
+    blocks: Array  # a label for each effect
+    cure = ""
+
+    def on(self, effects: Array) -> "BlockCovariance":
+        return BlockCovariance(self.blocks[effects])
+
+    def n_parameters(self, effects: Array) -> int:
+        sizes = np.bincount(self.blocks[effects])
+        return int(sizes @ (sizes + 1)) // 2
+
+    def entries(self, count: int) -> tuple[Array, Array]:
+        rows, columns = np.tril(self.blocks == self.blocks[:, None]).nonzero()
+        return rows, columns
+
+    def project(self, matrix: Array) -> Array:
+        return matrix * (self.blocks == self.blocks[:, None])
+
+    def cross(self, left: Array, right: Array) -> Array:
+        return self.project(left.T @ right)
+
+
 class DiagonalCovariance(CovariancePattern):
     has_covariances = False
     cure = ""
 
-    def n_parameters(self, count: int) -> int:
-        return count
+    def n_parameters(self, effects: Array) -> int:
+        return len(effects)
 
     def entries(self, count: int) -> tuple[Array, Array]:
         return np.arange(count), np.arange(count)
@@ -99,3 +129,11 @@ PATTERNS: dict[str, CovariancePattern] = {
     "full": FullCovariance(),
     "diagonal": DiagonalCovariance(),
 }
+
+
+def pattern_of(blocks: Array) -> CovariancePattern:
+    """The simplest pattern with these blocks."""
+    count = len(np.unique(blocks))
+    if count <= 1:
+        return PATTERNS["full"]
+    return PATTERNS["diagonal"] if count == len(blocks) else BlockCovariance(blocks)

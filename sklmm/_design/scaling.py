@@ -1,6 +1,7 @@
 """Centring and scaling the columns, and the way back to the user's units."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from .spec import ModelSpec
 class ScaledColumns:
     """The columns of a design matrix, each ``(value - centre) / scale``; the intercept first."""
 
-    columns: Array  # positions in X, or INTERCEPT
+    columns: Array  # positions among the schema's columns, or INTERCEPT
     sources: Array  # positions among the covariates
     centre: Array
     scale: Array
@@ -89,15 +90,16 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
 
 
 def _scaled_columns(
-    columns: Array, schema: Schema, moments: Moments, *, centred: bool
+    columns: Array, schema: Schema, moments: Moments, *, centred: bool, beside_intercept: Array
 ) -> ScaledColumns:
-    """The columns that can carry an effect."""
+    """The columns that can carry an effect. Only those ``beside_intercept`` may be centred."""
     sources = np.searchsorted(schema.covariates, columns)
     ones = columns == INTERCEPT
     mean, sd = moments.mean[sources], moments.sd[sources]
-    scale = sd if centred else np.hypot(mean, sd)
+    shifted = beside_intercept & centred & ones.any()
+    scale = np.where(shifted, sd, np.hypot(mean, sd))
     dead = moments.constant[sources] if ones.any() else scale <= 1e-100
-    centre = np.where(ones | (not centred), 0.0, mean)
+    centre = np.where(ones | ~shifted, 0.0, mean)
     # The solvers' thresholds assume weighted columns of unit size, whatever unit precisions have.
     scale = np.where(ones, 1.0, scale) * moments.mean_precision**0.5
     return ScaledColumns(columns, sources, centre, scale).select(ones | ~dead)
@@ -105,11 +107,11 @@ def _scaled_columns(
 
 def plan_design(spec: ModelSpec, moments: Moments) -> Design:
     """Choose centres and scales. Z is centred only where that leaves the model as it is."""
-    centred = spec.fit_intercept
+    centred, count = spec.fit_intercept, len(spec.random)
+    scale = partial(_scaled_columns, schema=spec.schema, moments=moments, centred=centred)
+    covaries = spec.covariance.project(np.ones((count, count)))[:1].ravel() > 0
     return Design(
-        fixed=_scaled_columns(spec.fixed, spec.schema, moments, centred=centred),
-        random=_scaled_columns(
-            spec.random, spec.schema, moments, centred=centred and spec.covariance.has_covariances
-        ),
+        fixed=scale(spec.fixed, beside_intercept=np.ones(len(spec.fixed), dtype=bool)),
+        random=scale(spec.random, beside_intercept=covaries),
         y_centre=float(moments.mean[-1]) if centred else 0.0,
     )

@@ -10,14 +10,14 @@ from .._input.source import Source, check_groups
 from .._input.table import listing
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
-from .covariance import CovariancePattern
+from .covariance import CovariancePattern, pattern_of
 
 MAX_COVARIANCE_PARAMETERS = 2500  # each Newton step factors a matrix of this size
 
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """The candidates, as positions among X's columns or INTERCEPT, and how they may covary.
+    """The candidates, as the schema's columns or INTERCEPT, and how they may covary.
 
     Everything after the estimator's parameters reads the model from here.
     """
@@ -38,6 +38,10 @@ class ModelSpec:
         """Those that are never penalized."""
         return np.append(self.schema.keep_fixed, INTERCEPT)
 
+    def covariance_of(self, columns: Array) -> CovariancePattern:
+        """The pattern among some of the random candidates."""
+        return self.covariance.on(np.isin(self.random, columns).nonzero()[0])
+
     @property
     def kept_random(self) -> Array:
         return self.schema.keep_random
@@ -47,29 +51,35 @@ def specify(
     source: Source, moments: Moments, covariance: CovariancePattern, *, fit_intercept: bool
 ) -> ModelSpec:
     """The model that the parameters ask for, as far as these groups can support it."""
-    random = np.zeros(0, dtype=int)
+    schema, random = source.schema, np.zeros(0, dtype=int)
     if check_groups(source, moments):
-        random = _random_candidates(source.schema, moments)
-    if (count := covariance.n_parameters(len(random))) > MAX_COVARIANCE_PARAMETERS:
+        random = _random_candidates(schema, moments)
+    if schema.blocks is not None:
+        covariance = pattern_of(schema.blocks_of(random))
+    if (count := covariance.n_parameters(np.arange(len(random)))) > MAX_COVARIANCE_PARAMETERS:
         raise InputError(
             f"{len(random)} random candidates need {count} covariance parameters, and the limit "
             f"is {MAX_COVARIANCE_PARAMETERS}. Offer fewer with random=[...] or random='intercept'"
             f"{covariance.cure}."
         )
-    return ModelSpec(source.schema, random, covariance, fit_intercept)
+    has_intercept = fit_intercept if schema.has_intercept is None else schema.has_intercept
+    return ModelSpec(schema, random, covariance, has_intercept)
 
 
 def _random_candidates(schema: Schema, moments: Moments) -> Array:
     """The random effects on offer: under "all", only slopes that vary within groups."""
     sources = np.searchsorted(schema.covariates, schema.random)
     level = (schema.random != INTERCEPT) & ~moments.varies_within[sources]
+    terms = schema.terms_of(schema.random)
+    level &= ~np.isin(terms, terms[~level]) & (INTERCEPT in schema.random)
     kept = np.isin(schema.random, schema.keep_random)
     asked = schema.random_by_name | (kept & ~kept.all())  # keep_random="all" names no column
     if (level & asked).any():
+        place = "its bar" if schema.formula else "random= and keep_random="
         warn(
-            f"The random slope of {listing(schema.names_of(schema.random[level & asked]))} is hard "
-            "to tell from the random intercept, because the column is constant within every "
-            "group. Remove it from random= and keep_random=.",
+            f"The random slope of {listing(schema.term_names(schema.random[level & asked]))} is "
+            "hard to tell from the random intercept, because the column is constant within every "
+            f"group. Remove it from {place}.",
             GroupsWarning,
         )
     columns = schema.random[~level | asked]

@@ -1,6 +1,7 @@
 """The training table on its way to the solvers."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -8,10 +9,12 @@ from .._input.moments import Moments, measure
 from .._input.rows import Partitioned, RawRows
 from .._input.source import Source, check_size
 from .._typing import Array
+from .aliases import Aliases
 from .covariance import CovariancePattern
 from .rows import Rows, restrict
 from .scaling import Design, plan_design, scale_rows
 from .spec import ModelSpec, specify
+from .terms import Terms, arrange_terms
 
 
 @dataclass(frozen=True)
@@ -33,12 +36,22 @@ class ScaledTable:
     table: TrainingTable
     design: Design
     rows: Partitioned[Rows]
+    aliases: Aliases | None = None
+
+    @cached_property
+    def terms(self) -> Terms:
+        fixed, random = self.design.fixed.columns, self.design.random.columns
+        overlaps = () if self.aliases is None else self.aliases.overlaps
+        return arrange_terms(self.table.spec.schema, fixed, random, overlaps)
+
+    @property
+    def covariance(self) -> CovariancePattern:
+        return self.table.spec.covariance_of(self.design.random.columns)
 
     def with_fixed(self, kept: Array) -> "ScaledTable":
         random = np.arange(len(self.design.random))
-        return ScaledTable(
-            self.table, self.design.select(kept, random), self.rows.map(restrict, kept, random)
-        )
+        rows = self.rows.map(restrict, kept, random)
+        return replace(self, design=self.design.select(kept, random), rows=rows)
 
 
 def describe_table(

@@ -18,38 +18,66 @@ def effects_table(fitted: Fitted, spherical: Array, labels: pd.Index | None) -> 
     return pd.DataFrame(effects, index=index, columns=fitted.random_names)
 
 
+def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | None) -> Array:
+    """What each column of X adds to the mean square of the fitted values, through its terms."""
+    schema, squares = fitted.schema, np.zeros(len(fitted.schema.names))
+    if schema.encoding is None or gram is None:
+        squares[columns[columns != INTERCEPT]] = square.diagonal()[columns != INTERCEPT]
+        return squares
+    terms = schema.terms_of(columns)
+    for term in np.unique(terms):
+        own = np.ix_(terms == term, terms == term)
+        squares[schema.sources(columns[terms == term])] += (
+            np.vdot(square[own], gram[own]) / fitted.n
+        )
+    return squares
+
+
 def _importances(fitted: Fitted) -> Array:
     """The root mean square of each column's slope over the groups, per standard deviation."""
-    columns, design = np.arange(INTERCEPT, len(fitted.schema.names)), fitted.design
-    squares = design.fixed.spread(fitted.coef**2, columns)
-    squares += design.random.spread(fitted.sigma2 * (fitted.cov_factor**2).sum(axis=1), columns)
-    importances = np.sqrt(squares[1:] / fitted.mean_precision)
-    if fitted.schema.group is not None:  # a selector must drop it last
-        importances[fitted.schema.group] = 2 * importances.max() or 1.0
+    design, factor = fitted.design, fitted.cov_factor
+    squares = _mean_squares(
+        fitted, design.fixed.columns, np.outer(fitted.coef, fitted.coef), fitted.gram
+    )
+    squares += _mean_squares(
+        fitted, design.random.columns, fitted.sigma2 * factor @ factor.T, fitted.z_gram
+    )
+    importances = np.sqrt(np.maximum(squares, 0.0) / fitted.mean_precision)
+    importances[fitted.schema.group_sources] = (
+        2 * importances.max() or 1.0
+    )  # a selector must keep it
     return importances
+
+
+def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
+    combinations, names = (
+        fitted.scaled_combinations(np.eye(len(fitted.coef)))[0],
+        fitted.fixed_names,
+    )
+    return pd.DataFrame(
+        combinations @ fitted.sampling_cov @ combinations.T, index=names, columns=names
+    )
 
 
 def public_attributes(fitted: Fitted) -> dict[str, Any]:
     schema, names = fitted.schema, fitted.random_names
-    fixed = fitted.design.fixed.columns
-    fixed = fixed[fixed != INTERCEPT]
-    estimates = fitted.user_coef(fitted.coef)
-    errors = np.sqrt(np.maximum(fitted.user_coef_cov(fitted.sampling_cov).diagonal(), 0.0))
-    coef, coef_se = np.zeros(len(schema.names)), np.zeros(len(schema.names))
-    coef[fixed], coef_se[fixed] = estimates[1:], errors[1:]
+    fixed, coef_names = fitted.design.fixed.columns, schema.columns[: schema.n_coef]
+    estimates, errors = (each[: schema.n_coef + 1] for each in fitted.estimates)
     factor = fitted.user_cov_factor
     attributes = {
         "n_features_in_": len(schema.names),
-        "coef_": coef,
-        "coef_se_": coef_se,
+        "coef_": estimates[1:],
+        "coef_se_": errors[1:],
+        "coef_names_": coef_names,
+        "fixed_cov_": _fixed_cov(fitted),
         "feature_importances_": _importances(fitted),
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
         "sigma2_": fitted.sigma2,
         "random_cov_": pd.DataFrame(factor @ factor.T, index=names, columns=names),
         "random_effects_": effects_table(fitted, fitted.effects.mean, fitted.labels),
-        "selected_fixed_": schema.names_of(fixed),
-        "selected_random_": schema.names_of(fitted.design.random.columns),
+        "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),
+        "selected_random_": schema.term_names(fitted.selected_random),
         "lam_": fitted.lam,
         "bound_": None if math.isnan(fitted.bound) else fitted.bound,
         "loglik_": -fitted.deviance / 2,
@@ -58,7 +86,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "aic_": fitted.deviance + 2 * fitted.df,
         "criterion_": fitted.criterion,
         "path_": pd.DataFrame(fitted.path),
-        "coef_path_": pd.DataFrame(fitted.coef_path, columns=schema.names, copy=True),
+        "coef_path_": pd.DataFrame(fitted.coef_path, columns=coef_names, copy=True),
         "random_sd_path_": pd.DataFrame(fitted.random_sd_path, columns=names, copy=True),
         "converged_": fitted.converged,
         "n_iter_": fitted.n_iter,

@@ -8,18 +8,20 @@ from typing import Any, Self
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
+from .._design.covariance import PATTERNS
 from .._design.training import TrainingTable, describe_table, scale_table
 from .._inference.assembly import assemble
 from .._inference.fitted import Fitted
-from .._input.schema import resolve_schema
+from .._input.rows import Resolver
 from .._input.source import open_source
 from .._model.reduced import reduce_sums
 from .._model.sums import group_sums
 from .._selection.search import select_model
 from .._selection.settings import Settings
-from .._selection.stages import check_memory, pose_problem, screen_candidates
+from .._selection.stages import check_memory, check_method, pose_problem, screen_candidates
 from ..exceptions import warn
 from .callers import check_columns_survive
+from .columns import check_formula_alone, resolve_columns
 from .parameters import read_settings
 from .predictor import FittedMixedModel
 from .threads import one_blas_thread
@@ -44,17 +46,26 @@ class MixedLassoRegressor(FittedMixedModel):
         -loglik + lam * (sum_j |beta_j| / |beta0_j| + sum_j s_j / s0_j)
 
     where ``s_j`` is the standard deviation of random effect j, and ``beta0`` and ``s0`` are the
-    estimates at the previous value of ``lam``, starting from the full model.
+    estimates at the previous value of ``lam``, starting from the full model. A *term* of several
+    columns, such as a factor, has one joint size, so it enters and leaves whole.
 
     Parameters
     ----------
     group : str or int, default=None
         The column of X, by name or position, that holds the group labels.
+    formula : str, default=None
+        The candidates in lme4's syntax, such as ``"y ~ week * arm + (week | patient)"``, in place
+        of ``group``, ``fixed``, ``random``, ``covariance`` and ``fit_intercept``. It is code:
+        never take one from a source that you do not trust.
+    hierarchy : bool, default=None
+        Keep an interaction only with its lower-order terms, and a random slope only with its
+        fixed effect and the random intercept. None is True under a formula. Even under False, a
+        term with a factor keeps the terms that hold its baseline level.
     fixed : "all" or list of columns, default="all"
         The candidate fixed effects.
     random : "all", "intercept", list of columns or None, default="all"
         The candidate random effects. "all" is the intercept and a slope for every column that
-        varies within groups. A list always gains the intercept.
+        varies within groups, except factors of over two levels. A list always gains the intercept.
     covariance : {"full", "diagonal"}, default="full"
         Whether the random effects may be correlated.
     lam : float or sequence of floats, default=None
@@ -69,7 +80,7 @@ class MixedLassoRegressor(FittedMixedModel):
     refit : bool or "stepwise", default=False
         True re-estimates each selection with no penalty, and compares those fits. "stepwise"
         then adds, drops and swaps effects while the criterion falls.
-    keep_fixed, keep_random : list of columns, default=()
+    keep_fixed, keep_random : list of terms, default=()
         Effects that are never penalized, or "all". "intercept" is a valid random one.
     reml : bool, default=False
         Use REML for the final fit when it is unpenalized (``lam=0`` or ``refit``). A penalized
@@ -89,10 +100,15 @@ class MixedLassoRegressor(FittedMixedModel):
 
     Attributes
     ----------
-    coef_, coef_se_ : ndarray of shape (n_features_in_,)
+    coef_, coef_se_ : ndarray
         Fixed effects and their standard errors, conditional on the selection. Both are 0 for a
         dropped column and for the group column. The standard errors of a penalized fit are those
         of the same selection with no penalty.
+    coef_names_ : list of str
+        Their names: X's columns, with each factor replaced by its dummies (``arm[T.drug]``), or
+        the columns of a formula's fixed part.
+    fixed_cov_ : DataFrame
+        The covariance of the selected fixed effects' estimates, the intercept first.
     feature_importances_ : ndarray of shape (n_features,)
         The root mean square of each column's slope over the groups, per standard deviation of the
         column. The group column gets the largest, so that a feature selector keeps it.
@@ -105,7 +121,7 @@ class MixedLassoRegressor(FittedMixedModel):
     random_effects_ : DataFrame
         The predicted random effects, groups by candidates.
     selected_fixed_, selected_random_ : list of str
-        The names of the selected effects, without the fixed intercept.
+        The names of the selected terms, without the fixed intercept.
     lam_, bound_ : float
         The chosen penalty, and for "em" the chosen bound (otherwise None).
     loglik_, bic_, aic_, df_ : float
@@ -140,6 +156,8 @@ class MixedLassoRegressor(FittedMixedModel):
         self,
         group: str | int | None = None,
         *,
+        formula: str | None = None,
+        hierarchy: bool | None = None,
         fixed: str | Sequence[str | int] = "all",
         random: str | Sequence[str | int] | None = "all",
         covariance: str = "full",
@@ -158,6 +176,8 @@ class MixedLassoRegressor(FittedMixedModel):
         verbose: int = False,
     ) -> None:
         self.group = group
+        self.formula = formula
+        self.hierarchy = hierarchy
         self.fixed = fixed
         self.random = random
         self.covariance = covariance
@@ -175,15 +195,15 @@ class MixedLassoRegressor(FittedMixedModel):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Select the effects and estimate them.
 
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
-            An array, or a pandas, polars or Dask DataFrame.
+            An array, or a pandas, polars or Dask DataFrame. Text and categories are factors.
         y : array-like of shape (n_samples,)
-            The response, matched to X by position.
+            The response, matched to X by position. A formula with a left side needs none.
         sample_weight : array-like of shape (n_samples,), default=None
             Frequencies or precisions, as ``weight_type`` says. 0 leaves a row out.
         groups : array-like of shape (n_samples,), default=None
@@ -193,24 +213,22 @@ class MixedLassoRegressor(FittedMixedModel):
         -------
         self
         """
-        settings = read_settings(self.__dict__)
-        resolve = partial(
-            resolve_schema,
-            group=self.group,
-            fixed=self.fixed,
-            random=self.random,
-            keep_fixed=self.keep_fixed,
-            keep_random=self.keep_random,
-            weight_type=self.weight_type,
+        return self._fit(
+            X, y, sample_weight, groups, partial(resolve_columns, self.__dict__, y is not None)
         )
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Self:
+        settings = read_settings(self.__dict__)
+        check_formula_alone(self.__dict__)
         check_columns_survive(
             self.group, [self.fixed, self.random, self.keep_fixed, self.keep_random]
         )
         with one_blas_thread(), _progress(self.verbose) as tick:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(
-                source, settings.covariance, fit_intercept=settings.fit_intercept
+                source, PATTERNS[self.covariance], fit_intercept=bool(self.fit_intercept)
             )
+            check_method(table, settings.plan)
             check_memory(table, self._copies)
             fitted = self._estimate(table, settings, tick)
         self._publish(fitted)

@@ -44,6 +44,9 @@ def read_settings(params: dict[str, Any]) -> Settings:
     if plan.bounds and plan.lams:
         raise InputError("lam and bound are two ways to set one penalty. Give only one of them.")
     choice("weight_type", params["weight_type"], (None, "frequency", "precision"))
+    choice("covariance", params["covariance"], tuple(PATTERNS))
+    choice("fit_intercept", params["fit_intercept"], (False, True))
+    choice("hierarchy", params["hierarchy"], (None, False, True))
     criterion = params["criterion"]
     if not (isinstance(criterion, str) and criterion in ("bic", "ebic", "aic")):
         wanted = "'bic', 'ebic', 'aic' or the cost of one parameter, a number >= 0"
@@ -56,6 +59,4 @@ def read_settings(params: dict[str, Any]) -> Settings:
         plan=plan,
         control=Control(tol, int(max_iter)),
         criterion=criterion,
-        covariance=PATTERNS[choice("covariance", params["covariance"], tuple(PATTERNS))],
-        fit_intercept=bool(choice("fit_intercept", params["fit_intercept"], (False, True))),
     )

@@ -10,6 +10,7 @@ from .._inference.fitted import Fitted
 from .._input.labels import locate, warn_if_mistyped
 from .._input.rows import sort_rows
 from .._input.sample import Sample
+from .._input.table import listing
 from .._model.linalg import row_dots, times
 from .._model.posterior import Posterior, posterior
 from .._model.reduced import reduce_sums
@@ -37,12 +38,22 @@ class Forecast:
         return times(self.effects.root[codes], loadings), x
 
 
+def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
+    if fitted.aliases is not None and (unlike := fitted.aliases.departures(values)).any():
+        terms = fitted.schema.term_names(fitted.aliases.columns[unlike.any(axis=0)])
+        warn(
+            f"{unlike.any(axis=1).sum()} row(s) have a combination of levels that no training row "
+            f"had, in {listing(terms)}. Their predictions depend on the coding and mean little."
+        )
+
+
 def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
     codes, known = np.zeros(len(sample.values), dtype=int), np.array([-1])
     if sample.groups is not None and fitted.labels is not None:
         codes, known = sample.groups.codes, locate(fitted.labels, sample.groups.labels)
         warn_if_mistyped(fitted.labels, sample.groups.labels)
+    _warn_if_inestimable(fitted, sample.values)
     effects = fitted.effects.take(known)
     x = fitted.design.fixed.design(sample.values)
     loadings = fitted.design.random.design(sample.values) @ fitted.cov_factor

@@ -10,17 +10,21 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
+from .._inference.contrasts import read_contrasts
 from .._inference.fitted import Fitted
+from .._inference.hypotheses import anova, joint_test, labelled, require_tests, t_tests
 from .._inference.summary import Summary, summarize
-from .._input.arguments import choice
+from .._input.arguments import choice, number
+from .._input.response import observed
 from .._input.sample import Sample, read_sample
-from .._input.schema import INTERCEPT
 from .._input.table import is_dask
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
 from .attributes import effects_table, public_attributes
 from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
+
+_LATER_PARAMETERS = ("weight_type", "formula", "hierarchy")  # None in a pickle that lacks them
 
 
 class FittedMixedModel(RegressorMixin, BaseEstimator):
@@ -78,7 +82,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             return map_predictions(predict, X, groups, return_std)
         return predict(X, groups, return_std)
 
-    def predict_random_effects(self, X: Any, y: Any, groups: Any = None) -> pd.DataFrame:
+    def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
         """Predict the random effects of any groups from their own rows, with no refit.
 
         Returns
@@ -92,22 +96,29 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         effects = effects_from_rows(self._fitted, sample)
         return effects_table(self._fitted, effects, sample.groups.labels)
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of the group-level predictions."""
-        if is_dask(X) and is_dask(y):
+        schema = fitted_state(self).schema
+        if is_dask(X) and (is_dask(y) or y is None):
             from .._input.cluster import score_partitions
 
             return score_partitions(
-                self._predictor(X, groups, "group"), X, y, sample_weight, groups
+                self._predictor(X, groups, "group"),
+                partial(observed, schema),
+                X,
+                y,
+                sample_weight,
+                groups,
             )
+        y = observed(schema, X, y)
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
 
     def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: a selected fixed or random effect, or the group column."""
+        """A mask over X's columns: those in a selected term, and the group column."""
         check_is_fitted(self)
         schema, design = self._fitted.schema, self._fitted.design
-        used = [*design.fixed.columns, *design.random.columns]
-        used.append(INTERCEPT if schema.group is None else schema.group)
+        used = [*schema.sources(design.fixed.columns), *schema.sources(design.random.columns)]
+        used += schema.group_sources
         mask = np.isin(np.arange(len(schema.names)), used)
         return mask.nonzero()[0] if indices else mask
 
@@ -125,6 +136,46 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         check_is_fitted(self)
         return summarize(self._fitted, type(self).__name__, alpha, linearization)
 
+    def anova(self) -> pd.DataFrame:
+        """Test each selected fixed term, as lmerTest's ``anova(model, type=2)`` does.
+
+        A term is adjusted for all that do not contain it. Beside ``arm:week``, the test of ``week``
+        is of its mean slope, and the test of ``arm`` is at week 0.
+
+        Returns
+        -------
+        DataFrame
+            By term: ``num_df``, Satterthwaite's ``den_df``, ``F`` and ``p_value``.
+        """
+        return anova(fitted_state(self))
+
+    def contrast(self, spec: Any, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
+        """Estimate and test linear combinations of the selected fixed effects.
+
+        Parameters
+        ----------
+        spec : str, list, dict, DataFrame or matrix
+            Text such as ``"arm[T.drug] + 4 * arm[T.drug]:week"``; weights by name; weights for
+            the rows of ``fixed_cov_``; or several of these, in a list or in a dict by label.
+        alpha : float, default=0.05
+            The intervals have level ``1 - alpha``.
+        joint : bool, default=False
+            Give one F test that all of them are zero, with the columns of :meth:`anova`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each, with the columns of ``summary().fixed_effects``.
+        """
+        fitted = fitted_state(self)
+        require_tests(fitted, "contrast()")
+        alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
+        weights, names = read_contrasts(fitted, spec)
+        table = (
+            joint_test(fitted, weights, names) if joint else t_tests(fitted, weights, names, alpha)
+        )
+        return labelled(table, fitted.is_selected)
+
     __reduce_ex__ = reduce_by_name
 
     def __getstate__(self) -> dict[str, Any]:
@@ -135,7 +186,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         return pack(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"weight_type": None, **unpack(state)})  # format 1 had none
+        super().__setstate__(dict.fromkeys(_LATER_PARAMETERS) | unpack(state))
         if "_fitted" in state:
             self._publish(self._fitted)
 

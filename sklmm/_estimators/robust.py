@@ -63,6 +63,8 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         self,
         group: str | int | None = None,
         *,
+        formula: str | None = None,
+        hierarchy: bool | None = None,
         fixed: str | Sequence[str | int] = "all",
         random: str | Sequence[str | int] | None = "all",
         covariance: str = "full",
@@ -85,6 +87,8 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     ) -> None:
         super().__init__(
             group,
+            formula=formula,
+            hierarchy=hierarchy,
             fixed=fixed,
             random=random,
             covariance=covariance,

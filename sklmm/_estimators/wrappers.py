@@ -15,9 +15,14 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
+from .._design.formula import named_columns, parse_formula
+from .._input.labels import joint_groups, read_groups
+from .._input.missing import complete_rows, keep_rows
+from .._input.schema import check_one_group
 from .._input.table import as_frame
 from ..exceptions import InputTypeError
 from .ordinary import MixedLassoRegressor
+from .predictor import fitted_state
 
 
 @dataclass(frozen=True)
@@ -61,7 +66,50 @@ class Unwrapped:
 
     def groups_argument(self, groups: Any) -> Any:
         """The labels for groups=, unless the model has its own column, which steps may recode."""
-        return groups if self.model.group is None else None
+        return None if states_groups(self.model) else groups
+
+
+def states_groups(model: MixedLassoRegressor) -> bool:
+    """Whether its parameters say where the labels are, or that there are none."""
+    return model.group is not None or model.formula is not None
+
+
+def group_columns(model: Any) -> tuple:
+    """The columns, by name or position, whose joint levels an estimator groups by."""
+    if isinstance(model, MixedLassoRegressor) and model.formula is not None:
+        return named_columns(model.formula).group
+    group = getattr(model, "group", None)
+    check_one_group(group)
+    return () if group is None else (group,)
+
+
+def states_response(estimator: Any) -> str | None:
+    """The first formula inside an estimator that has a left side."""
+    inner = estimator.estimator if isinstance(estimator, FrozenEstimator) else estimator
+    formulas = (model.formula for model in mixed_models(inner) if model.formula is not None)
+    return next((formula for formula in formulas if named_columns(formula).response), None)
+
+
+def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]:
+    """X and its companions, without the incomplete rows that lmer or select would drop."""
+    schemas = [
+        fitted_state(model).schema
+        for each in estimators
+        if hasattr(
+            model := each.estimator if isinstance(each, FrozenEstimator) else each, "_fitted"
+        )
+    ]
+    used = [
+        schema.names[j]
+        for schema in schemas
+        if schema.drops_missing
+        for j in parse_formula(str(schema.formula), schema.names).sources
+    ]
+    return (
+        keep_rows(complete_rows(X, used, quietly=True), X, *companions)
+        if used
+        else [X, *companions]
+    )
 
 
 def _cross_fits(step: Any) -> bool:
@@ -126,7 +174,7 @@ def mixed_models(estimator: Any) -> list[MixedLassoRegressor]:
 
 def _wants_groups(part: Any) -> bool:
     if isinstance(part, MixedLassoRegressor):
-        return part.group is None
+        return not states_groups(part)
     is_splitter = hasattr(part, "get_n_splits")
     return is_splitter and bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
@@ -134,8 +182,13 @@ def _wants_groups(part: Any) -> bool:
 def _group_column(estimator: Any, X: Any) -> Any:
     """The labels in the column of X that a mixed model names, if it is there."""
     frame = as_frame(X)
-    names = [model.group for model in mixed_models(estimator) if isinstance(model.group, str)]
-    return next((frame[name].to_numpy() for name in names if name in frame), None)
+    for columns in map(group_columns, mixed_models(estimator)):
+        if columns and all(isinstance(name, str) and name in frame for name in columns):
+            groups = joint_groups(
+                [read_groups(frame[name], name) for name in columns], ":".join(columns)
+            )
+            return groups.labels[groups.codes].to_numpy()
+    return None
 
 
 def _weighted_scoring(scoring: Any) -> Any:
@@ -182,7 +235,7 @@ def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: 
         return estimator.fit(X, y, **metadata)
     with config_context(enable_metadata_routing=True):
         for model in mixed_models(estimator):
-            if model.group is not None:  # the labels may be of coarser groups than its own
+            if states_groups(model):  # the labels may be of coarser groups than its own
                 model.set_fit_request(groups=False).set_score_request(groups=False)
         if sample_weight is not None:
             _route_weights(estimator)

@@ -2,16 +2,23 @@
 
 import numpy as np
 
+from .._design.aliases import Aliases
 from .._design.training import ScaledTable
+from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._model.posterior import full_rank, posterior
+from .._selection.aliasing import row_gram
 from .._selection.criteria import Criterion, Problem
 from .._selection.identification import warn_if_unidentified
+from .._selection.near_misses import near_misses
 from .._selection.search import Selection
 from .._selection.settings import Settings
+from .._solvers.norms import TermNorm
+from .._solvers.problem import Model
 from .._typing import Array
-from .covariance import CoefCov, model_based_cov, unshrink
+from .covariance import CoefCov, Unshrunk, model_based_cov, without_penalty
 from .fitted import Fitted
+from .satterthwaite import satterthwaite
 
 
 def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict[str, Array]:
@@ -23,7 +30,7 @@ def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict
             "loglik": -model.deviance / 2,
             "df": criterion.df(model),
             "n_fixed": criterion.n_fixed(model),
-            "n_random": len(model.random),
+            "n_random": criterion.n_random(model),
             "sigma2": model.sigma2,
             "converged": model.converged,
             "n_iter": model.n_iter,
@@ -31,6 +38,36 @@ def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict
         for model in selection.tried
     ]
     return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def _response_sums(moments: Moments) -> Array:
+    counts = [moments.n_rows, moments.frequency, moments.weight]
+    between = moments.groups.values[:, -1] @ moments.groups.values[:, -1]
+    return np.array([*counts, moments.mean[-1], moments.squares[-1], between])
+
+
+def _row_gram(scaled: ScaledTable, fixed: Array) -> Array | None:
+    """The hypotheses of F tests depend on the counts in the cells, and on no other weights."""
+    schema, moments = scaled.table.spec.schema, scaled.table.moments
+    is_weighted = schema.weight_type == "precision" or moments.weight != moments.frequency
+    if schema.encoding is None or not is_weighted:
+        return None
+    return scaled.rows.total(row_gram)[fixed][:, fixed]
+
+
+def _aliases_in(scaled: ScaledTable, selected: Array) -> Aliases | None:
+    """Those of the selected terms."""
+    if (aliases := scaled.aliases) is None:
+        return None
+    terms_of = scaled.table.spec.schema.terms_of
+    matters = np.isin(terms_of(aliases.columns), terms_of(selected))
+    return aliases.select(matters) if matters.any() else None
+
+
+def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
+    needed = problem.terms.masks(problem.terms.needed_by(problem.terms_of(model)))[1]
+    needed[model.random] = True
+    return columns[needed]
 
 
 def assemble(
@@ -52,21 +89,25 @@ def assemble(
     mean_square = coef @ selected.d_gram[:-1, :-1] @ coef / table.moments.weight
     mean = design.fixed.design(table.moments.mean[None])[0] @ coef
 
-    columns = np.arange(INTERCEPT, len(schema.names))
+    columns = np.arange(INTERCEPT, schema.n_coef)
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
     user_factors = [factor @ to_user_units for factor in factors]
     sds = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
     name, unit = settings.criterion, table.moments.mean_precision**0.5
+    unpenalized, terms = without_penalty(problem, model, settings.plan), problem.terms
+    spared = terms.masks(terms.needed_by(problem.terms_of(model)))[0]
+    norm = problem.fixed.norm.on(model.fixed)
+    curvature = None if model.penalty is None else model.penalty.fixed_curvature(coef)
     return Fitted(
         schema=schema,
         labels=table.source.labels,
         random_candidates=table.spec.random,
         design=design,
-        diagonal=not settings.covariance.has_covariances,
+        diagonal=not table.spec.covariance.has_covariances,
         coef=coef,
-        penalized=~np.isin(design.fixed.columns, table.spec.kept_fixed),
+        penalized=~(problem.fixed.keep | spared)[model.fixed],
         coef_cov=coef_cov(data, model),
         cov_factor=cov_factor,
         sigma2=float(model.sigma2),
@@ -95,6 +136,20 @@ def assemble(
         random_sd_path=np.array([np.linalg.norm(factor, axis=0) for factor in user_factors]),
         scaled_coef_path=offered.fixed.spread(coefs / unit, columns)[:, 1:],
         scaled_sd_path=offered.random.spread(sds / unit, table.spec.random),
-        unshrunk=unshrink(problem, model, settings.plan, coef_cov),
+        unshrunk=None
+        if unpenalized is model
+        else Unshrunk(unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml),
         mean_precision=table.moments.mean_precision,
+        satterthwaite=satterthwaite(problem, unpenalized),
+        ml_deviance=float(selection.best.deviance),
+        response_sums=_response_sums(table.moments),
+        row_gram=_row_gram(scaled, model.fixed),
+        z_gram=selected.z_gram,
+        aliases=_aliases_in(scaled, design.fixed.columns),
+        fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
+        penalty_curvature=None if curvature is None else model.sigma2 * curvature,
+        needed_random=_selected_random(problem, model, offered.random.columns),
+        near_misses=[
+            (offered.fixed.columns[mask], p) for mask, p in near_misses(problem, unpenalized)
+        ],
     )

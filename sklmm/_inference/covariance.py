@@ -31,9 +31,6 @@ def model_based_cov(data: Reduced, model: Model) -> Array:
     return model.sigma2 * invert_gram(information[:-1, :-1])
 
 
-def unshrink(problem: Problem, model: Model, plan: Plan, coef_cov: CoefCov) -> Unshrunk | None:
-    """The fit that a penalized model's intervals rest on; None if it has no penalty."""
-    if plan.refit or not model.lam:
-        return None
-    refit = fit_selection(problem, model, reml=plan.reml)
-    return Unshrunk(refit.coef[model.fixed], coef_cov(problem.data, refit), refit.reml)
+def without_penalty(problem: Problem, model: Model, plan: Plan) -> Model:
+    """The fit that a model's tests and intervals rest on: itself, if it has no penalty."""
+    return model if plan.refit or not model.lam else fit_selection(problem, model, reml=plan.reml)

@@ -5,15 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._design.covariance import PATTERNS
+from .._design.aliases import Aliases
+from .._design.covariance import PATTERNS, pattern_of
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
 from .._input.schema import INTERCEPT, Schema
 from .._model.posterior import Posterior
 from .._robust.state import RobustState
+from .._solvers.norms import Norm, TermNorm
 from .._storage import record
 from .._typing import Array
 from .covariance import Unshrunk
+from .satterthwaite import Satterthwaite
 
 
 @record("fitted")
@@ -50,17 +53,30 @@ class Fitted:
     converged: bool
     n_iter: int
     path: dict[str, Array]
-    coef_path: Array  # over the columns of X, in the user's units
+    coef_path: Array  # over the entries of ``coef_``, in the user's units
     random_sd_path: Array  # over the random candidates, in the user's units
     scaled_coef_path: Array  # the same two for scaled columns, where effects can be compared
     scaled_sd_path: Array
     robust: RobustState | None = None
     unshrunk: Unshrunk | None = None
     mean_precision: float = 1.0
+    # Format 1 lacks the rest.
+    satterthwaite: Satterthwaite | None = None
+    ml_deviance: float = np.nan
+    response_sums: Array | None = None  # by which two fits know that they share their rows
+    row_gram: Array | None = None  # X' X with no weights but frequencies, where that differs
+    z_gram: Array | None = None  # Z' W Z
+    aliases: Aliases | None = None
+    fixed_metric: Array | None = None  # that of the penalty, if a term has several columns
+    penalty_curvature: Array | None = None  # in beta, times sigma^2
+    needed_random: Array | None = None  # selected, and so counted, though a variance may be 0
+    near_misses: list[tuple[Array, float]] | None = None  # dropped columns, and their joint p-value
 
     @property
     def spec(self) -> ModelSpec:
         covariance = PATTERNS["diagonal" if self.diagonal else "full"]
+        if self.schema.blocks is not None:
+            covariance = pattern_of(self.schema.blocks_of(self.random_candidates))
         has_intercept = INTERCEPT in self.design.fixed.columns
         return ModelSpec(self.schema, self.random_candidates, covariance, has_intercept)
 
@@ -73,6 +89,45 @@ class Fitted:
     def is_selected(self) -> bool:
         """Whether the data had a say in which effects are in the model."""
         return bool(self.lam) or len(self.path["lam"]) > 1 or self.refit == "stepwise"
+
+    @property
+    def selected_random(self) -> Array:
+        return self.design.random.columns if self.needed_random is None else self.needed_random
+
+    @property
+    def counted_random(self) -> Array:
+        """The random effects that a test counts: in a stated model, even those estimated as 0."""
+        return self.selected_random if self.is_selected else self.random_candidates
+
+    @property
+    def fixed_norm(self) -> Norm:
+        terms = self.schema.terms_of(self.design.fixed.columns)
+        return Norm() if self.fixed_metric is None else TermNorm(terms, self.fixed_metric)
+
+    @property
+    def fixed_names(self) -> list[str]:
+        """Those of the selected columns, the intercept first."""
+        return self.schema.names_of(self.design.fixed.columns)
+
+    def scaled_combinations(self, weights: Array) -> tuple[Array, Array]:
+        """Rows of weights on ``fixed_names``, as weights on ``coef`` and a constant for each."""
+        columns = self.design.fixed
+        on_intercept = weights @ (columns.columns == INTERCEPT)
+        return (
+            weights - np.outer(on_intercept, columns.centre)
+        ) / columns.scale, on_intercept * self.design.y_centre
+
+    def over_columns(self, values: Array) -> Array:
+        """Values from ``user_coef``, spread over the intercept and all the schema's columns."""
+        result = np.zeros(len(self.schema.columns) + 1)
+        result[np.union1d(self.design.fixed.columns, INTERCEPT) + 1] = values
+        return result
+
+    @property
+    def estimates(self) -> tuple[Array, Array]:
+        """The coefficients and their standard errors, laid out by ``over_columns``."""
+        variances = np.maximum(self.user_coef_cov(self.sampling_cov).diagonal(), 0.0)
+        return self.over_columns(self.user_coef(self.coef)), self.over_columns(np.sqrt(variances))
 
     @property
     def random_names(self) -> list[str]:

@@ -7,25 +7,25 @@ from scipy.optimize import minimize_scalar
 
 from .._model.linalg import cholesky_of_gram, contrast, lower_inverse
 from .._typing import Array
+from .fitted import Fitted
 
 
 @dataclass(frozen=True)
 class Ridge:
     phi: float
-    diagonal: Array  # phi K^-
+    matrix: Array  # phi K^-
     coef: Array
 
 
-def approximate_by_ridge(
-    information: Array, gram: Array, coef: Array, penalized: Array, n: float
-) -> Ridge:
+def approximate_by_ridge(fitted: Fitted) -> Ridge:
     """``(X' V^-1 X + phi K^-)^-1 X' V^-1 y`` with ``K = |coef|`` and phi chosen by GCV.
 
-    ``information`` is ``D' V^-1 D`` and ``gram`` is ``D' W D``, over the selected columns.
+    A term of several columns has its size in place of each ``|coef|``.
     """
-    weights = penalized / np.maximum(np.abs(coef), 1e-100)
+    information, gram, norm, n = fitted.information, fitted.gram, fitted.fixed_norm, fitted.n
+    weights = norm.matrix(fitted.penalized / np.maximum(norm.sizes(fitted.coef), 1e-100))
     half = lower_inverse(cholesky_of_gram(information[:-1, :-1]))
-    sizes, vectors = np.linalg.eigh(half * weights @ half.T)
+    sizes, vectors = np.linalg.eigh(half @ weights @ half.T)
     sizes, basis = np.maximum(sizes, 0), half.T @ vectors
     target = information[-1, :-1] @ basis
 
@@ -40,7 +40,7 @@ def approximate_by_ridge(
 
     phi = 0.0
     if weights.any():
-        least = sizes[len(sizes) - np.count_nonzero(weights)]
+        least = sizes[len(sizes) - np.count_nonzero(fitted.penalized)]
         grid = np.geomspace(1e-6 / sizes[-1], 1e3 / max(least, 1e-12 * sizes[-1]), 80)
         at = int(np.argmin([gcv(value) for value in grid]))
         low, high = np.log(grid[[max(at - 1, 0), min(at + 1, len(grid) - 1)]])

@@ -5,16 +5,20 @@ from typing import Any, SupportsIndex
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from .._display import Section, as_html, as_text, figure
 from .._input.arguments import choice, number
-from .._input.schema import INTERCEPT
 from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
 from .fitted import Fitted
+from .hypotheses import CONDITIONAL, anova, t_tests
 from .ridge import approximate_by_ridge
+
+_DISPLAY_ORDER = (
+    *("estimate", "unshrunk", "std_error", "lower", "upper", "df", "t"),
+    *("num_df", "den_df", "F", "p_value"),
+)
 
 
 class Summary(Stored, str):
@@ -23,8 +27,9 @@ class Summary(Stored, str):
     Attributes
     ----------
     fixed_effects : DataFrame
-        ``estimate``, ``std_error``, ``lower`` and ``upper`` for the selected fixed effects. A
-        penalized fit adds ``unshrunk``, the estimate with no penalty, the interval's centre.
+        ``estimate``, ``std_error``, ``lower``, ``upper``, Satterthwaite's ``df``, ``t`` and
+        ``p_value`` for the selected fixed effects. A penalized fit adds ``unshrunk``, the estimate
+        with no penalty, which the interval and the test rest on.
     random_effects : DataFrame
         The ``std_dev`` of the selected random effects, then their correlations.
     icc, r2_marginal, r2_conditional : float
@@ -53,12 +58,12 @@ class Summary(Stored, str):
 
 
 def _names(fitted: Fitted, columns: Array, most: int = 30) -> str:
-    names = fitted.schema.names_of(columns)
+    names = fitted.schema.term_names(columns)
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
 def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
-    dropped = offered[~np.isin(offered, selected)]
+    dropped = offered[~np.isin(fitted.schema.terms_of(offered), fitted.schema.terms_of(selected))]
     return [f"Dropped: {_names(fitted, dropped)}."] if len(dropped) else []
 
 
@@ -75,6 +80,12 @@ def _criteria(fitted: Fitted) -> list[str]:
     elif abs(bic - fitted.criterion) > 0.005:
         lines.append(f"{value} with the charge for gross outliers (criterion_).")
     return lines
+
+
+def _formulas(fitted: Fitted) -> list[str]:
+    if (formula := fitted.schema.formula) is None:
+        return []
+    return [f"{'Candidates' if fitted.is_selected else 'Formula'}: {formula}"]
 
 
 def _overview(fitted: Fitted) -> list[str]:
@@ -96,8 +107,9 @@ def _overview(fitted: Fitted) -> list[str]:
     if (tried := len(fitted.path["lam"])) > 1:
         tuning += f", the best of {tried} by {fitted.criterion_name}"
     lines = [
+        *_formulas(fitted),
         f"{rows}, fitted by {how}.",
-        f"Method {fitted.method!r}, {tuning}.",
+        *[f"Method {fitted.method!r}, {tuning}."] * (fitted.is_selected or not _formulas(fitted)),
         *_criteria(fitted),
     ]
     if fitted.robust:
@@ -108,31 +120,67 @@ def _overview(fitted: Fitted) -> list[str]:
 
 
 def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
-    unshrunk = None if ridge else fitted.unshrunk
-    cov = fitted.coef_cov if ridge else fitted.sampling_cov
+    cov = None
     if ridge:
         information = fitted.information[:-1, :-1]
-        approximation = approximate_by_ridge(
-            fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n
-        )
-        shrink = invert_gram(information + np.diag(approximation.diagonal)) @ information
-        cov = shrink @ cov @ shrink.T
-    columns = fitted.design.fixed.columns
-    shown = slice(0 if INTERCEPT in columns else 1, None)
-    estimate = fitted.user_coef(fitted.coef)[shown]
-    error = np.sqrt(np.maximum(fitted.user_coef_cov(cov).diagonal()[shown], 0.0))
-    margin = ndtri(1 - alpha / 2) * error
-    centre = estimate if unshrunk is None else fitted.user_coef(unshrunk.coef)[shown]
-    table = pd.DataFrame(
-        {
-            "estimate": estimate,
-            "std_error": error,
-            "lower": centre - margin,
-            "upper": centre + margin,
-        },
-        index=fitted.schema.names_of(columns),
+        shrink = invert_gram(information + approximate_by_ridge(fitted).matrix) @ information
+        cov = shrink @ fitted.coef_cov @ shrink.T
+    return t_tests(fitted, np.eye(len(fitted.coef)), fitted.fixed_names, alpha, cov)
+
+
+def _for_display(tests: pd.DataFrame) -> pd.DataFrame:
+    """The columns in the order of reading, without digits that mean nothing."""
+    columns = {name: tests[name].to_numpy() for name in _DISPLAY_ORDER if name in tests}
+    for name, digits in [("df", 1), ("den_df", 1), ("t", 2), ("F", 2)]:
+        if name in columns:
+            columns[name] = columns[name].round(digits)
+    columns["p_value"] = np.array([float(f"{value:.2g}") for value in columns["p_value"]])
+    return pd.DataFrame(columns, index=tests.index)
+
+
+def _coding_notes(fitted: Fitted) -> list[str]:
+    schema, notes = fitted.schema, []
+    if (encoding := schema.encoding) is not None:
+        columns = [encoding.columns[j] for j in fitted.design.fixed.columns if j >= 0]
+        used = dict.fromkeys(k for each in columns if "[T." in each.name for k, _ in each.parts)
+        variables = [encoding.variables[k] for k in used]
+        if levels := [
+            f"{each.name} = {each.baseline}" for each in variables if each.baseline is not None
+        ]:
+            notes.append(f"Baseline: {', '.join(levels)}.")
+    if fitted.aliases is not None:
+        notes.append(f"Not estimable: {', '.join(schema.names_of(fitted.aliases.columns))}.")
+    return notes
+
+
+def _df_notes(fitted: Fitted) -> list[str]:
+    if fitted.satterthwaite is None:
+        return ["This stored fit has no degrees of freedom: refit it for tests and t intervals."]
+    if not fitted.satterthwaite.is_exact:
+        return ["The model is too large for Satterthwaite's df. These are the groups less one."]
+    return []
+
+
+def near_miss_notes(fitted: Fitted) -> list[str]:
+    if not fitted.near_misses:
+        return []
+    tests = "; ".join(
+        f"{' + '.join(fitted.schema.term_names(each))} (p = {p:.1g})"
+        for each, p in fitted.near_misses[:3]
     )
-    return table if unshrunk is None else table.assign(unshrunk=centre)
+    return [
+        f"{fitted.criterion_name} drops terms for the number of their parameters, though a test "
+        f"finds them: {tests}. If the study is about them, name them in keep_fixed."
+    ]
+
+
+def _term_sections(fitted: Fitted) -> list[Section]:
+    """F tests, where some term has more columns than a t test can cover."""
+    terms = fitted.schema.terms_of(fitted.design.fixed.columns)
+    if len(np.unique(terms)) == len(terms):
+        return []
+    title = "Type II tests of the terms" + f", {CONDITIONAL}" * fitted.is_selected
+    return [Section(title, _for_display(anova(fitted)))]
 
 
 def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
@@ -140,9 +188,11 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
     errors = "Robust (sandwich) standard errors" if robust else "Standard errors"
     errors += " from the ridge approximation" * ridge
     level = f"{100 * (1 - alpha):g}%"
+    if not fitted.is_selected and not _df_notes(fitted):
+        return f"{errors}, {level} intervals and tests with Satterthwaite's df."
     if not fitted.is_selected:
         return f"{errors}, and {level} intervals."
-    caveat = f"{errors} and {level} intervals are conditional on the selection."
+    caveat = f"{errors}, {level} intervals and tests are {CONDITIONAL}."
     if fitted.unshrunk and not ridge:
         how = "REML" if fitted.unshrunk.reml else "ML"
         caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
@@ -158,7 +208,8 @@ def _random_table(fitted: Fitted) -> pd.DataFrame:
     )
     values, columns = np.sqrt(cov.diagonal())[:, None], ["std_dev"]
     if fitted.spec.covariance.has_covariances and len(names) > 1:
-        below = np.where(np.tri(len(names), k=-1, dtype=bool), correlations(cov), np.nan)
+        free = fitted.spec.covariance.on(np.flatnonzero(shown)).project(np.tri(len(names), k=-1))
+        below = np.where(free > 0, correlations(cov), np.nan)
         values, columns = np.hstack([values, below[:, :-1]]), columns + names[:-1]
     return pd.DataFrame(values, index=names, columns=columns)
 
@@ -166,7 +217,9 @@ def _random_table(fitted: Fitted) -> pd.DataFrame:
 def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:
     selected = fitted.design.random.columns
     notes = [] if len(selected) else ["None."]
-    notes += _dropped(fitted, fitted.random_candidates, selected)
+    notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random)
+    if len(at_zero := np.setdiff1d(fitted.selected_random, selected)):
+        notes.append(f"Estimated as 0: {_names(fitted, at_zero)}.")
     if len(table) > len(selected):
         notes.append(
             "The random intercept was dropped at the means of the covariates. The one shown, at "
@@ -199,10 +252,14 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
         Section(title, notes=_overview(fitted)),
         Section(
             "Fixed effects",
-            fixed[sorted(fixed, key=lambda name: name not in ("estimate", "unshrunk"))],
+            _for_display(fixed),
             [_fixed_caveat(fitted, alpha, ridge) if len(fixed) else "None."]
-            + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns),
+            + _df_notes(fitted)
+            + _coding_notes(fitted)
+            + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns)
+            + near_miss_notes(fitted),
         ),
+        *_term_sections(fitted),
         Section(
             "Random effects" + " and their correlations" * has_correlations,
             pd.concat([random.iloc[:, :1], random.iloc[:, 1:].round(2)], axis=1),

@@ -14,7 +14,7 @@ import pandas as pd
 from ..exceptions import InputError, InputTypeError
 from .alignment import check_alignment
 from .labels import locate, sort_labels, warn_if_other_type
-from .rows import RawRows, sort_rows
+from .rows import RawRows, Resolver, rows_in_use, sort_rows
 from .sample import Sample, read_sample
 from .schema import Schema, align_columns
 from .table import as_response, as_series, read_numbers, read_weights
@@ -116,10 +116,10 @@ def _sort(sample: Sample, labels: pd.Index | None) -> RawRows:
 
 
 def open_dask(
-    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Callable[[pd.DataFrame], Schema]
+    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver
 ) -> tuple[Schema, pd.Index | None, OnCluster]:
     partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
-    schema = resolve(X._meta)
+    schema = resolve(X._meta, partitions.map(rows_in_use))
     samples = partitions.map(_read, schema)
     labels = None
     if schema.group is not None or groups is not None:
@@ -139,7 +139,7 @@ def check_ahead(X: Any, groups: Any, schema: Schema, known: pd.Index | None, own
     if not isinstance(X, dd.DataFrame):
         return
     at = align_columns(X._meta, schema, owner, need_group=known is not None and groups is None)
-    if schema.group is not None and at[schema.group] >= 0:
+    if schema.group is not None and at[schema.group] >= 0 and len(schema.group_sources) == 1:
         groups = X.iloc[:, [at[schema.group]]]
     if known is not None and isinstance(groups, dd.Series | dd.DataFrame):
         example = as_series(groups._meta_nonempty.iloc[:1], "groups", 1)
@@ -161,21 +161,23 @@ def map_predictions(predict: Callable, X: Any, groups: Any, return_std: bool) ->
     return (frame["prediction"], frame["std"]) if return_std else frame["prediction"]
 
 
-def _score_sums(partition: tuple, predict: Callable) -> list[tuple[float, ...]]:
+def _score_sums(partition: tuple, predict: Callable, observe: Callable) -> list[tuple[float, ...]]:
     """The weight, the mean of y, its variance and the mean squared error, if there are rows."""
     X, y, sample_weight, groups = partition
     weight = read_weights(sample_weight, len(X))
     if not weight.any():
         return []
-    response = read_numbers(as_response(y, len(X)), "y")
+    response = read_numbers(as_response(observe(X, y), len(X)), "y")
     mean = np.average(response, weights=weight)
     squares = (response - mean) ** 2, (response - predict(X, groups, False)) ** 2
     return [(weight.sum(), mean, *np.average(squares, axis=1, weights=weight))]
 
 
-def score_partitions(predict: Callable, X: Any, y: Any, sample_weight: Any, groups: Any) -> float:
+def score_partitions(
+    predict: Callable, observe: Callable, X: Any, y: Any, sample_weight: Any, groups: Any
+) -> float:
     """R², with X and y from one run of the graph: a second may order the rows differently."""
     partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
-    weight, mean, variance, error = np.transpose(partitions.total(_score_sums, predict))
+    weight, mean, variance, error = np.transpose(partitions.total(_score_sums, predict, observe))
     total = weight @ (variance + (mean - np.average(mean, weights=weight)) ** 2)
     return float(1 - weight @ error / total) if total else float(not error.any())

@@ -53,7 +53,7 @@ def read_groups(column: pd.Series, name: str) -> Groups:
         )
     if not (used := np.bincount(codes, minlength=len(distinct)) > 0).all():  # Arrow dictionaries
         codes, distinct = used.cumsum()[codes] - 1, distinct[used]
-    labels = _plain_index(distinct)
+    labels = plain_index(distinct)
     if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.floor(labels))).all():
         raise InputError(
             f"The group labels in {name!r} are not whole numbers ({listing(labels[:3])}, ...). "
@@ -64,7 +64,28 @@ def read_groups(column: pd.Series, name: str) -> Groups:
     return Groups(labels[order], np.argsort(order)[codes])
 
 
-def _plain_index(distinct: pd.Index) -> pd.Index:
+def joint_groups(factors: list[Groups], name: str) -> Groups:
+    """The groups that several columns make together, labelled "a:b" as in lme4."""
+    if len(factors) == 1:
+        return factors[0]
+    cells, codes = np.unique([each.codes for each in factors], axis=1, return_inverse=True)
+    parts = [
+        (each.labels.astype(np.int64) if each.labels.dtype.kind == "f" else each.labels)[at].map(
+            str
+        )
+        for each, at in zip(factors, cells, strict=True)
+    ]
+    labels = pd.Index([":".join(cell) for cell in zip(*parts, strict=True)])
+    if labels.has_duplicates:
+        raise InputError(
+            f"Different groups of {name} get one label, {labels[labels.duplicated()][0]!r}. "
+            "Remove the colons from the labels, and give each column one type."
+        )
+    order = sort_labels(labels)
+    return Groups(labels[order], np.argsort(order)[codes.ravel()])
+
+
+def plain_index(distinct: pd.Index) -> pd.Index:
     """The same labels without categorical, nullable or Arrow storage."""
     if not isinstance(distinct.dtype, np.dtype) or distinct.dtype == object:
         return pd.Index(distinct.tolist(), tupleize_cols=False)
@@ -97,13 +118,13 @@ def warn_if_mistyped(known: pd.Index, labels: pd.Index) -> None:
     """Warn when labels were missed for their type, or for their case or spaces."""
     unseen = labels[locate(known, labels) < 0]
     if len(unseen) and not warn_if_other_type(known, labels) and unseen.dtype.kind == "O":
-        alike = _lookalikes([*known.tolist(), *unseen.tolist()])
+        alike = lookalikes([*known.tolist(), *unseen.tolist()])
         missed = set(unseen.tolist())
         if alike := [same for same in alike if same[-1] in missed]:
             _warn_alike(alike)
 
 
-def _lookalikes(labels: list) -> list[list]:
+def lookalikes(labels: list) -> list[list]:
     spellings: dict[str, list] = {}
     for label in labels:
         spellings.setdefault(str(label).strip().casefold(), []).append(label)
@@ -121,7 +142,7 @@ def _warn_alike(alike: list[list]) -> None:
 
 def warn_if_alike(labels: pd.Index) -> None:
     """Warn about labels that differ only in case or surrounding spaces."""
-    if labels.dtype.kind == "O" and (alike := _lookalikes(labels.tolist())):
+    if labels.dtype.kind == "O" and (alike := lookalikes(labels.tolist())):
         _warn_alike(alike)
 
 

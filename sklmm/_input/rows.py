@@ -5,10 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from .._typing import Array
 from .grouping import Grouping
 from .sample import Sample
+from .schema import Schema
+from .table import read_weights
 
 T = TypeVar("T")
 T_co = TypeVar("T_co", covariant=True)
@@ -41,6 +44,19 @@ class InMemory(Generic[T_co]):
 
     def local(self) -> T_co | None:
         return self.part
+
+
+# From a frame with the table's types, and the rows that count, to the parts that columns play.
+Resolver = Callable[[pd.DataFrame, Partitioned[pd.DataFrame]], Schema]
+
+
+def rows_in_use(part: tuple) -> pd.DataFrame:
+    """The rows of positive weight, from X, y, the weights and the groups."""
+    frame, _, sample_weight, _ = part
+    if sample_weight is None:
+        return frame
+    used = read_weights(sample_weight, len(frame)) > 0
+    return frame if used.all() else frame[used]
 
 
 @dataclass(frozen=True)

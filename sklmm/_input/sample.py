@@ -8,9 +8,10 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import InputError
-from .labels import Groups, check_agreement, read_groups
+from .labels import Groups, check_agreement, joint_groups, read_groups
+from .response import has_left_side, read_response
 from .schema import Schema, align_columns
-from .table import as_frame, as_response, as_series, read_covariates, read_numbers, read_weights
+from .table import as_frame, as_response, as_series, read_covariates, read_weights
 
 
 @dataclass(frozen=True)
@@ -34,17 +35,28 @@ class Sample:
         return self.weight if self.is_precision else 1.0
 
 
-def read_labels(frame: pd.DataFrame, at: int | None, groups: Any, name: str) -> Groups | None:
-    """The groups, from the column at a position or from the keyword."""
+def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups | None:
+    """The groups, from the columns at one or more positions, or from the keyword."""
     keyword = None
     if groups is not None:
         keyword = read_groups(as_series(groups, "groups", len(frame)), "groups")
-    if at is None or at < 0:
+    at = [] if at is None else np.atleast_1d(at)
+    if not len(at) or min(at) < 0:
         return keyword
-    column = read_groups(frame.iloc[:, at], name)
+    column = joint_groups([read_groups(frame.iloc[:, j], name) for j in at], name)
     if keyword is not None:
         check_agreement(column, keyword, name)
     return column
+
+
+def _read_values(frame: pd.DataFrame, at: Array, schema: Schema) -> Array:
+    covariates = schema.covariates
+    if schema.encoding is not None:
+        return schema.encoding.encode(frame, at, covariates)
+    wanted: Any = at[covariates]
+    if len(wanted) and (np.diff(wanted) == 1).all():
+        wanted = slice(wanted[0], wanted[-1] + 1)  # a view, not a copy
+    return read_covariates(frame.iloc[:, wanted], schema.names_of(covariates))
 
 
 def read_sample(
@@ -65,7 +77,9 @@ def read_sample(
     if not len(frame) and not allow_empty:
         raise InputError(f"X has 0 sample(s) (shape={frame.shape}). Pass at least one row.")
     at = align_columns(frame, schema, owner, need_group=use_groups and groups is None)
-    response = as_response(y, len(frame)) if need_y else None
+    given = None
+    if need_y and (y is not None or not has_left_side(schema)):
+        given = as_response(y, len(frame))
     weight = read_weights(sample_weight, len(frame))
     positions = np.flatnonzero(weight)
     if len(positions) < len(frame):
@@ -74,18 +88,13 @@ def read_sample(
         if groups is not None:
             groups = as_series(groups, "groups", len(frame)).iloc[positions]
         frame, weight = frame.iloc[positions], weight[positions]
-        response = None if response is None else response.iloc[positions]
+        given = None if given is None else given.iloc[positions]
     labels = None
     if use_groups:
-        group_at = None if schema.group is None else at[schema.group]
-        labels = read_labels(frame, group_at, groups, schema.group_name)
-    covariates = schema.covariates
-    wanted: Any = at[covariates]
-    if len(wanted) and (np.diff(wanted) == 1).all():
-        wanted = slice(wanted[0], wanted[-1] + 1)  # a view, not a copy
+        labels = read_labels(frame, at[schema.group_sources], groups, schema.group_name)
     return Sample(
-        values=read_covariates(frame.iloc[:, wanted], schema.names_of(covariates)),
-        response=np.zeros(len(frame)) if response is None else read_numbers(response, "y"),
+        values=_read_values(frame, at, schema),
+        response=read_response(frame, at, schema, given) if need_y else np.zeros(len(frame)),
         weight=weight,
         groups=labels,
         positions=positions,

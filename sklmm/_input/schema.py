@@ -3,7 +3,7 @@
 import difflib
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
+from .encoding import Encoding
 from .table import PIPELINE_RECIPE, listing
 
 INTERCEPT = -1  # stands for the column of ones wherever columns are given by position
@@ -21,7 +22,10 @@ INTERCEPT_COLUMN = "intercept (column)"
 @record("schema")
 @dataclass(frozen=True)
 class Schema:
-    """The columns of the training table; effects are positions in ``names``."""
+    """The columns of the training table, ``names``, and the effects, as positions in ``columns``.
+
+    The two lists are one unless an ``encoding`` makes the model's columns from the table's.
+    """
 
     names: list[str]
     named: bool
@@ -33,24 +37,76 @@ class Schema:
     keep_random: Array
     weight_type: str | None = None
     numbers: list[int] | None = None  # the columns' own labels, where they are integers
+    encoding: Encoding | None = None
+    blocks: Array | None = None  # of the random effects; None leaves it to ``covariance``
+    measured: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # read, but no effects
+    has_intercept: bool | None = None  # None leaves it to ``fit_intercept``
+    hierarchy: bool = False
+    drops_missing: bool = False  # the fit left out incomplete rows, and its diagnostics do too
+
+    @property
+    def columns(self) -> list[str]:
+        return (
+            self.names if self.encoding is None else [each.name for each in self.encoding.columns]
+        )
+
+    @property
+    def n_coef(self) -> int:
+        """How many of the columns ``coef_`` covers."""
+        return len(self.names) if self.encoding is None else self.encoding.n_coef
+
+    @property
+    def formula(self) -> str | None:
+        return None if self.encoding is None else self.encoding.formula
 
     @property
     def covariates(self) -> Array:
         """The columns that are read as numbers, in order."""
-        return np.union1d(self.fixed, self.random[self.random != INTERCEPT])
+        return np.unique(
+            np.concatenate([self.fixed, self.random[self.random != INTERCEPT], self.measured])
+        )
+
+    @property
+    def group_sources(self) -> list[int]:
+        """The columns of X whose joint levels are the groups."""
+        if self.encoding is not None and self.encoding.group_sources:
+            return self.encoding.group_sources
+        return [] if self.group is None else [self.group]
 
     @property
     def group_name(self) -> str:
-        return "groups" if self.group is None else self.names[self.group]
+        return ":".join(self.names[j] for j in self.group_sources) or "groups"
+
+    def sources(self, columns: Array) -> list[int]:
+        """The columns of X that these are made from."""
+        columns = columns[columns != INTERCEPT]
+        return columns.tolist() if self.encoding is None else self.encoding.sources(columns)
+
+    def terms_of(self, columns: Array) -> Array:
+        if (encoding := self.encoding) is None:
+            return columns
+        return np.array(
+            [j if j == INTERCEPT else encoding.columns[j].term for j in columns], dtype=int
+        )
+
+    def blocks_of(self, random: Array) -> Array:
+        if self.blocks is None:
+            return np.zeros(len(random), dtype=int)
+        return self.blocks[[self.random.tolist().index(j) for j in random]]
 
     def names_of(self, columns: Iterable[int]) -> list[str]:
-        """Beside the intercept itself, a column of that name is marked as a column."""
-        columns = list(columns)
-        aliases = {"intercept": INTERCEPT_COLUMN} if INTERCEPT in columns else {}
-        return [
-            "intercept" if j == INTERCEPT else aliases.get(self.names[j], self.names[j])
-            for j in columns
-        ]
+        return _named(list(columns), self.columns)
+
+    def term_names(self, columns: Array) -> list[str]:
+        """The names of these columns' terms, each once."""
+        names = self.names if self.encoding is None else [each.name for each in self.encoding.terms]
+        return _named(list(dict.fromkeys(self.terms_of(columns).tolist())), names)
+
+
+def _named(positions: list[int], names: list[str]) -> list[str]:
+    """Beside the intercept itself, a column of that name is marked as a column."""
+    aliases = {"intercept": INTERCEPT_COLUMN} if INTERCEPT in positions else {}
+    return ["intercept" if j == INTERCEPT else aliases.get(names[j], names[j]) for j in positions]
 
 
 def column_names(frame: pd.DataFrame) -> tuple[list[str], bool]:
@@ -67,8 +123,9 @@ def column_names(frame: pd.DataFrame) -> tuple[list[str], bool]:
     return [f"x{j}" for j in range(len(names))], False
 
 
-def _near(name: str, names: Sequence[str]) -> str:
+def nearest(name: str, names: Sequence[str]) -> str:
     near = [other for other in names if other.endswith(f"__{name}")]
+    near = near or [other for other in names if other.casefold() == name.casefold()]
     near = near or difflib.get_close_matches(name, names, n=2)
     return f" Did you mean {listing(near)}?" if near else ""
 
@@ -90,7 +147,7 @@ def _missing_group(name: str, names: Sequence[str], advice: str = "") -> InputEr
         )
     return InputError(
         f"The group column {name!r} is not in X, whose columns are {listing(names)}."
-        f"{_near(name, names)}{advice} SelectFromModel keeps it only with "
+        f"{nearest(name, names)}{advice} SelectFromModel keeps it only with "
         "importance_getter='feature_importances_'. In a Pipeline, the earlier steps must pass it "
         f"through under its own name:{PIPELINE_RECIPE}"
     )
@@ -125,7 +182,7 @@ def _position(column: Any, frame: pd.DataFrame, names: list[str], parameter: str
     if parameter == "group":
         raise _missing_group(column, names)
     raise InputError(
-        f"{parameter} names {column!r}, which is not a column of X.{_near(column, names)} "
+        f"{parameter} names {column!r}, which is not a column of X.{nearest(column, names)} "
         f"Choose from {listing(names)}."
     )
 
@@ -251,8 +308,22 @@ def resolve_schema(
     )
 
 
+def _align_by_formula(names: list[str], schema: Schema, need_group: bool) -> Array:
+    """A formula asks only for the columns that it uses."""
+    positions = pd.Index(names).get_indexer(pd.Index(schema.names))
+    for j in [*schema.sources(schema.covariates), *schema.group_sources * need_group]:
+        if positions[j] < 0:
+            advice = " For predictions that ignore the groups, use level='population'."
+            raise InputError(
+                f"The formula uses {schema.names[j]!r}, which is not in X, whose columns are "
+                f"{listing(names)}.{nearest(schema.names[j], names)}"
+                + (advice if j in schema.group_sources else " Add that column.")
+            )
+    return positions
+
+
 def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group: bool) -> Array:
-    """Where each training column is in a new table; -1 for a group column that is left out."""
+    """Where each training column is in a new table; -1 for one that may be left out, and is."""
     names, named = column_names(frame)
     expected = len(schema.names)
     if schema.numbers and (labels := _numbers(frame)) and set(labels) == set(schema.numbers):
@@ -260,6 +331,8 @@ def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group
         return np.arange(expected) if by_position else pd.Index(labels).get_indexer(schema.numbers)
     if names == schema.names and named == schema.named:
         return np.arange(expected)
+    if named and schema.named and schema.formula is not None:
+        return _align_by_formula(names, schema, need_group)
     if named and schema.named:
         positions = pd.Index(names).get_indexer(pd.Index(schema.names))
         if schema.group is not None and need_group and positions[schema.group] < 0:

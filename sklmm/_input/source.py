@@ -1,6 +1,5 @@
 """Opening a training table, in memory or on Dask, and checking that it can be fitted."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,7 @@ from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from .labels import warn_if_alike
 from .moments import Moments
-from .rows import InMemory, Partitioned, RawRows, sort_rows
+from .rows import InMemory, Partitioned, RawRows, Resolver, rows_in_use, sort_rows
 from .sample import read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
@@ -27,15 +26,13 @@ class Source:
     n_input: int = 0
 
 
-def open_source(
-    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Callable[[pd.DataFrame], Schema]
-) -> Source:
+def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
     if is_dask(X):
         from .cluster import open_dask
 
         return Source(*open_dask(X, y, sample_weight, groups, resolve))
     frame = as_frame(X)
-    schema = resolve(frame)
+    schema = resolve(frame, InMemory(rows_in_use((frame, y, sample_weight, groups))))
     sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
     rows = sort_rows(sample)
     labels = None if sample.groups is None else sample.groups.labels

@@ -21,14 +21,13 @@ _DECIMAL_COMMA = r"\s*[-+]?(?:\d+(?:[. ]\d{3})*)?(?:,\d+(?:[eE][-+]?\d+)?)?\s*"
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _CURES = {
-    "text": "text or categories in {}: encode with sklearn.preprocessing.OneHotEncoder"
-    "(sparse_output=False), or drop; group labels belong in group=",
-    "date": "dates in {}: convert to a number (days since the start, say), encode with "
-    "OneHotEncoder(sparse_output=False), or drop",
+    "text": "text or categories in {}, where numbers belong: convert with pandas.to_numeric",
+    "date": "dates in {}: convert to a number (days since the start, say), or to a factor with "
+    ".astype('category') or OneHotEncoder, or drop",
     "comma": "numbers stored as text with decimal commas in {}: read the file with "
     "pandas.read_csv(..., decimal=',')",
-    "digits": "numbers stored as text in {}: convert with pandas.to_numeric, or encode with "
-    "OneHotEncoder(sparse_output=False) if they are codes",
+    "digits": "numbers stored as text in {}: convert with pandas.to_numeric, or if they are codes "
+    "with .astype('category'), C(x) in a formula, or OneHotEncoder",
     "complex": "complex numbers in {}. Complex data not supported: take the real part",
     "other": "objects in {}: every argument must be a string or a number, and a covariate a number",
 }
@@ -144,12 +143,12 @@ def as_series(data: Any, what: str, n_rows: int) -> pd.Series:
     return pd.Series(data, copy=False)
 
 
-def _is_number_type(dtype: Any) -> bool:
+def is_number_type(dtype: Any) -> bool:
     numeric = types.is_numeric_dtype(dtype) or types.is_bool_dtype(dtype)
     return numeric and dtype.kind != "c" and not isinstance(dtype, pd.CategoricalDtype)
 
 
-def _fault(column: pd.Series) -> str | None:
+def fault_of(column: pd.Series) -> str | None:
     """The key in _CURES for a column whose dtype is not plainly numeric, if it has a fault."""
     if column.dtype.kind == "c":
         return "complex"
@@ -180,7 +179,7 @@ def _convert(frame: pd.DataFrame, names: Sequence[str]) -> tuple[Array, list[str
     else:
         values = np.zeros(frame.shape, order="F")
         for j, (_, column) in enumerate(frame.items()):
-            if not _is_number_type(column.dtype) and (fault := _fault(column)):
+            if not is_number_type(column.dtype) and (fault := fault_of(column)):
                 faulty.setdefault(fault, []).append(names[j])
             else:
                 present = column.notna().to_numpy()

@@ -134,6 +134,20 @@ def diagonal_curvature(
     return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
 
 
+def information_changes(
+    marginal: MarginalModel, factor: Array, root: Array, free: Entries
+) -> Array:
+    """``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
+    (n_groups, q), p = marginal.z.shape[::2], len(root)
+    cross = flat(transposed(marginal.z) @ marginal.d)[:, :-1] @ lower_inverse(root).T
+    by_row = cross.reshape(n_groups, q, p).transpose(1, 0, 2).copy()
+    by_column = np.tensordot(factor, by_row, (0, 0))
+    changes = np.empty((len(free.rows), p, p))
+    for change, row, column in zip(changes, free.rows, free.columns, strict=True):
+        np.matmul(by_row[row].T, by_column[column], out=change)
+    return changes + transposed(changes)
+
+
 def reml_curvature(
     marginal: MarginalModel, factor: Array, x: Array, free: Entries
 ) -> Array | float:

@@ -114,6 +114,11 @@ def cholesky_solve(root: Array, right: Array) -> Array:
     return lapack.dpotrs(root, right, lower=1)[0] if right.size else right
 
 
+def regressions(gram: Array, given: Array, explained: Array) -> Array:
+    """The coefficients of some columns on others, from their Gram matrix."""
+    return cholesky_solve(cholesky_of_gram(gram[given][:, given]), gram[given][:, explained])
+
+
 def lower_inverse(root: Array) -> Array:
     return lapack.dtrtri(root, lower=1)[0] if len(root) else root
 

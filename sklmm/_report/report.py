@@ -78,7 +78,7 @@ class Report(Stored, Diagnosis):
 def diagnose(
     model: Any,
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     groups: Any = None,
     sample_weight: Any = None,
@@ -95,7 +95,8 @@ def diagnose(
     ----------
     model : a fitted mixed model, or a Pipeline or search that ends in one
     X, y, groups, sample_weight
-        As they were given to ``fit``.
+        As they were given to ``fit``. After :func:`lmer` or :func:`select`, pass just the data:
+        the same incomplete rows are dropped, and positions count the rows that remain.
     time : str or array-like, default=None
         A column of X, or a value for each row, that orders a group's rows for the test of serial
         correlation, the Cholesky residuals and the plots. By default the rows keep their order.

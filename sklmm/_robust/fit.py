@@ -12,7 +12,7 @@ import numpy as np
 from .._design.scaling import Design
 from .._design.training import ScaledTable, TrainingTable, scale_table
 from .._input.rows import Partitioned, RawRows
-from .._input.schema import INTERCEPT
+from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._model.linalg import invert_gram
 from .._model.posterior import posterior
@@ -100,13 +100,29 @@ def _pose(
     return _Posed(scaled, full, pose_problem(scaled, full.data, settings, tick), huber)
 
 
+def _is_coded(schema: Schema) -> Array:
+    """The covariates that hold levels or a basis, along which distances depend on the coding."""
+    if (encoding := schema.encoding) is None:
+        return np.zeros(len(schema.covariates), dtype=bool)
+    terms = schema.terms_of(schema.covariates)
+    has_factor = [bool(encoding.factors_of(term)) for term in terms.tolist()]
+    return np.array(has_factor, dtype=bool) | (np.bincount(terms)[terms] > 1)
+
+
+def _measured(schema: Schema, columns: Array) -> Array:
+    """Positions among the covariates. The numeric inputs of a coded column stand in for it."""
+    at = np.searchsorted(schema.covariates, columns[columns != INTERCEPT])
+    inputs = set(schema.sources(schema.covariates[at[_is_coded(schema)[at]]]))
+    stand_ins = [j for j in schema.measured if inputs.issuperset(schema.sources(np.array([j])))]
+    return np.union1d(at, np.searchsorted(schema.covariates, stand_ins))
+
+
 def _first_leverage(table: TrainingTable, location: Location, robust: RobustSettings) -> Leverage:
     if robust.leverage is None:
         return Leverage([], robust.delta)
-    schema = table.source.schema
     designs = [
-        np.searchsorted(schema.covariates, columns[columns != INTERCEPT])
-        for columns in (schema.fixed, table.spec.random)
+        _measured(table.source.schema, each)
+        for each in (table.source.schema.fixed, table.spec.random)
     ]
     return fit_leverage(table.source.rows, location, designs, robust.leverage, robust.delta)
 
@@ -125,7 +141,11 @@ def _vetting(
     data = posed.full.data.select(cleaned.fixed, cleaned.random)
     coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])
     matters = reference.coef**2 > math.log(data.n) * cleaned.scale**2 * coef_cov.diagonal()
-    sources = design.fixed.sources[matters & (design.fixed.columns != INTERCEPT)]
+    schema, terms = posed.scaled.table.spec.schema, posed.problem.terms
+    if not terms.is_plain and schema.encoding is not None:  # a t depends on the coding here
+        coded = np.isin(posed.scaled.design.fixed.columns, schema.covariates[_is_coded(schema)])
+        matters |= terms.masks(terms.with_needs(terms.fixed[coded].tolist()))[0][cleaned.fixed]
+    sources = _measured(schema, design.fixed.columns[matters])
     slope = posterior(data, reference.cov_factor, reference.coef).slope
     vetting = Vetting(
         also_on(first, location, sources),
@@ -161,6 +181,8 @@ def estimate_robustly(
     tick: Callable[[], object],
 ) -> RobustFit:
     location = locate_columns(unweighted.source.rows, unweighted.moments)
+    is_coded = np.append(_is_coded(unweighted.spec.schema), False)
+    location = replace(location, scale=np.where(is_coded, 0.0, location.scale))
     pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
     table, raw = unweighted, unweighted.source.rows
     leverage, vetting = _first_leverage(unweighted, location, robust), None

@@ -18,7 +18,6 @@ from .._selection.unpenalized import fit_selection, guard_ridge, identified
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
 from .._solvers.newton import Control, minimize
-from .._solvers.objective import Objective
 from .._solvers.problem import Model
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
@@ -26,6 +25,7 @@ from .restored import RestoredData
 
 _ROUNDS = 2  # of cleaning at the selected model
 _TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
+_STRICT_RATIO = 30  # where the point at which it stops depends on how a factor is coded
 _PILOT_TOLERANCE = 0.1  # its cleaning only has to lead to the first selection
 
 
@@ -67,7 +67,8 @@ class RobustSearch:
         self, rows: Partitioned[Rows], full: Reduction, problem: Problem, huber: Huber
     ) -> None:
         self._rows, self._full, self._problem, self._huber = rows, full, problem, huber
-        self._control = replace(problem.control, tol=_TOLERANCE_RATIO * problem.control.tol)
+        ratio = _TOLERANCE_RATIO if problem.allows_rough_fits else _STRICT_RATIO
+        self._control = replace(problem.control, tol=ratio * problem.control.tol)
 
     def _cleaning(self, fixed: Array, random: Array) -> Cleaning:
         return Cleaning(self._rows, self._full, self._huber, fixed, random)
@@ -82,7 +83,7 @@ class RobustSearch:
     ) -> tuple[Cleaned, Model]:
         cleaning = self._cleaning(fixed, random)
         data = cleaning.reduction.data
-        objective = Objective.unpenalized(data, self._problem.covariance, reml=reml, ridge=ridge)
+        objective = self._problem.unpenalized(data, random, reml=reml, ridge=ridge)
         cleaned, minimum = cleaning.run(objective, cleaning.robust_start(objective), control)
         objective = replace(objective, data=minimum.point.marginal.data)
         if (better := best_mode(objective, minimum, self._problem.control)) is not minimum:
@@ -93,16 +94,16 @@ class RobustSearch:
     def clean_at_pilot(self) -> tuple[Cleaned, Model]:
         """A rough robust fit of the full model."""
         fixed, random, ridge = pilot_setup(self._problem, plain=False)
-        control = replace(self._control, tol=_PILOT_TOLERANCE)
+        control = self._control
+        if self._problem.allows_rough_fits:
+            control = replace(control, tol=_PILOT_TOLERANCE)
         return self._clean_from_scratch(fixed, random, reml=True, ridge=ridge, control=control)
 
     def _clean_at(self, model: Model, data: Reduced) -> tuple[Cleaned, Model]:
         """The response cleaned about this model, and the model fitted to it."""
         cleaning = self._cleaning(model.fixed, model.random)
         selected = cleaning.reduction.data
-        objective = Objective.unpenalized(
-            selected, self._problem.covariance, ridge=guard_ridge(selected)
-        )
+        objective = self._problem.unpenalized(selected, model.random, ridge=guard_ridge(selected))
         if model.penalty is not None:
             # About an unpenalized fit, y* would overstate the effects that barely got in.
             objective = replace(objective, penalty=model.penalty)
@@ -111,6 +112,9 @@ class RobustSearch:
         objective = replace(objective, data=minimum.point.marginal.data)
         minimum = minimize(objective, minimum.point, self._problem.control)
         refit = self._problem.embed(minimum, model.fixed, model.random, lam=model.lam)
+        if model.penalty is not None:
+            point = minimum.point
+            refit = replace(refit, penalty=model.penalty.on(point.lasso.active, point.norms > 0))
         return cleaned, refit
 
     def _settle(self, selection: Selection, data: Reduced) -> RobustSelection:

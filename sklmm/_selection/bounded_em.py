@@ -14,6 +14,20 @@ from .unpenalized import fit_full
 BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))  # Pen.LME's grid
 
 
+def _keeping_what_is_missed(problem: Problem, model: Model) -> Problem | None:
+    """The problem with no penalty on the terms that a model needs and has dropped, if any."""
+    terms = problem.terms
+    kept = terms.of(problem.fixed.keep, problem.random.keep)
+    if not (missed := problem.terms_of(model) - terms.of(model.fixed, model.random) - kept):
+        return None
+    fixed, random = terms.masks(kept | missed)
+    return replace(
+        problem,
+        fixed=replace(problem.fixed, keep=fixed),
+        random=replace(problem.random, keep=random),
+    )
+
+
 class BoundedEM:
     """Every run starts from the pilot. ``make_hook`` gives each run its own, if any."""
 
@@ -23,8 +37,11 @@ class BoundedEM:
         self._problem, self._pilot, self._make_hook = problem, pilot, make_hook
 
     def _run(self, *, bound: float | None = None, lam: float | None = None) -> Model:
-        hook = self._make_hook() if self._make_hook else None
-        model = fit_em(self._problem, self._pilot, bound=bound, lam=lam, hook=hook)
+        problem: Problem | None = self._problem
+        while problem is not None:
+            hook = self._make_hook() if self._make_hook else None
+            model = fit_em(problem, self._pilot, bound=bound, lam=lam, hook=hook)
+            problem = _keeping_what_is_missed(problem, model)
         if model.lam == 0 and model.support == self._pilot.model.support:
             # The bound does not bind, so EM was on its way to the ordinary ML fit.
             return replace(fit_full(self._problem), bound=model.bound)

@@ -1,9 +1,11 @@
 """What a search minimizes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from .._design.spec import ModelSpec
+from .._design.covariance import CovariancePattern
+from .._design.terms import Terms
+from .._design.training import ScaledTable
 from .._solvers.problem import FitProblem, Model
 
 TIE = 1e-6  # criteria closer than this differ by the solver's tolerance alone
@@ -11,38 +13,44 @@ TIE = 1e-6  # criteria closer than this differ by the solver's tolerance alone
 
 @dataclass(frozen=True)
 class Criterion:
-    """The deviance, plus a cost for each parameter and a further one for each effect."""
+    """The deviance, plus a cost for each parameter and a further one for each term."""
 
     cost: float
     fixed_cost: float
     random_cost: float
-    spec: ModelSpec
+    covariance: CovariancePattern
+    terms: Terms
+    fit_intercept: bool
 
     @classmethod
-    def named(cls, name: str | float, spec: ModelSpec, n: float) -> "Criterion":
-        cost = 2.0 if name == "aic" else math.log(n)
-        extended = 2.0 * (name == "ebic")
+    def named(cls, name: str | float, scaled: ScaledTable) -> "Criterion":
+        spec = scaled.table.spec
+        cost = 2.0 if name == "aic" else math.log(scaled.table.moments.frequency)
+        fixed_cost, random_cost = (
+            2 * math.log(max(len(spec.schema.term_names(offered)), 1)) if name == "ebic" else 0.0
+            for offered in (spec.schema.fixed, spec.random)
+        )
+        cost = cost if isinstance(name, str) else name
         return cls(
-            cost=cost if isinstance(name, str) else name,
-            fixed_cost=extended * math.log(max(len(spec.schema.fixed), 1)),
-            random_cost=extended * math.log(max(len(spec.random), 1)),
-            spec=spec,
+            cost, fixed_cost, random_cost, scaled.covariance, scaled.terms, spec.fit_intercept
         )
 
     def scaled(self, factor: float) -> "Criterion":
-        return Criterion(
-            factor * self.cost, factor * self.fixed_cost, factor * self.random_cost, self.spec
-        )
+        names = ("cost", "fixed_cost", "random_cost")
+        return replace(self, **{name: factor * getattr(self, name) for name in names})
 
     def df(self, model: Model) -> int:
-        return len(model.fixed) + self.spec.covariance.n_parameters(len(model.random))
+        return len(model.fixed) + self.covariance.n_parameters(model.random)
 
     def n_fixed(self, model: Model) -> int:
-        """The selected fixed candidates, of which the intercept is not one."""
-        return len(model.fixed) - self.spec.fit_intercept
+        """The selected fixed terms, of which the intercept is not one."""
+        return len(set(self.terms.fixed[model.fixed].tolist())) - self.fit_intercept
+
+    def n_random(self, model: Model) -> int:
+        return len(set(self.terms.random[model.random].tolist()))
 
     def __call__(self, model: Model) -> float:
-        extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * len(model.random)
+        extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * self.n_random(model)
         return model.deviance + (self.cost * self.df(model) + extended)
 
 
@@ -51,3 +59,8 @@ class Problem(FitProblem):
     """What a search is given."""
 
     criterion: Criterion
+    terms: Terms
+
+    def terms_of(self, model: Model) -> frozenset[int]:
+        """Those in a model, even one that is needed there and has a variance of zero."""
+        return self.terms.with_needs(self.terms.of(model.fixed, model.random))

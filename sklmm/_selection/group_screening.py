@@ -12,6 +12,7 @@ import numpy as np
 
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
+from .._design.terms import Terms
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
 from .._model.linalg import contrast, row_dots, transposed
@@ -22,7 +23,7 @@ from .._solvers.objective import Objective
 from .._solvers.problem import Candidates
 from .._solvers.starts import cold_start
 from .._typing import Array
-from .screening import is_wide, lasso_survivors
+from .screening import is_wide, survivors_of
 from .unpenalized import PILOT_RIDGE
 
 CROWDED = 0.5  # with more such columns per group than this, BIC lets noise take over
@@ -65,6 +66,11 @@ def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
         yield new
 
 
+def _whole(columns: Array, terms: Terms) -> Array:
+    """The mask without the terms that it holds only in part."""
+    return columns & ~np.isin(terms.fixed, terms.fixed[~columns])
+
+
 def _with_columns(rows: Rows, columns: Array) -> Rows:
     return replace(rows, x=rows.x[:, columns])
 
@@ -72,6 +78,7 @@ def _with_columns(rows: Rows, columns: Array) -> Rows:
 def screen_group_level(
     rows: Partitioned[Rows],
     fixed: Candidates,
+    terms: Terms,
     n_effective: float,
     *,
     covariance: CovariancePattern,
@@ -86,7 +93,7 @@ def screen_group_level(
     n_groups = len(sums.zz.ids)
     crowds = {
         effect: columns
-        for effect, columns in enumerate(_absorbed(sums))
+        for effect, columns in enumerate(_whole(each, terms) for each in _absorbed(sums))
         if (columns & ~fixed.keep).sum() > max(CROWDED * n_groups, _RUNNERS_UP)
     }
     kept = fixed.keep | ~np.any([np.zeros_like(fixed.keep), *crowds.values()], axis=0)
@@ -105,8 +112,9 @@ def screen_group_level(
         direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]
         order = fixed.priority[columns[fixed.priority]]
         scores = row_dots(transposed(values[:, :, np.append(order, -1)]), direction[:, None])
-        chosen = lasso_survivors(
-            scores, fixed.keep[order], n_groups, n_groups // 2, lambda best: best + _RUNNERS_UP
+        chosen = survivors_of(
+            scores, order, fixed, terms, n_groups, n_groups // 2, lambda best: best + _RUNNERS_UP
         )
         kept[order[chosen[1]]] = True
-    return kept.nonzero()[0]
+    going_on = terms.with_needs(terms.fixed[kept].tolist())
+    return terms.masks(going_on)[0].nonzero()[0]

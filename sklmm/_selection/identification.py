@@ -7,13 +7,13 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
 from .._design.training import ScaledTable
+from .._input.schema import INTERCEPT
 from .._input.table import listing
 from .._model.linalg import (
-    cholesky_of_gram,
-    cholesky_solve,
     correlations,
     independent_columns,
     invert_gram,
+    regressions,
     row_dots,
     transposed,
 )
@@ -31,9 +31,17 @@ _ROUNDING = 2 * np.finfo(float).eps
 _CENTRE_FIRST = "If they are powers or products, subtract each column's mean before forming them."
 
 
-def _regressions(gram: Array, kept: Array, lost: Array) -> Array:
-    """The coefficients of each lost column on the kept ones."""
-    return cholesky_solve(cholesky_of_gram(gram[kept][:, kept]), gram[kept][:, lost])
+def _warn_if_aliased(scaled: ScaledTable) -> None:
+    if (aliases := scaled.aliases) is None:
+        return
+    schema = scaled.table.spec.schema
+    partners = np.setdiff1d(aliases.involved(schema.covariates), INTERCEPT)
+    warn(
+        f"{listing(schema.names_of(np.sort(aliases.columns)))} cannot be estimated, and "
+        f"{'is' if len(aliases.columns) == 1 else 'are'} dropped. Among "
+        f"{listing(schema.term_names(partners))}, some combination of levels has no rows, or one "
+        "term implies a part of another. Merge levels or remove a term to choose what stays."
+    )
 
 
 def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool) -> None:
@@ -46,9 +54,11 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
         kinds.append(("random", spec.random, design.random, random))
     for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
         lost = np.setdiff1d(offered, terms.columns[kept])
+        if kind == "fixed" and scaled.aliases is not None:
+            lost = np.setdiff1d(lost, scaled.aliases.columns)
         if not len(lost):
             continue
-        parts = _regressions(correlations(gram), kept, np.isin(terms.columns, lost).nonzero()[0])
+        parts = regressions(correlations(gram), kept, np.isin(terms.columns, lost).nonzero()[0])
         partners = schema.names_of(terms.columns[kept][(np.abs(parts) > 1e-4).any(axis=1)])
         warn(
             f"The {kind} effects of {listing(schema.names_of(lost))} are set to 0: these columns "
@@ -68,19 +78,19 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
     lost = np.setdiff1d(np.arange(len(terms)), kept)
     if not len(lost):
         return
-    parts = _regressions(problem.data.d_gram, kept, lost)
+    parts = regressions(problem.data.d_gram, kept, lost)
     rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
     data = reduce_sums(rows.total(group_sums)).data
     marginal = data.at(model.cov_factor[model.random])
     coef = np.zeros(data.n_fixed)
     first = np.arange(len(kept))
-    coef[first] = _regressions(marginal.information, first, np.array([-1]))[:, 0]
+    coef[first] = regressions(marginal.information, first, np.array([-1]))[:, 0]
     full = replace(model, fixed=first, sigma2=marginal.residual_squares(coef) / data.n)
     magnitude = 1 + np.abs(terms.centre) / terms.scale
     rounding = _ROUNDING * (magnitude[lost] + magnitude[kept] @ np.abs(parts))
     matters = fixed_effect_tests(marginal, full)[1][len(kept) :] > _CLEAR_EFFECT
     rest = np.arange(len(kept), data.n_fixed)
-    explained = (data.d_gram[first][:, rest] * _regressions(data.d_gram, first, rest)).sum(axis=0)
+    explained = (data.d_gram[first][:, rest] * regressions(data.d_gram, first, rest)).sum(axis=0)
     matters &= data.d_gram[rest, rest] - explained > data.n * rounding**2
     if matters.any():
         names = scaled.table.source.schema.names_of
@@ -125,7 +135,7 @@ def _warn_if_variances_are_open(
             "leaves nothing to estimate that variance from, and makes the standard errors too "
             "small. Use fewer columns that are constant within groups, or random=None."
         )
-    elif not _covariance_is_identified(data, problem.covariance):
+    elif not _covariance_is_identified(data, problem.covariance.on(random)):
         warn(
             f"These rows cannot tell the variances of {listing(names)} and of the residual apart: "
             "other values of random_cov_ or sigma2_ fit exactly as well. The groups have too few "
@@ -139,6 +149,7 @@ def warn_if_unidentified(
 ) -> None:
     """Check a fitted model. At ``lam=0`` that is the stated one, even where a variance is 0."""
     unpenalized = 0.0 in (lams or ())
+    _warn_if_aliased(scaled)
     if unpenalized or len(scaled.table.source.schema.keep_fixed):
         _warn_if_dependent(problem, scaled, unpenalized)
     if not unpenalized:

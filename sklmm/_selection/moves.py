@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._model.linalg import contrast, flat, gram, invert_gram, row_dots
+from .._design.covariance import CovariancePattern
+from .._model.linalg import contrast, flat, gram, invert_gram, regressions, row_dots
 from .._model.marginal import MarginalModel
 from .._solvers.objective import Point
 from .._solvers.problem import Model
@@ -26,6 +27,19 @@ def fixed_effect_tests(marginal: MarginalModel, model: Model) -> tuple[Array, Ar
     return estimates, statistics / model.sigma2
 
 
+def joint_test(marginal: MarginalModel, model: Model, tested: Array) -> tuple[Array, float]:
+    """The same for the columns in a mask together: their estimates, and Wald's chi-square."""
+    information, others = marginal.information, model.fixed[~tested[model.fixed]]
+    own = np.append(tested.nonzero()[0], -1)
+    left = information[own][:, own] - information[own][:, others] @ regressions(
+        information, others, own
+    )
+    left += np.diag(1e-9 * information.diagonal()[own])  # for columns that add nothing
+    estimates = np.zeros(len(tested))
+    estimates[tested] = invert_gram(left[:-1, :-1]) @ left[:-1, -1]
+    return estimates, float(estimates[tested] @ left[:-1, -1]) / model.sigma2
+
+
 @dataclass(frozen=True)
 class Removals:
     """For each random effect j, the factor ``L - v_j L_j`` and the rise in the deviance there.
@@ -34,26 +48,40 @@ class Removals:
     what they can of the one that goes. Nothing else is re-estimated, so the rises run high.
     """
 
-    cov_factor: Array
-    directions: Array  # v_j in column j
+    point: Point
+    inverse: Array  # of Z' V^-1 Z, over the effects in the model
     rises: Array
 
-    def without(self, effect: int) -> Array:
-        factor = self.cov_factor - np.outer(self.directions[:, effect], self.cov_factor[effect])
-        factor[effect] = 0.0
+    def without(self, rows: Array) -> Array:
+        """The factor without the effects in a mask."""
+        factor = self.point.cov_factor
+        factor = factor - self.inverse[:, rows] @ np.linalg.solve(
+            self.inverse[rows][:, rows], factor[rows]
+        )
+        factor[rows] = 0.0
         return factor
 
+    def rise(self, rows: Array) -> float:
+        if rows.sum() == 1:
+            return float(self.rises[rows][0])
+        point = self.point
+        marginal = point.marginal.data.at(self.without(rows))
+        return (
+            marginal.deviance(marginal.residual_squares(point.coef), point.sigma**2)
+            - point.deviance
+        )
 
-def removals(point: Point) -> Removals:
+
+def removals(point: Point, covariance: CovariancePattern) -> Removals:
     """Each removal changes ``G = L L'`` by ``-(v h' + h v')``, with ``h = G_j - G_jj v / 2``.
 
     That has rank two, so the determinant lemma and Woodbury's identity give the new deviance.
     """
     z, factor = point.marginal.z, point.cov_factor
     live = (point.norms > 0).nonzero()[0]
-    inverse = invert_gram(gram(z)[live][:, live])
-    directions = np.zeros((len(factor), len(factor)))
-    directions[live[:, None], live] = inverse / inverse.diagonal()
+    inverse = np.zeros((len(factor), len(factor)))
+    inverse[live[:, None], live] = invert_gram(covariance.project(gram(z))[live][:, live])
+    directions = inverse / np.where(point.norms > 0, inverse.diagonal(), 1.0)
     cov = factor @ factor.T
     partners = cov - directions * cov.diagonal() / 2
     scores = point.marginal.scores(point.coef) / point.sigma
@@ -63,4 +91,4 @@ def removals(point: Point) -> Removals:
     rest = 1 - vh
     determinant = np.maximum(rest**2 - vv * hh, 1e-15)
     squares = hh * score_v**2 + vv * score_h**2 + 2 * rest * score_v * score_h
-    return Removals(factor, directions, (np.log(determinant) + squares / determinant).sum(axis=0))
+    return Removals(point, inverse, (np.log(determinant) + squares / determinant).sum(axis=0))

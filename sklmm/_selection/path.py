@@ -4,17 +4,19 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
+from .._design.terms import Terms
 from .._model.reduced import Reduced
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
-from .._solvers.penalty import Penalty
+from .._solvers.penalty import penalty_of
 from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .criteria import Problem
-from .moves import fixed_effect_tests, removals
+from .moves import fixed_effect_tests, joint_test, removals
 from .unpenalized import guard_ridge
 
 _FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
@@ -39,9 +41,9 @@ class _Sizes:
     random: Array
 
     @classmethod
-    def of(cls, model: Model) -> "_Sizes":
-        sd = model.sigma2**0.5 * np.linalg.norm(model.cov_factor, axis=1)
-        return cls(np.abs(model.coef), sd)
+    def of(cls, problem: Problem, model: Model) -> "_Sizes":
+        sd = model.sigma2**0.5 * problem.random.norm.sizes(model.cov_factor)
+        return cls(problem.fixed.norm.sizes(model.coef), sd)
 
     def towards(self, later: "_Sizes", share: float) -> "_Sizes":
         """Part of the way to later sizes. What they shut out stays out."""
@@ -50,8 +52,27 @@ class _Sizes:
 
     def within(self, model: Model) -> "_Sizes":
         """With every effect shut out that the model has dropped."""
-        own = _Sizes.of(model)
-        return _Sizes(self.fixed * (own.fixed > 0), self.random * (own.random > 0))
+        return _Sizes(self.fixed * (model.coef != 0), self.random * model.cov_factor.any(axis=1))
+
+    def needed(self, terms: Terms) -> frozenset[int]:
+        """The terms that those in play need."""
+        return (
+            terms.needed_by(terms.of(self.fixed > 0, self.random > 0))
+            if terms.needs
+            else frozenset()
+        )
+
+    def replaced(self, terms: Terms, chosen: frozenset[int], fixed: Any, random: Any) -> "_Sizes":
+        if not chosen:
+            return self
+        in_fixed, in_random = terms.masks(chosen)
+        return _Sizes(
+            np.where(in_fixed, fixed, self.fixed), np.where(in_random, random, self.random)
+        )
+
+    def sparing(self, terms: Terms) -> "_Sizes":
+        """With no penalty on a term for as long as another one needs it."""
+        return self.replaced(terms, self.needed(terms), np.inf, np.inf)
 
 
 @dataclass(frozen=True)
@@ -75,12 +96,13 @@ def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: 
     in_random = ((sizes.random > _NEGLIGIBLE * sigma) | keep_random)[stage.random]
     data = stage.data.select(in_fixed.nonzero()[0], in_random.nonzero()[0])
     fixed, random = stage.fixed[in_fixed], stage.random[in_random]
-    penalty = Penalty.adaptive(
-        lam,
-        np.where(keep_fixed, np.inf, sizes.fixed)[fixed],
-        np.where(keep_random, np.inf, sizes.random)[random],
+    penalty = penalty_of(
+        lam / np.where(keep_fixed, np.inf, sizes.fixed)[fixed],
+        lam / np.where(keep_random, np.inf, sizes.random)[random],
+        problem.random.norm.on(random),
+        problem.fixed.norm.on(fixed),
     )
-    objective = Objective(data, problem.covariance, penalty, ridge=guard_ridge(data))
+    objective = Objective(data, problem.covariance.on(random), penalty, ridge=guard_ridge(data))
     factor = model.cov_factor[random]
     last = stage.minimum if data is stage.data else None
     marginal = last.point.marginal if last else data.at(factor)
@@ -93,10 +115,19 @@ def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: 
     return _Stage(replace(model, penalty=selected), fixed, random, data, minimum)
 
 
-def _parameters_of_one(problem: Problem, model: Model) -> int:
-    """How many covariance parameters go with one of the model's random effects."""
-    count, n_parameters = len(model.random), problem.covariance.n_parameters
-    return n_parameters(count) - n_parameters(count - 1)
+def _underpriced(problem: Problem, model: Model, sizes: _Sizes) -> Iterator[tuple[Array, int]]:
+    """The random terms that have more parameters than columns: a mask for each, and that count."""
+    numbers, n_parameters, random = (
+        problem.terms.random,
+        problem.covariance.n_parameters,
+        model.random,
+    )
+    total, is_free = n_parameters(random), ~problem.random.keep & np.isfinite(sizes.random)
+    for term in dict.fromkeys(numbers[random[is_free[random]]].tolist()):
+        rows = numbers == term
+        rest = random[~rows[random]]
+        if (count := total - n_parameters(rest)) > len(random) - len(rest):
+            yield rows, count
 
 
 def _prune(problem: Problem, stage: _Stage, sizes: _Sizes, control: Control) -> _Stage:
@@ -107,19 +138,22 @@ def _prune(problem: Problem, stage: _Stage, sizes: _Sizes, control: Control) -> 
     """
     lam, criterion = stage.model.lam, problem.criterion
     price = min(_DEVIANCE_PER_LAM * lam, criterion.cost)
-    while (count := _parameters_of_one(problem, stage.model)) > 1:
+    while problem.covariance.has_covariances and (
+        terms := list(_underpriced(problem, stage.model, sizes))
+    ):
         assert stage.minimum is not None
         point = stage.minimum.point
-        options = removals(point)
-        removable = (point.norms > 0) & ~problem.random.keep[stage.random]
-        rises = np.where(removable, options.rises, np.inf)
-        weakest = int(rises.argmin())
-        if rises[weakest] > _WORTH_A_FIT * count * price:
+        options = removals(point, problem.covariance.on(stage.random))
+        rises = [
+            options.rise(rows[stage.random] & (point.norms > 0)) / count for rows, count in terms
+        ]
+        rows, count = terms[int(np.argmin(rises))]
+        if min(rises) > _WORTH_A_FIT * price:
             break
         factor = np.zeros_like(stage.model.cov_factor)
-        factor[stage.random] = options.without(weakest)
+        factor[stage.random] = options.without(rows[stage.random] & (point.norms > 0))
         start = replace(stage, model=replace(stage.model, cov_factor=factor))
-        fewer = replace(sizes, random=sizes.random * factor.any(axis=1))
+        fewer = replace(sizes, random=np.where(factor.any(axis=1), sizes.random, 0.0))
         pruned = _solve(problem, start, fewer, lam, control)
         if pruned.model.deviance - stage.model.deviance >= count * price:
             break
@@ -136,37 +170,62 @@ class Path:
         data = problem.data.select(fixed, pilot.random)
         self._start = self._last = _Stage(pilot.model, fixed, pilot.random, data)
         self._rungs: list[Model] = []
-        self._sizes = [replace(_Sizes.of(pilot.model), fixed=pilot.coef_sizes)]  # for each rung
-        self._passing = problem.control.in_passing()
+        first = replace(_Sizes.of(problem, pilot.model), fixed=pilot.coef_sizes)
+        self._sizes = [first]  # for each rung
+        self._passing = problem.passing
 
     def _is_empty(self, model: Model) -> bool:
         """Whether nothing penalized is left, so that a larger lam changes nothing."""
         problem = self._problem
         return bool(problem.fixed.keep[model.fixed].all() & problem.random.keep[model.random].all())
 
-    def _step(self, stage: _Stage, sizes: _Sizes, lam: float) -> _Stage:
-        solved = _solve(self._problem, stage, sizes, lam, self._passing)
-        return _prune(self._problem, solved, sizes, self._passing)
+    def _step(self, stage: _Stage, sizes: _Sizes, lam: float) -> tuple[_Stage, _Sizes]:
+        """The solution at lam, and the sizes, where a term that is needed no more has its own."""
+        problem, terms, in_play = self._problem, self._problem.terms, sizes
+        while True:
+            sparing = in_play.sparing(terms)
+            stage = _prune(
+                problem, _solve(problem, stage, sparing, lam, self._passing), sparing, self._passing
+            )
+            needed, in_play = in_play.needed(terms), in_play.within(stage.model)
+            if not (freed := needed - in_play.needed(terms)):
+                return stage, sizes
+            own = _Sizes.of(problem, stage.model)
+            sizes, in_play = (
+                each.replaced(terms, freed, own.fixed, own.random) for each in (sizes, in_play)
+            )
 
     def _next_sizes(self, before: Model, model: Model) -> _Sizes:
         """The model's own sizes. When a random effect has gone, a fixed one may be needed again."""
-        sizes, criterion = _Sizes.of(model), self._problem.criterion
+        problem, terms = self._problem, self._problem.terms
+        sizes, criterion = _Sizes.of(problem, model), problem.criterion
         if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
             return sizes
         marginal = self._start.data.at(model.cov_factor[self._start.random])
         estimates, statistics = fixed_effect_tests(marginal, model)
-        cost = criterion.cost + criterion.fixed_cost
-        needed = statistics > max(cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam)
-        needed[model.fixed] = False
-        needed &= self._sizes[0].fixed > 0  # of twins, the pilot has chosen one
-        return replace(sizes, fixed=np.where(needed, np.abs(estimates), sizes.fixed))
+        hurdle = max(
+            criterion.cost + criterion.fixed_cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam
+        )
+        is_out = self._sizes[0].fixed > 0  # of twins, the pilot has chosen one
+        is_out[model.fixed] = False
+        returning = np.abs(estimates) * (is_out & (statistics > hurdle))
+        for term in () if terms.is_plain else np.unique(terms.fixed[is_out]).tolist():
+            own, columns = terms.fixed == term, terms.masks(terms.with_needs([term]))[0] & is_out
+            if columns.sum() > 1:
+                estimates, statistic = joint_test(marginal, model, columns)
+                returning[own] = problem.fixed.norm.sizes(estimates)[own] * (
+                    statistic > columns.sum() * hurdle
+                )
+        sizes = replace(sizes, fixed=sizes.fixed + returning)
+        absent = sizes.needed(terms) - terms.of(sizes.fixed > 0, sizes.random > 0)
+        return sizes.replaced(terms, absent, 1.0, 0.0)  # any size will do while they are spared
 
     def rung(self, number: int) -> Model:
         while len(self._rungs) <= number:
             stage, sizes = self._last, self._sizes[-1]
             if np.count_nonzero(sizes.fixed) > np.count_nonzero(sizes.fixed[stage.fixed]):
                 stage = self._start_from(stage.model)  # a fixed effect has returned
-            self._last = self._step(stage, sizes, ladder(len(self._rungs)))
+            self._last, self._sizes[-1] = self._step(stage, sizes, ladder(len(self._rungs)))
             self._rungs.append(self._last.model)
             self._sizes.append(self._next_sizes(stage.model, self._last.model))
         return self._rungs[number]
@@ -187,13 +246,13 @@ class Path:
         else:
             sizes = self._sizes_below(above, lam)
             start = self._start_from(self._rungs[above - 1]) if above else self._start
-            model = self._step(start, sizes, lam).model
+            stage, sizes = self._step(start, sizes, lam)
+            model = stage.model
         if not polish:
             return model
         problem = self._problem
-        return _solve(
-            problem, self._start_from(model), sizes.within(model), lam, problem.control
-        ).model
+        sizes = sizes.within(model).sparing(problem.terms)
+        return _solve(problem, self._start_from(model), sizes, lam, problem.control).model
 
     def _start_from(self, model: Model) -> _Stage:
         return replace(self._start, model=model)

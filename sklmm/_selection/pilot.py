@@ -42,7 +42,7 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
 
 def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = False) -> Pilot:
     fixed, random, ridge = pilot_setup(problem, plain=plain)
-    control = problem.control if plain else problem.control.in_passing()
+    control = problem.control if plain else problem.passing
     model = fit_unpenalized(
         replace(problem, control=control),
         fixed,
@@ -56,4 +56,4 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = Fal
     sizes = (
         model.coef if len(fixed) == problem.data.n_fixed else _spread_evenly(problem, model.coef)
     )
-    return Pilot(model, np.abs(sizes), random)
+    return Pilot(model, problem.fixed.norm.sizes(sizes), random)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
+from .._design.terms import Terms
 from .._model.linalg import cholesky_of_gram, cholesky_solve
 from .._model.marginal_rows import MarginalRows
 from .._model.reduced import reduce_sums
@@ -18,6 +19,7 @@ from .._solvers.objective import Objective
 from .._solvers.problem import Candidates
 from .._solvers.starts import cold_start
 from .._typing import Array
+from .forward import forward_survivors
 from .unpenalized import PILOT_RIDGE
 
 _WIDE = 0.75  # candidates per row
@@ -82,9 +84,30 @@ def lasso_survivors(
     return supports[best], np.union1d(supports[best], generous[-1])
 
 
+def survivors_of(
+    values: Array,
+    order: Array,
+    fixed: Candidates,
+    terms: Terms,
+    n: float,
+    most: int,
+    widen: Callable[[int], int],
+) -> tuple[Array, Array]:
+    """As :func:`lasso_survivors`, for values with the columns in ``order``. Terms go on whole."""
+    numbers = terms.fixed[order].tolist()
+    if len(set(numbers)) == len(numbers) and not terms.needs.keys() & set(numbers):
+        return lasso_survivors(values, fixed.keep[order], n, most, widen)
+    units = [
+        terms.masks(terms.with_needs([term]))[0][order].nonzero()[0]
+        for term in dict.fromkeys(numbers)
+    ]
+    return forward_survivors(values, fixed.keep[order], units, n, most, widen)
+
+
 def screen(
     rows: Rows,
     fixed: Candidates,
+    terms: Terms,
     n_effective: float,
     *,
     covariance: CovariancePattern,
@@ -102,9 +125,11 @@ def screen(
         objective = Objective.unpenalized(data, covariance, ridge=PILOT_RIDGE)
         cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
         before = best
-        best, survivors = lasso_survivors(
+        best, survivors = survivors_of(
             MarginalRows(rows, cov_factor).decorrelated(),
-            keep,
+            order,
+            fixed,
+            terms,
             data.n,
             int(n_effective // 2),
             lambda size: 2 * size + 10,

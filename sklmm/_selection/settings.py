@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
-from .._design.covariance import CovariancePattern
 from .._solvers.newton import Control
 from .._solvers.problem import Model
 
@@ -29,8 +28,6 @@ class Settings:
     plan: Plan
     control: Control
     criterion: str | float
-    covariance: CovariancePattern
-    fit_intercept: bool
 
 
 class Method(Protocol):

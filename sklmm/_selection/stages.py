@@ -5,21 +5,25 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._design.covariance import BlockCovariance
 from .._design.rows import Rows
 from .._design.scaling import ScaledColumns
 from .._design.training import ScaledTable, TrainingTable
 from .._input.schema import INTERCEPT, Schema
+from .._input.table import listing
 from .._memory import require_memory
 from .._model.reduced import Reduced
 from .._solvers.geometry import geometry_of
 from .._solvers.newton import Control
+from .._solvers.norms import term_norm
 from .._solvers.problem import Candidates
 from .._typing import Array
 from ..exceptions import InputError
+from .aliasing import drop_aliased
 from .criteria import Criterion, Problem
 from .group_screening import CROWDED, screen_group_level
 from .screening import is_wide, screen
-from .settings import Settings
+from .settings import Plan, Settings
 
 _SCREENING_TOLERANCE = 0.01  # screening needs only a rough covariance
 
@@ -46,37 +50,72 @@ def check_memory(table: TrainingTable, copies: float) -> None:
     )
 
 
-def _candidates(terms: ScaledColumns, kept: Array, schema: Schema) -> Candidates:
-    """Names, not positions, break ties, so the order of a table's columns does not matter."""
-    keep = np.isin(terms.columns, kept)
-    columns = terms.columns.tolist()
-    names = schema.names_of(columns) if schema.named else columns
-    order = sorted(range(len(keep)), key=lambda j: (not keep[j], columns[j] != INTERCEPT, names[j]))
+def _in_order(columns: ScaledColumns, keep: Array, schema: Schema) -> Candidates:
+    """Names break ties, so the order of a table's columns does not matter. A formula's does."""
+    positions: list = columns.columns.tolist()
+    keys = positions
+    if schema.named and schema.formula is None:
+        terms = schema.terms_of(columns.columns).tolist()
+        names = dict(zip(dict.fromkeys(terms), schema.term_names(columns.columns), strict=True))
+        keys = [names[term] for term in terms]
+    order = sorted(
+        range(len(keep)), key=lambda j: (not keep[j], positions[j] != INTERCEPT, keys[j])
+    )
     return Candidates(keep, np.array(order, dtype=int))
 
 
-def _fixed_candidates(scaled: ScaledTable) -> Candidates:
-    spec = scaled.table.spec
-    return _candidates(scaled.design.fixed, spec.kept_fixed, spec.schema)
+def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
+    """The fixed and the random ones. What a kept term needs is kept too."""
+    spec, design, terms = scaled.table.spec, scaled.design, scaled.terms
+    kept = terms.of(
+        np.isin(design.fixed.columns, spec.kept_fixed),
+        np.isin(design.random.columns, spec.kept_random),
+    )
+    fixed, random = terms.masks(terms.with_needs(kept))
+    return _in_order(design.fixed, fixed, spec.schema), _in_order(
+        design.random, random, spec.schema
+    )
+
+
+def check_method(table: TrainingTable, plan: Plan) -> None:
+    spec, schema = table.spec, table.spec.schema
+    if plan.method != "em" or plan.is_unpenalized:
+        return
+    for columns in (schema.fixed, spec.random):
+        terms = schema.terms_of(columns)
+        if len(shared := columns[1:][terms[1:] == terms[:-1]]):
+            raise InputError(
+                "method='em' selects one column at a time, and these terms have several: "
+                f"{listing(schema.term_names(shared))}. Use method='path'."
+            )
+    if isinstance(spec.covariance, BlockCovariance):
+        raise InputError(
+            "method='em' fits a full or a diagonal covariance, and the formula's bars ask for one "
+            "in blocks. Use method='path'."
+        )
 
 
 def screen_candidates(
     scaled: ScaledTable, settings: Settings, weigh: Callable[[Rows], Rows] = lambda rows: rows
 ) -> ScaledTable:
-    """Cut down fixed candidates that are too many for the groups, or for the rows."""
+    """Cut down fixed candidates that are too many for the groups, or the rows, or redundant."""
     design, moments = scaled.design, scaled.table.moments
     control = replace(settings.control, tol=_SCREENING_TOLERANCE)
     may_crowd = len(design.random) and len(design.fixed) > CROWDED * len(moments.groups.ids)
     if may_crowd and 0.0 not in (settings.plan.lams or ()):
         kept = screen_group_level(
             scaled.rows.map(weigh),
-            _fixed_candidates(scaled),
+            _candidates(scaled)[0],
+            scaled.terms,
             moments.n_effective,
-            covariance=settings.covariance,
+            covariance=scaled.covariance,
             control=control,
         )
         scaled = scaled.with_fixed(kept)
-    return _screen_if_wide(scaled, settings, weigh, control)
+    scaled = _screen_if_wide(scaled, settings, weigh, control)
+    if scaled.table.spec.schema.encoding is None:
+        return scaled
+    return drop_aliased(scaled, _candidates(scaled)[0], is_stated=settings.plan.is_unpenalized)
 
 
 def _screen_if_wide(
@@ -86,7 +125,7 @@ def _screen_if_wide(
     design, n_effective = scaled.design, scaled.table.moments.n_effective
     if not is_wide(len(design.fixed), n_effective):
         return scaled
-    fixed = _fixed_candidates(scaled)
+    fixed = _candidates(scaled)[0]
     unpenalized = 0.0 in (settings.plan.lams or ())
     count = len(design.fixed) if unpenalized else int(fixed.keep.sum())
     if count >= max(n_effective, 2):
@@ -102,20 +141,23 @@ def _screen_if_wide(
             f"X has {len(design.fixed)} candidates for {n_effective:g} rows, and screening them "
             "needs the rows in memory. Pass X.compute() and y.compute()."
         )
-    kept = screen(weigh(rows), fixed, n_effective, covariance=settings.covariance, control=control)
+    kept = screen(
+        weigh(rows), fixed, scaled.terms, n_effective, covariance=scaled.covariance, control=control
+    )
     return scaled.with_fixed(kept)
 
 
 def pose_problem(
     scaled: ScaledTable, data: Reduced, settings: Settings, tick: Callable[[], object]
 ) -> Problem:
-    spec = scaled.table.spec
+    (fixed, random), terms = _candidates(scaled), scaled.terms
     return Problem(
         data=data,
-        fixed=_fixed_candidates(scaled),
-        random=_candidates(scaled.design.random, spec.kept_random, spec.schema),
-        covariance=spec.covariance,
-        criterion=Criterion.named(settings.criterion, spec, scaled.table.moments.frequency),
+        fixed=replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms)),
+        random=replace(random, norm=term_norm(data.z_gram, data.n, terms.random, terms)),
+        terms=terms,
+        covariance=scaled.covariance,
+        criterion=Criterion.named(settings.criterion, scaled),
         control=settings.control,
         tick=tick,
     )

@@ -8,7 +8,6 @@ from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
 from .._model.reduced import Reduced
 from .._solvers.modes import best_mode
 from .._solvers.newton import minimize
-from .._solvers.objective import Objective
 from .._solvers.problem import Candidates, Model
 from .._solvers.starts import cold_start
 from .._typing import Array
@@ -39,7 +38,7 @@ def fit_unpenalized(
     """
     data = problem.data.select(fixed, random)
     ridge = guard_ridge(data) if ridge is None else ridge
-    objective = Objective.unpenalized(data, problem.covariance, reml=reml, ridge=ridge)
+    objective = problem.unpenalized(data, random, reml=reml, ridge=ridge)
     point = cold_start(objective) if start is None else objective.at(start.cov_factor[random])
     minimum = minimize(objective, point, problem.control)
     if explore:
@@ -62,7 +61,8 @@ def identified(problem: Problem) -> tuple[Array, Array]:
     data = problem.data
     fixed = independent_columns(data.d_gram[:-1, :-1], problem.fixed.priority).nonzero()[0]
     if problem.covariance.has_covariances:
-        return fixed, independent_columns(data.z_gram, problem.random.priority).nonzero()[0]
+        within_blocks = problem.covariance.project(data.z_gram)
+        return fixed, independent_columns(within_blocks, problem.random.priority).nonzero()[0]
     return fixed, distinct_columns(data.z_gram, problem.random)
 
 
@@ -78,6 +78,7 @@ def fit_full(
 def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
     """The effects that a model selected, and those that are always kept, with no penalty."""
     usable = identified(problem)[1]
-    random = np.union1d(model.random, usable[problem.random.keep[usable]])
+    wanted = problem.random.keep | problem.terms.masks(problem.terms_of(model))[1]
+    random = np.union1d(model.random, usable[wanted[usable]])
     refit = fit_unpenalized(problem, model.fixed, random, model, reml=reml, explore=True)
     return replace(refit, lam=model.lam, bound=model.bound)

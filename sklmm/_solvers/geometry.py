@@ -3,9 +3,14 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
-from .._design.covariance import CovariancePattern, DiagonalCovariance, FullCovariance
+from .._design.covariance import (
+    BlockCovariance,
+    CovariancePattern,
+    DiagonalCovariance,
+    FullCovariance,
+)
 from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
 from .._model.linalg import cholesky, row_dots
 from .._typing import Array
@@ -89,22 +94,31 @@ def _rescaling(expected: Array, observed: Array) -> Array:
     return half @ half.T + _LEAST_RESCALING * np.eye(len(values))
 
 
+def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
+    """A triangular factor of the same covariance, in some order of rows, and its free entries."""
+    packed, pivots = lapack.dgeqp3(factor.T)[:2]
+    rank, place = min(factor.shape), pivots.argsort()
+    allowed = place[:, None] >= np.arange(rank)
+    factor = packed[:rank].T[place] * allowed * np.copysign(1.0, packed.diagonal())
+    sizes = row_dots(factor.T @ z_gram, factor.T)
+    rank = (sizes > _NEGLIGIBLE).nonzero()[0].max(initial=-1) + 1
+    return factor[:, :rank], allowed[:, :rank]
+
+
 class PivotedTriangle(Geometry):
     """A full covariance. A fixed order of pivots would stall where it is singular."""
 
     power, enters_early, warm_up_gain = 1, False, 0
 
+    def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
+        return _pivoted(factor, objective.data.z_gram)
+
     def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
         if not factor.size:
             return _nonzero_variances(objective, factor)
-        packed, pivots = lapack.dgeqp3(factor.T)[:2]
-        rank, place = min(factor.shape), pivots.argsort()
-        allowed = place[:, None] >= np.arange(rank)
-        factor = packed[:rank].T[place] * allowed * np.copysign(1.0, packed.diagonal())
-        sizes = row_dots(factor.T @ objective.data.z_gram, factor.T)
-        rank = (sizes > _NEGLIGIBLE).nonzero()[0].max(initial=-1) + 1
-        factor, allowed = factor[:, :rank], allowed[:, :rank]
-        dropped = objective.penalty.zeroes_rows & (row_dots(factor, factor) < _ZERO_ROW)
+        factor, allowed = self._triangle(objective, factor)
+        penalty = objective.penalty
+        dropped = penalty.zeroes_rows & (penalty.rows.inner(factor, factor) < _ZERO_ROW)
         factor[dropped], allowed[dropped] = 0.0, False
         return factor, Entries(*allowed.nonzero())
 
@@ -123,14 +137,13 @@ class PivotedTriangle(Geometry):
         concavity: Array | float,
     ) -> None:
         rows, columns = free.rows, free.columns
-        hessian += gradient.score.s_matrix.take(rows, 0).take(rows, 1) * (
+        hessian += gradient.in_covariance.take(rows, 0).take(rows, 1) * (
             columns == columns[:, None]
         )
         if gradient.row_rates.any():
-            entries = point.cov_factor[rows, columns]
+            entries = gradient.rows.weigh(point.cov_factor)[rows, columns]
             radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
-            hessian -= (radial[rows] * entries)[:, None] * entries * (rows == rows[:, None])
-            hessian.flat[:: len(rows) + 1] += gradient.row_rates[rows]
+            hessian -= (radial[rows] * entries)[:, None] * entries * gradient.rows.shares(rows)
 
     def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
         return expected
@@ -148,10 +161,15 @@ class PivotedTriangle(Geometry):
         held = (point.norms == 0) & objective.penalty.zeroes_rows
         change, directions = np.zeros_like(point.cov_factor), np.zeros((len(held), 0))
         if held.any():
-            pull = np.sqrt(row_dots(gradient.values, gradient.values))
+            pull, pooled = (
+                gradient.rows.dual_sizes(gradient.values),
+                gradient.rows.pool(information),
+            )
             excess = (pull - objective.penalty.random_gradient(point.sigma)) * held
-            enter = excess > _ENTRY_MARGIN * tol * np.sqrt(information)
-            change[enter] = -gradient.values[enter] * (excess / information)[enter, None]
+            enter = excess > _ENTRY_MARGIN * tol * np.sqrt(pooled)
+            change[enter] = (
+                -gradient.rows.unweigh(gradient.values)[enter] * (excess / pooled)[enter, None]
+            )
             change[enter] /= pull[enter, None]
         if len(live := (~held).nonzero()[0]) > change.shape[1]:
             scale = information[live] ** -0.5
@@ -166,6 +184,19 @@ class PivotedTriangle(Geometry):
 
     def workspace(self, n_random: int, n_groups: int) -> int:
         return 5 * n_random**4 + 12 * n_random**2 * min(n_groups, n_random**2)
+
+
+class Triangles(PivotedTriangle):
+    """A covariance in blocks, each of which has columns of L to itself."""
+
+    def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
+        assert isinstance(objective.covariance, BlockCovariance)
+        blocks, z_gram = objective.covariance.blocks, objective.data.z_gram
+        members = [(blocks == block).nonzero()[0] for block in np.unique(blocks)]
+        parts = [_pivoted(factor[rows], z_gram[rows][:, rows]) for rows in members]
+        back = np.concatenate(members).argsort()
+        factor, allowed = (block_diag(*each)[back] for each in zip(*parts, strict=True))
+        return factor, allowed
 
 
 class Variances(Geometry):
@@ -220,7 +251,11 @@ class Variances(Geometry):
         return 12 * n_random**2
 
 
-_GEOMETRIES = {FullCovariance: PivotedTriangle(), DiagonalCovariance: Variances()}
+_GEOMETRIES = {
+    FullCovariance: PivotedTriangle(),
+    BlockCovariance: Triangles(),
+    DiagonalCovariance: Variances(),
+}
 
 
 def geometry_of(covariance: CovariancePattern) -> Geometry:

@@ -23,9 +23,8 @@ def _coupling(
     with_coef = mixed[:, active] @ inverse.T
     coef_sigma = inverse @ (2 * sigma * penalty.fixed_gradient(point.coef))[active]
     with_sigma = 2 * (score.scatter @ point.cov_factor)[free.rows, free.columns]
-    with_sigma += (
-        rates[free.rows] * point.cov_factor[free.rows, free.columns] - with_coef @ coef_sigma
-    )
+    entries = penalty.rows.weigh(point.cov_factor)[free.rows, free.columns]
+    with_sigma += rates[free.rows] * entries - with_coef @ coef_sigma
     alone = 2 * point.residual_squares / sigma**2 + penalty.random_gradient(sigma) @ point.norms
     alone = max(alone - coef_sigma @ coef_sigma, _LEAST_SIGMA_CURVATURE * alone)
     return np.concatenate([with_coef, with_sigma[:, None] / np.sqrt(alone)], axis=1)
@@ -43,6 +42,29 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     coupling = _coupling(objective, point, score, free, mixed, rates)
     hessian -= coupling @ coupling.T
     return hessian
+
+
+def observed_information(
+    objective: Objective, point: Point, free: Entries, changes: Array
+) -> Array:
+    """The Hessian of an unpenalized ``-loglik`` at its optimum, in the free entries and log sigma.
+
+    beta is profiled out. ``changes`` are those of :func:`information_changes`.
+    """
+    information = np.zeros((len(free.rows) + 1, len(free.rows) + 1))
+    information[-1, -1] = 2 * point.residual_squares / point.sigma**2
+    if not len(free.rows):
+        return information
+    geometry, gradient = geometry_of(objective.covariance), objective.gradient(point)
+    hessian, mixed = geometry.likelihood_curvature(point, gradient.score, free)
+    geometry.add_penalty_curvature(hessian, point, gradient, free, np.zeros(len(point.norms)), 0.0)
+    with_coef = mixed[:, :-1] @ lower_inverse(point.lasso.root).T
+    information[:-1, :-1] = hessian - with_coef @ with_coef.T
+    if objective.reml:
+        information[:-1, :-1] -= np.tensordot(changes, changes, ((1, 2), (1, 2))) / 2
+    with_sigma = 2 * (gradient.score.scatter @ point.cov_factor)[free.rows, free.columns]
+    information[-1, :-1] = information[:-1, -1] = with_sigma
+    return information
 
 
 def damped_root(

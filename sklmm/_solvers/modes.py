@@ -63,7 +63,7 @@ def _starts(objective: Objective, point: Point) -> Iterator[Array]:
     unit = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
     scatter = _scatter_of_group_fits(data, point, unit)
     yield (
-        cholesky_of_gram(scatter)
+        cholesky_of_gram(objective.covariance.project(scatter))
         if objective.covariance.has_covariances
         else np.diag(scatter.diagonal() ** 0.5)
     )

@@ -126,7 +126,9 @@ def minimize(
     ``curvature``, from a nearby problem, may save the first Hessian.
     """
     factor, free = geometry_of(objective.covariance).canonical(objective, start.cov_factor)
-    at = Iterate(replace(start, cov_factor=factor, norms=np.sqrt(row_dots(factor, factor))), free)
+    at = Iterate(
+        replace(start, cov_factor=factor, norms=objective.penalty.rows.sizes(factor)), free
+    )
     descent = _Descent(objective, control, curvature)
     for n_iter in range(1, control.max_iter + 1):
         gradient = objective.gradient(at.point)

@@ -7,11 +7,12 @@ import numpy as np
 
 from .._design.covariance import CovariancePattern
 from .._model.derivatives import Score, score_at
-from .._model.linalg import contrast, row_dots
+from .._model.linalg import contrast
 from .._model.marginal import MarginalModel
 from .._model.reduced import Reduced
 from .._typing import Array
 from .lasso import LassoSolution
+from .norms import Norm
 from .penalty import GuardRidge, Penalty
 
 _RIDGE_LIMIT = 1 / 4  # per group: the ridge then shrinks a huge variance by a fifth at most
@@ -24,7 +25,7 @@ class Point:
     """A covariance factor with the best fixed effects and sigma for it."""
 
     cov_factor: Array
-    norms: Array  # of its rows
+    norms: Array  # of its rows, as the penalty measures them
     marginal: MarginalModel
     lasso: LassoSolution
     sigma: float
@@ -49,11 +50,12 @@ class Gradient:
     score: Score  # of the likelihood alone
     row_rates: Array  # the penalties' derivative in each row norm, over that norm
     values: Array  # the shape of L
+    rows: Norm
 
     @property
     def in_covariance(self) -> Array:
         """The gradient in ``L L'``, times two."""
-        return self.score.s_matrix + np.diag(self.row_rates)
+        return self.score.s_matrix + self.rows.matrix(self.row_rates)
 
 
 @dataclass(frozen=True)
@@ -80,7 +82,7 @@ class Objective:
         self, marginal: MarginalModel, cov_factor: Array, coef: Array, sigma: float
     ) -> Point:
         """The objective at L, starting the inner problem from ``coef`` and ``sigma``."""
-        norms = np.sqrt(row_dots(cov_factor, cov_factor))
+        norms = self.penalty.rows.sizes(cov_factor)
         n = self.data.n - self.reml * self.data.n_fixed
         lasso, sigma = self.penalty.profile(marginal, n, norms, coef, sigma)
         squares = marginal.residual_squares(lasso.coef)
@@ -101,5 +103,6 @@ class Objective:
         rates = self.penalty.random_gradient(point.sigma) / np.where(norms > 0, norms, np.inf)
         if self.ridge:
             rates += self.guard.rates(norms)
-        values = score.s_matrix @ point.cov_factor + rates[:, None] * point.cov_factor
-        return Gradient(score, rates, values)
+        rows, factor = self.penalty.rows, point.cov_factor
+        values = score.s_matrix @ factor + rates[:, None] * rows.weigh(factor)
+        return Gradient(score, rates, values, rows)

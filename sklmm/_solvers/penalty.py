@@ -1,9 +1,8 @@
 """The penalty: its value, its derivatives, and its exact step in beta and sigma."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
@@ -11,7 +10,9 @@ from .._model.linalg import cholesky_solve
 from .._model.marginal import MarginalModel
 from .._model.reduced import Reduced
 from .._typing import Array
+from .group_lasso import solve_group_lasso
 from .lasso import LassoSolution, solve_lasso
+from .norms import Norm, TermNorm
 
 _MOST_ALTERNATIONS = 200  # a handful are usual; this only stops a cycle that rounding causes
 _SIGMA_TOLERANCE = 1e-11  # relative; the Newton steps on L assume an exact profile
@@ -60,24 +61,23 @@ class _SignedSegment:
 class Penalty:
     """``fixed' |beta| + random' s``, where ``s_j = sigma |L_j|`` is a standard deviation.
 
+    ``rows`` may give the rows of a term one joint size in place of each ``|L_j|``.
     The solvers know a penalty only by these methods, so another one is a subclass.
     """
 
     fixed: Array
     random: Array
+    rows: Norm = Norm()
+    columns: Norm = Norm()  # the same for beta, which only a TermPenalty can obey
 
     @classmethod
-    def none(cls, data: Reduced) -> Self:
-        return cls(np.zeros(data.n_fixed), np.zeros(data.n_random))
+    def none(cls, data: Reduced, rows: Norm | None = None) -> "Penalty":
+        return cls(np.zeros(data.n_fixed), np.zeros(data.n_random), rows or Norm())
 
-    @classmethod
-    def adaptive(cls, lam: float, fixed_sizes: Array, random_sizes: Array) -> Self:
-        """The adaptive lasso. An infinite size leaves its effect unpenalized."""
-        return cls(lam / fixed_sizes, lam / random_sizes)
-
-    def on(self, fixed: Array, random: Array) -> Self:
+    def on(self, fixed: Array, random: Array) -> "Penalty":
         """The penalty on some of the effects."""
-        return replace(self, fixed=self.fixed[fixed], random=self.random[random])
+        norms = self.rows.on(random), self.columns.on(fixed)
+        return penalty_of(self.fixed[fixed], self.random[random], *norms)
 
     @cached_property
     def zeroes_rows(self) -> Array:
@@ -93,6 +93,10 @@ class Penalty:
 
     def fixed_gradient(self, coef: Array) -> Array:
         return self.fixed * np.sign(coef)
+
+    def fixed_curvature(self, coef: Array) -> Array | None:
+        """The Hessian in beta, if it is not zero."""
+        return None
 
     def random_gradient(self, sigma: float) -> Array:
         """The derivative of the penalty in the norm of each row of L."""
@@ -132,6 +136,44 @@ class Penalty:
         excess = np.abs(target - gram @ lasso.coef) - self.fixed * sigma**2
         excess[lasso.active] = 0.0
         return bool(excess.max() <= 0)
+
+
+@dataclass(frozen=True)
+class TermPenalty(Penalty):
+    """Each coefficient pays for the size of its term, so that terms leave whole."""
+
+    columns: TermNorm = field(kw_only=True)
+
+    def fixed_value(self, coef: Array) -> float:
+        return float(self.fixed @ self.columns.sizes(coef))
+
+    def fixed_gradient(self, coef: Array) -> Array:
+        sizes = self.columns.sizes(coef)
+        return self.fixed / np.where(sizes > 0, sizes, np.inf) * self.columns.weigh(coef)
+
+    def fixed_curvature(self, coef: Array) -> Array:
+        return self.columns.curvature(coef, self.fixed)
+
+    def profile(
+        self, marginal: MarginalModel, n: float, norms: Array, coef: Array, sigma: float
+    ) -> tuple[LassoSolution, float]:
+        """beta is not linear in sigma^2 here, so the two alternate to the end."""
+        gram, target = marginal.information[:-1, :-1], marginal.information[-1, :-1]
+        slope = self.random_value(norms)
+        for _ in range(_MOST_ALTERNATIONS):
+            lasso = solve_group_lasso(gram, target, self.fixed * sigma**2, self.columns, coef)
+            coef, before = lasso.coef, sigma
+            sigma = _solve_sigma(n, slope, marginal.residual_squares(coef))
+            if abs(sigma - before) < 10 * _SIGMA_TOLERANCE * sigma:
+                break
+        return lasso, sigma
+
+
+def penalty_of(fixed: Array, random: Array, rows: Norm, columns: Norm) -> Penalty:
+    """The penalty with these weights. The exact lasso serves unless a whole term is penalized."""
+    if isinstance(columns, TermNorm) and fixed[columns.is_shared].any():
+        return TermPenalty(fixed, random, rows, columns=columns)
+    return Penalty(fixed, random, rows)
 
 
 @dataclass(frozen=True)

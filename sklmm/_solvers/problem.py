@@ -11,6 +11,8 @@ from .._design.covariance import CovariancePattern
 from .._model.reduced import Reduced
 from .._typing import Array
 from .newton import Control, Minimum
+from .norms import Norm, TermNorm
+from .objective import Objective
 from .penalty import Penalty
 
 
@@ -55,6 +57,7 @@ class Candidates:
 
     keep: Array
     priority: Array  # positions, the preferred first
+    norm: Norm = Norm()
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,22 @@ class FitProblem:
     covariance: CovariancePattern
     control: Control
     tick: Callable[[], object] = field(default=lambda: None)  # called after each fit
+
+    @property
+    def allows_rough_fits(self) -> bool:
+        """Where a rough fit stops depends on the coding of a random term's columns."""
+        return not isinstance(self.random.norm, TermNorm)
+
+    @property
+    def passing(self) -> Control:
+        return self.control.in_passing() if self.allows_rough_fits else self.control
+
+    def unpenalized(
+        self, data: Reduced, random: Array, *, reml: bool = False, ridge: float = 0.0
+    ) -> Objective:
+        """The objective on data that holds these of the random candidates."""
+        penalty = Penalty.none(data, self.random.norm.on(random) if ridge else None)
+        return Objective(data, self.covariance.on(random), penalty, reml, ridge)
 
     def embed(
         self, minimum: Minimum, fixed: Array, random: Array, *, lam: float = 0.0, reml: bool = False

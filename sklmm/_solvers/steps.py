@@ -48,7 +48,7 @@ def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
     geometry = geometry_of(objective.covariance)
     inward = (
         -geometry.power
-        * row_dots(move, point.cov_factor)
+        * objective.penalty.rows.inner(move, point.cov_factor)
         * geometry.stops_at_zero(objective.penalty)
     )
     return np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)

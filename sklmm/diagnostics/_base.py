@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from .._estimators.threads import one_blas_thread
-from .._estimators.wrappers import fit_with_groups
+from .._estimators.wrappers import fit_with_groups, rows_as_fitted, states_response
 from .._input.schema import column_names
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
@@ -43,7 +43,8 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         raise NotImplementedError
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any) -> pd.DataFrame:
-        if y is None:
+        X, y, sample_weight, groups = rows_as_fitted([self.estimator], X, y, sample_weight, groups)
+        if y is None and not states_response(self.estimator):
             raise InputError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
@@ -75,7 +76,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         self._codes, self._output_names = model.row_codes, list(output.columns)
         return output
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Fit a clone of the estimator, unless it is frozen, and measure these rows."""
         self._fit(X, y, sample_weight, groups)
         return self
@@ -95,14 +96,21 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         random effects that they alone predict.
         """
         check_is_fitted(self)
-        if y is None and self._needs_y:
+        if y is None and self._needs_y and not states_response(self.estimator_):
             raise InputError(
                 f"The measures of {type(self).__name__} need y, and a Pipeline never hands y to "
                 "transform. Call transform(X, y) directly, or use fit_transform(X, y)."
             )
         with one_blas_thread():
             model, inputs = read_model(
-                self.estimator_, X, y, sample_weight, groups, self.linearization, time=self.time
+                self.estimator_,
+                X,
+                y,
+                sample_weight,
+                groups,
+                self.linearization,
+                time=self.time,
+                needs_y=self._needs_y,
             )
             attributes = self._measure(model, inputs, fitting=False)
         return self._arrange(attributes, model.row_codes, model.sample.index)

@@ -1,7 +1,8 @@
 """Deleting a group or a row with the variance parameters held, by downdating the sums.
 
 The lasso's penalty is linear while the selection and its signs hold, so it cancels from the
-change in beta. A unit without which some coefficient cannot be estimated gets NaN.
+change in beta. That on a whole term is curved, and its curvature enters like a ridge. A unit
+without which some coefficient cannot be estimated gets NaN.
 """
 
 from dataclasses import dataclass
@@ -81,14 +82,14 @@ def delete_groups(model: Linearized) -> Deletion:
     grouping, information, sigma2 = model.grouping, model.information, model.sigma2
     (effects, conditional), p = model.fitted_parts, max(len(model.coef), 1)
     scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
-    ridged, inverse = information + np.diag(model.ridge), invert_gram(information)
+    ridged, inverse = information + model.ridge, invert_gram(information)
     precision = ridged @ inverse @ ridged
     change = np.empty(scores.shape)
     mdffits, trace, ratio, moved, mean, variance = np.empty((6, len(scores)))
     for groups, parts in model.group_information():
         rest_inverse, sound = solve_remainder(information, parts)
-        smoother = solve_remainder(ridged, parts)[0] if model.phi else rest_inverse
-        cov = smoother @ (information - parts) @ smoother if model.phi else rest_inverse
+        smoother = solve_remainder(ridged, parts)[0] if model.is_curved else rest_inverse
+        cov = smoother @ (information - parts) @ smoother if model.is_curved else rest_inverse
         blank = np.where(sound, 1.0, np.nan)
         change[groups] = step = times(smoother, scores[groups]) * blank[:, None]
         mdffits[groups] = row_dots(times(rest_inverse, scores[groups]), scores[groups]) * blank
@@ -126,7 +127,7 @@ def delete_rows(model: Linearized) -> Deletion:
     score = model.weight * model.fitted_parts[1]
     pull = solved @ model.smoother
     share = row_dots(pull, solved) / precision
-    plain = _form(solved, invert_gram(information)) / precision if model.phi else share
+    plain = _form(solved, invert_gram(information)) / precision if model.is_curved else share
     blank = np.where(plain < 1 - SINGULAR, 1.0, np.nan)
     rest, plain_rest = (1 - share) * blank, (1 - plain) * blank
     left_out = score / (precision * rest)

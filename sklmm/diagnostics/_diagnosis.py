@@ -9,6 +9,7 @@ from sklearn.frozen import FrozenEstimator
 
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.threads import one_blas_thread
+from .._estimators.wrappers import rows_as_fitted, states_response
 from .._input.arguments import number
 from .._input.times import read_times
 from .._typing import Array
@@ -54,8 +55,12 @@ class Diagnosis:
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
         number("alpha", options.alpha, "between 0 and 1", lambda value: 0 < value < 1)
-        if y is None:
+        if y is None and not states_response(estimator):
             raise InputError("The diagnostics need the response. Pass y.")
+        X, y, groups, weights, time = rows_as_fitted(
+            [estimator], X, y, options.groups, options.sample_weight, options.time
+        )
+        options = replace(options, groups=groups, sample_weight=weights, time=time)
         with one_blas_thread():
             model, inputs = read_model(
                 estimator,

@@ -192,7 +192,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
             schema = fitted_state(model).schema
             refit, names = read_refit(model), self._more["std_error"].columns
             errors = pd.Series(
-                refit.std_error, schema.names_of(range(INTERCEPT, len(schema.names)))
+                refit.std_error, schema.names_of(range(INTERCEPT, len(schema.columns)))
             )
             parts["std_error"] = (
                 errors[names].to_numpy(),

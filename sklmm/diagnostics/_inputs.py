@@ -9,6 +9,7 @@ from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.predictor import fitted_state, read_rows
 from .._estimators.wrappers import unwrap_mixed
 from .._input.arguments import choice
+from .._input.response import observed
 from .._input.schema import column_name
 from .._input.table import as_frame
 from .._input.times import time_columns
@@ -41,6 +42,7 @@ def read_model(
     *,
     time: Any = None,
     expect_training: bool = False,
+    needs_y: bool = True,
 ) -> tuple[Linearized, ModelInputs]:
     choice("linearization", linearization, ("active", "ridge"))
     unwrapped = unwrap_mixed(estimator)
@@ -48,12 +50,15 @@ def read_model(
     frame, response = as_frame(X), unwrapped.response(y)
     columns, time = time_columns(frame), column_name(time, frame, "time")
 
+    schema = fitted_state(unwrapped.model).schema
+
     def read(features: Any) -> tuple[Linearized, ModelInputs]:
+        stated = observed(schema, features, response) if needs_y and y is None else response
         sample = read_rows(
             unwrapped.model,
             features,
-            y=response,
-            need_y=y is not None,
+            y=stated,
+            need_y=stated is not None,
             sample_weight=sample_weight,
             groups=groups,
         )
@@ -63,10 +68,10 @@ def read_model(
                 fitted_state(unwrapped.model),
                 sequence.sample,
                 linearization,
-                has_response=y is not None,
+                has_response=stated is not None,
             ),
             ModelInputs(
-                estimator, frame, unwrapped.model, features, response, groups, columns, sequence
+                estimator, frame, unwrapped.model, features, stated, groups, columns, sequence
             ),
         )
 

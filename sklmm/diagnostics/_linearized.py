@@ -29,13 +29,17 @@ class Linearized(MarginalRows):
     response: Array  # y*, which is y for an ordinary fit
     is_training: bool
     coef: Array
-    ridge: Array  # the diagonal of phi K^-
+    ridge: Array  # the penalty's curvature in beta: phi K^-, or that of whole terms
     phi: float = 0.0
     is_own_response: bool = False  # y, too, is what the model was fitted on
 
     @property
     def sigma2(self) -> float:
         return self.fitted.sigma2
+
+    @cached_property
+    def is_curved(self) -> bool:
+        return bool(self.ridge.any())
 
     @cached_property
     def counts(self) -> Array:
@@ -52,7 +56,7 @@ class Linearized(MarginalRows):
     @cached_property
     def smoother(self) -> Array:
         """``A^-1``, where ``A`` is the information plus the ridge."""
-        return invert_gram(self.information + np.diag(self.ridge))
+        return invert_gram(self.information + self.ridge)
 
     @cached_property
     def coef_cov(self) -> Array:
@@ -142,11 +146,8 @@ def _same_response(model: Linearized) -> bool:
 
 
 def _with_ridge(model: Linearized) -> Linearized:
-    fitted = model.fitted
-    ridge = approximate_by_ridge(
-        fitted.information, fitted.gram, fitted.coef, fitted.penalized, fitted.n
-    )
-    return replace(model, coef=ridge.coef, ridge=ridge.diagonal, phi=ridge.phi)
+    ridge = approximate_by_ridge(model.fitted)
+    return replace(model, coef=ridge.coef, ridge=ridge.matrix, phi=ridge.phi)
 
 
 def linearize(
@@ -165,9 +166,10 @@ def linearize(
 
     def build(trust: bool) -> Linearized:
         rows, response = model_rows(fitted, sample, trust_training=trust, clip=has_response)
-        zeros = np.zeros(len(fitted.coef))
+        ridge = fitted.penalty_curvature
+        ridge = np.zeros((len(fitted.coef), len(fitted.coef))) if ridge is None else ridge
         return Linearized(
-            rows, fitted.cov_factor, fitted, sample, labels, response, False, fitted.coef, zeros
+            rows, fitted.cov_factor, fitted, sample, labels, response, False, fitted.coef, ridge
         )
 
     model = build(same)

@@ -12,10 +12,12 @@ import pandas as pd
 from sklearn.base import clone
 
 from .._design.scaling import plan_design, scale_rows
+from .._estimators.predictor import fitted_state
+from .._inference.fitted import Fitted
 from .._input.labels import locate
 from .._input.moments import measure
 from .._input.rows import sort_rows
-from .._input.schema import INTERCEPT, INTERCEPT_COLUMN
+from .._input.schema import INTERCEPT
 from .._memory import require_memory
 from .._model.linalg import cholesky_of_gram, gram, invert_gram, row_dots, times, transposed
 from .._model.marginal import MarginalModel
@@ -43,12 +45,16 @@ class Refit:
     fixed: frozenset[str]
     random: frozenset[str]
     converged: bool
+    fixed_columns: Array
+    random_columns: Array
 
 
 def read_refit(model: Any) -> Refit:
+    fitted = fitted_state(model)
+    coef, std_error = fitted.estimates
     return Refit(
-        coef=np.append(model.intercept_, model.coef_),
-        std_error=np.append(model.intercept_se_, model.coef_se_),
+        coef=coef,
+        std_error=std_error,
         random_cov=model.random_cov_,
         random_effects=model.random_effects_,
         sigma2=model.sigma2_,
@@ -56,13 +62,24 @@ def read_refit(model: Any) -> Refit:
         fixed=frozenset(model.selected_fixed_),
         random=frozenset(model.selected_random_),
         converged=model.converged_,
+        fixed_columns=fitted.design.fixed.columns,
+        random_columns=fitted.design.random.columns,
     )
 
 
-def _fit_without(model: Any, X: Any, y: Any, groups: Any, weight: Array, deleted: Array) -> Refit:
-    weight = weight.copy()
+def _fit_without(
+    model: Any, full: Fitted, X: Any, y: Any, groups: Any, weight: Array, deleted: Array
+) -> Refit:
+    """Levels and bases are held, so that every coefficient keeps its meaning or becomes NaN."""
+    weight, model = weight.copy(), clone(model)
     weight[deleted] = 0.0
-    return read_refit(clone(model).fit(X, y, sample_weight=weight, groups=groups))
+    if full.schema.encoding is None:
+        return read_refit(model.fit(X, y, sample_weight=weight, groups=groups))
+    refit = read_refit(model._fit(X, y, weight, groups, lambda *table: full.schema))
+    if (aliases := fitted_state(model).aliases) is not None:
+        new = ~np.isin(aliases.columns, [] if full.aliases is None else full.aliases.columns)
+        refit.coef[aliases.select(new).involved(full.schema.covariates) + 1] = np.nan
+    return refit
 
 
 def units_of(model: Linearized, level: str) -> list[Array]:
@@ -83,7 +100,10 @@ def run_refits(
     cure = "refit=False gives most of the measures at about the cost of one fit."
     kept = inputs.model.random_effects_.size + 2 * len(inputs.model.coef_) + _REFIT_OVERHEAD
     require_memory(len(units) * kept, f"{len(units)} refits", cure)
-    jobs = [(blank, inputs.X, inputs.y, inputs.groups, weight, positions[unit]) for unit in units]
+    jobs = [
+        (blank, model.fitted, inputs.X, inputs.y, inputs.groups, weight, positions[unit])
+        for unit in units
+    ]
     return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
 
 
@@ -133,28 +153,24 @@ class Comparison:
     """Compares refits with the full fit, in the scaled columns that any of them uses."""
 
     def __init__(self, model: Linearized, full: Refit, refits: list[Refit]) -> None:
-        fitted, schema = model.fitted, model.fitted.schema
+        fitted = model.fitted
         raw = replace(sort_rows(model.sample), working_weight=model.rows.working_weight)
         design = plan_design(fitted.spec, measure(raw))
-        fixed = full.fixed.union(*(refit.fixed for refit in refits), ["intercept"])
-        fixed |= (
-            {INTERCEPT_COLUMN}
-            if any("intercept" in each.fixed for each in [full, *refits])
-            else set()
-        )
-        random = full.random.union(*(refit.random for refit in refits), ["intercept"])
+        fixed = np.hstack([INTERCEPT, *(each.fixed_columns for each in [full, *refits])])
+        random = np.hstack([INTERCEPT, *(each.random_columns for each in [full, *refits])])
         self.design = replace(design, y_centre=fitted.design.y_centre).select(
-            np.isin(schema.names_of(design.fixed.columns), list(fixed)).nonzero()[0],
-            np.isin(schema.names_of(design.random.columns), list(random)).nonzero()[0],
+            np.isin(design.fixed.columns, fixed).nonzero()[0],
+            np.isin(design.random.columns, random).nonzero()[0],
         )
         self._model, self._observed = model, scale_rows(raw, self.design)
         self._rows = replace(self._observed, y=model.response)
         self._sums = group_sums(self._rows)
         self._data = reduce_sums(self._sums).data
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
-        self._ridge = np.diag(fitted.design.fixed.spread(model.ridge, self.design.fixed.columns))
+        self._ridge = np.zeros((len(self._selected), len(self._selected)))
+        self._ridge[np.ix_(self._selected, self._selected)] = model.ridge
         live = np.isin(self.design.random.columns, fitted.design.random.columns).nonzero()[0]
-        rows, columns = fitted.spec.covariance.entries(len(live))
+        rows, columns = fitted.spec.covariance_of(fitted.design.random.columns).entries(len(live))
         self._pairs = live[rows], live[columns]
         self._full = self._scale(full)
         self._before = self._data.at(self._full.cov_factor)

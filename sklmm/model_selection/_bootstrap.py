@@ -11,20 +11,24 @@ from .._display import Section, Shown
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.wrappers import final_step, fit_with_groups
 from .._input.arguments import number
-from .._input.schema import INTERCEPT_COLUMN
+from .._input.encoding import levels_may_be_missing
+from .._input.schema import INTERCEPT, INTERCEPT_COLUMN
 from .._memory import require_memory
 from .._parallel import run_all
 from .._storage import Stored
 from .._typing import Array
 from ..exceptions import InputTypeError
-from ._grouped_table import GroupedTable, View, read_grouped
-from ._resampling import (
+from ._estimates import (
     Estimates,
     read_estimates,
+    selection_frequency,
+    stack_coefs,
+    stack_random_sds,
+)
+from ._grouped_table import GroupedTable, View, read_grouped
+from ._resampling import (
     refuse_unrefitted,
     seeded_clone,
-    selection_frequency,
-    stack,
 )
 
 
@@ -40,7 +44,8 @@ class BootstrapResult(Stored, Shown):
     selection_frequency : DataFrame
         By effect: the share of resamples that selected it as ``fixed`` and as ``random``.
     coef_samples, random_sd_samples : DataFrame
-        Resamples by effects.
+        Resamples by effects. NaN marks an effect that lost its meaning, because the resample lacks
+        its level or the baseline. The intervals rest on the other resamples.
     alpha : float
     """
 
@@ -61,6 +66,7 @@ class BootstrapResult(Stored, Shown):
         ]
 
 
+@levels_may_be_missing()
 def _fit_resample(estimator: Any, table: GroupedTable, view: View, drawn: Array) -> Estimates:
     """A group that is drawn twice becomes two groups."""
     codes = table.groups.codes
@@ -84,7 +90,7 @@ def _intervals(samples: pd.DataFrame, alpha: float) -> pd.DataFrame:
 def bootstrap(
     estimator: Any,
     X: Any,
-    y: Any,
+    y: Any = None,
     n_resamples: int = 200,
     *,
     group: str | int | None = None,
@@ -103,7 +109,7 @@ def bootstrap(
     ----------
     estimator : a mixed model, or a Pipeline or search that ends in one
     X, y
-        The table and the response.
+        The table and the response. A formula's left side can stand in for y.
     n_resamples : int, default=200
     group, groups, n_jobs, verbose
         As in :func:`cross_validate_mspe`.
@@ -152,9 +158,10 @@ def bootstrap(
         title="Resamples",
         cure="Lower n_resamples.",
     )
-    coefs, sds = stack([fit.coef for fit in fits]), stack([fit.random_sd for fit in fits])
-    coefs = coefs.rename(columns={"intercept": INTERCEPT_COLUMN})
-    coefs.insert(0, "intercept", [fit.intercept for fit in fits])
+    coefs = stack_coefs(fits).rename(
+        columns={"intercept": INTERCEPT_COLUMN, INTERCEPT: "intercept"}
+    )
+    sds = stack_random_sds(fits)
     sds.insert(sds.shape[1], "residual", [fit.residual_sd for fit in fits], allow_duplicates=True)
     return BootstrapResult(
         coef_intervals=_intervals(coefs, alpha),

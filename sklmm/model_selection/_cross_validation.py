@@ -13,20 +13,19 @@ from sklearn.utils import check_random_state
 from .._display import Section, Shown
 from .._estimators.wrappers import fit_with_groups, unwrap
 from .._input.arguments import choice, number
+from .._input.encoding import levels_may_be_missing
+from .._input.schema import INTERCEPT
 from .._memory import require_memory
 from .._parallel import run_all
 from .._storage import Stored
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
+from ._estimates import Estimates, read_estimates, selection_frequency, stack_coefs
 from ._grouped_table import GroupedTable, read_grouped, take_rows
 from ._resampling import (
-    Estimates,
-    read_estimates,
     refuse_unrefitted,
     seeded_clone,
     seeded_splitter,
-    selection_frequency,
-    stack,
 )
 from ._split import WithinGroupKFold
 
@@ -113,6 +112,7 @@ def _make_folds(
     return folds
 
 
+@levels_may_be_missing()
 def _fit_fold(
     estimator: Any, X: Any, y: pd.Series, labels: pd.Index, train: Array, test: Array
 ) -> tuple[Array, Estimates]:
@@ -135,7 +135,7 @@ def _side_by_side(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
 
 
 def _interval(fits: list[Estimates]) -> pd.DataFrame:
-    coefs = stack([fit.coef for fit in fits])
+    coefs = stack_coefs(fits).drop(columns=INTERCEPT)
     mean, sd = coefs.mean(), coefs.std()
     return pd.DataFrame({"lower": mean - 2 * sd, "upper": mean + 2 * sd})
 
@@ -143,7 +143,7 @@ def _interval(fits: list[Estimates]) -> pd.DataFrame:
 def cross_validate_mspe(
     estimators: Any,
     X: Any,
-    y: Any,
+    y: Any = None,
     *,
     group: str | int | None = None,
     groups: Any = None,
@@ -160,7 +160,9 @@ def cross_validate_mspe(
     estimators : regressor or dict of regressors
         Anyone's, Pipelines and searches included.
     X, y
-        The table and the response.
+        The table and the response. A formula's left side can stand in for y; its columns are
+        withheld from the other estimators. A level that a fold's training rows lack is predicted
+        at the average over the other levels, with a warning.
     group : str or int, default=None
         The column of labels; by default, the one that the mixed models name. It may be a coarser
         one, such as schools for a model of classes. Columns of labels are withheld from every

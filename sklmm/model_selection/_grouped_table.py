@@ -8,11 +8,19 @@ import numpy as np
 import pandas as pd
 from sklearn.compose import ColumnTransformer
 
+from .._design.expansion import left_side
+from .._design.formula import named_columns
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.wrappers import mixed_models, parts_of
-from .._input.labels import Groups, read_groups, warn_if_alike
+from .._estimators.wrappers import (
+    group_columns,
+    mixed_models,
+    parts_of,
+    rows_as_fitted,
+    states_response,
+)
+from .._input.labels import Groups, warn_if_alike
 from .._input.sample import read_labels
-from .._input.schema import check_one_group, column_names, group_position, is_mask
+from .._input.schema import column_names, group_position, is_mask
 from .._input.table import as_frame, as_response, collected, listing, read_numbers
 from .._typing import Array
 from ..exceptions import InputError
@@ -47,6 +55,9 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs += [columns for *_, columns in part.transformers]
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
+            if part.formula is not None:
+                named = named_columns(part.formula)
+                specs.append([*named.covariates, *named.response])
     return specs
 
 
@@ -98,30 +109,27 @@ def _picks(estimator: Any, frame: pd.DataFrame, at: int) -> bool:
     return False
 
 
-def _named_groups(estimator: Any) -> list[Any]:
-    """Every ``group`` inside an estimator; None for a position after steps that may move it."""
+def _named_groups(estimator: Any) -> list[tuple]:
+    """The columns of each grouping in an estimator; None for a position that steps may move."""
     parts = parts_of(estimator)
     transformed = any(hasattr(part, "steps") for part in parts)
-    named = [getattr(part, "group", None) for part in parts if hasattr(part, "fit")]
-    for group in named:
-        check_one_group(group)
     return [
-        group if isinstance(group, str) or not transformed else None
-        for group in named
-        if group is not None
+        tuple(group if isinstance(group, str) or not transformed else None for group in columns)
+        for part in parts
+        if hasattr(part, "fit") and (columns := group_columns(part))
     ]
 
 
-def _own_groups(estimator: Any, frame: pd.DataFrame, default: int | None) -> set[int]:
-    """The columns that an estimator groups by. One that a step makes comes from ``default``."""
+def _own_groups(estimator: Any, frame: pd.DataFrame, default: int | None) -> set[tuple[int, ...]]:
+    """The positions of each grouping's columns. One that a step makes comes from ``default``."""
     names = column_names(frame)[0]
-    positions = {
-        default
-        if group is None or (isinstance(group, str) and group not in names)
-        else group_position(group, frame)
-        for group in _named_groups(estimator)
-    }
-    return {at for at in positions if at is not None}
+
+    def position(group: Any) -> int | None:
+        is_made = group is None or (isinstance(group, str) and group not in names)
+        return default if is_made else group_position(group, frame)
+
+    positions = ([position(group) for group in columns] for columns in _named_groups(estimator))
+    return {tuple(at for at in each if at is not None) for each in positions} - {()}
 
 
 @dataclass(frozen=True)
@@ -130,6 +138,7 @@ class View:
 
     withheld: list[int]
     nested: dict[int, Array]  # the codes of its group columns that lie within the resampled groups
+    is_entangled: bool  # such a grouping has no column that is free to take new labels
 
 
 @dataclass(frozen=True)
@@ -141,7 +150,7 @@ class GroupedTable:
     y: pd.Series
     groups: Groups
     group_at: int | None
-    label_columns: list[int]  # that one, and those that any of the estimators groups by
+    label_columns: list[int]  # that one, and those that any estimator groups by or predicts
 
     @property
     def row_labels(self) -> pd.Index:
@@ -152,27 +161,42 @@ class GroupedTable:
         withheld = [
             at
             for at in self.label_columns
-            if at not in own and not _picks(estimator, self.frame, at)
+            if not any(at in each for each in own) and not _picks(estimator, self.frame, at)
         ]
-        named = [group for group in _named_groups(estimator) if group is not None]
+        named = [group for each in _named_groups(estimator) for group in each if group is not None]
         if withheld and not all(_is_label(group, self.frame) for group in named):
             raise InputError(
                 f"Withholding {listing(self.frame.columns[withheld])} could shift the position in "
                 "group=. Give the model's group column by name."
             )
-        nested = {}
-        for at in own:
-            inner = read_groups(self.frame.iloc[:, at], str(self.frame.columns[at]))
+        nested: dict[int, Array] = {}
+        is_entangled = False
+        for columns in own:
+            inner = read_labels(
+                self.frame, columns, None, ":".join(map(str, self.frame.columns[list(columns)]))
+            )
+            assert inner is not None
             pairs = self.groups.codes * len(inner.labels) + inner.codes
             if len(np.unique(pairs)) == len(inner.labels):
-                nested[at] = inner.codes
-        return View(withheld, nested)
+                free = [
+                    at
+                    for at in columns
+                    if len(columns) == 1 or not _picks(estimator, self.frame, at)
+                ]
+                nested |= dict.fromkeys(free[-1:], inner.codes)
+                is_entangled |= not free
+        return View(withheld, nested, is_entangled)
 
     def seen_through(self, view: View) -> Any:
         return _drop_columns(self.original, view.withheld)
 
     def resampled(self, view: View, rows: Array, draws: Array) -> Any:
         """These rows, in which a group is a new one in each of the draws that it came with."""
+        if view.is_entangled:
+            raise InputError(
+                "Every column of the grouping factor is also a covariate, so a group that is drawn "
+                "twice cannot get a new label. Join them into a column of labels, and use that."
+            )
         X = take_rows(self.original, rows)
         for at, codes in view.nested.items():
             pairs = draws * (codes.max() + 1) + codes[rows]
@@ -181,28 +205,38 @@ class GroupedTable:
         return X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
 
 
-def _declared_group(estimators: list[Any]) -> Any:
-    """The group column that the mixed models name, where it refers to the user's own X."""
+def _declared_group(estimators: list[Any]) -> tuple:
+    """The group columns that the mixed models name, where they refer to the user's own X."""
     declared = {
-        group for each in estimators if mixed_models(each) for group in _named_groups(each)
-    } - {None}
+        columns for each in estimators if mixed_models(each) for columns in _named_groups(each)
+    } - {(None,)}
     if len(declared) > 1:
-        raise InputError(
-            f"The estimators name different group columns: {listing(sorted(declared, key=str))}. "
-            "Choose the one to resample by with group=."
+        shown = sorted(
+            (each[0] if len(each) == 1 else ":".join(each) for each in declared), key=str
         )
-    return declared.pop() if declared else None
+        raise InputError(
+            f"The estimators name different group columns: {listing(shown)}. Choose the one to "
+            "resample by with group=."
+        )
+    return declared.pop() if declared else ()
 
 
 def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any) -> GroupedTable:
-    frame = as_frame(X := collected(X))
+    X, y, groups = rows_as_fitted(estimators, collected(X), y, groups)
+    frame = as_frame(X)
     names = column_names(frame)[0]
+    wanted: tuple = (group,)
     if group is None:
-        group = _declared_group(estimators)
-        if groups is not None and isinstance(group, str) and group not in names:
-            group = None  # a Pipeline makes that column later
-    at = group_position(group, frame)
-    labels = read_labels(frame, at, groups, "groups" if at is None else names[at])
+        wanted = _declared_group(estimators)
+        if groups is not None and any(
+            isinstance(each, str) and each not in names for each in wanted
+        ):
+            wanted = ()  # a Pipeline makes that column later
+    places = [at for each in wanted if (at := group_position(each, frame)) is not None]
+    labels = read_labels(frame, places, groups, ":".join(names[at] for at in places) or "groups")
+    formulas = list(filter(None, map(states_response, estimators)))
+    if y is None and formulas:
+        y = left_side(formulas[0], frame)
     if labels is None:
         raise InputError("The groups are unknown. Name their column with group=, or pass groups=.")
     warn_if_alike(labels.labels)
@@ -211,6 +245,8 @@ def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any)
     original = (
         X if hasattr(X, "get_columns") else frame if hasattr(X, "columns") else frame.to_numpy()
     )
-    columns = set().union(*(_own_groups(each, frame, at) for each in estimators))
-    columns |= set() if at is None else {at}
+    at = places[0] if len(places) == 1 else None
+    columns = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
+    responses = {name for formula in formulas for name in named_columns(formula).response}
+    columns |= {*places, *(j for j, name in enumerate(names) if name in responses)}
     return GroupedTable(original, frame, values, labels, at, sorted(columns))

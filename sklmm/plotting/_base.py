@@ -94,7 +94,7 @@ class ReportDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any, *args: Any, ax: Any = None, **options: Any
+        cls, estimator: Any, X: Any, y: Any = None, *args: Any, ax: Any = None, **options: Any
     ) -> Self:
         """Diagnose a fitted model and draw. Keywords of :func:`sklmm.diagnose` are passed on."""
         shared = options.keys() & {field.name for field in fields(Options)}

@@ -55,7 +55,7 @@ class PathDisplay(ModelDisplay):
         model = fitted_model(source)
         fitted, name = fitted_state(model), "lam" if model.bound_ is None else "bound"
         name = name if name in model.path_ and model.path_[name].notna().all() else "lam"
-        coef = pd.DataFrame(fitted.scaled_coef_path, columns=fitted.schema.names)
+        coef = pd.DataFrame(fitted.scaled_coef_path, columns=model.coef_names_)
         return cls(
             model.path_[name],
             coef.iloc[:, fitted.schema.fixed],
@@ -103,6 +103,11 @@ class PathDisplay(ModelDisplay):
         return artists
 
 
+def _random_columns(model: Any) -> list[str]:
+    fitted = fitted_state(model)
+    return fitted.schema.names_of(fitted.design.random.columns)
+
+
 class CaterpillarDisplay(ModelDisplay):
     """Each group's predicted random effects with 95% intervals, sorted, one panel an effect.
 
@@ -133,7 +138,7 @@ class CaterpillarDisplay(ModelDisplay):
         variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
             slope @ fitted.coef_cov, slope
         )
-        index, names = model.random_effects_.index, model.selected_random_
+        index, names = model.random_effects_.index, _random_columns(model)
         tables = (
             pd.DataFrame(values[: len(index)], index, names).reindex(
                 columns=effects or names, fill_value=0.0
@@ -144,7 +149,7 @@ class CaterpillarDisplay(ModelDisplay):
 
     @classmethod
     def _prepare_all(cls, sources: list, effects: list[str] | None = None) -> list[Self]:  # type: ignore[override]
-        selected = [name for source in sources for name in fitted_model(source).selected_random_]
+        selected = [name for source in sources for name in _random_columns(fitted_model(source))]
         return [
             cls._prepare(source, effects or list(dict.fromkeys(selected))) for source in sources
         ]
@@ -233,7 +238,7 @@ class MSPEDisplay(Display):
 
     @classmethod
     def from_estimator(
-        cls, estimators: Any, X: Any, y: Any, *, ax: Any = None, **options: Any
+        cls, estimators: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any
     ) -> Self:
         """Run ``cross_validate_mspe`` with these arguments, and draw its result."""
         return cls.from_result(cross_validate_mspe(estimators, X, y, **options), ax=ax)

@@ -39,6 +39,10 @@ def test_every_released_call_still_binds(version):
     current = signatures()
     for name, released in json.loads((HERE / f"signatures_{version}.json").read_text()).items():
         assert name in current
+        required = [each[:2] for each in released if each[2] is None]  # they may gain a default
+        current[name] = [
+            [*each[:2], None] if each[:2] in required else each for each in current[name]
+        ]
         assert [each for each in current[name] if each in released] == released, name
         positional = [each for each in released if each[1] == "POSITIONAL_OR_KEYWORD"]
         assert current[name][: len(positional)] == positional, name

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import stats
 
 from sklmm import MixedLassoRegressor
 from sklmm.exceptions import DataWarning
@@ -17,8 +18,8 @@ def test_standard_errors_are_those_of_generalized_least_squares(table):
     assert_allclose(np.append(model.intercept_se_, model.coef_se_[:3]), expected)
     shown = model.summary(alpha=0.1).fixed_effects
     assert_allclose(shown["std_error"], expected)
-    assert_allclose(shown["estimate"] - shown["lower"], 1.6448536 * expected)
-    assert list(shown) == ["estimate", "std_error", "lower", "upper"]
+    assert_allclose(shown["estimate"] - shown["lower"], stats.t.isf(0.05, shown["df"]) * expected)
+    assert list(shown) == ["estimate", "std_error", "lower", "upper", "df", "t", "p_value"]
 
 
 @pytest.mark.filterwarnings("ignore:A penalized fit is by ML")
@@ -30,7 +31,7 @@ def test_a_penalized_fit_has_the_intervals_of_its_selection(table, params, reml)
         "g", fixed=model.selected_fixed_, random=model.selected_random_, lam=0, reml=reml
     )
     shown, expected = model.summary().fixed_effects, plain.fit(*table).summary().fixed_effects
-    assert_allclose(shown[["unshrunk", "std_error", "lower", "upper"]], expected, rtol=1e-5)
+    assert_allclose(shown[["unshrunk", *expected.columns[1:]]], expected, rtol=1e-4)
     assert_allclose(shown["estimate"][1:], model.coef_[:2])
     assert_allclose(model.coef_se_, plain.coef_se_, rtol=1e-5)
     assert model.intercept_se_ == pytest.approx(plain.intercept_se_, rel=1e-5)

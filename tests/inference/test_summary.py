@@ -26,7 +26,7 @@ def test_summary_figures():
         (fixed + random) / (fixed + random + model.sigma2_)
     )
     days = summary.fixed_effects.loc["days"]
-    assert days["upper"] - days["estimate"] == pytest.approx(1.959964 * days["std_error"])
+    assert days["upper"] - days["estimate"] == pytest.approx(2.109816 * days["std_error"])  # 17 df
     assert summary.random_effects.loc["days", "intercept"] == pytest.approx(0.0656, abs=1e-3)
     assert "singular" not in summary
 

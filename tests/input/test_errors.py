@@ -42,8 +42,10 @@ BAD = {
         f"label {value}": (spoil("g", value), "'g' has a missing group label")
         for value in (None, np.nan, pd.NA, pd.NaT)
     },
-    "text": (lambda X, y: (X.assign(b="red"), y), "text.* in 'b'.*OneHotEncoder"),
-    "categories": (lambda X, y: (X.assign(b=X["g"].astype("category")), y), "'b'.*OneHotEncoder"),
+    "an identifier": (
+        lambda X, y: (X.assign(b="row " + X.index.astype(str)), y),
+        "(?s)'b' is text.*OneHotEncoder",
+    ),
     "dates": (lambda X, y: (X.assign(b=pd.Timestamp("2020")), y), "dates in 'b'.*OneHotEncoder"),
     "commas": (
         lambda X, y: (X.assign(b=X["b"].map("{:.2f}".format).str.replace(".", ",")), y),

@@ -28,12 +28,12 @@ def panel_rows():
 def test_the_rise_from_removing_a_random_effect_is_the_dense_one():
     rows, labels, factor = panel_rows()
     point = Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS["full"]).at(factor)
-    options, sigma2 = removals(point), point.sigma**2
+    options, sigma2 = removals(point, PATTERNS["full"]), point.sigma**2
     precision = np.linalg.inv(
         np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
     )
     for effect in range(3):
-        new = options.without(effect)
+        new = options.without(np.arange(len(point.norms)) == effect)
         residual = rows.y - rows.x @ point.coef
         after = dense.deviance(residual, rows.z, labels, sigma2 * new @ new.T, sigma2)
         assert options.rises[effect] == pytest.approx(after - point.deviance)

@@ -1,0 +1,288 @@
+"""Expanding terms into columns, for a formula or for a table with categorical columns."""
+
+import itertools
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._input.encoding import Column, Encoding, Term, Variable
+from .._input.expressions import alias, shown, sources_of
+from .._input.rows import Partitioned
+from .._input.schema import INTERCEPT, Schema, column_names, nearest
+from .._input.table import is_number_type, listing
+from .._typing import Array
+from ..exceptions import InputError
+from .formula import Effects, parse_formula
+from .variables import Learned, learn_variable
+
+Coding = list[tuple[int, bool]]  # variables, and whether each leaves out a level
+
+
+@lru_cache(maxsize=64)
+def _codings(
+    terms: tuple[tuple[int, ...], ...], factors: frozenset[int], has_intercept: bool
+) -> list[list[Coding]]:
+    """For each term, the products that add its span to that of the terms before it."""
+    if not factors.intersection(itertools.chain(*terms)):
+        return [[[(k, False) for k in term]] for term in terms]
+    from formulaic import Formula, model_matrix
+
+    used = set(itertools.chain(*terms))
+    stand_in = pd.DataFrame(
+        {alias(k): pd.Categorical([0, 1]) if k in factors else [0.0, 1.0] for k in used}
+    )
+    text = " + ".join([str(int(has_intercept)), *(":".join(map(alias, term)) for term in terms)])
+    matrix = model_matrix(Formula(text, _ordering="none"), stand_in, output="numpy", context={})
+    return [
+        [
+            [(sources_of(each.factor.factor.expr)[0], each.reduced) for each in scoped.factors]
+            for scoped in term.scoped_terms
+        ]
+        for term in matrix.model_spec.structure[has_intercept:]
+    ]
+
+
+@dataclass
+class _Builder:
+    """Numbers the variables, terms and columns as they come up, each only once."""
+
+    names: list[str]
+    head: pd.DataFrame
+    parts: Partitioned[pd.DataFrame]
+    learned: list[Learned] = field(default_factory=list)
+    terms: list[Term] = field(default_factory=list)
+    columns: list[Column] = field(default_factory=list)
+    _numbers: dict[Any, int] = field(default_factory=dict)
+
+    def _number(self, key: Any, items: list, item: Any) -> int:
+        if key not in self._numbers:
+            self._numbers[key] = len(items)
+            items.append(item)
+        return self._numbers[key]
+
+    def variable(self, code: str) -> int:
+        if code in self._numbers:
+            return self._numbers[code]
+        learned = learn_variable(code, self.names, self.head, self.parts)
+        return self._number(code, self.learned, learned)
+
+    def term(self, variables: Sequence[int]) -> int:
+        name = ":".join(self.learned[k].variable.name for k in variables)
+        return self._number(frozenset(variables), self.terms, Term(name, list(variables)))
+
+    def product(self, term: int, coding: Coding) -> Iterator[int]:
+        """The first variable's levels change fastest, as in R."""
+        coding = sorted(coding, key=lambda each: self.terms[term].variables.index(each[0]))
+        codes = [self.learned[k].coding(reduced=reduced) for k, reduced in coding]
+        for backwards in itertools.product(*reversed(codes)):
+            names, values = zip(*reversed(backwards), strict=True)
+            parts = [(k, each) for (k, _), each in zip(coding, values, strict=True)]
+            yield self._number((term, names), self.columns, Column(":".join(names), term, parts))
+
+    def expand(self, effects: Effects) -> list[list[int]]:
+        """The columns of each term."""
+        terms = tuple(tuple(map(self.variable, product)) for product in effects.terms)
+        codings = _codings(terms, self.factors, effects.has_intercept)
+        return [
+            [j for coding in own for j in self.product(self.term(variables), coding)]
+            for variables, own in zip(terms, codings, strict=True)
+        ]
+
+    @property
+    def factors(self) -> frozenset[int]:
+        return frozenset(
+            k for k, each in enumerate(self.learned) if each.variable.levels is not None
+        )
+
+    def term_names(self, columns: Array) -> list[str]:
+        """One for each column."""
+        return [
+            "intercept" if j == INTERCEPT else self.terms[self.columns[j].term].name
+            for j in columns
+        ]
+
+    def encoding(self, n_coef: int, **rest: Any) -> Encoding:
+        variables = [each.variable for each in self.learned]
+        return Encoding(variables, self.terms, self.columns, n_coef, **rest)
+
+
+def _joined(columns: Iterable[Iterable[int]]) -> Array:
+    return np.array(list(itertools.chain(*columns)), dtype=int)
+
+
+def _measured_columns(builder: _Builder) -> Array:
+    """A plain column for every numeric input, even one that enters only a basis or a product."""
+    codes = []
+    for each in list(builder.learned):
+        variable = each.variable
+        if variable.levels is None and len(each.labels) == 1:
+            codes.append(variable.code)
+        elif variable.levels is None:
+            codes += [
+                alias(j) for j in variable.sources if is_number_type(builder.head.dtypes.iloc[j])
+            ]
+    return _joined(builder.expand(Effects(False, tuple((code,) for code in dict.fromkeys(codes)))))
+
+
+def _spelling(name: str) -> frozenset[str]:
+    return frozenset(re.sub(r"[\s`]", "", name).replace("^", "**").replace('"', "'").split(":"))
+
+
+def _kept(wanted: Any, offered: Array, builder: _Builder, parameter: str) -> Array:
+    """The columns of the terms that a keep list names."""
+    if isinstance(wanted, str) and wanted == "all":
+        return offered
+    is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
+    names = builder.term_names(offered)
+    kept = np.zeros(len(offered), dtype=bool)
+    for name in list(wanted) if is_list else [] if wanted is None else [wanted]:
+        match = [each == name for each in names]
+        match = match if any(match) else [_spelling(each) == _spelling(str(name)) for each in names]
+        if not any(match) and (name, parameter) != ("intercept", "keep_fixed"):
+            raise InputError(
+                f"{parameter} names {name!r}, which is not such a term of the formula."
+                f"{nearest(str(name), list(dict.fromkeys(names)))} Choose from "
+                f"{listing(dict.fromkeys(names))}."
+            )
+        kept |= np.array(match, dtype=bool)
+    return offered[kept]
+
+
+def _refuse_repeats(blocks: list[Array], builder: _Builder) -> None:
+    seen: set[str] = set()
+    for block in blocks:
+        names = set(builder.term_names(block))
+        if repeated := sorted(names & seen):
+            raise InputError(
+                f"The random effect {repeated[0]!r} is in two bars, and its two variances cannot "
+                "be told apart. A bar has an intercept unless it starts with 0: write "
+                "(1 | g) + (0 + x | g)."
+            )
+        seen |= names
+
+
+def formula_schema(
+    head: pd.DataFrame,
+    parts: Partitioned[pd.DataFrame],
+    *,
+    formula: str,
+    keep_fixed: Any,
+    keep_random: Any,
+    weight_type: str | None,
+    response_name: str | None,
+) -> Schema:
+    """``response_name`` is a plain left side that y stands in for, if X lacks that column."""
+    names, named = column_names(head)
+    parsed = parse_formula(formula, names if response_name is None else [*names, response_name])
+    builder = _Builder(names, head, parts)
+    fixed = _joined(builder.expand(parsed.fixed))
+    blocks = [
+        _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects)])
+        for effects in sorted(parsed.blocks, key=lambda effects: not effects.has_intercept)
+    ]
+    random, measured = _joined(blocks), _measured_columns(builder)
+    _refuse_repeats(blocks, builder)
+    response = None
+    if (code := parsed.response) is not None:
+        sources = sources_of(code) if response_name is None else []
+        response = Variable(response_name or shown(code, names), code, sources)
+        if sources and not response.is_column:
+            response = learn_variable(code, names, head, parts).variable
+    return Schema(
+        names=names,
+        named=named,
+        group=parsed.group[0] if parsed.group else None,
+        fixed=fixed,
+        random=random,
+        random_by_name=True,
+        keep_fixed=_kept(keep_fixed, fixed, builder, "keep_fixed"),
+        keep_random=_kept(keep_random, random, builder, "keep_random"),
+        weight_type=weight_type,
+        encoding=builder.encoding(
+            len(fixed), formula=formula, response=response, group_sources=list(parsed.group)
+        ),
+        blocks=np.repeat(np.arange(len(blocks)), list(map(len, blocks))),
+        measured=measured,
+        has_intercept=parsed.fixed.has_intercept,
+    )
+
+
+def left_side(formula: str, frame: pd.DataFrame) -> pd.Series:
+    """The response that a formula states, before there is a fit."""
+    names = column_names(frame)[0]
+    code = parse_formula(f"{formula.partition('~')[0]} ~ 1", names).response
+    assert code is not None
+    variable = Variable(shown(code, names), code, sources_of(code))
+    return pd.Series(
+        variable.numbers(frame, np.arange(len(names)))[:, 0], frame.index, name=variable.name
+    )
+
+
+def _in_place(builder: _Builder, schema: Schema, fit_intercept: bool) -> dict[int, list[int]]:
+    """X's columns in their order, with each factor replaced by its dummies."""
+    covariates, columns = set(schema.covariates.tolist()), {}
+    spans_intercept = fit_intercept
+    for j, name in enumerate(schema.names):
+        if j not in covariates:
+            builder.terms.append(Term(name, []))
+            builder.columns.append(Column(name, len(builder.terms) - 1, []))
+            continue
+        k = builder.variable(alias(j))
+        is_first = not spans_intercept and k in builder.factors and j in schema.fixed
+        columns[j] = list(builder.product(builder.term([k]), [(k, not is_first)]))
+        spans_intercept |= is_first
+    return columns
+
+
+def _slopes(builder: _Builder, j: int, *, independent: bool) -> list[int]:
+    """A factor's differences from its baseline, or from its mean if they must be independent.
+
+    Slopes that are independent of the baseline's own effect would change with the baseline.
+    """
+    k = builder.variable(alias(j))
+    if independent and k in builder.factors:
+        from formulaic.transforms.contrasts import SumContrasts
+
+        builder.learned[k] = replace(builder.learned[k], contrasts=SumContrasts())
+    return list(builder.product(builder.term([k]), [(k, True)]))
+
+
+def expand_categories(
+    schema: Schema,
+    head: pd.DataFrame,
+    parts: Partitioned[pd.DataFrame],
+    *,
+    fit_intercept: bool,
+    independent: bool,
+) -> Schema:
+    """The schema over dummies. It stays as it is if no candidate is categorical."""
+    builder, dtypes = _Builder(schema.names, head, parts), list(head.dtypes)
+    numeric = {dtype for dtype in set(dtypes) if is_number_type(dtype)}
+    for j in schema.covariates:
+        if dtypes[j] not in numeric:
+            builder.variable(alias(j))
+    if not builder.factors:
+        return schema
+    columns = _in_place(builder, schema, fit_intercept)
+    n_coef, slopes = len(builder.columns), {INTERCEPT: [INTERCEPT]}
+    named = schema.random_by_name or len(schema.keep_random) < len(schema.random)
+    for j in schema.random[schema.random != INTERCEPT]:
+        levels = builder.learned[builder.variable(alias(j))].variable.levels
+        is_asked = schema.random_by_name or (named and j in schema.keep_random)
+        if is_asked or levels is None or len(levels) == 2:
+            slopes[j] = _slopes(builder, j, independent=independent)
+    offered = [slopes[j] for j in schema.random if j in slopes]
+    return replace(
+        schema,
+        fixed=_joined(columns[j] for j in schema.fixed),
+        random=_joined(offered),
+        keep_fixed=_joined(columns[j] for j in schema.keep_fixed),
+        keep_random=_joined(slopes.get(j, []) for j in schema.keep_random),
+        encoding=builder.encoding(n_coef),
+        blocks=np.repeat(np.arange(len(offered)), list(map(len, offered))) if independent else None,
+    )

@@ -1,0 +1,183 @@
+"""lmer, select and compare: the estimators for those who think in formulas."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from .._design.formula import parse_formula
+from .._inference.comparison import compare_fits
+from .._inference.summary import near_miss_notes
+from .._input.arguments import choice
+from .._input.missing import complete_rows, keep_rows, warn_of_gaps
+from .._input.schema import column_names, nearest
+from .._input.table import as_frame, is_dask
+from ..exceptions import InputError, InputTypeError, warn
+from .ordinary import MixedLassoRegressor
+from .predictor import fitted_state
+from .robust import RobustMixedLassoRegressor
+from .wrappers import unwrap_mixed
+
+_ELSEWHERE = {
+    "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
+    "REML": "Write reml=.",
+    **dict.fromkeys(("c", "delta", "leverage"), "It needs robust=True."),
+    **dict.fromkeys(
+        ("time", "correlation", "variance_by"),
+        "Correlated errors and unequal variances are not supported.",
+    ),
+}
+
+
+def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
+    model = (
+        RobustMixedLassoRegressor()
+        if choice("robust", robust, (False, True))
+        else MixedLassoRegressor()
+    )
+    known = list(model._get_param_names())
+    for name in params.keys() - known:
+        raise InputTypeError(
+            f"{name}= is no parameter of {type(model).__name__}. "
+            + _ELSEWHERE.get(name, nearest(name, known).strip())
+        )
+    model.__dict__.update(params)
+    return model
+
+
+def _without_gaps(data: Any, formula: str, sample_weight: Any) -> list[Any]:
+    names = column_names(data._meta if is_dask(data) else as_frame(data))[0]
+    parsed = parse_formula(formula, names)
+    if parsed.response is None:
+        raise InputError(
+            f"The formula needs the response on its left: 'y ~ {formula.lstrip('~ ')}'."
+        )
+    used = [names[j] for j in parsed.sources]
+    if not is_dask(data):
+        return keep_rows(complete_rows(data, used), data, sample_weight)
+    import dask
+
+    gaps = data[used].isna()
+    is_complete = ~gaps.any(axis=1)
+    counts, n_complete, n_rows = dask.compute(gaps.sum(), is_complete.sum(), is_complete.size)
+    warn_of_gaps(counts, n_rows - n_complete, n_rows)
+    if n_complete == n_rows:
+        return [data, sample_weight]
+    return [data[is_complete], None if sample_weight is None else sample_weight[is_complete]]
+
+
+def _fit(formula: str, data: Any, robust: bool, params: dict[str, Any]) -> MixedLassoRegressor:
+    sample_weight = params.pop("sample_weight", None)
+    model = _estimator(robust, {"formula": formula, **params})
+    data, sample_weight = _without_gaps(data, formula, sample_weight)
+    fitted = fitted_state(model.fit(data, sample_weight=sample_weight))
+    model._fitted = replace(fitted, schema=replace(fitted.schema, drops_missing=True))
+    return model
+
+
+def lmer(
+    formula: str, data: Any, reml: bool = True, robust: bool = False, **params: Any
+) -> MixedLassoRegressor:
+    """Fit the mixed model that a formula states, with no selection.
+
+    Parameters
+    ----------
+    formula : str
+        In lme4's syntax, with the response on the left. A formula is code: never take one from a
+        source that you do not trust.
+    data : DataFrame
+        Rows with a missing value in a column that the formula uses are dropped, with a warning.
+    reml : bool, default=True
+        False gives maximum likelihood.
+    robust : bool, default=False
+        True gives a :class:`RobustMixedLassoRegressor`.
+    **params
+        Further parameters of the estimator, and ``sample_weight`` for its ``fit``.
+
+    Returns
+    -------
+    MixedLassoRegressor
+        Fitted, with ``lam=0``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_sleepstudy().frame
+    >>> model = sklmm.lmer("reaction ~ days + (days | subject)", data)
+    >>> model.anova().round(2)
+          num_df  den_df      F  p_value
+    days       1    17.0  45.85      0.0
+    """
+    if "lam" in params or "bound" in params:
+        raise InputError("lmer fits the model as stated, with lam=0. For a penalty, use select.")
+    return _fit(formula, data, robust, {"lam": 0, "reml": reml, **params})
+
+
+def select(formula: str, data: Any, robust: bool = False, **params: Any) -> MixedLassoRegressor:
+    """Choose among the terms of a formula, and fit the chosen ones by REML with no shrinkage.
+
+    The adaptive lasso proposes models, and single steps from the best one lower the criterion
+    further. Name the terms that must stay, such as a trial's treatment, in ``keep_fixed``.
+
+    Parameters
+    ----------
+    formula, data, robust, **params
+        As in :func:`lmer`.
+
+    Returns
+    -------
+    MixedLassoRegressor
+        Fitted, with ``refit="stepwise"`` and ``reml=True``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.select("distance ~ age * sex + (age | subject)", data)
+    >>> model.selected_fixed_, model.selected_random_
+    (['age', 'sex', 'age:sex'], ['intercept'])
+    """
+    model = _fit(formula, data, robust, {"refit": "stepwise", "reml": True, **params})
+    for note in near_miss_notes(fitted_state(model)):
+        warn(note)
+    return model
+
+
+def compare(*models: Any, **named_models: Any) -> pd.DataFrame:
+    """Set fits of the same rows and response side by side, by maximum likelihood.
+
+    A fit by REML is compared by the ML fit that it keeps, so no data is needed.
+
+    Parameters
+    ----------
+    *models, **named_models : fitted mixed models
+        Those without a name are called ``model1``, ``model2`` and so on.
+
+    Returns
+    -------
+    DataFrame
+        From the smallest model to the largest: ``df``, ``loglik``, ``aic`` and ``bic``. An
+        unpenalized fit is tested ``against`` the largest unpenalized one whose terms it contains,
+        with ``chi2``, ``chi2_df`` and ``p_value``. The test of a variance is conservative, since
+        zero is its boundary.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_sleepstudy().frame
+    >>> level = sklmm.lmer("reaction ~ days + (1 | subject)", data)
+    >>> slope = sklmm.lmer("reaction ~ days + (days | subject)", data)
+    >>> sklmm.compare(level=level, slope=slope)[["df", "bic", "against", "chi2"]].round(1)
+           df     bic against  chi2
+    level   3  1809.7           NaN
+    slope   5  1777.9   level  42.1
+    """
+    numbered = {f"model{k}": model for k, model in enumerate(models, start=1)}
+    if not numbered | named_models or numbered.keys() & named_models.keys():
+        raise InputError(
+            "compare needs fitted models, under names that differ from model1, model2..."
+        )
+    fits = {}
+    for name, model in (numbered | named_models).items():
+        fits[name] = fitted_state(unwrap_mixed(model).model)
+    return compare_fits(fits)

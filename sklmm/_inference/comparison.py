@@ -1,0 +1,168 @@
+"""Several fits of one response side by side, with likelihood-ratio tests."""
+
+import math
+import re
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .._input.encoding import Variable
+from .._input.schema import INTERCEPT, Schema
+from .._typing import Array
+from ..exceptions import InputError
+from .fitted import Fitted
+from .hypotheses import labelled, require_tests
+
+_SAME = 1e-9  # relative; sums over the same rows in another order agree to this
+_BELOW_OPTIMUM = 1e-2  # a larger model that fits worse by more than this is not the larger one
+
+
+def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
+    """Sums that two fits of the same rows share, by what they are of, each with its scale."""
+    assert fitted.response_sums is not None
+    *counts, mean, squares, between = fitted.response_sums.tolist()
+    sums: dict[tuple, tuple[float, float]] = {
+        ("count", k): (each, each) for k, each in enumerate(counts)
+    }
+    sums["mean",] = mean, abs(mean) + math.sqrt(squares / counts[-1])
+    sums["squares",] = squares, squares
+    if fitted.labels is not None:
+        sums["between", fitted.schema.group_name] = between, squares * counts[-1]
+    if fitted.spec.fit_intercept:
+        columns, gram = fitted.design.fixed, fitted.gram
+        for name, scale, cross, own in zip(
+            fitted.fixed_names, columns.scale, gram[-1], gram.diagonal(), strict=False
+        ):
+            sums["column", name] = cross * scale, scale * math.sqrt(own * squares)
+    return sums
+
+
+def _disagreements(left: Fitted, right: Fitted) -> list[tuple]:
+    ours, theirs = _evidence(left), _evidence(right)
+    return [
+        key
+        for key in ours
+        if key in theirs and abs(ours[key][0] - theirs[key][0]) > _SAME * ours[key][1]
+    ]
+
+
+def _check_comparable(fits: dict[str, Fitted]) -> None:
+    for name, fitted in fits.items():
+        require_tests(fitted, f"Comparing {name}")
+        if fitted.robust and (fitted.robust.n_clipped or fitted.robust.n_down_weighted):
+            raise InputError(
+                f"{name} is a robust fit, whose likelihood is that of its own clipped response and "
+                "weights. Use its anova(), or sklmm.model_selection.cross_validate_mspe."
+            )
+    (first_name, first), *others = fits.items()
+    for name, other in others:
+        if any(
+            key[0] != "column" and key != ("between", "groups")
+            for key in _disagreements(first, other)
+        ):
+            raise InputError(
+                f"{first_name} ({first.n_rows} rows) and {name} ({other.n_rows} rows) have "
+                "different rows, weights or responses, so their likelihoods cannot be compared. "
+                "Drop the incomplete rows once, and fit both to one response."
+            )
+
+
+def _degree(variable: Variable) -> float:
+    """The highest power of its column that a variable spans, with all lower ones."""
+    if variable.levels is not None and (
+        variable.is_column or re.match(r"\w+\(_column\d+_[,)]", variable.code)
+    ):
+        return math.inf
+    if match := re.fullmatch(
+        r"poly\(_column\d+_, (?:degree=)?(\d+)(?:, raw=\w+)?\)", variable.code
+    ):
+        return int(match[1])
+    is_linear = re.fullmatch(
+        r"_column\d+_|(?:scale|center|I)\(_column\d+_\)|(?:bs|cr)\(_column\d+_,.*", variable.code
+    )
+    return 1.0 if is_linear else 0.0
+
+
+def _covers(larger: Schema, variable: Variable, smaller: Schema, other: Variable) -> bool:
+    """Whether one variable's columns, with a constant, span another's."""
+    if variable.name == other.name:
+        return True
+    if [larger.names[j] for j in variable.sources] != [smaller.names[j] for j in other.sources]:
+        return False
+    needed = (
+        math.inf if other.code.startswith(("bs(", "cr(")) or not _degree(other) else _degree(other)
+    )
+    return _degree(variable) >= needed
+
+
+def _variables(schema: Schema, term: int) -> list[Variable]:
+    if term == INTERCEPT:
+        return []
+    if schema.encoding is None:
+        return [Variable(schema.names[term], f"_column{term}_", [term])]
+    return [schema.encoding.variables[k] for k in schema.encoding.terms[term].variables]
+
+
+def _spans(larger: Schema, columns: Array, smaller: Schema, others: Array) -> bool:
+    """Whether every term among ``others`` lies in a term among ``columns``, by its variables."""
+
+    def holds(ours: list[Variable], theirs: list[Variable]) -> bool:
+        covered = [[_covers(larger, a, smaller, b) for b in theirs] for a in ours]
+        is_idle = [a.levels is None and not any(row) for a, row in zip(ours, covered, strict=True)]
+        return not any(is_idle) and all(any(row[k] for row in covered) for k in range(len(theirs)))
+
+    ours = [_variables(larger, term) for term in set(larger.terms_of(columns).tolist())]
+    theirs = (_variables(smaller, term) for term in set(smaller.terms_of(others).tolist()))
+    return all(any(holds(each, term) for each in ours) for term in theirs)
+
+
+def _random_blocks(fitted: Fitted) -> list[Array]:
+    columns = fitted.counted_random
+    together = fitted.spec.covariance_of(columns).project(np.ones((len(columns), len(columns)))) > 0
+    return [columns[row] for row in np.unique(together, axis=0)] if len(columns) else []
+
+
+def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
+    """As far as the terms show: a span that only the numbers reveal goes unseen."""
+    if _disagreements(smaller, larger):  # one name for two columns
+        return False
+    ours, theirs = larger.schema, smaller.schema
+    blocks, inner = _random_blocks(larger), _random_blocks(smaller)
+    if inner and ours.group_name != theirs.group_name:
+        return False
+    return _spans(ours, larger.design.fixed.columns, theirs, smaller.design.fixed.columns) and all(
+        any(_spans(ours, block, theirs, each) for block in blocks) for each in inner
+    )
+
+
+def _df(fitted: Fitted) -> int:
+    columns = fitted.counted_random
+    return len(fitted.coef) + fitted.spec.covariance_of(columns).n_parameters(
+        np.arange(len(columns))
+    )
+
+
+def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
+    _check_comparable(fits)
+    ranked = sorted(fits, key=lambda name: _df(fits[name]))
+    unpenalized = [name for name in ranked if fits[name].unshrunk is None]
+    rows = {}
+    for name in ranked:
+        fitted, df, deviance = fits[name], _df(fits[name]), fits[name].ml_deviance
+        row: dict = {"df": df, "loglik": -deviance / 2, "aic": deviance + 2 * df}
+        row |= {"bic": deviance + df * math.log(fitted.n), "against": "", "chi2": np.nan}
+        rows[name] = row | {"chi2_df": np.nan, "p_value": np.nan}
+        for other in reversed(unpenalized) if name in unpenalized else ():
+            gain, count = fits[other].ml_deviance - deviance, df - _df(fits[other])
+            if count > 0 and gain > -_BELOW_OPTIMUM and _is_nested(fits[other], fitted):
+                gain = max(gain, 0.0)
+                rows[name] |= {
+                    "against": other,
+                    "chi2": gain,
+                    "chi2_df": count,
+                    "p_value": chdtrc(count, gain),
+                }
+                break
+    table = pd.DataFrame.from_dict(rows, orient="index")
+    return labelled(table, any(fitted.is_selected for fitted in fits.values()))

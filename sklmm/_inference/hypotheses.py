@@ -1,0 +1,127 @@
+"""t tests and F tests of linear combinations of the fixed effects."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import fdtrc, ndtri, stdtr, stdtrit
+
+from .._input.schema import INTERCEPT
+from .._model.linalg import cholesky_of_gram, invert_gram, row_dots
+from .._typing import Array
+from ..exceptions import InputError
+from .fitted import Fitted
+from .satterthwaite import Satterthwaite
+
+CONDITIONAL = "conditional on the selection"
+F_COLUMNS = ["num_df", "den_df", "F", "p_value"]
+_REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
+
+
+def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
+    if fitted.satterthwaite is None:
+        raise InputError(
+            f"{method} needs a refit: this model was stored by a release that kept no degrees of "
+            "freedom. Call fit on it again."
+        )
+    return fitted.satterthwaite
+
+
+def labelled(table: pd.DataFrame, is_conditional: bool) -> pd.DataFrame:
+    """The label stands in the corner of the printed table."""
+    return table.rename_axis(columns=CONDITIONAL) if is_conditional else table
+
+
+def t_tests(
+    fitted: Fitted, weights: Array, names: list[str], alpha: float, cov: Array | None = None
+) -> pd.DataFrame:
+    """Each row of ``weights`` combines the selected effects, in the user's units.
+
+    ``cov`` is a covariance of the fit's own estimates, to use in place of the unshrunk ones.
+    """
+    combinations, shifts = fitted.scaled_combinations(weights)
+    unshrunk = fitted.unshrunk if cov is None else None
+    estimate = combinations @ fitted.coef + shifts
+    centre = estimate if unshrunk is None else combinations @ unshrunk.coef + shifts
+    cov = fitted.sampling_cov if cov is None else cov
+    error = np.sqrt(np.maximum(row_dots(combinations @ cov, combinations), 0.0))
+    df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
+    if fitted.satterthwaite is not None:
+        df = fitted.satterthwaite.df(combinations)
+        quantile = stdtrit(df, 1 - alpha / 2)
+    t = centre / np.where(error > 0, error, np.nan)
+    columns = {
+        "estimate": estimate,
+        "std_error": error,
+        "lower": centre - quantile * error,
+        "upper": centre + quantile * error,
+        **({} if unshrunk is None else {"unshrunk": centre}),
+        "df": df,
+        "t": t,
+        "p_value": 2 * stdtr(df, -np.abs(t)),
+    }
+    return pd.DataFrame(columns, index=names)
+
+
+def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> list[float]:
+    """The test that independent combinations of the scaled coefficients are all zero."""
+    tests = require_tests(fitted, "An F test")
+    coef = fitted.coef if fitted.unshrunk is None else fitted.unshrunk.coef
+    values, count = combinations @ coef + shifts, len(combinations)
+    cov = combinations @ fitted.sampling_cov @ combinations.T
+    statistic = float(values @ invert_gram(cov) @ values) / count
+    df = tests.joint_df(np.linalg.eigh(cov)[1].T @ combinations)
+    return [count, df, statistic, float(fdtrc(count, df, statistic))]
+
+
+def joint_test(fitted: Fitted, weights: Array, names: list[str]) -> pd.DataFrame:
+    """One F test of all the rows of ``weights``, less those that others imply."""
+    combinations, shifts = fitted.scaled_combinations(weights)
+    unit = combinations / np.linalg.norm(combinations, axis=1, keepdims=True)
+    rows: list[int] = []
+    for row in range(len(unit)):
+        rows += [row] * int(np.linalg.matrix_rank(unit[[*rows, row]], _REDUNDANT) > len(rows))
+    test = f_test(fitted, combinations[rows], shifts[rows])
+    return pd.DataFrame([test], index=["; ".join(names)], columns=F_COLUMNS)
+
+
+def _containing(fitted: Fitted, term: int, terms: list[int]) -> list[int]:
+    """The terms with the same continuous variables, and further categorical ones, as in SAS."""
+    if (encoding := fitted.schema.encoding) is None:
+        return []
+    own = set(encoding.terms[term].variables)
+    return [
+        other
+        for other in terms
+        if own < (theirs := set(encoding.terms[other].variables))
+        and not any(encoding.variables[k].is_continuous for k in theirs - own)
+    ]
+
+
+def _type_two(fitted: Fitted, own: Array, containing: Array) -> Array:
+    """A term is adjusted for every term that does not contain it.
+
+    The denominator df depend a little on which rows span that hypothesis. These are lmerTest's.
+    """
+    columns = fitted.design.fixed
+    scale, is_alone = columns.scale, (own | (columns.columns == INTERCEPT)).all()
+    if not containing.any() and not is_alone:
+        return np.diag(1 / scale)[own]
+    gram = fitted.gram[:-1, :-1] if fitted.row_gram is None else fitted.row_gram
+    before = (~own & ~containing).nonzero()[0]
+    order = np.concatenate([before, own.nonzero()[0], containing.nonzero()[0]])
+    root = cholesky_of_gram(gram[order][:, order])
+    rows = (root / root.diagonal() / scale[order]).T[len(before) : len(before) + own.sum()]
+    return rows[:, order.argsort()]
+
+
+def anova(fitted: Fitted) -> pd.DataFrame:
+    require_tests(fitted, "anova()")
+    columns = fitted.design.fixed.columns
+    of_columns = fitted.schema.terms_of(columns)
+    terms = [term for term in dict.fromkeys(of_columns.tolist()) if term != INTERCEPT]
+    tests = []
+    for term in terms:
+        containing = np.isin(of_columns, _containing(fitted, term, terms))
+        tests.append(f_test(fitted, _type_two(fitted, of_columns == term, containing)))
+    names = fitted.schema.term_names(columns[columns != INTERCEPT])
+    table = pd.DataFrame(tests, index=names, columns=F_COLUMNS)
+    return labelled(table if tests else table.astype(float), fitted.is_selected)

@@ -1,0 +1,193 @@
+"""From a table's columns to a model's: levels, bases and products, as they were fixed at fit.
+
+A *variable* is a column of X or an expression, and a *term* is a product of variables. The record
+holds only numbers and text, so that a stored fit does not depend on a release of formulaic.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._memory import require_memory
+from .._storage import record
+from .._typing import Array
+from ..exceptions import InputError, InputTypeError, warn
+from .expressions import ALIAS, Categories, evaluate
+from .labels import locate, plain_index
+from .table import LARGEST_VALUE, listing, read_covariates
+
+_resampling: ContextVar[bool] = ContextVar("resampling", default=False)
+
+
+@contextmanager
+def levels_may_be_missing() -> Iterator[None]:
+    """For fits on a part of a table, which may lack a level that the whole has."""
+    token = _resampling.set(True)
+    try:
+        yield
+    finally:
+        _resampling.reset(token)
+
+
+def is_resampling() -> bool:
+    return _resampling.get()
+
+
+@record("variable")
+@dataclass(frozen=True)
+class Variable:
+    name: str
+    code: str  # with aliases for the columns
+    sources: list[int]  # their positions in X
+    state: dict[str, Any] = field(default_factory=dict)  # what its bases learned
+    levels: pd.Index | None = None
+    shares: Array | None = None  # of the training rows, by level
+    baseline: str | None = None  # under treatment coding
+    is_continuous: bool = True  # one column of numbers; not levels, truth values or a basis
+
+    @property
+    def is_column(self) -> bool:
+        return bool(ALIAS.fullmatch(self.code))
+
+    def evaluate(self, frame: pd.DataFrame, at: Array) -> Any:
+        """As :func:`evaluate`. ``at`` says where X's columns are in this frame."""
+        columns = {j: frame.iloc[:, at[j]] for j in self.sources}
+        if gaps := [column.name for column in columns.values() if column.isna().any()]:
+            raise InputTypeError(
+                f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
+                "and sklmm.select do, or fill them with sklearn.impute.SimpleImputer."
+            )
+        if self.is_column:
+            return Categories(columns[self.sources[0]])
+        return evaluate(self.code, self.name, columns, self.state)
+
+    def numbers(self, frame: pd.DataFrame, at: Array) -> Array:
+        """A numeric variable's columns."""
+        if self.is_column:
+            return read_covariates(frame.iloc[:, at[self.sources]], [self.name])
+        return self.checked(self.evaluate(frame, at), len(frame))
+
+    def checked(self, columns: dict[str, Array], n_rows: int) -> Array:
+        if any(
+            each.shape != (n_rows,) or each.dtype.kind not in "biuf" for each in columns.values()
+        ):
+            raise InputError(
+                f"{self.name} in the formula must give a number for each row. If its values are "
+                f"levels, write C({self.name})."
+            )
+        values = np.column_stack(list(columns.values())).astype(float)
+        if (bad := ~(np.abs(values) <= LARGEST_VALUE).all(axis=1)).any():
+            raise InputError(
+                f"{self.name} is not a finite number in {bad.sum()} row(s), first at position "
+                f"{bad.argmax()}. Drop those rows, or choose another transformation."
+            )
+        return values
+
+    def codes(self, frame: pd.DataFrame, at: Array) -> Array:
+        """Each row's position among the levels; -1 for an unseen one, where that is allowed."""
+        assert self.levels is not None
+        codes, distinct = distinct_values(self.evaluate(frame, at).values, self.name)
+        known = locate(self.levels, distinct)
+        if (known < 0).any():
+            if not is_resampling():
+                raise InputError(
+                    f"{self.name!r} has the level(s) {listing(distinct[known < 0])}, unseen in "
+                    f"training, where the levels were {listing(self.levels)}. Drop or relabel "
+                    "those rows, or fit with such rows included."
+                )
+            warn(
+                f"The training part has no row with {listing(distinct[known < 0])} in "
+                f"{self.name!r}. Such rows are predicted at the average over the other levels."
+            )
+        return known[codes]
+
+
+def distinct_values(values: Any, name: str) -> tuple[Array, pd.Index]:
+    """Each row's position among the values that occur, and those values."""
+    try:
+        codes, distinct = pd.factorize(pd.Series(values))
+    except TypeError as error:
+        raise InputTypeError(f"{name!r} holds lists or other containers. Use text.") from error
+    if (codes < 0).any():
+        raise InputError(f"{name} has no level in {(codes < 0).sum()} row(s). Give them one.")
+    used = np.bincount(codes, minlength=len(distinct)) > 0  # Arrow lists its whole dictionary
+    return used.cumsum()[codes] - 1, plain_index(distinct[used])
+
+
+@record("term")
+@dataclass(frozen=True)
+class Term:
+    name: str
+    variables: list[int]
+
+
+@record("column")
+@dataclass(frozen=True)
+class Column:
+    """A product over its term's variables: of a value for each level, or of a numeric column."""
+
+    name: str
+    term: int
+    parts: list[tuple[int, Array | int]]  # the variable, and those values or that column
+
+
+@record("encoding")
+@dataclass(frozen=True)
+class Encoding:
+    variables: list[Variable]
+    terms: list[Term]
+    columns: list[Column]
+    n_coef: int  # the first columns, which ``coef_`` covers
+    formula: str | None = None
+    response: Variable | None = None
+    group_sources: list[int] = field(default_factory=list)  # of a formula's grouping factor
+
+    def sources(self, columns: Array) -> list[int]:
+        """The positions in X that these columns are made from."""
+        used = {k for j in columns for k, _ in self.columns[j].parts}
+        return sorted({j for k in used for j in self.variables[k].sources})
+
+    def factors_of(self, term: int) -> frozenset[int]:
+        """The categorical ones among its variables."""
+        variables = self.terms[term].variables
+        return frozenset(k for k in variables if self.variables[k].levels is not None)
+
+    def _read(self, frame: pd.DataFrame, at: Array, wanted: list[int]) -> dict[int, Array]:
+        variables = {k: self.variables[k] for k in wanted}
+        plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
+        together = read_covariates(  # so that one error lists every faulty column
+            frame.iloc[:, [at[v.sources[0]] for v in plain.values()]],
+            [v.name for v in plain.values()],
+        )
+        values = {k: together[:, j, None] for j, k in enumerate(plain)}
+        for k, variable in variables.items():
+            if k not in values:
+                values[k] = (variable.numbers if variable.levels is None else variable.codes)(
+                    frame, at
+                )
+        return values
+
+    def encode(self, frame: pd.DataFrame, at: Array, wanted: Array) -> Array:
+        """Some of the model's columns. ``at`` says where X's columns are in this frame."""
+        require_memory(
+            len(frame) * len(wanted),
+            f"The {len(wanted)} columns that the terms expand to",
+            "Leave out the factor with the most levels, or make it the grouping factor.",
+        )
+        result = np.ones((len(frame), len(wanted)), order="F")
+        if not len(frame):
+            return result
+        columns = [self.columns[j] for j in wanted]
+        values = self._read(frame, at, sorted({k for each in columns for k, _ in each.parts}))
+        for column, product in zip(columns, result.T, strict=True):
+            for k, part in column.parts:
+                if isinstance(part, np.ndarray):  # the last entry is for an unseen level
+                    product *= np.append(part, self.variables[k].shares @ part)[values[k]]
+                else:
+                    product *= values[k][:, part]
+        return result

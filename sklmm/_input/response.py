@@ -1,0 +1,65 @@
+"""The response: y, the left side of a formula, or both, which must then agree."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._typing import Array
+from ..exceptions import InputError
+from .schema import Schema, align_columns
+from .table import as_frame, as_response, listing, read_numbers
+
+_AGREEMENT = 1e-6  # relative; a y in single precision is still the same y
+
+
+def has_left_side(schema: Schema) -> bool:
+    return schema.encoding is not None and schema.encoding.response is not None
+
+
+def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
+    """Its values, if the frame has its columns."""
+    if schema.encoding is None or (left := schema.encoding.response) is None:
+        return None
+    if left.is_column and left.name in frame:
+        return read_numbers(frame[left.name], "The response")
+    if not left.sources or (at[left.sources] < 0).any():
+        return None
+    values = left.numbers(frame, at) if left.levels is None else None
+    if values is None or values.shape[1] > 1:
+        raise InputError(f"The response {left.name} must be one column of numbers.")
+    return values[:, 0]
+
+
+def read_response(frame: pd.DataFrame, at: Array, schema: Schema, y: pd.Series | None) -> Array:
+    """``at`` says where the training columns are in this frame."""
+    if not len(frame):
+        return np.zeros(0)
+    stated, given = _left_side(frame, at, schema), None if y is None else read_numbers(y, "y")
+    if stated is None and given is not None:
+        return given
+    assert schema.encoding is not None
+    left = schema.encoding.response
+    assert left is not None
+    if stated is None:
+        wanted = listing(schema.names[j] for j in left.sources) or repr(left.name)
+        raise InputError(f"The response {left.name} needs {wanted} in X. Add that, or pass y.")
+    if given is not None:
+        differ = np.abs(given - stated) > _AGREEMENT * (np.abs(stated) + stated.std())
+        if differ.any():
+            raise InputError(
+                f"y disagrees with the formula's response, {left.name}, in {differ.sum()} row(s), "
+                f"first at position {differ.argmax()}. Leave out y, or the formula's left side."
+            )
+    return stated
+
+
+def observed(schema: Schema, X: Any, y: Any) -> Any:
+    """y as it is, or for a formula with a left side, that side as a named Series."""
+    if schema.encoding is None or schema.encoding.response is None:
+        return y
+    frame = as_frame(X)
+    at = align_columns(frame, schema, "the model", need_group=False)
+    given = None if y is None else as_response(y, len(frame))
+    values = read_response(frame, at, schema, given)
+    return pd.Series(values, frame.index, name=schema.encoding.response.name)
