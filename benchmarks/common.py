@@ -26,7 +26,7 @@ EXAMPLES: dict[int, dict[str, Any]] = {
 
 
 def example(number: int, seed: int, **changes: Any) -> Any:
-    return datasets.make_mixed_regression(**EXAMPLES[number], random_state=seed, **changes)
+    return datasets.make_mixed_regression(**EXAMPLES[number] | changes, random_state=seed)
 
 
 def long_table(n_rows: int, n_groups: int, part: int = 0) -> tuple[pd.DataFrame, np.ndarray]:

@@ -2,21 +2,29 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
-from ._estimators.prediction import Forecast, forecast, predictive_sd, warn_if_groups_lost
+from ._estimators.prediction import (
+    Forecast,
+    forecast,
+    known_groups,
+    predictive_sd,
+    warn_if_groups_lost,
+)
 from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
+from ._inference.series import series_deviance
 from ._input.grouping import Grouping
 from ._input.response import observed
 from ._input.sample import Sample
 from ._input.table import as_response, listing, read_numbers, read_weights
-from ._model.linalg import inverse_root, times
+from ._model.errors import by_row
+from ._model.linalg import inverse_root, row_dots, times
 from ._storage import reduce_by_name
 from ._typing import Array
 from .diagnostics._deletion import delete_groups
@@ -53,12 +61,8 @@ class _HeldOut:
         else:
             predicted = np.ravel(self.estimator.predict(self.X))
         y = self.y
-        if unwrapped.is_mixed and not unwrapped.target_steps:
-            y = (
-                observed(self.fitted.schema, unwrapped.features(self.X), y)
-                if unwrapped.model.formula
-                else y
-            )
+        if unwrapped.is_mixed and unwrapped.model.formula and not unwrapped.target_steps:
+            y = observed(self.fitted.schema, unwrapped.features(self.X), y)
         errors = read_numbers(as_response(y, len(predicted)), "y") - predicted
         return errors**2, read_weights(self.sample_weight, len(errors))
 
@@ -97,17 +101,47 @@ def _trimmed_mspe(held: _HeldOut) -> float:
     return -np.average(squares[order], weights=kept)
 
 
+def _serial_log_likelihood(held: _HeldOut) -> float:
+    """That of the rows together with their groups' other training rows, less that of those."""
+    fitted, sample, series = held.fitted, held.sample, held.fitted.series
+    assert sample.times is not None
+    warn_if_groups_lost(fitted, sample.groups is not None)
+    plain, known = forecast(fitted, replace(sample, times=None)), known_groups(fitted, sample)[1]
+    groups, precision = known[plain.codes], sample.precision / plain.error_variance
+    errors = (
+        sample.response - plain.mean + row_dots(plain.loadings, plain.effects.mean[plain.codes])
+    )
+    new = by_row(np.sqrt(precision), np.column_stack([errors, plain.loadings]))
+    rows, codes = series.beside(groups, sample.times)
+    old = np.column_stack([series.residuals[rows], series.loadings[rows]])
+    old[:, 0] += row_dots(old[:, 1:], fitted.effects.mean[codes])
+    before = codes, series.times[rows], old, series.weights_at(rows)
+    added = (
+        np.where(groups < 0, len(series.sizes) + plain.codes, groups),
+        sample.times,
+        new,
+        np.ones(len(new)),
+    )
+    together = (np.concatenate(pair) for pair in zip(before, added, strict=True))
+    deviance = series_deviance(fitted.errors, fitted.sigma2, *together) - series_deviance(
+        fitted.errors, fitted.sigma2, *before
+    )
+    return (np.log(precision).mean() - deviance / len(new)) / 2
+
+
 def _log_likelihood(held: _HeldOut) -> float:
+    if held.fitted.series is not None:
+        return _serial_log_likelihood(held)
     predicted, sample, sigma2 = held.forecast(), held.sample, held.fitted.sigma2
     codes = predicted.codes if sample.groups is not None else np.arange(len(predicted.mean))
-    grouping, root = Grouping.from_codes(codes), np.sqrt(sample.weight)
+    grouping, root = Grouping.from_codes(codes), np.sqrt(sample.weight / predicted.error_variance)
     spread = grouping.sort(predicted.random_parts()[0] * root[:, None])
     errors = grouping.sort((sample.response - predicted.mean) * root)
     whitener = inverse_root(grouping.cross(spread, spread))
     explained = times(whitener, grouping.total(spread * errors[:, None]))
     logdet = -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
     squares = errors @ errors - np.vdot(explained, explained)
-    logdet -= np.log(sample.precision).sum()
+    logdet -= (sample.frequency * np.log(sample.precision / predicted.error_variance)).sum()
     count = sample.frequency.sum()
     return -(math.log(2 * math.pi * sigma2) + (logdet + squares / sigma2) / count) / 2
 

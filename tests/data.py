@@ -99,6 +99,26 @@ def clinic(seed=0, n_groups=30):
     )
 
 
+def series(seed=0, n_groups=15, length=12, rho=0.7, noise=0.0, ratio=1.0, kept=0.8):
+    """Simulated, shuffled and with gaps in t: fixed a and b, random intercept and a, idle c.
+
+    The errors are AR(1) plus noise, and ``ratio`` times as large where s is "wide".
+    """
+    rng, shape = np.random.default_rng(seed), (n_groups, length)
+    errors = rng.normal(size=shape)
+    for t in range(1, length):
+        errors[:, t] = rho * errors[:, t - 1] + (1 - rho**2) ** 0.5 * errors[:, t]
+    errors = ((1 - noise) ** 0.5 * errors + noise**0.5 * rng.normal(size=shape)).ravel()
+    codes, times = np.indices(shape).reshape(2, -1)
+    X = pd.DataFrame(rng.normal(size=(len(codes), 3)), columns=["a", "b", "c"])
+    X = X.assign(t=times, s=rng.choice(["narrow", "wide"], len(X)), g=codes)
+    effects = rng.normal(size=(n_groups, 2))[codes] * [2, 1]
+    y = 1 + (2 + effects[:, 1]) * X["a"] - X["b"] + effects[:, 0]
+    y += errors * np.where(X["s"] == "wide", ratio, 1)
+    rows = rng.permutation(len(y))[: round(kept * len(y))]
+    return X.iloc[rows].reset_index(drop=True), y.iloc[rows].reset_index(drop=True).rename("y")
+
+
 @contextmanager
 def no_warnings():
     with warnings.catch_warnings():

@@ -15,6 +15,25 @@ def deviance(residual, Z, labels, cov, sigma2):
     return np.linalg.slogdet(2 * np.pi * omega)[1] + residual @ np.linalg.solve(omega, residual)
 
 
+def error_correlation(labels, times, rho, noise_share):
+    gaps = np.abs(times[:, None] - times)
+    serial = np.abs(rho) ** gaps * (np.cos(np.pi * gaps) if rho < 0 else 1)
+    return (1 - noise_share) * serial * (labels[:, None] == labels) + noise_share * np.eye(
+        len(gaps)
+    )
+
+
+def error_cov(model, X, working_weight=1.0, precision=1.0):
+    """Over sigma^2. A working weight below 1 adds independent noise."""
+    cov, size = np.eye(len(X)), np.ones(len(X)) / np.sqrt(precision)
+    if model.correlation_:
+        steps = X[model.time].to_numpy() / model.time_step_
+        cov = error_correlation(X[model.group].to_numpy(), steps, model.rho_, model.noise_share_)
+    if model.variance_by:
+        size = size * model.sd_ratios_.reindex(X[model.variance_by]).to_numpy()
+    return (cov + np.eye(len(X)) * (1 / working_weight - 1)) * size * size[:, None]
+
+
 class Dense:
     """A fitted model as matrices. ``phi`` gives the ridge approximation."""
 
@@ -23,6 +42,8 @@ class Dense:
         self.names = ["intercept", *model.selected_fixed_]
         self.labels = X[model.group].to_numpy()
         self.groups = [np.flatnonzero(self.labels == label) for label in np.unique(self.labels)]
+        if model.time:
+            self.groups = [rows[X[model.time].to_numpy()[rows].argsort()] for rows in self.groups]
         self.y = y.to_numpy()
         self.y_star = getattr(model, "y_corrected_", self.y)
         self.w = getattr(model, "weights_", np.ones(len(y))) * weight
@@ -34,7 +55,9 @@ class Dense:
         self.q = z.shape[1]
         self.G = model.random_cov_.to_numpy() / self.sigma2
         self.D = block_diag(*[self.G] * len(self.groups)) if self.q else np.zeros((0, 0))
-        self.V = np.diag(1 / self.w) + self.Z @ self.D @ self.Z.T
+        self.R = error_cov(model, X, self.w / weight, weight)
+        self.Ri = inv(self.R)
+        self.V = self.R + self.Z @ self.D @ self.Z.T
         self.Vi = inv(self.V)
         self.H = self.X.T @ self.Vi @ self.X
         coef = pd.Series(model.coef_, X.columns)[model.selected_fixed_]
@@ -58,7 +81,8 @@ class Dense:
 
     def gcv(self, phi):
         hat = self.X @ inv(self.H + phi * self.K_inverse) @ self.X.T @ self.Vi
-        return self.w @ (self.y_star - hat @ self.y_star) ** 2 / (1 - np.trace(hat) / len(hat)) ** 2
+        residual = self.y_star - hat @ self.y_star
+        return residual @ self.Ri @ residual / (1 - np.trace(hat) / len(hat)) ** 2
 
     @property
     def marginal_cov(self):
@@ -68,8 +92,11 @@ class Dense:
     def residual_rows(self):
         marginal = self.y - self.X @ self.beta
         conditional = marginal - self.Z @ self.b
-        QVQ = np.diag(self.Q @ self.V @ self.Q.T)
-        own = conditional - self.leverage_rows()["leverage"] * (self.y - self.y_star)
+        QVQ, RQ = np.diag(self.Q @ self.V @ self.Q.T), self.R @ self.Q
+        variance = np.diag(RQ @ self.V @ RQ.T)
+        own = self.Vi @ (self.y_star - self.X @ self.beta) + np.diag(self.Q) * (
+            self.y - self.y_star
+        )
         cholesky = np.empty(len(marginal))
         for rows in self.groups:
             root = np.linalg.cholesky(self.sigma2 * self.V[np.ix_(rows, rows)])
@@ -81,10 +108,10 @@ class Dense:
                 "marginal": marginal,
                 "conditional": conditional,
                 "marginal_std": marginal / np.sqrt(np.diag(self.marginal_cov)),
-                "conditional_std": conditional / np.sqrt(self.sigma2 * QVQ / self.w**2),
-                "outlier_score": own / np.sqrt(self.sigma2 * QVQ / self.w**2),
+                "conditional_std": conditional / np.sqrt(self.sigma2 * variance),
+                "outlier_score": own / np.sqrt(self.sigma2 * QVQ),
                 "cholesky": cholesky,
-                "confounding": 1 - np.diag(self.Q / self.w @ self.Q.T) / QVQ,
+                "confounding": 1 - np.diag(RQ @ self.R @ RQ.T) / variance,
             }
         )
 
@@ -125,7 +152,8 @@ class Dense:
                 "leverage_fixed": np.diag(self.hat),
                 "leverage_random": np.diag(random),
                 "leverage_random_confounded": np.diag(random - random @ self.hat),
-                "leverage_random_unconfounded": np.diag(self.Z @ self.D @ self.Z.T) * self.w,
+                "leverage_random_unconfounded": np.diag(self.Z @ self.D @ self.Z.T)
+                / np.diag(self.R),
             }
         )
 
@@ -144,10 +172,10 @@ class Dense:
             "covtrace": abs(np.trace(inv(self.cov) @ cov) - p),
             "covratio": np.linalg.det(cov) / np.linalg.det(self.cov),
             "cooks_random": moved @ pinv(self.D, 1e-9) @ moved / self.sigma2,
-            "cooks_conditional": self.w @ (fixed + random) ** 2 / scale,
-            "cooks_conditional_fixed": self.w @ fixed**2 / scale,
-            "cooks_conditional_random": self.w @ random**2 / scale,
-            "cooks_conditional_cross": 2 * self.w @ (fixed * random) / scale,
+            "cooks_conditional": (fixed + random) @ self.Ri @ (fixed + random) / scale,
+            "cooks_conditional_fixed": fixed @ self.Ri @ fixed / scale,
+            "cooks_conditional_random": random @ self.Ri @ random / scale,
+            "cooks_conditional_cross": 2 * fixed @ self.Ri @ random / scale,
             "press": ((self.y - self.X @ beta)[unit] ** 2).sum(),
         }
         x = self.X[unit[0]]

@@ -175,10 +175,12 @@ def formula_schema(
     keep_random: Any,
     weight_type: str | None,
     response_name: str | None,
+    hidden: Sequence[int],
 ) -> Schema:
     """``response_name`` is a plain left side that y stands in for, if X lacks that column."""
     names, named = column_names(head)
-    parsed = parse_formula(formula, names if response_name is None else [*names, response_name])
+    known = names if response_name is None else [*names, response_name]
+    parsed = parse_formula(formula, known, hidden)
     builder = _Builder(names, head, parts)
     fixed = _joined(builder.expand(parsed.fixed))
     blocks = [

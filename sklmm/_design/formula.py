@@ -1,7 +1,7 @@
 """Reading a formula in lme4's syntax. The bars are split off here, and formulaic does the rest."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -225,7 +225,7 @@ def _response(tokens: list[_Token], names: tuple[str, ...]) -> str | None:
 
 
 @lru_cache(maxsize=64)
-def _parse(formula: str, names: tuple[str, ...], expand_dot: bool = True) -> Formula:
+def _parse(formula: str, names: tuple[str, ...], hidden: tuple[int, ...]) -> Formula:
     tokens = list(_tokens(formula, names))
     tildes = [k for k, token in enumerate(tokens) if token.text == "~" and not token.in_code]
     if len(tildes) > 1:
@@ -237,8 +237,8 @@ def _parse(formula: str, names: tuple[str, ...], expand_dot: bool = True) -> For
         next(k for k, t in enumerate(bar) if t.text[0] == "|" and not t.in_code) for bar in bars
     ]
     group = _grouping([bar[cut + 1 :] for bar, cut in zip(bars, cuts, strict=True)], names)
-    remaining = [j for j in range(len(names)) if j not in (*group, *sources_of(response or ""))]
-    remaining *= expand_dot
+    taken = {*group, *sources_of(response or ""), *hidden}
+    remaining = [j for j in range(len(names)) if j not in taken]
     blocks = (
         block
         for bar, cut in zip(bars, cuts, strict=True)
@@ -270,7 +270,7 @@ def named_columns(formula: str) -> NamedColumns:
         for word, after in zip(words, [*words[1:], ""], strict=True)
         if re.match(r"[\w`]|\.\w", word) and (after != "(" or "." in word)
     ]
-    parsed = _parse(formula, tuple(dict.fromkeys(names)), expand_dot=False)
+    parsed = _parse(formula, tuple(dict.fromkeys(names)), tuple(range(len(names))))
     names, left = list(dict.fromkeys(names)), parsed.response or ""
     return NamedColumns(
         group=tuple(names[j] for j in parsed.group),
@@ -280,9 +280,10 @@ def named_columns(formula: str) -> NamedColumns:
     )
 
 
-def parse_formula(formula: str, names: list[str]) -> Formula:
+def parse_formula(formula: str, names: list[str], hidden: Sequence[int] = ()) -> Formula:
+    """A dot leaves out the hidden columns."""
     _check_is_text(formula)
-    parsed = _parse(formula, tuple(names))
+    parsed = _parse(formula, tuple(names), tuple(hidden))
     if (parsed.response,) in parsed.fixed.terms:
         name = shown(str(parsed.response), names)
         raise InputError(f"The response {name!r} is also on the right of the formula. Remove it.")

@@ -10,7 +10,8 @@ from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._storage import record
 from .._typing import Array
-from .rows import Rows
+from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
+from .rows import Rows, with_errors
 from .spec import ModelSpec
 
 
@@ -67,18 +68,23 @@ class ScaledColumns:
 @record("design")
 @dataclass(frozen=True)
 class Design:
-    """How raw rows become X, Z and y."""
+    """How raw rows become X, Z and y, and how their errors covary."""
 
     fixed: ScaledColumns
     random: ScaledColumns
     y_centre: float
+    errors: ErrorStructure = INDEPENDENT
 
     def select(self, fixed: Array, random: Array) -> "Design":
         return replace(self, fixed=self.fixed.select(fixed), random=self.random.select(random))
 
 
 def scale_rows(raw: RawRows, design: Design) -> Rows:
-    return Rows(
+    layout = None
+    if raw.times is not None or raw.strata is not None:
+        gaps = None if raw.times is None else raw.grouping.gaps(raw.times)
+        layout = ErrorLayout(raw.precision, raw.strata, gaps)
+    rows = Rows(
         x=design.fixed.design(raw.values),
         z=design.random.design(raw.values),
         y=raw.response - design.y_centre,
@@ -86,7 +92,9 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         working_weight=raw.working_weight,
         grouping=raw.grouping,
         precision=raw.precision,
+        layout=layout,
     )
+    return with_errors(rows, design.errors)
 
 
 def _scaled_columns(

@@ -38,6 +38,10 @@ class ModelSpec:
         """Those that are never penalized."""
         return np.append(self.schema.keep_fixed, INTERCEPT)
 
+    @property
+    def has_error_parameters(self) -> bool:
+        return any(self.schema.correlations) or self.schema.strata is not None
+
     def covariance_of(self, columns: Array) -> CovariancePattern:
         """The pattern among some of the random candidates."""
         return self.covariance.on(np.isin(self.random, columns).nonzero()[0])

@@ -11,7 +11,8 @@ from .._input.source import Source, check_size
 from .._typing import Array
 from .aliases import Aliases
 from .covariance import CovariancePattern
-from .rows import Rows, restrict
+from .errors import ErrorStructure
+from .rows import Rows, restrict, with_errors
 from .scaling import Design, plan_design, scale_rows
 from .spec import ModelSpec, specify
 from .terms import Terms, arrange_terms
@@ -52,6 +53,10 @@ class ScaledTable:
         random = np.arange(len(self.design.random))
         rows = self.rows.map(restrict, kept, random)
         return replace(self, design=self.design.select(kept, random), rows=rows)
+
+    def with_errors(self, errors: ErrorStructure) -> "ScaledTable":
+        design = replace(self.design, errors=errors)
+        return replace(self, design=design, rows=self.rows.map(with_errors, errors))
 
 
 def describe_table(

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._input.encoding import Variable, distinct_values, is_resampling
-from .._input.expressions import Categories, is_plain_categories, shown, sources_of
+from .._input.expressions import Categories, alias, is_plain_categories, shown, sources_of
 from .._input.labels import locate, lookalikes, sort_labels
 from .._input.rows import Partitioned
 from .._input.table import PIPELINE_RECIPE, fault_of, is_number_type, listing, read_covariates
@@ -17,6 +17,7 @@ from ..exceptions import InputError, InputTypeError, warn
 
 _MOST_LEVELS_PER_ROW = 0.5  # above this, text is an identifier or a remark, and no factor
 _MOST_LEVELS_IN_A_PART = 0.9  # a part of the table has fewer rows for each level
+_MOST_STRATA_PER_ROW = 1 / 3
 _MANY_NUMBERS, _MOSTLY = 10, 0.8  # so many of the values, and such a share, make a measurement
 _STATEFUL = ("poly(", "bs(", "cr(", "cc(", "scale(", "center(")
 
@@ -234,3 +235,15 @@ def learn_variable(
     if variable.is_column:
         return _learn_column(variable, head, parts)
     return _learn_expression(variable, parts)
+
+
+def learn_strata(at: int, names: list[str], parts: Partitioned[pd.DataFrame]) -> Variable:
+    """The levels of ``variance_by``, which may be of any type."""
+    variable = Variable(names[at], alias(at), [at])
+    tally = parts.total(_tally, variable)
+    if len(tally.values) > max(_MOST_STRATA_PER_ROW * tally.counts.sum(), 2):
+        raise InputError(
+            f"variance_by={names[at]!r} has {len(tally.values)} different values in "
+            f"{tally.counts.sum():.0f} rows, too many for a variance each. Bin it with pandas.cut."
+        )
+    return _categorical(variable, tally).variable

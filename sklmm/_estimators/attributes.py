@@ -37,15 +37,14 @@ def _importances(fitted: Fitted) -> Array:
     """The root mean square of each column's slope over the groups, per standard deviation."""
     design, factor = fitted.design, fitted.cov_factor
     squares = _mean_squares(
-        fitted, design.fixed.columns, np.outer(fitted.coef, fitted.coef), fitted.gram
+        fitted, design.fixed.columns, np.outer(fitted.coef, fitted.coef), fitted.data_gram
     )
     squares += _mean_squares(
         fitted, design.random.columns, fitted.sigma2 * factor @ factor.T, fitted.z_gram
     )
     importances = np.sqrt(np.maximum(squares, 0.0) / fitted.mean_precision)
-    importances[fitted.schema.group_sources] = (
-        2 * importances.max() or 1.0
-    )  # a selector must keep it
+    needed = [*fitted.schema.group_sources, *fitted.schema.error_sources]
+    importances[needed] = 2 * importances.max() or 1.0  # a selector must keep them
     return importances
 
 
@@ -57,6 +56,20 @@ def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
     return pd.DataFrame(
         combinations @ fitted.sampling_cov @ combinations.T, index=names, columns=names
     )
+
+
+def _error_attributes(fitted: Fitted) -> dict[str, Any]:
+    errors, clock, strata = fitted.errors, fitted.schema.clock, fitted.schema.strata
+    ratios = None
+    if strata is not None and strata.levels is not None:
+        ratios = pd.Series(errors.sd_ratios, strata.levels.rename(strata.name), copy=True)
+    return {
+        "correlation_": errors.correlation,
+        "rho_": errors.rho,
+        "noise_share_": errors.noise_share,
+        "time_step_": None if clock is None else clock.time_step,
+        "sd_ratios_": ratios,
+    }
 
 
 def public_attributes(fitted: Fitted) -> dict[str, Any]:
@@ -74,6 +87,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
         "sigma2_": fitted.sigma2,
+        **_error_attributes(fitted),
         "random_cov_": pd.DataFrame(factor @ factor.T, index=names, columns=names),
         "random_effects_": effects_table(fitted, fitted.effects.mean, fitted.labels),
         "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),

@@ -10,6 +10,7 @@ from .._design.formula import named_columns
 from .._input.rows import Partitioned
 from .._input.schema import Schema, column_names, resolve_schema
 from ..exceptions import InputError
+from .error_parameters import hidden_columns, with_error_columns
 
 _REPLACED = {
     "group": None,
@@ -38,6 +39,7 @@ def resolve_columns(
 ) -> Schema:
     formula, hierarchy = params["formula"], params["hierarchy"]
     shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
+    shared["hidden"] = hidden_columns(params, head)
     if formula is None:
         schema = expand_categories(
             resolve_schema(
@@ -54,4 +56,5 @@ def resolve_columns(
         schema = formula_schema(
             head, parts, formula=formula, response_name=left if is_apart else None, **shared
         )
+    schema = with_error_columns(schema, params, head, parts)
     return replace(schema, hierarchy=formula is not None if hierarchy is None else bool(hierarchy))

@@ -7,14 +7,19 @@ import pandas as pd
 
 from .._design.formula import parse_formula
 from .._inference.comparison import compare_fits
+from .._inference.ordering import find_serial_column
 from .._inference.summary import near_miss_notes
 from .._input.arguments import choice
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
 from .._input.schema import column_names, nearest
 from .._input.table import as_frame, is_dask
+from .._input.times import time_columns
+from .._model.marginal_rows import MarginalRows
 from ..exceptions import InputError, InputTypeError, warn
+from .error_parameters import error_columns
 from .ordinary import MixedLassoRegressor
-from .predictor import fitted_state
+from .prediction import model_rows
+from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
 from .wrappers import unwrap_mixed
 
@@ -22,10 +27,6 @@ _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
     **dict.fromkeys(("c", "delta", "leverage"), "It needs robust=True."),
-    **dict.fromkeys(
-        ("time", "correlation", "variance_by"),
-        "Correlated errors and unequal variances are not supported.",
-    ),
 }
 
 
@@ -45,14 +46,15 @@ def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     return model
 
 
-def _without_gaps(data: Any, formula: str, sample_weight: Any) -> list[Any]:
-    names = column_names(data._meta if is_dask(data) else as_frame(data))[0]
+def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
+    head = data._meta if is_dask(data) else as_frame(data)
+    names = column_names(head)[0]
     parsed = parse_formula(formula, names)
     if parsed.response is None:
         raise InputError(
             f"The formula needs the response on its left: 'y ~ {formula.lstrip('~ ')}'."
         )
-    used = [names[j] for j in parsed.sources]
+    used = [names[j] for j in dict.fromkeys([*parsed.sources, *error_columns(params, head)])]
     if not is_dask(data):
         return keep_rows(complete_rows(data, used), data, sample_weight)
     import dask
@@ -66,12 +68,30 @@ def _without_gaps(data: Any, formula: str, sample_weight: Any) -> list[Any]:
     return [data[is_complete], None if sample_weight is None else sample_weight[is_complete]]
 
 
-def _fit(formula: str, data: Any, robust: bool, params: dict[str, Any]) -> MixedLassoRegressor:
+def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -> None:
+    fitted = fitted_state(model)
+    if fitted.schema.time is not None or fitted.labels is None or is_dask(data):
+        return
+    sample = read_rows(model, data, sample_weight=sample_weight)
+    rows, response = model_rows(fitted, sample, trust_training=True)
+    columns = time_columns(as_frame(data)).iloc[sample.positions[rows.grouping.order]]
+    marginal = response - rows.x @ fitted.coef
+    if sign := find_serial_column(MarginalRows(rows, fitted.cov_factor), marginal, columns):
+        warn(sign.describe())
+
+
+def _fit(
+    formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
+) -> MixedLassoRegressor:
     sample_weight = params.pop("sample_weight", None)
     model = _estimator(robust, {"formula": formula, **params})
-    data, sample_weight = _without_gaps(data, formula, sample_weight)
+    data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
     fitted = fitted_state(model.fit(data, sample_weight=sample_weight))
     model._fitted = replace(fitted, schema=replace(fitted.schema, drops_missing=True))
+    if advise:
+        for note in near_miss_notes(fitted):
+            warn(note)
+        _warn_if_serial(model, data, sample_weight)
     return model
 
 
@@ -118,6 +138,8 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
 
     The adaptive lasso proposes models, and single steps from the best one lower the criterion
     further. Name the terms that must stay, such as a trial's treatment, in ``keep_fixed``.
+    It warns when it drops a factor that a test would keep, and when the residuals are correlated
+    along a column that ``time`` should name.
 
     Parameters
     ----------
@@ -137,10 +159,7 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     >>> model.selected_fixed_, model.selected_random_
     (['age', 'sex', 'age:sex'], ['intercept'])
     """
-    model = _fit(formula, data, robust, {"refit": "stepwise", "reml": True, **params})
-    for note in near_miss_notes(fitted_state(model)):
-        warn(note)
-    return model
+    return _fit(formula, data, robust, {"refit": "stepwise", "reml": True, **params}, advise=True)
 
 
 def compare(*models: Any, **named_models: Any) -> pd.DataFrame:

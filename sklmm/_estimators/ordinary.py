@@ -10,18 +10,17 @@ from tqdm import tqdm
 
 from .._design.covariance import PATTERNS
 from .._design.training import TrainingTable, describe_table, scale_table
-from .._inference.assembly import assemble
+from .._inference.assembly import assemble, with_series
 from .._inference.fitted import Fitted
 from .._input.rows import Resolver
 from .._input.source import open_source
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
-from .._selection.search import select_model
+from .._selection.error_search import Estimation, estimate
 from .._selection.settings import Settings
-from .._selection.stages import check_memory, check_method, pose_problem, screen_candidates
+from .._selection.stages import check_memory, check_method, screen_candidates
 from ..exceptions import warn
 from .callers import check_columns_survive
 from .columns import check_formula_alone, resolve_columns
+from .error_parameters import check_error_parameters, warn_about_errors
 from .parameters import read_settings
 from .predictor import FittedMixedModel
 from .threads import one_blas_thread
@@ -90,6 +89,14 @@ class MixedLassoRegressor(FittedMixedModel):
     weight_type : {"frequency", "precision"}, default=None
         What ``sample_weight`` means: repeated rows, or an error variance of ``sigma2_ / w`` as in
         lme4. None is "frequency", with a warning when the mean weight is far from 1.
+    time : str or int, default=None
+        The column that orders a group's rows: numbers, dates or an ordered categorical. Gaps and
+        uneven steps are fine. A numeric one can be a covariate as well.
+    correlation : {"auto", "ar1", "ar1+noise"} or None, default="auto"
+        Of the errors along ``time``: rho to the power of the gap; that, plus independent noise; or
+        none. "auto" lets the criterion choose, and is None without ``time``.
+    variance_by : str or int, default=None
+        A column whose levels each get their own residual variance.
     tol : float, default=1e-6
         A fit stops when its Newton decrement per group and parameter, roughly the relative
         error left in the variances, falls below this.
@@ -115,7 +122,16 @@ class MixedLassoRegressor(FittedMixedModel):
     intercept_, intercept_se_ : float
         The same for the fixed intercept.
     sigma2_ : float
-        The residual variance.
+        The whole residual variance; under ``variance_by``, that of the first level.
+    correlation_ : str or None
+        The correlation of the errors that was fitted.
+    rho_, noise_share_ : float
+        The correlation of the errors' serial part over one ``time_step_``, and the share of their
+        variance that is independent noise. Each is 0 where the model has no such parameter.
+    time_step_ : float, Timedelta, DateOffset or None
+        The longest step that every gap is a multiple of, or else the median gap.
+    sd_ratios_ : Series or None
+        The residual standard deviation of each level of ``variance_by``, over the first one's.
     random_cov_ : DataFrame
         The covariance of the random candidates.
     random_effects_ : DataFrame
@@ -126,7 +142,8 @@ class MixedLassoRegressor(FittedMixedModel):
         The chosen penalty, and for "em" the chosen bound (otherwise None).
     loglik_, bic_, aic_, df_ : float
         The log-likelihood, restricted under REML, and the criteria that follow from it.
-        ``df_`` counts the fixed effects, intercept included, and the covariance parameters.
+        ``df_`` counts the fixed effects, intercept included, and the parameters of the
+        covariance and of the errors, but not ``sigma2_``.
     criterion_ : float
         The value of ``criterion`` at the chosen model, by ML.
     path_, coef_path_, random_sd_path_ : DataFrame
@@ -171,6 +188,9 @@ class MixedLassoRegressor(FittedMixedModel):
         reml: bool = False,
         fit_intercept: bool = True,
         weight_type: str | None = None,
+        time: str | int | None = None,
+        correlation: str | None = "auto",
+        variance_by: str | int | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -191,6 +211,9 @@ class MixedLassoRegressor(FittedMixedModel):
         self.reml = reml
         self.fit_intercept = fit_intercept
         self.weight_type = weight_type
+        self.time = time
+        self.correlation = correlation
+        self.variance_by = variance_by
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
@@ -220,8 +243,17 @@ class MixedLassoRegressor(FittedMixedModel):
     def _fit(self, X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Self:
         settings = read_settings(self.__dict__)
         check_formula_alone(self.__dict__)
+        check_error_parameters(self.__dict__, X)
         check_columns_survive(
-            self.group, [self.fixed, self.random, self.keep_fixed, self.keep_random]
+            self.group,
+            [
+                self.fixed,
+                self.random,
+                self.keep_fixed,
+                self.keep_random,
+                self.time,
+                self.variance_by,
+            ],
         )
         with one_blas_thread(), _progress(self.verbose) as tick:
             source = open_source(X, y, sample_weight, groups, resolve)
@@ -239,10 +271,8 @@ class MixedLassoRegressor(FittedMixedModel):
         self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
     ) -> Fitted:
         scaled = screen_candidates(scale_table(table), settings)
-        problem = pose_problem(
-            scaled, reduce_sums(scaled.rows.total(group_sums)).data, settings, tick
-        )
-        return assemble(scaled, problem, select_model(problem, settings.plan), settings)
+        outcome = estimate(Estimation(scaled, settings, tick))
+        return with_series(assemble(outcome, settings), table.source)
 
     def _warn_about(self, fitted: Fitted) -> None:
         if self.reml and not fitted.reml:
@@ -250,6 +280,7 @@ class MixedLassoRegressor(FittedMixedModel):
                 "A penalized fit is by ML, so reml=True reaches only its standard errors and "
                 "intervals. For REML variances, add refit=True or use lam=0."
             )
+        warn_about_errors(fitted)
         if not fitted.converged:
             warn(
                 f"{type(self).__name__} did not converge, so its estimates may be off. Raise "

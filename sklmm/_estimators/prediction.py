@@ -11,6 +11,7 @@ from .._input.labels import locate, warn_if_mistyped
 from .._input.rows import sort_rows
 from .._input.sample import Sample
 from .._input.table import listing
+from .._model.errors import by_row
 from .._model.linalg import row_dots, times
 from .._model.posterior import Posterior, posterior
 from .._model.reduced import reduce_sums
@@ -30,6 +31,7 @@ class Forecast:
     loadings: Array
     effects: Posterior
     codes: Array  # each row's position in ``effects``
+    error_variance: Array | float  # over sigma^2, at a weight of 1
 
     def random_parts(self, rows: slice = slice(None)) -> tuple[Array, Array]:
         """What multiplies a standard normal group effect, and the error in beta."""
@@ -47,18 +49,45 @@ def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
         )
 
 
+def known_groups(fitted: Fitted, sample: Sample) -> tuple[Array, Array]:
+    """Each row's group, and each group's position among the training labels, or -1."""
+    if sample.groups is None or fitted.labels is None:
+        is_one_series = fitted.labels is None and fitted.series is not None
+        return np.zeros(len(sample.values), dtype=int), np.array([0 if is_one_series else -1])
+    return sample.groups.codes, locate(fitted.labels, sample.groups.labels)
+
+
+def _with_serial_part(fitted: Fitted, plain: Forecast, groups: Array, times: Array) -> Forecast:
+    """The training rows' X is not kept. For the error in beta, it is predicted from a row's own."""
+    assert fitted.series is not None
+    part = fitted.series.predict(groups, times, fitted.errors)
+    size = np.sqrt(plain.error_variance) * fitted.series.units[groups]
+    loadings = plain.loadings - by_row(size, part.loadings)
+    x = plain.x.copy()
+    for start in range(0, len(x), _CHUNK):
+        rows = slice(start, start + _CHUNK)
+        x[rows] = plain.random_parts(rows)[1] * (
+            1 - np.outer(part.weights[rows], fitted.series.persistence)
+        )
+        x[rows] += np.einsum("nk,nkp->np", loadings[rows], plain.effects.slope[plain.codes[rows]])
+    mean, variance = plain.mean + size * part.residuals, plain.error_variance * part.variance
+    return replace(plain, mean=mean, x=x, loadings=loadings, error_variance=variance)
+
+
 def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
-    codes, known = np.zeros(len(sample.values), dtype=int), np.array([-1])
+    codes, known = known_groups(fitted, sample)
     if sample.groups is not None and fitted.labels is not None:
-        codes, known = sample.groups.codes, locate(fitted.labels, sample.groups.labels)
         warn_if_mistyped(fitted.labels, sample.groups.labels)
     _warn_if_inestimable(fitted, sample.values)
     effects = fitted.effects.take(known)
     x = fitted.design.fixed.design(sample.values)
     loadings = fitted.design.random.design(sample.values) @ fitted.cov_factor
     mean = x @ fitted.coef + row_dots(loadings, effects.mean[codes]) + fitted.design.y_centre
-    return Forecast(mean, x, loadings, effects, codes)
+    plain = Forecast(mean, x, loadings, effects, codes, fitted.errors.variances(sample.strata))
+    if fitted.series is None or sample.times is None:
+        return plain
+    return _with_serial_part(fitted, plain, known[codes], sample.times)
 
 
 def predictive_sd(fitted: Fitted, predicted: Forecast, precision: Array | float = 1.0) -> Array:
@@ -68,11 +97,11 @@ def predictive_sd(fitted: Fitted, predicted: Forecast, precision: Array | float 
         spread, x = predicted.random_parts(rows)
         variance[rows] = fitted.sigma2 * row_dots(spread, spread)
         variance[rows] += row_dots(x @ fitted.coef_cov, x)
-    return np.sqrt(variance + fitted.sigma2 / precision)
+    return np.sqrt(variance + fitted.sigma2 * predicted.error_variance / precision)
 
 
 def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
-    if len(fitted.random_candidates) and not has_groups:
+    if fitted.needs_groups and not has_groups:
         warn(
             "The model was fitted with groups, but no groups reached this prediction, so every row "
             "gets the population mean. scikit-learn's scorers and cross_val_predict never pass "

@@ -24,7 +24,11 @@ from ..exceptions import InputError
 from .attributes import effects_table, public_attributes
 from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
 
-_LATER_PARAMETERS = ("weight_type", "formula", "hierarchy")  # None in a pickle that lacks them
+# Their values in a pickle that lacks them.
+_LATER_PARAMETERS = {
+    **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
+    "correlation": "auto",
+}
 
 
 class FittedMixedModel(RegressorMixin, BaseEstimator):
@@ -38,22 +42,31 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(attributes, _fitted=fitted)
 
-    def _predictor(self, X: Any, groups: Any, level: str) -> Callable:
+    def _predictor(self, X: Any, groups: Any, level: str, serial: bool = True) -> Callable:
         """A function that predicts X, or any part of it."""
         check_is_fitted(self)
         fitted = self._fitted
         grouped = choice("level", level, ("group", "population")) == "group"
         if grouped:
             warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        known = fitted.labels if grouped and len(fitted.random_candidates) else None
+        known = fitted.labels if grouped and fitted.needs_groups else None
         if is_dask(X):
             from .._input.cluster import check_ahead
 
             check_ahead(X, groups, fitted.schema, known, type(self).__name__)
-        return partial(_predict, fitted, type(self).__name__, known is not None)
+        serial = (
+            bool(choice("serial", serial, (False, True))) and grouped and fitted.series is not None
+        )
+        return partial(_predict, fitted, type(self).__name__, known is not None, serial)
 
     def predict(
-        self, X: Any, groups: Any = None, level: str = "group", return_std: bool = False
+        self,
+        X: Any,
+        groups: Any = None,
+        level: str = "group",
+        return_std: bool = False,
+        *,
+        serial: bool = True,
     ) -> Any:
         """Predict the response.
 
@@ -68,6 +81,9 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             population mean. "population" ignores the groups and needs no group column.
         return_std : bool, default=False
             Also return the predictive standard deviation of a new observation of weight 1.
+        serial : bool, default=True
+            Under correlated errors, a known group's prediction also uses its training residuals
+            at other times. False leaves that out, and needs no time.
 
         Returns
         -------
@@ -75,7 +91,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         std : ndarray of shape (n_samples,)
             Only with ``return_std``.
         """
-        predict = self._predictor(X, groups, level)
+        predict = self._predictor(X, groups, level, serial)
         if is_dask(X):
             from .._input.cluster import map_predictions
 
@@ -114,11 +130,11 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
 
     def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: those in a selected term, and the group column."""
+        """A mask over X's columns: those in a selected term, and those of groups and errors."""
         check_is_fitted(self)
         schema, design = self._fitted.schema, self._fitted.design
         used = [*schema.sources(design.fixed.columns), *schema.sources(design.random.columns)]
-        used += schema.group_sources
+        used += [*schema.group_sources, *schema.error_sources]
         mask = np.isin(np.arange(len(schema.names)), used)
         return mask.nonzero()[0] if indices else mask
 
@@ -186,7 +202,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         return pack(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(dict.fromkeys(_LATER_PARAMETERS) | unpack(state))
+        super().__setstate__(_LATER_PARAMETERS | unpack(state))
         if "_fitted" in state:
             self._publish(self._fitted)
 
@@ -203,10 +219,23 @@ def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
 
 
 def _predict(
-    fitted: Fitted, owner: str, use_groups: bool, X: Any, groups: Any, return_std: bool
+    fitted: Fitted,
+    owner: str,
+    use_groups: bool,
+    serial: bool,
+    X: Any,
+    groups: Any,
+    return_std: bool,
 ) -> Any:
     sample = read_sample(
-        X, fitted.schema, need_y=False, groups=groups, use_groups=use_groups, owner=owner
+        X,
+        fitted.schema,
+        need_y=False,
+        groups=groups,
+        use_groups=use_groups,
+        use_times=serial,
+        use_strata=serial or return_std,
+        owner=owner,
     )
     predicted = forecast(fitted, sample)
     return (predicted.mean, predictive_sd(fitted, predicted)) if return_std else predicted.mean

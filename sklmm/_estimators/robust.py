@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from .._design.training import TrainingTable
-from .._inference.assembly import assemble
+from .._inference.assembly import assemble, with_series
 from .._inference.fitted import Fitted
 from .._input.arguments import choice, number
 from .._robust.clipping import ReferenceFit
@@ -81,6 +81,9 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         leverage: str | None = "mad",
         fit_intercept: bool = True,
         weight_type: str | None = None,
+        time: str | int | None = None,
+        correlation: str | None = "auto",
+        variance_by: str | int | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -102,6 +105,9 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             reml=reml,
             fit_intercept=fit_intercept,
             weight_type=weight_type,
+            time=time,
+            correlation=correlation,
+            variance_by=variance_by,
             tol=tol,
             max_iter=max_iter,
             verbose=verbose,
@@ -128,5 +134,10 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             )
             return replace(fitted, robust=state)
         fit = estimate_robustly(table, settings, robust, tick)
-        fitted = assemble(fit.scaled, fit.problem, fit.selection, settings, fit.coef_cov)
-        return replace(fitted, robust=fit.state)
+        fitted = replace(assemble(fit.outcome, settings, fit.coef_cov), robust=fit.state)
+        source, corrected = fit.outcome.scaled.table.source, fit.state.y_corrected
+        return (
+            fitted
+            if corrected is None
+            else with_series(fitted, source, corrected[source.positions])
+        )

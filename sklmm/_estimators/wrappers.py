@@ -103,7 +103,7 @@ def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]
         schema.names[j]
         for schema in schemas
         if schema.drops_missing
-        for j in parse_formula(str(schema.formula), schema.names).sources
+        for j in [*parse_formula(str(schema.formula), schema.names).sources, *schema.error_sources]
     ]
     return (
         keep_rows(complete_rows(X, used, quietly=True), X, *companions)

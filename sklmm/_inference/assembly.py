@@ -1,14 +1,24 @@
 """Turning the outcome of a search into the fitted state."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._design.aliases import Aliases
+from .._design.errors import INDEPENDENT
+from .._design.rows import restrict
+from .._design.scaling import scale_rows
 from .._design.training import ScaledTable
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT
+from .._input.source import Source
+from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank, posterior
+from .._model.reduced import Reduced
+from .._model.sums import group_sums
 from .._selection.aliasing import row_gram
 from .._selection.criteria import Criterion, Problem
+from .._selection.error_search import Outcome
 from .._selection.identification import warn_if_unidentified
 from .._selection.near_misses import near_misses
 from .._selection.search import Selection
@@ -19,6 +29,7 @@ from .._typing import Array
 from .covariance import CoefCov, Unshrunk, model_based_cov, without_penalty
 from .fitted import Fitted
 from .satterthwaite import satterthwaite
+from .series import Series
 
 
 def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict[str, Array]:
@@ -70,13 +81,33 @@ def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
     return columns[needed]
 
 
-def assemble(
-    scaled: ScaledTable,
-    problem: Problem,
-    selection: Selection,
-    settings: Settings,
-    coef_cov: CoefCov = model_based_cov,
-) -> Fitted:
+def _plain_grams(scaled: ScaledTable, model: Model, selected: Reduced) -> tuple[Array, Array]:
+    """``D' W D`` and ``Z' W Z`` without the error structure: they describe the columns."""
+    if not scaled.design.errors.n_parameters:
+        return selected.d_gram, selected.z_gram
+    sums = (
+        scaled.with_errors(INDEPENDENT)
+        .rows.map(restrict, model.fixed, model.random)
+        .total(group_sums)
+    )
+    return sums.dd, sums.zz.values.sum(axis=0)
+
+
+def with_series(fitted: Fitted, source: Source, response: Array | None = None) -> Fitted:
+    """Add what forecasts need. ``response`` replaces that of the sorted training rows."""
+    if not fitted.errors.correlation:
+        return fitted
+    raw = source.rows.local()
+    assert raw is not None
+    assert raw.times is not None
+    rows = scale_rows(raw if response is None else replace(raw, response=response), fitted.design)
+    model, effects = MarginalRows(rows, fitted.cov_factor), fitted.effects.mean[rows.grouping.ids]
+    residuals = rows.y - rows.x @ fitted.coef - rows.grouping.dot(model.loadings, effects)
+    return replace(fitted, series=Series.of(model, residuals, raw.times))
+
+
+def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
+    scaled, problem, selection = outcome.scaled, outcome.problem, outcome.selection
     data, criterion = problem.data, problem.criterion
     table, model, offered = scaled.table, selection.final, scaled.design
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
@@ -86,7 +117,8 @@ def assemble(
     coef, cov_factor = model.coef[model.fixed], full_rank(model.cov_factor[model.random])
     information = selected.at(cov_factor).information
     deviance = model.deviance + 2 * model.reml * float(np.log(design.fixed.scale).sum())
-    mean_square = coef @ selected.d_gram[:-1, :-1] @ coef / table.moments.weight
+    d_gram, z_gram = _plain_grams(scaled, model, selected)
+    mean_square = coef @ d_gram[:-1, :-1] @ coef / table.moments.weight
     mean = design.fixed.design(table.moments.mean[None])[0] @ coef
 
     columns = np.arange(INTERCEPT, schema.n_coef)
@@ -116,7 +148,7 @@ def assemble(
         gram=selected.d_gram,
         fixed_variance=max(float(mean_square - mean**2), 0.0),
         random_variance=float(
-            model.sigma2 * np.vdot(cov_factor, selected.z_gram @ cov_factor) / table.moments.weight
+            model.sigma2 * np.vdot(cov_factor, z_gram @ cov_factor) / table.moments.weight
         ),
         n=data.n,
         n_rows=table.moments.n_rows,
@@ -140,11 +172,12 @@ def assemble(
         if unpenalized is model
         else Unshrunk(unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml),
         mean_precision=table.moments.mean_precision,
-        satterthwaite=satterthwaite(problem, unpenalized),
+        satterthwaite=satterthwaite(outcome, unpenalized),
         ml_deviance=float(selection.best.deviance),
         response_sums=_response_sums(table.moments),
         row_gram=_row_gram(scaled, model.fixed),
-        z_gram=selected.z_gram,
+        z_gram=z_gram,
+        plain_gram=d_gram if design.errors.n_parameters else None,
         aliases=_aliases_in(scaled, design.fixed.columns),
         fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
         penalty_curvature=None if curvature is None else model.sigma2 * curvature,

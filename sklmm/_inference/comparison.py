@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from .._design.errors import CORRELATIONS
 from .._input.encoding import Variable
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
@@ -30,7 +31,7 @@ def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
     if fitted.labels is not None:
         sums["between", fitted.schema.group_name] = between, squares * counts[-1]
     if fitted.spec.fit_intercept:
-        columns, gram = fitted.design.fixed, fitted.gram
+        columns, gram = fitted.design.fixed, fitted.data_gram
         for name, scale, cross, own in zip(
             fitted.fixed_names, columns.scale, gram[-1], gram.diagonal(), strict=False
         ):
@@ -123,9 +124,23 @@ def _random_blocks(fitted: Fitted) -> list[Array]:
     return [columns[row] for row in np.unique(together, axis=0)] if len(columns) else []
 
 
+def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
+    ours, theirs = larger.schema, smaller.schema
+    if (order := CORRELATIONS.index(smaller.errors.correlation)) and (
+        order > CORRELATIONS.index(larger.errors.correlation)
+        or (ours.time_name, ours.group_name) != (theirs.time_name, theirs.group_name)
+    ):
+        return False
+    return theirs.strata is None or (
+        ours.strata is not None and ours.strata.name == theirs.strata.name
+    )
+
+
 def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
     """As far as the terms show: a span that only the numbers reveal goes unseen."""
     if _disagreements(smaller, larger):  # one name for two columns
+        return False
+    if not _errors_are_nested(smaller, larger):
         return False
     ours, theirs = larger.schema, smaller.schema
     blocks, inner = _random_blocks(larger), _random_blocks(smaller)
@@ -138,9 +153,8 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
 
 def _df(fitted: Fitted) -> int:
     columns = fitted.counted_random
-    return len(fitted.coef) + fitted.spec.covariance_of(columns).n_parameters(
-        np.arange(len(columns))
-    )
+    variances = fitted.spec.covariance_of(columns).n_parameters(np.arange(len(columns)))
+    return len(fitted.coef) + variances + fitted.errors.n_parameters
 
 
 def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:

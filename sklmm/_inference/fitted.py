@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._design.aliases import Aliases
 from .._design.covariance import PATTERNS, pattern_of
+from .._design.errors import ErrorStructure
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
 from .._input.schema import INTERCEPT, Schema
@@ -17,6 +18,7 @@ from .._storage import record
 from .._typing import Array
 from .covariance import Unshrunk
 from .satterthwaite import Satterthwaite
+from .series import Series
 
 
 @record("fitted")
@@ -65,12 +67,35 @@ class Fitted:
     ml_deviance: float = np.nan
     response_sums: Array | None = None  # by which two fits know that they share their rows
     row_gram: Array | None = None  # X' X with no weights but frequencies, where that differs
-    z_gram: Array | None = None  # Z' W Z
+    z_gram: Array | None = None  # Z' W Z, with the W of ``data_gram``
     aliases: Aliases | None = None
     fixed_metric: Array | None = None  # that of the penalty, if a term has several columns
     penalty_curvature: Array | None = None  # in beta, times sigma^2
     needed_random: Array | None = None  # selected, and so counted, though a variance may be 0
     near_misses: list[tuple[Array, float]] | None = None  # dropped columns, and their joint p-value
+    plain_gram: Array | None = None  # D' W D as if the errors were independent and alike
+    series: Series | None = None
+
+    @property
+    def errors(self) -> ErrorStructure:
+        return self.design.errors
+
+    @property
+    def needs_groups(self) -> bool:
+        """Whether a row's group bears on its prediction."""
+        return self.labels is not None and (
+            len(self.random_candidates) > 0 or self.series is not None
+        )
+
+    @property
+    def data_gram(self) -> Array:
+        return self.gram if self.plain_gram is None else self.plain_gram
+
+    @property
+    def mean_error_variance(self) -> float:
+        strata, ratios = self.schema.strata, self.errors.sd_ratios
+        relative = 1.0 if strata is None or ratios is None else float(strata.shares @ ratios**2)
+        return self.sigma2 * relative / self.mean_precision
 
     @property
     def spec(self) -> ModelSpec:

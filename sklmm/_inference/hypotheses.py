@@ -105,7 +105,7 @@ def _type_two(fitted: Fitted, own: Array, containing: Array) -> Array:
     scale, is_alone = columns.scale, (own | (columns.columns == INTERCEPT)).all()
     if not containing.any() and not is_alone:
         return np.diag(1 / scale)[own]
-    gram = fitted.gram[:-1, :-1] if fitted.row_gram is None else fitted.row_gram
+    gram = fitted.data_gram[:-1, :-1] if fitted.row_gram is None else fitted.row_gram
     before = (~own & ~containing).nonzero()[0]
     order = np.concatenate([before, own.nonzero()[0], containing.nonzero()[0]])
     root = cholesky_of_gram(gram[order][:, order])

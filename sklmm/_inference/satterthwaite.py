@@ -4,21 +4,26 @@ A combination ``l' beta`` has variance ``v = l' C l``, and ``df = 2 v^2 / Var(v)
 gives ``Var(v)`` from the derivatives of C and the observed information of the variance parameters.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.derivatives import information_changes
+from .._design.errors import ErrorStructure
+from .._model.derivatives import Entries, information_changes
 from .._model.linalg import lower_inverse, row_dots
-from .._selection.criteria import Problem
+from .._selection.error_choice import ErrorChoice, coordinates_for
+from .._selection.error_search import Outcome, error_choice
 from .._solvers.geometry import geometry_of
 from .._solvers.hessian import observed_information
+from .._solvers.objective import Point
 from .._solvers.problem import Model
 from .._storage import record
 from .._typing import Array
 
 _MOST_STORED = 2e7  # numbers; beyond this the derivatives would outweigh the rest of a fit
 _FLAT = 1e-9  # a unit-free curvature below this is a direction that the data leave open
+_OPEN = 1e-5  # the same, for curvatures that come from differences
+_STEP = 1e-3  # in the coordinates of the error structure
 
 
 @record("satterthwaite")
@@ -27,6 +32,7 @@ class Satterthwaite:
     cov: Array  # C under the model
     changes: Array  # of C, for one standard error along each principal axis of the variances
     is_exact: bool = True  # if not, every combination gets the number of groups less one
+    is_open: bool = False  # the data do not determine the error structure
 
     def df(self, combinations: Array) -> Array:
         """For each row."""
@@ -50,19 +56,82 @@ def _principal_errors(information: Array) -> Array:
     return (axes[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])).T / scale
 
 
-def satterthwaite(problem: Problem, model: Model) -> Satterthwaite:
-    """At an unpenalized fit. Variances that are on the boundary count as known."""
-    data = problem.data.select(model.fixed, model.random)
-    objective = problem.unpenalized(data, model.random, reml=model.reml)
-    factor, free = geometry_of(objective.covariance).canonical(
-        objective, model.cov_factor[model.random]
+def _by_error_parameters(
+    choice: ErrorChoice, errors: ErrorStructure, point: Point, free: Entries
+) -> tuple[Array, Array]:
+    """The information's rows for the error parameters, and the derivatives of C, by differences."""
+    coordinates = coordinates_for(choice.schema, errors.correlation)
+    position, factor, sigma = coordinates.position(errors), point.cov_factor, point.sigma
+    inside = (
+        (position > coordinates.bounds[:, 0] + _STEP)
+        & (position < coordinates.bounds[:, 1] - _STEP)
+    ).nonzero()[0]
+
+    def gradient_and_cov(moved: Array) -> tuple[Array, Array]:
+        objective = choice.profile.objective_at(coordinates.structure(moved))
+        near = replace(objective.at(factor), sigma=sigma)
+        in_factor = objective.gradient(near).values[free.rows, free.columns]
+        in_errors = choice.profile.gradient(coordinates, moved, near)[inside]
+        half = lower_inverse(near.lasso.root) * sigma
+        return np.r_[in_factor, -near.residual_squares / sigma**2, in_errors], half.T @ half
+
+    p = len(point.coef)
+    rows, changes = (
+        np.zeros((len(inside), len(free.rows) + 1 + len(inside))),
+        np.zeros((len(inside), p, p)),
     )
+    for row, change, step in zip(rows, changes, _STEP * np.eye(len(position))[inside], strict=True):
+        above, below = gradient_and_cov(position + step), gradient_and_cov(position - step)
+        row[:], change[:] = (
+            (high - low) / (2 * _STEP) for high, low in zip(above, below, strict=True)
+        )
+    return rows, changes
+
+
+def _is_open(information: Array, count: int) -> bool:
+    """Whether the last parameters have a direction that the other variances can make up for."""
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
+    unit, known = information / scale / scale[:, None], len(information) - count
+    explained = _principal_errors(unit[:known, :known]) @ unit[:known, known:]
+    return (
+        bool(count)
+        and np.linalg.eigvalsh(unit[known:, known:] - explained.T @ explained)[0] < _OPEN
+    )
+
+
+def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
+    """At an unpenalized fit. Variances that are on the boundary count as known."""
+    problem, errors, factor = (
+        outcome.problem,
+        outcome.scaled.design.errors,
+        model.cov_factor[model.random],
+    )
+    data, choice = problem.data.select(model.fixed, model.random), None
+    if errors.n_parameters:
+        effects = model.fixed, model.random
+        choice = error_choice(
+            outcome.scaled, outcome.error_rows, problem, *effects, reml=model.reml, ridge=0.0
+        )
+        if outcome.error_rows is not outcome.scaled.rows:
+            point = choice.profile.at(errors, factor).minimum.point
+            data, factor = point.marginal.data, point.cov_factor
+    objective = problem.unpenalized(data, model.random, reml=model.reml)
+    factor, free = geometry_of(objective.covariance).canonical(objective, factor)
     point = objective.at(factor)
     half = lower_inverse(point.lasso.root) * point.sigma
     cov = half.T @ half
-    if len(free.rows) * cov.size > _MOST_STORED:
+    if (len(free.rows) + errors.n_parameters) * cov.size > _MOST_STORED:
         return Satterthwaite(cov, cov[None] * (2 / (data.n_groups - 1)) ** 0.5, is_exact=False)
     changes = information_changes(point.marginal, factor, point.lasso.root, free)
-    errors = _principal_errors(observed_information(objective, point, free, changes))
-    derivatives = np.concatenate([half.T @ changes @ half, 2 * cov[None]])
-    return Satterthwaite(cov, np.tensordot(errors, derivatives, 1))
+    information = observed_information(objective, point, free, changes)
+    derivatives, is_open = np.concatenate([half.T @ changes @ half, 2 * cov[None]]), False
+    if choice is not None:
+        rows, changes = _by_error_parameters(choice, errors, point, free)
+        information = np.vstack([np.hstack([information, rows[:, : len(information)].T]), rows])
+        derivatives, is_open = (
+            np.concatenate([derivatives, changes]),
+            _is_open(information, len(rows)),
+        )
+    return Satterthwaite(
+        cov, np.tensordot(_principal_errors(information), derivatives, 1), is_open=is_open
+    )

@@ -234,7 +234,34 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
     elif not fitted.lam and not fitted.refit and len(selected) < len(fitted.random_candidates):
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
+    if (strata := fitted.schema.strata) is not None and strata.levels is not None:
+        unit += f" where {strata.name} = {strata.levels[0]}"
     return [*notes, f"Residual standard deviation{unit}: {figure(fitted.sigma2**0.5)}."]
+
+
+def _correlation_notes(fitted: Fitted) -> list[str]:
+    errors, schema = fitted.errors, fitted.schema
+    if schema.clock is None or not any(schema.correlations):
+        return []
+    chosen = f", chosen by {fitted.criterion_name}" * (len(schema.correlations) > 1)
+    if not errors.correlation:
+        return [f"Independent along {schema.time_name}{chosen}."]
+    digits = max(3, 1 - math.floor(math.log10(1 - abs(errors.rho))))
+    notes = [
+        f"{errors.correlation!r} along {schema.time_name}{chosen}: rho = {errors.rho:.{digits}f} "
+        f"per {schema.clock.describe_step()}."
+    ]
+    if errors.correlation == "ar1+noise":
+        notes.append(f"Independent noise is {errors.noise_share:.1%} of the residual variance.")
+    return notes
+
+
+def _error_sections(fitted: Fitted) -> list[Section]:
+    strata, ratios, table = fitted.schema.strata, fitted.errors.sd_ratios, None
+    if strata is not None and ratios is not None:
+        columns = {"std_dev": ratios * fitted.sigma2**0.5, "ratio": ratios}
+        table = pd.DataFrame(columns, index=strata.levels).rename_axis(columns=strata.name)
+    return [Section("Errors", table, _correlation_notes(fitted))] * fitted.spec.has_error_parameters
 
 
 def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> Summary:
@@ -242,7 +269,7 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
     ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
     fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
     singular = fitted.cov_factor.shape[1] < len(fitted.cov_factor)
-    noise = fitted.sigma2 / fitted.mean_precision
+    noise = fitted.mean_error_variance
     unexplained = fitted.random_variance + noise
     total = fitted.fixed_variance + unexplained
     icc = fitted.random_variance / unexplained
@@ -265,6 +292,7 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
             pd.concat([random.iloc[:, :1], random.iloc[:, 1:].round(2)], axis=1),
             _random_notes(fitted, random, singular),
         ),
+        *_error_sections(fitted),
         Section(
             "Variance explained",
             notes=[

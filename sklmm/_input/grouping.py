@@ -25,7 +25,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Grouping:
-    """Rows sorted by group, and groups by size. Within a group, rows keep their order."""
+    """Rows sorted by group, and groups by size. A group's rows go by time, or keep their order."""
 
     order: Array  # the input position of each sorted row
     ids: Array  # each group's position among the labels
@@ -33,7 +33,7 @@ class Grouping:
     batches: list[Batch]
 
     @classmethod
-    def from_codes(cls, codes: Array) -> Self:
+    def from_codes(cls, codes: Array, times: Array | None = None) -> Self:
         counts = np.bincount(codes)
         ids = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
         rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
@@ -42,7 +42,9 @@ class Grouping:
         for size, count in zip(*np.unique(counts[ids], return_counts=True), strict=True):
             batches.append(Batch(slice(group, group + count), slice(row, row + count * size), size))
             group, row = group + count, row + count * size
-        return cls(np.argsort(rank[codes], kind="stable"), ids, counts[ids], batches)
+        keys = rank[codes]
+        order = keys.argsort(kind="stable") if times is None else np.lexsort((times, keys))
+        return cls(order, ids, counts[ids], batches)
 
     def __iter__(self) -> Iterator[Batch]:
         return iter(self.batches)
@@ -61,6 +63,12 @@ class Grouping:
         result = np.empty_like(values)
         result[self.order] = values
         return result
+
+    def gaps(self, times: Array) -> Array:
+        """From the sorted row before; infinite at each group's first."""
+        gaps = np.diff(times, prepend=0.0)
+        gaps[np.cumsum(self.sizes) - self.sizes] = np.inf
+        return gaps
 
     def repeat(self, per_group: Array) -> Array:
         return np.repeat(per_group, self.sizes, axis=0)

@@ -66,11 +66,11 @@ class RawRows:
     values: Array
     response: Array
     frequency: Array  # how many rows each stands for
-    working_weight: (
-        Array  # set by the method of fitting; it has no part in the likelihood's constant
-    )
+    working_weight: Array  # set by the method of fitting; no part of the likelihood's constant
     grouping: Grouping
     precision: Array | float = 1.0  # sigma^2 over the variance of the error
+    times: Array | None = None
+    strata: Array | None = None
 
 
 def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
@@ -78,7 +78,7 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
     codes = np.zeros(len(sample.weight), dtype=int)
     if sample.groups is not None:
         codes = sample.groups.codes if ids is None else ids[sample.groups.codes]
-    grouping = Grouping.from_codes(codes)
+    grouping = Grouping.from_codes(codes, sample.times)
     return RawRows(
         values=grouping.sort(sample.values),
         response=grouping.sort(sample.response),
@@ -86,4 +86,6 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
         precision=grouping.sort(sample.weight) if sample.is_precision else 1.0,
         working_weight=np.ones(len(codes)),
         grouping=grouping,
+        times=None if sample.times is None else grouping.sort(sample.times),
+        strata=None if sample.strata is None else grouping.sort(sample.strata),
     )

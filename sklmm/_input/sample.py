@@ -1,6 +1,6 @@
 """The one door through which every entry point reads X, y, weights and groups."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import InputError
+from .clock import refuse_missing_times
 from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
 from .schema import Schema, align_columns
@@ -25,6 +26,20 @@ class Sample:
     positions: Array  # of these rows in the input
     index: pd.Index  # of the whole input
     is_precision: bool  # the weights are precisions, not frequencies
+    times: Array | None = None  # in steps
+    strata: Array | None = None  # positions among the levels of variance_by
+
+    def take(self, rows: Array) -> "Sample":
+        return replace(
+            self,
+            values=self.values[rows],
+            response=self.response[rows],
+            weight=self.weight[rows],
+            groups=self.groups and replace(self.groups, codes=self.groups.codes[rows]),
+            positions=self.positions[rows],
+            times=None if self.times is None else self.times[rows],
+            strata=None if self.strata is None else self.strata[rows],
+        )
 
     @property
     def frequency(self) -> Array:
@@ -59,6 +74,31 @@ def _read_values(frame: pd.DataFrame, at: Array, schema: Schema) -> Array:
     return read_covariates(frame.iloc[:, wanted], schema.names_of(covariates))
 
 
+def _needed_column(frame: pd.DataFrame, at: Array, schema: Schema, j: int, cure: str) -> pd.Series:
+    if at[j] < 0:
+        raise InputError(
+            f"The model's errors depend on {schema.names[j]!r}, which is not in X. {cure}"
+        )
+    return frame.iloc[:, at[j]].rename(schema.names[j])
+
+
+def _read_times(
+    frame: pd.DataFrame, at: Array, schema: Schema, groups: Groups | None
+) -> Array | None:
+    if schema.time is None:
+        return None
+    cure = "Add that column, or predict with serial=False."
+    refuse_missing_times(column := _needed_column(frame, at, schema, schema.time, cure), groups)
+    return None if schema.clock is None else schema.clock.steps(column, groups)
+
+
+def _read_strata(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
+    if schema.strata is None:
+        return None
+    _needed_column(frame, at, schema, schema.strata.sources[0], "Add that column.")
+    return schema.strata.codes(frame, at) if len(frame) else np.zeros(0, dtype=int)
+
+
 def read_sample(
     X: Any,
     schema: Schema,
@@ -68,6 +108,8 @@ def read_sample(
     sample_weight: Any = None,
     groups: Any = None,
     use_groups: bool = True,
+    use_times: bool = True,
+    use_strata: bool = True,
     owner: str = "the model",
     allow_empty: bool = False,
 ) -> Sample:
@@ -92,6 +134,7 @@ def read_sample(
     labels = None
     if use_groups:
         labels = read_labels(frame, at[schema.group_sources], groups, schema.group_name)
+    times = _read_times(frame, at, schema, labels) if use_times else None
     return Sample(
         values=_read_values(frame, at, schema),
         response=read_response(frame, at, schema, given) if need_y else np.zeros(len(frame)),
@@ -100,4 +143,6 @@ def read_sample(
         positions=positions,
         index=index,
         is_precision=schema.weight_type == "precision",
+        times=times,
+        strata=_read_strata(frame, at, schema) if use_strata else None,
     )

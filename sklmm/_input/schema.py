@@ -12,7 +12,8 @@ import pandas as pd
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
-from .encoding import Encoding
+from .clock import Clock
+from .encoding import Encoding, Variable
 from .table import PIPELINE_RECIPE, listing
 
 INTERCEPT = -1  # stands for the column of ones wherever columns are given by position
@@ -43,6 +44,20 @@ class Schema:
     has_intercept: bool | None = None  # None leaves it to ``fit_intercept``
     hierarchy: bool = False
     drops_missing: bool = False  # the fit left out incomplete rows, and its diagnostics do too
+    time: int | None = None  # a column of X
+    clock: Clock | None = None
+    correlations: tuple[str | None, ...] = (None,)  # on offer
+    strata: Variable | None = None  # whose levels each have a residual variance
+
+    @property
+    def time_name(self) -> str | None:
+        return None if self.time is None else self.names[self.time]
+
+    @property
+    def error_sources(self) -> list[int]:
+        """The columns of X that the errors' covariance depends on."""
+        time = [] if self.time is None else [self.time]
+        return time + ([] if self.strata is None else self.strata.sources)
 
     @property
     def columns(self) -> list[str]:
@@ -209,6 +224,10 @@ def group_position(group: Any, frame: pd.DataFrame) -> int | None:
     return None if group is None else _position(group, frame, column_names(frame)[0], "group")
 
 
+def column_position(column: Any, frame: pd.DataFrame, parameter: str) -> int | None:
+    return None if column is None else _position(column, frame, column_names(frame)[0], parameter)
+
+
 def is_mask(columns: Sequence[Any]) -> bool:
     return len(columns) > 0 and all(isinstance(each, bool | np.bool_) for each in columns)
 
@@ -263,8 +282,9 @@ def resolve_schema(
     keep_fixed: Any,
     keep_random: Any,
     weight_type: str | None,
+    hidden: Sequence[int] = (),
 ) -> Schema:
-    """Match the estimator's parameters to the columns of a table."""
+    """Match the estimator's parameters to a table's columns. "all" leaves out the hidden ones."""
     names, named = column_names(frame)
     if not names:
         raise InputError(
@@ -272,7 +292,7 @@ def resolve_schema(
             "Pass at least the group column."
         )
     at = group_position(group, frame)
-    everything = [j for j in range(len(names)) if j != at]
+    everything = [j for j in range(len(names)) if j != at and j not in hidden]
 
     def listed(columns: Any, parameter: str, offered: list[int]) -> list[int]:
         if _is_all(columns):

@@ -1,16 +1,17 @@
 """Opening a training table, in memory or on Dask, and checking that it can be fitted."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
+from .clock import learn_clock
 from .labels import warn_if_alike
 from .moments import Moments
 from .rows import InMemory, Partitioned, RawRows, Resolver, rows_in_use, sort_rows
-from .sample import read_sample
+from .sample import Sample, read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
 
@@ -26,6 +27,20 @@ class Source:
     n_input: int = 0
 
 
+def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Schema, Sample]:
+    """The step comes from the gaps within groups, so it is learned after the labels are read."""
+    if any(schema.correlations) and (sample.frequency != 1).any():
+        raise InputError(
+            "sample_weight counts as repeated rows, and a row cannot repeat within a series of "
+            "time=. Set weight_type='precision', or use weights of 0 and 1."
+        )
+    assert schema.time is not None
+    column = frame.iloc[sample.positions, schema.time].rename(schema.names[schema.time])
+    allow_ties = schema.correlations != ("ar1",)
+    clock = schema.clock or learn_clock(column, sample.groups, allow_ties=allow_ties)
+    return replace(schema, clock=clock), replace(sample, times=clock.steps(column, sample.groups))
+
+
 def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
     if is_dask(X):
         from .cluster import open_dask
@@ -34,6 +49,8 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     frame = as_frame(X)
     schema = resolve(frame, InMemory(rows_in_use((frame, y, sample_weight, groups))))
     sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
+    if schema.time is not None:
+        schema, sample = _with_times(schema, sample, frame)
     rows = sort_rows(sample)
     labels = None if sample.groups is None else sample.groups.labels
     return Source(schema, labels, InMemory(rows), sample.positions[rows.grouping.order], len(frame))

@@ -8,22 +8,9 @@ from pandas.api.types import infer_dtype
 
 from .._typing import Array
 from ..exceptions import InputError
+from .clock import CONVERT, plain_times
 from .schema import column_names
 from .table import as_series, listing, read_numbers
-
-_CONVERT = "Convert text with pandas.to_datetime, or make it an ordered Categorical."
-
-
-def _plain_times(column: pd.Series) -> pd.Series:
-    """Dates, durations and ordered categories in NumPy's types; other columns as they are."""
-    if isinstance(column.dtype, pd.ArrowDtype) and column.dtype.kind in "Mm":
-        column = pd.Series(column.tolist(), index=column.index, name=column.name)
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return column.cat.codes.where(column.notna()).rename(column.name)
-    if isinstance(column.dtype, pd.PeriodDtype):
-        return column.dt.start_time
-    is_dates = column.dtype == object and infer_dtype(column) in ("date", "datetime")
-    return pd.to_datetime(column, utc=infer_dtype(column) == "datetime") if is_dates else column
 
 
 def time_columns(frame: pd.DataFrame) -> pd.DataFrame:
@@ -31,7 +18,7 @@ def time_columns(frame: pd.DataFrame) -> pd.DataFrame:
     frame = frame.set_axis(column_names(frame)[0], axis=1).infer_objects()
     for name, dtype in frame.dtypes.items():
         if dtype.kind in "OMm":
-            frame[name] = _plain_times(frame[name])
+            frame[name] = plain_times(frame[name])
     return frame.loc[:, [dtype.kind in "biufMm" for dtype in frame.dtypes]].copy()
 
 
@@ -49,15 +36,15 @@ def read_times(time: Any, frame: pd.DataFrame, codes: Array) -> pd.Series:
     else:
         raise InputError(
             f"{time!r} is not a numeric or date column of X. Choose from {listing(frame)}, or pass "
-            f"one time for each row. {_CONVERT}"
+            f"one time for each row. {CONVERT}"
         )
     times = (
-        _plain_times(times)
+        plain_times(times)
         .reset_index(drop=True)
         .rename("time" if times.name is None else times.name)
     )
     if infer_dtype(times) in ("string", "categorical"):
-        raise InputError(f"time holds text or unordered categories. {_CONVERT}")
+        raise InputError(f"time holds text or unordered categories. {CONVERT}")
     read_numbers(in_days(times)[codes >= 0], "time")
     return times if times.dtype.kind == "M" else in_days(times).astype(float)
 

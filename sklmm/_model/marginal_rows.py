@@ -1,7 +1,7 @@
 """The marginal model on the rows themselves: V^-1 and its relatives, with no N x N matrix.
 
-With ``B = Z L`` and ``T_i = I + B_i' W_i B_i``, ``V^-1 = W - W B T^-1 B' W``. Rows and groups
-are in the order of ``grouping``.
+With ``B = Z L`` and ``T_i = I + B_i' W_i B_i``, ``V^-1 = W - W B T^-1 B' W``. W is the inverse
+of the errors' covariance R. Rows and groups are in the order of ``grouping``.
 """
 
 from dataclasses import dataclass
@@ -12,6 +12,7 @@ import numpy as np
 from .._design.rows import Rows
 from .._input.grouping import Grouping
 from .._typing import Array
+from .errors import IndependentErrors, errors_of
 from .linalg import inverse_root, row_dots, transposed
 
 _BLOCK = 24  # rows of a group that are whitened at once
@@ -26,9 +27,9 @@ class MarginalRows:
     def grouping(self) -> Grouping:
         return self.rows.grouping
 
-    @property
-    def weight(self) -> Array:
-        return self.rows.weight
+    @cached_property
+    def errors(self) -> IndependentErrors:
+        return errors_of(self.rows)
 
     @cached_property
     def loadings(self) -> Array:
@@ -36,7 +37,7 @@ class MarginalRows:
 
     @cached_property
     def weighted_loadings(self) -> Array:
-        return self.loadings * self.weight[:, None]
+        return self.errors.solve(self.loadings)
 
     @cached_property
     def loadings_gram(self) -> Array:
@@ -65,12 +66,17 @@ class MarginalRows:
     @cached_property
     def x_solved(self) -> Array:
         """``V^-1 X``."""
-        return self.x_within * self.weight[:, None]
+        return self.errors.solve(self.x_within)
 
     @cached_property
     def own_leverage(self) -> Array:
         """The diagonal of ``B T^-1 B' W``."""
         return row_dots(self.gain, self.loadings)
+
+    @cached_property
+    def precision_diagonal(self) -> Array:
+        """The diagonal of V^-1."""
+        return self.errors.local_weight - row_dots(self.gain, self.weighted_loadings)
 
     def split(self, marginal: Array) -> tuple[Array, Array]:
         """Marginal residuals as spherical effects and conditional residuals."""
@@ -82,8 +88,7 @@ class MarginalRows:
 
         For a repeated row it is that of the first copy.
         """
-        root = np.sqrt(self.weight)
-        all_loadings, all_errors = self.loadings * root[:, None], marginal * root
+        all_loadings, all_errors = map(self.errors.whiten, (self.loadings, marginal))
         result, pivots = np.empty((2, len(marginal)))
         rank = all_loadings.shape[1]
         for batch in self.grouping:
@@ -107,8 +112,7 @@ class MarginalRows:
     def decorrelated(self) -> Array:
         """``V^(-1/2) [X y]``."""
         rows = self.rows
-        root = np.sqrt(rows.weight)[:, None]
-        values, spread = np.column_stack([rows.x, rows.y]) * root, self.loadings * root
+        values, spread = map(self.errors.whiten, (np.column_stack([rows.x, rows.y]), self.loadings))
         sizes, vectors = np.linalg.eigh(rows.grouping.cross(spread, spread))
         stretch = np.sqrt(1 + np.maximum(sizes, 0))
         middle = vectors / (stretch * (1 + stretch))[:, None, :] @ transposed(vectors)

@@ -1,19 +1,20 @@
 """The per-group sums: one pass over the rows gives all that the likelihood needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
 from .._typing import Array
+from .errors import errors_of
 
 _BLOCK = 16384  # rows of X that are weighted at once
 
 
 @dataclass(frozen=True)
 class GroupSums:
-    """With D = [X y]: ``A_i = Z_i' W Z_i``, ``C_i = Z_i' W D_i`` and ``D' W D``."""
+    """With D = [X y]: ``A_i = Z_i' W Z_i``, ``C_i = Z_i' W D_i`` and ``D' W D``, where W = R^-1."""
 
     zz: PerGroup
     zd: PerGroup
@@ -42,21 +43,24 @@ class ResponseSums:
         return ResponseSums(self.zy + other.zy, self.dy + other.dy)
 
 
-def response_sums(rows: Rows, response: Array, weight: Array) -> ResponseSums:
-    weighted = weight * response
-    zy = rows.grouping.cross(rows.z, weighted[:, None])[:, :, 0]
+def response_sums(rows: Rows, response: Array, solved: Array) -> ResponseSums:
+    """``solved`` is ``R^-1 response``."""
+    zy = rows.grouping.cross(rows.z, solved[:, None])[:, :, 0]
     return ResponseSums(
-        PerGroup(rows.grouping.ids, zy), np.append(weighted @ rows.x, weighted @ response)
+        PerGroup(rows.grouping.ids, zy), np.append(solved @ rows.x, solved @ response)
     )
 
 
-def group_sums(rows: Rows, weight: Array | None = None) -> GroupSums:
-    """Read the rows once. ``weight`` replaces their own W."""
-    weight = rows.weight if weight is None else weight
+def group_sums(rows: Rows) -> GroupSums:
+    """Read the rows once. Serial ones are replaced by their innovations, which are independent."""
+    errors, weight = errors_of(rows), rows.weight
+    if rows.errors.correlation:
+        x, z, y = map(errors.whiten, (rows.x, rows.z, rows.y))
+        rows, weight = replace(rows, x=x, z=z, y=y), np.ones(len(y))
     grouping, n_fixed = rows.grouping, rows.x.shape[1]
     unit = (weight == 1).all()
     zw = rows.z if unit else rows.z * weight[:, None]
-    response = response_sums(rows, rows.y, weight)
+    response = response_sums(rows, rows.y, weight * rows.y)
     dd = np.zeros((n_fixed + 1, n_fixed + 1))
     for start in range(0, len(weight), _BLOCK):
         x = rows.x[start : start + _BLOCK]
@@ -68,5 +72,5 @@ def group_sums(rows: Rows, weight: Array | None = None) -> GroupSums:
         zd=PerGroup(grouping.ids, zd),
         dd=dd,
         n=float(rows.frequency.sum()),
-        log_precision=float((rows.frequency * np.log(rows.precision)).sum()),
+        log_precision=errors.log_precision,
     )

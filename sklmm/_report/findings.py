@@ -40,6 +40,29 @@ def _flag_findings(report: Diagnosis) -> list[str]:
     return sentences
 
 
+def _serial_findings(report: Diagnosis) -> list[str]:
+    if report.serial_advice:
+        return [report.serial_advice]
+    if report.time.name == ARBITRARY:
+        return [
+            "The rows are sorted by the response, so their order was not tested for serial "
+            "dependence. If they have a time, pass it as time=."
+        ]
+    serial = report.groups["box_pierce_p"].dropna() < 0.05
+    is_clear = (
+        serial.sum() > 0.12 * len(serial) and bdtrc(serial.sum() - 1, len(serial), 0.05) < _LEVEL
+    )
+    if not is_clear or not report.is_timed:
+        return []
+    cure = "Fit it with time= and correlation='auto'."
+    if fitted_state(report.model).errors.correlation:
+        cure = "Look for a missing trend or season, or use the group bootstrap."
+    return [
+        f"Neighbouring rows are correlated in {serial.sum()} of {len(serial)} groups, against 5% "
+        f"expected, beyond what the model allows. Its standard errors are probably wrong. {cure}"
+    ]
+
+
 def _model_findings(report: Diagnosis) -> list[str]:
     """A pattern is reported only if it is both clear and large."""
     sentences, robust = [], fitted_state(report.model).robust is not None
@@ -51,18 +74,7 @@ def _model_findings(report: Diagnosis) -> list[str]:
             f"The errors have heavier tails than a normal distribution: {far / len(pure):.1%} lie "
             f"beyond 3 standard deviations, against 0.3% expected. {cure}"
         )
-    serial = report.groups["box_pierce_p"].dropna() < 0.05
-    if serial.sum() > 0.12 * len(serial) and bdtrc(serial.sum() - 1, len(serial), 0.05) < _LEVEL:
-        sentences.append(
-            f"Neighbouring rows are correlated in {serial.sum()} of {len(serial)} groups, against "
-            "5% expected. The model assumes they are not, so its standard errors are probably too "
-            "small and it may select too much. The group bootstrap allows for this."
-        )
-    if report.time.name == ARBITRARY:
-        sentences.append(
-            "The rows are sorted by the response, so their order was not tested for serial "
-            "dependence. If they have a time, pass it as time=."
-        )
+    sentences += _serial_findings(report)
     pairs = report.rows[["fitted_conditional", "conditional_std"]].dropna()
     fitted, size = pairs["fitted_conditional"].rank(), pairs["conditional_std"].abs().rank()
     if fitted.nunique() > 1 and size.nunique() > 1:

@@ -107,8 +107,8 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
             SemivariogramDisplay._prepare(report),
             1,
             3.3,
-            "Serial correlation. Values near 1 are as they should be; a rise from well below 1 "
-            "means that neighbouring rows are correlated.",
+            "Serial correlation. The points should follow the dashed line. A rise from well below "
+            "it means that neighbouring rows are more alike than the model allows.",
         )
         yield (
             LeastConfoundedDisplay._prepare(report),

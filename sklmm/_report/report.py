@@ -99,7 +99,8 @@ def diagnose(
         the same incomplete rows are dropped, and positions count the rows that remain.
     time : str or array-like, default=None
         A column of X, or a value for each row, that orders a group's rows for the test of serial
-        correlation, the Cholesky residuals and the plots. By default the rows keep their order.
+        correlation, the Cholesky residuals and the plots. By default it is the model's own
+        ``time``. Without either, every column that could be a time is tested.
     refit : bool, default=False
         Also repeat the whole fit without each group, which adds df-model, df-lambda and the
         influence on the variances. The flags do not depend on it.

@@ -23,6 +23,7 @@ from .clipping import (
     residuals,
     reweighted_sums,
     shift_effects,
+    with_limit,
 )
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
 from .restored import RestoredData, signed_squares
@@ -114,18 +115,17 @@ def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
 
 
 def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums:
-    rows, clipped = errors.rows, errors.clipped(c * scale)
-    weight, excess = rows.weight, errors.values - clipped
-    # The studentized residual that the row would have, had it not been clipped.
-    size = np.abs(clipped / errors.spread + excess * errors.spread * rows.precision) / scale
-    good = excess * np.clip((_CERTAIN - size) / (_CERTAIN - _GROSS), 0.0, 1.0)
-    corrected = errors.corrected(c * scale)
+    rows, operator, limit = errors.rows, errors.operator, c * scale
+    trust = (_CERTAIN - errors.unclipped_sizes(limit) / scale) / (_CERTAIN - _GROSS)
+    good = (errors.values - errors.clipped(limit)) * np.clip(trust, 0.0, 1.0)
+    corrected = errors.corrected(limit)
     marginal = corrected - errors.marginal
-    pair = np.array([weight * (marginal + good), weight * marginal]).T
-    lost = (weight * good) @ (2 * marginal + good)
-    lost += scale**2 * (rows.frequency * rows.precision - weight) @ errors.spread**2
+    pair = operator.solve(np.array([marginal + good, marginal]).T)
+    lost = good @ pair[:, 0] + good @ pair[:, 1]
+    unweighted = rows.frequency * operator.local_precision
+    lost += scale**2 * (unweighted - operator.local_weight) @ errors.spread**2
     return _CorrectedSums(
-        response_sums(rows, corrected, weight),
+        response_sums(rows, corrected, operator.solve(corrected)),
         float(lost),
         PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, pair)),
     )
@@ -157,7 +157,7 @@ def discount_extremes(rows: Rows, huber: Huber) -> Rows:
 
 def _discounted_sums(errors: Residuals, scale: float) -> GroupSums:
     weights = errors.huber_weights(_START_LIMIT * scale) ** 2
-    return group_sums(errors.rows, errors.rows.weight * weights)
+    return group_sums(replace(errors.rows, working_weight=errors.rows.working_weight * weights))
 
 
 def _distance(data: Reduced, old: ReferenceFit, new: ReferenceFit) -> float:
@@ -190,7 +190,8 @@ class Cleaning:
             point = cold_start(objective)
             reference = reference_at(data, point.coef, point.cov_factor)
             root = posterior(self.reduction.data, reference.cov_factor, reference.coef).root
-            reference = replace(reference, root=root)
+            limit = _START_LIMIT * min(scale, self._huber.spread * self._huber.unit)
+            reference = replace(reference, root=root, limit=limit)
             errors = self._rows.map(residuals, reference)
             before, scale = scale, _scale(errors, self._huber)
             if point.sigma < _START_AGREEMENT * scale or scale > _START_PROGRESS * before:
@@ -201,16 +202,19 @@ class Cleaning:
     def start_from(self, data: Reduced, coef: Array, cov_factor: Array) -> ReferenceFit:
         """A reference fit from estimates and corrected data over all candidates."""
         selected = data.select(self._fixed, self._random)
-        return reference_at(selected, coef[self._fixed], cov_factor[self._random])
+        reference = reference_at(selected, coef[self._fixed], cov_factor[self._random])
+        return replace(reference, limit=_START_LIMIT * self._huber.spread * self._huber.unit)
 
     def step(self, reference: ReferenceFit, blend: float | None = None) -> tuple[Cleaned, Reduced]:
         """Clip once about a fit. ``blend`` is a last scale to average the new one with."""
         errors = self._rows.map(residuals, reference)
         scale = _scale(errors, self._huber)
         scale = scale if blend is None else (scale + blend) / 2
+        reference = replace(reference, limit=self._huber.c * scale)
+        errors = errors.map(with_limit, reference.limit)
         if reference.effects.size:
             # y* alone moves an effect by at most c scales a step; reweighting has no such limit.
-            sums = errors.total(reweighted_sums, self._huber.c * scale)
+            sums = errors.total(reweighted_sums, reference.limit)
             change = effects_step(sums, reference.effects)
             errors = errors.map(shift_effects, change)
             reference = replace(reference, effects=reference.effects + change)
@@ -229,10 +233,9 @@ class Cleaning:
             minimum = minimize(objective, start, Control(control.tol, 2))
             point = minimum.point
             before, reference = reference, reference_at(data, point.coef, point.cov_factor)
-            move, scale = (
-                math.log(cleaned.scale / scale) if scale < math.inf else 0.0,
-                cleaned.scale,
-            )
+            reference = replace(reference, limit=cleaned.reference.limit)
+            move = math.log(cleaned.scale / scale) if scale < math.inf else 0.0
+            scale = cleaned.scale
             blend |= move * last_move < -0.5 * last_move**2 < 0  # the median is swinging
             last_move = move
             moved = max(_distance(data, before, reference) / point.sigma, abs(move))
@@ -251,8 +254,8 @@ def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[
 
 
 def _gross_and_room(errors: Residuals, limit: float) -> Array:
-    weight = errors.rows.weight
-    gross = weight / errors.rows.precision @ errors.outliers(limit)
+    weight = errors.operator.local_weight
+    gross = weight / errors.operator.local_precision @ errors.outliers(limit)
     return np.array([gross, weight @ errors.spread**2])
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
+from .._model.errors import IndependentErrors, errors_of
 from .._model.linalg import inverse_root, row_dots, transposed
 from .._model.posterior import posterior, solve_groups
 from .._model.reduced import reduce_sums
@@ -14,6 +15,7 @@ from .._storage import record
 from .._typing import Array
 
 _MOST_REWEIGHTINGS = 2000  # an effect far from zero may take hundreds
+_MOST_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-7  # of the limit; lone outliers settle in a few
 
 
 @record("anchor")  # the tag that pickles hold
@@ -25,24 +27,37 @@ class ReferenceFit:
     cov_factor: Array
     effects: Array  # spherical, for every group
     root: Array  # as in Posterior
+    limit: float = np.inf  # at which a row is clipped before it helps to predict its neighbours
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """Conditional residuals of the observed response."""
+    """Conditional residuals of the observed response.
+
+    In a series, a row's fitted value includes what the other rows say of its error.
+    """
 
     rows: Rows
+    operator: IndependentErrors
     loadings: Array  # Z L
     marginal: Array  # X beta
+    structural: Array  # X beta + Z b
     fitted: Array
     values: Array
     effect_variance: Array  # z' K z: that of the fitted random part, over sigma^2
     spread: Array  # sqrt((1 - h) / precision), with h the hat value at a frequency of 1
+    limit: float
 
     def clipped(self, limit: float) -> Array:
         """Each residual, cut off at ``limit`` (c times the scale) times its own spread."""
         edge = limit * self.spread
         return np.minimum(np.maximum(self.values, -edge), edge)
+
+    def unclipped_sizes(self, limit: float) -> Array:
+        """The absolute studentized residual that each row would have, had it not been clipped."""
+        clipped = self.clipped(limit)
+        followed = (self.values - clipped) * self.spread * self.operator.local_precision
+        return np.abs(clipped / self.spread + followed)
 
     def outliers(self, limit: float) -> Array:
         return np.abs(self.values) > limit * self.spread
@@ -55,31 +70,59 @@ class Residuals:
         return np.minimum(limit * self.spread / (np.abs(self.values) + 1e-150), 1.0)
 
 
+def _interpolated(errors: IndependentErrors, values: Array, spread: Array, limit: float) -> Array:
+    """Each row's error as its clipped neighbours predict it: a fixed point, found by sweeps."""
+    edge, first = limit * spread, 2 * limit / np.sqrt(errors.rows.precision)
+    corrected = np.clip(values, -first, first)
+    for _ in range(_MOST_SWEEPS):
+        predicted, before = errors.interpolate(corrected), corrected
+        corrected = predicted + np.minimum(np.maximum(values - predicted, -edge), edge)
+        if (np.abs(corrected - before) <= _SWEEP_TOLERANCE * edge).all():
+            break
+    return predicted
+
+
+def _about(last: Residuals, structural: Array, limit: float) -> Residuals:
+    fitted, y = structural, last.rows.y
+    if last.rows.errors.correlation:
+        fitted = structural + _interpolated(last.operator, y - structural, last.spread, limit)
+    return replace(last, structural=structural, fitted=fitted, values=y - fitted, limit=limit)
+
+
 def residuals(rows: Rows, reference: ReferenceFit) -> Residuals:
-    grouping = rows.grouping
+    grouping, errors = rows.grouping, errors_of(rows)
     loadings = rows.z @ reference.cov_factor
     marginal = rows.x @ reference.coef
-    fitted = marginal + grouping.dot(loadings, reference.effects[grouping.ids])
-    reach = grouping.apply(loadings, transposed(reference.root)[grouping.ids])
+    structural = marginal + grouping.dot(loadings, reference.effects[grouping.ids])
+    reach = grouping.apply(errors.surprises(loadings), transposed(reference.root)[grouping.ids])
     variance = row_dots(reach, reach)
-    hat = np.minimum(rows.frequency, 1) * rows.copy_weight * variance
-    spread = np.sqrt(np.maximum(1 - hat, 1e-12) / rows.precision)
-    return Residuals(rows, loadings, marginal, fitted, rows.y - fitted, variance, spread)
+    hat = errors.local_weight / np.maximum(rows.frequency, 1) * variance
+    spread = np.sqrt(np.maximum(1 - hat, 1e-12) / errors.local_precision)
+    blank = Residuals(
+        rows, errors, loadings, marginal, structural, structural, rows.y, variance, spread, np.inf
+    )
+    return _about(blank, structural, reference.limit)
+
+
+def with_limit(errors: Residuals, limit: float) -> Residuals:
+    return _about(errors, errors.structural, limit)
 
 
 def shift_effects(errors: Residuals, change: Array) -> Residuals:
     """The residuals after the spherical effects move."""
     grouping = errors.rows.grouping
-    fitted = errors.fitted + grouping.dot(errors.loadings, change[grouping.ids])
-    return replace(errors, fitted=fitted, values=errors.rows.y - fitted)
+    shift = grouping.dot(errors.loadings, change[grouping.ids])
+    return _about(errors, errors.structural + shift, errors.limit)
 
 
 def reweighted_sums(errors: Residuals, limit: float) -> PerGroup:
     """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
-    grouping = errors.rows.grouping
-    weighted = errors.loadings * (errors.huber_weights(limit) * errors.rows.weight)[:, None]
-    parts = [grouping.cross(weighted, right) for right in (errors.loadings, errors.values[:, None])]
-    return PerGroup(grouping.ids, np.concatenate(parts, axis=2))
+    rows, loadings = errors.rows, errors.loadings
+    weights = rows.working_weight * errors.huber_weights(limit)
+    weighted = errors_of(replace(rows, working_weight=weights)).solve(loadings)
+    pull = errors.operator.local_weight * errors.clipped(limit)
+    parts = [rows.grouping.cross(loadings, right) for right in (weighted, pull[:, None])]
+    return PerGroup(rows.grouping.ids, np.concatenate(parts, axis=2))
 
 
 def effects_step(sums: PerGroup, effects: Array) -> Array:
@@ -94,7 +137,9 @@ def reference_on(
     """The reference with Huber's estimate of these groups' effects, and their slopes in beta."""
     design_only = reduce_sums(group_sums(replace(rows, y=np.zeros(len(rows.y))))).data
     groups = posterior(design_only, reference.cov_factor, reference.coef)
-    reference = replace(reference, effects=np.zeros(groups.mean.shape), root=groups.root)
+    reference = replace(
+        reference, effects=np.zeros(groups.mean.shape), root=groups.root, limit=c * scale
+    )
     errors, effects = residuals(rows, reference), reference.effects
     for _ in range(_MOST_REWEIGHTINGS):
         change = effects_step(reweighted_sums(errors, c * scale), effects)

@@ -2,37 +2,33 @@
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
+from .._design.errors import INDEPENDENT
 from .._design.scaling import Design
-from .._design.training import ScaledTable, TrainingTable, scale_table
+from .._design.training import TrainingTable, scale_table
 from .._input.rows import Partitioned, RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._model.linalg import invert_gram
 from .._model.posterior import posterior
-from .._model.reduced import Reduced, Reduction, reduce_sums
-from .._model.sums import group_sums
-from .._selection.criteria import Problem
-from .._selection.search import Selection
+from .._model.reduced import Reduced
+from .._selection.error_search import Outcome, estimate
 from .._selection.settings import Settings
-from .._selection.stages import pose_problem, screen_candidates
+from .._selection.stages import screen_candidates
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
-from .cleaning import Huber, ScaleCollapse, cleaned_residuals, discount_extremes
+from .cleaning import Huber, cleaned_residuals, discount_extremes
+from .estimation import RobustEstimation, RobustOutcome
 from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
 from .sandwich import huber_sums, sandwich_cov
 from .search import RobustSearch
 from .state import RobustState
 from .vetting import Vetting, vet_rows
-
-T = TypeVar("T")
 
 MEMORY_COPIES = 2.5  # the peak of a robust fit, relative to an ordinary one
 _MUCH_REMOVED = 0.25  # of the weight; more than gross errors plausibly make up
@@ -52,29 +48,9 @@ class RobustSettings:
 
 @dataclass(frozen=True)
 class RobustFit:
-    scaled: ScaledTable
-    problem: Problem  # with y*
-    selection: Selection
+    outcome: Outcome  # with y*
     coef_cov: Callable[[Reduced, Model], Array]
     state: RobustState
-
-
-@dataclass(frozen=True)
-class _Posed:
-    """Weighted rows, ready for a robust search."""
-
-    scaled: ScaledTable
-    full: Reduction
-    problem: Problem
-    huber: Huber
-
-    def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
-        """The result, and whether the mean absolute residual had to stand in for the MAD."""
-        search = partial(RobustSearch, self.scaled.rows, self.full, self.problem)
-        if not self.huber.by_mean:
-            with suppress(ScaleCollapse):
-                return task(search(self.huber)), False
-        return task(search(replace(self.huber, by_mean=True))), True
 
 
 def _pose(
@@ -83,7 +59,7 @@ def _pose(
     c: float,
     settings: Settings,
     tick: Callable[[], object],
-) -> _Posed:
+) -> RobustEstimation:
     scaled = scale_table(table, y_centre=float(location.median[-1]))
     spread, moments = float(location.scale[-1]), table.moments
     tied = spread <= 1e-14 * abs(location.median[-1])
@@ -96,8 +72,7 @@ def _pose(
         count_copies=not moments.n_fractional,
     )
     scaled = screen_candidates(scaled, settings, partial(discount_extremes, huber=huber))
-    full = reduce_sums(scaled.rows.total(group_sums))
-    return _Posed(scaled, full, pose_problem(scaled, full.data, settings, tick), huber)
+    return RobustEstimation(scaled, settings, tick, huber)
 
 
 def _is_coded(schema: Schema) -> Array:
@@ -133,9 +108,13 @@ def _weighted_gram(raw: RawRows, design: Design) -> Array:
 
 
 def _vetting(
-    posed: _Posed, raw: Partitioned[RawRows], first: Leverage, location: Location
+    first_fit: RobustEstimation, raw: Partitioned[RawRows], first: Leverage, location: Location
 ) -> Vetting:
     """Fit the full model roughly, and add a distance over the columns that clearly matter."""
+    posed = first_fit.posed(INDEPENDENT)
+    if posed.scaled.table.spec.schema.strata is not None:  # a row is judged without its neighbours
+        ratios = first_fit.first_errors(posed.problem).sd_ratios
+        posed = first_fit.posed(replace(INDEPENDENT, sd_ratios=ratios))
     cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
     data = posed.full.data.select(cleaned.fixed, cleaned.random)
@@ -192,15 +171,15 @@ def estimate_robustly(
         del first  # its rows are as large as the table
         table = unweighted.reweighted(raw.map(vet_rows, leverage, vetting))
         _warn_if_much_is_removed(table, vetting.suspicion)
-    posed = pose(table)
-    result, by_mean = posed.run(lambda search: search.run(settings.plan))
-    if by_mean:
+    outcome = estimate(pose(table))
+    assert isinstance(outcome, RobustOutcome)
+    if outcome.by_mean:
         warn(
             "Over half of the rows can be fitted exactly, because responses are tied or rows "
             "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
             "and it resists outliers less well."
         )
-    scaled, cleaned = posed.scaled, result.cleaned
+    scaled, cleaned = outcome.scaled, outcome.cleaned
     clipped = cleaned_residuals(scaled.rows, cleaned)
     n_clipped, n_down, weight, inside, squares = clipped.total(huber_sums, robust.c * cleaned.scale)
     sandwich = partial(sandwich_cov, scaled.rows, squares / weight / max(inside / weight, 0.1) ** 2)
@@ -216,8 +195,7 @@ def estimate_robustly(
         vetting=vetting,
     )
     selection = replace(
-        result.selection, converged=result.selection.converged and cleaned.converged
+        outcome.selection, converged=outcome.selection.converged and cleaned.converged
     )
-    return RobustFit(
-        scaled, result.problem, selection, sandwich, state.with_rows(table.source, clipped.local())
-    )
+    state = state.with_rows(table.source, clipped.local())
+    return RobustFit(replace(outcome, selection=selection), sandwich, state)

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._design.rows import Rows, restrict
 from .._input.rows import Partitioned
+from .._model.errors import errors_of
 from .._model.linalg import invert_gram
 from .._model.posterior import posterior
 from .._model.reduced import Reduced
@@ -25,8 +26,11 @@ def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
     """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
     rows = restrict(rows, model.fixed, model.random)
     within = rows.x - rows.grouping.apply(rows.z, absorbed[rows.grouping.ids])
-    weighted = within * rows.weight[:, None]
-    return np.array([weighted.T @ within, (weighted.T * rows.working_weight) @ within])
+    operator = errors_of(rows)
+    surprises, weight = operator.surprises(within), operator.local_weight
+    assumed = (surprises.T * weight) @ within
+    removed = 1 - weight / (rows.frequency * operator.local_precision)
+    return np.array([assumed, assumed - (surprises.T * (weight * removed)) @ surprises])
 
 
 def sandwich_cov(

@@ -14,10 +14,10 @@ from .._selection.path import Path
 from .._selection.pilot import fit_pilot, pilot_setup
 from .._selection.search import Search, Selection, fit_without_penalty
 from .._selection.settings import Plan
-from .._selection.unpenalized import fit_selection, guard_ridge, identified
+from .._selection.unpenalized import fit_again, fit_selection, identified, own_objective
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
-from .._solvers.newton import Control, minimize
+from .._solvers.newton import Control
 from .._solvers.problem import Model
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
@@ -102,27 +102,18 @@ class RobustSearch:
     def _clean_at(self, model: Model, data: Reduced) -> tuple[Cleaned, Model]:
         """The response cleaned about this model, and the model fitted to it."""
         cleaning = self._cleaning(model.fixed, model.random)
-        selected = cleaning.reduction.data
-        objective = self._problem.unpenalized(selected, model.random, ridge=guard_ridge(selected))
-        if model.penalty is not None:
-            # About an unpenalized fit, y* would overstate the effects that barely got in.
-            objective = replace(objective, penalty=model.penalty)
+        # About an unpenalized fit, y* would overstate the effects that barely got in.
+        objective = own_objective(self._problem, model, cleaning.reduction.data)
         reference = cleaning.start_from(data, model.coef, model.cov_factor)
         cleaned, minimum = cleaning.run(objective, reference, self._control)
-        objective = replace(objective, data=minimum.point.marginal.data)
-        minimum = minimize(objective, minimum.point, self._problem.control)
-        refit = self._problem.embed(minimum, model.fixed, model.random, lam=model.lam)
-        if model.penalty is not None:
-            point = minimum.point
-            refit = replace(refit, penalty=model.penalty.on(point.lasso.active, point.norms > 0))
-        return cleaned, refit
+        point = minimum.point
+        return cleaned, fit_again(self._problem, model, point.marginal.data, point)
 
-    def _settle(self, selection: Selection, data: Reduced) -> RobustSelection:
+    def settle(self, selection: Selection, data: Reduced, *, reml: bool) -> RobustSelection:
         """Clean about the chosen model, so that its estimates owe nothing to another one."""
         cleaned, best = self._clean_at(selection.best, data)
-        problem, final = self._on(cleaned), best
-        if selection.final.reml:
-            final = fit_selection(problem, best, reml=True)
+        problem = self._on(cleaned)
+        final = fit_selection(problem, best, reml=True) if reml else best
         converged = selection.converged and final.converged
         return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
 
@@ -154,7 +145,8 @@ class RobustSearch:
             search = Search(problem, Path(problem, pilot))
             best = search.run(replace(plan, lams=None, reml=False)).best
             if best.support in seen or len(seen) == _ROUNDS:
-                return self._settle(search.run(plan), problem.data)
+                selection = search.run(plan)
+                return self.settle(selection, problem.data, reml=selection.final.reml)
             seen.append(best.support)
             cleaned, start = self._clean_at(best, problem.data)[0], pilot.model
 

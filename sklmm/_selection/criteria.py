@@ -21,6 +21,7 @@ class Criterion:
     covariance: CovariancePattern
     terms: Terms
     fit_intercept: bool
+    n_error_parameters: int
 
     @classmethod
     def named(cls, name: str | float, scaled: ScaledTable) -> "Criterion":
@@ -31,16 +32,16 @@ class Criterion:
             for offered in (spec.schema.fixed, spec.random)
         )
         cost = cost if isinstance(name, str) else name
-        return cls(
-            cost, fixed_cost, random_cost, scaled.covariance, scaled.terms, spec.fit_intercept
-        )
+        costs, count = (cost, fixed_cost, random_cost), scaled.design.errors.n_parameters
+        return cls(*costs, scaled.covariance, scaled.terms, spec.fit_intercept, count)
 
     def scaled(self, factor: float) -> "Criterion":
         names = ("cost", "fixed_cost", "random_cost")
         return replace(self, **{name: factor * getattr(self, name) for name in names})
 
     def df(self, model: Model) -> int:
-        return len(model.fixed) + self.covariance.n_parameters(model.random)
+        variances = self.covariance.n_parameters(model.random) + self.n_error_parameters
+        return len(model.fixed) + variances
 
     def n_fixed(self, model: Model) -> int:
         """The selected fixed terms, of which the intercept is not one."""

@@ -36,6 +36,7 @@ def check_memory(table: TrainingTable, copies: float) -> None:
     source, moments, q = table.source, table.moments, len(table.spec.random)
     p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
     rows = 0 if source.rows.local() is None else 2 * moments.n_rows * (p + q)
+    rows *= 3 if table.spec.has_error_parameters else 1
     if is_wide(p - 1, moments.n_effective):
         rows, p = 3 * rows + len(sizes) * q * p, min(p, int(moments.n_effective) // 2)
     rank = min(q, moments.largest_group)

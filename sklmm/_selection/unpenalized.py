@@ -8,6 +8,7 @@ from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
 from .._model.reduced import Reduced
 from .._solvers.modes import best_mode
 from .._solvers.newton import minimize
+from .._solvers.objective import Objective, Point
 from .._solvers.problem import Candidates, Model
 from .._solvers.starts import cold_start
 from .._typing import Array
@@ -75,10 +76,34 @@ def fit_full(
     )
 
 
-def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
-    """The effects that a model selected, and those that are always kept, with no penalty."""
+def selected_random(problem: Problem, model: Model) -> Array:
+    """A model's random effects, with those that are kept or needed though their variance is 0."""
     usable = identified(problem)[1]
     wanted = problem.random.keep | problem.terms.masks(problem.terms_of(model))[1]
-    random = np.union1d(model.random, usable[wanted[usable]])
+    return np.union1d(model.random, usable[wanted[usable]])
+
+
+def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
+    """The effects that a model selected, and those that are always kept, with no penalty."""
+    random = selected_random(problem, model)
     refit = fit_unpenalized(problem, model.fixed, random, model, reml=reml, explore=True)
     return replace(refit, lam=model.lam, bound=model.bound)
+
+
+def fit_again(problem: Problem, model: Model, data: Reduced, start: Point | None = None) -> Model:
+    """A model's own objective, penalty and all, on other data for its own effects."""
+    objective = own_objective(problem, model, data)
+    start = start or objective.at(
+        model.cov_factor[model.random], model.coef[model.fixed], model.sigma2**0.5
+    )
+    minimum = minimize(objective, start, problem.control)
+    refit = problem.embed(minimum, model.fixed, model.random, lam=model.lam)
+    if model.penalty is None:
+        return refit
+    point = minimum.point
+    return replace(refit, penalty=model.penalty.on(point.lasso.active, point.norms > 0))
+
+
+def own_objective(problem: Problem, model: Model, data: Reduced) -> Objective:
+    objective = problem.unpenalized(data, model.random, ridge=guard_ridge(data))
+    return objective if model.penalty is None else replace(objective, penalty=model.penalty)

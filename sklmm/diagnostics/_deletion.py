@@ -56,7 +56,7 @@ def _random_measures(model: Linearized, change: Array, own: Array) -> dict[str, 
     random = _form(change, flat(slope).T @ flat(weighted_slope))
     random += row_dots(own, each(own, loadings_gram) - 2 * each(change, weighted_slope))
     cross = row_dots(own, each(change, overlap)) - _form(change, flat(overlap).T @ flat(slope))
-    fixed = _form(change, (model.rows.x * model.weight[:, None]).T @ model.rows.x)
+    fixed = _form(change, model.x_gram)
     return {
         "cooks_random": spherical / model.sigma2,
         **conditional_cooks(model, fixed, random, 2 * cross),
@@ -65,7 +65,7 @@ def _random_measures(model: Linearized, change: Array, own: Array) -> dict[str, 
 
 def _sigma_without(model: Linearized, removed: Array, count: Array) -> Array:
     effects, conditional = model.fitted_parts
-    squares = model.weight @ conditional**2 + np.vdot(effects, effects)
+    squares = model.row_scores @ conditional + np.vdot(effects, effects)
     left = model.counts.sum() - count - len(model.coef)
     if not model.is_training:
         squares += model.sigma2 * model.fitted.n
@@ -81,7 +81,7 @@ def delete_groups(model: Linearized) -> Deletion:
     """
     grouping, information, sigma2 = model.grouping, model.information, model.sigma2
     (effects, conditional), p = model.fitted_parts, max(len(model.coef), 1)
-    scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
+    scores = grouping.total(model.rows.x * model.row_scores[:, None])
     ridged, inverse = information + model.ridge, invert_gram(information)
     precision = ridged @ inverse @ ridged
     change = np.empty(scores.shape)
@@ -105,7 +105,7 @@ def delete_groups(model: Linearized) -> Deletion:
     mean, variance = np.maximum(mean, 1e-150), np.maximum(variance, 1e-300)
     left_out = model.rows.y - model.fitted_marginal + grouping.dot(model.rows.x, change)
     own = effects + times(model.slope, change)
-    removed = grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
+    removed = grouping.total(model.row_scores * conditional) + row_dots(effects, effects)
     removed -= 2 * row_dots(change, scores.sum(axis=0) - scores) + moved
     measures = {
         "cooks_distance": cooks / p,
@@ -123,8 +123,7 @@ def delete_rows(model: Linearized) -> Deletion:
     """Deleting a row is the same as lowering its response by its leave-out residual."""
     x, solved, information = model.rows.x, model.x_solved, model.information
     p, sigma2 = max(len(model.coef), 1), model.sigma2
-    precision = model.weight * (1 - model.own_leverage)  # the diagonal of V^-1
-    score = model.weight * model.fitted_parts[1]
+    precision, score = model.precision_diagonal, model.row_scores
     pull = solved @ model.smoother
     share = row_dots(pull, solved) / precision
     plain = _form(solved, invert_gram(information)) / precision if model.is_curved else share

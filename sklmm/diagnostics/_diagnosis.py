@@ -10,6 +10,7 @@ from sklearn.frozen import FrozenEstimator
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import rows_as_fitted, states_response
+from .._inference.ordering import find_serial_column
 from .._input.arguments import number
 from .._input.times import read_times
 from .._typing import Array
@@ -51,6 +52,8 @@ class Diagnosis:
     response_name: str
     is_grouped: bool
     time: pd.Series
+    is_timed: bool = True  # the order of the rows means something
+    serial_advice: str = ""  # on a time that the model should be given
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -101,6 +104,8 @@ class Diagnosis:
             response_name="y" if name is None else str(name),
             is_grouped=model.fitted.labels is not None,
             time=inputs.sequence.time,
+            is_timed=options.time is not None or model.sample.times is not None,
+            serial_advice=_serial_advice(model, inputs, options.time is not None),
         )
 
     def times(self, time: Any = None) -> pd.Series:
@@ -111,6 +116,15 @@ class Diagnosis:
     def flagged_groups(self) -> list:
         """The labels of the groups that are flagged, or that hold a flagged row."""
         return self.flags["group"].dropna().unique().tolist()
+
+
+def _serial_advice(model: Linearized, inputs: ModelInputs, is_timed: bool) -> str:
+    if model.fitted.schema.time is not None or model.fitted.labels is None:
+        return ""
+    columns = inputs.sequence.time.to_frame() if is_timed else inputs.time_columns
+    columns = columns.iloc[model.sample.positions[model.grouping.order]]
+    sign = find_serial_column(model, model.response - model.fitted_marginal, columns)
+    return sign.describe() if sign else ""
 
 
 def _group_level_values(model: Linearized) -> Array:
@@ -150,5 +164,5 @@ def _to_be_flagged(model: Linearized, groups: pd.DataFrame) -> pd.DataFrame | No
         return None
     if not model.fitted.robust:
         return groups
-    plain = replace(model, rows=replace(model.rows, working_weight=np.ones(len(model.weight))))
+    plain = replace(model, rows=replace(model.rows, working_weight=np.ones(len(model.response))))
     return groups.assign(**plain.group_table(group_means(plain, leverages(plain))))

@@ -49,8 +49,9 @@ def read_model(
     groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
     frame, response = as_frame(X), unwrapped.response(y)
     columns, time = time_columns(frame), column_name(time, frame, "time")
-
     schema = fitted_state(unwrapped.model).schema
+    if time is None and not unwrapped.steps and schema.time_name in columns:
+        time = schema.time_name
 
     def read(features: Any) -> tuple[Linearized, ModelInputs]:
         stated = observed(schema, features, response) if needs_y and y is None else response

@@ -5,12 +5,13 @@ Each group's rows are rotated into independent coordinates: most lie outside the
 alone so that they stay pure, and last from what is left.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
+from .._model.errors import errors_of
 from .._model.linalg import row_dots, transposed
 from .._typing import Array
 from ._linearized import Linearized
@@ -55,9 +56,12 @@ def _complement(basis: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _rotate_groups(model: Linearized) -> _Coordinates:
-    root = np.sqrt(model.rows.copy_weight)[:, None]  # copies of a row say nothing new of its error
-    values = np.column_stack([model.rows.x, model.rows.y - model.fitted_marginal]) * root
-    loadings, confounding = model.loadings * root, np.zeros(len(root))
+    rows, count = model.rows, len(model.rows.y)
+    errors = errors_of(
+        replace(rows, frequency=np.ones(count))
+    )  # copies say nothing new of an error
+    values = errors.whiten(np.column_stack([rows.x, rows.y - model.fitted_marginal]))
+    loadings, confounding = errors.whiten(model.loadings), np.zeros(count)
     for batch in model.grouping if loadings.shape[1] else ():
         basis, sizes, _ = np.linalg.svd(batch.stack(loadings), full_matrices=False)
         # A sign convention, so that the result does not hang on LAPACK's.
@@ -67,7 +71,7 @@ def _rotate_groups(model: Linearized) -> _Coordinates:
         batch.stack(values)[:, :rank] = along / np.sqrt(1 + sizes**2)[:, :, None]
         batch.stack(values)[:, rank:] = rest
         batch.stack(confounding)[:, :rank] = sizes**2 / (1 + sizes**2)
-    return _Coordinates(values, confounding, np.arange(len(root)))
+    return _Coordinates(values, confounding, np.arange(count))
 
 
 def _remove_x(coordinates: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordinates]:

@@ -20,7 +20,8 @@ def leverages(model: Linearized) -> dict[str, Array]:
         "leverage_fixed": fixed,
         "leverage_random": model.own_leverage,
         "leverage_random_confounded": total - fixed,
-        "leverage_random_unconfounded": row_dots(model.weighted_loadings, model.loadings),
+        "leverage_random_unconfounded": model.rows.weight
+        * row_dots(model.loadings, model.loadings),
     }
 
 

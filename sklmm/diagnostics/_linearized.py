@@ -77,6 +77,15 @@ class Linearized(MarginalRows):
         """The spherical effects and the conditional residuals of y*."""
         return self.split(self.response - self.fitted_marginal)
 
+    @cached_property
+    def row_scores(self) -> Array:
+        """``V^-1 (y* - X beta)``."""
+        return self.errors.solve(self.fitted_parts[1])
+
+    @cached_property
+    def x_gram(self) -> Array:
+        return self.errors.solve(self.rows.x).T @ self.rows.x
+
     def group_information(self) -> Iterator[tuple[slice, Array]]:
         """``X_i' V_i^-1 X_i``, for a bounded number of groups at a time."""
         step = max(500_000 // max(len(self.coef), 1) ** 2, 1)
@@ -128,7 +137,7 @@ def _close(actual: Array, stored: Array, scale: Array | float) -> bool:
 
 def _same_design(model: Linearized) -> bool:
     stored = model.fitted.gram[:-1, :-1]
-    actual = (model.rows.x * model.weight[:, None]).T @ model.rows.x
+    actual = model.x_gram
     scale = np.sqrt(stored.diagonal())
     same_size = np.isclose(model.rows.frequency.sum(), model.fitted.n)
     return bool(same_size) and _close(actual, stored, scale * scale[:, None])
@@ -136,7 +145,7 @@ def _same_design(model: Linearized) -> bool:
 
 def _same_response(model: Linearized) -> bool:
     stored = model.fitted.gram
-    weighted = model.weight * model.response
+    weighted = model.errors.solve(model.response)
     actual = np.append(weighted @ model.rows.x, weighted @ model.response)
     effects = model.fitted.effects.mean
     return _close(actual, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
@@ -153,13 +162,16 @@ def _with_ridge(model: Linearized) -> Linearized:
 def linearize(
     fitted: Fitted, sample: Sample, linearization: str, *, has_response: bool = True
 ) -> Linearized:
-    """Without groups, each row is a group of its own."""
+    """Without groups, each row is a group of its own, unless all are one series."""
     if sample.groups is not None:
         groups, known = sample.groups, fitted.labels
         labels = groups.labels.rename(fitted.schema.group_name)
         same = known is None or np.array_equal(locate(known, labels), np.arange(len(known)))
-    elif len(fitted.random_candidates):
+    elif fitted.needs_groups:
         raise InputError("The model was fitted with groups=, so the diagnostics need groups= too.")
+    elif fitted.series is not None:
+        labels, same = pd.Index(["all rows"], name="series"), True
+        sample = replace(sample, groups=Groups(labels, np.zeros(len(sample.positions), dtype=int)))
     else:
         labels, same = pd.Index(sample.positions, name="row"), True
         sample = replace(sample, groups=Groups(labels, np.arange(len(labels))))

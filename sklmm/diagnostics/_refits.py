@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from .._design.errors import ErrorStructure
+from .._design.rows import with_errors
 from .._design.scaling import plan_design, scale_rows
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
@@ -47,6 +49,7 @@ class Refit:
     converged: bool
     fixed_columns: Array
     random_columns: Array
+    errors: ErrorStructure
 
 
 def read_refit(model: Any) -> Refit:
@@ -64,16 +67,17 @@ def read_refit(model: Any) -> Refit:
         converged=model.converged_,
         fixed_columns=fitted.design.fixed.columns,
         random_columns=fitted.design.random.columns,
+        errors=fitted.errors,
     )
 
 
 def _fit_without(
     model: Any, full: Fitted, X: Any, y: Any, groups: Any, weight: Array, deleted: Array
 ) -> Refit:
-    """Levels and bases are held, so that every coefficient keeps its meaning or becomes NaN."""
+    """Levels, bases and steps are held: every coefficient keeps its meaning or becomes NaN."""
     weight, model = weight.copy(), clone(model)
     weight[deleted] = 0.0
-    if full.schema.encoding is None:
+    if full.schema.encoding is None and not full.spec.has_error_parameters:
         return read_refit(model.fit(X, y, sample_weight=weight, groups=groups))
     refit = read_refit(model._fit(X, y, weight, groups, lambda *table: full.schema))
     if (aliases := fitted_state(model).aliases) is not None:
@@ -84,7 +88,7 @@ def _fit_without(
 
 def units_of(model: Linearized, level: str) -> list[Array]:
     """The sorted rows of each unit."""
-    rows = np.arange(len(model.weight))
+    rows = np.arange(len(model.response))
     return np.split(rows, model.grouping.sizes.cumsum()[:-1] if level == "group" else len(rows))
 
 
@@ -158,7 +162,7 @@ class Comparison:
         design = plan_design(fitted.spec, measure(raw))
         fixed = np.hstack([INTERCEPT, *(each.fixed_columns for each in [full, *refits])])
         random = np.hstack([INTERCEPT, *(each.random_columns for each in [full, *refits])])
-        self.design = replace(design, y_centre=fitted.design.y_centre).select(
+        self.design = replace(design, y_centre=fitted.design.y_centre, errors=fitted.errors).select(
             np.isin(design.fixed.columns, fixed).nonzero()[0],
             np.isin(design.random.columns, random).nonzero()[0],
         )
@@ -214,10 +218,12 @@ class Comparison:
             )
         return marginal.deviance(squares, estimates.sigma2, reml_root)
 
-    def _without(self, unit: Array) -> Reduced:
+    def _without(self, unit: Array, errors: ErrorStructure) -> Reduced:
         frequency = self._rows.frequency.copy()
         frequency[unit] = 0.0
-        return reduce_sums(group_sums(replace(self._rows, frequency=frequency))).data
+        return reduce_sums(
+            group_sums(with_errors(replace(self._rows, frequency=frequency), errors))
+        ).data
 
     def _random_measures(self, change: Array, moved: Array) -> dict[str, Any]:
         zz, zx = self._sums.zz.in_label_order(), self._sums.zd.in_label_order()[:, :, :-1]
@@ -238,7 +244,7 @@ class Comparison:
 
     def measure(self, refit: Refit, unit: Array, level: str) -> dict[str, Any]:
         full, new, selected = self._full, self._scale(refit), self._selected
-        before, after = self._before, self._without(unit).at(new.cov_factor)
+        before, after = self._before, self._without(unit, refit.errors).at(new.cov_factor)
         change, everything, p = full.coef - new.coef, np.ones_like(selected), max(selected.sum(), 1)
         precision = self._precision(before, full.sigma2, selected)
         trace, ratio = _precision_change(precision, self._precision(after, new.sigma2, selected))
@@ -263,7 +269,8 @@ class Comparison:
         information = _variance_information(before, full.sigma2, self._pairs)
         remaining = _variance_information(after, new.sigma2, self._pairs)
         trace, ratio = _precision_change(information, remaining)
-        on_all_rows = self._data.at(new.cov_factor)
+        data = self._data if self._rows.layout is None else self._without(unit[:0], refit.errors)
+        on_all_rows = data.at(new.cov_factor)
         return measures | {
             "likelihood_distance": self._deviance(on_all_rows, new) - self._deviance(before, full),
             "cooks_variance": shift @ information @ shift,

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
+from .._design.errors import INDEPENDENT, ErrorStructure
 from .._input.arguments import number
 from .._input.times import in_days, read_times
 from .._typing import Array
@@ -12,8 +14,15 @@ from ._base import BaseDiagnostics, on_rows
 from ._inputs import ModelInputs
 from ._least_confounded import least_confounded
 from ._linearized import Linearized
-from ._residuals import group_measures, row_measures
+from ._residuals import error_columns, group_measures, row_measures
 from ._semivariogram import semivariogram
+
+
+def _series(model: Linearized) -> Array | None:
+    if not model.fitted.errors.correlation or model.sample.times is None:
+        return None
+    values = np.column_stack([model.grouping.sort(model.sample.times), error_columns(model)])
+    return model.row_table(pd.DataFrame(values)).to_numpy()
 
 
 class ResidualDiagnostics(BaseDiagnostics):
@@ -30,8 +39,9 @@ class ResidualDiagnostics(BaseDiagnostics):
         lasso, equation (3.12) of Garcia (2021).
     time : str or array-like, default=None
         A numeric or date column of X, or a value for each row, that orders a group's rows for the
-        Cholesky residuals and the serial test. By default the rows keep their order. If they are
-        sorted by the response, an arbitrary order replaces it and ``box_pierce`` is NaN.
+        Cholesky residuals and the serial test. The model's own ``time`` comes first. Without
+        either the rows keep their order. If they are sorted by the response, an arbitrary order
+        replaces it and ``box_pierce`` is NaN.
 
     Attributes
     ----------
@@ -39,7 +49,8 @@ class ResidualDiagnostics(BaseDiagnostics):
         On the input's index: ``fitted_marginal``, ``fitted_conditional``, the residuals
         ``marginal`` and ``conditional``, each over its own standard deviation (``marginal_std``,
         ``conditional_std``), ``cholesky``, and the fraction of ``confounding``. ``outlier_score``
-        is ``conditional_std`` as it would be had a robust fit not clipped that row.
+        is ``conditional_std`` as it would be had a robust fit not clipped that row; in a series,
+        it is that of the row given its neighbours.
     groups_ : DataFrame
         By label: ``n``, ``mahalanobis``, ``lesaffre_verbeke``, ``blup_mahalanobis``,
         ``box_pierce`` (lag one, on the Cholesky residuals), and the p-values
@@ -68,6 +79,8 @@ class ResidualDiagnostics(BaseDiagnostics):
     least_confounded_: pd.DataFrame
     _columns: pd.DataFrame
     _time: pd.Series | None = None
+    _errors: ErrorStructure = INDEPENDENT
+    _series: Array | None = None  # under serial errors: each row's step, then its error_columns
 
     def __init__(self, estimator: Any, *, linearization: str = "active", time: Any = None) -> None:
         self.estimator = estimator
@@ -83,6 +96,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         if fitting:
             attributes["_columns"], attributes["_time"] = inputs.time_columns, inputs.sequence.time
             attributes["least_confounded_"] = least_confounded(model)
+            attributes["_errors"], attributes["_series"] = model.fitted.errors, _series(model)
         return attributes
 
     def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:
@@ -91,7 +105,10 @@ class ResidualDiagnostics(BaseDiagnostics):
         )
 
     def semivariogram(self, time: Any = None, n_bins: int = 30) -> pd.DataFrame:
-        """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.
+        """The semi-variogram, beside what the model expects of it.
+
+        Under independent errors it is that of the Cholesky residuals, and should lie near 1. Under
+        serial ones it is that of the errors themselves, in units of their variance.
 
         Parameters
         ----------
@@ -104,12 +121,14 @@ class ResidualDiagnostics(BaseDiagnostics):
         Returns
         -------
         DataFrame
-            ``lag``, ``semivariance`` and ``n_pairs``. Beyond 20 million pairs, an even sample
-            of them is used.
+            ``lag``, ``semivariance``, ``n_pairs`` and ``fitted``. Beyond 20 million pairs, an even
+            sample of them is used.
         """
         check_is_fitted(self)
         number("n_bins", n_bins, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
         used, time = self._codes >= 0, self._time if time is None else time
         times = in_days(read_times(time, self._columns, self._codes)).to_numpy()[used]
-        values = self.rows_["cholesky"].to_numpy()[used]
-        return semivariogram(values, times, self._codes[used], int(n_bins))
+        steps, values = times, self.rows_[["cholesky"]].to_numpy()[used]
+        if self._series is not None:
+            steps, values = self._series[used, 0], self._series[used, 1:]
+        return semivariogram(values, times, self._codes[used], int(n_bins), steps, self._errors)

@@ -4,57 +4,85 @@ import numpy as np
 from scipy.special import betainc, chdtrc
 
 from .._input.grouping import Grouping
-from .._model.linalg import gram, invert_gram, row_dots, times, transposed
+from .._model.errors import by_row
+from .._model.linalg import gram, inverse_root, invert_gram, row_dots, times, transposed
 from .._typing import Array
 from ._linearized import SINGULAR, Linearized
 
 
-def _over_root(values: Array, variance: Array, floor: Array) -> Array:
+def _over_root(values: Array, variance: Array, floor: Array | float) -> Array:
     """NaN for a row that is fitted exactly whatever its response."""
     return values / np.sqrt(np.where(variance > floor, variance, np.nan))
 
 
+def _confounded(model: Linearized, gain: Array, pull: Array) -> Array:
+    """The variance that the random effects give to a linear function of each row's residuals."""
+    across = model.grouping.apply(pull, transposed(model.slope))
+    return row_dots(gain, gain - 2 * across) + row_dots(pull @ gram(model.slope), pull)
+
+
+def _score_variance(model: Linearized) -> Array:
+    """The diagonal of ``Q V Q'``, over sigma^2, for one copy of each row."""
+    solved, weight, copies = model.x_solved, model.errors.local_weight, model.rows.frequency
+    variance = model.precision_diagonal - row_dots(solved @ model.absorbed_cov, solved)
+    if (copies == 1).all():
+        return variance
+    # That is w^2 times the variance of the mean residual of a row's copies. One copy adds its own
+    # scatter about that mean; less than one copy pulls the fit less than a whole one would.
+    return (1 - 2 * np.minimum(copies, 1)) * (weight - variance) + copies * weight
+
+
+def _conditional_variance(model: Linearized, of_scores: Array) -> Array:
+    if not model.rows.errors.correlation:
+        return of_scores / model.errors.local_weight**2
+    within, reach = model.x_within, model.grouping.apply(model.loadings, model.t_inverse)
+    absorbed = row_dots(reach, model.loadings) + row_dots(within @ model.absorbed_cov, within)
+    return 1 / model.rows.copy_weight - absorbed
+
+
+def _outlier_scores(model: Linearized, variance: Array) -> Array:
+    """Each row's studentized residual given all others, as it would be had it not been clipped."""
+    weight, solved, own = model.errors.local_weight, model.x_solved, model.precision_diagonal
+    excess = model.rows.y - model.response
+    followed = weight - own + row_dots(solved @ model.smoother, solved)
+    score = model.row_scores + excess * (weight - followed / np.maximum(model.rows.frequency, 1))
+    return _over_root(score / model.sigma2**0.5, variance, SINGULAR * own)
+
+
 def row_measures(model: Linearized) -> dict[str, Array]:
-    x, weight, grouping = model.rows.x, model.weight, model.grouping
+    x, grouping, sigma = model.rows.x, model.grouping, model.sigma2**0.5
     marginal = model.rows.y - model.fitted_marginal
     random_part = grouping.dot(model.loadings, model.fitted_parts[0])
     prior = 1 / model.rows.copy_weight + row_dots(model.loadings, model.loadings)
     marginal_variance = prior - row_dots(x @ model.absorbed_cov, x)
-    own = weight * (1 - model.own_leverage)
-    precision = own - row_dots(model.x_solved @ model.absorbed_cov, model.x_solved)  # of Q V Q'
-    # That is w^2 times the variance of the mean residual of a row's copies. One copy adds its own
-    # scatter about that mean; less than one copy pulls the fit less than a whole one would.
-    copies = model.rows.frequency
-    whole, part = np.maximum(copies, 1), np.minimum(copies, 1)
-    precision = (
-        (1 - 2 * part) * (weight - precision) + copies * weight
-        if (copies != 1).any()
-        else precision
-    )
-    pull = model.x_solved @ model.smoother
-    confounded = row_dots(
-        model.gain, model.gain - 2 * grouping.apply(pull, transposed(model.slope))
-    ) + row_dots(pull @ gram(model.slope), pull)
-    sigma, centre = model.sigma2**0.5, model.fitted.design.y_centre
-    conditional = marginal - random_part
-    # Had this row not been clipped, its fitted value would have followed it some way.
-    followed = (model.rows.y - model.response) * (
-        model.own_leverage + row_dots(pull, model.x_within)
-    )
-    unit = _over_root(weight / sigma, precision, SINGULAR * own)
+    of_scores = _score_variance(model)
+    is_free = of_scores > SINGULAR * model.precision_diagonal
+    variance = np.where(is_free, _conditional_variance(model, of_scores), np.nan)
+    reach = grouping.apply(model.loadings, model.t_inverse)
+    confounded = _confounded(model, reach, model.x_within @ model.smoother)
+    centre, conditional = model.fitted.design.y_centre, marginal - random_part
     return {
         "fitted_marginal": model.fitted_marginal + centre,
         "fitted_conditional": model.fitted_marginal + random_part + centre,
         "marginal": marginal,
         "conditional": conditional,
         "marginal_std": _over_root(marginal / sigma, marginal_variance, SINGULAR * prior),
-        "conditional_std": conditional * unit,
-        "outlier_score": (conditional - followed / whole) * unit,
+        "conditional_std": _over_root(conditional / sigma, variance, 0.0),
+        "outlier_score": _outlier_scores(model, of_scores),
         "cholesky": model.innovations(marginal, model.sigma2),
-        "confounding": np.clip(
-            confounded / np.where(precision > SINGULAR * own, precision, np.nan), 0, 1
-        ),
+        "confounding": np.clip(confounded / variance, 0, 1),
     }
+
+
+def error_columns(model: Linearized) -> Array:
+    """The errors' posterior mean, and then a factor of their posterior variance, in units of 1.
+
+    The squared difference of two rows has the mean that it would have for the errors themselves,
+    apart from the error in beta.
+    """
+    grouping, root = model.grouping, transposed(inverse_root(model.loadings_gram))
+    parts = [model.fitted_parts[1] / model.sigma2**0.5, grouping.apply(model.loadings, root)]
+    return by_row(np.sqrt(model.rows.precision), np.column_stack(parts))
 
 
 def solve_remainder(whole: Array, parts: Array) -> tuple[Array, Array]:
@@ -70,17 +98,17 @@ def solve_remainder(whole: Array, parts: Array) -> tuple[Array, Array]:
 
 
 def _whitened_squares(model: Linearized) -> tuple[Array, Array]:
-    """Each group's ``r' V^-1 r`` for the marginal residuals r, and the conditional residuals."""
+    """Each group's ``r' V^-1 r`` for the marginal residuals r, and ``V^-1 r``."""
     effects, conditional = model.split(model.rows.y - model.fitted_marginal)
-    squares = model.grouping.total(model.weight * conditional**2) + row_dots(effects, effects)
-    return squares, conditional
+    solved = model.errors.solve(conditional)
+    return model.grouping.total(solved * conditional) + row_dots(effects, effects), solved
 
 
 def lesaffre_verbeke(model: Linearized) -> Array:
     """``|I - r r'| / n``, with r the group's marginal residuals whitened by their own variance."""
     grouping = model.grouping
-    squares, conditional = _whitened_squares(model)
-    scores = grouping.total(model.rows.x * (model.weight * conditional)[:, None])
+    squares, solved = _whitened_squares(model)
+    scores = grouping.total(model.rows.x * solved[:, None])
     whole = invert_gram(model.absorbed_cov)
     for groups, parts in model.group_information():
         inverse, sound = solve_remainder(whole, parts)

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+from .._design.errors import ErrorStructure
+from .._model.linalg import row_dots
 from .._typing import Array
 
 _MOST_PAIRS = 2e7
@@ -18,16 +20,21 @@ def _edges(time: Array, longest: float, n_bins: int) -> Array:
     return np.linspace(0, longest, n_bins + 1)[1:-1]
 
 
-def semivariogram(values: Array, time: Array, codes: Array, n_bins: int) -> pd.DataFrame:
-    """Half the mean squared difference of pairs in one group, by the time between them."""
+def semivariogram(
+    values: Array, time: Array, codes: Array, n_bins: int, steps: Array, errors: ErrorStructure
+) -> pd.DataFrame:
+    """Half the mean squared distance of pairs of rows in one group, by the time between them.
+
+    ``steps`` are the times in which ``errors`` gives the fitted value of each pair.
+    """
     sizes = np.bincount(codes)
     order = np.lexsort((time, codes, -sizes[codes]))  # large groups first
-    values, time, codes = values[order], time[order], codes[order]
+    values, time, codes, steps = values[order], time[order], codes[order], steps[order]
     row_sizes = sizes[codes]
     first = np.flatnonzero(np.diff(codes, prepend=-1))
     longest = max((time[first + row_sizes[first] - 1] - time[first]).max(), 1e-300)
     edges = _edges(time, longest, n_bins)
-    totals = np.zeros((3, len(edges) + 1))
+    totals = np.zeros((4, len(edges) + 1))
     # Pairs grow as the square of a group's size. Beyond a budget, skip evenly over the offsets.
     stride = int(np.ceil((row_sizes - 1).sum() / 2 / _MOST_PAIRS)) or 1
     for offset in range(1, sizes.max(), stride):
@@ -35,11 +42,16 @@ def semivariogram(values: Array, time: Array, codes: Array, n_bins: int) -> pd.D
         early = np.flatnonzero(codes[offset:stop] == codes[: stop - offset])
         lag = time[early + offset] - time[early]
         bins = np.searchsorted(edges, lag)
-        for row, weights in enumerate(
-            [None, lag, (values[early + offset] - values[early]) ** 2 / 2]
-        ):
+        change, gaps = values[early + offset] - values[early], steps[early + offset] - steps[early]
+        fitted = 1 - (1 - errors.noise_share) * errors.decay(np.abs(gaps))
+        for row, weights in enumerate([None, lag, row_dots(change, change) / 2, fitted]):
             totals[row] += np.bincount(bins, weights, totals.shape[1])
-    count, lags, halves = totals[:, totals[0] > 0]
+    count, lags, halves, fitted = totals[:, totals[0] > 0]
     return pd.DataFrame(
-        {"lag": lags / count, "semivariance": halves / count, "n_pairs": count.astype(int)}
+        {
+            "lag": lags / count,
+            "semivariance": halves / count,
+            "n_pairs": count.astype(int),
+            "fitted": fitted / count if errors.correlation else 1.0,
+        }
     )

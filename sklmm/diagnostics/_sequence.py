@@ -1,6 +1,6 @@
 """The order of a group's rows, on which the Cholesky residuals and the serial tests depend."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -50,30 +50,21 @@ def _scramble(sample: Sample) -> Array:
     return pd.util.hash_pandas_object(rows, index=False).to_numpy()
 
 
-def _take(sample: Sample, order: Array) -> Sample:
-    return replace(
-        sample,
-        values=sample.values[order],
-        response=sample.response[order],
-        weight=sample.weight[order],
-        groups=sample.groups and replace(sample.groups, codes=sample.groups.codes[order]),
-        positions=sample.positions[order],
-    )
-
-
 def put_in_sequence(sample: Sample, columns: pd.DataFrame, time: Any) -> RowOrder:
     """Order by ``time``. Without it the rows keep their order, unless the response set that."""
     codes = np.full(len(sample.index), -1)
     own = np.arange(len(sample.positions)) if sample.groups is None else sample.groups.codes
     codes[sample.positions] = own
+    if time is None and sample.times is not None:
+        time = pd.Series(sample.times, sample.positions, name="step").reindex(range(len(codes)))
     times = read_times(time, columns, codes)
     if time is not None:
         days = in_days(times).to_numpy(dtype=float, na_value=np.nan)[sample.positions]
-        return RowOrder(_take(sample, np.lexsort((_scramble(sample), days))), times)
+        return RowOrder(sample.take(np.lexsort((_scramble(sample), days))), times)
     if not _is_sorted_by_response(sample, columns, own):
         return RowOrder(sample, times)
     order = _scramble(sample).argsort(kind="stable")
     times.iloc[sample.positions[order]] = (
         times.iloc[sample.positions].groupby(own[order]).cumcount().to_numpy() + 1
     )
-    return RowOrder(_take(sample, order), times.rename(ARBITRARY))
+    return RowOrder(sample.take(order), times.rename(ARBITRARY))

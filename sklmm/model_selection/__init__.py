@@ -2,6 +2,13 @@
 
 from ._bootstrap import BootstrapResult, bootstrap
 from ._cross_validation import MSPEResult, cross_validate_mspe
-from ._split import WithinGroupKFold
+from ._split import WithinGroupKFold, WithinGroupTimeSplit
 
-__all__ = ["BootstrapResult", "MSPEResult", "WithinGroupKFold", "bootstrap", "cross_validate_mspe"]
+__all__ = [
+    "BootstrapResult",
+    "MSPEResult",
+    "WithinGroupKFold",
+    "WithinGroupTimeSplit",
+    "bootstrap",
+    "cross_validate_mspe",
+]

@@ -47,6 +47,8 @@ class BootstrapResult(Stored, Shown):
         Resamples by effects. NaN marks an effect that lost its meaning, because the resample lacks
         its level or the baseline. The intervals rest on the other resamples.
     alpha : float
+    error_intervals : DataFrame or None
+        As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``.
     """
 
     coef_intervals: pd.DataFrame
@@ -55,6 +57,7 @@ class BootstrapResult(Stored, Shown):
     coef_samples: pd.DataFrame
     random_sd_samples: pd.DataFrame
     alpha: float
+    error_intervals: pd.DataFrame | None = None
 
     def _sections(self) -> list[Section]:
         level = f"{100 * (1 - self.alpha):g}% intervals"
@@ -62,6 +65,7 @@ class BootstrapResult(Stored, Shown):
         return [
             Section(f"Fixed effects, {level}", self.coef_intervals),
             Section("Standard deviations", self.random_sd_intervals),
+            *[Section("Errors", self.error_intervals)] * (self.error_intervals is not None),
             Section("Share of resamples that selected each effect", self.selection_frequency),
         ]
 
@@ -170,4 +174,7 @@ def bootstrap(
         coef_samples=coefs.iloc[1:].reset_index(drop=True),
         random_sd_samples=sds.iloc[1:].reset_index(drop=True),
         alpha=alpha,
+        error_intervals=_intervals(pd.DataFrame([fit.errors for fit in fits]), alpha)
+        if fits[0].errors
+        else None,
     )

@@ -27,7 +27,7 @@ from ._resampling import (
     seeded_clone,
     seeded_splitter,
 )
-from ._split import WithinGroupKFold
+from ._split import WithinGroupKFold, WithinGroupTimeSplit, times_from_end
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -75,11 +75,24 @@ class MSPEResult(Stored, Shown):
         return sections if self.coef_intervals.size else sections[:1]
 
 
+def _future_splitter(table: GroupedTable, cv: Any, time: Any) -> WithinGroupTimeSplit:
+    """With no more folds than leave a typical group half of its times."""
+    number("cv", cv, "a positive integer or a splitter", lambda v: v >= 1 and v % 1 == 0)
+    if time is None:
+        raise InputError(
+            "target='future' needs the column that orders each group's rows. Name it with time=."
+        )
+    count = times_from_end(table.frame, time, table.groups)[1]
+    return WithinGroupTimeSplit(min(cv, max(int(np.median(count)) // 2, 1)), time=time)
+
+
 def _make_folds(
-    table: GroupedTable, cv: Any, target: str, random_state: Any
+    table: GroupedTable, cv: Any, target: str, time: Any, random_state: Any
 ) -> list[tuple[Array, Array]]:
     codes, n_groups = table.groups.codes, len(table.groups.labels)
-    if isinstance(cv, numbers.Real):
+    if isinstance(cv, numbers.Real) and target == "future":
+        cv = _future_splitter(table, cv, time)
+    elif isinstance(cv, numbers.Real):
         cv = int(number("cv", cv, "an integer >= 2 or a splitter", lambda v: v >= 2 and v % 1 == 0))
         kind = GroupKFold if target == "new_groups" else WithinGroupKFold
         cv = kind(cv, shuffle=random_state is not None, random_state=random_state)
@@ -149,6 +162,7 @@ def cross_validate_mspe(
     groups: Any = None,
     cv: Any = 10,
     target: str = "new_groups",
+    time: str | int | None = None,
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: int = False,
@@ -170,9 +184,13 @@ def cross_validate_mspe(
     groups : array-like, default=None
         The labels, when they are not a column of X.
     cv : int, splitter or iterable of (train, test), default=10
-    target : {"new_groups", "new_rows"}, default="new_groups"
-        What is to be predicted. An integer ``cv`` then means ``GroupKFold`` or
-        :class:`WithinGroupKFold`.
+    target : {"new_groups", "new_rows", "future"}, default="new_groups"
+        What is to be predicted. An integer ``cv`` then means ``GroupKFold``,
+        :class:`WithinGroupKFold` or :class:`WithinGroupTimeSplit`. The last forecasts one time
+        ahead, in no more folds than leave a typical group half of its times.
+    time : str or int, default=None
+        The column that orders a group's rows; by default, the one that the mixed models name.
+        Unless it holds numbers, it is withheld from the estimators that do not name it.
     n_jobs : int, default=None
         The number of joblib workers. It does not change the result.
     random_state : int, RandomState or None, default=None
@@ -196,15 +214,16 @@ def cross_validate_mspe(
     >>> cross_validate_mspe(models, X, y, cv=5, target="new_rows").mspe["mspe"].idxmin()
     'mixed'
     """
-    choice("target", target, ("new_groups", "new_rows"))
+    choice("target", target, ("new_groups", "new_rows", "future"))
     named = (
         estimators if isinstance(estimators, Mapping) else {type(estimators).__name__: estimators}
     )
     if not named or not all(hasattr(estimator, "fit") for estimator in named.values()):
         raise InputError("estimators must be one regressor, or a dict of names and regressors.")
     refuse_unrefitted(list(named.values()))
-    table = read_grouped(list(named.values()), X, y, group, groups)
-    folds = _make_folds(table, cv, target, random_state)
+    time = getattr(cv, "time", None) if time is None else time
+    table = read_grouped(list(named.values()), X, y, group, groups, time)
+    folds = _make_folds(table, cv, target, table.time, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
     labels, jobs = table.row_labels, []
     for estimator in named.values():

@@ -33,6 +33,7 @@ class Estimates:
     random_sd: Effects | None = None
     residual_sd: float = np.nan
     codings: dict[Any, tuple[int, Any]] = field(default_factory=dict)  # how complete, and which
+    errors: dict[str, float] = field(default_factory=dict)
 
 
 def _feature_names(steps: list[Any], model: Any, X: Any, count: int) -> list[str]:
@@ -79,6 +80,22 @@ def _effects(
     return Effects(series, factors)
 
 
+def _error_parameters(fitted: Fitted) -> dict[str, float]:
+    errors, schema, values = fitted.errors, fitted.schema, {}
+    if any(schema.correlations):
+        values["rho"] = errors.rho
+    if "ar1+noise" in schema.correlations:
+        values["noise share"] = errors.noise_share
+    if (
+        (strata := schema.strata) is not None
+        and strata.levels is not None
+        and errors.sd_ratios is not None
+    ):
+        for level, ratio in zip(strata.levels, errors.sd_ratios, strict=True):
+            values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.sigma2**0.5
+    return values
+
+
 def read_estimates(estimator: Any, X: Any) -> Estimates:
     unwrapped = unwrap(estimator)
     model = unwrapped.model
@@ -110,6 +127,7 @@ def read_estimates(estimator: Any, X: Any) -> Estimates:
         random_sd=_effects(fitted, sds, fitted.random_names, candidates, design.random.columns),
         residual_sd=model.sigma2_**0.5,
         codings=_codings(fitted),
+        errors=_error_parameters(fitted),
     )
 
 

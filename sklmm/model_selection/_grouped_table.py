@@ -10,6 +10,7 @@ from sklearn.compose import ColumnTransformer
 
 from .._design.expansion import left_side
 from .._design.formula import named_columns
+from .._estimators.error_parameters import hidden_columns
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.wrappers import (
     group_columns,
@@ -55,6 +56,7 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs += [columns for *_, columns in part.transformers]
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
+            specs += [each for each in (part.time, part.variance_by) if each is not None]
             if part.formula is not None:
                 named = named_columns(part.formula)
                 specs.append([*named.covariates, *named.response])
@@ -151,6 +153,7 @@ class GroupedTable:
     groups: Groups
     group_at: int | None
     label_columns: list[int]  # that one, and those that any estimator groups by or predicts
+    time: Any  # the column that orders a group's rows, if one is named
 
     @property
     def row_labels(self) -> pd.Index:
@@ -221,7 +224,9 @@ def _declared_group(estimators: list[Any]) -> tuple:
     return declared.pop() if declared else ()
 
 
-def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any) -> GroupedTable:
+def read_grouped(
+    estimators: list[Any], X: Any, y: Any, group: Any, groups: Any, time: Any = None
+) -> GroupedTable:
     X, y, groups = rows_as_fitted(estimators, collected(X), y, groups)
     frame = as_frame(X)
     names = column_names(frame)[0]
@@ -249,4 +254,11 @@ def read_grouped(estimators: list[Any], X: Any, y: Any, group: Any, groups: Any)
     columns = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
     responses = {name for formula in formulas for name in named_columns(formula).response}
     columns |= {*places, *(j for j, name in enumerate(names) if name in responses)}
-    return GroupedTable(original, frame, values, labels, at, sorted(columns))
+    times = [model.time for each in estimators for model in mixed_models(each)]
+    time = (
+        next((each for each in times if each in names or isinstance(each, int)), None)
+        if time is None
+        else time
+    )
+    columns |= set(hidden_columns({"time": time}, frame))
+    return GroupedTable(original, frame, values, labels, at, sorted(columns), time)

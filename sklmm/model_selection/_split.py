@@ -1,15 +1,18 @@
-"""WithinGroupKFold."""
+"""Splitters that hold out some rows of every group."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn.model_selection import BaseCrossValidator
 from sklearn.utils import check_random_state
 
 from .._input.arguments import number
+from .._input.clock import learn_clock
+from .._input.labels import Groups
 from .._input.sample import read_labels
-from .._input.schema import group_position
+from .._input.schema import column_position, group_position
 from .._input.table import as_frame
 from .._storage import reduce_by_name
 from .._typing import Array
@@ -84,3 +87,84 @@ class WithinGroupKFold(BaseCrossValidator):
         folds = np.empty(n_rows, dtype=int)
         folds[order] = (first + turn) % self.n_splits
         return (folds == fold for fold in range(self.n_splits))
+
+
+def times_from_end(frame: pd.DataFrame, time: Any, groups: Groups | None) -> tuple[Array, Array]:
+    """For each row, how many of its group's distinct times are later, and how many there are."""
+    at = column_position(time, frame, "time")
+    codes = np.zeros(len(frame), dtype=int) if groups is None else groups.codes
+    steps = np.arange(len(frame), dtype=float)
+    if at is not None:
+        column = frame.iloc[:, at]
+        steps = learn_clock(column, groups, allow_ties=True).steps(column, groups)
+    ranks = pd.Series(steps).groupby(codes).rank(method="dense", ascending=False)
+    return ranks.to_numpy(dtype=int) - 1, ranks.groupby(codes).transform("max").to_numpy(dtype=int)
+
+
+class WithinGroupTimeSplit(BaseCrossValidator):
+    """Folds that predict each group's later rows from its earlier ones.
+
+    The last fold holds out every group's last ``test_size`` times, the one before it the times
+    before those, and so on. Each trains on the earlier rows alone. A group with no earlier row
+    is left out of that fold.
+
+    Parameters
+    ----------
+    n_splits : int, default=3
+    time : str or int, default=None
+        The column of X that orders a group's rows. By default they are taken to be in order.
+    test_size : int, default=1
+        How many times ahead each fold reaches.
+    group : str or int, default=None
+        A column of X to take the labels from, in place of ``groups``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from sklmm.model_selection import WithinGroupTimeSplit
+    >>> for train, test in WithinGroupTimeSplit(2).split(np.eye(6), groups=list("aaabbb")):
+    ...     print(train, test)
+    [0 3] [1 4]
+    [0 1 3 4] [2 5]
+    """
+
+    __metadata_request__split = {"groups": True}
+
+    def __init__(
+        self,
+        n_splits: int = 3,
+        *,
+        time: str | int | None = None,
+        test_size: int = 1,
+        group: str | int | None = None,
+    ) -> None:
+        for name, value in [("n_splits", n_splits), ("test_size", test_size)]:
+            number(name, value, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
+        self.n_splits = int(n_splits)
+        self.time = time
+        self.test_size = int(test_size)
+        self.group = group
+
+    __reduce_ex__ = reduce_by_name
+
+    def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
+        """The number of folds."""
+        return self.n_splits
+
+    def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
+        """The positions of the training and the test rows of each fold."""
+        frame = as_frame(X)
+        labels = read_labels(frame, group_position(self.group, frame), groups, str(self.group))
+        if labels is None:
+            raise InputError(
+                "WithinGroupTimeSplit needs labels. Pass groups= to split, or set group=."
+            )
+        later, count = times_from_end(frame, self.time, labels)
+        if count.max() <= self.n_splits * self.test_size:
+            raise InputError(
+                f"No group has over {count.max()} times, too few for {self.n_splits} folds of "
+                f"{self.test_size}. Use fewer folds."
+            )
+        for cut in self.test_size * np.arange(self.n_splits, 0, -1):
+            is_test = (later < cut) & (later >= cut - self.test_size) & (count > cut)
+            yield np.flatnonzero(later >= cut), np.flatnonzero(is_test)

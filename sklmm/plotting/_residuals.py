@@ -16,6 +16,7 @@ from ._style import (
     BLUE,
     GREY,
     INK,
+    VERMILION,
     box_statistics,
     cutoff_lines,
     draw_boxes,
@@ -236,8 +237,20 @@ class LeastConfoundedDisplay(ReportDisplay):
         return artists
 
 
+def _local_lines(lag: Array, values: Array, counts: Array) -> Array:
+    """Local linear regression. The window widens with the lag, since the curve bends near 0."""
+    if len(lag) < 4:
+        return values
+    offsets = lag - lag[:, None]
+    width = np.maximum(lag / 4, 0.6 * np.sort(np.abs(offsets), axis=1)[:, 2])
+    weights = counts * np.exp(-((offsets / width[:, None]) ** 2) / 2)
+    first, second = ((weights * offsets**power).sum(axis=1, keepdims=True) for power in (1, 2))
+    weights = weights * (second - first * offsets)
+    return weights @ values / weights.sum(axis=1)
+
+
 class SemivariogramDisplay(ReportDisplay):
-    """The semi-variogram of the Cholesky residuals, which is near 1 under a correct model.
+    """The semi-variogram with a smoother, under the curve that the model expects.
 
     The options are those of ``ResidualDiagnostics.semivariogram``. Without ``time``, the lag is
     the number of rows between two rows of a group. Larger points rest on more pairs.
@@ -245,7 +258,7 @@ class SemivariogramDisplay(ReportDisplay):
     Parameters
     ----------
     table : DataFrame
-        ``lag``, ``semivariance`` and ``n_pairs``.
+        ``lag``, ``semivariance``, ``n_pairs`` and, if it is not 1, ``fitted``.
     time_name : str
     """
 
@@ -263,17 +276,19 @@ class SemivariogramDisplay(ReportDisplay):
         if table.empty:
             note(ax, "No group has two rows")
             return {}
-        line = ax.plot(table["lag"], table["semivariance"], color=BLUE, lw=1)[0]
-        ax.scatter(
-            table["lag"],
-            table["semivariance"],
-            4 + 36 * table["n_pairs"] / table["n_pairs"].max(),
-            BLUE,
+        lag, values, counts = (
+            table[name].to_numpy() for name in ("lag", "semivariance", "n_pairs")
         )
-        cutoff_lines(ax, [1])
+        fitted = table["fitted"].to_numpy() if "fitted" in table else np.ones(len(lag))
+        ax.scatter(lag, values, 4 + 36 * counts / counts.max(), BLUE, alpha=0.6, lw=0)
+        line = ax.plot(
+            lag, _local_lines(lag, values, counts), color=BLUE, lw=1.2, label="smoothed"
+        )[0]
+        model = ax.plot(lag, fitted, "--", color=VERMILION, lw=1.5, label="fitted")[0]
+        ax.legend(frameon=False, fontsize=8, loc="lower right")
         ax.set(
             xlabel=f"Lag in {text(self.time_name, 30)}",
             ylabel="Semivariance",
-            ylim=(0, 1.15 * max(table["semivariance"].max(), 1.3)),
+            ylim=(0, 1.15 * max(values.max(), 1.2 * fitted.max())),
         )
-        return {"line": line}
+        return {"line": line, "fitted": model}

@@ -15,9 +15,10 @@ from sklmm.diagnostics import InfluenceDiagnostics, LeverageDiagnostics, Residua
 from sklmm.diagnostics._residuals import box_pierce
 
 from .. import dense
-from ..data import panel
+from ..data import panel, series
 from ..dense import Dense
 
+SERIAL = {"fixed": ["a", "b"], "time": "t", "correlation": "ar1+noise", "variance_by": "s"}
 MODELS = {
     "lasso": MixedLassoRegressor("g"),
     "singular": MixedLassoRegressor("g", lam=0),
@@ -27,6 +28,8 @@ MODELS = {
     "no random": MixedLassoRegressor("g", random=None),
     "robust": RobustMixedLassoRegressor("g"),
     "robust em": RobustMixedLassoRegressor("g", method="em", bound=0.5),
+    "serial": MixedLassoRegressor("g", **SERIAL),
+    "robust serial": RobustMixedLassoRegressor("g", tol=1e-8, **SERIAL),
 }
 
 
@@ -54,6 +57,9 @@ def assert_table(found, expected):
 def case(request):
     name, linearization = request.param
     X, y = unbalanced()
+    if "serial" in name:
+        X, y = series(n_groups=10, rho=0.8, noise=0.2, ratio=2)
+        X["s"], X.loc[3, "b"], y[5] = X["s"] == "wide", 9, y[5] + 8
     model = clone(MODELS[name]).fit(X, y)
 
     def run(transformer, **params):
@@ -223,6 +229,7 @@ def test_semivariogram(binned):
     lag, half = (pairs["t_x"] - pairs["t_y"]).abs(), (pairs["r_x"] - pairs["r_y"]) ** 2 / 2
     bins = np.minimum(lag // (lag.max() / 6), 5) if binned else lag
     table = found.semivariogram("c" if binned else time, n_bins=6)
+    assert (table.pop("fitted") == 1).all()
     assert_allclose(
         table, np.c_[lag.groupby(bins).mean(), half.groupby(bins).mean(), half.groupby(bins).size()]
     )

@@ -140,7 +140,8 @@ def test_flags_find_what_is_planted(Model, fault, measure):
 
 def test_findings_about_the_whole_model():
     X, y = panel(n_groups=30, sizes=(30, 31))
-    wave = np.sin(X.groupby("g").cumcount() / 2 + X["g"])
+    X["visit"] = X.groupby("g").cumcount()
+    wave = np.sin(X["visit"] / 2 + X["g"])
     noise = np.random.default_rng(0).normal(size=len(y))
     for change, words in [
         (3 * wave, "are correlated"),

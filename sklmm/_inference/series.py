@@ -1,0 +1,150 @@
+"""What a fit with serial errors keeps of its rows, and how it predicts an error at another time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._design.errors import ErrorLayout, ErrorStructure
+from .._design.rows import Rows
+from .._input.grouping import Grouping
+from .._model.errors import Filter, between, by_row
+from .._model.marginal_rows import MarginalRows
+from .._model.reduced import reduce_sums
+from .._model.sums import group_sums
+from .._storage import record
+from .._typing import Array
+
+SAME_TIME = 1e-6  # of a step
+
+
+@dataclass(frozen=True)
+class SerialPart:
+    """For some new rows, weighted sums over their groups' training rows at other times."""
+
+    residuals: Array
+    loadings: Array
+    weights: Array  # the sum of the weights themselves
+    variance: Array  # the share of the error's variance that is left
+
+
+@record("training series")
+@dataclass(frozen=True)
+class Series:
+    """Training rows by label and then by time. Values are over each error's relative size."""
+
+    sizes: Array
+    times: Array  # in steps
+    residuals: Array  # conditional
+    loadings: Array  # Z L, through which the residuals depend on the predicted effects
+    units: Array  # by group: the mean of one over the root of the precision weights
+    weights: Array | None  # the working ones, if any is below 1
+    persistence: Array  # each fixed column's correlation with its value in the row before
+
+    @classmethod
+    def of(cls, model: MarginalRows, residuals: Array, times: Array) -> "Series":
+        rows, grouping = model.rows, model.grouping
+        assert rows.layout is not None
+        by_label, order = (
+            grouping.ids.argsort(),
+            grouping.repeat(grouping.ids).argsort(kind="stable"),
+        )
+        root, weights = np.sqrt(rows.precision), rows.working_weight[order]
+        units = (
+            grouping.total(np.ones(len(times)) / np.sqrt(rows.layout.precision)) / grouping.sizes
+        )
+        late = np.flatnonzero(np.isfinite(rows.gaps))
+        weight = rows.working_weight[late] * rows.working_weight[late - 1]
+        pairs = [(late, late - 1), (late, late), (late - 1, late - 1)]
+        cross, *squares = (np.array([weight @ (x[a] * x[b]) for x in rows.x.T]) for a, b in pairs)
+        return cls(
+            sizes=grouping.sizes[by_label],
+            times=times[order],
+            residuals=(residuals * root)[order],
+            loadings=by_row(root, model.loadings)[order],
+            units=units[by_label],
+            weights=weights if (weights < 1).any() else None,
+            persistence=cross / np.sqrt(squares[0] * squares[1] + 1e-300),
+        )
+
+    def rows_of(self, groups: Array) -> tuple[Array, Array]:
+        """The positions of some groups' rows, and the group of each."""
+        wanted = np.unique(groups[groups >= 0])
+        sizes = self.sizes[wanted]
+        shift = (self.sizes.cumsum() - self.sizes)[wanted] - (sizes.cumsum() - sizes)
+        return np.arange(sizes.sum()) + np.repeat(shift, sizes), np.repeat(wanted, sizes)
+
+    def weights_at(self, rows: Array) -> Array:
+        return np.ones(len(rows)) if self.weights is None else self.weights[rows]
+
+    def predict(self, groups: Array, times: Array, structure: ErrorStructure) -> SerialPart:
+        """The filter from the nearest earlier row, joined with that from the nearest later one.
+
+        ``groups`` are positions among the labels; -1 is an unseen one.
+        """
+        rows, codes = self.rows_of(groups)
+        rank, whole = self.loadings.shape[1], 1 - structure.noise_share
+        if not len(rows):
+            zeros = np.zeros(len(groups))
+            return SerialPart(zeros, np.zeros((len(groups), rank)), zeros, zeros + 1)
+        own, weights = self.times[rows], self.weights_at(rows)
+        values = np.column_stack([self.residuals[rows], np.ones(len(rows)), self.loadings[rows]])
+        gaps = np.where(np.diff(codes, prepend=-1) == 0, np.diff(own, prepend=0.0), np.inf)
+        keys = codes + 1j * own  # complex numbers sort by group, then by time
+        sides = []
+        for side, kalman in [
+            (1, Filter.along(gaps, weights, structure)),
+            (-1, Filter.against(gaps, weights, structure)),
+        ]:
+            at = keys.searchsorted(groups + 1j * (times - side * SAME_TIME)) - (side > 0)
+            at = at.clip(0, len(rows) - 1)
+            gap = side * (times - own[at])
+            decay = structure.decay(
+                np.where((codes[at] == groups) & (gap > SAME_TIME / 2), gap, np.inf)
+            )
+            variance = whole * (1 - decay**2) + decay**2 * kalman.posterior[::side][at]
+            sides.append(
+                (by_row(decay / variance, kalman.update(values[::side])[::side][at]), variance)
+            )
+        variance = between(sides[0][1], sides[1][1], structure)
+        mean = by_row(variance, sides[0][0] + sides[1][0])
+        return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance + structure.noise_share)
+
+    def beside(self, groups: Array, times: Array) -> tuple[Array, Array]:
+        """As :meth:`rows_of`, without the rows at these groups' given times."""
+        rows, codes = self.rows_of(groups)
+        keys, own = np.sort(groups + 1j * times), codes + 1j * self.times[rows]
+        is_other = keys.searchsorted(own - 1j * SAME_TIME) == keys.searchsorted(
+            own + 1j * SAME_TIME
+        )
+        return rows[is_other], codes[is_other]
+
+
+def series_deviance(
+    structure: ErrorStructure,
+    sigma2: float,
+    codes: Array,
+    times: Array,
+    values: Array,
+    weights: Array,
+) -> float:
+    """Of standardized marginal residuals, which are the first column of ``values``, beside Z L."""
+    if not len(codes):
+        return 0.0
+    grouping = Grouping.from_codes(codes, times)
+    values, layout = (
+        grouping.sort(values),
+        ErrorLayout(1.0, None, grouping.gaps(grouping.sort(times))),
+    )
+    rows = Rows(
+        values[:, :0],
+        values[:, 1:],
+        values[:, 0],
+        np.ones(len(codes)),
+        grouping.sort(weights),
+        grouping,
+        1.0,
+        layout,
+        structure,
+    )
+    marginal = reduce_sums(group_sums(rows)).data.at(np.eye(rows.z.shape[1]))
+    return marginal.deviance(float(marginal.information[0, 0]), sigma2)

@@ -1,0 +1,139 @@
+"""The robust search under given errors, and the rows that are trusted to estimate them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+
+from .._design.errors import INDEPENDENT, ErrorStructure
+from .._design.rows import Rows
+from .._design.training import ScaledTable
+from .._input.rows import Partitioned
+from .._model.reduced import Reduction, reduce_sums
+from .._model.sums import group_sums
+from .._selection.criteria import Problem
+from .._selection.error_search import Estimation, Outcome, pilot_choice
+from .._selection.settings import Plan
+from .._selection.stages import pose_problem
+from .._solvers.error_profile import ErrorFit
+from .._typing import Array
+from .cleaning import Cleaned, Huber, ScaleCollapse, cleaned_residuals
+from .clipping import Residuals
+from .quantiles import MAD_TO_SD, SKETCH_SIZE, sketch
+from .search import RobustSearch, RobustSelection
+
+T = TypeVar("T")
+
+_TRIMMED = 4.0  # scales; normal noise loses 0.1% of its variance to this
+_TRUSTED = 0.5  # a row with a lower leverage weight is left out
+
+
+@dataclass(frozen=True)
+class Posed:
+    """Weighted rows, ready for a robust search."""
+
+    scaled: ScaledTable
+    full: Reduction
+    problem: Problem
+    huber: Huber
+
+    def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
+        """The result, and whether the mean absolute residual had to stand in for the MAD."""
+        search = partial(RobustSearch, self.scaled.rows, self.full, self.problem)
+        if not self.huber.by_mean:
+            with suppress(ScaleCollapse):
+                return task(search(self.huber)), False
+        return task(search(replace(self.huber, by_mean=True))), True
+
+
+def _strata(rows: Rows) -> Array:
+    strata = None if rows.layout is None else rows.layout.strata
+    return np.zeros(len(rows.y), dtype=int) if strata is None else strata
+
+
+def _sizes_by_stratum(errors: Residuals, count: int, size: int | None) -> Array:
+    sizes, strata = np.abs(errors.values) / errors.spread, _strata(errors.rows)
+    parts = np.split(sizes[strata.argsort()], np.bincount(strata, minlength=count).cumsum()[:-1])
+    return np.array([sketch(part, np.ones(len(part)), size) for part in parts], dtype=object)
+
+
+def _trimmed(errors: Residuals, limit: float, scales: Array) -> Rows:
+    rows = errors.rows
+    kept = errors.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
+    kept &= rows.working_weight >= _TRUSTED
+    return replace(rows, frequency=rows.frequency * kept, working_weight=np.ones(len(kept)))
+
+
+def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
+    """All but the gross outliers and the leverage points, as they were observed.
+
+    Clipped values would pass for measurement noise. A stratum is judged by its own spread where
+    that is the wider, since its variance may be what is still to be found.
+    """
+    strata = scaled.table.spec.schema.strata
+    if not scaled.table.spec.has_error_parameters:
+        return scaled.rows
+    errors = cleaned_residuals(scaled.rows, cleaned)
+    count = 1 if strata is None or strata.levels is None else len(strata.levels)
+    sketches = errors.total(
+        _sizes_by_stratum, count, SKETCH_SIZE if errors.local() is None else None
+    )
+    own = [MAD_TO_SD * each.median() if len(each.values) else 0.0 for each in sketches]
+    scales = np.maximum(own, cleaned.scale) * (1 if cleaned.c < np.inf else np.inf)
+    return errors.map(_trimmed, cleaned.c * cleaned.scale, scales)
+
+
+@dataclass(frozen=True)
+class RobustOutcome(Outcome):
+    cleaned: Cleaned
+    by_mean: bool
+
+
+@dataclass(frozen=True)
+class RobustEstimation(Estimation):
+    huber: Huber
+
+    def posed(self, errors: ErrorStructure) -> Posed:
+        scaled = self.scaled.with_errors(errors)
+        full = reduce_sums(scaled.rows.total(group_sums))
+        problem = pose_problem(scaled, full.data, self.settings, self.tick)
+        return Posed(scaled, full, problem, self.huber)
+
+    def _run(
+        self, errors: ErrorStructure, task: Callable[[RobustSearch], RobustSelection]
+    ) -> Outcome:
+        posed = self.posed(errors)
+        result, by_mean = posed.run(task)
+        rows = trusted_rows(posed.scaled, result.cleaned)
+        return RobustOutcome(
+            posed.scaled, result.problem, result.selection, rows, result.cleaned, by_mean
+        )
+
+    def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
+        return self._run(errors, lambda search: search.run(plan))
+
+    def first_errors(self, problem: Problem) -> ErrorStructure:
+        """Twice, because some outliers show only against their neighbours."""
+        errors = INDEPENDENT
+        for _ in range(2):
+            posed = self.posed(errors)
+            rows = trusted_rows(posed.scaled, posed.run(RobustSearch.clean_at_pilot)[0][0])
+            errors = pilot_choice(self.scaled, rows, problem).choose(problem.criterion.cost).errors
+        return errors
+
+    def state(self, problem: Problem, plan: Plan) -> None:
+        return None
+
+    def settle(self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan) -> Outcome:
+        selection, alone = outcome.selection, replace(plan, lams=(outcome.selection.best.lam,))
+        if not alone.is_unpenalized:
+            reml = plan.reml and bool(plan.refit)
+            return self._run(
+                final.errors,
+                lambda search: search.settle(selection, outcome.problem.data, reml=reml),
+            )
+        plain = self.search(final.errors, alone)
+        return replace(plain, selection=replace(plain.selection, tried=selection.tried))

@@ -1,0 +1,176 @@
+"""Selecting the effects and the error structure in turn.
+
+At given error parameters the rows can be made independent, so the search itself is unchanged.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+from .._design.errors import ErrorStructure
+from .._design.rows import Rows, restrict
+from .._design.training import ScaledTable
+from .._input.rows import Partitioned
+from .._model.reduced import reduce_sums
+from .._model.sums import group_sums
+from .._solvers.error_profile import ErrorFit, ErrorProfile
+from .._solvers.modes import best_mode
+from .._solvers.problem import Model
+from .._typing import Array
+from .criteria import Problem
+from .error_choice import ErrorChoice
+from .pilot import pilot_setup
+from .search import Selection, select_model
+from .settings import Plan, Settings
+from .stages import pose_problem
+from .unpenalized import fit_again, guard_ridge, identified, selected_random
+
+_MOST_ROUNDS = 5  # the selection seldom changes after the second
+_SETTLED = 1.0  # a smaller gain in the deviance is a move of under one standard error
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """A selection, with the table and the problem under the errors of its final model."""
+
+    scaled: ScaledTable
+    problem: Problem
+    selection: Selection
+    error_rows: Partitioned[Rows]  # those from which the error structure is estimated
+
+
+@dataclass(frozen=True)
+class Estimation:
+    """How effects are estimated under given errors. A subclass may distrust some of the rows."""
+
+    scaled: ScaledTable
+    settings: Settings
+    tick: Callable[[], object]
+
+    def pose(self, errors: ErrorStructure) -> tuple[ScaledTable, Problem]:
+        scaled = self.scaled.with_errors(errors)
+        data = reduce_sums(scaled.rows.total(group_sums)).data
+        return scaled, pose_problem(scaled, data, self.settings, self.tick)
+
+    def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
+        scaled, problem = self.pose(errors)
+        return Outcome(scaled, problem, select_model(problem, plan), scaled.rows)
+
+    def first_errors(self, problem: Problem) -> ErrorStructure:
+        """A rough estimate, from the model with every candidate."""
+        return (
+            pilot_choice(self.scaled, self.scaled.rows, problem)
+            .choose(problem.criterion.cost)
+            .errors
+        )
+
+    def settle(self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan) -> Outcome:
+        """The chosen effects under their own errors."""
+        scaled, problem = self.pose(final.errors)
+        model = outcome.selection.best
+        if model.lam and not plan.refit:
+            best = last = fit_again(problem, model, problem.data.select(model.fixed, model.random))
+        else:
+            effects = model.fixed, _random_effects(outcome.problem, model, plan)
+            best = problem.embed(by_ml.minimum, *effects, lam=model.lam)
+            last = problem.embed(final.minimum, *effects, lam=model.lam, reml=plan.reml)
+        selection = replace(outcome.selection, best=best, final=last if last.reml else best)
+        return Outcome(scaled, problem, selection, scaled.rows)
+
+    def state(self, problem: Problem, plan: Plan) -> Outcome | None:
+        """The model with every candidate and no penalty, if that needs no rounds."""
+        effects = identified(problem)
+        choice = partial(error_choice, self.scaled, self.scaled.rows, problem, *effects, ridge=0.0)
+        by_ml = final = _explored(choice(), choice().choose(problem.criterion.cost))
+        if plan.reml:
+            final = choice(reml=True).refine(by_ml)
+        best = problem.embed(by_ml.minimum, *effects)
+        outcome = Outcome(
+            self.scaled, problem, Selection([best], best, best, True), self.scaled.rows
+        )
+        return _converged_if(self.settle(outcome, by_ml, final, plan), final)
+
+
+def error_choice(
+    scaled: ScaledTable,
+    rows: Partitioned[Rows],
+    problem: Problem,
+    fixed: Array,
+    random: Array,
+    *,
+    reml: bool = False,
+    ridge: float | None = None,
+) -> ErrorChoice:
+    """For these effects. ``ridge=None`` asks for the guarding one."""
+    ridge = guard_ridge(problem.data.select(fixed, random)) if ridge is None else ridge
+    objective_on = partial(problem.unpenalized, random=random, reml=reml, ridge=ridge)
+    profile = ErrorProfile(rows.map(restrict, fixed, random), objective_on, problem.control)
+    return ErrorChoice(profile, scaled.table.spec.schema)
+
+
+def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorChoice:
+    fixed, random, ridge = pilot_setup(problem, plain=False)
+    rough = replace(problem, control=problem.passing)
+    return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
+
+
+def _explored(choice: ErrorChoice, fit: ErrorFit) -> ErrorFit:
+    """The fit, unless other starts for L lead to a better one."""
+    objective = choice.profile.objective_on(fit.minimum.point.marginal.data)
+    better = best_mode(objective, fit.minimum, choice.profile.control)
+    return fit if better is fit.minimum else choice.refine(replace(fit, minimum=better))
+
+
+def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:
+    is_stated = plan.is_unpenalized or not (model.lam or plan.refit)
+    return identified(problem)[1] if is_stated else selected_random(problem, model)
+
+
+def _converged_if(outcome: Outcome, fit: ErrorFit) -> Outcome:
+    selection = outcome.selection
+    converged = selection.converged and selection.final.converged and fit.minimum.converged
+    return replace(outcome, selection=replace(selection, converged=converged))
+
+
+def _choice_at(outcome: Outcome, plan: Plan, *, reml: bool = False) -> ErrorChoice:
+    problem, model = outcome.problem, outcome.selection.best
+    random = _random_effects(problem, model, plan)
+    return error_choice(outcome.scaled, outcome.error_rows, problem, model.fixed, random, reml=reml)
+
+
+def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]:
+    """The best errors for the chosen effects, and the fall in the criterion that they bring."""
+    choice, model = _choice_at(outcome, plan), outcome.selection.best
+    random, cost = _random_effects(outcome.problem, model, plan), outcome.problem.criterion.cost
+    before = choice.profile.at(outcome.scaled.design.errors, model.cov_factor[random])
+    after = _explored(choice, choice.choose(cost, before))
+    outcome.problem.tick()
+    more = after.errors.n_parameters - before.errors.n_parameters
+    return after, before.deviance - after.deviance - cost * more + _SETTLED * abs(more)
+
+
+def estimate(estimation: Estimation) -> Outcome:
+    """The criterion chooses the errors to search under even when lam is given.
+
+    So every lam selects among the same models, and ``lam=model.lam_`` repeats a search.
+    """
+    plan, errors = estimation.settings.plan, estimation.scaled.design.errors
+    if not estimation.scaled.table.spec.has_error_parameters:
+        return estimation.search(errors, plan)
+    problem = estimation.pose(errors)[1]
+    if plan.is_unpenalized and (stated := estimation.state(problem, plan)):
+        return stated
+    errors, seen = estimation.first_errors(problem), []
+    searching = plan if plan.is_unpenalized else replace(plan, lams=None, reml=False)
+    while True:
+        outcome = estimation.search(errors, searching)
+        fit, gain = _errors_of_selection(outcome, searching)
+        seen.append(support := outcome.selection.best.support)
+        if gain < _SETTLED or support in seen[:-1] or len(seen) == _MOST_ROUNDS:
+            break
+        errors = fit.errors
+    if plan.lams != searching.lams:
+        outcome = estimation.search(errors, replace(plan, reml=False))
+        fit = _errors_of_selection(outcome, plan)[0]
+    final = _choice_at(outcome, plan, reml=True).refine(fit) if plan.reml else fit
+    return _converged_if(estimation.settle(outcome, fit, final, plan), final)

@@ -1,0 +1,143 @@
+"""The error structure of one model: quasi-Newton steps on the likelihood, profiled over L."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy import optimize
+
+from .._design.errors import ErrorStructure
+from .._design.rows import Rows, with_errors
+from .._input.rows import Partitioned
+from .._model.errors import errors_of
+from .._model.linalg import lower_inverse, row_dots, transposed
+from .._model.posterior import Posterior, posterior
+from .._model.reduced import Reduced, reduce_sums
+from .._model.sums import group_sums
+from .._typing import Array
+from .error_coordinates import ErrorCoordinates
+from .newton import Control, Minimum, minimize
+from .objective import Objective, Point
+from .starts import cold_start
+
+_DIFFERENCE = 1e-5  # in a coordinate; it balances truncation against rounding
+_TOLERANCE_RATIO = 300  # the gradient, in standard errors, at which a fit stops, over tol
+_FAR_FROM_OPTIMUM = 0.05  # standard errors; a line search that ends nearer has met rounding
+
+
+@dataclass(frozen=True)
+class ErrorFit:
+    errors: ErrorStructure
+    minimum: Minimum
+
+    @property
+    def deviance(self) -> float:
+        """With any guarding ridge."""
+        return 2 * self.minimum.point.value
+
+
+def _error_columns(rows: Rows, point: Point, effects: Posterior, reml_half: Array | None) -> Array:
+    """E with ``E E'`` the second moment of each group's errors given the data, over sigma^2."""
+    grouping, loadings = rows.grouping, rows.z @ point.cov_factor
+    residuals = rows.y - rows.x @ point.coef - grouping.dot(loadings, effects.mean[grouping.ids])
+    parts = [
+        residuals[None] / point.sigma,
+        grouping.apply(loadings, transposed(effects.root[grouping.ids])).T,
+    ]
+    if reml_half is not None:
+        parts.append(reml_half @ (rows.x - grouping.apply(loadings, effects.slope[grouping.ids])).T)
+    return np.vstack(parts).T
+
+
+def _gradient(
+    rows: Rows,
+    coordinates: ErrorCoordinates,
+    position: Array,
+    columns_of: Callable[[Rows], Array],
+) -> Array:
+    """By Fisher's identity, that of ``(log |R| + tr(E' R^-1 E)) / 2`` with E held."""
+    rows = with_errors(rows, coordinates.structure(position))
+    columns = columns_of(rows)
+
+    def expected_deviance(moved: Array) -> float:
+        errors = errors_of(with_errors(rows, coordinates.structure(moved)))
+        white = errors.whiten(columns).ravel(order="K")
+        return float(white @ white) - errors.log_precision
+
+    serial = [
+        (expected_deviance(position + step) - expected_deviance(position - step)) / 4 / _DIFFERENCE
+        for step in _DIFFERENCE * np.eye(coordinates.n_serial, len(position))
+    ]
+    if coordinates.shares is None:
+        return np.array(serial)
+    assert rows.layout is not None
+    assert rows.layout.strata is not None
+    excess = rows.frequency - row_dots(columns, errors_of(rows).solve(columns))
+    return np.append(serial, np.bincount(rows.layout.strata, excess, len(coordinates.shares))[1:])
+
+
+@dataclass(frozen=True)
+class ErrorProfile:
+    """``rows`` hold just the model's columns. ``objective_on`` gives its unpenalized objective."""
+
+    rows: Partitioned[Rows]
+    objective_on: Callable[[Reduced], Objective]
+    control: Control
+
+    def objective_at(self, errors: ErrorStructure) -> Objective:
+        sums = self.rows.map(with_errors, errors).total(group_sums)
+        return self.objective_on(reduce_sums(sums).data)
+
+    def at(self, errors: ErrorStructure, cov_factor: Array | None) -> ErrorFit:
+        """The best fit under these errors."""
+        objective = self.objective_at(errors)
+        start = cold_start(objective) if cov_factor is None else objective.at(cov_factor)
+        return ErrorFit(errors, minimize(objective, start, self.control))
+
+    def gradient(self, coordinates: ErrorCoordinates, position: Array, point: Point) -> Array:
+        """Of ``-loglik``, at a point that was evaluated at this position."""
+        data = point.marginal.data
+        half = lower_inverse(point.lasso.root) if self.objective_on(data).reml else None
+        effects = posterior(data, point.cov_factor, point.coef)
+        columns_of = partial(_error_columns, point=point, effects=effects, reml_half=half)
+        return self.rows.total(_gradient, coordinates, position, columns_of)
+
+    def descend(self, coordinates: ErrorCoordinates, start: ErrorFit) -> ErrorFit:
+        """To the nearest optimum, from a fit by :meth:`at` that may be rough."""
+        point = start.minimum.point
+        objective = self.objective_on(point.marginal.data)
+        start = replace(start, minimum=minimize(objective, point, self.control))
+        origin = coordinates.position(start.errors)
+        if not len(origin):
+            return start
+        unit = coordinates.rough_information(origin, objective.data.n) ** -0.5
+        best = start
+
+        def evaluate(scaled: Array) -> tuple[float, Array]:
+            nonlocal best
+            position, fit = origin + scaled * unit, start
+            if scaled.any():
+                fit = self.at(coordinates.structure(position), best.minimum.point.cov_factor)
+            best = min(best, fit, key=lambda each: each.deviance)
+            gradient = self.gradient(coordinates, position, fit.minimum.point)
+            return (fit.deviance - start.deviance) / 2, gradient * unit
+
+        tolerance = _TOLERANCE_RATIO * self.control.tol
+        result = optimize.minimize(
+            evaluate,
+            np.zeros(len(origin)),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=(coordinates.bounds - origin[:, None]) / unit[:, None],
+            options={
+                "gtol": tolerance,
+                "ftol": tolerance**2 / 10,
+                "maxiter": self.control.max_iter,
+                "maxls": 10,
+            },
+        )
+        converged = result.success or np.abs(result.jac).max() < _FAR_FROM_OPTIMUM
+        return replace(
+            best, minimum=replace(best.minimum, converged=best.minimum.converged and converged)
+        )
