@@ -22,7 +22,7 @@ def ar1(rng: np.random.Generator, shape: tuple[int, int], rho: float) -> np.ndar
 
 
 def example_2(seed: int, rho: float, outliers: float = 0.0, shape: tuple = (60, 10)) -> Any:
-    """With AR(1) errors along t, which is an idle candidate of both kinds. Outliers move by 20, up or down."""
+    """With AR(1) errors along t, an idle candidate of both kinds. Outliers move by 20."""
     changes = {"n_groups": shape[0], "group_size": shape[1], "noise": 0}
     simulated, rng = example(2, seed, **changes), np.random.default_rng(seed)
     simulated.data["t"] = np.tile(np.arange(shape[1]), shape[0])

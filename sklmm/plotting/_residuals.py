@@ -281,7 +281,8 @@ class SemivariogramDisplay(ReportDisplay):
         )
         fitted = table["fitted"].to_numpy() if "fitted" in table else np.ones(len(lag))
         ax.scatter(lag, values, 4 + 36 * counts / counts.max(), BLUE, alpha=0.6, lw=0)
-        line = ax.plot(
+        line = ax.plot(lag, values, color=BLUE, lw=0.5, alpha=0.3)[0]
+        smooth = ax.plot(
             lag, _local_lines(lag, values, counts), color=BLUE, lw=1.2, label="smoothed"
         )[0]
         model = ax.plot(lag, fitted, "--", color=VERMILION, lw=1.5, label="fitted")[0]
@@ -291,4 +292,4 @@ class SemivariogramDisplay(ReportDisplay):
             ylabel="Semivariance",
             ylim=(0, 1.15 * max(values.max(), 1.2 * fitted.max())),
         )
-        return {"line": line, "fitted": model}
+        return {"line": line, "smoothed": smooth, "fitted": model}

@@ -23,6 +23,7 @@ from sklmm.metrics import get_scorer
 from sklmm.model_selection import WithinGroupKFold, bootstrap, cross_validate_mspe
 
 HERE = Path(__file__).parent
+FORMULA = "distance ~ poly(age, 2) + C(sex) + (1 | subject)"
 MODULES = ["datasets", "diagnostics", "exceptions", "metrics", "model_selection", "plotting"]
 
 
@@ -67,6 +68,10 @@ def objects():
         "robust": robust,
         "reml": small.fit(X, y),
         "em": sklmm.MixedLassoRegressor("subject", method="em", bound=0.4).fit(X, y),
+        "formula": sklmm.select(FORMULA, X.assign(distance=y), variance_by="sex"),
+        "serial": sklmm.lmer(
+            FORMULA, X.assign(distance=y), time="age", correlation="ar1", robust=True
+        ),
         "unfitted": sklmm.RobustMixedLassoRegressor("subject", c=1.5),
         "summary": ordinary.summary(),
         "report": sklmm.diagnose(ordinary, X, y, time="age"),
@@ -106,6 +111,7 @@ def outputs(item):
         result["predict"] = item.predict(X, return_std=True)
         result["predict_random_effects"] = item.predict_random_effects(X[:20], y[:20])
         result["summary"] = item.summary().fixed_effects
+        result["anova"] = item.anova() if item.formula else None
         result["diagnose"] = sklmm.diagnose(item, X, y).rows
     elif isinstance(item, sklmm.Report):
         result["flagged_groups"] = item.flagged_groups

@@ -70,7 +70,7 @@ def test_the_semivariogram_follows_the_fitted_curve():
     curve = 1 - (1 - model.noise_share_) * model.rho_**lags
     assert_allclose(display.artists_["fitted"].get_xydata(), np.c_[lags, curve])
     assert_allclose(display.table["semivariance"][:8], curve[:8], rtol=0.06)
-    assert_allclose(display.artists_["line"].get_ydata()[:8], curve[:8], rtol=0.06)
+    assert_allclose(display.artists_["smoothed"].get_ydata()[:8], curve[:8], rtol=0.06)
 
 
 def test_deletion_refits_estimate_the_errors_again():
