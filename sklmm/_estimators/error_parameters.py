@@ -86,6 +86,7 @@ def warn_about_errors(fitted: Fitted) -> None:
             "fit as well. Use a simpler correlation=, or fewer random effects."
         )
     if strata is not None and strata.levels is not None and errors.sd_ratios is not None:
+        assert strata.shares is not None
         least = np.where(strata.shares * fitted.n < _FEW_ROWS, _COLLAPSED_WITH_FEW, _COLLAPSED)
         collapsed = errors.sd_ratios < least * errors.sd_ratios.max()
         if collapsed.any():
