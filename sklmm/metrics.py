@@ -1,34 +1,28 @@
 """Scorers for held-out grouped data, to pass as ``scoring=``. Higher is better."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._estimators.density import conditional_deviance
 from ._estimators.prediction import (
-    Forecast,
-    forecast,
-    known_groups,
-    predictive_sd,
+    predict_rows,
     warn_if_groups_lost,
 )
 from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
-from ._inference.series import series_deviance
-from ._input.grouping import Grouping
 from ._input.response import observed
 from ._input.sample import Sample
 from ._input.table import as_response, listing, read_numbers, read_weights
-from ._model.errors import by_row
-from ._model.linalg import inverse_root, row_dots, times
 from ._storage import reduce_by_name
 from ._typing import Array
 from .diagnostics._deletion import delete_groups
-from .diagnostics._linearized import Linearized, linearize
+from .diagnostics._linearization import linearize
+from .diagnostics._linearized import Linearized
 from .diagnostics._residuals import lesaffre_verbeke
 from .exceptions import InputError, InputTypeError
 
@@ -81,9 +75,9 @@ class _HeldOut:
             sample_weight=self.sample_weight,
         )
 
-    def forecast(self) -> Forecast:
+    def grouped_sample(self) -> Sample:
         warn_if_groups_lost(self.fitted, self.sample.groups is not None)
-        return forecast(self.fitted, self.sample)
+        return self.sample
 
     def linearized(self) -> Linearized:
         return linearize(self.fitted, self.sample, "active")
@@ -101,55 +95,15 @@ def _trimmed_mspe(held: _HeldOut) -> float:
     return -np.average(squares[order], weights=kept)
 
 
-def _serial_log_likelihood(held: _HeldOut) -> float:
-    """That of the rows together with their groups' other training rows, less that of those."""
-    fitted, sample, series = held.fitted, held.sample, held.fitted.series
-    assert sample.times is not None
-    warn_if_groups_lost(fitted, sample.groups is not None)
-    plain, known = forecast(fitted, replace(sample, times=None)), known_groups(fitted, sample)[1]
-    groups, precision = known[plain.codes], sample.precision / plain.error_variance
-    errors = (
-        sample.response - plain.mean + row_dots(plain.loadings, plain.effects.mean[plain.codes])
-    )
-    new = by_row(np.sqrt(precision), np.column_stack([errors, plain.loadings]))
-    rows, codes = series.beside(groups, sample.times)
-    old = np.column_stack([series.residuals[rows], series.loadings[rows]])
-    old[:, 0] += row_dots(old[:, 1:], fitted.effects.mean[codes])
-    before = codes, series.times[rows], old, series.weights_at(rows)
-    added = (
-        np.where(groups < 0, len(series.sizes) + plain.codes, groups),
-        sample.times,
-        new,
-        np.ones(len(new)),
-    )
-    together = (np.concatenate(pair) for pair in zip(before, added, strict=True))
-    deviance = series_deviance(fitted.errors, fitted.sigma2, *together) - series_deviance(
-        fitted.errors, fitted.sigma2, *before
-    )
-    return (np.log(precision).mean() - deviance / len(new)) / 2
-
-
 def _log_likelihood(held: _HeldOut) -> float:
-    if held.fitted.series is not None:
-        return _serial_log_likelihood(held)
-    predicted, sample, sigma2 = held.forecast(), held.sample, held.fitted.sigma2
-    codes = predicted.codes if sample.groups is not None else np.arange(len(predicted.mean))
-    grouping, root = Grouping.from_codes(codes), np.sqrt(sample.weight / predicted.error_variance)
-    spread = grouping.sort(predicted.random_parts()[0] * root[:, None])
-    errors = grouping.sort((sample.response - predicted.mean) * root)
-    whitener = inverse_root(grouping.cross(spread, spread))
-    explained = times(whitener, grouping.total(spread * errors[:, None]))
-    logdet = -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum()
-    squares = errors @ errors - np.vdot(explained, explained)
-    logdet -= (sample.frequency * np.log(sample.precision / predicted.error_variance)).sum()
-    count = sample.frequency.sum()
-    return -(math.log(2 * math.pi * sigma2) + (logdet + squares / sigma2) / count) / 2
+    sample = held.grouped_sample()
+    return -conditional_deviance(held.fitted, sample) / 2 / sample.frequency.sum()
 
 
 def _outlier_fraction(held: _HeldOut) -> float:
-    predicted, sample = held.forecast(), held.sample
-    limit = _OUTLYING * predictive_sd(held.fitted, predicted, sample.precision)
-    return -np.average(np.abs(sample.response - predicted.mean) > limit, weights=sample.frequency)
+    sample = held.grouped_sample()
+    mean, sd = predict_rows(held.fitted, sample, with_sd=True)
+    return -np.average(np.abs(sample.response - mean) / sd > _OUTLYING, weights=sample.frequency)
 
 
 _SCORES: dict[str, Callable[[_HeldOut], Any]] = {

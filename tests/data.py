@@ -119,6 +119,33 @@ def series(seed=0, n_groups=15, length=12, rho=0.7, noise=0.0, ratio=1.0, kept=0
     return X.iloc[rows].reset_index(drop=True), y.iloc[rows].reset_index(drop=True).rename("y")
 
 
+def multilevel(seed=0, kind="nested", n=150, counts=(6, 24)):
+    """Simulated and unbalanced: fixed a and b, idle c, intercepts and a slope for a by two factors.
+
+    ``kind`` is "nested", "crossed", "partly" crossed in separate parts, or "three" with a factor
+    that is crossed with two nested ones. t counts each inner group's rows.
+    """
+    rng = np.random.default_rng(seed)
+    inner = rng.permutation(
+        np.append(np.arange(counts[1]), rng.integers(counts[1], size=n - counts[1]))
+    )
+    outer = {
+        "crossed": rng.integers(counts[0], size=n),
+        "partly": (inner % counts[0]) ^ (rng.random(n) < 0.2) & (inner % counts[0] < 4),
+    }.get(kind, inner % counts[0])
+    X = pd.DataFrame(rng.normal(0.5, 1, (n, 3)), columns=["a", "b", "c"]).assign(
+        outer=outer, inner=inner
+    )
+    y = 1 + 2 * X["a"] - X["b"] + rng.normal(size=n)
+    for codes, sds in [(outer, [2, 1]), (inner, [1.5, 0.8])]:
+        effects = rng.normal(size=(codes.max() + 1, 2))[codes] * sds
+        y += effects[:, 0] + effects[:, 1] * X["a"]
+    if kind == "three":
+        X["third"] = rng.integers(7, size=n)
+        y += 1.5 * rng.normal(size=7)[X["third"]]
+    return X.assign(t=X.groupby("inner").cumcount()), y.rename("y")
+
+
 @contextmanager
 def no_warnings():
     with warnings.catch_warnings():

@@ -15,6 +15,31 @@ def deviance(residual, Z, labels, cov, sigma2):
     return np.linalg.slogdet(2 * np.pi * omega)[1] + residual @ np.linalg.solve(omega, residual)
 
 
+def random_covs(model):
+    covs = model.random_cov_
+    return covs if isinstance(covs, dict) else {model.group: covs}
+
+
+def innermost(model, X):
+    return max(random_covs(model), key=lambda name: X[name].nunique())
+
+
+def random_design(X, covs):
+    """Z, and the covariance of all the random effects, for covariances by group column."""
+    parts = [
+        (columns(X, cov.index) * (X[name].to_numpy() == label)[:, None], cov.to_numpy())
+        for name, cov in covs.items()
+        for label in np.unique(X[name])
+    ]
+    Z = np.hstack([z for z, _ in parts])
+    return Z, block_diag(*(cov for _, cov in parts)) if Z.size else np.zeros((0, 0))
+
+
+def marginal_cov(model, X, precision=1.0):
+    Z, D = random_design(X, random_covs(model))
+    return Z @ D @ Z.T + model.sigma2_ * error_cov(model, X, precision=precision)
+
+
 def error_correlation(labels, times, rho, noise_share):
     gaps = np.abs(times[:, None] - times)
     serial = np.abs(rho) ** gaps * (np.cos(np.pi * gaps) if rho < 0 else 1)
@@ -28,7 +53,9 @@ def error_cov(model, X, working_weight=1.0, precision=1.0):
     cov, size = np.eye(len(X)), np.ones(len(X)) / np.sqrt(precision)
     if model.correlation_:
         steps = X[model.time].to_numpy() / model.time_step_
-        cov = error_correlation(X[model.group].to_numpy(), steps, model.rho_, model.noise_share_)
+        cov = error_correlation(
+            X[innermost(model, X)].to_numpy(), steps, model.rho_, model.noise_share_
+        )
     if model.variance_by:
         size = size * model.sd_ratios_.reindex(X[model.variance_by]).to_numpy()
     return (cov + np.eye(len(X)) * (1 / working_weight - 1)) * size * size[:, None]
@@ -37,24 +64,24 @@ def error_cov(model, X, working_weight=1.0, precision=1.0):
 class Dense:
     """A fitted model as matrices. ``phi`` gives the ridge approximation."""
 
-    def __init__(self, model, X, y, phi=None, weight=1.0):
+    def __init__(self, model, X, y, phi=None, weight=1.0, by=None):
         self.model, self.sigma2 = model, model.sigma2_
         self.names = ["intercept", *model.selected_fixed_]
-        self.labels = X[model.group].to_numpy()
+        by = by or model.group
+        self.labels = X[by].to_numpy()
         self.groups = [np.flatnonzero(self.labels == label) for label in np.unique(self.labels)]
         if model.time:
-            self.groups = [rows[X[model.time].to_numpy()[rows].argsort()] for rows in self.groups]
+            order = np.lexsort((X[model.time], X[innermost(model, X)])).argsort()
+            self.groups = [rows[order[rows].argsort()] for rows in self.groups]
         self.y = y.to_numpy()
         self.y_star = getattr(model, "y_corrected_", self.y)
         self.w = getattr(model, "weights_", np.ones(len(y))) * weight
         self.X = columns(X, self.names)
-        z = columns(X, model.random_cov_.index)
-        self.Z = np.hstack(
-            [z * (self.labels == label)[:, None] for label in np.unique(self.labels)]
-        )
-        self.q = z.shape[1]
-        self.G = model.random_cov_.to_numpy() / self.sigma2
-        self.D = block_diag(*[self.G] * len(self.groups)) if self.q else np.zeros((0, 0))
+        covs = random_covs(model)
+        covs = {by: covs[by]} | covs  # its effects come first
+        self.Z, self.D = random_design(X, covs)
+        self.G, self.D = covs[by].to_numpy() / self.sigma2, self.D / self.sigma2
+        self.q = len(self.G)
         self.R = error_cov(model, X, self.w / weight, weight)
         self.Ri = inv(self.R)
         self.V = self.R + self.Z @ self.D @ self.Z.T
@@ -165,7 +192,10 @@ class Dense:
         residual = (self.y_star - self.X @ beta)[rest]
         s2 = residual @ inv(self.V[np.ix_(rest, rest)]) @ residual / (len(rest) - p)
         fixed, random = self.X @ change, self.Z @ moved
-        scale = self.sigma2 * ((len(self.groups) - 1) * len(self.model.selected_random_) + p)
+        count = np.count_nonzero(self.D.diagonal()) - np.count_nonzero(self.G.diagonal())
+        if not isinstance(self.model.random_cov_, dict):
+            count = (len(self.groups) - 1) * len(self.model.selected_random_)
+        scale = self.sigma2 * (count + p)
         found = {
             "cooks_distance": change @ inv(self.cov) @ change / p,
             "mdffits": change @ inv(cov) @ change / p,

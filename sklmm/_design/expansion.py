@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -12,11 +12,13 @@ import pandas as pd
 
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
+from .._input.factors import Factor, column_of, factor_of, on_factor
 from .._input.rows import Partitioned
 from .._input.schema import INTERCEPT, Schema, column_names, nearest
 from .._input.table import is_number_type, listing
 from .._typing import Array
 from ..exceptions import InputError
+from .by_factor import keep_lists
 from .formula import Effects, parse_formula
 from .variables import Learned, learn_variable
 
@@ -103,7 +105,7 @@ class _Builder:
         """One for each column."""
         return [
             "intercept" if j == INTERCEPT else self.terms[self.columns[j].term].name
-            for j in columns
+            for j in column_of(columns)
         ]
 
     def encoding(self, n_coef: int, **rest: Any) -> Encoding:
@@ -183,12 +185,25 @@ def formula_schema(
     parsed = parse_formula(formula, known, hidden)
     builder = _Builder(names, head, parts)
     fixed = _joined(builder.expand(parsed.fixed))
-    blocks = [
-        _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects)])
-        for effects in sorted(parsed.blocks, key=lambda effects: not effects.has_intercept)
-    ]
+    factors = [Factor(":".join(names[j] for j in each), list(each)) for each in parsed.factors]
+    blocks, kept = [], []
+    for k in range(len(factors)):
+        own = [
+            _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects)])
+            for effects in sorted(
+                (each for at, each in parsed.blocks if at == k),
+                key=lambda each: not each.has_intercept,
+            )
+        ]
+        _refuse_repeats(own, builder)
+        blocks += [on_factor(k, each) if factors[1:] else each for each in own]
     random, measured = _joined(blocks), _measured_columns(builder)
-    _refuse_repeats(blocks, builder)
+    for k, wanted in enumerate(keep_lists(keep_random, factors)):
+        offered = random[factor_of(random) == k] if factors[1:] else random
+        named_here = _kept(
+            wanted, offered if isinstance(keep_random, Mapping) else random, builder, "keep_random"
+        )
+        kept.append(np.intersect1d(named_here, offered))
     response = None
     if (code := parsed.response) is not None:
         sources = sources_of(code) if response_name is None else []
@@ -198,16 +213,15 @@ def formula_schema(
     return Schema(
         names=names,
         named=named,
-        group=parsed.group[0] if parsed.group else None,
+        group=factors[0].sources[0] if factors else None,
+        factors=factors,
         fixed=fixed,
         random=random,
         random_by_name=True,
         keep_fixed=_kept(keep_fixed, fixed, builder, "keep_fixed"),
-        keep_random=_kept(keep_random, random, builder, "keep_random"),
+        keep_random=np.unique(_joined(kept)),
         weight_type=weight_type,
-        encoding=builder.encoding(
-            len(fixed), formula=formula, response=response, group_sources=list(parsed.group)
-        ),
+        encoding=builder.encoding(len(fixed), formula=formula, response=response),
         blocks=np.repeat(np.arange(len(blocks)), list(map(len, blocks))),
         measured=measured,
         has_intercept=parsed.fixed.has_intercept,
@@ -247,11 +261,13 @@ def _slopes(builder: _Builder, j: int, *, independent: bool) -> list[int]:
     Slopes that are independent of the baseline's own effect would change with the baseline.
     """
     k = builder.variable(alias(j))
+    learned = builder.learned[k]
     if independent and k in builder.factors:
         from formulaic.transforms.contrasts import SumContrasts
 
-        builder.learned[k] = replace(builder.learned[k], contrasts=SumContrasts())
-    return list(builder.product(builder.term([k]), [(k, True)]))
+        builder.learned[k] = replace(learned, contrasts=SumContrasts())
+    columns, builder.learned[k] = list(builder.product(builder.term([k]), [(k, True)])), learned
+    return columns
 
 
 def expand_categories(
@@ -260,31 +276,53 @@ def expand_categories(
     parts: Partitioned[pd.DataFrame],
     *,
     fit_intercept: bool,
-    independent: bool,
+    independent: list[bool],
 ) -> Schema:
-    """The schema over dummies. It stays as it is if no candidate is categorical."""
+    """The schema over dummies. ``independent`` tells the factors with a diagonal covariance."""
     builder, dtypes = _Builder(schema.names, head, parts), list(head.dtypes)
     numeric = {dtype for dtype in set(dtypes) if is_number_type(dtype)}
     for j in schema.covariates:
         if dtypes[j] not in numeric:
             builder.variable(alias(j))
     if not builder.factors:
-        return schema
+        return (
+            _with_blocks(schema, [[j] for j in schema.random], independent)
+            if schema.has_factors
+            else schema
+        )
     columns = _in_place(builder, schema, fit_intercept)
-    n_coef, slopes = len(builder.columns), {INTERCEPT: [INTERCEPT]}
-    named = schema.random_by_name or len(schema.keep_random) < len(schema.random)
-    for j in schema.random[schema.random != INTERCEPT]:
-        levels = builder.learned[builder.variable(alias(j))].variable.levels
-        is_asked = schema.random_by_name or (named and j in schema.keep_random)
+    n_coef, slopes = len(builder.columns), {}
+    named = schema.is_named(schema.random) | (
+        np.isin(schema.random, schema.keep_random) & (len(schema.keep_random) < len(schema.random))
+    )
+    for effect, j, is_asked in zip(
+        schema.random, column_of(schema.random).tolist(), named, strict=True
+    ):
+        levels = (
+            None if j == INTERCEPT else builder.learned[builder.variable(alias(j))].variable.levels
+        )
         if is_asked or levels is None or len(levels) == 2:
-            slopes[j] = _slopes(builder, j, independent=independent)
-    offered = [slopes[j] for j in schema.random if j in slopes]
-    return replace(
+            own = (
+                [j]
+                if j == INTERCEPT
+                else _slopes(builder, j, independent=independent[max(int(factor_of(effect)), 0)])
+            )
+            slopes[effect] = [each + (effect - j) for each in own]
+    expanded = replace(
         schema,
         fixed=_joined(columns[j] for j in schema.fixed),
-        random=_joined(offered),
+        random=_joined(slopes.values()),
         keep_fixed=_joined(columns[j] for j in schema.keep_fixed),
         keep_random=_joined(slopes.get(j, []) for j in schema.keep_random),
         encoding=builder.encoding(n_coef),
-        blocks=np.repeat(np.arange(len(offered)), list(map(len, offered))) if independent else None,
     )
+    return _with_blocks(expanded, list(slopes.values()), independent)
+
+
+def _with_blocks(schema: Schema, terms: list[list[int]], independent: list[bool]) -> Schema:
+    """A block for each factor, or for each of its terms if they are independent."""
+    factors = np.maximum(factor_of(schema.random), 0)
+    numbers = np.repeat(np.arange(len(terms)), list(map(len, terms)))
+    starts = np.diff(factors, prepend=-1) > 0
+    starts |= np.array(independent)[factors] & (np.diff(numbers, prepend=-1) > 0)
+    return replace(schema, blocks=starts.cumsum() - 1)

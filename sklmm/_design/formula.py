@@ -1,5 +1,6 @@
 """Reading a formula in lme4's syntax. The bars are split off here, and formulaic does the rest."""
 
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -41,18 +42,24 @@ class Formula:
 
     response: str | None
     fixed: Effects
-    blocks: tuple[Effects, ...]  # random effects, correlated only within a block
-    group: tuple[int, ...]  # the columns whose joint levels are the groups
+    blocks: tuple[tuple[int, Effects], ...]  # a factor, and random effects that are correlated
+    factors: tuple[tuple[int, ...], ...]  # for each, the columns whose joint levels are its groups
 
     @property
     def covariates(self) -> list[int]:
-        terms = (term for effects in (self.fixed, *self.blocks) for term in effects.terms)
+        terms = (
+            term
+            for effects in (self.fixed, *(each for _, each in self.blocks))
+            for term in effects.terms
+        )
         return sources_of(" ".join(code for term in terms for code in term))
 
     @property
     def sources(self) -> list[int]:
         """Every column that it reads."""
-        return sorted({*sources_of(self.response or ""), *self.covariates, *self.group})
+        return sorted(
+            {*sources_of(self.response or ""), *self.covariates, *itertools.chain(*self.factors)}
+        )
 
 
 @dataclass(frozen=True)
@@ -181,23 +188,16 @@ def _effects(tokens: list[_Token], remaining: list[int], names: tuple[str, ...])
     return Effects(len(products) < len(terms), products)
 
 
-def _grouping(bars: list[list[_Token]], names: tuple[str, ...]) -> tuple[int, ...]:
-    """The columns of the one grouping factor, from what stands after the bars."""
-    texts = [_text(tokens) for tokens in bars]
-    for text in texts:
-        if not re.fullmatch(rf"{ALIAS.pattern}( [:/] {ALIAS.pattern})*", text):
-            raise InputError(
-                f"After a bar comes a column of group labels, or a:b for the pairs of two; got "
-                f"{shown(text, names)!r}."
-            )
-    if len({frozenset(sources_of(text)) for text in texts}) > 1 or "/" in "".join(texts):
-        factors = dict.fromkeys(shown(text, names).replace(" ", "") for text in texts)
+def _factors(tokens: list[_Token], names: tuple[str, ...]) -> list[tuple[int, ...]]:
+    """The columns of each factor that stands after a bar: a/b is a, and then a:b."""
+    text = _text(tokens)
+    if not re.fullmatch(rf"{ALIAS.pattern}( [:/] {ALIAS.pattern})*", text):
         raise InputError(
-            f"The formula groups by {listing(factors)}, "
-            "and nested or crossed grouping factors are not supported. Keep one: (1 | a), or "
-            "(1 | a:b) for the inner one. A factor with few levels can be a fixed term."
+            f"After a bar comes a column of group labels, a:b for the pairs of two, or a/b for b "
+            f"within a; got {shown(text, names)!r}."
         )
-    return tuple(sources_of(texts[0])) if texts else ()
+    parts = text.split("/")
+    return [tuple(sources_of(" ".join(parts[: k + 1]))) for k in range(len(parts))]
 
 
 def _blocks(effects: Effects, bar: str) -> list[Effects]:
@@ -236,15 +236,21 @@ def _parse(formula: str, names: tuple[str, ...], hidden: tuple[int, ...]) -> For
     cuts = [
         next(k for k, t in enumerate(bar) if t.text[0] == "|" and not t.in_code) for bar in bars
     ]
-    group = _grouping([bar[cut + 1 :] for bar, cut in zip(bars, cuts, strict=True)], names)
-    taken = {*group, *sources_of(response or ""), *hidden}
+    after = [_factors(bar[cut + 1 :], names) for bar, cut in zip(bars, cuts, strict=True)]
+    factors: dict[frozenset[int], tuple[int, ...]] = {}
+    for columns in itertools.chain(*after):
+        factors.setdefault(frozenset(columns), columns)
+    taken = {*itertools.chain(*factors), *sources_of(response or ""), *hidden}
     remaining = [j for j in range(len(names)) if j not in taken]
     blocks = (
-        block
-        for bar, cut in zip(bars, cuts, strict=True)
+        (list(factors).index(frozenset(columns)), block)
+        for bar, cut, own in zip(bars, cuts, after, strict=True)
         for block in _blocks(_effects(bar[:cut], remaining, names), bar[cut].text)
+        for columns in own
     )
-    return Formula(response, _effects(fixed, remaining, names), tuple(blocks), group)
+    return Formula(
+        response, _effects(fixed, remaining, names), tuple(blocks), tuple(factors.values())
+    )
 
 
 def _check_is_text(formula: object) -> None:
@@ -256,7 +262,7 @@ def _check_is_text(formula: object) -> None:
 class NamedColumns:
     """The columns that a formula names, whatever the table. A dot stands for none here."""
 
-    group: tuple[str, ...]
+    factors: list[tuple[str, ...]]
     covariates: list[str]
     response: list[str]
     plain_response: str | None  # the left side, if it is just a column
@@ -273,7 +279,7 @@ def named_columns(formula: str) -> NamedColumns:
     parsed = _parse(formula, tuple(dict.fromkeys(names)), tuple(range(len(names))))
     names, left = list(dict.fromkeys(names)), parsed.response or ""
     return NamedColumns(
-        group=tuple(names[j] for j in parsed.group),
+        factors=[tuple(names[j] for j in each) for each in parsed.factors],
         covariates=[names[j] for j in parsed.covariates],
         response=[names[j] for j in sources_of(left)],
         plain_response=shown(left, names) if ALIAS.fullmatch(left) else None,

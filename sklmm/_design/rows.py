@@ -1,8 +1,12 @@
 """The rows as the solvers see them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
+import numpy as np
+
+from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._typing import Array
 from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
@@ -21,6 +25,8 @@ class Rows:
     precision: Array | float = 1.0  # with the strata's variances
     layout: ErrorLayout | None = None
     errors: ErrorStructure = INDEPENDENT
+    levels: Levels | None = None  # of several factors, one of which has the ``grouping``
+    owners: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # each z column's factor
 
     @property
     def gaps(self) -> Array:
@@ -41,7 +47,28 @@ class Rows:
 
 def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
     x = rows.x if len(fixed) == rows.x.shape[1] else rows.x.T[fixed].T
-    return replace(rows, x=x, z=rows.z if len(random) == rows.z.shape[1] else rows.z.T[random].T)
+    if len(random) == rows.z.shape[1]:
+        return replace(rows, x=x)
+    owners = rows.owners if rows.levels is None else rows.owners[random]
+    return replace(rows, x=x, z=rows.z.T[random].T, owners=owners)
+
+
+def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
+    """The rows as those of one of their factors alone, and where each came from."""
+    assert rows.levels is not None
+    grouping = rows.levels.groupings[factor]
+
+    def sort(values: Any) -> Any:
+        return grouping.sort(values) if np.ndim(values) else values
+
+    layout = rows.layout and ErrorLayout(
+        *map(sort, (rows.layout.precision, rows.layout.strata, rows.layout.gaps))
+    )
+    columns = rows.x, rows.z.T[rows.owners == factor].T, rows.y, rows.frequency, rows.working_weight
+    x, z, y, frequency, weight = map(sort, columns)
+    return Rows(
+        x, z, y, frequency, weight, grouping, sort(rows.precision), layout, rows.errors
+    ), grouping.order
 
 
 def with_errors(rows: Rows, errors: ErrorStructure) -> Rows:

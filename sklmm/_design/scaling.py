@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._input.factors import column_of, factor_of
 from .._input.moments import Moments
 from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
@@ -36,7 +37,7 @@ class ScaledColumns:
     def design(self, values: Array) -> Array:
         matrix = np.empty((len(values), len(self)), order="F")
         for j, column in enumerate(matrix.T):
-            if self.columns[j] == INTERCEPT:
+            if column_of(self.columns[j]) == INTERCEPT:
                 column[:] = 1 / self.scale[j]
             else:
                 np.subtract(values[:, self.sources[j]], self.centre[j], out=column)
@@ -54,15 +55,22 @@ class ScaledColumns:
         """Effects of these columns as effects of the unscaled ``columns``."""
         slopes = effects / self.scale
         result = self.spread(slopes, columns)
-        result[..., columns == INTERCEPT] -= (slopes @ self.centre)[..., None]
+        ones = column_of(columns) == INTERCEPT
+        result[..., ones] -= slopes @ self._shifts(columns[ones])
         return result
+
+    def _shifts(self, columns: Array) -> Array:
+        """What each slope adds to these intercepts, of which one is its own factor's."""
+        intercepts = self.columns - column_of(self.columns) + INTERCEPT
+        return self.centre[:, None] * (intercepts[:, None] == columns)
 
     def from_user_units(self, effects: Array, columns: Array) -> Array:
         """Effects of the unscaled ``columns`` (last axis) as effects of these columns."""
         order = columns.argsort()
         slopes = effects[..., order[columns[order].searchsorted(self.columns)]]
-        shift = (slopes @ self.centre)[..., None] * (self.columns == INTERCEPT)
-        return (slopes + shift) * self.scale
+        ones = column_of(self.columns) == INTERCEPT
+        slopes[..., ones] += slopes @ self._shifts(self.columns[ones])
+        return slopes * self.scale
 
 
 @record("design")
@@ -82,8 +90,7 @@ class Design:
 def scale_rows(raw: RawRows, design: Design) -> Rows:
     layout = None
     if raw.times is not None or raw.strata is not None:
-        gaps = None if raw.times is None else raw.grouping.gaps(raw.times)
-        layout = ErrorLayout(raw.precision, raw.strata, gaps)
+        layout = ErrorLayout(raw.precision, raw.strata, raw.gaps)
     rows = Rows(
         x=design.fixed.design(raw.values),
         z=design.random.design(raw.values),
@@ -93,6 +100,8 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         grouping=raw.grouping,
         precision=raw.precision,
         layout=layout,
+        levels=raw.levels,
+        owners=factor_of(design.random.columns),
     )
     return with_errors(rows, design.errors)
 
@@ -101,12 +110,13 @@ def _scaled_columns(
     columns: Array, schema: Schema, moments: Moments, *, centred: bool, beside_intercept: Array
 ) -> ScaledColumns:
     """The columns that can carry an effect. Only those ``beside_intercept`` may be centred."""
-    sources = np.searchsorted(schema.covariates, columns)
-    ones = columns == INTERCEPT
+    sources = np.searchsorted(schema.covariates, column_of(columns))
+    ones, factors = column_of(columns) == INTERCEPT, factor_of(columns)
+    has_ones = np.isin(factors, factors[ones])
     mean, sd = moments.mean[sources], moments.sd[sources]
-    shifted = beside_intercept & centred & ones.any()
+    shifted = beside_intercept & centred & has_ones
     scale = np.where(shifted, sd, np.hypot(mean, sd))
-    dead = moments.constant[sources] if ones.any() else scale <= 1e-100
+    dead = np.where(has_ones, moments.constant[sources], scale <= 1e-100)
     centre = np.where(ones | ~shifted, 0.0, mean)
     # The solvers' thresholds assume weighted columns of unit size, whatever unit precisions have.
     scale = np.where(ones, 1.0, scale) * moments.mean_precision**0.5
@@ -117,7 +127,9 @@ def plan_design(spec: ModelSpec, moments: Moments) -> Design:
     """Choose centres and scales. Z is centred only where that leaves the model as it is."""
     centred, count = spec.fit_intercept, len(spec.random)
     scale = partial(_scaled_columns, schema=spec.schema, moments=moments, centred=centred)
-    covaries = spec.covariance.project(np.ones((count, count)))[:1].ravel() > 0
+    covaries = spec.covariance.project(np.ones((count, count)))[
+        column_of(spec.random) == INTERCEPT
+    ].any(axis=0)
     return Design(
         fixed=scale(spec.fixed, beside_intercept=np.ones(len(spec.fixed), dtype=bool)),
         random=scale(spec.random, beside_intercept=covaries),

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._input.factors import column_of, factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT, Schema
 from .._input.source import Source, check_groups
@@ -13,6 +14,7 @@ from ..exceptions import GroupsWarning, InputError, warn
 from .covariance import CovariancePattern, pattern_of
 
 MAX_COVARIANCE_PARAMETERS = 2500  # each Newton step factors a matrix of this size
+_SAME = 3e-6  # of a standard deviation; a smaller difference is rounding
 
 
 @dataclass(frozen=True)
@@ -57,7 +59,7 @@ def specify(
     """The model that the parameters ask for, as far as these groups can support it."""
     schema, random = source.schema, np.zeros(0, dtype=int)
     if check_groups(source, moments):
-        random = _random_candidates(schema, moments)
+        random = _random_candidates(source, moments)
     if schema.blocks is not None:
         covariance = pattern_of(schema.blocks_of(random))
     if (count := covariance.n_parameters(np.arange(len(random)))) > MAX_COVARIANCE_PARAMETERS:
@@ -70,14 +72,32 @@ def specify(
     return ModelSpec(schema, random, covariance, has_intercept)
 
 
-def _random_candidates(schema: Schema, moments: Moments) -> Array:
+def _varies_within(source: Source, moments: Moments) -> Array:
+    """For each random candidate, whether its column varies within its factor's groups."""
+    schema, raw = source.schema, source.rows.local()
+    sources = np.searchsorted(schema.covariates, column_of(schema.random))
+    varies = moments.varies_within[sources]
+    if raw is None or raw.levels is None:
+        return varies
+    for j in np.flatnonzero(column_of(schema.random) != INTERCEPT):
+        codes, values = raw.levels.codes[factor_of(schema.random[j])], raw.values[:, sources[j]]
+        one_each = np.zeros(codes.max() + 1)
+        one_each[codes] = values
+        varies[j] = np.abs(values - one_each[codes]).max() > _SAME * moments.sd[sources[j]]
+    return varies
+
+
+def _random_candidates(source: Source, moments: Moments) -> Array:
     """The random effects on offer: under "all", only slopes that vary within groups."""
-    sources = np.searchsorted(schema.covariates, schema.random)
-    level = (schema.random != INTERCEPT) & ~moments.varies_within[sources]
+    schema = source.schema
+    ones, factors = column_of(schema.random) == INTERCEPT, factor_of(schema.random)
+    level = ~ones & ~_varies_within(source, moments)
     terms = schema.terms_of(schema.random)
-    level &= ~np.isin(terms, terms[~level]) & (INTERCEPT in schema.random)
+    level &= ~np.isin(terms, terms[~level]) & np.isin(factors, factors[ones])
     kept = np.isin(schema.random, schema.keep_random)
-    asked = schema.random_by_name | (kept & ~kept.all())  # keep_random="all" names no column
+    asked = schema.is_named(schema.random) | (
+        kept & ~kept.all()
+    )  # keep_random="all" names no column
     if (level & asked).any():
         place = "its bar" if schema.formula else "random= and keep_random="
         warn(
@@ -87,7 +107,7 @@ def _random_candidates(schema: Schema, moments: Moments) -> Array:
             GroupsWarning,
         )
     columns = schema.random[~level | asked]
-    if "intercept" in schema.names_of(columns[columns != INTERCEPT]):
+    if "intercept" in schema.names_of(np.setdiff1d(column_of(columns), INTERCEPT)):
         raise InputError(
             "The column 'intercept' has the name of the random intercept, so it cannot have a "
             "random slope. Rename it, or leave it out of random=."

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._input.factors import column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
 
@@ -61,6 +62,7 @@ def _subsets(items: frozenset[int]) -> Iterator[frozenset[int]]:
 
 def _variables(schema: Schema, term: int) -> tuple[frozenset[int], frozenset[int]]:
     """A term's numeric variables, and its categorical ones."""
+    term = int(column_of(term))
     if term == INTERCEPT or schema.encoding is None:
         return frozenset([term]) - {INTERCEPT}, frozenset()
     factors = schema.encoding.factors_of(term)
@@ -128,9 +130,13 @@ def arrange_terms(
     across = []
     if schema.hierarchy:
         among_fixed += _lower_order(schema, list(as_fixed))
-        among_random += _lower_order(schema, list(as_random))
+        for factor in np.unique(factor_of(random)):
+            among_random += _lower_order(schema, [t for t in as_random if factor_of(t) == factor])
+        plain = {t: int(column_of(t)) for t in as_random}
         across = [
-            (as_random[t], as_fixed[t]) for t in as_random.keys() & as_fixed.keys() - {INTERCEPT}
+            (as_random[t], as_fixed[own])
+            for t, own in plain.items()
+            if own != INTERCEPT and own in as_fixed
         ]
     pairs = [
         *(

@@ -7,22 +7,68 @@ import numpy as np
 import pandas as pd
 
 from .._inference.fitted import Fitted
+from .._input.factors import column_of, level_slices
 from .._input.schema import INTERCEPT
 from .._typing import Array
 
 
-def effects_table(fitted: Fitted, spherical: Array, labels: pd.Index | None) -> pd.DataFrame:
-    """Spherical random effects as a table of groups by candidates."""
-    index = pd.Index([]) if labels is None else labels.rename(fitted.schema.group_name)
-    effects = spherical[: len(index)] @ fitted.user_cov_factor.T / fitted.sigma2**0.5
-    return pd.DataFrame(effects, index=index, columns=fitted.random_names)
+def _by_factor(fitted: Fitted, tables: list[pd.DataFrame]) -> Any:
+    names = [name for name, _, _ in fitted.factors]
+    return dict(zip(names, tables, strict=True)) if names[1:] else tables[0]
+
+
+def _own_names(fitted: Fitted, own: Array) -> list[str]:
+    return fitted.schema.names_of(column_of(fitted.random_candidates[own]))
+
+
+def effects_tables(fitted: Fitted, spherical: Array, labels: list[pd.Index]) -> Any:
+    """Spherical random effects as a table of groups by candidates, or a dict of them by factor."""
+    factor, places, tables = (
+        fitted.user_cov_factor / fitted.sigma2**0.5,
+        level_slices(list(map(len, labels))),
+        [],
+    )
+    for (name, known, own), index, place in zip(fitted.factors, labels, places, strict=True):
+        index = index.rename(name) if len(index) else known
+        tables.append(
+            pd.DataFrame(
+                spherical[place] @ factor[own].T, index=index, columns=_own_names(fitted, own)
+            )
+        )
+    return _by_factor(fitted, tables)
+
+
+def _random_attributes(fitted: Fitted) -> dict[str, Any]:
+    factor, covs, components = fitted.user_cov_factor, [], []
+    for name, _, own in fitted.factors:
+        cov, names = factor[own] @ factor[own].T, _own_names(fitted, own)
+        covs.append(pd.DataFrame(cov, index=names, columns=names))
+        shown = (cov.diagonal() > 0) | np.isin(fitted.random_candidates[own], fitted.counted_random)
+        components += [(name, names[j], cov[j, j]) for j in np.flatnonzero(shown)]
+    factors, effects, variances = zip(
+        *components, ("residual", "residual", fitted.sigma2), strict=True
+    )
+    table = {
+        "factor": factors,
+        "effect": effects,
+        "variance": variances,
+        "std_dev": np.sqrt(variances),
+    }
+    return {
+        "random_cov_": _by_factor(fitted, covs),
+        "random_effects_": effects_tables(
+            fitted, fitted.effects.mean, [labels for _, labels, _ in fitted.factors]
+        ),
+        "variance_components_": pd.DataFrame(table),
+    }
 
 
 def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | None) -> Array:
     """What each column of X adds to the mean square of the fitted values, through its terms."""
     schema, squares = fitted.schema, np.zeros(len(fitted.schema.names))
     if schema.encoding is None or gram is None:
-        squares[columns[columns != INTERCEPT]] = square.diagonal()[columns != INTERCEPT]
+        plain = column_of(columns)
+        np.add.at(squares, plain[plain != INTERCEPT], square.diagonal()[plain != INTERCEPT])
         return squares
     terms = schema.terms_of(columns)
     for term in np.unique(terms):
@@ -76,7 +122,6 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
     schema, names = fitted.schema, fitted.random_names
     fixed, coef_names = fitted.design.fixed.columns, schema.columns[: schema.n_coef]
     estimates, errors = (each[: schema.n_coef + 1] for each in fitted.estimates)
-    factor = fitted.user_cov_factor
     attributes = {
         "n_features_in_": len(schema.names),
         "coef_": estimates[1:],
@@ -88,8 +133,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "intercept_se_": float(errors[0]),
         "sigma2_": fitted.sigma2,
         **_error_attributes(fitted),
-        "random_cov_": pd.DataFrame(factor @ factor.T, index=names, columns=names),
-        "random_effects_": effects_table(fitted, fitted.effects.mean, fitted.labels),
+        **_random_attributes(fitted),
         "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),
         "selected_random_": schema.term_names(fitted.selected_random),
         "lam_": fitted.lam,

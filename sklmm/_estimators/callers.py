@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from .._design.by_factor import factor_columns
 from ..exceptions import GroupsWarning, InputError, warn
 
 _MODULES = ("sklearn.feature_selection.", "sklearn.ensemble._bagging")
@@ -46,7 +47,8 @@ def _check_elimination(support: Any, group: Any, column_lists: list[Any]) -> Non
     def has_moved(at: Any) -> bool:
         return not -len(left) <= at < len(left) or left[at] != at % count
 
-    if isinstance(group, str) or has_moved(group):
+    columns = [at for each in factor_columns(group) for at in each]
+    if any(isinstance(at, str) or has_moved(at) for at in columns):
         raise InputError(f"RFE has lost the group column {group!r}. {_KEEP}")
     listed = [at for each in column_lists for at in np.array(each, dtype=object).ravel()]
     if any(isinstance(at, numbers.Integral) and has_moved(at) for at in listed):

@@ -1,14 +1,18 @@
 """From the estimators' parameters to the part that each column of a table plays."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from .._design.by_factor import by_factor, resolve_factors, schema_by_factor
+from .._design.covariance import PATTERNS, CovariancePattern
 from .._design.expansion import expand_categories, formula_schema
 from .._design.formula import named_columns
+from .._input.arguments import choice
 from .._input.rows import Partitioned
-from .._input.schema import Schema, column_names, resolve_schema
+from .._input.schema import Schema, column_names
 from ..exceptions import InputError
 from .error_parameters import hidden_columns, with_error_columns
 
@@ -41,14 +45,25 @@ def resolve_columns(
     shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
     shared["hidden"] = hidden_columns(params, head)
     if formula is None:
+        if not head.shape[1]:
+            raise InputError(
+                f"X has 0 feature(s) (shape={head.shape}) while a minimum of 1 is required. "
+                "Pass at least the group column."
+            )
+        factors = resolve_factors(head, params["group"])
+        schema = schema_by_factor(
+            head, factors, fixed=params["fixed"], random=params["random"], **shared
+        )
+        patterns = by_factor(params["covariance"], factors, "covariance", "full")
+        independent = [
+            choice("covariance", each, tuple(PATTERNS)) == "diagonal" for each in patterns
+        ]
         schema = expand_categories(
-            resolve_schema(
-                head, **{name: params[name] for name in ("group", "fixed", "random")}, **shared
-            ),
+            schema,
             head,
             parts,
             fit_intercept=bool(params["fit_intercept"]),
-            independent=params["covariance"] == "diagonal",
+            independent=independent,
         )
     else:
         left = named_columns(formula).plain_response
@@ -58,3 +73,10 @@ def resolve_columns(
         )
     schema = with_error_columns(schema, params, head, parts)
     return replace(schema, hierarchy=formula is not None if hierarchy is None else bool(hierarchy))
+
+
+def default_pattern(covariance: Any) -> CovariancePattern:
+    """That of a schema with no blocks, which has one factor."""
+    return PATTERNS[
+        next(iter(covariance.values()), "full") if isinstance(covariance, Mapping) else covariance
+    ]

@@ -14,7 +14,7 @@ from .._input.missing import complete_rows, keep_rows, warn_of_gaps
 from .._input.schema import column_names, nearest
 from .._input.table import as_frame, is_dask
 from .._input.times import time_columns
-from .._model.marginal_rows import MarginalRows
+from .._model.joint_rows import marginal_rows
 from ..exceptions import InputError, InputTypeError, warn
 from .error_parameters import error_columns
 from .ordinary import MixedLassoRegressor
@@ -76,7 +76,7 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
     rows, response = model_rows(fitted, sample, trust_training=True)
     columns = time_columns(as_frame(data)).iloc[sample.positions[rows.grouping.order]]
     marginal = response - rows.x @ fitted.coef
-    if sign := find_serial_column(MarginalRows(rows, fitted.cov_factor), marginal, columns):
+    if sign := find_serial_column(marginal_rows(rows, fitted.cov_factor), marginal, columns):
         warn(sign.describe())
 
 

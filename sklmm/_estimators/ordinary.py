@@ -1,6 +1,6 @@
 """MixedLassoRegressor."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any, Self
@@ -8,7 +8,6 @@ from typing import Any, Self
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from .._design.covariance import PATTERNS
 from .._design.training import TrainingTable, describe_table, scale_table
 from .._inference.assembly import assemble, with_series
 from .._inference.fitted import Fitted
@@ -19,7 +18,7 @@ from .._selection.settings import Settings
 from .._selection.stages import check_memory, check_method, screen_candidates
 from ..exceptions import warn
 from .callers import check_columns_survive
-from .columns import check_formula_alone, resolve_columns
+from .columns import check_formula_alone, default_pattern, resolve_columns
 from .error_parameters import check_error_parameters, warn_about_errors
 from .parameters import read_settings
 from .predictor import FittedMixedModel
@@ -33,7 +32,7 @@ def _progress(verbose: int) -> Iterator[Callable[[], object]]:
     if not verbose:
         yield lambda: None
         return
-    with tqdm(desc="Fitting", unit=" models") as bar:
+    with tqdm(desc="Fitting", unit=" steps") as bar:
         yield bar.update
 
 
@@ -50,8 +49,10 @@ class MixedLassoRegressor(FittedMixedModel):
 
     Parameters
     ----------
-    group : str or int, default=None
-        The column of X, by name or position, that holds the group labels.
+    group : str, int, tuple or list, default=None
+        The column of X, by name or position, that holds the group labels. A list gives several
+        factors, nested or crossed, and ``random``, ``covariance`` and ``keep_random`` may then be
+        dicts by factor. The tuple ``("school", "class")`` is the one factor ``school:class``.
     formula : str, default=None
         The candidates in lme4's syntax, such as ``"y ~ week * arm + (week | patient)"``, in place
         of ``group``, ``fixed``, ``random``, ``covariance`` and ``fit_intercept``. It is code:
@@ -135,9 +136,13 @@ class MixedLassoRegressor(FittedMixedModel):
     random_cov_ : DataFrame
         The covariance of the random candidates.
     random_effects_ : DataFrame
-        The predicted random effects, groups by candidates.
+        The predicted random effects, groups by candidates. With several factors, both are dicts.
+    variance_components_ : DataFrame
+        ``factor``, ``effect``, ``variance`` and ``std_dev`` of the model's random effects, and last
+        of the residual.
     selected_fixed_, selected_random_ : list of str
-        The names of the selected terms, without the fixed intercept.
+        The names of the selected terms, without the fixed intercept. With several factors a random
+        one reads ``"intercept | school"``.
     lam_, bound_ : float
         The chosen penalty, and for "em" the chosen bound (otherwise None).
     loglik_, bic_, aic_, df_ : float
@@ -171,20 +176,20 @@ class MixedLassoRegressor(FittedMixedModel):
 
     def __init__(
         self,
-        group: str | int | None = None,
+        group: str | int | Sequence | None = None,
         *,
         formula: str | None = None,
         hierarchy: bool | None = None,
         fixed: str | Sequence[str | int] = "all",
-        random: str | Sequence[str | int] | None = "all",
-        covariance: str = "full",
+        random: str | Sequence[str | int] | Mapping | None = "all",
+        covariance: str | Mapping = "full",
         lam: float | Sequence[float] | None = None,
         criterion: str | float = "bic",
         method: str = "path",
         bound: float | Sequence[float] | None = None,
         refit: bool | str = False,
         keep_fixed: Sequence[str | int] = (),
-        keep_random: Sequence[str | int] = (),
+        keep_random: Sequence[str | int] | Mapping = (),
         reml: bool = False,
         fit_intercept: bool = True,
         weight_type: str | None = None,
@@ -258,7 +263,7 @@ class MixedLassoRegressor(FittedMixedModel):
         with one_blas_thread(), _progress(self.verbose) as tick:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(
-                source, PATTERNS[self.covariance], fit_intercept=bool(self.fit_intercept)
+                source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)
             )
             check_method(table, settings.plan)
             check_memory(table, self._copies)

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from .._design.covariance import PATTERNS
 from .._input.arguments import choice, number
 from .._selection.settings import Plan, Settings
 from .._solvers.newton import Control
@@ -44,7 +43,6 @@ def read_settings(params: dict[str, Any]) -> Settings:
     if plan.bounds and plan.lams:
         raise InputError("lam and bound are two ways to set one penalty. Give only one of them.")
     choice("weight_type", params["weight_type"], (None, "frequency", "precision"))
-    choice("covariance", params["covariance"], tuple(PATTERNS))
     choice("fit_intercept", params["fit_intercept"], (False, True))
     choice("hierarchy", params["hierarchy"], (None, False, True))
     criterion = params["criterion"]

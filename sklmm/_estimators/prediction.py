@@ -12,14 +12,10 @@ from .._input.rows import sort_rows
 from .._input.sample import Sample
 from .._input.table import listing
 from .._model.errors import by_row
-from .._model.linalg import row_dots, times
-from .._model.posterior import Posterior, posterior
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
+from .._model.linalg import row_dots
+from .._model.reduction import reduce_rows
 from .._typing import Array
 from ..exceptions import GroupsWarning, warn
-
-_CHUNK = 20_000  # rows whose groups' matrices are gathered at once
 
 
 @dataclass(frozen=True)
@@ -29,15 +25,8 @@ class Forecast:
     mean: Array
     x: Array
     loadings: Array
-    effects: Posterior
-    codes: Array  # each row's position in ``effects``
+    levels: list[Array]  # by factor: each row's position among the training labels, or -1
     error_variance: Array | float  # over sigma^2, at a weight of 1
-
-    def random_parts(self, rows: slice = slice(None)) -> tuple[Array, Array]:
-        """What multiplies a standard normal group effect, and the error in beta."""
-        loadings, codes = self.loadings[rows], self.codes[rows]
-        x = self.x[rows] - np.einsum("nk,nkp->np", loadings, self.effects.slope[codes])
-        return times(self.effects.root[codes], loadings), x
 
 
 def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
@@ -49,55 +38,57 @@ def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
         )
 
 
-def known_groups(fitted: Fitted, sample: Sample) -> tuple[Array, Array]:
-    """Each row's group, and each group's position among the training labels, or -1."""
-    if sample.groups is None or fitted.labels is None:
-        is_one_series = fitted.labels is None and fitted.series is not None
-        return np.zeros(len(sample.values), dtype=int), np.array([0 if is_one_series else -1])
-    return sample.groups.codes, locate(fitted.labels, sample.groups.labels)
+def _known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
+    levels = []
+    for (_, labels, _), groups in zip(
+        fitted.factors, sample.factors or [sample.groups] * len(fitted.factors), strict=True
+    ):
+        if groups is None or fitted.labels is None:
+            is_one_series = fitted.labels is None and fitted.series is not None
+            levels.append(np.full(len(sample.values), 0 if is_one_series else -1))
+        else:
+            warn_if_mistyped(labels, groups.labels)
+            levels.append(locate(labels, groups.labels)[groups.codes])
+    return levels
 
 
-def _with_serial_part(fitted: Fitted, plain: Forecast, groups: Array, times: Array) -> Forecast:
+def _with_serial_part(fitted: Fitted, plain: Forecast, times: Array) -> Forecast:
     """The training rows' X is not kept. For the error in beta, it is predicted from a row's own."""
     assert fitted.series is not None
+    groups = plain.levels[fitted.schema.inner or 0]
     part = fitted.series.predict(groups, times, fitted.errors)
     size = np.sqrt(plain.error_variance) * fitted.series.units[groups]
-    loadings = plain.loadings - by_row(size, part.loadings)
-    x = plain.x.copy()
-    for start in range(0, len(x), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        x[rows] = plain.random_parts(rows)[1] * (
-            1 - np.outer(part.weights[rows], fitted.series.persistence)
-        )
-        x[rows] += np.einsum("nk,nkp->np", loadings[rows], plain.effects.slope[plain.codes[rows]])
-    mean, variance = plain.mean + size * part.residuals, plain.error_variance * part.variance
-    return replace(plain, mean=mean, x=x, loadings=loadings, error_variance=variance)
+    return Forecast(
+        mean=plain.mean + size * part.residuals,
+        x=plain.x * (1 - np.outer(part.weights, fitted.series.persistence)),
+        loadings=plain.loadings - by_row(size, part.loadings),
+        levels=plain.levels,
+        error_variance=plain.error_variance * part.variance,
+    )
 
 
 def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
-    codes, known = known_groups(fitted, sample)
-    if sample.groups is not None and fitted.labels is not None:
-        warn_if_mistyped(fitted.labels, sample.groups.labels)
     _warn_if_inestimable(fitted, sample.values)
-    effects = fitted.effects.take(known)
-    x = fitted.design.fixed.design(sample.values)
+    levels, x = _known_levels(fitted, sample), fitted.design.fixed.design(sample.values)
     loadings = fitted.design.random.design(sample.values) @ fitted.cov_factor
-    mean = x @ fitted.coef + row_dots(loadings, effects.mean[codes]) + fitted.design.y_centre
-    plain = Forecast(mean, x, loadings, effects, codes, fitted.errors.variances(sample.strata))
-    if fitted.series is None or sample.times is None:
-        return plain
-    return _with_serial_part(fitted, plain, known[codes], sample.times)
+    mean = x @ fitted.coef + fitted.effects.mean_of(levels, loadings) + fitted.design.y_centre
+    return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata))
 
 
-def predictive_sd(fitted: Fitted, predicted: Forecast, precision: Array | float = 1.0) -> Array:
-    variance = np.empty(len(predicted.mean))
-    for start in range(0, len(variance), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        spread, x = predicted.random_parts(rows)
-        variance[rows] = fitted.sigma2 * row_dots(spread, spread)
-        variance[rows] += row_dots(x @ fitted.coef_cov, x)
-    return np.sqrt(variance + fitted.sigma2 * predicted.error_variance / precision)
+def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Array, Array | None]:
+    """The mean, and the standard deviation of a new observation of each row's precision."""
+    predicted = forecast(fitted, sample)
+    if with_sd:
+        absorbed = fitted.effects.slope_of(predicted.levels, predicted.loadings)
+        predicted = replace(predicted, x=predicted.x - absorbed)
+    if fitted.series is not None and sample.times is not None:
+        predicted = _with_serial_part(fitted, predicted, sample.times)
+    if not with_sd:
+        return predicted.mean, None
+    variance = fitted.effects.variance_of(predicted.levels, predicted.loadings)
+    variance = fitted.sigma2 * (variance + predicted.error_variance / sample.precision)
+    return predicted.mean, np.sqrt(variance + row_dots(predicted.x @ fitted.coef_cov, predicted.x))
 
 
 def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
@@ -131,5 +122,5 @@ def model_rows(
 def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:
     """The spherical random effects of a sample's groups, from its rows alone."""
     rows, response = model_rows(fitted, sample, trust_training=False)
-    data = reduce_sums(group_sums(replace(rows, y=response))).data
-    return posterior(data, fitted.cov_factor, fitted.coef).mean
+    data = reduce_rows(replace(rows, y=response)).data
+    return data.posterior(fitted.cov_factor, fitted.coef).mean

@@ -17,12 +17,13 @@ from .._inference.summary import Summary, summarize
 from .._input.arguments import choice, number
 from .._input.response import observed
 from .._input.sample import Sample, read_sample
+from .._input.schema import Schema
 from .._input.table import is_dask
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
-from .attributes import effects_table, public_attributes
-from .prediction import effects_from_rows, forecast, predictive_sd, warn_if_groups_lost
+from .attributes import effects_tables, public_attributes
+from .prediction import effects_from_rows, predict_rows, warn_if_groups_lost
 
 # Their values in a pickle that lacks them.
 _LATER_PARAMETERS = {
@@ -42,11 +43,12 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(attributes, _fitted=fitted)
 
-    def _predictor(self, X: Any, groups: Any, level: str, serial: bool = True) -> Callable:
+    def _predictor(self, X: Any, groups: Any, level: Any, serial: bool = True) -> Callable:
         """A function that predicts X, or any part of it."""
         check_is_fitted(self)
         fitted = self._fitted
-        grouped = choice("level", level, ("group", "population")) == "group"
+        factors = _factors_in(level, fitted.schema)
+        grouped = bool(factors)
         if grouped:
             warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
         known = fitted.labels if grouped and fitted.needs_groups else None
@@ -55,15 +57,23 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
 
             check_ahead(X, groups, fitted.schema, known, type(self).__name__)
         serial = (
-            bool(choice("serial", serial, (False, True))) and grouped and fitted.series is not None
+            bool(choice("serial", serial, (False, True)))
+            and (fitted.schema.inner or 0) in factors
+            and fitted.series is not None
         )
-        return partial(_predict, fitted, type(self).__name__, known is not None, serial)
+        return partial(
+            _predict,
+            fitted,
+            type(self).__name__,
+            known is not None and (level == "group" or factors),
+            serial,
+        )
 
     def predict(
         self,
         X: Any,
         groups: Any = None,
-        level: str = "group",
+        level: Any = "group",
         return_std: bool = False,
         *,
         serial: bool = True,
@@ -76,9 +86,10 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             Named columns may come in any order. A Dask DataFrame gives a lazy Dask Series.
         groups : array-like of shape (n_samples,), default=None
             The group labels, when they are not a column of X.
-        level : {"group", "population"}, default="group"
+        level : {"group", "population"} or list of factors, default="group"
             "group" adds the predicted random effects of known groups; an unseen group gets the
-            population mean. "population" ignores the groups and needs no group column.
+            population mean. "population" ignores the groups and needs no group column. A list uses
+            only those of several factors.
         return_std : bool, default=False
             Also return the predictive standard deviation of a new observation of weight 1.
         serial : bool, default=True
@@ -98,7 +109,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             return map_predictions(predict, X, groups, return_std)
         return predict(X, groups, return_std)
 
-    def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> pd.DataFrame:
+    def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> Any:
         """Predict the random effects of any groups from their own rows, with no refit.
 
         Returns
@@ -110,7 +121,9 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         if sample.groups is None:
             raise InputError("predict_random_effects needs the group labels. Pass groups=.")
         effects = effects_from_rows(self._fitted, sample)
-        return effects_table(self._fitted, effects, sample.groups.labels)
+        return effects_tables(
+            self._fitted, effects, [each.labels for each in sample.known_factors or [sample.groups]]
+        )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of the group-level predictions."""
@@ -218,10 +231,21 @@ def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
     return read_sample(X, fitted_state(model).schema, owner=type(model).__name__, **arguments)
 
 
+def _factors_in(level: Any, schema: Schema) -> list[int]:
+    if isinstance(level, str) and level in ("group", "population"):
+        return list(range(max(len(schema.factors), 1))) if level == "group" else []
+    if not isinstance(level, list) and not schema.has_factors:
+        choice("level", level, ("group", "population"))
+    return [
+        schema.factor_position(each, "level")
+        for each in (level if isinstance(level, list) else [level])
+    ]
+
+
 def _predict(
     fitted: Fitted,
     owner: str,
-    use_groups: bool,
+    use_groups: bool | list[int],
     serial: bool,
     X: Any,
     groups: Any,
@@ -237,5 +261,5 @@ def _predict(
         use_strata=serial or return_std,
         owner=owner,
     )
-    predicted = forecast(fitted, sample)
-    return (predicted.mean, predictive_sd(fitted, predicted)) if return_std else predicted.mean
+    mean, sd = predict_rows(fitted, sample, with_sd=return_std)
+    return (mean, sd) if return_std else mean

@@ -1,6 +1,6 @@
 """RobustMixedLassoRegressor."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 from .._design.training import TrainingTable
@@ -61,20 +61,20 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
 
     def __init__(
         self,
-        group: str | int | None = None,
+        group: str | int | Sequence | None = None,
         *,
         formula: str | None = None,
         hierarchy: bool | None = None,
         fixed: str | Sequence[str | int] = "all",
-        random: str | Sequence[str | int] | None = "all",
-        covariance: str = "full",
+        random: str | Sequence[str | int] | Mapping | None = "all",
+        covariance: str | Mapping = "full",
         lam: float | Sequence[float] | None = None,
         criterion: str | float = "bic",
         method: str = "path",
         bound: float | Sequence[float] | None = None,
         refit: bool | str = False,
         keep_fixed: Sequence[str | int] = (),
-        keep_random: Sequence[str | int] = (),
+        keep_random: Sequence[str | int] | Mapping = (),
         reml: bool = False,
         c: float = 2.0,
         delta: float = 4.0,
@@ -126,9 +126,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         )
         if robust.is_off or table.moments.constant[-1]:
             fitted = super()._estimate(table, settings, tick)
-            reference = ReferenceFit(
-                fitted.coef, fitted.cov_factor, fitted.effects.mean, fitted.effects.root
-            )
+            reference = ReferenceFit.of(fitted.coef, fitted.cov_factor, fitted.effects)
             state = RobustState.untouched(
                 fitted.design, reference, fitted.sigma2**0.5, table.source
             )

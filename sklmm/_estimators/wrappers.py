@@ -15,10 +15,10 @@ from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
+from .._design.by_factor import factor_columns
 from .._design.formula import named_columns, parse_formula
 from .._input.labels import joint_groups, read_groups
 from .._input.missing import complete_rows, keep_rows
-from .._input.schema import check_one_group
 from .._input.table import as_frame
 from ..exceptions import InputTypeError
 from .ordinary import MixedLassoRegressor
@@ -74,13 +74,11 @@ def states_groups(model: MixedLassoRegressor) -> bool:
     return model.group is not None or model.formula is not None
 
 
-def group_columns(model: Any) -> tuple:
-    """The columns, by name or position, whose joint levels an estimator groups by."""
+def group_columns(model: Any) -> list[tuple]:
+    """For each of an estimator's factors, the columns whose joint levels are its groups."""
     if isinstance(model, MixedLassoRegressor) and model.formula is not None:
-        return named_columns(model.formula).group
-    group = getattr(model, "group", None)
-    check_one_group(group)
-    return () if group is None else (group,)
+        return named_columns(model.formula).factors
+    return factor_columns(getattr(model, "group", None))
 
 
 def states_response(estimator: Any) -> str | None:
@@ -180,15 +178,16 @@ def _wants_groups(part: Any) -> bool:
 
 
 def _group_column(estimator: Any, X: Any) -> Any:
-    """The labels in the column of X that a mixed model names, if it is there."""
+    """The labels of the outermost factor that a mixed model names, if it is in X."""
     frame = as_frame(X)
-    for columns in map(group_columns, mixed_models(estimator)):
-        if columns and all(isinstance(name, str) and name in frame for name in columns):
-            groups = joint_groups(
-                [read_groups(frame[name], name) for name in columns], ":".join(columns)
-            )
-            return groups.labels[groups.codes].to_numpy()
-    return None
+    factors = [
+        joint_groups([read_groups(frame[name], name) for name in columns], ":".join(columns))
+        for model in mixed_models(estimator)
+        for columns in group_columns(model)
+        if all(isinstance(name, str) and name in frame for name in columns)
+    ]
+    groups = min(factors, key=lambda each: len(each.labels), default=None)
+    return groups and groups.labels[groups.codes].to_numpy()
 
 
 def _weighted_scoring(scoring: Any) -> Any:

@@ -9,13 +9,14 @@ from .._design.errors import INDEPENDENT
 from .._design.rows import restrict
 from .._design.scaling import scale_rows
 from .._design.training import ScaledTable
+from .._input.factors import factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._input.source import Source
+from .._model.data import ModelData
 from .._model.marginal_rows import MarginalRows
-from .._model.posterior import full_rank, posterior
-from .._model.reduced import Reduced
-from .._model.sums import group_sums
+from .._model.posterior import full_rank, on_rows
+from .._model.reduction import reduce_rows
 from .._selection.aliasing import row_gram
 from .._selection.criteria import Criterion, Problem
 from .._selection.error_search import Outcome
@@ -81,16 +82,13 @@ def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
     return columns[needed]
 
 
-def _plain_grams(scaled: ScaledTable, model: Model, selected: Reduced) -> tuple[Array, Array]:
+def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tuple[Array, Array]:
     """``D' W D`` and ``Z' W Z`` without the error structure: they describe the columns."""
     if not scaled.design.errors.n_parameters:
         return selected.d_gram, selected.z_gram
-    sums = (
-        scaled.with_errors(INDEPENDENT)
-        .rows.map(restrict, model.fixed, model.random)
-        .total(group_sums)
-    )
-    return sums.dd, sums.zz.values.sum(axis=0)
+    rows = scaled.with_errors(INDEPENDENT).rows.map(restrict, model.fixed, model.random)
+    plain = reduce_rows(rows).data
+    return plain.d_gram, plain.z_gram
 
 
 def with_series(fitted: Fitted, source: Source, response: Array | None = None) -> Fitted:
@@ -101,8 +99,8 @@ def with_series(fitted: Fitted, source: Source, response: Array | None = None) -
     assert raw is not None
     assert raw.times is not None
     rows = scale_rows(raw if response is None else replace(raw, response=response), fitted.design)
-    model, effects = MarginalRows(rows, fitted.cov_factor), fitted.effects.mean[rows.grouping.ids]
-    residuals = rows.y - rows.x @ fitted.coef - rows.grouping.dot(model.loadings, effects)
+    model = MarginalRows(rows, fitted.cov_factor)
+    residuals = rows.y - rows.x @ fitted.coef - on_rows(rows, model.loadings, fitted.effects.mean)
     return replace(fitted, series=Series.of(model, residuals, raw.times))
 
 
@@ -113,8 +111,14 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
     design = offered.select(model.fixed, model.random)
     schema = table.source.schema
-    selected = data.select(model.fixed, model.random)
-    coef, cov_factor = model.coef[model.fixed], full_rank(model.cov_factor[model.random])
+    selected, levels = (
+        data.restricted(model.fixed, model.random),
+        getattr(scaled.rows.local(), "levels", None),
+    )
+    coef, cov_factor = (
+        model.coef[model.fixed],
+        full_rank(model.cov_factor[model.random], factor_of(design.random.columns)),
+    )
     information = selected.at(cov_factor).information
     deviance = model.deviance + 2 * model.reml * float(np.log(design.fixed.scale).sum())
     d_gram, z_gram = _plain_grams(scaled, model, selected)
@@ -143,7 +147,7 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         coef_cov=coef_cov(data, model),
         cov_factor=cov_factor,
         sigma2=float(model.sigma2),
-        effects=posterior(selected, cov_factor, coef),
+        effects=selected.posterior(cov_factor, coef),
         information=information,
         gram=selected.d_gram,
         fixed_variance=max(float(mean_square - mean**2), 0.0),
@@ -177,6 +181,8 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         response_sums=_response_sums(table.moments),
         row_gram=_row_gram(scaled, model.fixed),
         z_gram=z_gram,
+        factor_labels=table.source.factor_labels,
+        nesting=levels and levels.nesting,
         plain_gram=d_gram if design.errors.n_parameters else None,
         aliases=_aliases_in(scaled, design.fixed.columns),
         fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,

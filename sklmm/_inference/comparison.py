@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from .._design.errors import CORRELATIONS
 from .._input.encoding import Variable
+from .._input.factors import column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
 from ..exceptions import InputError
@@ -118,10 +119,13 @@ def _spans(larger: Schema, columns: Array, smaller: Schema, others: Array) -> bo
     return all(any(holds(each, term) for each in ours) for term in theirs)
 
 
-def _random_blocks(fitted: Fitted) -> list[Array]:
+def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:
+    """The columns of each block, and those of its factor."""
     columns = fitted.counted_random
     together = fitted.spec.covariance_of(columns).project(np.ones((len(columns), len(columns)))) > 0
-    return [columns[row] for row in np.unique(together, axis=0)] if len(columns) else []
+    blocks = [columns[row] for row in np.unique(together, axis=0)] if len(columns) else []
+    names = [frozenset(name.split(":")) for name, _, _ in fitted.factors]
+    return [(names[max(int(factor_of(each[0])), 0)], column_of(each)) for each in blocks]
 
 
 def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
@@ -144,10 +148,9 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
         return False
     ours, theirs = larger.schema, smaller.schema
     blocks, inner = _random_blocks(larger), _random_blocks(smaller)
-    if inner and ours.group_name != theirs.group_name:
-        return False
     return _spans(ours, larger.design.fixed.columns, theirs, smaller.design.fixed.columns) and all(
-        any(_spans(ours, block, theirs, each) for block in blocks) for each in inner
+        any(name == other and _spans(ours, block, theirs, each) for name, block in blocks)
+        for other, each in inner
     )
 
 

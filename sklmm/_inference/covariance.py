@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from .._model.data import ModelData
 from .._model.linalg import invert_gram
-from .._model.reduced import Reduced
 from .._selection.criteria import Problem
 from .._selection.settings import Plan
 from .._selection.unpenalized import fit_selection
@@ -12,7 +12,7 @@ from .._solvers.problem import Model
 from .._storage import record
 from .._typing import Array
 
-CoefCov = Callable[[Reduced, Model], Array]
+CoefCov = Callable[[ModelData, Model], Array]
 
 
 @record("unshrunk")
@@ -25,7 +25,7 @@ class Unshrunk:
     reml: bool
 
 
-def model_based_cov(data: Reduced, model: Model) -> Array:
+def model_based_cov(data: ModelData, model: Model) -> Array:
     selected = data.select(model.fixed, model.random)
     information = selected.at(model.cov_factor[model.random]).information
     return model.sigma2 * invert_gram(information[:-1, :-1])

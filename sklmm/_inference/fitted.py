@@ -10,6 +10,7 @@ from .._design.covariance import PATTERNS, pattern_of
 from .._design.errors import ErrorStructure
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
+from .._input.factors import factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._model.posterior import Posterior
 from .._robust.state import RobustState
@@ -75,6 +76,29 @@ class Fitted:
     near_misses: list[tuple[Array, float]] | None = None  # dropped columns, and their joint p-value
     plain_gram: Array | None = None  # D' W D as if the errors were independent and alike
     series: Series | None = None
+    factor_labels: list[pd.Index] | None = (
+        None  # of several factors; ``labels`` are the inner one's
+    )
+    nesting: list[tuple[int, int]] | None = None  # pairs of a factor and one that it lies within
+
+    @property
+    def factors(self) -> list[tuple[str, pd.Index, Array]]:
+        """Each factor's name, its labels, and a mask of its random candidates."""
+        if self.factor_labels is None:
+            labels = (
+                pd.Index([]) if self.labels is None else self.labels.rename(self.schema.group_name)
+            )
+            return [
+                (self.schema.group_name, labels, np.ones(len(self.random_candidates), dtype=bool))
+            ]
+        owners = factor_of(self.random_candidates)
+        pairs = enumerate(zip(self.schema.factors, self.factor_labels, strict=True))
+        return [(each.name, labels.rename(each.name), owners == k) for k, (each, labels) in pairs]
+
+    @property
+    def outermost(self) -> int:
+        """The factor with the fewest levels."""
+        return int(np.argmin([len(labels) for _, labels, _ in self.factors]))
 
     @property
     def errors(self) -> ErrorStructure:

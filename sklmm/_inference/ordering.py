@@ -52,14 +52,16 @@ def _is_a_time(values: Array, y: Array, codes: Array, is_dates: bool) -> bool:
 def _in_time_order(
     model: MarginalRows, marginal: Array, times: Array, at: Array, own_trends: bool
 ) -> tuple[MarginalRows, Array]:
-    """Some of the rows with their residuals for y, and their times on a scale from 0 to 1."""
+    """Some of the rows with their residuals for y, and their times on a scale from 0 to 1.
+
+    Each group gets a free level, since one that the model lacks would correlate rows in any order.
+    """
     whole = model.rows
     grouping = Grouping.from_codes(model.grouping.repeat(model.grouping.ids)[at], times)
     at, times = at[grouping.order], (grouping.sort(times) - times.min()) / np.ptp(times)
     precision = np.broadcast_to(whole.precision, len(marginal))[at]
-    z = model.loadings[at]
-    if own_trends:
-        z = np.column_stack([z, _FLAT_PRIOR / precision.mean() ** 0.5 * np.vander(times, 2)])
+    flat = _FLAT_PRIOR / precision.mean() ** 0.5 * np.vander(times, 1 + own_trends)
+    z = np.hstack([model.loadings[at], flat])
     rows = Rows(
         z[:, :0],
         z,
@@ -96,6 +98,12 @@ def find_serial_column(
     Numbers that groups seldom share are more likely a covariate that lacks its random slope, so
     each group's own trend in them is taken out as well.
     """
+    whole, (model, order) = model, model.innermost
+    if (levels := whole.rows.levels) and sum(
+        inner == levels.inner for inner, _ in levels.nesting
+    ) < len(levels.counts) - 1:
+        return None  # crossed factors have no series
+    marginal, columns = whole.without_outer(marginal[:, None])[order, 0], columns.iloc[order]
     grouping, signs = model.grouping, []
     codes = grouping.repeat(np.arange(len(grouping.ids)))
     stride = -(-len(codes) // _MOST_ROWS)

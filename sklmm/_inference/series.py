@@ -1,16 +1,16 @@
 """What a fit with serial errors keeps of its rows, and how it predicts an error at another time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._design.errors import ErrorLayout, ErrorStructure
 from .._design.rows import Rows
+from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._model.errors import Filter, between, by_row
 from .._model.marginal_rows import MarginalRows
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
+from .._model.reduction import reduce_rows
 from .._storage import record
 from .._typing import Array
 
@@ -109,9 +109,12 @@ class Series:
         mean = by_row(variance, sides[0][0] + sides[1][0])
         return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance + structure.noise_share)
 
-    def beside(self, groups: Array, times: Array) -> tuple[Array, Array]:
-        """As :meth:`rows_of`, without the rows at these groups' given times."""
-        rows, codes = self.rows_of(groups)
+    def beside(self, groups: Array, times: Array, *, everything: bool) -> tuple[Array, Array]:
+        """As :meth:`rows_of`, without the rows at these groups' given times.
+
+        ``everything`` adds the rows of all other groups.
+        """
+        rows, codes = self.rows_of(np.arange(len(self.sizes)) if everything else groups)
         keys, own = np.sort(groups + 1j * times), codes + 1j * self.times[rows]
         is_other = keys.searchsorted(own - 1j * SAME_TIME) == keys.searchsorted(
             own + 1j * SAME_TIME
@@ -122,29 +125,24 @@ class Series:
 def series_deviance(
     structure: ErrorStructure,
     sigma2: float,
-    codes: Array,
+    levels: Levels,
+    owners: Array | None,
     times: Array,
     values: Array,
     weights: Array,
 ) -> float:
-    """Of standardized marginal residuals, which are the first column of ``values``, beside Z L."""
-    if not len(codes):
+    """Of standardized marginal residuals, which are the first column of ``values``, beside Z L.
+
+    With several factors, ``owners`` has the factor of each column of Z L.
+    """
+    if not len(times):
         return 0.0
-    grouping = Grouping.from_codes(codes, times)
-    values, layout = (
-        grouping.sort(values),
-        ErrorLayout(1.0, None, grouping.gaps(grouping.sort(times))),
-    )
-    rows = Rows(
-        values[:, :0],
-        values[:, 1:],
-        values[:, 0],
-        np.ones(len(codes)),
-        grouping.sort(weights),
-        grouping,
-        1.0,
-        layout,
-        structure,
-    )
-    marginal = reduce_sums(group_sums(rows)).data.at(np.eye(rows.z.shape[1]))
+    grouping = Grouping.from_codes(levels.codes[levels.inner], times)
+    values, ones = grouping.sort(values), np.ones(len(times))
+    layout = ErrorLayout(1.0, None, grouping.gaps(grouping.sort(times)))
+    rows = Rows(values[:, :0], values[:, 1:], values[:, 0], ones, grouping.sort(weights), grouping)
+    rows = replace(rows, layout=layout, errors=structure)
+    if owners is not None:
+        rows = replace(rows, levels=levels.take(grouping.order), owners=owners)
+    marginal = reduce_rows(rows).data.at(np.eye(rows.z.shape[1]))
     return marginal.deviance(float(marginal.information[0, 0]), sigma2)

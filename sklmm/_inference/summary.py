@@ -1,5 +1,6 @@
 """The summary of a fit."""
 
+import itertools
 import math
 from typing import Any, SupportsIndex
 
@@ -8,6 +9,7 @@ import pandas as pd
 
 from .._display import Section, as_html, as_text, figure
 from .._input.arguments import choice, number
+from .._input.factors import column_of
 from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
@@ -88,6 +90,20 @@ def _formulas(fitted: Fitted) -> list[str]:
     return [f"{'Candidates' if fitted.is_selected else 'Formula'}: {formula}"]
 
 
+def _nesting_notes(fitted: Fitted) -> list[str]:
+    names, nesting, notes = [name for name, _, _ in fitted.factors], fitted.nesting or [], []
+    for a, b in itertools.combinations(range(len(names)), 2):
+        inner, outer = (b, a) if (b, a) in nesting else (a, b)
+        if (inner, outer) not in nesting:
+            notes.append(f"{names[a]} is crossed with {names[b]}")
+        elif not any((inner, k) in nesting and (k, outer) in nesting for k in range(len(names))):
+            notes.append(f"{names[inner]} is nested in {names[outer]}")
+    sentences = [f"Factors: {'; '.join(notes)}."] * bool(notes)
+    if len(nesting) < len(names) * (len(names) - 1) / 2:
+        sentences.append("If labels repeat between groups that they lie within, write outer/inner.")
+    return sentences
+
+
 def _overview(fitted: Fitted) -> list[str]:
     rows = f"{fitted.n_rows} rows"
     if not math.isclose(fitted.n, fitted.n_rows):
@@ -95,7 +111,9 @@ def _overview(fitted: Fitted) -> list[str]:
     if fitted.schema.weight_type == "precision":
         rows += " with precision weights"
     if fitted.labels is not None:
-        rows += f" in {len(fitted.labels)} groups ({fitted.schema.group_name})"
+        rows += " in " + " and ".join(
+            f"{len(labels)} groups ({name})" for name, labels, _ in fitted.factors
+        )
     how = "REML" if fitted.reml else "ML"
     if fitted.refit:
         how += " after stepwise selection" if fitted.refit == "stepwise" else " after selection"
@@ -109,6 +127,7 @@ def _overview(fitted: Fitted) -> list[str]:
     lines = [
         *_formulas(fitted),
         f"{rows}, fitted by {how}.",
+        *_nesting_notes(fitted),
         *[f"Method {fitted.method!r}, {tuning}."] * (fitted.is_selected or not _formulas(fitted)),
         *_criteria(fitted),
     ]
@@ -199,19 +218,23 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
     return caveat
 
 
-def _random_table(fitted: Fitted) -> pd.DataFrame:
-    factor = fitted.user_cov_factor
-    shown = factor.any(axis=1)
-    cov, names = (
-        factor[shown] @ factor[shown].T,
-        fitted.schema.names_of(fitted.random_candidates[shown]),
-    )
+def _factor_table(fitted: Fitted, factor: Array, own: Array) -> pd.DataFrame:
+    effects = fitted.random_candidates[own]
+    cov, names = factor[own] @ factor[own].T, fitted.schema.names_of(column_of(effects))
     values, columns = np.sqrt(cov.diagonal())[:, None], ["std_dev"]
-    if fitted.spec.covariance.has_covariances and len(names) > 1:
-        free = fitted.spec.covariance.on(np.flatnonzero(shown)).project(np.tri(len(names), k=-1))
+    free = fitted.spec.covariance.on(np.flatnonzero(own)).project(np.tri(len(names), k=-1))
+    if free.any():
         below = np.where(free > 0, correlations(cov), np.nan)
         values, columns = np.hstack([values, below[:, :-1]]), columns + names[:-1]
-    return pd.DataFrame(values, index=names, columns=columns)
+    return pd.DataFrame(values, index=fitted.schema.names_of(effects), columns=columns)
+
+
+def _random_table(fitted: Fitted) -> pd.DataFrame:
+    factor = fitted.user_cov_factor
+    tables = [
+        _factor_table(fitted, factor, own & factor.any(axis=1)) for _, _, own in fitted.factors
+    ]
+    return pd.concat([each for each in tables if len(each)] or tables[:1])
 
 
 def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:

@@ -120,6 +120,11 @@ def open_dask(
 ) -> tuple[Schema, pd.Index | None, OnCluster]:
     partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
     schema = resolve(X._meta, partitions.map(rows_in_use))
+    if schema.has_factors:
+        raise InputError(
+            "Several grouping factors need the rows in memory, and X is a Dask DataFrame. Pass "
+            "X.compute(), or keep one factor."
+        )
     samples = partitions.map(_read, schema)
     labels = None
     if schema.group is not None or groups is not None:

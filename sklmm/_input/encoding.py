@@ -145,7 +145,6 @@ class Encoding:
     n_coef: int  # the first columns, which ``coef_`` covers
     formula: str | None = None
     response: Variable | None = None
-    group_sources: list[int] = field(default_factory=list)  # of a formula's grouping factor
 
     def sources(self, columns: Array) -> list[int]:
         """The positions in X that these columns are made from."""

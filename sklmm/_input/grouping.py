@@ -33,7 +33,8 @@ class Grouping:
     batches: list[Batch]
 
     @classmethod
-    def from_codes(cls, codes: Array, times: Array | None = None) -> Self:
+    def from_codes(cls, codes: Array, *within: Array | None) -> Self:
+        """``within`` are keys that order a group's rows, the first one foremost."""
         counts = np.bincount(codes)
         ids = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
         rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
@@ -42,8 +43,8 @@ class Grouping:
         for size, count in zip(*np.unique(counts[ids], return_counts=True), strict=True):
             batches.append(Batch(slice(group, group + count), slice(row, row + count * size), size))
             group, row = group + count, row + count * size
-        keys = rank[codes]
-        order = keys.argsort(kind="stable") if times is None else np.lexsort((times, keys))
+        keys = [key for key in (*within[::-1], rank[codes]) if key is not None]
+        order = np.lexsort(keys) if keys[1:] else keys[0].argsort(kind="stable")
         return cls(order, ids, counts[ids], batches)
 
     def __iter__(self) -> Iterator[Batch]:
@@ -51,7 +52,7 @@ class Grouping:
 
     def sort(self, values: Array) -> Array:
         """Input rows in sorted order, each column contiguous."""
-        if values.ndim == 2 and values.flags.c_contiguous:
+        if values.ndim == 2 and values.flags.c_contiguous and not values.flags.f_contiguous:
             result = np.empty(values.shape, order="F")
             for start in range(0, len(values), 4096):  # transposed while in cache
                 rows = slice(start, start + 4096)

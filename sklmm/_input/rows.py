@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from .factors import Levels
 from .grouping import Grouping
 from .sample import Sample
 from .schema import Schema
@@ -71,6 +72,16 @@ class RawRows:
     precision: Array | float = 1.0  # sigma^2 over the variance of the error
     times: Array | None = None
     strata: Array | None = None
+    levels: Levels | None = None  # of several factors
+
+    @property
+    def gaps(self) -> Array | None:
+        if self.times is None:
+            return None
+        gaps = self.grouping.gaps(self.times)
+        if self.levels is not None:
+            gaps[1:][np.diff(self.levels.codes[self.levels.inner]) != 0] = np.inf
+        return gaps
 
 
 def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
@@ -78,7 +89,13 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
     codes = np.zeros(len(sample.weight), dtype=int)
     if sample.groups is not None:
         codes = sample.groups.codes if ids is None else ids[sample.groups.codes]
-    grouping = Grouping.from_codes(codes, sample.times)
+    levels = Levels.of(sample.known_factors, sample.inner) if sample.factors else None
+    series = (
+        None
+        if levels is None or sample.groups is sample.factors[sample.inner]
+        else levels.codes[levels.inner]
+    )
+    grouping = Grouping.from_codes(codes, series, sample.times)
     return RawRows(
         values=grouping.sort(sample.values),
         response=grouping.sort(sample.response),
@@ -88,4 +105,5 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
         grouping=grouping,
         times=None if sample.times is None else grouping.sort(sample.times),
         strata=None if sample.strata is None else grouping.sort(sample.strata),
+        levels=levels and levels.take(grouping.order),
     )

@@ -1,6 +1,6 @@
 """The one door through which every entry point reads X, y, weights and groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -28,6 +28,16 @@ class Sample:
     is_precision: bool  # the weights are precisions, not frequencies
     times: Array | None = None  # in steps
     strata: Array | None = None  # positions among the levels of variance_by
+    factors: list[Groups | None] = field(default_factory=list)  # if several; None is one not read
+    inner: int = 0  # the one with the most levels in training
+
+    @property
+    def known_factors(self) -> list[Groups]:
+        return [each for each in self.factors if each is not None]
+
+    def by(self, factor: int) -> "Sample":
+        """With that factor's groups as its own. At first they are the inner one's."""
+        return replace(self, groups=self.factors[factor]) if self.factors else self
 
     def take(self, rows: Array) -> "Sample":
         return replace(
@@ -36,6 +46,7 @@ class Sample:
             response=self.response[rows],
             weight=self.weight[rows],
             groups=self.groups and replace(self.groups, codes=self.groups.codes[rows]),
+            factors=[each and replace(each, codes=each.codes[rows]) for each in self.factors],
             positions=self.positions[rows],
             times=None if self.times is None else self.times[rows],
             strata=None if self.strata is None else self.strata[rows],
@@ -62,6 +73,27 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
     if keyword is not None:
         check_agreement(column, keyword, name)
     return column
+
+
+def _read_factors(
+    frame: pd.DataFrame, at: Array, schema: Schema, groups: Any, wanted: Any
+) -> list[Groups | None]:
+    if groups is not None:
+        raise InputError(
+            "The model has several grouping factors, which are columns of X. Leave out groups=."
+        )
+    factors: list[Groups | None] = []
+    for k, factor in enumerate(schema.factors):
+        is_wanted = wanted is True or k in wanted
+        if is_wanted and (absent := [schema.names[j] for j in factor.sources if at[j] < 0]):
+            raise InputError(
+                f"The group column {absent[0]!r} is not in X. Add it, or list the other factors in "
+                "level=."
+            )
+        factors.append(
+            read_labels(frame, at[factor.sources], None, factor.name) if is_wanted else None
+        )
+    return factors
 
 
 def _read_values(frame: pd.DataFrame, at: Array, schema: Schema) -> Array:
@@ -107,18 +139,21 @@ def read_sample(
     need_y: bool = True,
     sample_weight: Any = None,
     groups: Any = None,
-    use_groups: bool = True,
+    use_groups: bool | list[int] = True,
     use_times: bool = True,
     use_strata: bool = True,
     owner: str = "the model",
     allow_empty: bool = False,
 ) -> Sample:
-    """Validate a table against the schema. Without ``need_y`` the response is zero."""
+    """Validate a table against the schema. Without ``need_y`` the response is zero.
+
+    ``use_groups`` may list some of several factors.
+    """
     frame = as_frame(X)
     index = frame.index
     if not len(frame) and not allow_empty:
         raise InputError(f"X has 0 sample(s) (shape={frame.shape}). Pass at least one row.")
-    at = align_columns(frame, schema, owner, need_group=use_groups and groups is None)
+    at = align_columns(frame, schema, owner, need_group=use_groups is True and groups is None)
     given = None
     if need_y and (y is not None or not has_left_side(schema)):
         given = as_response(y, len(frame))
@@ -131,8 +166,13 @@ def read_sample(
             groups = as_series(groups, "groups", len(frame)).iloc[positions]
         frame, weight = frame.iloc[positions], weight[positions]
         given = None if given is None else given.iloc[positions]
-    labels = None
-    if use_groups:
+    labels, factors, inner = None, [], schema.inner or 0
+    if use_groups and schema.has_factors:
+        factors = _read_factors(frame, at, schema, groups, use_groups)
+        if schema.inner is None:
+            inner = int(np.argmax([len(each.labels) if each else 0 for each in factors]))
+        labels = factors[inner]
+    elif use_groups:
         labels = read_labels(frame, at[schema.group_sources], groups, schema.group_name)
     times = _read_times(frame, at, schema, labels) if use_times else None
     return Sample(
@@ -144,5 +184,7 @@ def read_sample(
         index=index,
         is_precision=schema.weight_type == "precision",
         times=times,
+        factors=factors,
+        inner=inner,
         strata=_read_strata(frame, at, schema) if use_strata else None,
     )

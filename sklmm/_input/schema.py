@@ -14,6 +14,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .clock import Clock
 from .encoding import Encoding, Variable
+from .factors import Factor, column_of, factor_of
 from .table import PIPELINE_RECIPE, listing
 
 INTERCEPT = -1  # stands for the column of ones wherever columns are given by position
@@ -48,6 +49,34 @@ class Schema:
     clock: Clock | None = None
     correlations: tuple[str | None, ...] = (None,)  # on offer
     strata: Variable | None = None  # whose levels each have a residual variance
+    factors: list[Factor] = field(default_factory=list)  # unless ``group`` says it all
+    inner: int | None = None  # the factor with the most levels
+    named_factors: list[int] = field(
+        default_factory=list
+    )  # ``random_by_name``, for each of several
+
+    @property
+    def has_factors(self) -> bool:
+        return len(self.factors) > 1
+
+    def is_named(self, effects: Array) -> Array:
+        """Whether the user listed each of these random effects, or asked for all."""
+        return self.random_by_name | np.isin(factor_of(effects), self.named_factors)
+
+    def factor_position(self, factor: Any, parameter: str) -> int:
+        """A factor is given by its name, or by the columns that it is made of."""
+        names = [each.name for each in self.factors] or [self.group_name]
+        parts = factor if isinstance(factor, tuple) else (factor,)
+        name = ":".join(
+            self.names[each] if _is_integer(each) and not self.named else str(each)
+            for each in parts
+        )
+        if name not in names:
+            raise InputError(
+                f"{parameter} names {factor!r}, which is no grouping factor. Choose from "
+                f"{listing(names)}."
+            )
+        return names.index(name)
 
     @property
     def time_name(self) -> str | None:
@@ -77,32 +106,33 @@ class Schema:
     @property
     def covariates(self) -> Array:
         """The columns that are read as numbers, in order."""
-        return np.unique(
-            np.concatenate([self.fixed, self.random[self.random != INTERCEPT], self.measured])
-        )
+        columns = np.concatenate([self.fixed, column_of(self.random), self.measured])
+        return np.unique(columns[columns != INTERCEPT])
 
     @property
     def group_sources(self) -> list[int]:
-        """The columns of X whose joint levels are the groups."""
-        if self.encoding is not None and self.encoding.group_sources:
-            return self.encoding.group_sources
+        """The columns of X that hold group labels."""
+        if self.factors:
+            return list(dict.fromkeys(j for each in self.factors for j in each.sources))
         return [] if self.group is None else [self.group]
 
     @property
     def group_name(self) -> str:
-        return ":".join(self.names[j] for j in self.group_sources) or "groups"
+        if self.factors:
+            return self.factors[self.inner or 0].name
+        return "groups" if self.group is None else self.names[self.group]
 
     def sources(self, columns: Array) -> list[int]:
         """The columns of X that these are made from."""
-        columns = columns[columns != INTERCEPT]
+        columns = column_of(columns)[column_of(columns) != INTERCEPT]
         return columns.tolist() if self.encoding is None else self.encoding.sources(columns)
 
     def terms_of(self, columns: Array) -> Array:
         if (encoding := self.encoding) is None:
             return columns
-        return np.array(
-            [j if j == INTERCEPT else encoding.columns[j].term for j in columns], dtype=int
-        )
+        plain = column_of(columns)
+        terms = [j if j == INTERCEPT else encoding.columns[j].term for j in plain.tolist()]
+        return np.array(terms, dtype=int) + (columns - plain)
 
     def blocks_of(self, random: Array) -> Array:
         if self.blocks is None:
@@ -110,12 +140,18 @@ class Schema:
         return self.blocks[[self.random.tolist().index(j) for j in random]]
 
     def names_of(self, columns: Iterable[int]) -> list[str]:
-        return _named(list(columns), self.columns)
+        return self._with_bars(list(columns), self.columns)
 
     def term_names(self, columns: Array) -> list[str]:
         """The names of these columns' terms, each once."""
         names = self.names if self.encoding is None else [each.name for each in self.encoding.terms]
-        return _named(list(dict.fromkeys(self.terms_of(columns).tolist())), names)
+        return self._with_bars(list(dict.fromkeys(self.terms_of(columns).tolist())), names)
+
+    def _with_bars(self, positions: list[int], names: list[str]) -> list[str]:
+        if not self.has_factors:
+            return _named(positions, names)
+        plain = zip(_named(column_of(positions).tolist(), names), factor_of(positions), strict=True)
+        return [name if k < 0 else f"{name} | {self.factors[k].name}" for name, k in plain]
 
 
 def _named(positions: list[int], names: list[str]) -> list[str]:
@@ -213,8 +249,7 @@ def check_one_group(group: Any) -> None:
     if isinstance(group, list | tuple | np.ndarray | pd.Index | pd.Series):
         raise InputTypeError(
             f"group must name one column, but it holds {len(group)} values ({listing(group, 4)}). "
-            "Crossed or nested grouping factors are not supported: choose one, or join them into "
-            "one label. Labels that are not in X go to fit(X, y, groups=...)."
+            "Labels that are not in X go to groups=."
         )
 
 
@@ -276,7 +311,7 @@ def _is_all(columns: Any) -> bool:
 def resolve_schema(
     frame: pd.DataFrame,
     *,
-    group: Any,
+    group: int | None,
     fixed: Any,
     random: Any,
     keep_fixed: Any,
@@ -286,18 +321,12 @@ def resolve_schema(
 ) -> Schema:
     """Match the estimator's parameters to a table's columns. "all" leaves out the hidden ones."""
     names, named = column_names(frame)
-    if not names:
-        raise InputError(
-            f"X has 0 feature(s) (shape={frame.shape}) while a minimum of 1 is required. "
-            "Pass at least the group column."
-        )
-    at = group_position(group, frame)
-    everything = [j for j in range(len(names)) if j != at and j not in hidden]
+    everything = [j for j in range(len(names)) if j != group and j not in hidden]
 
     def listed(columns: Any, parameter: str, offered: list[int]) -> list[int]:
         if _is_all(columns):
             return offered
-        return [] if columns is None else _positions(columns, frame, at, parameter)
+        return [] if columns is None else _positions(columns, frame, group, parameter)
 
     fixed_at = sorted(set(listed(fixed, "fixed", everything)) - {INTERCEPT})
     random_at = list(dict.fromkeys([INTERCEPT, *listed(random, "random", everything)]))
@@ -317,7 +346,7 @@ def resolve_schema(
     return Schema(
         names=names,
         named=named,
-        group=at,
+        group=group,
         fixed=np.array(fixed_at, dtype=int),
         random=np.array(random_at, dtype=int),
         random_by_name=not _is_all(random),
@@ -355,10 +384,12 @@ def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group
         return _align_by_formula(names, schema, need_group)
     if named and schema.named:
         positions = pd.Index(names).get_indexer(pd.Index(schema.names))
-        if schema.group is not None and need_group and positions[schema.group] < 0:
+        absent = np.flatnonzero(positions < 0).tolist()
+        if need_group and (lost := [j for j in absent if j in schema.group_sources]):
             advice = " For predictions that ignore the groups, use level='population'."
-            raise _missing_group(schema.group_name, names, advice)
-        missing = [schema.names[j] for j in np.flatnonzero(positions < 0) if j != schema.group]
+            raise _missing_group(schema.names[lost[0]], names, advice)
+        labels_only = set(schema.group_sources) - set(schema.sources(schema.covariates))
+        missing = [schema.names[j] for j in absent if j not in labels_only]
         unseen = sorted(set(names) - set(schema.names))
         if missing or unseen:
             raise InputError(
@@ -370,8 +401,8 @@ def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group
         return positions
     if len(names) == expected:
         positions = np.arange(expected)
-    elif schema.group is not None and not need_group and len(names) == expected - 1:
-        positions = np.insert(np.arange(expected - 1), schema.group, -1)
+    elif len(schema.group_sources) == 1 and not need_group and len(names) == expected - 1:
+        positions = np.insert(np.arange(expected - 1), schema.group_sources[0], -1)
     else:
         raise InputError(
             f"X has {len(names)} features, but {owner} is expecting {expected} features as input. "

@@ -8,6 +8,7 @@ import pandas as pd
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from .clock import learn_clock
+from .factors import Levels, check_factors
 from .labels import warn_if_alike
 from .moments import Moments
 from .rows import InMemory, Partitioned, RawRows, Resolver, rows_in_use, sort_rows
@@ -25,6 +26,7 @@ class Source:
     rows: Partitioned[RawRows]
     positions: Array | None = None  # of the sorted rows in an input that is in memory
     n_input: int = 0
+    factor_labels: list[pd.Index] | None = None  # if there are several factors
 
 
 def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Schema, Sample]:
@@ -49,11 +51,21 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     frame = as_frame(X)
     schema = resolve(frame, InMemory(rows_in_use((frame, y, sample_weight, groups))))
     sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
+    if sample.factors:
+        schema = replace(schema, inner=sample.inner)
+        for factor, own in zip(schema.factors, sample.known_factors, strict=True):
+            _check_labels(own.labels, factor.name, len(sample.weight))
+        levels = Levels.of(sample.known_factors, sample.inner)
+        check_factors(schema.factors, levels, has_series=schema.time is not None)
     if schema.time is not None:
         schema, sample = _with_times(schema, sample, frame)
     rows = sort_rows(sample)
     labels = None if sample.groups is None else sample.groups.labels
-    return Source(schema, labels, InMemory(rows), sample.positions[rows.grouping.order], len(frame))
+    positions, each_factor = (
+        sample.positions[rows.grouping.order],
+        [each.labels for each in sample.known_factors],
+    )
+    return Source(schema, labels, InMemory(rows), positions, len(frame), each_factor or None)
 
 
 def check_size(moments: Moments, weight_type: str | None) -> None:
@@ -81,8 +93,8 @@ def check_size(moments: Moments, weight_type: str | None) -> None:
 def check_groups(source: Source, moments: Moments) -> bool:
     """Whether random effects will be fitted. Refuses groups that cannot support them."""
     labels, name = source.labels, source.schema.group_name
-    if labels is not None:
-        warn_if_alike(labels)
+    for each in source.factor_labels or ([] if labels is None else [labels]):
+        warn_if_alike(each)
     if not len(source.schema.random):
         return False
     if labels is None:
@@ -93,15 +105,22 @@ def check_groups(source: Source, moments: Moments) -> bool:
             GroupsWarning,
         )
         return False
+    if source.factor_labels is None:
+        _check_labels(labels, name, moments.n_rows)
+    return True
+
+
+def _check_labels(labels: pd.Index, name: str, n_rows: int) -> None:
     if len(labels) == 1:
         raise InputError(
             f"{name!r} holds only one group, and random effects need several. Check the labels, "
-            "or set random=None."
+            "or leave it out: random=None fits no groups at all."
         )
-    if len(labels) == moments.n_rows:
+    if len(labels) == n_rows:
         raise InputError(
             f"Every group in {name!r} is a single row, so random effects cannot be told from "
-            "noise. Use a column whose labels repeat, or set random=None."
+            "noise. Use a column whose labels repeat, or leave it out: random=None fits no groups "
+            "at all."
         )
     if len(labels) < 5:
         warn(
@@ -109,4 +128,3 @@ def check_groups(source: Source, moments: Moments) -> bool:
             "of random effects are poorly estimated; consider dummy columns and random=None.",
             GroupsWarning,
         )
-    return True

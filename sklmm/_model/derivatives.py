@@ -11,7 +11,7 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._typing import Array
 from .linalg import flat, lower_inverse, transposed
-from .marginal import MarginalModel
+from .marginal import MarginalModel, chunks
 
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _SINGLE_PRECISION = 100  # variances from which on the Hessian, needing few digits, uses float32
@@ -72,7 +72,7 @@ def full_curvature(
     n_groups, (q, rank) = len(scores), factor.shape
     firsts, seconds, mixed, product = [], [], 0.0, 0.0
     many = n_groups > q * q
-    for part in marginal.data.chunks:
+    for part in chunks(marginal.z, marginal.d):
         z_t, u = transposed(marginal.z[part]).copy(), scores[part]
         first = z_t @ marginal.z[part]
         second = np.einsum("ga,gb->gab", u, u) - first / 2

@@ -4,50 +4,56 @@
 """
 
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from .._typing import Array
+from .data import ModelData
 from .linalg import contrast, flat, gram, inverse_root, transposed
 
-if TYPE_CHECKING:
-    from .reduced import Reduced
-
 _MANY_EFFECTS = 100  # from here on, a diagonal L is worth recognizing
+_CACHE = 100_000  # numbers that fit in the processor's cache
+
+
+def chunks(z: Array, d: Array) -> list[slice]:
+    """Runs of groups whose numbers fit in the processor's cache."""
+    step = max(_CACHE // (z[0].size + d[0].size + 1), 16)
+    return [slice(start, start + step) for start in range(0, len(z), step)]
 
 
 @dataclass(frozen=True)
-class MarginalModel:
+class MarginalModel(ABC):
     """All that the likelihood needs at one L: log det V and ``D' V^-1 D``, with D = [X y].
 
-    Both come from the reduced rows times ``whitener``, which is ``(I + z_i L L' z_i')^(-1/2)``.
+    Its derivatives come from the stacks z and d.
     """
 
-    data: "Reduced"
-    whitener: Array
-    d: Array
+    data: ModelData
     information: Array  # H = D' V^-1 D
     logdet: float  # log |V|; of the weights, only precisions enter
 
-    @classmethod
-    def of(cls, data: "Reduced", cov_factor: Array) -> Self:
-        n_groups, n_rows, _ = data.z.shape
-        whitener, d = np.empty((n_groups, n_rows, n_rows)), np.empty(data.d.shape)
-        information, logdet = data.within.copy(), -data.log_precision
-        for part in data.chunks:
-            spread = loadings(data.z[part], cov_factor)
-            # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
-            root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
-            information += gram(np.matmul(root, data.d[part], out=d[part]))
-            logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
-        return cls(data, whitener, d, information, logdet)
-
-    @cached_property
+    @property
+    @abstractmethod
     def z(self) -> Array:
-        return self.whitener @ self.data.z
+        """``z_i' z_i = Z_i' V^-1 Z_i`` for each group."""
+
+    @property
+    @abstractmethod
+    def d(self) -> Array:
+        """``z_i' d_i = Z_i' V^-1 D``."""
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        return True
+
+    def coupling(
+        self, scores: Array, cov_factor: Array, rows: Array, columns: Array
+    ) -> Array | float:
+        """The Hessian's terms between different groups, for these entries of L."""
+        return 0.0
 
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
@@ -77,6 +83,38 @@ class MarginalModel:
         if reml_root is not None:
             deviance += 2 * float(np.log(reml_root.diagonal()).sum())
         return deviance
+
+
+@dataclass(frozen=True)
+class GroupModel(MarginalModel):
+    """One factor: the reduced rows times ``whitener``, which is ``(I + z_i L L' z_i')^(-1/2)``."""
+
+    reduced_z: Array
+    whitener: Array
+    whitened: Array
+
+    @classmethod
+    def of(
+        cls, data: ModelData, z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
+    ) -> "GroupModel":
+        n_groups, n_rows, _ = z.shape
+        whitener, whitened = np.empty((n_groups, n_rows, n_rows)), np.empty(d.shape)
+        information = within.copy()
+        for part in chunks(z, d):
+            spread = loadings(z[part], cov_factor)
+            # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
+            root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
+            information += gram(np.matmul(root, d[part], out=whitened[part]))
+            logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
+        return cls(data, information, logdet, z, whitener, whitened)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.whitener @ self.reduced_z
+
+    @property
+    def d(self) -> Array:
+        return self.whitened
 
 
 def loadings(z: Array, cov_factor: Array) -> Array:

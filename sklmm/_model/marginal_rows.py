@@ -48,20 +48,48 @@ class MarginalRows:
         root = inverse_root(self.loadings_gram)
         return transposed(root) @ root
 
-    @cached_property
-    def gain(self) -> Array:
-        """Each row's ``w B T^-1``: how the spherical effects answer to its response."""
-        return self.grouping.apply(self.weighted_loadings, self.t_inverse)
+    def collect(self, left: Array, values: Array) -> Array:
+        """``left_i' values_i`` for every group, where ``left`` has the columns of B."""
+        return self.grouping.cross(left, values)
+
+    def apply(self, left: Array, effects: Array) -> Array:
+        """Each row of ``left`` times its group's matrix."""
+        return self.grouping.apply(left, effects)
+
+    def t_solve(self, effects: Array) -> Array:
+        return self.t_inverse @ effects
+
+    def forms(self, left: Array, right: Array) -> Array:
+        """The diagonal of ``left T^-1 right'``."""
+        return row_dots(self.apply(left, self.t_inverse), right)
+
+    def squared_forms(self, left: Array) -> Array:
+        """The diagonal of ``left T^-2 left'``."""
+        solved = self.apply(left, self.t_inverse)
+        return row_dots(solved, solved)
+
+    @property
+    def innermost(self) -> tuple["MarginalRows", Array]:
+        """The model of the factor with the most levels alone, and the order of its rows here."""
+        return self, np.arange(len(self.rows.y))
+
+    def without_outer(self, values: Array) -> Array:
+        """Values that covary as V does, turned into ones that covary as in ``innermost``."""
+        return values
+
+    def effects_of(self, values: Array) -> Array:
+        """The spherical effects that each column would predict as a marginal residual."""
+        return self.t_solve(self.collect(self.weighted_loadings, values))
 
     @cached_property
     def slope(self) -> Array:
         """``F_i``: how the spherical effects fall as beta rises."""
-        return self.grouping.cross(self.gain, self.rows.x)
+        return self.effects_of(self.rows.x)
 
     @cached_property
     def x_within(self) -> Array:
         """``W^-1 V^-1 X``."""
-        return self.rows.x - self.grouping.apply(self.loadings, self.slope)
+        return self.rows.x - self.apply(self.loadings, self.slope)
 
     @cached_property
     def x_solved(self) -> Array:
@@ -71,17 +99,17 @@ class MarginalRows:
     @cached_property
     def own_leverage(self) -> Array:
         """The diagonal of ``B T^-1 B' W``."""
-        return row_dots(self.gain, self.loadings)
+        return self.forms(self.weighted_loadings, self.loadings)
 
     @cached_property
     def precision_diagonal(self) -> Array:
         """The diagonal of V^-1."""
-        return self.errors.local_weight - row_dots(self.gain, self.weighted_loadings)
+        return self.errors.local_weight - self.forms(self.weighted_loadings, self.weighted_loadings)
 
     def split(self, marginal: Array) -> tuple[Array, Array]:
         """Marginal residuals as spherical effects and conditional residuals."""
-        effects = self.grouping.total(self.gain * marginal[:, None])
-        return effects, marginal - self.grouping.dot(self.loadings, effects)
+        effects = self.effects_of(marginal[:, None])
+        return effects[:, :, 0], marginal - self.apply(self.loadings, effects)[:, 0]
 
     def innovations(self, marginal: Array, sigma2: float) -> Array:
         """Each row's error given the earlier rows of its group, over its standard deviation.

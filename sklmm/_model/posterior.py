@@ -1,14 +1,46 @@
-"""The random effects given the data, in the spherical scale ``b_i = L a_i``."""
+"""The random effects given the data, in the spherical scale ``b_i = L a_i``.
+
+With several factors the groups are the stacked levels of all, each with zeros for the effects of
+the other factors.
+"""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from .._design.rows import Rows
+from .._input.factors import level_slices
 from .._storage import record
 from .._typing import Array
-from .linalg import contrast, inverse_root, times, transposed
-from .marginal import loadings
-from .reduced import Reduced
+from .factor_sums import FactorSums
+from .joint import Joint
+from .linalg import row_dots, times, transposed
+
+_CHUNK = 20_000  # rows whose groups' matrices are gathered at once
+
+
+def gathered(levels: list[Array], places: list[slice], loadings: Array, values: Array) -> Array:
+    """Each row's loadings times the matrices of its levels. A level of -1 has zeros."""
+    result = np.zeros((len(loadings), values.shape[2]))
+    for codes, place in zip(levels, places, strict=True):
+        used = values[place].any(axis=(0, 2))
+        own = values[place][:, used]
+        for start in range(0, len(codes) if own.size else 0, _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            left = loadings[rows][:, used] * (codes[rows, None] >= 0)
+            result[rows] += np.einsum("nk,nkp->np", left, own[codes[rows]])
+    return result
+
+
+def on_rows(rows: Rows, loadings: Array, values: Array) -> Array:
+    """The same for sorted rows, and for a vector or a matrix by group, in the labels' order."""
+    if values.ndim == 2:
+        return on_rows(rows, loadings, values[:, :, None])[:, 0]
+    if rows.levels is None:
+        return rows.grouping.apply(loadings, values[rows.grouping.ids])
+    return gathered(rows.levels.codes, rows.levels.slices, loadings, values)
 
 
 @record("posterior")
@@ -22,25 +54,30 @@ class Posterior:
     mean: Array
     root: Array
     slope: Array
+    sums: FactorSums | None = None  # of Z L, for the covariances between several factors' levels
 
-    def take(self, groups: Array) -> "Posterior":
-        """These groups, in order; -1 stands for an unseen one, which gets the prior."""
-        rank = self.mean.shape[1]
-        seen = groups >= 0
-        mean = np.zeros((len(groups), rank))
-        root = np.tile(np.eye(rank), (len(groups), 1, 1))
-        slope = np.zeros((len(groups), *self.slope.shape[1:]))
-        for part, known in [(mean, self.mean), (root, self.root), (slope, self.slope)]:
-            part[seen] = known[groups[seen]]
-        return Posterior(mean, root, slope)
+    @cached_property
+    def places(self) -> list[slice]:
+        return level_slices([len(self.mean)] if self.sums is None else self.sums.crossing.counts)
 
+    def mean_of(self, levels: list[Array], loadings: Array) -> Array:
+        return gathered(levels, self.places, loadings, self.mean[:, :, None])[:, 0]
 
-def posterior(data: Reduced, cov_factor: Array, coef: Array) -> Posterior:
-    spread = loadings(data.z, cov_factor)
-    spread_t = transposed(spread).copy()
-    root = inverse_root(spread_t @ spread)
-    solved = transposed(root).copy() @ (root @ (spread_t @ data.d))
-    return Posterior(solved @ contrast(coef), root, solved[:, :, :-1])
+    def slope_of(self, levels: list[Array], loadings: Array) -> Array:
+        return gathered(levels, self.places, loadings, self.slope)
+
+    @cached_property
+    def _joint(self) -> Joint:
+        assert self.sums is not None
+        return Joint.spherical(self.sums)
+
+    def variance_of(self, levels: list[Array], loadings: Array) -> Array:
+        """That of each row's random part, over sigma^2."""
+        if self.sums is not None:
+            return self._joint.row_forms(levels, loadings, loadings)
+        spread = gathered(levels, self.places, loadings, transposed(self.root))
+        spread[levels[0] < 0] = loadings[levels[0] < 0]
+        return row_dots(spread, spread)
 
 
 def solve_groups(root: Array, vectors: Array) -> Array:
@@ -48,11 +85,16 @@ def solve_groups(root: Array, vectors: Array) -> Array:
     return times(transposed(root), times(root, vectors))
 
 
-def full_rank(cov_factor: Array) -> Array:
-    """A factor of the same covariance with independent columns."""
+def _full_rank(cov_factor: Array) -> Array:
     if not cov_factor.size:
         return cov_factor[:, :0]
     norms = np.maximum(np.linalg.norm(cov_factor, axis=1), 1e-300)
     _, sizes, turn = np.linalg.svd(cov_factor / norms[:, None], full_matrices=False)
     rank = np.count_nonzero(sizes > 1e-7)
     return cov_factor if rank == cov_factor.shape[1] else cov_factor @ turn[:rank].T
+
+
+def full_rank(cov_factor: Array, owners: Array) -> Array:
+    """A factor of the same covariance with independent columns, each within one factor."""
+    parts = [_full_rank(cov_factor[owners == k]) for k in np.unique(owners)]
+    return block_diag(*parts) if parts else cov_factor[:, :0]

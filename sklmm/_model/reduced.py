@@ -1,4 +1,4 @@
-"""The square-root form of the sums, which is all that the solvers see."""
+"""The square-root form of the sums of one grouping factor."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,17 +7,27 @@ from typing import Self
 import numpy as np
 
 from .._typing import Array
-from .linalg import cholesky_of_gram, cholesky_solve, gram, row_dots, transposed
-from .marginal import MarginalModel
+from .data import ModelData
+from .linalg import (
+    cholesky_of_gram,
+    cholesky_solve,
+    contrast,
+    gram,
+    inverse_root,
+    row_dots,
+    times,
+    transposed,
+)
+from .marginal import GroupModel, loadings
+from .posterior import Posterior
 from .sums import GroupSums, ResponseSums
 
 EXACT_FIT = 1e-12  # the smallest residual sum of squares, as a share of the total
 _RANK_TOLERANCE = 1e-13  # a share of a sum of squares that rounding could have left
-_CACHE = 100_000  # numbers that fit in the processor's cache
 
 
 @dataclass(frozen=True)
-class Reduced:
+class Reduced(ModelData):
     """Each group reduced to at most q rows with the same likelihood.
 
     ``A_i = z_i' z_i``, ``C_i = z_i' d_i`` and ``D' W D = within + sum(d_i' d_i)``. In this
@@ -49,12 +59,6 @@ class Reduced:
         return self.n - self.ranks.sum() - np.count_nonzero(self.within.diagonal()[:-1])
 
     @cached_property
-    def chunks(self) -> list[slice]:
-        """Runs of groups whose numbers fit in the processor's cache."""
-        step = max(_CACHE // (self.z[0].size + self.d[0].size + 1), 16)
-        return [slice(start, start + step) for start in range(0, self.n_groups, step)]
-
-    @cached_property
     def z_gram(self) -> Array:
         return gram(self.z)
 
@@ -63,7 +67,6 @@ class Reduced:
         return self.within + gram(self.d)
 
     def select(self, fixed: Array, random: Array) -> Self:
-        """The same data with only these columns, given as increasing positions."""
         z, d, within = self.z, self.d, self.within
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
@@ -80,9 +83,22 @@ class Reduced:
         inside = transposed(basis) @ self.d
         return replace(self, z=z, d=inside, within=self.within + gram(self.d - basis @ inside))
 
-    def at(self, cov_factor: Array) -> MarginalModel:
-        """The marginal model with ``Var(b_i) = sigma^2 L L'``."""
-        return MarginalModel.of(self, cov_factor)
+    def by_factor(self) -> "list[tuple[Array, Reduced]]":
+        return [(np.arange(self.n_random), self)]
+
+    def at(self, cov_factor: Array) -> GroupModel:
+        return GroupModel.of(self, self.z, self.d, self.within, -self.log_precision, cov_factor)
+
+    def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
+        spread = loadings(self.z, cov_factor)
+        spread_t = transposed(spread).copy()
+        root = inverse_root(spread_t @ spread)
+        solved = transposed(root).copy() @ (root @ (spread_t @ self.d))
+        return Posterior(solved @ contrast(coef), root, solved[:, :, :-1])
+
+    def fitted_squares(self, coef: Array, effects: Array) -> float:
+        between = self.d[:, :, :-1] @ coef + times(self.z, effects)
+        return float(max(coef @ self.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from .._design.rows import Rows
 from .._input.grouping import PerGroup
 from .._typing import Array
 from .errors import errors_of
+from .factor_sums import level_sums
 
 _BLOCK = 16384  # rows of X that are weighted at once
 
@@ -43,16 +44,27 @@ class ResponseSums:
         return ResponseSums(self.zy + other.zy, self.dy + other.dy)
 
 
+def z_sums(rows: Rows, values: Array) -> PerGroup:
+    """``Z_i' values_i`` by group, or by the stacked levels of several factors."""
+    if rows.levels is None:
+        return PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, values))
+    sums = np.zeros((sum(rows.levels.counts), rows.z.shape[1], values.shape[1]))
+    for k, part in enumerate(level_sums(rows, rows.z, values)):
+        sums[rows.levels.slices[k], rows.owners == k] = part
+    return PerGroup(np.arange(len(sums)), sums)
+
+
 def response_sums(rows: Rows, response: Array, solved: Array) -> ResponseSums:
     """``solved`` is ``R^-1 response``."""
-    zy = rows.grouping.cross(rows.z, solved[:, None])[:, :, 0]
+    zy = z_sums(rows, solved[:, None])
     return ResponseSums(
-        PerGroup(rows.grouping.ids, zy), np.append(solved @ rows.x, solved @ response)
+        PerGroup(zy.ids, zy.values[:, :, 0]), np.append(solved @ rows.x, solved @ response)
     )
 
 
 def group_sums(rows: Rows) -> GroupSums:
     """Read the rows once. Serial ones are replaced by their innovations, which are independent."""
+    assert rows.levels is None
     errors, weight = errors_of(rows), rows.weight
     if rows.errors.correlation:
         x, z, y = map(errors.whiten, (rows.x, rows.z, rows.y))

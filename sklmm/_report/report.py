@@ -88,6 +88,7 @@ def diagnose(
     alpha: float = 0.05,
     n_jobs: int | None = None,
     verbose: int = False,
+    by: Any = None,
 ) -> Report:
     """Run the residual, leverage and influence diagnostics on a fitted model.
 
@@ -110,6 +111,8 @@ def diagnose(
         The chance that one of the tests flags anything in clean data.
     n_jobs, verbose
         The joblib workers and the progress bar of the refits.
+    by : str, default=None
+        Which of several grouping factors makes the groups; by default the one with the fewest.
 
     Returns
     -------
@@ -124,5 +127,5 @@ def diagnose(
     >>> sklmm.diagnose(model, X, y).flagged_groups
     ['M09', 'M13']
     """
-    options = Options(groups, sample_weight, time, refit, linearization, alpha, n_jobs, verbose)
+    options = Options(groups, sample_weight, time, refit, linearization, alpha, n_jobs, verbose, by)
     return Report.of(model, X, y, options)

@@ -8,10 +8,9 @@ import numpy as np
 from .._design.rows import Rows, restrict
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
-from .._model.linalg import times
-from .._model.posterior import posterior
-from .._model.reduced import Reduced, Reduction, reduce_sums
-from .._model.sums import GroupSums, ResponseSums, group_sums, response_sums
+from .._model.data import ModelData
+from .._model.reduction import AnyReduction, reduce_rows
+from .._model.sums import ResponseSums, response_sums, z_sums
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.starts import cold_start
@@ -21,12 +20,11 @@ from .clipping import (
     Residuals,
     effects_step,
     residuals,
-    reweighted_sums,
     shift_effects,
     with_limit,
 )
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
-from .restored import RestoredData, signed_squares
+from .restored import restored
 
 _START_LIMIT = 3.0  # the start discounts rows beyond this many scales
 _START_ROUNDS = 20
@@ -76,7 +74,7 @@ class Corrected:
     Clean data has next to no such rows.
     """
 
-    data: Reduced
+    data: ModelData
     inflation: float
 
 
@@ -127,26 +125,24 @@ def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums
     return _CorrectedSums(
         response_sums(rows, corrected, operator.solve(corrected)),
         float(lost),
-        PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, pair)),
+        z_sums(rows, pair),
     )
 
 
-def _corrected(errors: Partitioned[Residuals], reduction: Reduction, cleaned: Cleaned) -> Reduced:
+def _corrected(
+    errors: Partitioned[Residuals], reduction: AnyReduction, cleaned: Cleaned
+) -> ModelData:
     """The data with y* for y.
 
     Clipping and weights also take scatter from rows that are plain normal noise. For the
     variances it goes back in, which keeps them consistent for any c and any size of group.
     """
     sums = errors.total(_corrected_sums, cleaned.c, cleaned.scale)
-    pair = reduction.reduce(sums.pair.in_label_order())
-    return RestoredData.of(
-        reduction.with_response(sums.response), pair, sums.lost - signed_squares(pair)
-    )
+    return restored(reduction, sums.response, sums.pair.in_label_order(), sums.lost)
 
 
-def reference_at(data: Reduced, coef: Array, cov_factor: Array) -> ReferenceFit:
-    effects = posterior(data, cov_factor, coef)
-    return ReferenceFit(coef, cov_factor, effects.mean, effects.root)
+def reference_at(data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
+    return ReferenceFit.of(coef, cov_factor, data.posterior(cov_factor, coef))
 
 
 def discount_extremes(rows: Rows, huber: Huber) -> Rows:
@@ -155,57 +151,58 @@ def discount_extremes(rows: Rows, huber: Huber) -> Rows:
     return replace(rows, working_weight=rows.working_weight / np.maximum(excess, 1.0) ** 2)
 
 
-def _discounted_sums(errors: Residuals, scale: float) -> GroupSums:
+def _discounted(errors: Residuals, scale: float) -> Rows:
     weights = errors.huber_weights(_START_LIMIT * scale) ** 2
-    return group_sums(replace(errors.rows, working_weight=errors.rows.working_weight * weights))
+    return replace(errors.rows, working_weight=errors.rows.working_weight * weights)
 
 
-def _distance(data: Reduced, old: ReferenceFit, new: ReferenceFit) -> float:
+def _distance(data: ModelData, old: ReferenceFit, new: ReferenceFit) -> float:
     """The root mean square change of the fitted values, per effect that was fitted."""
     coef = new.coef - old.coef
     effects = new.effects @ new.cov_factor.T - old.effects @ old.cov_factor.T
-    between = data.d[:, :, :-1] @ coef + times(data.z, effects)
-    squares = max(coef @ data.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between)
-    return math.sqrt(squares / max(len(coef) + new.effects.size, 1))
+    count = len(coef) + new.n_effects
+    return math.sqrt(data.fitted_squares(coef, effects) / max(count, 1))
 
 
 class Cleaning:
     """The corrected response of one model, given as positions among the candidates."""
 
     def __init__(
-        self, rows: Partitioned[Rows], full: Reduction, huber: Huber, fixed: Array, random: Array
+        self, rows: Partitioned[Rows], full: AnyReduction, huber: Huber, fixed: Array, random: Array
     ) -> None:
         self._huber, self._fixed, self._random = huber, fixed, random
         self._rows = rows.map(restrict, fixed, random)
         whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
-        self.reduction = full if whole else reduce_sums(self._rows.total(group_sums))
+        self.reduction = full if whole else reduce_rows(self._rows)
 
     def robust_start(self, objective: Objective) -> ReferenceFit:
         """Weighted fits in which no response, however large, counts for more than a few scales."""
-        sums = self._rows.map(discount_extremes, self._huber).total(group_sums)
+        rows = self._rows.map(discount_extremes, self._huber)
         scale = math.inf
         for _ in range(_START_ROUNDS):
-            data = reduce_sums(sums).data
+            data = reduce_rows(rows).data
             objective = replace(objective, data=data)
             point = cold_start(objective)
             reference = reference_at(data, point.coef, point.cov_factor)
-            root = posterior(self.reduction.data, reference.cov_factor, reference.coef).root
+            whole = self.reduction.data.posterior(reference.cov_factor, reference.coef)
             limit = _START_LIMIT * min(scale, self._huber.spread * self._huber.unit)
-            reference = replace(reference, root=root, limit=limit)
+            reference = replace(reference, root=whole.root, sums=whole.sums, limit=limit)
             errors = self._rows.map(residuals, reference)
             before, scale = scale, _scale(errors, self._huber)
             if point.sigma < _START_AGREEMENT * scale or scale > _START_PROGRESS * before:
                 break
-            sums = errors.total(_discounted_sums, scale)
+            rows = errors.map(_discounted, scale)
         return reference
 
-    def start_from(self, data: Reduced, coef: Array, cov_factor: Array) -> ReferenceFit:
+    def start_from(self, data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
         """A reference fit from estimates and corrected data over all candidates."""
-        selected = data.select(self._fixed, self._random)
+        selected = data.restricted(self._fixed, self._random)
         reference = reference_at(selected, coef[self._fixed], cov_factor[self._random])
         return replace(reference, limit=_START_LIMIT * self._huber.spread * self._huber.unit)
 
-    def step(self, reference: ReferenceFit, blend: float | None = None) -> tuple[Cleaned, Reduced]:
+    def step(
+        self, reference: ReferenceFit, blend: float | None = None
+    ) -> tuple[Cleaned, ModelData]:
         """Clip once about a fit. ``blend`` is a last scale to average the new one with."""
         errors = self._rows.map(residuals, reference)
         scale = _scale(errors, self._huber)
@@ -214,8 +211,7 @@ class Cleaning:
         errors = errors.map(with_limit, reference.limit)
         if reference.effects.size:
             # y* alone moves an effect by at most c scales a step; reweighting has no such limit.
-            sums = errors.total(reweighted_sums, reference.limit)
-            change = effects_step(sums, reference.effects)
+            change = effects_step(errors, reference)
             errors = errors.map(shift_effects, change)
             reference = replace(reference, effects=reference.effects + change)
         cleaned = Cleaned(self._fixed, self._random, reference, self._huber.c, scale)
@@ -259,7 +255,7 @@ def _gross_and_room(errors: Residuals, limit: float) -> Array:
     return np.array([gross, weight @ errors.spread**2])
 
 
-def corrected_data(rows: Partitioned[Rows], full: Reduction, cleaned: Cleaned) -> Corrected:
+def corrected_data(rows: Partitioned[Rows], full: AnyReduction, cleaned: Cleaned) -> Corrected:
     errors = cleaned_residuals(rows, cleaned)
     gross, room = errors.total(_gross_and_room, max(cleaned.c, _GROSS) * cleaned.scale)
     return Corrected(_corrected(errors, full, cleaned), max(1 - gross / room, 0.5) ** -2)

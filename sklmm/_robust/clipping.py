@@ -6,11 +6,14 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
+from .._input.rows import InMemory, Partitioned
 from .._model.errors import IndependentErrors, errors_of
+from .._model.factor_sums import FactorSums
+from .._model.joint import Joint
+from .._model.joint_rows import JointRows
 from .._model.linalg import inverse_root, row_dots, transposed
-from .._model.posterior import posterior, solve_groups
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
+from .._model.posterior import Posterior, on_rows, solve_groups
+from .._model.reduction import reduce_rows
 from .._storage import record
 from .._typing import Array
 
@@ -28,6 +31,24 @@ class ReferenceFit:
     effects: Array  # spherical, for every group
     root: Array  # as in Posterior
     limit: float = np.inf  # at which a row is clipped before it helps to predict its neighbours
+    sums: FactorSums | None = None  # as in Posterior
+
+    @classmethod
+    def of(cls, coef: Array, cov_factor: Array, effects: Posterior) -> "ReferenceFit":
+        return cls(coef, cov_factor, effects.mean, effects.root, sums=effects.sums)
+
+    @property
+    def n_effects(self) -> int:
+        if self.sums is None:
+            return self.effects.size
+        return int(np.dot(self.sums.crossing.counts, self.sums.widths))
+
+    def variances(self, rows: Rows, loadings: Array) -> Array:
+        """Of each row's fitted random part, over sigma^2."""
+        if self.sums is not None and rows.levels is not None:
+            return Joint.spherical(self.sums).row_forms(rows.levels.codes, loadings, loadings)
+        reach = on_rows(rows, loadings, transposed(self.root))
+        return row_dots(reach, reach)
 
 
 @dataclass(frozen=True)
@@ -90,12 +111,10 @@ def _about(last: Residuals, structural: Array, limit: float) -> Residuals:
 
 
 def residuals(rows: Rows, reference: ReferenceFit) -> Residuals:
-    grouping, errors = rows.grouping, errors_of(rows)
-    loadings = rows.z @ reference.cov_factor
+    errors, loadings = errors_of(rows), rows.z @ reference.cov_factor
     marginal = rows.x @ reference.coef
-    structural = marginal + grouping.dot(loadings, reference.effects[grouping.ids])
-    reach = grouping.apply(errors.surprises(loadings), transposed(reference.root)[grouping.ids])
-    variance = row_dots(reach, reach)
+    structural = marginal + on_rows(rows, loadings, reference.effects)
+    variance = reference.variances(rows, errors.surprises(loadings))
     hat = errors.local_weight / np.maximum(rows.frequency, 1) * variance
     spread = np.sqrt(np.maximum(1 - hat, 1e-12) / errors.local_precision)
     blank = Residuals(
@@ -110,40 +129,51 @@ def with_limit(errors: Residuals, limit: float) -> Residuals:
 
 def shift_effects(errors: Residuals, change: Array) -> Residuals:
     """The residuals after the spherical effects move."""
-    grouping = errors.rows.grouping
-    shift = grouping.dot(errors.loadings, change[grouping.ids])
+    shift = on_rows(errors.rows, errors.loadings, change)
     return _about(errors, errors.structural + shift, errors.limit)
 
 
-def reweighted_sums(errors: Residuals, limit: float) -> PerGroup:
-    """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
-    rows, loadings = errors.rows, errors.loadings
-    weights = rows.working_weight * errors.huber_weights(limit)
-    weighted = errors_of(replace(rows, working_weight=weights)).solve(loadings)
+def _reweighted(errors: Residuals, limit: float) -> tuple[Rows, Array]:
+    """The rows under their Huber weights, and the pull of each on the fit."""
+    weights = errors.rows.working_weight * errors.huber_weights(limit)
     pull = errors.operator.local_weight * errors.clipped(limit)
-    parts = [rows.grouping.cross(loadings, right) for right in (weighted, pull[:, None])]
+    return replace(errors.rows, working_weight=weights), pull[:, None]
+
+
+def _reweighted_sums(errors: Residuals, limit: float) -> PerGroup:
+    """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
+    (rows, pull), loadings = _reweighted(errors, limit), errors.loadings
+    parts = [
+        rows.grouping.cross(loadings, right) for right in (errors_of(rows).solve(loadings), pull)
+    ]
     return PerGroup(rows.grouping.ids, np.concatenate(parts, axis=2))
 
 
-def effects_step(sums: PerGroup, effects: Array) -> Array:
+def effects_step(errors: Partitioned[Residuals], reference: ReferenceFit) -> Array:
     """One reweighted least-squares step towards Huber's estimate of the random effects."""
-    values = sums.in_label_order()
-    return solve_groups(inverse_root(values[:, :, :-1]), values[:, :, -1] - effects)
+    if (local := errors.local()) is not None and local.rows.levels is not None:
+        rows, pull = _reweighted(local, reference.limit)
+        model = JointRows(rows, reference.cov_factor)
+        return model.t_solve(model.collect(local.loadings, pull) - reference.effects[:, :, None])[
+            :, :, 0
+        ]
+    values = errors.total(_reweighted_sums, reference.limit).in_label_order()
+    return solve_groups(inverse_root(values[:, :, :-1]), values[:, :, -1] - reference.effects)
 
 
 def reference_on(
     rows: Rows, reference: ReferenceFit, c: float, scale: float
 ) -> tuple[ReferenceFit, Array]:
     """The reference with Huber's estimate of these groups' effects, and their slopes in beta."""
-    design_only = reduce_sums(group_sums(replace(rows, y=np.zeros(len(rows.y))))).data
-    groups = posterior(design_only, reference.cov_factor, reference.coef)
-    reference = replace(
-        reference, effects=np.zeros(groups.mean.shape), root=groups.root, limit=c * scale
-    )
-    errors, effects = residuals(rows, reference), reference.effects
+    design_only = reduce_rows(replace(rows, y=np.zeros(len(rows.y)))).data
+    groups = design_only.posterior(reference.cov_factor, reference.coef)
+    reference = ReferenceFit.of(reference.coef, reference.cov_factor, groups)
+    reference = replace(reference, effects=np.zeros(groups.mean.shape), limit=c * scale)
+    errors = residuals(rows, reference)
     for _ in range(_MOST_REWEIGHTINGS):
-        change = effects_step(reweighted_sums(errors, c * scale), effects)
-        before, errors, effects = errors, shift_effects(errors, change), effects + change
+        change = effects_step(InMemory(errors), reference)
+        before, errors = errors, shift_effects(errors, change)
+        reference = replace(reference, effects=reference.effects + change)
         if (np.abs(errors.fitted - before.fitted) * np.sqrt(rows.precision)).max() <= 1e-9 * scale:
             break
-    return replace(reference, effects=effects), groups.slope
+    return reference, groups.slope

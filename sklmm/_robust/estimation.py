@@ -12,8 +12,7 @@ from .._design.errors import INDEPENDENT, ErrorStructure
 from .._design.rows import Rows
 from .._design.training import ScaledTable
 from .._input.rows import Partitioned
-from .._model.reduced import Reduction, reduce_sums
-from .._model.sums import group_sums
+from .._model.reduction import AnyReduction, reduce_rows
 from .._selection.criteria import Problem
 from .._selection.error_search import Estimation, Outcome, pilot_choice
 from .._selection.settings import Plan
@@ -36,7 +35,7 @@ class Posed:
     """Weighted rows, ready for a robust search."""
 
     scaled: ScaledTable
-    full: Reduction
+    full: AnyReduction
     problem: Problem
     huber: Huber
 
@@ -98,7 +97,7 @@ class RobustEstimation(Estimation):
 
     def posed(self, errors: ErrorStructure) -> Posed:
         scaled = self.scaled.with_errors(errors)
-        full = reduce_sums(scaled.rows.total(group_sums))
+        full = reduce_rows(scaled.rows)
         problem = pose_problem(scaled, full.data, self.settings, self.tick)
         return Posed(scaled, full, problem, self.huber)
 

@@ -10,12 +10,12 @@ import numpy as np
 from .._design.errors import INDEPENDENT
 from .._design.scaling import Design
 from .._design.training import TrainingTable, scale_table
+from .._input.factors import column_of
 from .._input.rows import Partitioned, RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
+from .._model.data import ModelData
 from .._model.linalg import invert_gram
-from .._model.posterior import posterior
-from .._model.reduced import Reduced
 from .._selection.error_search import Outcome, estimate
 from .._selection.settings import Settings
 from .._selection.stages import screen_candidates
@@ -49,7 +49,7 @@ class RobustSettings:
 @dataclass(frozen=True)
 class RobustFit:
     outcome: Outcome  # with y*
-    coef_cov: Callable[[Reduced, Model], Array]
+    coef_cov: Callable[[ModelData, Model], Array]
     state: RobustState
 
 
@@ -86,7 +86,7 @@ def _is_coded(schema: Schema) -> Array:
 
 def _measured(schema: Schema, columns: Array) -> Array:
     """Positions among the covariates. The numeric inputs of a coded column stand in for it."""
-    at = np.searchsorted(schema.covariates, columns[columns != INTERCEPT])
+    at = np.searchsorted(schema.covariates, np.setdiff1d(column_of(columns), INTERCEPT))
     inputs = set(schema.sources(schema.covariates[at[_is_coded(schema)[at]]]))
     stand_ins = [j for j in schema.measured if inputs.issuperset(schema.sources(np.array([j])))]
     return np.union1d(at, np.searchsorted(schema.covariates, stand_ins))
@@ -117,7 +117,7 @@ def _vetting(
         posed = first_fit.posed(replace(INDEPENDENT, sd_ratios=ratios))
     cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
-    data = posed.full.data.select(cleaned.fixed, cleaned.random)
+    data = posed.full.data.restricted(cleaned.fixed, cleaned.random)
     coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])
     matters = reference.coef**2 > math.log(data.n) * cleaned.scale**2 * coef_cov.diagonal()
     schema, terms = posed.scaled.table.spec.schema, posed.problem.terms
@@ -125,7 +125,7 @@ def _vetting(
         coded = np.isin(posed.scaled.design.fixed.columns, schema.covariates[_is_coded(schema)])
         matters |= terms.masks(terms.with_needs(terms.fixed[coded].tolist()))[0][cleaned.fixed]
     sources = _measured(schema, design.fixed.columns[matters])
-    slope = posterior(data, reference.cov_factor, reference.coef).slope
+    slope = data.posterior(reference.cov_factor, reference.coef).slope
     vetting = Vetting(
         also_on(first, location, sources),
         design,

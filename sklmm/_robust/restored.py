@@ -5,9 +5,14 @@ from typing import Self
 
 import numpy as np
 
+from .._model.data import ModelData
+from .._model.factor_data import FactorData, FactorModel
+from .._model.joint import Joint
 from .._model.linalg import gram, transposed
-from .._model.marginal import MarginalModel
-from .._model.reduced import Reduced
+from .._model.marginal import GroupModel
+from .._model.reduced import Reduced, Reduction
+from .._model.reduction import AnyReduction
+from .._model.sums import ResponseSums
 from .._solvers.em import FurtherMoments
 from .._typing import Array
 
@@ -39,11 +44,13 @@ class RestoredData(Reduced):
         constant = self.constant + signed_squares(self.pair - basis @ inside)
         return replace(super().in_basis(basis, z), pair=inside, constant=constant)
 
-    def at(self, cov_factor: Array) -> MarginalModel:
+    def at(self, cov_factor: Array) -> GroupModel:
         plain = super().at(cov_factor)
         pair = plain.whitener @ self.pair
         plain.information[-1, -1] += self.constant + signed_squares(pair)
-        return _RestoredModel(self, plain.whitener, plain.d, plain.information, plain.logdet, pair)
+        return _RestoredModel(
+            self, plain.information, plain.logdet, self.z, plain.whitener, plain.d, pair
+        )
 
     def em_moments(self, cov_factor: Array, variance: Array) -> FurtherMoments:
         """What the term adds to an E-step, given the spherical effects' posterior variance."""
@@ -55,10 +62,55 @@ class RestoredData(Reduced):
         return FurtherMoments(means @ signed, with_response, squares)
 
 
+def _scatter_of(pair: Array, z: Array, sigma: float) -> list[tuple[Array, Array]]:
+    scores = transposed(pair) @ z / sigma
+    return [(scores * _SIGNS[:, None], scores)]
+
+
 @dataclass(frozen=True)
-class _RestoredModel(MarginalModel):
+class _RestoredModel(GroupModel):
     pair: Array  # whitened
 
     def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
-        scores = transposed(self.pair) @ self.z / sigma
-        return [(scores * _SIGNS[:, None], scores)]
+        return _scatter_of(self.pair, self.z, sigma)
+
+
+@dataclass(frozen=True)
+class _RestoredFactorModel(FactorModel):
+    def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
+        return _scatter_of(self.further_columns, self.z, sigma)
+
+
+@dataclass(frozen=True)
+class _RestoredFactors(FactorData):
+    """The same for several factors. ``zd`` ends with the sums of a and b."""
+
+    lost: float  # a' W a - b' W b, and the constant
+
+    def alone(self, k: int) -> Reduced:
+        reduction = self.reduction_of(k)
+        pair = reduction.reduce(self.zd[k][:, :, -2:])
+        return RestoredData.of(reduction.data, pair, self.lost - signed_squares(pair))
+
+    def model_of(self, joint: Joint) -> FactorModel:
+        plain, explained = (
+            super().model_of(joint),
+            joint.form([each[:, :, -2:] for each in self.zd]),
+        )
+        plain.information[-1, -1] += self.lost - explained.diagonal() @ _SIGNS
+        return _RestoredFactorModel(plain.data, plain.information, plain.logdet, joint)
+
+
+def restored(
+    reduction: AnyReduction, response: ResponseSums, pair: Array, lost: float
+) -> ModelData:
+    """The data with a new response. ``pair`` has ``Z' W [a b]``, by group in the labels' order."""
+    if isinstance(reduction, Reduction):
+        pair = reduction.reduce(pair)
+        return RestoredData.of(reduction.with_response(response), pair, lost - signed_squares(pair))
+    data = reduction.with_response(response)
+    zd = [
+        np.concatenate(both, axis=2)
+        for both in zip(data.zd, data.sums.unstacked(pair), strict=True)
+    ]
+    return _RestoredFactors(data.sums, zd, data.dd, data.n, data.log_precision, lost)

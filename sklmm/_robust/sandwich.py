@@ -4,10 +4,10 @@ import numpy as np
 
 from .._design.rows import Rows, restrict
 from .._input.rows import Partitioned
+from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import invert_gram
-from .._model.posterior import posterior
-from .._model.reduced import Reduced
+from .._model.posterior import on_rows
 from .._solvers.problem import Model
 from .._typing import Array
 from .clipping import Residuals
@@ -25,7 +25,7 @@ def huber_sums(errors: Residuals, limit: float) -> Array:
 def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
     """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
     rows = restrict(rows, model.fixed, model.random)
-    within = rows.x - rows.grouping.apply(rows.z, absorbed[rows.grouping.ids])
+    within = rows.x - on_rows(rows, rows.z, absorbed)
     operator = errors_of(rows)
     surprises, weight = operator.surprises(within), operator.local_weight
     assumed = (surprises.T * weight) @ within
@@ -34,14 +34,14 @@ def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
 
 
 def sandwich_cov(
-    rows: Partitioned[Rows], huber_variance: float, data: Reduced, model: Model
+    rows: Partitioned[Rows], huber_variance: float, data: ModelData, model: Model
 ) -> Array:
     """The variance of beta when the errors have Huber's variance, whatever their weights.
 
     The part of ``X' V^-1 X`` that is due to the random effects stands.
     """
-    data, factor = data.select(model.fixed, model.random), model.cov_factor[model.random]
-    absorbed = factor @ posterior(data, factor, model.coef[model.fixed]).slope
+    data, factor = data.restricted(model.fixed, model.random), model.cov_factor[model.random]
+    absorbed = factor @ data.posterior(factor, model.coef[model.fixed]).slope
     assumed, actual = rows.total(_within_grams, model, absorbed)
     noise = huber_variance * data.n / max(data.n - len(model.fixed), 1)
     noise = max(noise, model.sigma2)  # Huber's residuals run small in small groups

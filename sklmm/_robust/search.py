@@ -7,7 +7,8 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.rows import Partitioned
-from .._model.reduced import Reduced, Reduction
+from .._model.data import ModelData
+from .._model.reduction import AnyReduction
 from .._selection.bounded_em import BoundedEM
 from .._selection.criteria import Problem
 from .._selection.path import Path
@@ -42,14 +43,14 @@ class _CleaningHook:
 
     cleaning: Cleaning
     cleaned: Cleaned
-    data: Reduced
+    data: ModelData
 
-    def refresh(self, coef: Array, cov_factor: Array) -> Reduced:
+    def refresh(self, coef: Array, cov_factor: Array) -> ModelData:
         reference = self.cleaning.start_from(self.data, coef, cov_factor)
         self.cleaned, self.data = self.cleaning.step(reference, self.cleaned.scale)
         return self.data
 
-    def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> FurtherMoments:
+    def moments(self, data: ModelData, cov_factor: Array, variance: Array) -> FurtherMoments:
         assert isinstance(data, RestoredData)
         return data.em_moments(cov_factor, variance)
 
@@ -64,7 +65,7 @@ class _CleaningHook:
 
 class RobustSearch:
     def __init__(
-        self, rows: Partitioned[Rows], full: Reduction, problem: Problem, huber: Huber
+        self, rows: Partitioned[Rows], full: AnyReduction, problem: Problem, huber: Huber
     ) -> None:
         self._rows, self._full, self._problem, self._huber = rows, full, problem, huber
         ratio = _TOLERANCE_RATIO if problem.allows_rough_fits else _STRICT_RATIO
@@ -99,7 +100,7 @@ class RobustSearch:
             control = replace(control, tol=_PILOT_TOLERANCE)
         return self._clean_from_scratch(fixed, random, reml=True, ridge=ridge, control=control)
 
-    def _clean_at(self, model: Model, data: Reduced) -> tuple[Cleaned, Model]:
+    def _clean_at(self, model: Model, data: ModelData) -> tuple[Cleaned, Model]:
         """The response cleaned about this model, and the model fitted to it."""
         cleaning = self._cleaning(model.fixed, model.random)
         # About an unpenalized fit, y* would overstate the effects that barely got in.
@@ -109,7 +110,7 @@ class RobustSearch:
         point = minimum.point
         return cleaned, fit_again(self._problem, model, point.marginal.data, point)
 
-    def settle(self, selection: Selection, data: Reduced, *, reml: bool) -> RobustSelection:
+    def settle(self, selection: Selection, data: ModelData, *, reml: bool) -> RobustSelection:
         """Clean about the chosen model, so that its estimates owe nothing to another one."""
         cleaned, best = self._clean_at(selection.best, data)
         problem = self._on(cleaned)

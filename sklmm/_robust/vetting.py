@@ -11,6 +11,7 @@ import numpy as np
 from .._design.scaling import Design, scale_rows
 from .._input.rows import RawRows
 from .._model.linalg import row_dots
+from .._model.posterior import on_rows
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, reference_on, residuals
@@ -46,11 +47,11 @@ def _trust(values: Array, bounds: tuple[float, float]) -> Array:
 def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True) -> RawRows:
     """The rows with their final weights. ``first`` gives those that the first fit used."""
     rows = scale_rows(weigh_rows(raw, first), vetting.design)
-    reference, slope, grouping = vetting.reference, vetting.slope, rows.grouping
+    reference, slope = vetting.reference, vetting.slope
     if not is_training:
         reference, slope = reference_on(rows, reference, vetting.c, vetting.scale)
     fit = residuals(rows, reference)
-    within = rows.x - grouping.apply(fit.loadings, slope[grouping.ids])
+    within = rows.x - on_rows(rows, fit.loadings, slope)
     fit_variance = fit.effect_variance + row_dots(within @ vetting.coef_cov, within)
     rest = np.maximum(1 - np.minimum(rows.frequency, 1) * rows.copy_weight * fit_variance, 1e-12)
     # The residual from a fit without the row, over the standard deviation of that prediction.

@@ -11,8 +11,7 @@ from .._design.errors import ErrorStructure
 from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
 from .._input.rows import Partitioned
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
+from .._model.reduction import reduce_rows
 from .._solvers.error_profile import ErrorFit, ErrorProfile
 from .._solvers.modes import best_mode
 from .._solvers.problem import Model
@@ -49,7 +48,7 @@ class Estimation:
 
     def pose(self, errors: ErrorStructure) -> tuple[ScaledTable, Problem]:
         scaled = self.scaled.with_errors(errors)
-        data = reduce_sums(scaled.rows.total(group_sums)).data
+        data = reduce_rows(scaled.rows).data
         return scaled, pose_problem(scaled, data, self.settings, self.tick)
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:

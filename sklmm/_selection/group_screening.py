@@ -103,7 +103,7 @@ def screen_group_level(
     reduction = reduce_sums(rows.map(_with_columns, base).total(group_sums))
     objective = Objective.unpenalized(reduction.data, covariance, ridge=PILOT_RIDGE)
     point = minimize(objective, cold_start(objective), control).point
-    marginal = point.marginal
+    marginal = reduction.data.at(point.cov_factor)
     x = marginal.whitener @ reduction.reduce(sums.zx.in_label_order())
     values = np.concatenate([x, (marginal.d @ contrast(point.coef))[:, :, None]], axis=2)
     cov = point.cov_factor @ point.cov_factor.T + 1e-8 * np.eye(len(point.norms))  # may be zero

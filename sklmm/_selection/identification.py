@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.covariance import CovariancePattern
-from .._design.rows import Rows
+from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
 from .._input.schema import INTERCEPT
 from .._input.table import listing
@@ -17,8 +17,8 @@ from .._model.linalg import (
     row_dots,
     transposed,
 )
-from .._model.reduced import Reduced, reduce_sums
-from .._model.sums import group_sums
+from .._model.reduced import Reduced
+from .._model.reduction import reduce_rows
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
@@ -68,8 +68,8 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
 
 
 def _with_remainders(rows: Rows, kept: Array, lost: Array, parts: Array, random: Array) -> Rows:
-    x = rows.x[:, kept]
-    return replace(rows, x=np.hstack([x, rows.x[:, lost] - x @ parts]), z=rows.z[:, random])
+    own = restrict(rows, kept, random)
+    return replace(own, x=np.hstack([own.x, rows.x[:, lost] - own.x @ parts]))
 
 
 def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model) -> None:
@@ -80,7 +80,7 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
         return
     parts = regressions(problem.data.d_gram, kept, lost)
     rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
-    data = reduce_sums(rows.total(group_sums)).data
+    data = reduce_rows(rows).data
     marginal = data.at(model.cov_factor[model.random])
     coef = np.zeros(data.n_fixed)
     first = np.arange(len(kept))
@@ -125,9 +125,8 @@ def _reproduced_effects(data: Reduced) -> Array:
 
 
 def _warn_if_variances_are_open(
-    problem: Problem, scaled: ScaledTable, fixed: Array, random: Array
+    problem: Problem, scaled: ScaledTable, data: Reduced, random: Array
 ) -> None:
-    data = problem.data.select(fixed, random)
     names = np.array(scaled.table.source.schema.names_of(scaled.design.random.columns[random]))
     if (reproduced := _reproduced_effects(data)).any():
         warn(
@@ -155,5 +154,5 @@ def warn_if_unidentified(
     if not unpenalized:
         _warn_if_signal_is_lost(problem, scaled, model)
     random = identified(problem)[1] if lams == (0.0,) else model.random
-    if len(random):
-        _warn_if_variances_are_open(problem, scaled, model.fixed, random)
+    for own, data in problem.data.select(model.fixed, random).by_factor() if len(random) else ():
+        _warn_if_variances_are_open(problem, scaled, data, random[own])

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._design.terms import Terms
-from .._model.reduced import Reduced
+from .._model.data import ModelData
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.penalty import penalty_of
@@ -82,7 +82,7 @@ class _Stage:
     model: Model
     fixed: Array
     random: Array
-    data: Reduced
+    data: ModelData
     minimum: Minimum | None = None
 
 

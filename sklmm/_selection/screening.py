@@ -9,10 +9,9 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
 from .._design.terms import Terms
+from .._model.joint_rows import marginal_rows
 from .._model.linalg import cholesky_of_gram, cholesky_solve
-from .._model.marginal_rows import MarginalRows
-from .._model.reduced import reduce_sums
-from .._model.sums import group_sums
+from .._model.reduction import reduce_rows
 from .._solvers.lasso import solve_lasso
 from .._solvers.newton import Control, minimize
 from .._solvers.objective import Objective
@@ -121,12 +120,12 @@ def screen(
     rows, keep = replace(rows, x=np.asfortranarray(rows.x[:, order])), fixed.keep[order]
     best = survivors = keep.nonzero()[0]
     for _ in range(_MOST_ROUNDS):
-        data = reduce_sums(group_sums(replace(rows, x=rows.x[:, best]))).data
+        data = reduce_rows(replace(rows, x=rows.x[:, best])).data
         objective = Objective.unpenalized(data, covariance, ridge=PILOT_RIDGE)
         cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
         before = best
         best, survivors = survivors_of(
-            MarginalRows(rows, cov_factor).decorrelated(),
+            marginal_rows(rows, cov_factor).decorrelated(),
             order,
             fixed,
             terms,

@@ -6,13 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.covariance import BlockCovariance
-from .._design.rows import Rows
+from .._design.rows import Rows, regrouped
 from .._design.scaling import ScaledColumns
 from .._design.training import ScaledTable, TrainingTable
+from .._input.factors import column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._memory import require_memory
-from .._model.reduced import Reduced
+from .._model.data import ModelData
+from .._model.factor_sums import crossing_of
 from .._solvers.geometry import geometry_of
 from .._solvers.newton import Control
 from .._solvers.norms import term_norm
@@ -26,6 +28,29 @@ from .screening import is_wide, screen
 from .settings import Plan, Settings
 
 _SCREENING_TOLERANCE = 0.01  # screening needs only a rough covariance
+MAX_BLOCK = 8000  # effects; one evaluation then takes about ten seconds
+_BLOCK_COPIES = 14  # in the evaluations that a search holds at once
+
+
+def _joint_workspace(table: TrainingTable) -> float:
+    """The numbers that the blocks of several factors need. One that is too large is refused."""
+    raw, schema = table.source.rows.local(), table.spec.schema
+    if raw is None or raw.levels is None or not len(table.spec.random):
+        return 0.0
+    widths = np.bincount(factor_of(table.spec.random), minlength=len(schema.factors)).tolist()
+    size, numbers = crossing_of(raw.levels).largest_block(widths)
+    if size > MAX_BLOCK:
+        counts = (
+            f"{each.name!r} has {count} levels of {width}"
+            for each, count, width in zip(schema.factors, raw.levels.counts, widths, strict=True)
+        )
+        raise InputError(
+            f"These factors need a dense block of {size} random effects, and the limit is "
+            f"{MAX_BLOCK}. It holds those of all but the factor with the most levels: "
+            f"{', '.join(counts)} effect(s) each. Offer fewer slopes with "
+            f"random={{factor: 'intercept'}}, or leave out a factor."
+        )
+    return _BLOCK_COPIES * numbers + 4 * sum(raw.levels.counts) * sum(widths) * max(widths) ** 2 / 2
 
 
 def check_memory(table: TrainingTable, copies: float) -> None:
@@ -42,7 +67,7 @@ def check_memory(table: TrainingTable, copies: float) -> None:
     rank = min(q, moments.largest_group)
     reducing = len(sizes) * q * (2.5 * q + 1.5 * p)
     solving = len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
-    hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes))
+    hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes)) + _joint_workspace(table)
     require_memory(
         copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,
         f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
@@ -60,7 +85,7 @@ def _in_order(columns: ScaledColumns, keep: Array, schema: Schema) -> Candidates
         names = dict(zip(dict.fromkeys(terms), schema.term_names(columns.columns), strict=True))
         keys = [names[term] for term in terms]
     order = sorted(
-        range(len(keep)), key=lambda j: (not keep[j], positions[j] != INTERCEPT, keys[j])
+        range(len(keep)), key=lambda j: (not keep[j], column_of(positions[j]) != INTERCEPT, keys[j])
     )
     return Candidates(keep, np.array(order, dtype=int))
 
@@ -80,6 +105,10 @@ def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
 
 def check_method(table: TrainingTable, plan: Plan) -> None:
     spec, schema = table.spec, table.spec.schema
+    if plan.method == "em" and schema.has_factors:
+        raise InputError(
+            "method='em' fits one grouping factor, and there are several. Use method='path'."
+        )
     if plan.method != "em" or plan.is_unpenalized:
         return
     for columns in (schema.fixed, spec.random):
@@ -102,14 +131,18 @@ def screen_candidates(
     """Cut down fixed candidates that are too many for the groups, or the rows, or redundant."""
     design, moments = scaled.design, scaled.table.moments
     control = replace(settings.control, tol=_SCREENING_TOLERANCE)
-    may_crowd = len(design.random) and len(design.fixed) > CROWDED * len(moments.groups.ids)
-    if may_crowd and 0.0 not in (settings.plan.lams or ()):
+    owners, labels = factor_of(design.random.columns), scaled.table.source.factor_labels
+    for factor in np.unique(owners).tolist() if 0.0 not in (settings.plan.lams or ()) else ():
+        n_groups = len(labels[factor] if labels else moments.groups.ids)
+        if len(scaled.design.fixed) <= CROWDED * n_groups:
+            continue
+        rows = scaled.rows.map(weigh)
         kept = screen_group_level(
-            scaled.rows.map(weigh),
+            rows.map(lambda part, k: regrouped(part, k)[0], factor) if labels else rows,
             _candidates(scaled)[0],
             scaled.terms,
             moments.n_effective,
-            covariance=scaled.covariance,
+            covariance=scaled.covariance.on((owners == factor).nonzero()[0]),
             control=control,
         )
         scaled = scaled.with_fixed(kept)
@@ -149,11 +182,11 @@ def _screen_if_wide(
 
 
 def pose_problem(
-    scaled: ScaledTable, data: Reduced, settings: Settings, tick: Callable[[], object]
+    scaled: ScaledTable, data: ModelData, settings: Settings, tick: Callable[[], object]
 ) -> Problem:
     (fixed, random), terms = _candidates(scaled), scaled.terms
     return Problem(
-        data=data,
+        data=data.reporting_to(tick),
         fixed=replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms)),
         random=replace(random, norm=term_norm(data.z_gram, data.n, terms.random, terms)),
         terms=terms,

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._model.data import ModelData
 from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
-from .._model.reduced import Reduced
 from .._solvers.modes import best_mode
 from .._solvers.newton import minimize
 from .._solvers.objective import Objective, Point
@@ -18,7 +18,7 @@ PILOT_RIDGE = 1.0  # a prior standard deviation of one sigma for each scaled eff
 SLIGHT_RIDGE = 0.01  # and of ten
 
 
-def guard_ridge(data: Reduced) -> float:
+def guard_ridge(data: ModelData) -> float:
     """A slight ridge where the effects can absorb every row, and sigma would run to zero."""
     return SLIGHT_RIDGE if data.n_random and data.spare_rows < 1 else 0.0
 
@@ -90,7 +90,7 @@ def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
     return replace(refit, lam=model.lam, bound=model.bound)
 
 
-def fit_again(problem: Problem, model: Model, data: Reduced, start: Point | None = None) -> Model:
+def fit_again(problem: Problem, model: Model, data: ModelData, start: Point | None = None) -> Model:
     """A model's own objective, penalty and all, on other data for its own effects."""
     objective = own_objective(problem, model, data)
     start = start or objective.at(
@@ -104,6 +104,6 @@ def fit_again(problem: Problem, model: Model, data: Reduced, start: Point | None
     return replace(refit, penalty=model.penalty.on(point.lasso.active, point.norms > 0))
 
 
-def own_objective(problem: Problem, model: Model, data: Reduced) -> Objective:
+def own_objective(problem: Problem, model: Model, data: ModelData) -> Objective:
     objective = problem.unpenalized(data, model.random, ridge=guard_ridge(data))
     return objective if model.penalty is None else replace(objective, penalty=model.penalty)

@@ -10,6 +10,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
+from .._model.data import ModelData
 from .._model.linalg import (
     cholesky_solve,
     contrast,
@@ -44,7 +45,7 @@ class FurtherMoments:
 class ResponseHook(Protocol):
     """A response that depends on the estimates."""
 
-    def refresh(self, coef: Array, cov_factor: Array) -> Reduced:
+    def refresh(self, coef: Array, cov_factor: Array) -> ModelData:
         """The data, over all candidates, at these estimates."""
 
     def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> FurtherMoments:
@@ -96,7 +97,8 @@ class _Run:
         variances[known] = invert_gram(information[known][:, known]).diagonal()
         self.units = sigma * np.sqrt(self.data.n * variances)
 
-    def use(self, data: Reduced) -> None:
+    def use(self, data: ModelData) -> None:
+        assert isinstance(data, Reduced)
         self.source, self.data = data, data.select(self.fixed, self.random)
         self.zz = transposed(self.data.z) @ self.data.z
         self.zd = transposed(self.data.z) @ self.data.d

@@ -10,11 +10,11 @@ from scipy import optimize
 from .._design.errors import ErrorStructure
 from .._design.rows import Rows, with_errors
 from .._input.rows import Partitioned
+from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import lower_inverse, row_dots, transposed
-from .._model.posterior import Posterior, posterior
-from .._model.reduced import Reduced, reduce_sums
-from .._model.sums import group_sums
+from .._model.posterior import Posterior
+from .._model.reduction import reduce_rows
 from .._typing import Array
 from .error_coordinates import ErrorCoordinates
 from .newton import Control, Minimum, minimize
@@ -22,6 +22,7 @@ from .objective import Objective, Point
 from .starts import cold_start
 
 _DIFFERENCE = 1e-5  # in a coordinate; it balances truncation against rounding
+_WIDE_DIFFERENCE = 1e-4  # the same for a whole deviance
 _TOLERANCE_RATIO = 300  # the gradient, in standard errors, at which a fit stops, over tol
 _FAR_FROM_OPTIMUM = 0.05  # standard errors; a line search that ends nearer has met rounding
 
@@ -82,12 +83,11 @@ class ErrorProfile:
     """``rows`` hold just the model's columns. ``objective_on`` gives its unpenalized objective."""
 
     rows: Partitioned[Rows]
-    objective_on: Callable[[Reduced], Objective]
+    objective_on: Callable[[ModelData], Objective]
     control: Control
 
     def objective_at(self, errors: ErrorStructure) -> Objective:
-        sums = self.rows.map(with_errors, errors).total(group_sums)
-        return self.objective_on(reduce_sums(sums).data)
+        return self.objective_on(reduce_rows(self.rows.map(with_errors, errors)).data)
 
     def at(self, errors: ErrorStructure, cov_factor: Array | None) -> ErrorFit:
         """The best fit under these errors."""
@@ -98,10 +98,26 @@ class ErrorProfile:
     def gradient(self, coordinates: ErrorCoordinates, position: Array, point: Point) -> Array:
         """Of ``-loglik``, at a point that was evaluated at this position."""
         data = point.marginal.data
+        if not point.marginal.has_exact_hessian:  # nor are the effects' moments a sum over groups
+            return self._gradient_by_differences(coordinates, position, point)
         half = lower_inverse(point.lasso.root) if self.objective_on(data).reml else None
-        effects = posterior(data, point.cov_factor, point.coef)
+        effects = data.posterior(point.cov_factor, point.coef)
         columns_of = partial(_error_columns, point=point, effects=effects, reml_half=half)
         return self.rows.total(_gradient, coordinates, position, columns_of)
+
+    def _gradient_by_differences(
+        self, coordinates: ErrorCoordinates, position: Array, point: Point
+    ) -> Array:
+        def deviance(moved: Array) -> float:
+            objective = self.objective_at(coordinates.structure(moved))
+            near = objective.at(point.cov_factor)
+            root = near.lasso.root if objective.reml else None
+            return near.marginal.deviance(near.residual_squares, point.sigma**2, root)
+
+        steps = _WIDE_DIFFERENCE * np.eye(len(position))
+        return np.array(
+            [deviance(position + step) - deviance(position - step) for step in steps]
+        ) / (4 * _WIDE_DIFFERENCE)
 
     def descend(self, coordinates: ErrorCoordinates, start: ErrorFit) -> ErrorFit:
         """To the nearest optimum, from a fit by :meth:`at` that may be rough."""

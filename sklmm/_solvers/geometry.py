@@ -228,7 +228,9 @@ class Variances(Geometry):
         hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * own)
 
     def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
-        return expected * (expected * point.norms[free.rows] ** 2 / point.marginal.data.n_groups)
+        return (
+            expected * expected * (point.norms**2 / point.marginal.data.groups_by_effect)[free.rows]
+        )
 
     def stops_at_zero(self, penalty: Penalty) -> bool:
         return True

@@ -1,5 +1,7 @@
 """The Hessian of the profiled objective in the free entries of L, and its damped factor."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._model.derivatives import Entries, Score, reml_curvature
@@ -12,6 +14,7 @@ _LEAST_SIGMA_CURVATURE = 0.01  # the share that profiling beta may leave; less i
 _FIRST_DAMPING, _LEAST_DAMPING = 0.01, 1e-6  # in units of the expected information
 _DAMPING_FALL, _DAMPING_RISE = 8, 3  # from one step to the next, and until the matrix is definite
 _DAMPING_MARGIN = 1.5  # a barely definite matrix would give a huge step
+_DIFFERENCE = 1e-5  # of a row of L; it balances truncation against rounding
 
 
 def _coupling(
@@ -33,6 +36,7 @@ def _coupling(
 def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Entries) -> Array:
     geometry, score = geometry_of(objective.covariance), gradient.score
     hessian, mixed = geometry.likelihood_curvature(point, score, free)
+    hessian += point.marginal.coupling(score.scores, point.cov_factor, free.rows, free.columns)
     if score.leverage_rows is not None:
         hessian -= reml_curvature(point.marginal, point.cov_factor, score.leverage_rows, free)
     norms = np.maximum(point.norms, 1e-30)
@@ -42,6 +46,17 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     coupling = _coupling(objective, point, score, free, mixed, rates)
     hessian -= coupling @ coupling.T
     return hessian
+
+
+def _by_differences(objective: Objective, point: Point, gradient: Gradient, free: Entries) -> Array:
+    """The Hessian in the free entries with sigma held."""
+    rows = []
+    for row, column in zip(free.rows, free.columns, strict=True):
+        factor, step = point.cov_factor.copy(), _DIFFERENCE * point.norms[row]
+        factor[row, column] += step
+        near = objective.gradient(replace(objective.at(factor), sigma=point.sigma))
+        rows.append((near.values - gradient.values)[free.rows, free.columns] / step)
+    return np.add(rows, np.transpose(rows)) / 2
 
 
 def observed_information(
@@ -56,12 +71,17 @@ def observed_information(
     if not len(free.rows):
         return information
     geometry, gradient = geometry_of(objective.covariance), objective.gradient(point)
-    hessian, mixed = geometry.likelihood_curvature(point, gradient.score, free)
-    geometry.add_penalty_curvature(hessian, point, gradient, free, np.zeros(len(point.norms)), 0.0)
-    with_coef = mixed[:, :-1] @ lower_inverse(point.lasso.root).T
-    information[:-1, :-1] = hessian - with_coef @ with_coef.T
-    if objective.reml:
-        information[:-1, :-1] -= np.tensordot(changes, changes, ((1, 2), (1, 2))) / 2
+    if point.marginal.has_exact_hessian:
+        hessian, mixed = geometry.likelihood_curvature(point, gradient.score, free)
+        geometry.add_penalty_curvature(
+            hessian, point, gradient, free, np.zeros(len(point.norms)), 0.0
+        )
+        with_coef = mixed[:, :-1] @ lower_inverse(point.lasso.root).T
+        information[:-1, :-1] = hessian - with_coef @ with_coef.T
+        if objective.reml:
+            information[:-1, :-1] -= np.tensordot(changes, changes, ((1, 2), (1, 2))) / 2
+    else:
+        information[:-1, :-1] = _by_differences(objective, point, gradient, free)
     with_sigma = 2 * (gradient.score.scatter @ point.cov_factor)[free.rows, free.columns]
     information[-1, :-1] = information[:-1, -1] = with_sigma
     return information

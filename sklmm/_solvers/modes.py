@@ -34,6 +34,8 @@ def may_have_other_modes(point: Point) -> bool:
     from the first effect, which is the intercept where there is one.
     """
     marginal = point.marginal
+    if not isinstance(marginal.data, Reduced):  # the further starts rest on separate groups
+        return False
     z = transposed(marginal.data.z)
     information = row_dots(z, z)
     overlap = row_dots(z[:, 1:], z[:, :1])
@@ -60,6 +62,7 @@ def _scatter_of_group_fits(data: Reduced, point: Point, unit: Array) -> Array:
 
 def _starts(objective: Objective, point: Point) -> Iterator[Array]:
     data = objective.data
+    assert isinstance(data, Reduced)
     unit = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
     scatter = _scatter_of_group_fits(data, point, unit)
     yield (

@@ -6,10 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from .._design.covariance import CovariancePattern
+from .._model.data import ModelData
 from .._model.derivatives import Score, score_at
 from .._model.linalg import contrast
 from .._model.marginal import MarginalModel
-from .._model.reduced import Reduced
 from .._typing import Array
 from .lasso import LassoSolution
 from .norms import Norm
@@ -62,7 +62,7 @@ class Gradient:
 class Objective:
     """``deviance / 2 + penalty``, with a guarding ridge if ``ridge`` is not zero."""
 
-    data: Reduced
+    data: ModelData
     covariance: CovariancePattern
     penalty: Penalty
     reml: bool = False
@@ -70,7 +70,12 @@ class Objective:
 
     @classmethod
     def unpenalized(
-        cls, data: Reduced, covariance: CovariancePattern, *, reml: bool = False, ridge: float = 0.0
+        cls,
+        data: ModelData,
+        covariance: CovariancePattern,
+        *,
+        reml: bool = False,
+        ridge: float = 0.0,
     ) -> "Objective":
         return cls(data, covariance, Penalty.none(data), reml, ridge)
 

@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._model.data import ModelData
 from .._model.linalg import cholesky_solve
 from .._model.marginal import MarginalModel
-from .._model.reduced import Reduced
 from .._typing import Array
 from .group_lasso import solve_group_lasso
 from .lasso import LassoSolution, solve_lasso
@@ -71,7 +71,7 @@ class Penalty:
     columns: Norm = Norm()  # the same for beta, which only a TermPenalty can obey
 
     @classmethod
-    def none(cls, data: Reduced, rows: Norm | None = None) -> "Penalty":
+    def none(cls, data: ModelData, rows: Norm | None = None) -> "Penalty":
         return cls(np.zeros(data.n_fixed), np.zeros(data.n_random), rows or Norm())
 
     def on(self, fixed: Array, random: Array) -> "Penalty":

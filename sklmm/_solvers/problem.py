@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.covariance import CovariancePattern
-from .._model.reduced import Reduced
+from .._model.data import ModelData
 from .._typing import Array
 from .newton import Control, Minimum
 from .norms import Norm, TermNorm
@@ -62,7 +62,7 @@ class Candidates:
 
 @dataclass(frozen=True)
 class FitProblem:
-    data: Reduced
+    data: ModelData
     fixed: Candidates
     random: Candidates
     covariance: CovariancePattern
@@ -79,7 +79,7 @@ class FitProblem:
         return self.control.in_passing() if self.allows_rough_fits else self.control
 
     def unpenalized(
-        self, data: Reduced, random: Array, *, reml: bool = False, ridge: float = 0.0
+        self, data: ModelData, random: Array, *, reml: bool = False, ridge: float = 0.0
     ) -> Objective:
         """The objective on data that holds these of the random candidates."""
         penalty = Penalty.none(data, self.random.norm.on(random) if ridge else None)

@@ -68,7 +68,7 @@ def _step_with_zeros(objective: Objective, at: Iterate, step: NewtonStep, zeroed
 
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
     change = geometry_of(objective.covariance).moved(factor, move) - factor
-    size = np.vdot(change, expected @ change) / objective.data.n_groups
+    size = (row_dots(change, expected @ change) / objective.data.groups_by_effect).sum()
     return min(1.0, _TRUST_RADIUS * np.sqrt(factor.shape[1] / max(size, 1e-300)))
 
 

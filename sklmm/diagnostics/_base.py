@@ -30,6 +30,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
     estimator_: Any
     linearization: str
     time: Any = None
+    by: Any = None
     _needs_y = True
     _codes: Array
     _output_names: list[str]
@@ -59,6 +60,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
                     groups,
                     self.linearization,
                     time=self.time,
+                    by=self.by,
                     expect_training=True,
                 )
             )
@@ -110,6 +112,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
                 groups,
                 self.linearization,
                 time=self.time,
+                by=self.by,
                 needs_y=self._needs_y,
             )
             attributes = self._measure(model, inputs, fitting=False)

@@ -5,12 +5,15 @@ change in beta. That on a whole term is curved, and its curvature enters like a 
 without which some coefficient cannot be estimated gets NaN.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import chdtrc
 
-from .._model.linalg import flat, gram, invert_gram, row_dots, times, transposed
+from .._model.errors import by_row
+from .._model.linalg import flat, gram, invert_gram, row_dots, times
 from .._typing import Array
 from ._linearized import SINGULAR, Linearized
 from ._residuals import solve_remainder
@@ -27,7 +30,7 @@ def conditional_cooks(
     model: Linearized, fixed: Array, random: Array, cross: Array
 ) -> dict[str, Array]:
     """The distance of Tan, Ouwens and Berger (2001), from the parts of ``|X db + Z du|^2``."""
-    count = (len(model.labels) - 1) * len(model.fitted.cov_factor) + len(model.coef)
+    count = model.n_free_effects + len(model.coef)
     scale = model.sigma2 * max(count, 1)
     return {
         "cooks_conditional": (fixed + random + cross) / scale,
@@ -41,25 +44,25 @@ def _form(vectors: Array, matrix: Array) -> Array:
     return row_dots(vectors @ matrix, vectors)
 
 
-def _random_measures(model: Linearized, change: Array, own: Array) -> dict[str, Array]:
-    """Every group's spherical effects move by ``-F_k change``; the unit's own, by ``own`` more."""
-    grouping, slope, loadings_gram = model.grouping, model.slope, model.loadings_gram
-    overlap = grouping.cross(model.weighted_loadings, model.rows.x)
-    weighted_slope = loadings_gram @ slope
+def _random_measures(
+    model: Linearized, change: Array, pulls: tuple[Array, Array], per_unit: Callable[[Array], Array]
+) -> dict[str, Array]:
+    """All the spherical effects move by ``a - F change``, where a is the unit's own pull on them.
 
-    def each(vectors: Array, matrices: Array) -> Array:
-        if len(vectors) == len(slope):  # one for each group, not for each row
-            return times(matrices, vectors)
-        return grouping.apply(vectors, transposed(matrices))
-
-    spherical = _form(change, gram(slope)) + row_dots(own, own - 2 * each(change, slope))
-    random = _form(change, flat(slope).T @ flat(weighted_slope))
-    random += row_dots(own, each(own, loadings_gram) - 2 * each(change, weighted_slope))
-    cross = row_dots(own, each(change, overlap)) - _form(change, flat(overlap).T @ flat(slope))
-    fixed = _form(change, model.x_gram)
+    ``pulls`` has ``a' a`` and ``a' T a``. ``per_unit`` weighs rows by the shifts that cause a.
+    """
+    (own, weighted), loadings = pulls, model.weighted_loadings
+    with_slope, with_x = (
+        row_dots(per_unit(model.apply(loadings, each)), change)
+        for each in (model.x_reach, model.slope)
+    )
+    slope_gram = gram(model.slope)
+    absorbed = _form(change, flat(model.collect(loadings, model.rows.x)).T @ flat(model.slope))
+    spherical = _form(change, slope_gram) + own - 2 * with_slope
+    random = absorbed + weighted - 2 * with_x - spherical
     return {
         "cooks_random": spherical / model.sigma2,
-        **conditional_cooks(model, fixed, random, 2 * cross),
+        **conditional_cooks(model, _form(change, model.x_gram), random, 2 * (with_x - absorbed)),
     }
 
 
@@ -80,8 +83,8 @@ def delete_groups(model: Linearized) -> Deletion:
     Cook's distance is ``d' Var(beta)^-1 d / p``.
     """
     grouping, information, sigma2 = model.grouping, model.information, model.sigma2
-    (effects, conditional), p = model.fitted_parts, max(len(model.coef), 1)
-    scores = grouping.total(model.rows.x * model.row_scores[:, None])
+    (x, residuals, _), p = model.adjusted, max(len(model.coef), 1)
+    scores = grouping.total(x * model.row_scores[:, None])
     ridged, inverse = information + model.ridge, invert_gram(information)
     precision = ridged @ inverse @ ridged
     change = np.empty(scores.shape)
@@ -104,16 +107,20 @@ def delete_groups(model: Linearized) -> Deletion:
     cooks = _form(change, precision) / sigma2
     mean, variance = np.maximum(mean, 1e-150), np.maximum(variance, 1e-300)
     left_out = model.rows.y - model.fitted_marginal + grouping.dot(model.rows.x, change)
-    own = effects + times(model.slope, change)
-    removed = grouping.total(model.row_scores * conditional) + row_dots(effects, effects)
-    removed -= 2 * row_dots(change, scores.sum(axis=0) - scores) + moved
+    shifts, removed = residuals + grouping.dot(x, change), model.group_squares(model.response)[0]
+    removed -= 2 * row_dots(change, model.row_scores @ model.rows.x - scores) + moved
     measures = {
         "cooks_distance": cooks / p,
         "cooks_p": chdtrc(mean**2 / variance, np.maximum(cooks, 0) * mean / variance),
         "mdffits": mdffits / (p * sigma2),
         "covtrace": np.abs(trace - len(model.coef)),
         "covratio": ratio,
-        **_random_measures(model, change, own),
+        **_random_measures(
+            model,
+            change,
+            model.group_pulls(shifts),
+            lambda rows: grouping.total(by_row(shifts, rows)),
+        ),
         "press": grouping.total(model.rows.frequency * left_out**2),
     }
     return Deletion(measures, change, _sigma_without(model, removed, model.counts))
@@ -136,12 +143,15 @@ def delete_rows(model: Linearized) -> Deletion:
     removed = score**2 / precision - left_out**2 * precision * moved
     removed -= 2 * (change @ (score @ x) - left_out * share * score)
     sigma, shift = _sigma_without(model, removed, model.rows.frequency), row_dots(x, change)
+    own = model.squared_forms(model.weighted_loadings), model.errors.local_weight - precision
     measures = {
         "cooks_distance": left_out**2 * plain * precision / (p * sigma2),
         "mdffits": score**2 / precision * plain / plain_rest / (p * sigma2),
         "covtrace": np.abs(trace),
         "covratio": plain_rest / rest**2,
-        **_random_measures(model, change, model.gain * left_out[:, None]),
+        **_random_measures(
+            model, change, (own[0] * left_out**2, own[1] * left_out**2), partial(by_row, left_out)
+        ),
         "press": model.rows.frequency * (model.rows.y - model.fitted_marginal + shift) ** 2,
         "dffits": shift / (sigma * np.sqrt(np.maximum(_form(x, model.coef_cov), 1e-300))),
     }

@@ -35,6 +35,7 @@ class Options:
     alpha: float = 0.05
     n_jobs: int | None = None
     verbose: int = False
+    by: Any = None
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -73,6 +74,7 @@ class Diagnosis:
                 options.groups,
                 options.linearization,
                 time=options.time,
+                by=options.by,
                 expect_training=True,
             )
             residuals, leverage, influence = _transformers(model, inputs, options)
@@ -139,14 +141,13 @@ def _transformers(
     model: Linearized, inputs: ModelInputs, options: Options
 ) -> tuple[ResidualDiagnostics, LeverageDiagnostics, InfluenceDiagnostics]:
     """All three, fitted on one linearization and with no refits yet."""
-    frozen, linearization = FrozenEstimator(inputs.estimator), options.linearization
+    frozen = FrozenEstimator(inputs.estimator)
+    shared = {"linearization": options.linearization, "by": options.by}
     time = None if np.ndim(options.time) else options.time  # an array would not fit other rows
     parts = (
-        ResidualDiagnostics(frozen, linearization=linearization, time=time),
-        LeverageDiagnostics(frozen, linearization=linearization),
-        InfluenceDiagnostics(
-            frozen, linearization=linearization, n_jobs=options.n_jobs, verbose=options.verbose
-        ),
+        ResidualDiagnostics(frozen, time=time, **shared),
+        LeverageDiagnostics(frozen, **shared),
+        InfluenceDiagnostics(frozen, n_jobs=options.n_jobs, verbose=options.verbose, **shared),
     )
     for part in parts:
         part._adopt(model, inputs)

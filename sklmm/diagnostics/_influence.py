@@ -45,6 +45,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
         As in :class:`ResidualDiagnostics`.
     verbose : bool, default=False
         Show a progress bar for the refits.
+    by : str, default=None
+        Which of several grouping factors makes the groups; by default the one with the fewest.
 
     Attributes
     ----------
@@ -84,6 +86,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
         *,
         linearization: str = "active",
         verbose: int = False,
+        by: Any = None,
     ) -> None:
         self.estimator = estimator
         self.level = level
@@ -91,6 +94,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
         self.n_jobs = n_jobs
         self.linearization = linearization
         self.verbose = verbose
+        self.by = by
 
     def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
         choice("level", self.level, ("group", "row"))

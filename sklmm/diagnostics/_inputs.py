@@ -14,7 +14,8 @@ from .._input.schema import column_name
 from .._input.table import as_frame
 from .._input.times import time_columns
 from ..exceptions import warn
-from ._linearized import Linearized, linearize
+from ._linearization import linearize
+from ._linearized import Linearized
 from ._sequence import RowOrder, put_in_sequence
 
 
@@ -41,6 +42,7 @@ def read_model(
     linearization: str,
     *,
     time: Any = None,
+    by: Any = None,
     expect_training: bool = False,
     needs_y: bool = True,
 ) -> tuple[Linearized, ModelInputs]:
@@ -69,6 +71,7 @@ def read_model(
                 fitted_state(unwrapped.model),
                 sequence.sample,
                 linearization,
+                by=by,
                 has_response=stated is not None,
             ),
             ModelInputs(

@@ -56,13 +56,16 @@ def _complement(basis: Array, values: Array) -> tuple[Array, Array, Array]:
 
 
 def _rotate_groups(model: Linearized) -> _Coordinates:
-    rows, count = model.rows, len(model.rows.y)
+    inner, order = model.innermost
+    rows, count = inner.rows, len(order)
     errors = errors_of(
         replace(rows, frequency=np.ones(count))
     )  # copies say nothing new of an error
-    values = errors.whiten(np.column_stack([rows.x, rows.y - model.fitted_marginal]))
-    loadings, confounding = errors.whiten(model.loadings), np.zeros(count)
-    for batch in model.grouping if loadings.shape[1] else ():
+    values = errors.whiten(
+        model.without_outer(np.column_stack([model.rows.x, model.observed_marginal]))[order]
+    )
+    loadings, confounding = errors.whiten(inner.loadings), np.zeros(count)
+    for batch in inner.grouping if loadings.shape[1] else ():
         basis, sizes, _ = np.linalg.svd(batch.stack(loadings), full_matrices=False)
         # A sign convention, so that the result does not hang on LAPACK's.
         basis *= np.copysign(1.0, (np.sqrt(np.arange(2.0, batch.size + 2)) @ basis))[:, None, :]
@@ -71,7 +74,7 @@ def _rotate_groups(model: Linearized) -> _Coordinates:
         batch.stack(values)[:, :rank] = along / np.sqrt(1 + sizes**2)[:, :, None]
         batch.stack(values)[:, rank:] = rest
         batch.stack(confounding)[:, :rank] = sizes**2 / (1 + sizes**2)
-    return _Coordinates(values, confounding, np.arange(count))
+    return _Coordinates(values, confounding, order)
 
 
 def _remove_x(coordinates: _Coordinates, scale: Array) -> tuple[_Coordinates, _Coordinates]:

@@ -34,7 +34,7 @@ class LeverageDiagnostics(BaseDiagnostics):
 
     Parameters
     ----------
-    estimator, linearization
+    estimator, linearization, by
         As in :class:`ResidualDiagnostics`.
 
     Attributes
@@ -69,9 +69,10 @@ class LeverageDiagnostics(BaseDiagnostics):
     groups_: pd.DataFrame
     cutoffs_: dict[str, float]
 
-    def __init__(self, estimator: Any, *, linearization: str = "active") -> None:
+    def __init__(self, estimator: Any, *, linearization: str = "active", by: Any = None) -> None:
         self.estimator = estimator
         self.linearization = linearization
+        self.by = by
 
     def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
         rows, design = leverages(model), model.fitted.design

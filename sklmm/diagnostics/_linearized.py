@@ -1,22 +1,18 @@
 """A fit as a linear smoother of its rows: the pieces that every measure is made of."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._estimators.prediction import model_rows
 from .._inference.fitted import Fitted
-from .._inference.ridge import approximate_by_ridge
 from .._input.grouping import Batch
-from .._input.labels import Groups, locate
 from .._input.sample import Sample
-from .._model.linalg import gram, invert_gram, transposed
+from .._model.linalg import gram, invert_gram, row_dots, transposed
 from .._model.marginal_rows import MarginalRows
 from .._typing import Array
-from ..exceptions import InputError
 
 SINGULAR = 1e-9  # a unit with less than this share of independent information is all there is
 
@@ -30,6 +26,7 @@ class Linearized(MarginalRows):
     is_training: bool
     coef: Array
     ridge: Array  # the penalty's curvature in beta: phi K^-, or that of whole terms
+    factor: int  # the one whose groups are measured
     phi: float = 0.0
     is_own_response: bool = False  # y, too, is what the model was fitted on
 
@@ -86,14 +83,57 @@ class Linearized(MarginalRows):
     def x_gram(self) -> Array:
         return self.errors.solve(self.rows.x).T @ self.rows.x
 
+    @cached_property
+    def x_reach(self) -> Array:
+        """``T^-1 F``."""
+        return self.t_solve(self.slope)
+
+    @cached_property
+    def observed_marginal(self) -> Array:
+        return self.rows.y - self.fitted_marginal
+
+    @cached_property
+    def adjusted(self) -> tuple[Array, Array, Array]:
+        """X and the marginal residuals of y* and of y, less what the other groups' rows predict."""
+        return self.rows.x, self.response - self.fitted_marginal, self.observed_marginal
+
+    def group_squares(self, response: Array) -> tuple[Array, Array]:
+        """For y or y*: each group's ``r' V^-1 r`` given the other groups, and ``V^-1 r``."""
+        effects, conditional = self.split(response - self.fitted_marginal)
+        solved = self.errors.solve(conditional)
+        return self.grouping.total(solved * conditional) + row_dots(effects, effects), solved
+
+    def group_pulls(self, shifts: Array) -> tuple[Array, Array]:
+        """``a' a`` and ``a' T a``, where a is what each group's shifts alone do to the effects."""
+        sums = self.collect(self.weighted_loadings, shifts[:, None])
+        effects = self.t_solve(sums)[:, :, 0]
+        return row_dots(effects, effects), row_dots(effects, sums[:, :, 0])
+
+    def own_effects(self) -> tuple[Array, Array, Array]:
+        """The groups' own spherical effects, with their blocks of T^-1 and of F."""
+        return self.fitted_parts[0], self.t_inverse, self.slope
+
+    @property
+    def stored_effects(self) -> Array:
+        """The fit's, in the order of ``fitted_parts``."""
+        return self.fitted.effects.mean[self.grouping.ids]
+
+    @property
+    def n_free_effects(self) -> int:
+        """The random effects that are left without one group."""
+        return (len(self.labels) - 1) * len(self.fitted.cov_factor)
+
     def group_information(self) -> Iterator[tuple[slice, Array]]:
         """``X_i' V_i^-1 X_i``, for a bounded number of groups at a time."""
         step = max(500_000 // max(len(self.coef), 1) ** 2, 1)
         for whole in self.grouping:
             for batch in _pieces(whole, step):
-                slope = self.slope[batch.groups]
-                within = transposed(batch.stack(self.x_solved)) @ batch.stack(self.x_within)
-                yield batch.groups, within + transposed(slope).copy() @ slope
+                yield batch.groups, self._information_in(batch)
+
+    def _information_in(self, batch: Batch) -> Array:
+        slope = self.slope[batch.groups]
+        within = transposed(batch.stack(self.x_solved)) @ batch.stack(self.x_within)
+        return within + transposed(slope).copy() @ slope
 
     def row_table(self, columns: dict[str, Array] | pd.DataFrame) -> pd.DataFrame:
         """Sorted rows as a table on the input's index; rows of weight 0 are NaN."""
@@ -129,68 +169,3 @@ def _pieces(batch: Batch, step: int) -> Iterator[Batch]:
         yield Batch(
             slice(start, stop), slice(first, first + (stop - start) * batch.size), batch.size
         )
-
-
-def _close(actual: Array, stored: Array, scale: Array | float) -> bool:
-    return bool((np.abs(actual - stored) <= 1e-7 * scale).all())
-
-
-def _same_design(model: Linearized) -> bool:
-    stored = model.fitted.gram[:-1, :-1]
-    actual = model.x_gram
-    scale = np.sqrt(stored.diagonal())
-    same_size = np.isclose(model.rows.frequency.sum(), model.fitted.n)
-    return bool(same_size) and _close(actual, stored, scale * scale[:, None])
-
-
-def _same_response(model: Linearized) -> bool:
-    stored = model.fitted.gram
-    weighted = model.errors.solve(model.response)
-    actual = np.append(weighted @ model.rows.x, weighted @ model.response)
-    effects = model.fitted.effects.mean
-    return _close(actual, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
-        not effects.size
-        or _close(model.fitted_parts[0], effects[model.grouping.ids], 100 * model.sigma2**0.5)
-    )
-
-
-def _with_ridge(model: Linearized) -> Linearized:
-    ridge = approximate_by_ridge(model.fitted)
-    return replace(model, coef=ridge.coef, ridge=ridge.matrix, phi=ridge.phi)
-
-
-def linearize(
-    fitted: Fitted, sample: Sample, linearization: str, *, has_response: bool = True
-) -> Linearized:
-    """Without groups, each row is a group of its own, unless all are one series."""
-    if sample.groups is not None:
-        groups, known = sample.groups, fitted.labels
-        labels = groups.labels.rename(fitted.schema.group_name)
-        same = known is None or np.array_equal(locate(known, labels), np.arange(len(known)))
-    elif fitted.needs_groups:
-        raise InputError("The model was fitted with groups=, so the diagnostics need groups= too.")
-    elif fitted.series is not None:
-        labels, same = pd.Index(["all rows"], name="series"), True
-        sample = replace(sample, groups=Groups(labels, np.zeros(len(sample.positions), dtype=int)))
-    else:
-        labels, same = pd.Index(sample.positions, name="row"), True
-        sample = replace(sample, groups=Groups(labels, np.arange(len(labels))))
-
-    def build(trust: bool) -> Linearized:
-        rows, response = model_rows(fitted, sample, trust_training=trust, clip=has_response)
-        ridge = fitted.penalty_curvature
-        ridge = np.zeros((len(fitted.coef), len(fitted.coef))) if ridge is None else ridge
-        return Linearized(
-            rows, fitted.cov_factor, fitted, sample, labels, response, False, fitted.coef, ridge
-        )
-
-    model = build(same)
-    is_training = same and _same_design(model)
-    is_own_response = is_training and has_response and _same_response(model)
-    if fitted.robust and same and not (is_own_response if has_response else is_training):
-        # The weights depend on the response, so they are no evidence about the covariates.
-        blind = model_rows(fitted, sample, trust_training=True, clip=False)[0]
-        is_training = is_training or _same_design(replace(model, rows=blind))
-        model = build(False)
-    model = replace(model, is_training=is_training, is_own_response=is_own_response)
-    return _with_ridge(model) if linearization == "ridge" else model

@@ -16,15 +16,16 @@ from .._design.rows import with_errors
 from .._design.scaling import plan_design, scale_rows
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
+from .._input.factors import column_of, level_slices
 from .._input.labels import locate
 from .._input.moments import measure
 from .._input.rows import sort_rows
 from .._input.schema import INTERCEPT
 from .._memory import require_memory
-from .._model.linalg import cholesky_of_gram, gram, invert_gram, row_dots, times, transposed
-from .._model.marginal import MarginalModel
-from .._model.reduced import Reduced, reduce_sums
-from .._model.sums import group_sums
+from .._model.data import ModelData
+from .._model.linalg import cholesky_of_gram, gram, invert_gram, row_dots, transposed
+from .._model.marginal import GroupModel, MarginalModel
+from .._model.reduction import reduce_rows
 from .._parallel import run_all
 from .._typing import Array
 from ._deletion import conditional_cooks
@@ -41,7 +42,7 @@ class Refit:
     coef: Array
     std_error: Array
     random_cov: pd.DataFrame
-    random_effects: pd.DataFrame
+    random_effects: list[pd.DataFrame]  # by factor
     sigma2: float
     lam: float
     fixed: frozenset[str]
@@ -54,12 +55,21 @@ class Refit:
 
 def read_refit(model: Any) -> Refit:
     fitted = fitted_state(model)
-    coef, std_error = fitted.estimates
+    (coef, std_error), factor, tables = (
+        fitted.estimates,
+        fitted.user_cov_factor,
+        model.random_effects_,
+    )
     return Refit(
         coef=coef,
         std_error=std_error,
-        random_cov=model.random_cov_,
-        random_effects=model.random_effects_,
+        random_cov=pd.DataFrame(factor @ factor.T, fitted.random_names, fitted.random_names),
+        random_effects=[
+            table.set_axis(fitted.schema.names_of(fitted.random_candidates[own]), axis=1)
+            for table, (_, _, own) in zip(
+                tables.values() if fitted.factor_labels else [tables], fitted.factors, strict=True
+            )
+        ],
         sigma2=model.sigma2_,
         lam=model.lam_,
         fixed=frozenset(model.selected_fixed_),
@@ -102,7 +112,11 @@ def run_refits(
     blank = clone(inputs.model).set_params(verbose=False)
     blank.set_params(weight_type=blank.weight_type or "frequency")  # the full fit has warned
     cure = "refit=False gives most of the measures at about the cost of one fit."
-    kept = inputs.model.random_effects_.size + 2 * len(inputs.model.coef_) + _REFIT_OVERHEAD
+    kept = (
+        len(model.fitted.effects.mean) * len(model.fitted.random_names)
+        + 2 * len(inputs.model.coef_)
+        + _REFIT_OVERHEAD
+    )
     require_memory(len(units) * kept, f"{len(units)} refits", cure)
     jobs = [
         (blank, model.fitted, inputs.X, inputs.y, inputs.groups, weight, positions[unit])
@@ -111,9 +125,7 @@ def run_refits(
     return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
 
 
-def _variance_information(
-    marginal: MarginalModel, sigma2: float, pairs: tuple[Array, Array]
-) -> Array:
+def _variance_information(marginal: GroupModel, sigma2: float, pairs: tuple[Array, Array]) -> Array:
     """The expected information for sigma^2 and the given entries of the random covariance."""
     a, b = pairs
     first = transposed(marginal.z) @ marginal.z
@@ -161,15 +173,15 @@ class Comparison:
         raw = replace(sort_rows(model.sample), working_weight=model.rows.working_weight)
         design = plan_design(fitted.spec, measure(raw))
         fixed = np.hstack([INTERCEPT, *(each.fixed_columns for each in [full, *refits])])
-        random = np.hstack([INTERCEPT, *(each.random_columns for each in [full, *refits])])
+        ones = design.random.columns[column_of(design.random.columns) == INTERCEPT]
+        random = np.hstack([ones, *(each.random_columns for each in [full, *refits])])
         self.design = replace(design, y_centre=fitted.design.y_centre, errors=fitted.errors).select(
             np.isin(design.fixed.columns, fixed).nonzero()[0],
             np.isin(design.random.columns, random).nonzero()[0],
         )
         self._model, self._observed = model, scale_rows(raw, self.design)
         self._rows = replace(self._observed, y=model.response)
-        self._sums = group_sums(self._rows)
-        self._data = reduce_sums(self._sums).data
+        self._data = reduce_rows(self._rows).data
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
         self._ridge = np.zeros((len(self._selected), len(self._selected)))
         self._ridge[np.ix_(self._selected, self._selected)] = model.ridge
@@ -193,10 +205,14 @@ class Comparison:
             @ change
         )
         sizes, vectors = np.linalg.eigh(cov / refit.sigma2)
-        effects = np.zeros((len(self._model.labels), len(names)))
-        if names:
-            at = locate(self._model.labels, refit.random_effects.index)
-            effects[at] = refit.random_effects.reindex(columns=names, fill_value=0.0).to_numpy()
+        factors = self._model.sample.known_factors
+        labels = [each.labels for each in factors] or [self._model.labels]
+        effects = np.zeros((sum(map(len, labels)), len(names)))
+        places = level_slices(list(map(len, labels)))
+        for own, place, table in (
+            zip(labels, places, refit.random_effects, strict=True) if names else ()
+        ):
+            effects[place][locate(own, table.index)] = table.reindex(columns=names, fill_value=0.0)
         return _Scaled(
             coef=design.fixed.from_user_units(coef, np.arange(INTERCEPT, len(coef) - 1)),
             cov=cov,
@@ -218,29 +234,21 @@ class Comparison:
             )
         return marginal.deviance(squares, estimates.sigma2, reml_root)
 
-    def _without(self, unit: Array, errors: ErrorStructure) -> Reduced:
+    def _without(self, unit: Array, errors: ErrorStructure) -> ModelData:
         frequency = self._rows.frequency.copy()
         frequency[unit] = 0.0
-        return reduce_sums(
-            group_sums(with_errors(replace(self._rows, frequency=frequency), errors))
-        ).data
+        return reduce_rows(with_errors(replace(self._rows, frequency=frequency), errors)).data
 
     def _random_measures(self, change: Array, moved: Array) -> dict[str, Any]:
-        zz, zx = self._sums.zz.in_label_order(), self._sums.zd.in_label_order()[:, :, :-1]
         scale = np.sqrt(np.maximum(self._full.cov.diagonal(), 1e-300))
         live = np.unique(self._pairs[0])
         standard = (moved / scale)[:, live]
         unit = (self._full.cov / scale / scale[:, None])[live][:, live]
         inverse = np.linalg.pinv(unit, rcond=1e-10, hermitian=True) if len(live) else unit
-        return {
-            "cooks_random": row_dots(standard @ inverse, standard).sum(),
-            **conditional_cooks(
-                self._model,
-                change @ self._sums.dd[:-1, :-1] @ change,
-                (times(zz, moved) * moved).sum(),
-                2 * (zx @ change * moved).sum(),
-            ),
-        }
+        parts = [(change, 0 * moved), (0 * change, moved), (change, moved)]
+        fixed, random, both = (np.array(self._data.fitted_squares(*each)) for each in parts)
+        measures = conditional_cooks(self._model, fixed, random, both - fixed - random)
+        return {"cooks_random": row_dots(standard @ inverse, standard).sum(), **measures}
 
     def measure(self, refit: Refit, unit: Array, level: str) -> dict[str, Any]:
         full, new, selected = self._full, self._scale(refit), self._selected
@@ -265,14 +273,20 @@ class Comparison:
             measures["dffits"] = (
                 x[0] @ change / np.sqrt(max(variance * new.sigma2 / full.sigma2, 1e-300))
             )
+        data = self._data if self._rows.layout is None else self._without(unit[:0], refit.errors)
+        distance = self._deviance(data.at(new.cov_factor), new) - self._deviance(before, full)
+        return measures | {"likelihood_distance": distance} | self._variance_measures(after, new)
+
+    def _variance_measures(self, after: MarginalModel, new: _Scaled) -> dict[str, Any]:
+        """None for several factors, whose expected information is no sum over groups."""
+        full, before = self._full, self._before
+        if not isinstance(before, GroupModel) or not isinstance(after, GroupModel):
+            return {}
         shift = np.append(full.sigma2 - new.sigma2, (full.cov - new.cov)[self._pairs])
         information = _variance_information(before, full.sigma2, self._pairs)
         remaining = _variance_information(after, new.sigma2, self._pairs)
         trace, ratio = _precision_change(information, remaining)
-        data = self._data if self._rows.layout is None else self._without(unit[:0], refit.errors)
-        on_all_rows = data.at(new.cov_factor)
-        return measures | {
-            "likelihood_distance": self._deviance(on_all_rows, new) - self._deviance(before, full),
+        return {
             "cooks_variance": shift @ information @ shift,
             "mdffits_variance": shift @ remaining @ shift,
             "covtrace_variance": trace,

@@ -18,6 +18,14 @@ from ._residuals import error_columns, group_measures, row_measures
 from ._semivariogram import semivariogram
 
 
+def _series_codes(model: Linearized) -> Array | None:
+    if (levels := model.rows.levels) is None:
+        return None
+    return (
+        model.row_table({"code": levels.codes[levels.inner]})["code"].fillna(-1).to_numpy(dtype=int)
+    )
+
+
 def _series(model: Linearized) -> Array | None:
     if not model.fitted.errors.correlation or model.sample.times is None:
         return None
@@ -42,6 +50,8 @@ class ResidualDiagnostics(BaseDiagnostics):
         Cholesky residuals and the serial test. The model's own ``time`` comes first. Without
         either the rows keep their order. If they are sorted by the response, an arbitrary order
         replaces it and ``box_pierce`` is NaN.
+    by : str, default=None
+        Which of several grouping factors makes the groups; by default the one with the fewest.
 
     Attributes
     ----------
@@ -79,13 +89,17 @@ class ResidualDiagnostics(BaseDiagnostics):
     least_confounded_: pd.DataFrame
     _columns: pd.DataFrame
     _time: pd.Series | None = None
+    _series_codes: Array | None = None  # each row's innermost group, if there are several factors
     _errors: ErrorStructure = INDEPENDENT
     _series: Array | None = None  # under serial errors: each row's step, then its error_columns
 
-    def __init__(self, estimator: Any, *, linearization: str = "active", time: Any = None) -> None:
+    def __init__(
+        self, estimator: Any, *, linearization: str = "active", time: Any = None, by: Any = None
+    ) -> None:
         self.estimator = estimator
         self.linearization = linearization
         self.time = time
+        self.by = by
 
     def _measure(self, model: Linearized, inputs: ModelInputs, *, fitting: bool) -> dict[str, Any]:
         rows = row_measures(model)
@@ -95,6 +109,7 @@ class ResidualDiagnostics(BaseDiagnostics):
         attributes = {"rows_": model.row_table(rows), "groups_": model.group_table(groups)}
         if fitting:
             attributes["_columns"], attributes["_time"] = inputs.time_columns, inputs.sequence.time
+            attributes["_series_codes"] = _series_codes(model)
             attributes["least_confounded_"] = least_confounded(model)
             attributes["_errors"], attributes["_series"] = model.fitted.errors, _series(model)
         return attributes
@@ -131,4 +146,5 @@ class ResidualDiagnostics(BaseDiagnostics):
         steps, values = times, self.rows_[["cholesky"]].to_numpy()[used]
         if self._series is not None:
             steps, values = self._series[used, 0], self._series[used, 1:]
-        return semivariogram(values, times, self._codes[used], int(n_bins), steps, self._errors)
+        codes = self._codes if self._series_codes is None else self._series_codes
+        return semivariogram(values, times, codes[used], int(n_bins), steps, self._errors)

@@ -15,10 +15,12 @@ def _over_root(values: Array, variance: Array, floor: Array | float) -> Array:
     return values / np.sqrt(np.where(variance > floor, variance, np.nan))
 
 
-def _confounded(model: Linearized, gain: Array, pull: Array) -> Array:
-    """The variance that the random effects give to a linear function of each row's residuals."""
-    across = model.grouping.apply(pull, transposed(model.slope))
-    return row_dots(gain, gain - 2 * across) + row_dots(pull @ gram(model.slope), pull)
+def _confounded(model: Linearized) -> Array:
+    """The variance that the random effects give to each conditional residual."""
+    pull, across = model.x_within @ model.smoother, model.apply(model.loadings, model.x_reach)
+    return model.squared_forms(model.loadings) + row_dots(
+        pull @ gram(model.slope) - 2 * across, pull
+    )
 
 
 def _score_variance(model: Linearized) -> Array:
@@ -35,8 +37,8 @@ def _score_variance(model: Linearized) -> Array:
 def _conditional_variance(model: Linearized, of_scores: Array) -> Array:
     if not model.rows.errors.correlation:
         return of_scores / model.errors.local_weight**2
-    within, reach = model.x_within, model.grouping.apply(model.loadings, model.t_inverse)
-    absorbed = row_dots(reach, model.loadings) + row_dots(within @ model.absorbed_cov, within)
+    within, loadings = model.x_within, model.loadings
+    absorbed = model.forms(loadings, loadings) + row_dots(within @ model.absorbed_cov, within)
     return 1 / model.rows.copy_weight - absorbed
 
 
@@ -50,16 +52,13 @@ def _outlier_scores(model: Linearized, variance: Array) -> Array:
 
 
 def row_measures(model: Linearized) -> dict[str, Array]:
-    x, grouping, sigma = model.rows.x, model.grouping, model.sigma2**0.5
-    marginal = model.rows.y - model.fitted_marginal
-    random_part = grouping.dot(model.loadings, model.fitted_parts[0])
+    x, marginal, sigma = model.rows.x, model.observed_marginal, model.sigma2**0.5
+    random_part = model.apply(model.loadings, model.fitted_parts[0][:, :, None])[:, 0]
     prior = 1 / model.rows.copy_weight + row_dots(model.loadings, model.loadings)
     marginal_variance = prior - row_dots(x @ model.absorbed_cov, x)
     of_scores = _score_variance(model)
     is_free = of_scores > SINGULAR * model.precision_diagonal
     variance = np.where(is_free, _conditional_variance(model, of_scores), np.nan)
-    reach = grouping.apply(model.loadings, model.t_inverse)
-    confounded = _confounded(model, reach, model.x_within @ model.smoother)
     centre, conditional = model.fitted.design.y_centre, marginal - random_part
     return {
         "fitted_marginal": model.fitted_marginal + centre,
@@ -70,7 +69,7 @@ def row_measures(model: Linearized) -> dict[str, Array]:
         "conditional_std": _over_root(conditional / sigma, variance, 0.0),
         "outlier_score": _outlier_scores(model, of_scores),
         "cholesky": model.innovations(marginal, model.sigma2),
-        "confounding": np.clip(confounded / variance, 0, 1),
+        "confounding": np.clip(_confounded(model) / variance, 0, 1),
     }
 
 
@@ -78,10 +77,11 @@ def error_columns(model: Linearized) -> Array:
     """The errors' posterior mean, and then a factor of their posterior variance, in units of 1.
 
     The squared difference of two rows has the mean that it would have for the errors themselves,
-    apart from the error in beta.
+    apart from the error in beta and in any outer factors' effects.
     """
-    grouping, root = model.grouping, transposed(inverse_root(model.loadings_gram))
-    parts = [model.fitted_parts[1] / model.sigma2**0.5, grouping.apply(model.loadings, root)]
+    inner, order = model.innermost
+    spread = inner.apply(inner.loadings, transposed(inverse_root(inner.loadings_gram)))
+    parts = [model.fitted_parts[1] / model.sigma2**0.5, spread[order.argsort()]]
     return by_row(np.sqrt(model.rows.precision), np.column_stack(parts))
 
 
@@ -97,18 +97,11 @@ def solve_remainder(whole: Array, parts: Array) -> tuple[Array, Array]:
     return half @ np.linalg.inv(np.eye(len(whole)) - shares) @ half.T, sound
 
 
-def _whitened_squares(model: Linearized) -> tuple[Array, Array]:
-    """Each group's ``r' V^-1 r`` for the marginal residuals r, and ``V^-1 r``."""
-    effects, conditional = model.split(model.rows.y - model.fitted_marginal)
-    solved = model.errors.solve(conditional)
-    return model.grouping.total(solved * conditional) + row_dots(effects, effects), solved
-
-
 def lesaffre_verbeke(model: Linearized) -> Array:
     """``|I - r r'| / n``, with r the group's marginal residuals whitened by their own variance."""
     grouping = model.grouping
-    squares, solved = _whitened_squares(model)
-    scores = grouping.total(model.rows.x * solved[:, None])
+    squares, solved = model.group_squares(model.rows.y)
+    scores = grouping.total(model.adjusted[0] * solved[:, None])
     whole = invert_gram(model.absorbed_cov)
     for groups, parts in model.group_information():
         inverse, sound = solve_remainder(whole, parts)
@@ -120,9 +113,9 @@ def lesaffre_verbeke(model: Linearized) -> Array:
 
 
 def _blup_measures(model: Linearized) -> tuple[Array, Array]:
-    effects = model.fitted_parts[0] / model.sigma2**0.5
-    rank = effects.shape[1]
-    error = model.t_inverse + model.slope @ model.absorbed_cov @ transposed(model.slope)
+    effects, error, slope = model.own_effects()
+    effects, rank = effects / model.sigma2**0.5, effects.shape[1]
+    error = error + slope @ model.absorbed_cov @ transposed(slope)
     sizes, vectors = np.linalg.eigh(error)
     squares = times(transposed(vectors), effects) ** 2
     varies = 1 - sizes > SINGULAR  # the variance of the prediction is I less that of its error
@@ -168,7 +161,7 @@ def box_pierce(grouping: Grouping, values: Array) -> tuple[Array, Array]:
 
 def group_measures(model: Linearized, cholesky: Array, *, in_sequence: bool) -> dict[str, Array]:
     grouping = model.grouping
-    mahalanobis = _whitened_squares(model)[0] / model.sigma2
+    mahalanobis = model.group_squares(model.rows.y)[0] / model.sigma2
     blup, blup_p = _blup_measures(model)
     serial, serial_p = box_pierce(grouping, cholesky if in_sequence else cholesky * np.nan)
     return {

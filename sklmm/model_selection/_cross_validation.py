@@ -178,9 +178,9 @@ def cross_validate_mspe(
         withheld from the other estimators. A level that a fold's training rows lack is predicted
         at the average over the other levels, with a warning.
     group : str or int, default=None
-        The column of labels; by default, the one that the mixed models name. It may be a coarser
-        one, such as schools for a model of classes. Columns of labels are withheld from every
-        estimator that names them neither as ``group`` nor in a ColumnTransformer.
+        The column of labels; by default, the outermost that the mixed models name. It may be a
+        coarser one, such as schools for a model of classes. Columns of labels are withheld from
+        every estimator that names them neither as ``group`` nor in a ColumnTransformer.
     groups : array-like, default=None
         The labels, when they are not a column of X.
     cv : int, splitter or iterable of (train, test), default=10

@@ -9,6 +9,7 @@ import pandas as pd
 from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import unwrap
 from .._inference.fitted import Fitted
+from .._input.factors import column_of
 from .._input.schema import INTERCEPT, column_names
 from .._input.table import as_frame
 from .._typing import Array
@@ -69,8 +70,8 @@ def _effects(
         return Effects(series)
     variables = {t: set(term.variables) for t, term in enumerate(encoding.terms)}
     variables[INTERCEPT] = set()
-    active, factors = set(schema.terms_of(selected).tolist()), {}
-    for name, term in zip(names, schema.terms_of(columns).tolist(), strict=True):
+    active, factors = set(schema.terms_of(column_of(selected)).tolist()), {}
+    for name, term in zip(names, schema.terms_of(column_of(columns)).tolist(), strict=True):
         wider = (
             encoding.factors_of(other)
             for other in (active | {term}) - {INTERCEPT}
@@ -116,7 +117,7 @@ def read_estimates(estimator: Any, X: Any) -> Estimates:
     if fitted.aliases is not None:
         for at in np.isin(columns, fitted.aliases.involved(schema.covariates)).nonzero()[0]:
             fixed.factors[names[at]].add(_CELLS)
-    sds, candidates = np.sqrt(np.diag(model.random_cov_)), fitted.random_candidates
+    sds, candidates = np.linalg.norm(fitted.user_cov_factor, axis=1), fitted.random_candidates
     selected = {}
     for kind, offered in [("fixed", schema.fixed), ("random", candidates)]:
         terms = pd.Index(schema.term_names(offered))

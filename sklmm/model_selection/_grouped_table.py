@@ -118,7 +118,8 @@ def _named_groups(estimator: Any) -> list[tuple]:
     return [
         tuple(group if isinstance(group, str) or not transformed else None for group in columns)
         for part in parts
-        if hasattr(part, "fit") and (columns := group_columns(part))
+        if hasattr(part, "fit")
+        for columns in group_columns(part)
     ]
 
 
@@ -174,7 +175,9 @@ class GroupedTable:
             )
         nested: dict[int, Array] = {}
         is_entangled = False
-        for columns in own:
+        for columns in sorted(own, key=len):
+            if len(columns) > 1 and any(at in nested and (at,) in own for at in columns):
+                continue  # one of its columns is new in every draw already
             inner = read_labels(
                 self.frame, columns, None, ":".join(map(str, self.frame.columns[list(columns)]))
             )
@@ -208,11 +211,25 @@ class GroupedTable:
         return X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
 
 
-def _declared_group(estimators: list[Any]) -> tuple:
-    """The group columns that the mixed models name, where they refer to the user's own X."""
-    declared = {
-        columns for each in estimators if mixed_models(each) for columns in _named_groups(each)
-    } - {(None,)}
+def _declared_group(estimators: list[Any], frame: pd.DataFrame) -> tuple:
+    """The outermost factor that the mixed models name, where they refer to the user's own X."""
+    names = column_names(frame)[0]
+
+    def n_levels(columns: tuple) -> float:
+        if any(each is None or (isinstance(each, str) and each not in names) for each in columns):
+            return np.inf
+        labels = read_labels(
+            frame, [group_position(each, frame) for each in columns], None, "groups"
+        )
+        return np.inf if labels is None else len(labels.labels)
+
+    named = [_named_groups(each) for each in estimators if mixed_models(each)]
+    is_several = any(
+        group_columns(model)[1:] for each in estimators for model in mixed_models(each)
+    )
+    declared = {columns for each in named for columns in each} - {(None,)}
+    if is_several and any(declared <= set(each) for each in named):
+        return min((columns for each in named for columns in each), key=n_levels)
     if len(declared) > 1:
         shown = sorted(
             (each[0] if len(each) == 1 else ":".join(each) for each in declared), key=str
@@ -230,9 +247,11 @@ def read_grouped(
     X, y, groups = rows_as_fitted(estimators, collected(X), y, groups)
     frame = as_frame(X)
     names = column_names(frame)[0]
-    wanted: tuple = (group,)
+    wanted: tuple = group if isinstance(group, tuple) else (group,)
+    if isinstance(group, str) and group not in names and set(group.split(":")) <= set(names):
+        wanted = tuple(group.split(":"))
     if group is None:
-        wanted = _declared_group(estimators)
+        wanted = _declared_group(estimators, frame)
         if groups is not None and any(
             isinstance(each, str) and each not in names for each in wanted
         ):

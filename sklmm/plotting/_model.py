@@ -7,6 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from .._estimators.predictor import fitted_state
+from .._input.factors import factor_of
 from .._input.table import listing
 from .._model.linalg import row_dots, transposed
 from .._typing import Array
@@ -117,13 +118,15 @@ class CaterpillarDisplay(ModelDisplay):
     Parameters
     ----------
     effects, margins : DataFrame
-        Groups by effects: the predictions, and half the widths of their intervals.
+        Groups by effects: the predictions, and half the widths of their intervals. With several
+        factors, an effect is NaN for the other factors' groups.
     """
 
     def __init__(self, effects: pd.DataFrame, margins: pd.DataFrame) -> None:
         self.effects = effects
         self.margins = margins
-        self._panel = (3.6, max(0.14 * len(effects) + 0.8, 3.0) if len(effects) <= 60 else 4.2)
+        count = max(effects.count(), default=len(effects))
+        self._panel = (3.6, max(0.14 * count + 0.8, 3.0) if count <= 60 else 4.2)
 
     @classmethod
     def _prepare(cls, source: Any, effects: list[str] | None = None) -> Self:  # type: ignore[override]
@@ -138,13 +141,20 @@ class CaterpillarDisplay(ModelDisplay):
         variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
             slope @ fitted.coef_cov, slope
         )
-        index, names = model.random_effects_.index, _random_columns(model)
-        tables = (
+        names, indexes = _random_columns(model), [labels for _, labels, _ in fitted.factors]
+        index = indexes[0].append(indexes[1:])
+        tables = [
             pd.DataFrame(values[: len(index)], index, names).reindex(
                 columns=effects or names, fill_value=0.0
             )
             for values in (predicted.mean @ factor.T, ndtri(0.975) * np.sqrt(variance))
-        )
+        ]
+        owners = np.repeat(np.arange(len(indexes)), list(map(len, indexes)))
+        for name, owner in zip(
+            fitted.random_names, factor_of(fitted.random_candidates), strict=True
+        ):
+            if owner >= 0 and name in tables[0]:
+                tables[0].loc[owners != owner, name] = np.nan
         return cls(*tables)
 
     @classmethod
@@ -160,9 +170,10 @@ class CaterpillarDisplay(ModelDisplay):
     def _draw(self, axes: list) -> dict[str, Any]:
         if not self.effects.shape[1]:
             note(axes[0], "No random effects")
-        artists, many = {}, len(self.effects) > 100
+        artists = {}
         for ax, (name, values) in zip(axes, self.effects.items(), strict=False):
-            order = values.to_numpy().argsort(kind="stable")
+            order = values.to_numpy().argsort(kind="stable")[: values.count()]
+            many = len(order) > 100
             values, margin, at = (
                 values.iloc[order],
                 self.margins[name].iloc[order],
@@ -175,7 +186,9 @@ class CaterpillarDisplay(ModelDisplay):
                 "points": ax.plot(values, at, "o", ms=1.5 if many else 3.5, color=BLUE)[0],
             }
             ax.axvline(0, color=INK, lw=0.8)
-            ax.set_xlabel(text(name, 24) + ("" if name == "intercept" else " slope"))
+            ax.set_xlabel(
+                text(name, 32) + ("" if str(name).partition(" | ")[0] == "intercept" else " slope")
+            )
             ax.locator_params(axis="x", nbins=4)
             group_axis(ax, values.index, vertical=True)
         return artists

@@ -55,6 +55,11 @@ def test_an_accident_of_row_order_raises_no_alarm(accident):
     assert "correlated" not in repr(sklmm.diagnose(model, data))
 
 
+def test_a_missing_random_intercept_is_no_series():
+    with no_warnings():
+        sklmm.select("y ~ a + b + (0 + a | g)", table(rho=0))
+
+
 def test_a_season_that_ar1_misses_is_reported():
     data = table(length=40, kept=1, rho=0)
     data["y"] += 3 * np.sin(data["t"] + data["g"])

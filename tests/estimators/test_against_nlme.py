@@ -43,6 +43,16 @@ def test_a_stated_model(name, method):
         )
 
 
+def test_series_within_nested_groups():
+    formula, expected = "y ~ a + b + (a | outer) + (1 | inner)", reference("nlme")["nested"]
+    model = sklmm.lmer(
+        formula, read("multilevel.csv"), time="t", correlation="ar1", variance_by="arm"
+    )
+    assert -2 * model.loglik_ == pytest.approx(expected["deviance"], abs=1e-4)
+    assert model.rho_ == pytest.approx(expected["rho"], abs=1e-4)
+    assert_allclose(model.fixed_cov_, expected["cov"], rtol=1e-3, atol=1e-5)
+
+
 def test_a_negative_correlation():
     """lme(distance ~ age * sex, random = ~ age | subject, correlation = corAR1())."""
     data = sklmm.datasets.load_dental().frame

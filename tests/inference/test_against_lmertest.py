@@ -19,9 +19,12 @@ def data():
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize(
-    "case", LMERTEST["cases"], ids=lambda case: case["formula"] + " weighted" * case["weighted"]
+    "case",
+    LMERTEST["cases"] + LMERTEST["factors"],
+    ids=lambda case: case["formula"] + " weighted" * case["weighted"],
 )
 def test_a_stated_model(data, case, method):
+    data = read("multilevel.csv") if case in LMERTEST["factors"] else data
     weights = {"sample_weight": data["w"], "weight_type": "precision"} if case["weighted"] else {}
     model, expected = sklmm.lmer(case["formula"], data, method == "reml", **weights), case[method]
     assert -2 * model.loglik_ == pytest.approx(expected["deviance"], abs=1e-5)

@@ -1,4 +1,4 @@
-# Writes lmertest.json: Rscript lmertest.R, in this folder. clinic.csv is simulated.
+# Writes lmertest.json: Rscript lmertest.R, in this folder. The two tables are simulated.
 suppressMessages(library(lmerTest))
 clinic <- read.csv("clinic.csv", stringsAsFactors = TRUE)
 clinic$fasted <- as.numeric(clinic$fasted == "True")
@@ -23,10 +23,17 @@ describe <- function(fit) list(
   fixed = unname(coef(summary(fit))[, 1:5]), fitted = unname(head(fitted(fit))),
   anova = unname(as.matrix(anova(fit, type = 2)[, 3:6]))
 )
-fits <- function(formula, weights) list(
+several <- c(
+  "y ~ a * arm + b + (a | outer) + (a | inner) + (1 | third)",
+  "y ~ a + arm + (1 | outer/cls)",
+  "y ~ a + b + (a || outer/cls) + (1 | third)",
+  "y ~ a + b + (0 + a | inner) + (a | outer) + (1 | outer:third)"
+)
+multilevel <- read.csv("multilevel.csv", stringsAsFactors = TRUE)
+fits <- function(formula, weights, data = clinic) list(
   formula = formula, weighted = !is.null(weights),
-  reml = describe(do.call(lmer, list(formula, clinic, TRUE, control, weights = weights))),
-  ml = describe(do.call(lmer, list(formula, clinic, FALSE, control, weights = weights)))
+  reml = describe(do.call(lmer, list(formula, data, TRUE, control, weights = weights))),
+  ml = describe(do.call(lmer, list(formula, data, FALSE, control, weights = weights)))
 )
 first <- lmer(formulas[1], clinic, control = control)
 L <- rbind(c(0, 0, 1, 0, 0, 0, 0, 4, 0), c(0, 0, 0, 1, 0, 0, 0, 0, 4))
@@ -34,6 +41,7 @@ smaller <- lmer(y ~ week + arm + site + (1 | patient), clinic, control = control
 jsonlite::write_json(list(
   note = paste("Output of lmertest.R, with lmerTest", packageVersion("lmerTest")),
   cases = c(lapply(formulas, fits, NULL), lapply(formulas[1:2], fits, clinic$w)),
+  factors = c(lapply(several, fits, NULL, multilevel), lapply(several[1], fits, multilevel$w, multilevel)),
   contrasts = unname(as.matrix(contest(first, L, joint = FALSE))),
   joint = unname(unlist(contest(first, L)[3:6])),
   vcov = as.matrix(vcov(first)),

@@ -1,4 +1,4 @@
-# Writes nlme.json: Rscript nlme.R, in this folder. series.csv is simulated.
+# Writes nlme.json: Rscript nlme.R, in this folder. The two tables are simulated.
 library(nlme)
 series <- read.csv("series.csv", stringsAsFactors = TRUE)
 series$v <- 1 / series$w
@@ -17,8 +17,11 @@ describe <- function(method, correlation = NULL, weights = NULL) {
 }
 both <- function(...) list(reml = describe("REML", ...), ml = describe("ML", ...))
 series <- series[order(series$s, series$g, series$t), ]
+multilevel <- read.csv("multilevel.csv", stringsAsFactors = TRUE)
+nested <- lme(y ~ a + b, multilevel, list(outer = ~a, inner = ~1), corAR1(form = ~t), varIdent(form = ~ 1 | arm), control = control)
 jsonlite::write_json(list(
   note = paste("Output of nlme.R, with nlme", packageVersion("nlme")),
+  nested = list(deviance = -2 * c(logLik(nested)), cov = unname(vcov(nested)), rho = unname(coef(nested$modelStruct$corStruct, FALSE))),
   ar1 = both(corCAR1(0.5, ~ t | g)),
   uneven = both(corCAR1(0.5, ~ u | g)),
   noise = both(corExp(c(3, 0.2), ~ t | g, nugget = TRUE)),

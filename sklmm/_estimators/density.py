@@ -1,0 +1,125 @@
+"""The density of new rows at a fit's estimates, given the training rows."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._inference.fitted import Fitted
+from .._inference.series import series_deviance
+from .._input.factors import Levels
+from .._input.grouping import Grouping
+from .._input.sample import Sample
+from .._model.errors import by_row
+from .._model.factor_sums import FactorSums, level_sums
+from .._model.joint import Joint
+from .._model.linalg import inverse_root, times, transposed
+from .._model.posterior import gathered
+from .._typing import Array
+from .prediction import Forecast, forecast
+
+
+def _with_new_levels(fitted: Fitted, sample: Sample, predicted: Forecast) -> Levels:
+    """Unseen labels are numbered after the training ones. Without labels each row is a group."""
+    codes, counts = [], []
+    for known, place, groups in zip(
+        predicted.levels, fitted.effects.places, sample.factors or [sample.groups], strict=True
+    ):
+        own, count = (
+            np.arange(len(known)) if groups is None else groups.codes,
+            place.stop - place.start,
+        )
+        codes.append(known.copy())
+        codes[-1][known < 0] = count + np.unique(own[known < 0], return_inverse=True)[1]
+        counts.append(max(count, int(codes[-1].max()) + 1))
+    return Levels(codes, counts, sample.inner)
+
+
+def _one_factor(
+    fitted: Fitted, predicted: Forecast, levels: Levels, values: Array
+) -> tuple[float, float]:
+    """What the effects add to the log-determinant, and the squares that they explain."""
+    effects, errors, loadings = fitted.effects, values[:, 0], values[:, 1:]
+    spread = gathered(predicted.levels, effects.places, loadings, transposed(effects.root))
+    spread[predicted.levels[0] < 0] = loadings[predicted.levels[0] < 0]
+    grouping = Grouping.from_codes(levels.codes[0])
+    spread, errors = grouping.sort(spread), grouping.sort(errors)
+    whitener = inverse_root(grouping.cross(spread, spread))
+    explained = times(whitener, grouping.total(spread * errors[:, None]))
+    return -2 * np.log(whitener.diagonal(axis1=1, axis2=2)).sum(), float(
+        np.vdot(explained, explained)
+    )
+
+
+def _several_factors(training: FactorSums, levels: Levels, values: Array) -> tuple[float, float]:
+    ones, z = np.ones(len(values)), values[:, 1:]
+    rows = Rows(
+        z[:, :0],
+        z,
+        values[:, 0],
+        ones,
+        ones,
+        levels.groupings[0],
+        levels=levels,
+        owners=training.owners,
+    )
+    together = Joint.spherical(training + FactorSums.of(rows, z))
+    explained = together.form(level_sums(rows, z, values[:, :1]))
+    return together.logdet - Joint.spherical(training).logdet, float(explained[0, 0])
+
+
+def _in_series(
+    fitted: Fitted, predicted: Forecast, levels: Levels, times: Array, new: Array
+) -> float:
+    """The deviance of the rows with the training rows at other times, less that of those."""
+    series, sums, inner = fitted.series, fitted.effects.sums, levels.inner
+    assert series is not None
+    rows, codes = series.beside(predicted.levels[inner], times, everything=sums is not None)
+    old_levels = [codes]
+    if sums is not None:
+        old_levels = [sums.crossing.parents(inner, k)[codes] for k in range(len(levels.codes))]
+    old = np.column_stack([series.residuals[rows], series.loadings[rows]])
+    for values, known in [(old, old_levels), (new, predicted.levels)]:
+        values[:, 0] += fitted.effects.mean_of(known, values[:, 1:])
+    together = replace(
+        levels, codes=[np.concatenate(pair) for pair in zip(old_levels, levels.codes, strict=True)]
+    )
+    times, weights = (
+        np.append(series.times[rows], times),
+        np.append(series.weights_at(rows), np.ones(len(new))),
+    )
+    values, owners = np.vstack([old, new]), None if sums is None else sums.owners
+    whole, before = (
+        series_deviance(
+            fitted.errors,
+            fitted.sigma2,
+            together.take(part),
+            owners,
+            times[part],
+            values[part],
+            weights[part],
+        )
+        for part in (slice(None), slice(len(old)))
+    )
+    return whole - before
+
+
+def conditional_deviance(fitted: Fitted, sample: Sample) -> float:
+    predicted = forecast(fitted, sample)
+    levels, precision = (
+        _with_new_levels(fitted, sample, predicted),
+        sample.precision / predicted.error_variance,
+    )
+    values = np.column_stack([sample.response - predicted.mean, predicted.loadings])
+    values = by_row(np.sqrt(sample.frequency * precision), values)
+    log_precision = float((sample.frequency * np.log(precision)).sum())
+    if fitted.series is not None and sample.times is not None:
+        return _in_series(fitted, predicted, levels, sample.times, values) - log_precision
+    if fitted.effects.sums is None:
+        logdet, explained = _one_factor(fitted, predicted, levels, values)
+    else:
+        logdet, explained = _several_factors(fitted.effects.sums, levels, values)
+    squares = values[:, 0] @ values[:, 0] - explained
+    constant = sample.frequency.sum() * math.log(2 * math.pi * fitted.sigma2) - log_precision
+    return float(constant + logdet + squares / fitted.sigma2)

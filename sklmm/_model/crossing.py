@@ -1,0 +1,202 @@
+"""How the levels of several factors meet, and where each effect stands in the joint system.
+
+The factor with the most levels is eliminated group by group. The other, *outer* factors' effects
+then fall into connected components, each a dense block: many small ones in nested data, and one
+large one in crossed data. Blocks of one shape form a stack, and all lie in one flat array.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from .._input.factors import level_slices
+from .._input.grouping import Grouping
+from .._storage import record
+from .._typing import Array
+
+_MOST_LAYOUTS = 4  # a stepwise search goes back and forth among a few
+
+
+@dataclass(frozen=True)
+class Stack:
+    """Blocks of one shape. In each, effects go by factor, then by level."""
+
+    count: int
+    size: int
+    effects: slice  # among all the outer effects
+    entries: slice  # in the flat array
+    parts: list[tuple[int, slice]]  # each factor, and its place in a block
+
+    def blocks(self, flat: Array) -> Array:
+        return flat[self.entries].reshape(self.count, self.size, self.size)
+
+    def vectors(self, values: Array) -> Array:
+        return values[self.effects].reshape(self.count, self.size, values.shape[1])
+
+
+@dataclass(frozen=True)
+class Layout:
+    primary: int
+    links: dict[int, Array]  # by outer factor: the primary and the outer level of each cell
+    places: dict[int, Array]  # by outer factor: levels by effects, as positions among all
+    components: list[Array]  # by factor: the block of each level; -1 for a factor with no effects
+    stacks: list[Stack]
+    row_starts: Array  # by effect: where its row of its block starts in the flat array
+    offsets: Array  # and its column there
+
+    @property
+    def n_entries(self) -> int:
+        return self.stacks[-1].entries.stop if self.stacks else 0
+
+    def entries(self, rows: Array, columns: Array) -> Array:
+        """The flat positions of all pairs, for stacks of lists of effects that share a block."""
+        return self.row_starts[rows][..., :, None] + self.offsets[columns][..., None, :]
+
+    @cached_property
+    def linked(self) -> tuple[Array, Array]:
+        """Every pair of a primary level and an outer effect that share a row."""
+        pairs = [
+            (np.repeat(cells[0], self.places[k].shape[1]), self.places[k][cells[1]].ravel())
+            for k, cells in self.links.items()
+        ]
+        empty = np.zeros(0, dtype=int)
+        groups, effects = (
+            np.concatenate(each) for each in zip((empty, empty), *pairs, strict=True)
+        )
+        return groups, effects
+
+    @cached_property
+    def by_group(self) -> Grouping:
+        return Grouping.from_codes(self.linked[0])
+
+    @cached_property
+    def linked_entries(self) -> Array:
+        """For each primary level in the order of ``by_group``, all pairs of its outer effects."""
+        effects = self.by_group.sort(self.linked[1])
+        stacks = [batch.stack(effects) for batch in self.by_group]
+        return np.concatenate([effects[:0], *(self.entries(each, each).ravel() for each in stacks)])
+
+
+@record("crossing")
+@dataclass(frozen=True)
+class Crossing:
+    sizes: list[Array]  # by factor: the rows of each level
+    cells: dict[tuple[int, int], Array]  # for each pair of factors, the two levels of each cell
+
+    @cached_property
+    def counts(self) -> list[int]:
+        return list(map(len, self.sizes))
+
+    @cached_property
+    def _layouts(self) -> dict[tuple, Layout]:
+        return {}
+
+    def between(self, a: int, b: int) -> Array:
+        return self.cells[a, b] if a < b else self.cells[b, a][::-1]
+
+    def parents(self, inner: int, outer: int) -> Array:
+        """The level of ``outer`` that each level of ``inner`` lies within."""
+        parents = np.arange(self.counts[inner])
+        if inner != outer:
+            parents[self.between(inner, outer)[0]] = self.between(inner, outer)[1]
+        return parents
+
+    def is_nested(self, inner: int, outer: int) -> bool:
+        return self.between(inner, outer).shape[1] == np.count_nonzero(self.sizes[inner])
+
+    def components(self, active: list[int]) -> list[Array]:
+        """By factor, which connected part of the active factors' levels each level is in."""
+        places, total = level_slices(self.counts), sum(self.counts)
+        edges = [
+            cells + [[places[a].start], [places[b].start]]
+            for (a, b), cells in self.cells.items()
+            if a in active and b in active
+        ]
+        ends = np.hstack([np.zeros((2, 0), dtype=int), *edges])
+        graph = sparse.coo_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), (total, total))
+        labels = connected_components(graph, directed=False)[1]
+        return [
+            labels[own] if k in active else np.full(self.counts[k], -1)
+            for k, own in enumerate(places)
+        ]
+
+    def layout(self, widths: list[int], primary: int | None = None) -> Layout:
+        """For so many effects on each factor. By default the primary one has the most levels."""
+        active = [k for k, width in enumerate(widths) if width]
+        if primary is None:
+            primary = max(active or [0], key=self.counts.__getitem__)
+        key = (
+            primary,
+            *(min(width, 1) if k == primary else width for k, width in enumerate(widths)),
+        )
+        if (layout := self._layouts.pop(key, None)) is None:
+            layout = self._lay_out(widths, active, primary)
+        self._layouts[key] = layout
+        for stale in list(self._layouts)[:-_MOST_LAYOUTS]:
+            self._layouts.pop(stale, None)
+        return layout
+
+    def _lay_out(self, widths: list[int], active: list[int], primary: int) -> Layout:
+        outer, components = [k for k in active if k != primary], self.components(active)
+        total = max(each.max() for each in components) + 1
+        members = np.array([np.bincount(components[k], minlength=total) for k in outer]).reshape(
+            len(outer), total
+        )
+        used = np.flatnonzero(members.any(axis=0))
+        shapes, kinds = (
+            np.unique(members[:, used].T, axis=0, return_inverse=True)
+            if len(used)
+            else (used, used)
+        )
+        starts, stacks, effect, entry = np.zeros(members.shape, dtype=int), [], 0, 0
+        row_starts, offsets = [used[:0]], [used[:0]]
+        for kind, shape in enumerate(shapes):
+            blocks = used[kinds.ravel() == kind]
+            parts = level_slices(
+                [int(count) * widths[k] for count, k in zip(shape, outer, strict=True)]
+            )
+            count, size = len(blocks), parts[-1].stop
+            starts[:, blocks] = effect + size * np.arange(count) + [[part.start] for part in parts]
+            row_starts.append(entry + size * np.arange(count * size))
+            offsets.append(np.tile(np.arange(size), count))
+            ends = slice(effect, effect + count * size), slice(entry, entry + count * size**2)
+            stacks.append(Stack(count, size, *ends, list(zip(outer, parts, strict=True))))
+            effect, entry = (each.stop for each in ends)
+        places = {}
+        for k, start, counts in zip(outer, starts, members, strict=True):
+            rank = (
+                components[k].argsort(kind="stable").argsort()
+                - (counts.cumsum() - counts)[components[k]]
+            )
+            places[k] = (start[components[k]] + rank * widths[k])[:, None] + np.arange(widths[k])
+        links = {k: self.between(primary, k) for k in outer if primary in active}
+        return Layout(
+            primary,
+            links,
+            places,
+            components,
+            stacks,
+            np.concatenate(row_starts),
+            np.concatenate(offsets),
+        )
+
+    def largest_block(self, widths: list[int]) -> tuple[int, int]:
+        """Its size, and the numbers in all the blocks and in their links, before any is made."""
+        active = [k for k, width in enumerate(widths) if width]
+        primary, components = max(active, key=self.counts.__getitem__), self.components(active)
+        outer, total = [k for k in active if k != primary], sum(self.counts)
+        sizes = sum(
+            (widths[k] * np.bincount(components[k], minlength=total) for k in outer), np.zeros(1)
+        )
+        links = sum(
+            (
+                widths[k] * np.bincount(self.between(primary, k)[0], minlength=self.counts[primary])
+                for k in outer
+            ),
+            np.zeros(1),
+        )
+        pairs = min(links @ links, self.counts[primary] * widths[primary] * sizes.sum())
+        return int(sizes.max()), int(sizes @ sizes + pairs)

@@ -1,0 +1,238 @@
+"""The likelihood of a model with several grouping factors.
+
+Its gradient is a sum over the levels of all factors, with the same terms as for the groups of one.
+So each level stands in as a group, and only the Hessian has further terms, between levels.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from .._input.factors import level_slices
+from .._input.grouping import PerGroup
+from .._typing import Array
+from .data import ModelData
+from .factor_sums import FactorSums
+from .joint import Joint
+from .linalg import contrast, flat, transposed
+from .marginal import MarginalModel
+from .posterior import Posterior
+from .reduced import EXACT_FIT, Reduced, Reduction, reduce_sums
+from .sums import GroupSums
+
+_ROUNDING = 1e-11  # the share of a level's sum of squares that a subtraction may leave
+
+
+def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[Array, Array]:
+    """z and d with ``z' z = information`` and ``z' d = cross``, for a semi-definite stack."""
+    width = information.shape[1]
+    rows = np.concatenate([information, cross], axis=2).transpose(1, 2, 0).copy()
+    for j in range(width):
+        rows[j, j:] -= np.einsum("kg,kcg->cg", rows[:j, j], rows[:j, j:])
+        alive = rows[j, j] > _ROUNDING * sizes[:, j]
+        rows[j, j:] *= alive / np.sqrt(np.where(alive, rows[j, j], 1.0))
+        rows[j, :j] = 0.0
+    rows = rows.transpose(2, 0, 1)
+    return rows[:, :, :width], rows[:, :, width:]
+
+
+@dataclass(frozen=True)
+class FactorModel(MarginalModel):
+    data: "FactorData"
+    joint: Joint
+
+    @cached_property
+    def _solved(self) -> list[Array]:
+        """``Z' V^-1 D`` by factor."""
+        explained = self.data.sums.times(self.joint.solve(self.data.zd))
+        return [whole - part for whole, part in zip(self.data.zd, explained, strict=True)]
+
+    @cached_property
+    def _level_information(self) -> list[Array]:
+        return self.joint.level_information()
+
+    @cached_property
+    def _levels(self) -> tuple[Array, Array]:
+        sums = self.data.sums
+        shape = sum(sums.crossing.counts), max(sums.widths)
+        z, d = np.zeros((*shape, len(sums.owners))), np.zeros((*shape, self._solved[0].shape[2]))
+        for k, levels in enumerate(level_slices(sums.crossing.counts)):
+            sizes, rows = sums.zz[k].diagonal(axis1=1, axis2=2), slice(sums.widths[k])
+            z[levels, rows, sums.effects[k]], d[levels, rows] = _square_root_form(
+                self._level_information[k], self._solved[k], sizes
+            )
+        return z, d
+
+    @property
+    def z(self) -> Array:
+        return self._levels[0]
+
+    @property
+    def d(self) -> Array:
+        return self._levels[1][:, :, : len(self.information)]
+
+    @property
+    def further_columns(self) -> Array:
+        """As d, for any columns that the data holds beyond D."""
+        return self._levels[1][:, :, len(self.information) :]
+
+    def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
+        """``a = L' Z' V^-1 r``, with variance ``I - L' Z' V^-1 Z L``."""
+        sums, spread = self.data.sums.spherical(cov_factor), self.z @ cov_factor
+        solved = transposed(spread) @ self.d
+        own = sums.stacked(
+            [
+                np.ones((count, width))
+                for count, width in zip(sums.crossing.counts, sums.widths, strict=True)
+            ]
+        )
+        variance = own[:, None] * np.eye(own.shape[1]) - transposed(spread) @ spread
+        root = _square_root_form(variance, solved[:, :, :0], own * 1e-4)[0]
+        return Posterior(solved @ contrast(coef), root.copy(), solved[:, :, :-1], sums)
+
+    def coupling(self, scores: Array, cov_factor: Array, rows: Array, columns: Array) -> Array:
+        """The average information between different levels, which has the mean of the exact term.
+
+        It is ``h' Z' V^-1 Z h / 2`` less each level's own part, where h is the change of G times u.
+        """
+        sums, changes, own = self.data.sums, [], 0.0
+        for part, effects, information in zip(
+            sums.unstacked(scores), sums.effects, self._level_information, strict=True
+        ):
+            unit, factor = (
+                np.eye(len(cov_factor))[effects][:, rows],
+                cov_factor[effects][:, columns],
+            )
+            change = unit[:, None] * factor + factor[:, None] * unit
+            changes.append(
+                (part @ change.reshape(len(change), -1 if change.size else 0)).reshape(
+                    *part.shape, len(rows)
+                )
+            )
+            own += flat(changes[-1]).T @ flat(information @ changes[-1])
+        products = sums.times(changes)
+        whole = sum(
+            flat(left).T @ flat(right) for left, right in zip(changes, products, strict=True)
+        )
+        return (whole - self.joint.form(products) - own) / 2
+
+    @property
+    def has_exact_hessian(self) -> bool:
+        return False
+
+
+@dataclass(frozen=True)
+class FactorData(ModelData):
+    sums: FactorSums
+    zd: list[Array]  # by factor: ``Z' W D`` for each level
+    dd: Array
+    n: float
+    log_precision: float
+    tick: Callable[[], object] = field(default=lambda: None, kw_only=True)
+
+    @property
+    def n_groups(self) -> int:
+        return int(np.max(self.groups_by_effect, initial=1))
+
+    @property
+    def groups_by_effect(self) -> Array:
+        return np.array(self.sums.crossing.counts)[self.sums.owners]
+
+    @cached_property
+    def spare_rows(self) -> float:
+        crossing, widths = self.sums.crossing, self.sums.widths
+        active = [k for k, width in enumerate(widths) if width]
+        finest = [k for k in active if not any(crossing.is_nested(j, k) for j in active if j != k)]
+        return (
+            self.n
+            - sum(np.minimum(crossing.sizes[k], widths[k]).sum() for k in finest)
+            - self.n_fixed
+        )
+
+    @cached_property
+    def z_gram(self) -> Array:
+        return block_diag(*(each.sum(axis=0) for each in self.sums.zz))
+
+    @property
+    def d_gram(self) -> Array:
+        return self.dd
+
+    @cached_property
+    def _last(self) -> dict[str, tuple]:
+        """The latest selection and evaluation, which the steps after a fit ask for again."""
+        return {}
+
+    def restricted(self, fixed: Array, random: Array) -> Self:
+        if len(fixed) == self.n_fixed and len(random) == self.n_random:
+            return self
+        sums, zd, columns = (
+            self.sums,
+            self.zd,
+            np.append(fixed, np.arange(self.n_fixed, self.zd[0].shape[2])),
+        )
+        if len(random) < self.n_random:
+            sums, zd = (
+                sums.select(random),
+                [
+                    each[:, random[sums.owners[random] == k] - sums.effects[k].start]
+                    for k, each in enumerate(zd)
+                ],
+            )
+        zd = [each.take(columns, axis=2) for each in zd]
+        kept = np.append(fixed, self.n_fixed)
+        return replace(self, sums=sums, zd=zd, dd=self.dd[kept][:, kept])
+
+    def reduction_of(self, k: int) -> Reduction:
+        ids, zd = np.arange(self.sums.crossing.counts[k]), self.zd[k][:, :, : len(self.dd)]
+        zz, zd_sums = PerGroup(ids, self.sums.zz[k]), PerGroup(ids, zd)
+        return reduce_sums(GroupSums(zz, zd_sums, self.dd, self.n, self.log_precision))
+
+    def alone(self, k: int) -> Reduced:
+        return self.reduction_of(k).data
+
+    def simplest(self) -> ModelData:
+        """One factor has a faster form, with an exact Hessian."""
+        active = np.unique(self.sums.owners)
+        return self if len(active) > 1 else self.alone(int(active[0]) if len(active) else 0)
+
+    def select(self, fixed: Array, random: Array) -> ModelData:
+        if len(fixed) == self.n_fixed and len(random) == self.n_random:
+            return self
+        key = fixed.tolist(), random.tolist()
+        if self._last.get("selection", (None,))[0] != key:
+            self._last["selection"] = key, self.restricted(fixed, random).simplest()
+        return self._last["selection"][1]
+
+    def by_factor(self) -> list[tuple[Array, Reduced]]:
+        owners = self.sums.owners
+        return [((owners == k).nonzero()[0], self.alone(k)) for k in np.unique(owners).tolist()]
+
+    def model_of(self, joint: Joint) -> FactorModel:
+        information = self.dd - joint.form([each[:, :, : len(self.dd)] for each in self.zd])
+        information[-1, -1] += EXACT_FIT * self.dd[-1, -1] + 1e-200
+        # A copy has no memory of this model, so no cycle of references holds large arrays.
+        return FactorModel(replace(self), information, joint.logdet - self.log_precision, joint)
+
+    def at(self, cov_factor: Array) -> FactorModel:
+        cov, last = cov_factor @ cov_factor.T, self._last.get("model")
+        if last is None or not np.allclose(last[0], cov, rtol=1e-14, atol=0):
+            last = self._last["model"] = cov, self.model_of(Joint.of(self.sums, cov_factor))
+            self.tick()
+        return last[1]
+
+    def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
+        return self.at(cov_factor).posterior(cov_factor, coef)
+
+    def fitted_squares(self, coef: Array, effects: Array) -> float:
+        parts = [each[:, :, None] for each in self.sums.unstacked(effects)]
+        total = coef @ self.dd[:-1, :-1] @ coef
+        for part, product, zd in zip(parts, self.sums.times(parts), self.zd, strict=True):
+            total += np.vdot(part[:, :, 0], product[:, :, 0] + 2 * zd[:, :, : len(coef)] @ coef)
+        return max(float(total), 0.0)
+
+    def reporting_to(self, tick: Callable[[], object]) -> Self:
+        return replace(self, tick=tick)

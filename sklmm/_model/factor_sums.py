@@ -1,0 +1,204 @@
+"""The sums of a model with several grouping factors: by level, and by cell of each pair."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._input.factors import Levels, level_slices
+from .._input.grouping import Grouping
+from .._storage import record
+from .._typing import Array
+from .crossing import Crossing, Layout
+from .linalg import transposed
+from .links import SparseLinks, links_of
+
+
+def _cross(grouping: Grouping, left: Array, right: Array) -> Array:
+    if not left.shape[1] or not right.shape[1]:
+        return np.zeros((len(grouping.ids), left.shape[1], right.shape[1]))
+    return grouping.cross(grouping.sort(left), grouping.sort(right))
+
+
+def column_owners(owners: Array, cov_factor: Array) -> Array:
+    """The factor of each column of L. An empty column goes with the one before it."""
+    return np.maximum.accumulate((owners[:, None] * (cov_factor != 0)).max(axis=0, initial=0))
+
+
+def level_sums(rows: Rows, left: Array, right: Array) -> list[Array]:
+    """``left_j' right_j`` for every level j of each factor, on that factor's own columns of left.
+
+    ``left`` has the columns of Z.
+    """
+    assert rows.levels is not None
+    sums = []
+    for k, (grouping, count) in enumerate(
+        zip(rows.levels.groupings, rows.levels.counts, strict=True)
+    ):
+        own = left.T[rows.owners == k].T
+        sums.append(np.zeros((count, own.shape[1], right.shape[1])))
+        sums[-1][grouping.ids] = _cross(grouping, own, right)
+    return sums
+
+
+@record("factor sums")
+@dataclass(frozen=True)
+class FactorSums:
+    """``Z' W Z`` for all the factors together."""
+
+    crossing: Crossing
+    owners: Array  # the factor of each random effect, in increasing order
+    zz: list[Array]  # by factor: a block for each level
+    cross: dict[tuple[int, int], Array]  # by pair of factors: a block for each cell
+    primary: int | None = None  # the factor to eliminate first, if that matters
+
+    @classmethod
+    def of(cls, rows: Rows, weighted: Array) -> "FactorSums":
+        """``weighted`` is ``W Z``."""
+        levels = rows.levels
+        assert levels is not None
+        left, right = (
+            [each.T[rows.owners == k].T for k in range(len(levels.counts))]
+            for each in (weighted, rows.z)
+        )
+        zz = [
+            np.zeros((count, own.shape[1], own.shape[1]))
+            for count, own in zip(levels.counts, left, strict=True)
+        ]
+        for k, grouping in enumerate(levels.groupings):
+            zz[k][grouping.ids] = _cross(grouping, left[k], right[k])
+        cross = {
+            (a, b): _cross(grouping, left[a], right[b])
+            for (a, b), (grouping, _) in levels.cells.items()
+        }
+        return cls(crossing_of(levels), rows.owners, zz, cross)
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [each.shape[1] for each in self.zz]
+
+    @cached_property
+    def effects(self) -> list[slice]:
+        """Each factor's place among the random effects."""
+        return level_slices(self.widths)
+
+    def select(self, random: Array) -> "FactorSums":
+        own = [random[self.owners[random] == k] - part.start for k, part in enumerate(self.effects)]
+        zz = [each[:, kept][:, :, kept] for each, kept in zip(self.zz, own, strict=True)]
+        cross = {(a, b): each[:, own[a]][:, :, own[b]] for (a, b), each in self.cross.items()}
+        return replace(self, owners=self.owners[random], zz=zz, cross=cross)
+
+    def spherical(self, cov_factor: Array) -> "FactorSums":
+        """The sums of Z L."""
+        owners = column_owners(self.owners, cov_factor)
+        own = [cov_factor[part][:, owners == k] for k, part in enumerate(self.effects)]
+        zz = [factor.T @ each @ factor for each, factor in zip(self.zz, own, strict=True)]
+        cross = {(a, b): own[a].T @ each @ own[b] for (a, b), each in self.cross.items()}
+        return replace(self, owners=owners, zz=zz, cross=cross)
+
+    def __add__(self, other: "FactorSums") -> "FactorSums":
+        """The other's levels are these, and then any new ones."""
+        zz, sizes = (
+            [each.copy() for each in other.zz],
+            [each.copy() for each in other.crossing.sizes],
+        )
+        for total, own in zip([*zz, *sizes], [*self.zz, *self.crossing.sizes], strict=True):
+            total[: len(own)] += own
+        cells, cross = {}, {}
+        for pair, own in self.crossing.cells.items():
+            cells[pair], at = np.unique(
+                np.hstack([own, other.crossing.cells[pair]]), axis=1, return_inverse=True
+            )
+            cross[pair] = np.zeros((cells[pair].shape[1], *self.cross[pair].shape[1:]))
+            np.add.at(
+                cross[pair], at.ravel(), np.concatenate([self.cross[pair], other.cross[pair]])
+            )
+        return replace(self, crossing=Crossing(sizes, cells), zz=zz, cross=cross)
+
+    def stacked(self, parts: list[Array]) -> Array:
+        """Stacks by factor as one over all levels and effects, with zeros between factors."""
+        result = np.zeros((sum(self.crossing.counts), len(self.owners), *parts[0].shape[2:]))
+        for levels, effects, part in zip(
+            level_slices(self.crossing.counts), self.effects, parts, strict=True
+        ):
+            result[levels, effects] = part
+        return result
+
+    def unstacked(self, values: Array) -> list[Array]:
+        return [
+            values[at] for at in zip(level_slices(self.crossing.counts), self.effects, strict=True)
+        ]
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.crossing.layout(self.widths, self.primary)
+
+    @cached_property
+    def links(self) -> SparseLinks:
+        primary = self.layout.primary
+        width, values = self.widths[primary], []
+        for k in self.layout.links:
+            cells = transposed(self.cross[primary, k]) if primary < k else self.cross[k, primary]
+            values.append(cells.reshape(-1, width))
+        return links_of(
+            self.layout,
+            np.concatenate([np.zeros((0, width)), *values]),
+            self.crossing.counts[primary],
+        )
+
+    @cached_property
+    def outer_blocks(self) -> Array:
+        """``Z' W Z`` among the outer effects, as the flat array of blocks."""
+        layout, places = self.layout, self.layout.places
+        blocks = np.zeros(layout.n_entries)
+        for k, own in places.items():
+            blocks[layout.entries(own, own)] = self.zz[k]
+        for (a, b), cells in self.crossing.cells.items():
+            if a in places and b in places:
+                rows, columns = places[a][cells[0]], places[b][cells[1]]
+                blocks[layout.entries(rows, columns)] = self.cross[a, b]
+                blocks[layout.entries(columns, rows)] = transposed(self.cross[a, b])
+        return blocks
+
+    def outer(self, parts: list[Array]) -> Array:
+        """Stacks by factor as one matrix over the outer effects."""
+        result = np.empty((len(self.layout.offsets), parts[0].shape[2]))
+        for k, places in self.layout.places.items():
+            result[places] = parts[k]
+        return result
+
+    def parts(self, primary: Array, outer: Array) -> list[Array]:
+        """The reverse, with the primary factor's stack in its place."""
+        parts = [np.zeros((count, 0, outer.shape[1])) for count in self.crossing.counts]
+        parts[self.layout.primary] = primary
+        for k, places in self.layout.places.items():
+            parts[k] = outer[places]
+        return parts
+
+    def times_blocks(self, blocks: Array, values: Array) -> Array:
+        result = np.empty(values.shape)
+        for stack in self.layout.stacks:
+            np.matmul(stack.blocks(blocks), stack.vectors(values), out=stack.vectors(result))
+        return result
+
+    def times(self, parts: list[Array]) -> list[Array]:
+        """``Z' W Z`` times stacks by factor."""
+        own, outer = parts[self.layout.primary], self.outer(parts)
+        return self.parts(
+            self.zz[self.layout.primary] @ own + self.links.to_primary(outer),
+            self.times_blocks(self.outer_blocks, outer) + self.links.to_outer(own),
+        )
+
+
+def crossing_of(levels: Levels) -> Crossing:
+    """One for all the sums of the same rows, so that they share its layouts."""
+    if "crossing" not in levels.derived:
+        sizes = [
+            np.bincount(codes, minlength=count)
+            for codes, count in zip(levels.codes, levels.counts, strict=True)
+        ]
+        levels.derived["crossing"] = Crossing(
+            sizes, {pair: cells for pair, (_, cells) in levels.cells.items()}
+        )
+    return levels.derived["crossing"]

@@ -1,0 +1,257 @@
+"""The random effects of several factors, given the data, at one covariance.
+
+With G their covariance over sigma^2, ``K = (G^-1 + Z' W Z)^-1`` is their posterior one. K is never
+formed. The primary factor has ``K_i = P_i' P_i`` given the outer effects, which have dense blocks.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._typing import Array
+from .crossing import Stack
+from .factor_sums import FactorSums
+from .linalg import flat, gram, inverse_root, row_dots, times, transposed
+
+_LARGE_BLOCK = 48  # from this size on, LAPACK on each block beats NumPy on the stack
+_INVERTIBLE = 1e-6  # a scaled variance that can be divided by with ten digits to spare
+_CHUNK = 1_000_000  # links that are gathered at once
+
+
+def square_factor(rows: Array) -> Array:
+    """A square factor of ``rows rows'``."""
+    count, rows = len(rows), rows[:, rows.any(axis=0)]
+    if rows.shape[1] > count:
+        rows = np.linalg.qr(rows.T)[1].T
+    return np.hstack([rows, np.zeros((count, count - rows.shape[1]))])
+
+
+def _times_factors(stack: Stack, blocks: Array, factors: list[Array]) -> Array:
+    """``F' blocks F``, where F repeats each factor's matrix along the diagonal."""
+    if all(len(factors[k]) == 1 for k, _ in stack.parts):
+        scale = np.concatenate(
+            [np.full(part.stop - part.start, factors[k][0, 0]) for k, part in stack.parts]
+        )
+        result = blocks * scale
+        result *= scale[:, None]
+        return result
+    for _ in range(2):
+        result = np.empty(blocks.shape)
+        for k, part in stack.parts:
+            own = blocks[:, part].reshape(stack.count, -1, len(factors[k]), stack.size)
+            result[:, part] = (factors[k].T @ own).reshape(stack.count, -1, stack.size)
+        blocks = transposed(result)
+    return result
+
+
+def _inverse_roots(excess: Array) -> Array:
+    if excess.shape[1] < _LARGE_BLOCK:
+        return inverse_root(excess)
+    for block in excess:  # its transpose is in Fortran's order, so LAPACK works in place
+        block.flat[:: len(block) + 1] += 1
+        if lapack.dpotrf(block.T, overwrite_a=1)[1]:
+            raise np.linalg.LinAlgError("The outer factors' block is not positive definite.")
+        lapack.dtrtri(block.T, overwrite_c=1)
+    return excess
+
+
+def _squares(roots: Array) -> Array:
+    if roots.shape[1] < _LARGE_BLOCK:
+        return transposed(roots).copy() @ roots
+    result = roots.copy()
+    for block in result:
+        lapack.dlauum(block.T, overwrite_c=1)
+        block.flat[:: len(block) + 1] /= 2
+    return result + transposed(result)
+
+
+@dataclass(frozen=True)
+class Joint:
+    sums: FactorSums
+    factors: list[Array]  # of each factor's G, square
+    halves: Array  # P_i
+    schur: Array  # Z' V^-1 Z among the outer effects, with V from the primary ones alone
+    roots: list[Array]  # for each stack, the inverse Cholesky factors of I + F' schur F
+    logdet: float
+
+    @classmethod
+    def of(cls, sums: FactorSums, cov_factor: Array) -> "Joint":
+        factors, layout = [square_factor(cov_factor[own]) for own in sums.effects], sums.layout
+        own = factors[layout.primary]
+        own = own[:, own.any(axis=0)]
+        root = inverse_root(own.T @ sums.zz[layout.primary] @ own)
+        halves = (flat(root) @ own.T).reshape(*root.shape[:2], len(own))
+        schur = sums.outer_blocks
+        if own.size and layout.stacks:
+            schur = sums.links.gram(halves)
+            np.subtract(sums.outer_blocks, schur, out=schur)
+        roots = [
+            _inverse_roots(_times_factors(each, each.blocks(schur), factors))
+            for each in layout.stacks
+        ]
+        logdet = -2 * sum(
+            float(np.log(each.diagonal(axis1=1, axis2=2)).sum()) for each in [root, *roots]
+        )
+        return cls(sums, factors, halves, schur, roots, logdet)
+
+    @classmethod
+    def spherical(cls, sums: FactorSums) -> "Joint":
+        """For sums of Z L, whose effects have unit variance: K is then T^-1."""
+        return cls.of(sums, np.eye(len(sums.owners)))
+
+    def _times(self, values: Array, *, transpose: bool) -> Array:
+        """F or its transpose, times a matrix over the outer effects."""
+        result = np.empty(values.shape)
+        for k, places in self.sums.layout.places.items():
+            result[places] = (self.factors[k].T if transpose else self.factors[k]) @ values[places]
+        return result
+
+    def _through_roots(self, values: Array, *, transpose: bool) -> Array:
+        result = np.empty(values.shape)
+        for stack, root in zip(self.sums.layout.stacks, self.roots, strict=True):
+            np.matmul(
+                transposed(root) if transpose else root,
+                stack.vectors(values),
+                out=stack.vectors(result),
+            )
+        return result
+
+    def _eliminated(self, parts: list[Array]) -> tuple[Array, Array]:
+        own = self.halves @ parts[self.sums.layout.primary]
+        return own, self.sums.outer(parts) - self.sums.links.to_outer(transposed(self.halves) @ own)
+
+    @cached_property
+    def _spectra(self) -> list[tuple[Array, Array]]:
+        return [np.linalg.eigh(each.blocks(self.schur)) for each in self.sums.layout.stacks]
+
+    def outer_whitening(self, parts: list[Array]) -> list[Array]:
+        """Spherical outer effects whose removal leaves values as if that part of V were absent.
+
+        The map is symmetric, so it does not depend on the order of the levels.
+        """
+        rest = self._eliminated(parts)[1]
+        for stack, (sizes, axes) in zip(self.sums.layout.stacks, self._spectra, strict=True):
+            stretch = np.sqrt(1 + np.maximum(sizes, 0))[:, :, None]
+            stack.vectors(rest)[:] = axes @ (
+                transposed(axes) @ stack.vectors(rest) / (stretch * (1 + stretch))
+            )
+        return self.sums.parts(np.zeros(parts[self.sums.layout.primary].shape), rest)
+
+    def _forward(self, parts: list[Array]) -> tuple[Array, Array]:
+        own, rest = self._eliminated(parts)
+        return own, self._through_roots(self._times(rest, transpose=True), transpose=False)
+
+    def form(self, parts: list[Array]) -> Array:
+        """``t' K t``, for t given as stacks by factor."""
+        own, outer = self._forward(parts)
+        return gram(own) + outer.T @ outer
+
+    def solve(self, parts: list[Array]) -> list[Array]:
+        """``K t``."""
+        own, outer = self._forward(parts)
+        outer = self._times(self._through_roots(outer, transpose=True), transpose=False)
+        own -= self.halves @ self.sums.links.to_primary(outer)
+        return self.sums.parts(transposed(self.halves) @ own, outer)
+
+    @cached_property
+    def outer_cov(self) -> Array:
+        """K among the outer effects, as the flat array of blocks."""
+        turned = [each.T for each in self.factors]
+        pairs = zip(self.sums.layout.stacks, self.roots, strict=True)
+        blocks = [_times_factors(stack, _squares(root), turned).ravel() for stack, root in pairs]
+        return blocks[0] if len(blocks) == 1 else np.concatenate([np.zeros(0), *blocks])
+
+    @cached_property
+    def _own_cov(self) -> Array:
+        return transposed(self.halves).copy() @ self.halves
+
+    @cached_property
+    def _linked_cov(self) -> Array:
+        return self.sums.links.forms(self.outer_cov)
+
+    def level_covs(self) -> list[Array]:
+        """By factor, each level's block of K."""
+        layout, own = self.sums.layout, self._own_cov
+        covs = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
+        covs[layout.primary] = own + own @ self._linked_cov @ own
+        for k, places in layout.places.items():
+            covs[k] = self.outer_cov[layout.entries(places, places)]
+        return covs
+
+    def _outer_information(self, k: int) -> Array:
+        layout, factor = self.sums.layout, self.factors[k]
+        places = layout.places[k]
+        own = layout.entries(places, places)
+        if np.linalg.svd(factor, compute_uv=False)[-1] ** 2 > _INVERTIBLE:
+            half = np.linalg.inv(factor)
+            return half.T @ (np.eye(len(half)) - half @ self.outer_cov[own] @ half.T) @ half
+        absorbed, width = np.empty((len(layout.offsets), len(factor))), len(factor)
+        for stack in layout.stacks:
+            part = dict(stack.parts)[k]
+            rows = stack.blocks(self.schur)[:, part]
+            solved = rows @ stack.blocks(self.outer_cov)
+            left, right = (
+                each.reshape(stack.count, -1, width, stack.size) for each in (solved, rows)
+            )
+            stack.vectors(absorbed)[:, part] = (left @ transposed(right)).reshape(
+                stack.count, -1, width
+            )
+        return self.schur[own] - absorbed[places]
+
+    def level_information(self) -> list[Array]:
+        """By factor, each level's block of ``Z' V^-1 Z``."""
+        layout = self.sums.layout
+        zz = self.sums.zz[layout.primary]
+        rest = np.eye(zz.shape[1]) - zz @ self._own_cov
+        blocks = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
+        blocks[layout.primary] = rest @ (zz - self._linked_cov @ transposed(rest).copy())
+        for k in layout.places:
+            blocks[k] = self._outer_information(k)
+        return blocks
+
+    def _outer_cov_at(self, rows: Array, columns: Array) -> Array:
+        """For stacks of lists of effects; 0 between blocks."""
+        layout = self.sums.layout
+        firsts = np.arange(len(layout.offsets)) - layout.offsets
+        shared = firsts[rows][:, :, None] == firsts[columns][:, None, :]
+        return self.outer_cov[layout.entries(rows, columns) * shared] * shared
+
+    def row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
+        """``left_j' K right_j`` for rows of Z at any levels. One of -1 is new: its K is G."""
+        sums, layout, total = self.sums, self.sums.layout, np.zeros(len(left))
+        left, right = left.copy(), right.copy()
+        for own, factor, level in zip(sums.effects, self.factors, codes, strict=True):
+            new = level < 0
+            total[new] += row_dots(left[new, own] @ factor, right[new, own] @ factor)
+            left[new, own] = right[new, own] = 0.0
+        step = (
+            _CHUNK // max(int(np.bincount(layout.linked[0]).max(initial=0)), len(sums.owners), 1)
+            + 1
+        )
+        for start in range(0, len(total), step):
+            rows = slice(start, start + step)
+            total[rows] += self._known_row_forms(
+                [each[rows] for each in codes], left[rows], right[rows]
+            )
+        return total
+
+    def _known_row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
+        """A primary effect is its own noise, less ``K_i E_i`` times the outer effects."""
+        sums, layout = self.sums, self.sums.layout
+        groups, own = codes[layout.primary], sums.effects[layout.primary]
+        pulls = [times(self._own_cov[groups], each[:, own]) for each in (left, right)]
+        total = row_dots(pulls[0], right[:, own] + times(self._linked_cov[groups], pulls[1]))
+        if not layout.places:
+            return total
+        effects = np.hstack([places[codes[k]] for k, places in layout.places.items()])
+        left, right = (each[:, sums.owners != layout.primary] for each in (left, right))
+        total += row_dots(left, times(self._outer_cov_at(effects, effects), right))
+        rows, linked, values = sums.links.of_groups(groups % len(self.halves))
+        reach = self._outer_cov_at(linked[:, None], effects[rows])[:, 0]
+        for pull, other in zip(pulls, (right, left), strict=True):
+            total -= np.bincount(
+                rows, row_dots(values, pull[rows]) * row_dots(reach, other[rows]), len(total)
+            )
+        return total

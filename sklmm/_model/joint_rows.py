@@ -1,0 +1,89 @@
+"""The marginal model on the rows of several factors. Effects are stacked, in the labels' order."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.rows import Rows, regrouped
+from .._input.factors import Levels
+from .._typing import Array
+from .factor_sums import FactorSums, column_owners, level_sums
+from .joint import Joint
+from .marginal_rows import MarginalRows
+from .posterior import on_rows
+
+_RIDGE = 1e-4  # for the derivative of T^-1, by differences
+
+
+@dataclass(frozen=True)
+class JointRows(MarginalRows):
+    """``grouping`` is that of any one of the factors."""
+
+    @property
+    def levels(self) -> Levels:
+        assert self.rows.levels is not None
+        return self.rows.levels
+
+    @cached_property
+    def _spherical(self) -> Rows:
+        return replace(
+            self.rows, z=self.loadings, owners=column_owners(self.rows.owners, self.cov_factor)
+        )
+
+    @cached_property
+    def sums(self) -> FactorSums:
+        sums = FactorSums.of(self._spherical, self.weighted_loadings)
+        return replace(sums, primary=self.levels.inner)
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint.spherical(self.sums)
+
+    def collect(self, left: Array, values: Array) -> Array:
+        return self.sums.stacked(level_sums(self._spherical, left, values))
+
+    def apply(self, left: Array, effects: Array) -> Array:
+        return on_rows(self.rows, left, effects)
+
+    def t_solve(self, effects: Array) -> Array:
+        return self.sums.stacked(self.joint.solve(self.sums.unstacked(effects)))
+
+    def forms(self, left: Array, right: Array) -> Array:
+        return self.joint.row_forms(self.levels.codes, left, right)
+
+    def squared_forms(self, left: Array) -> Array:
+        """T^-2 is minus the derivative of ``(T + e I)^-1``, whose prior variance is 1 / (1 + e)."""
+        unit = np.eye(left.shape[1])
+        below, above = (
+            Joint.of(self.sums, unit / (1 + ridge) ** 0.5).row_forms(self.levels.codes, left, left)
+            for ridge in (-_RIDGE, _RIDGE)
+        )
+        return (below - above) / (2 * _RIDGE)
+
+    @cached_property
+    def innermost(self) -> tuple[MarginalRows, Array]:
+        rows, order = regrouped(self._spherical, self.levels.inner)
+        return MarginalRows(rows, np.eye(rows.z.shape[1])), order
+
+    def without_outer(self, values: Array) -> Array:
+        parts = level_sums(self._spherical, self.weighted_loadings, values)
+        effects = self.sums.stacked(self.joint.outer_whitening(parts))
+        return values - self.apply(self.loadings, effects)
+
+    def innovations(self, marginal: Array, sigma2: float) -> Array:
+        model, order = self.innermost
+        result = np.empty(len(marginal))
+        result[order] = model.innovations(self.without_outer(marginal[:, None])[order, 0], sigma2)
+        return result
+
+    def decorrelated(self) -> Array:
+        model, order = self.innermost
+        values = self.without_outer(np.column_stack([self.rows.x, self.rows.y]))[order]
+        return replace(
+            model, rows=replace(model.rows, x=values[:, :-1], y=values[:, -1])
+        ).decorrelated()
+
+
+def marginal_rows(rows: Rows, cov_factor: Array) -> MarginalRows:
+    return (MarginalRows if rows.levels is None else JointRows)(rows, cov_factor)

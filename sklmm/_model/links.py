@@ -1,0 +1,112 @@
+"""E, the cross-products between the primary factor's effects and the outer ones."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._typing import Array
+from .crossing import Layout
+from .linalg import flat, transposed
+
+_BLAS_SPEED = 100  # multiplications in a dense product that cost as much as one scattered sum
+_LEAST_DENSE = 16  # outer effects; with fewer, scattering costs nothing either
+
+
+class SparseLinks:
+    """Each primary level meets a few outer effects. Levels that meet equally many form a stack."""
+
+    def __init__(self, layout: Layout, values: Array, n_groups: int) -> None:
+        """``values`` has a row for each pair in ``layout.linked``, over the primary effects."""
+        self._layout, self._values = layout, values
+        self._shape = n_groups, values.shape[1]
+
+    @cached_property
+    def _matrix(self) -> "sparse.csr_array | Array":
+        (groups, effects), (count, width) = self._layout.linked, self._shape
+        rows = (width * groups[:, None] + np.arange(width)).ravel()
+        at, shape = (rows, np.repeat(effects, width)), (count * width, len(self._layout.offsets))
+        return sparse.csr_array((self._values.ravel(), at), shape)
+
+    @cached_property
+    def _stacks(self) -> list[tuple[Array, Array, slice]]:
+        """The levels, their ``E_i'``, and their place among the layout's linked entries."""
+        grouping, stacks, start = self._layout.by_group, [], 0
+        values = self._values[grouping.order]
+        for batch in grouping:
+            ids = grouping.ids[batch.groups]
+            stacks.append(
+                (ids, batch.stack(values), slice(start, start := start + len(ids) * batch.size**2))
+            )
+        return stacks
+
+    def of_groups(self, groups: Array) -> tuple[Array, Array, Array]:
+        """The links of some primary levels: whose each is, its outer effect, and its values."""
+        own, effects = self._layout.linked
+        counts = np.bincount(own, minlength=self._shape[0])
+        sizes = counts[groups]
+        shift = (counts.cumsum() - counts)[groups] - (sizes.cumsum() - sizes)
+        at = self._by_level[np.arange(sizes.sum()) + np.repeat(shift, sizes)]
+        return np.repeat(np.arange(len(groups)), sizes), effects[at], self._values[at]
+
+    @cached_property
+    def _by_level(self) -> Array:
+        return self._layout.linked[0].argsort(kind="stable")
+
+    def to_outer(self, values: Array) -> Array:
+        """``E' values``, for a stack over the primary levels."""
+        return self._matrix.T @ flat(values)
+
+    def to_primary(self, values: Array) -> Array:
+        return (self._matrix @ values).reshape(*self._shape, values.shape[1])
+
+    def gram(self, halves: Array) -> Array:
+        """``sum(E_i' P_i' P_i E_i)`` as the flat array of blocks."""
+        entries = self._layout.linked_entries
+        products = np.empty(len(entries))
+        for ids, links, place in self._stacks:
+            half = links @ transposed(halves[ids])
+            product = np.multiply if half.shape[2] == 1 else np.matmul
+            product(
+                half,
+                transposed(half).copy(),
+                out=products[place].reshape(len(ids), links.shape[1], -1),
+            )
+        return np.bincount(entries, products, self._layout.n_entries)
+
+    def forms(self, blocks: Array) -> Array:
+        """``E_i K E_i'`` for every primary level, where K is a flat array of blocks."""
+        gathered = blocks.take(self._layout.linked_entries)
+        result = np.zeros((*self._shape, self._shape[1]))
+        for ids, links, place in self._stacks:
+            result[ids] = transposed(links) @ (
+                gathered[place].reshape(len(ids), links.shape[1], -1) @ links
+            )
+        return result
+
+
+class DenseLinks(SparseLinks):
+    """Most levels meet most effects, and there is one block."""
+
+    @cached_property
+    def _matrix(self) -> Array:
+        matrix = np.zeros((*self._shape, len(self._layout.offsets)))
+        matrix[self._layout.linked[0], :, self._layout.linked[1]] = self._values
+        return flat(matrix)
+
+    def gram(self, halves: Array) -> Array:
+        half = flat(halves @ self._matrix.reshape(*self._shape, -1))
+        return (half.T @ half).ravel()
+
+    def forms(self, blocks: Array) -> Array:
+        product = self.to_primary(blocks.reshape(self._matrix.shape[1], -1))
+        return product @ transposed(self._matrix.reshape(*self._shape, -1))
+
+
+def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
+    size, counts = len(layout.offsets), np.bincount(layout.linked[0])
+    is_one_block = layout.n_entries == size**2 and size >= _LEAST_DENSE and values.size
+    is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (
+        counts @ counts
+    )
+    return (DenseLinks if is_dense else SparseLinks)(layout, values, n_groups)
