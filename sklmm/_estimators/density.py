@@ -53,14 +53,16 @@ def _one_factor(
 
 
 def _several_factors(training: FactorSums, levels: Levels, values: Array) -> tuple[float, float]:
-    ones, z = np.ones(len(values)), values[:, 1:]
+    grouping, ones = levels.groupings[levels.inner], np.ones(len(values))
+    levels, values = levels.take(grouping.order), grouping.sort(values)
+    z = values[:, 1:]
     rows = Rows(
         z[:, :0],
         z,
         values[:, 0],
         ones,
         ones,
-        levels.groupings[0],
+        grouping,
         levels=levels,
         owners=training.owners,
     )

@@ -16,6 +16,7 @@ class ModelData(ABC):
     """D is [X y]. Groups are those of the factor with the most, unless a method says otherwise."""
 
     n: float
+    is_slow = False  # whether one evaluation can take long enough to be worth saving
 
     @property
     @abstractmethod

@@ -18,8 +18,8 @@ from .._typing import Array
 from .data import ModelData
 from .factor_sums import FactorSums
 from .joint import Joint
-from .linalg import contrast, flat, transposed
-from .marginal import MarginalModel
+from .linalg import contrast, transposed
+from .marginal import MarginalModel, chunks
 from .posterior import Posterior
 from .reduced import EXACT_FIT, Reduced, Reduction, reduce_sums
 from .sums import GroupSums
@@ -46,25 +46,17 @@ class FactorModel(MarginalModel):
     joint: Joint
 
     @cached_property
-    def _solved(self) -> list[Array]:
-        """``Z' V^-1 D`` by factor."""
-        explained = self.data.sums.times(self.joint.solve(self.data.zd))
-        return [whole - part for whole, part in zip(self.data.zd, explained, strict=True)]
-
-    @cached_property
-    def _level_information(self) -> list[Array]:
-        return self.joint.level_information()
-
-    @cached_property
     def _levels(self) -> tuple[Array, Array]:
-        sums = self.data.sums
+        sums, solved = self.data.sums, self.joint.residual(self.data.zd)
         shape = sum(sums.crossing.counts), max(sums.widths)
-        z, d = np.zeros((*shape, len(sums.owners))), np.zeros((*shape, self._solved[0].shape[2]))
+        z, d = np.zeros((*shape, len(sums.owners))), np.zeros((*shape, solved[0].shape[2]))
         for k, levels in enumerate(level_slices(sums.crossing.counts)):
             sizes, rows = sums.zz[k].diagonal(axis1=1, axis2=2), slice(sums.widths[k])
-            z[levels, rows, sums.effects[k]], d[levels, rows] = _square_root_form(
-                self._level_information[k], self._solved[k], sizes
-            )
+            own = z[levels, rows, sums.effects[k]], d[levels, rows]
+            for part in chunks(*own):
+                own[0][part], own[1][part] = _square_root_form(
+                    self.joint.level_information[k][part], solved[k][part], sizes[part]
+                )
         return z, d
 
     @property
@@ -97,28 +89,19 @@ class FactorModel(MarginalModel):
     def coupling(self, scores: Array, cov_factor: Array, rows: Array, columns: Array) -> Array:
         """The average information between different levels, which has the mean of the exact term.
 
-        It is ``h' Z' V^-1 Z h / 2`` less each level's own part, where h is the change of G times u.
+        It is half of ``h' Z' V^-1 Z h``, where h is the change of G times the scores.
         """
-        sums, changes, own = self.data.sums, [], 0.0
-        for part, effects, information in zip(
-            sums.unstacked(scores), sums.effects, self._level_information, strict=True
-        ):
+        sums, changes = self.data.sums, []
+        order = sums.owners[rows].argsort(kind="stable").argsort()
+        for k, (part, effects) in enumerate(zip(sums.unstacked(scores), sums.effects, strict=True)):
+            own = sums.owners[rows] == k
             unit, factor = (
-                np.eye(len(cov_factor))[effects][:, rows],
-                cov_factor[effects][:, columns],
+                np.eye(len(cov_factor))[effects][:, rows[own]],
+                cov_factor[effects][:, columns[own]],
             )
-            change = unit[:, None] * factor + factor[:, None] * unit
-            changes.append(
-                (part @ change.reshape(len(change), -1 if change.size else 0)).reshape(
-                    *part.shape, len(rows)
-                )
-            )
-            own += flat(changes[-1]).T @ flat(information @ changes[-1])
-        products = sums.times(changes)
-        whole = sum(
-            flat(left).T @ flat(right) for left, right in zip(changes, products, strict=True)
-        )
-        return (whole - self.joint.form(products) - own) / 2
+            change = (unit[:, None] * factor + factor[:, None] * unit).reshape(len(unit), unit.size)
+            changes.append((part @ change).reshape(len(part), *unit.shape))
+        return self.joint.between_levels(changes)[order][:, order] / 2
 
     @property
     def has_exact_hessian(self) -> bool:
@@ -133,6 +116,8 @@ class FactorData(ModelData):
     n: float
     log_precision: float
     tick: Callable[[], object] = field(default=lambda: None, kw_only=True)
+
+    is_slow = True
 
     @property
     def n_groups(self) -> int:
@@ -163,7 +148,7 @@ class FactorData(ModelData):
 
     @cached_property
     def _last(self) -> dict[str, tuple]:
-        """The latest selection and evaluation, which the steps after a fit ask for again."""
+        """The latest evaluation, which the steps after a fit ask for again."""
         return {}
 
     def restricted(self, fixed: Array, random: Array) -> Self:
@@ -202,10 +187,7 @@ class FactorData(ModelData):
     def select(self, fixed: Array, random: Array) -> ModelData:
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
-        key = fixed.tolist(), random.tolist()
-        if self._last.get("selection", (None,))[0] != key:
-            self._last["selection"] = key, self.restricted(fixed, random).simplest()
-        return self._last["selection"][1]
+        return self.restricted(fixed, random).simplest()
 
     def by_factor(self) -> list[tuple[Array, Reduced]]:
         owners = self.sums.owners
@@ -220,7 +202,10 @@ class FactorData(ModelData):
     def at(self, cov_factor: Array) -> FactorModel:
         cov, last = cov_factor @ cov_factor.T, self._last.get("model")
         if last is None or not np.allclose(last[0], cov, rtol=1e-14, atol=0):
-            last = self._last["model"] = cov, self.model_of(Joint.of(self.sums, cov_factor))
+            last = self._last["model"] = (
+                cov,
+                self.model_of(Joint.of(self.sums, cov_factor, last and last[1].joint)),
+            )
             self.tick()
         return last[1]
 

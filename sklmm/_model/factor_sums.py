@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from .._design.rows import Rows
 from .._input.factors import Levels, level_slices
-from .._input.grouping import Grouping
 from .._storage import record
 from .._typing import Array
 from .crossing import Crossing, Layout
@@ -15,10 +15,37 @@ from .linalg import transposed
 from .links import SparseLinks, links_of
 
 
-def _cross(grouping: Grouping, left: Array, right: Array) -> Array:
-    if not left.shape[1] or not right.shape[1]:
-        return np.zeros((len(grouping.ids), left.shape[1], right.shape[1]))
+def _by_level(rows: Rows, factor: int, left: Array, right: Array) -> Array:
+    """Rows are sorted by one factor. Any that it is nested in needs no further sorting."""
+    assert rows.levels is not None
+    grouping, codes = rows.grouping, rows.levels.codes[factor]
+    sums = np.zeros((rows.levels.counts[factor], left.shape[1], right.shape[1]))
+    if not sums.size:
+        return sums
+    own = codes[grouping.sizes.cumsum() - 1]
+    if np.array_equal(grouping.repeat(own), codes):
+        adding = sparse.csc_array(
+            (np.ones(len(own)), own, np.arange(len(own) + 1)), (len(sums), len(own))
+        )
+        return (adding @ grouping.cross(left, right).reshape(len(own), -1)).reshape(sums.shape)
+    grouping = rows.levels.groupings[factor]
+    sums[grouping.ids] = grouping.cross(grouping.sort(left), grouping.sort(right))
+    return sums
+
+
+def _by_cell(rows: Rows, pair: tuple[int, int], left: Array, right: Array) -> Array:
+    assert rows.levels is not None
+    grouping, cells = rows.levels.cells[pair]
+    for side, factor in enumerate(pair):
+        if grouping is rows.levels.groupings[factor]:
+            return _by_level(rows, factor, left, right)[cells[side]]
     return grouping.cross(grouping.sort(left), grouping.sort(right))
+
+
+def _columns_by_factor(rows: Rows, values: Array) -> list[Array]:
+    assert rows.levels is not None
+    widths = np.bincount(rows.owners, minlength=len(rows.levels.counts)).tolist()
+    return [values[:, part] for part in level_slices(widths)]
 
 
 def column_owners(owners: Array, cov_factor: Array) -> Array:
@@ -31,15 +58,7 @@ def level_sums(rows: Rows, left: Array, right: Array) -> list[Array]:
 
     ``left`` has the columns of Z.
     """
-    assert rows.levels is not None
-    sums = []
-    for k, (grouping, count) in enumerate(
-        zip(rows.levels.groupings, rows.levels.counts, strict=True)
-    ):
-        own = left.T[rows.owners == k].T
-        sums.append(np.zeros((count, own.shape[1], right.shape[1])))
-        sums[-1][grouping.ids] = _cross(grouping, own, right)
-    return sums
+    return [_by_level(rows, k, own, right) for k, own in enumerate(_columns_by_factor(rows, left))]
 
 
 @record("factor sums")
@@ -56,23 +75,11 @@ class FactorSums:
     @classmethod
     def of(cls, rows: Rows, weighted: Array) -> "FactorSums":
         """``weighted`` is ``W Z``."""
-        levels = rows.levels
-        assert levels is not None
-        left, right = (
-            [each.T[rows.owners == k].T for k in range(len(levels.counts))]
-            for each in (weighted, rows.z)
-        )
-        zz = [
-            np.zeros((count, own.shape[1], own.shape[1]))
-            for count, own in zip(levels.counts, left, strict=True)
-        ]
-        for k, grouping in enumerate(levels.groupings):
-            zz[k][grouping.ids] = _cross(grouping, left[k], right[k])
-        cross = {
-            (a, b): _cross(grouping, left[a], right[b])
-            for (a, b), (grouping, _) in levels.cells.items()
-        }
-        return cls(crossing_of(levels), rows.owners, zz, cross)
+        assert rows.levels is not None
+        left, right = _columns_by_factor(rows, weighted), _columns_by_factor(rows, rows.z)
+        zz = [_by_level(rows, k, left[k], right[k]) for k in range(len(left))]
+        cross = {(a, b): _by_cell(rows, (a, b), left[a], right[b]) for a, b in rows.levels.cells}
+        return cls(crossing_of(rows.levels), rows.owners, zz, cross)
 
     @cached_property
     def widths(self) -> list[int]:

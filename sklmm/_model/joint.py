@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import lapack
 
+from .._input.factors import level_slices
 from .._typing import Array
 from .crossing import Stack
 from .factor_sums import FactorSums
@@ -77,14 +78,19 @@ class Joint:
     logdet: float
 
     @classmethod
-    def of(cls, sums: FactorSums, cov_factor: Array) -> "Joint":
+    def of(cls, sums: FactorSums, cov_factor: Array, last: "Joint | None" = None) -> "Joint":
+        """``last``, for the same sums, may save eliminating the primary factor again."""
         factors, layout = [square_factor(cov_factor[own]) for own in sums.effects], sums.layout
         own = factors[layout.primary]
         own = own[:, own.any(axis=0)]
         root = inverse_root(own.T @ sums.zz[layout.primary] @ own)
         halves = (flat(root) @ own.T).reshape(*root.shape[:2], len(own))
         schur = sums.outer_blocks
-        if own.size and layout.stacks:
+        if last is not None and np.array_equal(
+            last.factors[layout.primary], factors[layout.primary]
+        ):
+            schur = last.schur
+        elif own.size and layout.stacks:
             schur = sums.links.gram(halves)
             np.subtract(sums.outer_blocks, schur, out=schur)
         roots = [
@@ -139,21 +145,65 @@ class Joint:
             )
         return self.sums.parts(np.zeros(parts[self.sums.layout.primary].shape), rest)
 
-    def _forward(self, parts: list[Array]) -> tuple[Array, Array]:
-        own, rest = self._eliminated(parts)
-        return own, self._through_roots(self._times(rest, transpose=True), transpose=False)
+    def _halfway(self, rest: Array) -> Array:
+        return self._through_roots(self._times(rest, transpose=True), transpose=False)
+
+    def _outer_solve(self, rest: Array) -> Array:
+        return self._times(
+            self._through_roots(self._halfway(rest), transpose=True), transpose=False
+        )
 
     def form(self, parts: list[Array]) -> Array:
         """``t' K t``, for t given as stacks by factor."""
-        own, outer = self._forward(parts)
+        own, rest = self._eliminated(parts)
+        outer = self._halfway(rest)
         return gram(own) + outer.T @ outer
 
     def solve(self, parts: list[Array]) -> list[Array]:
         """``K t``."""
-        own, outer = self._forward(parts)
-        outer = self._times(self._through_roots(outer, transpose=True), transpose=False)
+        own, rest = self._eliminated(parts)
+        outer = self._outer_solve(rest)
         own -= self.halves @ self.sums.links.to_primary(outer)
         return self.sums.parts(transposed(self.halves) @ own, outer)
+
+    @cached_property
+    def _unabsorbed(self) -> Array:
+        """``B_i``, which turns a primary level's sums with W into those with its own V^-1."""
+        zz = self.sums.zz[self.sums.layout.primary]
+        return np.eye(zz.shape[1]) - zz @ self._own_cov
+
+    def residual(self, parts: list[Array]) -> list[Array]:
+        """``t - Z' W Z K t``, which turns ``Z' W D`` into ``Z' V^-1 D``."""
+        sums, own = self.sums, parts[self.sums.layout.primary]
+        rest = sums.outer(parts) - sums.links.to_outer(self._own_cov @ own)
+        outer = sums.times_blocks(self.outer_cov, rest)
+        linked = sums.links.to_primary(outer)
+        np.subtract(own, linked, out=linked)
+        return sums.parts(self._unabsorbed @ linked, rest - sums.times_blocks(self.schur, outer))
+
+    def between_levels(self, parts: list[Array]) -> Array:
+        """``h' Z' V^-1 Z h`` less the terms within a level. Factors have separate columns."""
+        sums, primary = self.sums, self.sums.layout.primary
+        columns = level_slices([each.shape[2] for each in parts])
+        own, outer = (
+            transposed(self._unabsorbed) @ parts[primary],
+            np.zeros((len(sums.layout.offsets), columns[-1].stop)),
+        )
+        result, linked = np.zeros((outer.shape[1], outer.shape[1])), np.zeros(outer.shape)
+        result[columns[primary], columns[primary]] = flat(own).T @ flat(self._linked_cov @ own)
+        for k, places in sums.layout.places.items():
+            outer[places, columns[k]] = parts[k]
+            result[columns[k], columns[k]] = -flat(parts[k]).T @ flat(
+                self.level_information[k] @ parts[k]
+            )
+        linked[:, columns[primary]] = sums.links.to_outer(own)
+        total = linked + sums.times_blocks(self.schur, outer)
+        return (
+            result
+            + outer.T @ total
+            + linked.T @ outer
+            - total.T @ sums.times_blocks(self.outer_cov, total)
+        )
 
     @cached_property
     def outer_cov(self) -> Array:
@@ -200,11 +250,11 @@ class Joint:
             )
         return self.schur[own] - absorbed[places]
 
+    @cached_property
     def level_information(self) -> list[Array]:
         """By factor, each level's block of ``Z' V^-1 Z``."""
         layout = self.sums.layout
-        zz = self.sums.zz[layout.primary]
-        rest = np.eye(zz.shape[1]) - zz @ self._own_cov
+        zz, rest = self.sums.zz[layout.primary], self._unabsorbed
         blocks = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
         blocks[layout.primary] = rest @ (zz - self._linked_cov @ transposed(rest).copy())
         for k in layout.places:

@@ -85,6 +85,34 @@ class SparseLinks:
         return result
 
 
+class ScalarLinks(SparseLinks):
+    """Each primary level has one effect, so the products of its links are constants."""
+
+    @cached_property
+    def _products(self) -> sparse.csr_array:
+        """Levels in the order of ``by_group``, by entries of the flat array of blocks."""
+        layout = self._layout
+        values = np.empty(len(layout.linked_entries))
+        for ids, links, place in self._stacks:
+            np.multiply(
+                links, transposed(links), out=values[place].reshape(len(ids), links.shape[1], -1)
+            )
+        starts = np.append(0, (layout.by_group.sizes**2).cumsum())
+        kind = np.min_scalar_type(-max(layout.n_entries, len(values), 2**30))  # less to read
+        return sparse.csr_array(
+            (values, layout.linked_entries.astype(kind), starts.astype(kind)),
+            (len(starts) - 1, layout.n_entries),
+        )
+
+    def gram(self, halves: Array) -> Array:
+        return self._products.T @ halves[self._layout.by_group.ids, 0, 0] ** 2
+
+    def forms(self, blocks: Array) -> Array:
+        result = np.zeros((self._shape[0], 1, 1))
+        result[self._layout.by_group.ids, 0, 0] = self._products @ blocks
+        return result
+
+
 class DenseLinks(SparseLinks):
     """Most levels meet most effects, and there is one block."""
 
@@ -109,4 +137,11 @@ def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
     is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (
         counts @ counts
     )
-    return (DenseLinks if is_dense else SparseLinks)(layout, values, n_groups)
+    kind = (
+        DenseLinks
+        if is_dense
+        else ScalarLinks
+        if values.size and values.shape[1] == 1
+        else SparseLinks
+    )
+    return kind(layout, values, n_groups)

@@ -30,12 +30,16 @@ class FactorReduction:
 
 
 def _factor_data(rows: Rows) -> FactorData:
-    errors, d = errors_of(rows), np.empty((len(rows.y), rows.x.shape[1] + 1), order="F")
-    d[:, :-1], d[:, -1] = rows.x, rows.y
+    errors, columns = errors_of(rows), [rows.x, rows.y[:, None]]
     if rows.errors.correlation or (rows.weight != 1).any():  # a series keeps to one level of each
-        rows, d = replace(rows, z=errors.whiten(rows.z)), errors.whiten(d)
-    sums, zd = FactorSums.of(rows, rows.z), level_sums(rows, rows.z, d)
-    return FactorData(sums, zd, d.T @ d, float(rows.frequency.sum()), errors.log_precision)
+        rows, columns = replace(rows, z=errors.whiten(rows.z)), list(map(errors.whiten, columns))
+    zd = [
+        np.concatenate(each, axis=2)
+        for each in zip(*(level_sums(rows, rows.z, part) for part in columns), strict=True)
+    ]
+    dd = np.block([[left.T @ right for right in columns] for left in columns])
+    n = float(rows.frequency.sum())
+    return FactorData(FactorSums.of(rows, rows.z), zd, dd, n, errors.log_precision)
 
 
 AnyReduction = Reduction | FactorReduction

@@ -83,7 +83,10 @@ class Search:
 
 def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:
     """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
-    best = fit_full(problem, start, explore=start is None)
+    by_ml = problem
+    if reml and problem.data.is_slow:  # only the deviance of this fit is kept
+        by_ml = replace(problem, control=problem.control.for_deviance())
+    best = fit_full(by_ml, start, explore=start is None)
     final = fit_full(problem, best, reml=True, explore=start is None) if reml else best
     problem.tick()
     return Selection([best], best, final, final.converged)

@@ -50,13 +50,15 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
 
 def _by_differences(objective: Objective, point: Point, gradient: Gradient, free: Entries) -> Array:
     """The Hessian in the free entries with sigma held."""
-    rows = []
-    for row, column in zip(free.rows, free.columns, strict=True):
+    rows = np.empty((len(free.rows), len(free.rows)))
+    counts = np.broadcast_to(objective.data.groups_by_effect, len(point.norms))
+    for at in counts[free.rows].argsort():  # the largest factor last: until then its part is reused
+        row, column = free.rows[at], free.columns[at]
         factor, step = point.cov_factor.copy(), _DIFFERENCE * point.norms[row]
         factor[row, column] += step
         near = objective.gradient(replace(objective.at(factor), sigma=point.sigma))
-        rows.append((near.values - gradient.values)[free.rows, free.columns] / step)
-    return np.add(rows, np.transpose(rows)) / 2
+        rows[at] = (near.values - gradient.values)[free.rows, free.columns] / step
+    return (rows + rows.T) / 2
 
 
 def observed_information(

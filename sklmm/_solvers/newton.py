@@ -16,6 +16,7 @@ _REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
 _FAST_FALL = 1e-3  # of the decrement in one step, which shows that the old Hessian still serves
 _ROUNDING_MARGIN = 100  # a decrement below this many rounding errors may be nothing else
 _PASSING_TOLERANCE, _PASSING_CEILING = 1000, 0.01
+_DEVIANCE_CEILING = 1e-3
 _EARLY_DECREMENT = 10  # free entries for each unit of decrement at which the others are near enough
 _EARLY_TOLERANCE = 100  # an effect enters early only if it beats this fraction of the step
 
@@ -31,6 +32,10 @@ class Control:
     def in_passing(self) -> "Control":
         """For a fit that only leads to the next: looser, yet within 0.1 standard errors."""
         return Control(_PASSING_TOLERANCE * self.tol, self.max_iter, _PASSING_CEILING)
+
+    def for_deviance(self) -> "Control":
+        """For a fit whose estimates are not wanted. Its deviance is within 0.001 of the least."""
+        return Control(_PASSING_TOLERANCE * self.tol / 3, self.max_iter, _DEVIANCE_CEILING)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,10 @@
 """A starting value, when no nearby fit offers one."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
+from .._model.reduced import Reduced
+from .._typing import Array
 from .geometry import geometry_of
 from .objective import Objective, Point
 from .steps import trial
@@ -10,8 +13,19 @@ _MOST_UPDATES = 30
 _LEAST_GAIN, _GROUPS_PER_GAIN = 0.5, 20  # below these, Newton steps converge faster
 
 
+def _from_each_alone(objective: Objective, factors: list[tuple[Array, Reduced]]) -> Point:
+    """One factor is far cheaper than several, and its own start is near enough for Newton steps."""
+    starts = (
+        cold_start(Objective.unpenalized(data, objective.covariance.on(own), ridge=objective.ridge))
+        for own, data in factors
+    )
+    return objective.at(block_diag(*(each.cov_factor for each in starts)))
+
+
 def cold_start(objective: Objective) -> Point:
     """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    if len(factors := objective.data.by_factor()) > 1:
+        return _from_each_alone(objective, factors)
     data, geometry = objective.data, geometry_of(objective.covariance)
     size = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300) / max(data.n_random, 1))
     point = objective.at(np.diag(size))
