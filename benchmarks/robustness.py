@@ -14,7 +14,6 @@ SCENARIOS: dict[str, dict[str, Any]] = {
     "response outliers": {"outliers": 0.05},
     "leverage points": {"leverage_points": 0.05},
     "t(3) errors": {"noise_df": 3},
-    "outlying groups": {},
 }
 MODELS: dict[str, tuple[type, str]] = {
     "robust": (RobustMixedLassoRegressor, "path"),
@@ -26,12 +25,9 @@ MODELS: dict[str, tuple[type, str]] = {
 
 def select(number: int, scenario: str, name: str, seed: int) -> list[float]:
     simulated = example(number, seed, **SCENARIOS[scenario])
-    if scenario == "outlying groups":  # one group in twenty moves up by 20
-        groups = simulated.data["group"]
-        simulated.target += 20 * (groups < round(0.05 * groups.nunique()))
     estimator, method = MODELS[name]
     model = fit_example(estimator, simulated, method=method)
-    return [is_exact(model, simulated), model.converged_, model.random_cov_.iloc[0, 0] ** 0.5]
+    return [is_exact(model, simulated), model.converged_]
 
 
 def estimate(number: int, c: float | None, seed: int) -> list[float]:
@@ -60,8 +56,6 @@ def main() -> None:
                 found = np.array(repeat(partial(select, number, scenario, name), range(args.runs)))
                 row[f"{name}, %"] = 100 * found[:, 0].mean()
                 row["unconverged"] += int((found[:, 1] == 0).sum())
-                if name == "robust":
-                    row["robust intercept sd (truth 3)"] = found[:, 2].mean().round(2)
             rows.append(row)
     show(rows)
     rows = []

@@ -1,6 +1,7 @@
 """Expanding terms into columns, for a formula or for a table with categorical columns."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -17,7 +18,7 @@ from .._input.rows import Partitioned
 from .._input.schema import INTERCEPT, Schema, column_names, nearest
 from .._input.table import is_number_type, listing
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .by_factor import keep_lists
 from .formula import Effects, parse_formula
 from .variables import Learned, learn_variable
@@ -86,14 +87,36 @@ class _Builder:
             parts = [(k, each) for (k, _), each in zip(coding, values, strict=True)]
             yield self._number((term, names), self.columns, Column(":".join(names), term, parts))
 
-    def expand(self, effects: Effects) -> list[list[int]]:
+    def expand(self, effects: Effects, *, is_stated: bool = False) -> list[list[int]]:
         """The columns of each term."""
         terms = tuple(tuple(map(self.variable, product)) for product in effects.terms)
         codings = _codings(terms, self.factors, effects.has_intercept)
-        return [
+        columns = [
             [j for coding in own for j in self.product(self.term(variables), coding)]
             for variables, own in zip(terms, codings, strict=True)
         ]
+        if is_stated:
+            self._warn_if_unlike_r(terms, effects.has_intercept, sum(map(len, columns)))
+        return columns
+
+    def _warn_if_unlike_r(
+        self, terms: tuple[tuple[int, ...], ...], has_intercept: bool, count: int
+    ) -> None:
+        """A boolean is one column of 0 and 1 here, and a factor in R."""
+        booleans = {k for term in terms for k in term if self.learned[k].is_boolean}
+        if not booleans or (has_intercept and all(len(term) == 1 for term in terms)):
+            return
+
+        def width(k: int, reduced: bool) -> int:
+            return 2 - reduced if k in booleans else len(self.learned[k].coding(reduced=reduced))
+
+        codings = itertools.chain(*_codings(terms, self.factors | booleans, has_intercept))
+        if sum(math.prod(itertools.starmap(width, each)) for each in codings) > count:
+            names = [self.learned[k].variable.name for k in sorted(booleans)]
+            warn(
+                f"The formula has {listing(names)} as 0 or 1, so where it is false a term has no "
+                f"effect at all. R would fit one there too: for that, write C({names[0]})."
+            )
 
     @property
     def factors(self) -> frozenset[int]:
@@ -184,12 +207,12 @@ def formula_schema(
     known = names if response_name is None else [*names, response_name]
     parsed = parse_formula(formula, known, hidden)
     builder = _Builder(names, head, parts)
-    fixed = _joined(builder.expand(parsed.fixed))
+    fixed = _joined(builder.expand(parsed.fixed, is_stated=True))
     factors = [Factor(":".join(names[j] for j in each), list(each)) for each in parsed.factors]
     blocks, kept = [], []
     for k in range(len(factors)):
         own = [
-            _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects)])
+            _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects, is_stated=True)])
             for effects in sorted(
                 (each for at, each in parsed.blocks if at == k),
                 key=lambda each: not each.has_intercept,

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
-from .._input.expressions import ALIAS, alias, functions, shown, sources_of
+from .._input.expressions import ALIAS, alias, functions, shown, sources_of, spelling_hint
 from .._input.schema import nearest
 from .._input.table import listing
 from ..exceptions import InputError, InputTypeError
@@ -180,7 +180,7 @@ def _effects(tokens: list[_Token], remaining: list[int], names: tuple[str, ...])
     except (FormulaicError, SyntaxError) as error:
         reason = shown(str(error).splitlines()[0], names)
         raise InputError(
-            f"{shown(text, names)!r} in the formula cannot be read: {reason}"
+            f"{shown(text, names)!r} in the formula cannot be read: {reason}{spelling_hint(text)}"
         ) from None
     products = tuple(term for term in terms if term != ("1",))
     if idle := [code for term in products for code in term if not sources_of(code)]:

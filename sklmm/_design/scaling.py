@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from .._input.factors import column_of, factor_of
+from .._input.factors import column_of, factor_of, row_levels
 from .._input.moments import Moments
 from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
@@ -88,17 +88,21 @@ class Design:
 
 
 def scale_rows(raw: RawRows, design: Design) -> Rows:
-    layout = None
+    layout, z, precision = None, design.random.design(raw.values), raw.precision
+    if raw.scales is not None:
+        levels = row_levels(raw.grouping, raw.levels)
+        z = raw.scales.on_effects(z, design.random.columns, levels)
+        precision = precision / raw.scales.of_errors(levels) ** 2
     if raw.times is not None or raw.strata is not None:
-        layout = ErrorLayout(raw.precision, raw.strata, raw.gaps)
+        layout = ErrorLayout(precision, raw.strata, raw.gaps)
     rows = Rows(
         x=design.fixed.design(raw.values),
-        z=design.random.design(raw.values),
+        z=z,
         y=raw.response - design.y_centre,
         frequency=raw.frequency,
         working_weight=raw.working_weight,
         grouping=raw.grouping,
-        precision=raw.precision,
+        precision=precision,
         layout=layout,
         levels=raw.levels,
         owners=factor_of(design.random.columns),

@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from .._input.group_scales import GroupScales
 from .._input.moments import Moments, measure
-from .._input.rows import Partitioned, RawRows
+from .._input.rows import Partitioned, RawRows, with_scales
 from .._input.source import Source, check_size
 from .._typing import Array
 from .aliases import Aliases
@@ -25,9 +26,14 @@ class TrainingTable:
     source: Source
     moments: Moments
     spec: ModelSpec
+    scales: GroupScales | None = None  # those that the rows carry
 
     def reweighted(self, rows: Partitioned[RawRows]) -> "TrainingTable":
         return TrainingTable(replace(self.source, rows=rows), rows.total(measure), self.spec)
+
+    def with_scales(self, scales: GroupScales | None) -> "TrainingTable":
+        rows = self.source.rows.map(with_scales, scales)
+        return replace(self, source=replace(self.source, rows=rows), scales=scales)
 
 
 @dataclass(frozen=True)

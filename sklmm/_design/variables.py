@@ -30,6 +30,12 @@ class Learned:
     labels: tuple[str, ...] = ("",)  # of a numeric one's columns
     contrasts: Any = None
 
+    @property
+    def is_boolean(self) -> bool:
+        own = self.variable
+        is_single = own.levels is None and self.labels == ("",)
+        return is_single and not own.is_continuous and not own.code.startswith("scale(")
+
     def coding(self, *, reduced: bool) -> list[tuple[str, Array | int]]:
         """The name of each column, and its value by level or its place among the numbers."""
         name, levels = self.variable.name, self.variable.levels

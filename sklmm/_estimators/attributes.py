@@ -8,11 +8,12 @@ import pandas as pd
 
 from .._inference.fitted import Fitted
 from .._input.factors import column_of, level_slices
+from .._input.group_scales import GroupScales
 from .._input.schema import INTERCEPT
 from .._typing import Array
 
 
-def _by_factor(fitted: Fitted, tables: list[pd.DataFrame]) -> Any:
+def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
     names = [name for name, _, _ in fitted.factors]
     return dict(zip(names, tables, strict=True)) if names[1:] else tables[0]
 
@@ -21,19 +22,19 @@ def _own_names(fitted: Fitted, own: Array) -> list[str]:
     return fitted.schema.names_of(column_of(fitted.random_candidates[own]))
 
 
-def effects_tables(fitted: Fitted, spherical: Array, labels: list[pd.Index]) -> Any:
+def effects_tables(
+    fitted: Fitted, spherical: Array, scales: GroupScales | None, labels: list[pd.Index]
+) -> Any:
     """Spherical random effects as a table of groups by candidates, or a dict of them by factor."""
-    factor, places, tables = (
-        fitted.user_cov_factor / fitted.sigma2**0.5,
-        level_slices(list(map(len, labels))),
-        [],
-    )
+    effects, terms = spherical @ fitted.cov_factor.T, fitted.design.random
+    if scales is not None:
+        effects = effects * scales.of_effects(terms.columns)
+    effects = terms.to_user_units(effects, fitted.random_candidates)
+    places, tables = level_slices(list(map(len, labels))), []
     for (name, known, own), index, place in zip(fitted.factors, labels, places, strict=True):
         index = index.rename(name) if len(index) else known
         tables.append(
-            pd.DataFrame(
-                spherical[place] @ factor[own].T, index=index, columns=_own_names(fitted, own)
-            )
+            pd.DataFrame(effects[place][:, own], index=index, columns=_own_names(fitted, own))
         )
     return _by_factor(fitted, tables)
 
@@ -57,7 +58,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     return {
         "random_cov_": _by_factor(fitted, covs),
         "random_effects_": effects_tables(
-            fitted, fitted.effects.mean, [labels for _, labels, _ in fitted.factors]
+            fitted, fitted.effects.mean, fitted.scales, [labels for _, labels, _ in fitted.factors]
         ),
         "variance_components_": pd.DataFrame(table),
     }
@@ -151,4 +152,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
     }
     if schema.named:
         attributes["feature_names_in_"] = np.array(schema.names, dtype=object)
-    return attributes | (fitted.robust.attributes() if fitted.robust else {})
+    if fitted.robust:
+        attributes |= fitted.robust.attributes()
+        attributes["group_weights_"] = _by_factor(fitted, fitted.group_weights)
+    return attributes

@@ -111,7 +111,7 @@ def conditional_deviance(fitted: Fitted, sample: Sample) -> float:
     predicted = forecast(fitted, sample)
     levels, precision = (
         _with_new_levels(fitted, sample, predicted),
-        sample.precision / predicted.error_variance,
+        sample.precision / predicted.noise,
     )
     values = np.column_stack([sample.response - predicted.mean, predicted.loadings])
     values = by_row(np.sqrt(sample.frequency * precision), values)

@@ -81,9 +81,10 @@ def warn_about_errors(fitted: Fitted) -> None:
             "mean little. Consider modelling the changes from row to row."
         )
     elif fitted.satterthwaite is not None and fitted.satterthwaite.is_open:
+        cure = "a simpler correlation=" if errors.correlation else "fewer levels in variance_by="
         warn(
             "These rows cannot tell the errors' parameters from the other variances: other values "
-            "fit as well. Use a simpler correlation=, or fewer random effects."
+            f"fit as well. Use {cure}, or fewer random effects."
         )
     if strata is not None and strata.levels is not None and errors.sd_ratios is not None:
         assert strata.shares is not None

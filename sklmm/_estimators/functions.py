@@ -23,16 +23,17 @@ from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
 from .wrappers import unwrap_mixed
 
+_C_GROUP = 3.0  # few ordinary groups are this far out
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
-    **dict.fromkeys(("c", "delta", "leverage"), "It needs robust=True."),
+    **dict.fromkeys(("c", "delta", "leverage", "c_group"), "It needs robust=True."),
 }
 
 
 def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     model = (
-        RobustMixedLassoRegressor()
+        RobustMixedLassoRegressor(c_group=_C_GROUP)
         if choice("robust", robust, (False, True))
         else MixedLassoRegressor()
     )
@@ -84,6 +85,10 @@ def _fit(
     formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
 ) -> MixedLassoRegressor:
     sample_weight = params.pop("sample_weight", None)
+    if isinstance(sample_weight, str):
+        raise InputTypeError(
+            f"sample_weight takes the weights themselves: data[{sample_weight!r}]."
+        )
     model = _estimator(robust, {"formula": formula, **params})
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
     fitted = fitted_state(model.fit(data, sample_weight=sample_weight))
@@ -110,7 +115,7 @@ def lmer(
     reml : bool, default=True
         False gives maximum likelihood.
     robust : bool, default=False
-        True gives a :class:`RobustMixedLassoRegressor`.
+        True gives a :class:`RobustMixedLassoRegressor` with ``c_group=3``.
     **params
         Further parameters of the estimator, and ``sample_weight`` for its ``fit``.
 

@@ -7,8 +7,9 @@ import numpy as np
 from .._design.rows import Rows
 from .._design.scaling import scale_rows
 from .._inference.fitted import Fitted
+from .._input.group_scales import GroupScales
 from .._input.labels import locate, warn_if_mistyped
-from .._input.rows import sort_rows
+from .._input.rows import RawRows, sort_rows
 from .._input.sample import Sample
 from .._input.table import listing
 from .._model.errors import by_row
@@ -27,6 +28,11 @@ class Forecast:
     loadings: Array
     levels: list[Array]  # by factor: each row's position among the training labels, or -1
     error_variance: Array | float  # over sigma^2, at a weight of 1
+    group_noise: Array | float = 1.0  # a further factor on it, which a series' units allow for
+
+    @property
+    def noise(self) -> Array | float:
+        return self.error_variance * self.group_noise
 
 
 def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
@@ -40,14 +46,14 @@ def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
 
 def _known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
     levels = []
-    for (_, labels, _), groups in zip(
+    for (name, labels, _), groups in zip(
         fitted.factors, sample.factors or [sample.groups] * len(fitted.factors), strict=True
     ):
         if groups is None or fitted.labels is None:
             is_one_series = fitted.labels is None and fitted.series is not None
             levels.append(np.full(len(sample.values), 0 if is_one_series else -1))
         else:
-            warn_if_mistyped(labels, groups.labels)
+            warn_if_mistyped(labels, groups.labels, name if sample.factors else None)
             levels.append(locate(labels, groups.labels)[groups.codes])
     return levels
 
@@ -64,6 +70,7 @@ def _with_serial_part(fitted: Fitted, plain: Forecast, times: Array) -> Forecast
         loadings=plain.loadings - by_row(size, part.loadings),
         levels=plain.levels,
         error_variance=plain.error_variance * part.variance,
+        group_noise=plain.group_noise,
     )
 
 
@@ -71,9 +78,13 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
     _warn_if_inestimable(fitted, sample.values)
     levels, x = _known_levels(fitted, sample), fitted.design.fixed.design(sample.values)
-    loadings = fitted.design.random.design(sample.values) @ fitted.cov_factor
+    z, noise = fitted.design.random.design(sample.values), np.ones(1)
+    if fitted.scales is not None:
+        z = fitted.scales.on_effects(z, fitted.design.random.columns, levels)
+        noise = fitted.scales.of_errors(levels) ** 2
+    loadings = z @ fitted.cov_factor
     mean = x @ fitted.coef + fitted.effects.mean_of(levels, loadings) + fitted.design.y_centre
-    return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata))
+    return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata), noise)
 
 
 def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Array, Array | None]:
@@ -87,7 +98,7 @@ def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Arra
     if not with_sd:
         return predicted.mean, None
     variance = fitted.effects.variance_of(predicted.levels, predicted.loadings)
-    variance = fitted.sigma2 * (variance + predicted.error_variance / sample.precision)
+    variance = fitted.sigma2 * (variance + predicted.noise / sample.precision)
     return predicted.mean, np.sqrt(variance + row_dots(predicted.x @ fitted.coef_cov, predicted.x))
 
 
@@ -102,25 +113,36 @@ def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
         )
 
 
-def model_rows(
-    fitted: Fitted, sample: Sample, *, trust_training: bool, clip: bool = True
-) -> tuple[Rows, Array]:
+def weighted_rows(
+    fitted: Fitted, sample: Sample, *, trust_training: bool, has_response: bool = True
+) -> RawRows:
+    if fitted.robust is None:
+        return sort_rows(sample)
+    has_effects = bool(fitted.random_names)
+    return fitted.robust.weigh(sample, trust_training, has_effects, has_response=has_response)
+
+
+def fitted_response(fitted: Fitted, raw: RawRows, *, trust_training: bool) -> Array:
+    """y*, which is y for an ordinary fit."""
+    if fitted.robust is None:
+        return raw.response - fitted.design.y_centre
+    return fitted.robust.corrected(raw, trust_training and bool(fitted.random_names))
+
+
+def model_rows(fitted: Fitted, sample: Sample, *, trust_training: bool) -> tuple[Rows, Array]:
     """A sample's sorted rows for the selected model, and the response that the model fits: y*.
 
     With ``trust_training`` the sample has the training groups, and their effects are not solved
     for again.
     """
-    if fitted.robust is None:
-        rows = scale_rows(sort_rows(sample), fitted.design)
-        return rows, rows.y
-    has_effects = bool(fitted.random_names)
-    raw = fitted.robust.weigh(sample, trust_training, has_effects, has_response=clip)
-    rows = scale_rows(raw, fitted.design)
-    return rows, fitted.robust.corrected(raw, trust_training and has_effects) if clip else rows.y
+    raw = weighted_rows(fitted, sample, trust_training=trust_training)
+    response = fitted_response(fitted, raw, trust_training=trust_training)
+    return scale_rows(raw, fitted.design), response
 
 
-def effects_from_rows(fitted: Fitted, sample: Sample) -> Array:
-    """The spherical random effects of a sample's groups, from its rows alone."""
-    rows, response = model_rows(fitted, sample, trust_training=False)
-    data = reduce_rows(replace(rows, y=response)).data
-    return data.posterior(fitted.cov_factor, fitted.coef).mean
+def effects_from_rows(fitted: Fitted, sample: Sample) -> tuple[Array, GroupScales | None]:
+    """The spherical random effects of a sample's groups from its rows alone, and their scales."""
+    raw = weighted_rows(fitted, sample, trust_training=False)
+    response = fitted_response(fitted, raw, trust_training=False)
+    data = reduce_rows(replace(scale_rows(raw, fitted.design), y=response)).data
+    return data.posterior(fitted.cov_factor, fitted.coef).mean, raw.scales

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -26,16 +26,17 @@ from .attributes import effects_tables, public_attributes
 from .prediction import effects_from_rows, predict_rows, warn_if_groups_lost
 
 # Their values in a pickle that lacks them.
-_LATER_PARAMETERS = {
-    **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
-    "correlation": "auto",
-}
 
 
 class FittedMixedModel(RegressorMixin, BaseEstimator):
     __metadata_request__predict = {"groups": True}
     __metadata_request__score = {"groups": True}
 
+    # What a pickle of the first format lacks.
+    _later_parameters: ClassVar[dict[str, Any]] = {
+        **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
+        "correlation": "auto",
+    }
     _fitted: Fitted
 
     def _publish(self, fitted: Fitted) -> None:
@@ -120,9 +121,12 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         sample = read_rows(self, X, y=y, groups=groups)
         if sample.groups is None:
             raise InputError("predict_random_effects needs the group labels. Pass groups=.")
-        effects = effects_from_rows(self._fitted, sample)
+        effects, scales = effects_from_rows(self._fitted, sample)
         return effects_tables(
-            self._fitted, effects, [each.labels for each in sample.known_factors or [sample.groups]]
+            self._fitted,
+            effects,
+            scales,
+            [each.labels for each in sample.known_factors or [sample.groups]],
         )
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
@@ -215,7 +219,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         return pack(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(_LATER_PARAMETERS | unpack(state))
+        super().__setstate__(self._later_parameters | unpack(state))
         if "_fitted" in state:
             self._publish(self._fitted)
 

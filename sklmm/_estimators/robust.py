@@ -1,7 +1,9 @@
 """RobustMixedLassoRegressor."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from typing import Any, ClassVar
 
 from .._design.training import TrainingTable
 from .._inference.assembly import assemble, with_series
@@ -15,7 +17,7 @@ from .ordinary import MixedLassoRegressor
 
 
 class RobustMixedLassoRegressor(MixedLassoRegressor):
-    """The same selection, for data with outlying responses and leverage points.
+    """The same selection, for data with outlying responses, leverage points and groups.
 
     It minimizes the objective of :class:`MixedLassoRegressor` after two changes, those of Fan,
     Qin and Zhu (2014). Each row is weighted by ``min(1, (d0 / d) ** (delta / 2))``, where d is
@@ -33,6 +35,10 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     leverage : {"mad", "mcd"} or None, default="mad"
         The distance: from each column's median and MAD, or from the minimum covariance
         determinant, which also sees rows that break a correlation. None turns the weights off.
+    c_group : float, default=np.inf
+        A whole group loses weight when its random effects, or its noise, are as rare as this many
+        standard deviations. It keeps its own predicted effects. ``np.inf`` turns that off, and
+        :func:`select` and :func:`lmer` use 3.
 
     Attributes
     ----------
@@ -43,6 +49,8 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     outliers_ : ndarray of shape (n_samples,)
         Whether the row was clipped. About 5% of clean rows are, at ``c=2``. These three are
         None after a fit on Dask, and mark a row of weight 0 with 1, NaN and False.
+    group_weights_ : Series, or a dict of them by factor
+        Each training group's weight, by label: 1 unless ``c_group`` lowered it.
     scale_ : float
         The MAD scale of the studentized residuals, which sets the clipping limit.
 
@@ -58,6 +66,9 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     """
 
     _copies = MEMORY_COPIES
+    _later_parameters: ClassVar[dict[str, Any]] = MixedLassoRegressor._later_parameters | {
+        "c_group": math.inf
+    }
 
     def __init__(
         self,
@@ -79,6 +90,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         c: float = 2.0,
         delta: float = 4.0,
         leverage: str | None = "mad",
+        c_group: float = math.inf,
         fit_intercept: bool = True,
         weight_type: str | None = None,
         time: str | int | None = None,
@@ -115,6 +127,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         self.c = c
         self.delta = delta
         self.leverage = leverage
+        self.c_group = c_group
 
     def _estimate(
         self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
@@ -123,6 +136,9 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
             delta=number("delta", self.delta, "a positive number", lambda value: 0 < value < 1e3),
             leverage=choice("leverage", self.leverage, ("mad", "mcd", None)),
+            c_group=number(
+                "c_group", self.c_group, "at least 1, or np.inf", lambda value: value >= 1
+            ),
         )
         if robust.is_off or table.moments.constant[-1]:
             fitted = super()._estimate(table, settings, tick)

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._design.aliases import Aliases
 from .._design.errors import INDEPENDENT
-from .._design.rows import restrict
 from .._design.scaling import scale_rows
 from .._design.training import ScaledTable
 from .._input.factors import factor_of
@@ -82,12 +81,16 @@ def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
     return columns[needed]
 
 
+def _is_plain(scaled: ScaledTable) -> bool:
+    return not scaled.design.errors.n_parameters and scaled.table.scales is None
+
+
 def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tuple[Array, Array]:
-    """``D' W D`` and ``Z' W Z`` without the error structure: they describe the columns."""
-    if not scaled.design.errors.n_parameters:
+    """``D' W D`` and ``Z' W Z`` as they describe the columns: with no errors or group scales."""
+    if _is_plain(scaled):
         return selected.d_gram, selected.z_gram
-    rows = scaled.with_errors(INDEPENDENT).rows.map(restrict, model.fixed, model.random)
-    plain = reduce_rows(rows).data
+    design = replace(scaled.design.select(model.fixed, model.random), errors=INDEPENDENT)
+    plain = reduce_rows(scaled.table.with_scales(None).source.rows.map(scale_rows, design)).data
     return plain.d_gram, plain.z_gram
 
 
@@ -183,7 +186,8 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         z_gram=z_gram,
         factor_labels=table.source.factor_labels,
         nesting=levels and levels.nesting,
-        plain_gram=d_gram if design.errors.n_parameters else None,
+        plain_gram=None if _is_plain(scaled) else d_gram,
+        scales=table.scales,
         aliases=_aliases_in(scaled, design.fixed.columns),
         fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
         penalty_curvature=None if curvature is None else model.sigma2 * curvature,

@@ -52,7 +52,9 @@ def _disagreements(left: Fitted, right: Fitted) -> list[tuple]:
 def _check_comparable(fits: dict[str, Fitted]) -> None:
     for name, fitted in fits.items():
         require_tests(fitted, f"Comparing {name}")
-        if fitted.robust and (fitted.robust.n_clipped or fitted.robust.n_down_weighted):
+        if fitted.robust and (
+            fitted.robust.n_clipped or fitted.robust.n_down_weighted or fitted.scales
+        ):
             raise InputError(
                 f"{name} is a robust fit, whose likelihood is that of its own clipped response and "
                 "weights. Use its anova(), or sklmm.model_selection.cross_validate_mspe."
@@ -140,6 +142,14 @@ def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
     )
 
 
+def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
+    """Whatever their names: the response's sums by group tell a partition from any other."""
+    if left.labels is None or right.labels is None or len(left.labels) != len(right.labels):
+        return False
+    ours, theirs = (_evidence(each)["between", each.schema.group_name] for each in (left, right))
+    return abs(ours[0] - theirs[0]) <= _SAME * ours[1]
+
+
 def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
     """As far as the terms show: a span that only the numbers reveal goes unseen."""
     if _disagreements(smaller, larger):  # one name for two columns
@@ -148,6 +158,12 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
         return False
     ours, theirs = larger.schema, smaller.schema
     blocks, inner = _random_blocks(larger), _random_blocks(smaller)
+    if _share_inner_groups(smaller, larger):
+        old, new = (
+            frozenset(each.factors[each.schema.inner or 0][0].split(":"))
+            for each in (smaller, larger)
+        )
+        inner = [(new if name == old else name, each) for name, each in inner]
     return _spans(ours, larger.design.fixed.columns, theirs, smaller.design.fixed.columns) and all(
         any(name == other and _spans(ours, block, theirs, each) for name, block in blocks)
         for other, each in inner

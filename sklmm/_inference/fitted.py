@@ -11,6 +11,7 @@ from .._design.errors import ErrorStructure
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
 from .._input.factors import factor_of
+from .._input.group_scales import GroupScales
 from .._input.schema import INTERCEPT, Schema
 from .._model.posterior import Posterior
 from .._robust.state import RobustState
@@ -80,6 +81,7 @@ class Fitted:
         None  # of several factors; ``labels`` are the inner one's
     )
     nesting: list[tuple[int, int]] | None = None  # pairs of a factor and one that it lies within
+    scales: GroupScales | None = None  # ``effects`` are those of Z times these
 
     @property
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
@@ -94,6 +96,30 @@ class Fitted:
         owners = factor_of(self.random_candidates)
         pairs = enumerate(zip(self.schema.factors, self.factor_labels, strict=True))
         return [(each.name, labels.rename(each.name), owners == k) for k, (each, labels) in pairs]
+
+    @property
+    def group_weights(self) -> list[pd.Series]:
+        """By factor; 1 wherever the fit did not weigh groups."""
+        groups = self.robust and self.robust.groups
+        return [
+            pd.Series(groups.weights[k] if groups else 1.0, labels, float, "weight")
+            for k, (_, labels, _) in enumerate(self.factors)
+        ]
+
+    @property
+    def outlying_groups(self) -> list[tuple[str, pd.Series]]:
+        """The weights below 1, lowest first, with the factor and the reason in words."""
+        if self.robust is None or (groups := self.robust.groups) is None:
+            return []
+        return [
+            (f"{name!r}, for {reason}", pd.Series(own, labels)[own < 1].sort_values(kind="stable"))
+            for k, (name, labels, _) in enumerate(self.factors)
+            for reason, own in [
+                ("their random effects", groups.of_effects[k]),
+                ("their noise", groups.of_noise[k]),
+            ]
+            if (own < 1).any()
+        ]
 
     @property
     def outermost(self) -> int:

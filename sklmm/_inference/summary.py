@@ -17,6 +17,7 @@ from .fitted import Fitted
 from .hypotheses import CONDITIONAL, anova, t_tests
 from .ridge import approximate_by_ridge
 
+_NAMED = 10  # down-weighted groups
 _DISPLAY_ORDER = (
     *("estimate", "unshrunk", "std_error", "lower", "upper", "df", "t"),
     *("num_df", "den_df", "F", "p_value"),
@@ -132,7 +133,7 @@ def _overview(fitted: Fitted) -> list[str]:
         *_criteria(fitted),
     ]
     if fitted.robust:
-        lines.append(fitted.robust.describe())
+        lines += [fitted.robust.describe(), *group_weight_notes(fitted)]
     if not fitted.converged:
         lines.append("The fit did not converge: the figures below may be off.")
     return lines
@@ -178,6 +179,19 @@ def _df_notes(fitted: Fitted) -> list[str]:
     if not fitted.satterthwaite.is_exact:
         return ["The model is too large for Satterthwaite's df. These are the groups less one."]
     return []
+
+
+def group_weight_notes(fitted: Fitted) -> list[str]:
+    if fitted.robust is None or fitted.robust.groups is None:
+        return []
+    notes = []
+    for what, weights in fitted.outlying_groups:
+        named = [
+            f"{label} (weight {weight:.2g})" for label, weight in weights.iloc[:_NAMED].items()
+        ]
+        more = f" and {len(weights) - _NAMED} more" if len(weights) > _NAMED else ""
+        notes.append(f"Down-weighted groups of {what}: {', '.join(named)}{more}.")
+    return notes or [f"No group is down-weighted at c_group = {fitted.robust.groups.c:g}."]
 
 
 def near_miss_notes(fitted: Fitted) -> list[str]:

@@ -17,6 +17,7 @@ _WHOLE = 1e-3  # of a step; single precision leaves about this much in a calenda
 _MOST_STEPS = 400  # in a typical gap; a finer step would say nothing about the series
 _FINEST_DIVISION = 12  # of the shortest gap, in the search for a step that is no integer
 _SAME_DAY = 3  # days of the month that are this close count as one, as the ends of months do
+_FAR_ORIGIN = 1e6  # times beyond it count from the first, or a step's fractions are lost
 _DAY = 86_400.0
 _FAMILIES = {"month": "dates", "wall": "dates", "instant": "dates"}
 CONVERT = "Convert text with pandas.to_datetime, or make it an ordered Categorical."
@@ -40,7 +41,7 @@ class Clock:
     """``unit`` is "number", "category", "duration", or for dates "month", "wall" or "instant"."""
 
     unit: str
-    origin: Any = None  # a Timestamp in the training zone, or the categories
+    origin: Any = None  # a Timestamp in the training zone, the categories, or a large number
     step: float = 1.0  # in that unit; in seconds for dates and durations
     is_whole: bool = True  # every gap is a whole number of steps
     typical_gap: float = 1.0  # in steps
@@ -84,7 +85,7 @@ class Clock:
 
     def _readings(self, times: pd.Series) -> Array:
         if self.unit == "number":
-            return read_numbers(times, "time")
+            return read_numbers(times, "time") - (self.origin or 0.0)
         if self.unit == "duration":
             return (times / pd.Timedelta(seconds=1)).to_numpy(dtype=float)
         origin = self.origin
@@ -162,10 +163,17 @@ def learn_clock(column: pd.Series, groups: Groups | None, *, allow_ties: bool) -
         raise InputError(
             f"The time column {column.name!r} holds text or unordered categories. {CONVERT}"
         )
+    elif infer_dtype(times) == "time":
+        raise InputError(
+            f"The time column {column.name!r} holds times of day. Make them durations: "
+            "pandas.to_timedelta(column.astype(str))."
+        )
     else:
         is_dates = _family(times) == "dates"
         clock = Clock("instant", times.min()) if is_dates else Clock(_family(times))
     readings = clock.steps(column, groups)
+    if clock.unit == "number" and np.abs(readings).min() > _FAR_ORIGIN:
+        clock, readings = replace(clock, origin=float(readings.min())), readings - readings.min()
     early, late = _neighbours(readings, groups)
     if not allow_ties and (tied := readings[late] == readings[early]).any():
         row = late[tied.argmax()]

@@ -3,10 +3,11 @@
 No column's name ever reaches Python's parser. formulaic is imported on use: it is slow to load.
 """
 
+import ast
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,12 @@ from .table import is_number_type
 
 ALIAS = re.compile(r"\b_column(\d+)_\b")
 _PLAIN_CATEGORIES = re.compile(rf"(?:C|factor|relevel)\({ALIAS.pattern}[,)]")
+_HINTS = {
+    r"[&|]": "Each side of & or | needs brackets and a comparison: I((a > 1) & (b == 1)).",
+    r"\blog\([^()]*,": "log takes no base: write log2(x), log10(x) or I(log(x) / log(3)).",
+    r"% ?%": "The remainder is x % 2.",
+    r"!(?! ?=)": "For a negation write I(b == 0).",
+}
 _FROM_FORMULAIC = "C I np log log2 log10 exp poly cr cc center scale contr Treatment Sum Helmert"
 
 
@@ -86,6 +93,29 @@ def _operand(column: pd.Series) -> pd.Series:
     return column.reset_index(drop=True)
 
 
+class _CountTruths(ast.NodeTransformer):
+    """A comparison counts as 0 or 1 in a sum, as in R. NumPy would take a logical or."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.Add | ast.Sub):
+            node.left = ast.BinOp(ast.Constant(1), ast.Mult(), node.left)
+        return node
+
+
+@lru_cache(maxsize=256)
+def _as_in_r(code: str) -> str:
+    tree = ast.parse(code.strip(), mode="eval")
+    if not any(isinstance(node, ast.Compare) for node in ast.walk(tree)):
+        return code
+    return ast.unparse(_CountTruths().visit(tree))
+
+
+def spelling_hint(code: str) -> str:
+    """How to write what a failed expression probably meant."""
+    return "".join(f" {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, code))
+
+
 def evaluate(code: str, name: str, columns: dict[int, pd.Series], state: dict[str, Any]) -> Any:
     """Categories, or a dict of columns by their labels, which is ``""`` for a single column.
 
@@ -98,13 +128,13 @@ def evaluate(code: str, name: str, columns: dict[int, pd.Series], state: dict[st
     scope = {alias(at): each if keep_type else _operand(each) for at, each in columns.items()}
     try:
         with np.errstate(all="ignore"):
-            value = stateful_eval(code, functions() | scope, None, state, None)
+            value = stateful_eval(_as_in_r(code), functions() | scope, None, state, None)
     except Exception as error:
         names = {at: str(column.name) for at, column in columns.items()}
         reason = ALIAS.sub(lambda match: names.get(int(match[1]), match[0]), str(error))
         raise InputError(
             f"{name} in the formula cannot be computed ({type(error).__name__}: {reason}). Check "
-            "its arguments and the types of its columns."
+            "its arguments and the types of its columns." + spelling_hint(code)
         ) from error
     if isinstance(value, Categories):
         return value

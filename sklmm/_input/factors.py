@@ -102,6 +102,11 @@ class Levels:
         return [pair for pair in pairs if self.is_nested(*pair)]
 
 
+def row_levels(grouping: Grouping, levels: Levels | None) -> list[Array]:
+    """Sorted rows' positions among the labels, for one factor or for each of several."""
+    return [grouping.repeat(grouping.ids)] if levels is None else levels.codes
+
+
 def level_slices(counts: list[int]) -> list[slice]:
     return [slice(*ends) for ends in itertools.pairwise([0, *itertools.accumulate(counts)])]
 

@@ -100,24 +100,30 @@ def locate(known: pd.Index, labels: pd.Index) -> Array:
     return known.copy(deep=True).get_indexer(labels)
 
 
-def warn_if_other_type(known: pd.Index, labels: pd.Index) -> bool:
-    """Warn when no label is known and their type is not that of the known ones."""
+def warn_if_other_type(known: pd.Index, labels: pd.Index, factor: str | None = None) -> bool:
+    """Warn when no label is known and their type is not that of the known ones.
+
+    ``factor`` names one of several.
+    """
     before, now = (_FAMILIES.get(kind := infer_dtype(index), kind) for index in (known, labels))
     if before == now or (locate(known, labels) >= 0).any():
         return False
+    outcome = (
+        f"No row gets an effect of {factor!r}" if factor else "Every row gets the population mean"
+    )
     warn(
         f"None of these group labels was seen in training: they are {now}, and the training labels "
-        f"are {before} ({listing(known[:3])}). Every row gets the population mean. Convert the "
+        f"are {before} ({listing(known[:3])}). {outcome}. Convert the "
         "labels to the training type.",
         GroupsWarning,
     )
     return True
 
 
-def warn_if_mistyped(known: pd.Index, labels: pd.Index) -> None:
+def warn_if_mistyped(known: pd.Index, labels: pd.Index, factor: str | None = None) -> None:
     """Warn when labels were missed for their type, or for their case or spaces."""
     unseen = labels[locate(known, labels) < 0]
-    if len(unseen) and not warn_if_other_type(known, labels) and unseen.dtype.kind == "O":
+    if len(unseen) and not warn_if_other_type(known, labels, factor) and unseen.dtype.kind == "O":
         alike = lookalikes([*known.tolist(), *unseen.tolist()])
         missed = set(unseen.tolist())
         if alike := [same for same in alike if same[-1] in missed]:

@@ -1,7 +1,7 @@
 """Sorted rows, and the interface that lets them live in memory or on a cluster."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._typing import Array
 from .factors import Levels
+from .group_scales import GroupScales
 from .grouping import Grouping
 from .sample import Sample
 from .schema import Schema
@@ -73,6 +74,7 @@ class RawRows:
     times: Array | None = None
     strata: Array | None = None
     levels: Levels | None = None  # of several factors
+    scales: GroupScales | None = None  # set by the method of fitting
 
     @property
     def gaps(self) -> Array | None:
@@ -82,6 +84,10 @@ class RawRows:
         if self.levels is not None:
             gaps[1:][np.diff(self.levels.codes[self.levels.inner]) != 0] = np.inf
         return gaps
+
+
+def with_scales(rows: RawRows, scales: GroupScales | None) -> RawRows:
+    return replace(rows, scales=scales)
 
 
 def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:

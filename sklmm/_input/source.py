@@ -8,6 +8,7 @@ import pandas as pd
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from .clock import learn_clock
+from .encoding import is_resampling
 from .factors import Levels, check_factors
 from .labels import warn_if_alike
 from .moments import Moments
@@ -27,6 +28,10 @@ class Source:
     positions: Array | None = None  # of the sorted rows in an input that is in memory
     n_input: int = 0
     factor_labels: list[pd.Index] | None = None  # if there are several factors
+
+    @property
+    def group_counts(self) -> list[int]:
+        return [len(each) for each in self.factor_labels or [self.labels] if each is not None]
 
 
 def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Schema, Sample]:
@@ -111,20 +116,25 @@ def check_groups(source: Source, moments: Moments) -> bool:
 
 
 def _check_labels(labels: pd.Index, name: str, n_rows: int) -> None:
+    without = "Leave out its bar or its place in group=; random=None fits no groups at all."
+    if len(labels) == 1 and is_resampling():
+        raise InputError(
+            f"One resample or training fold holds only one group of {name!r}. Use more folds, or "
+            "resample by a factor with more groups, in group=."
+        )
     if len(labels) == 1:
         raise InputError(
-            f"{name!r} holds only one group, and random effects need several. Check the labels, "
-            "or leave it out: random=None fits no groups at all."
+            f"{name!r} holds only one group, and random effects need several. Check the labels. "
+            + without
         )
     if len(labels) == n_rows:
         raise InputError(
             f"Every group in {name!r} is a single row, so random effects cannot be told from "
-            "noise. Use a column whose labels repeat, or leave it out: random=None fits no groups "
-            "at all."
+            "noise. Use a column whose labels repeat. " + without
         )
     if len(labels) < 5:
         warn(
             f"{name!r} has only {len(labels)} groups. With fewer than five groups the variances "
-            "of random effects are poorly estimated; consider dummy columns and random=None.",
+            "of random effects are poorly estimated; consider making it a fixed term instead.",
             GroupsWarning,
         )

@@ -204,7 +204,7 @@ class FactorData(ModelData):
         if last is None or not np.allclose(last[0], cov, rtol=1e-14, atol=0):
             last = self._last["model"] = (
                 cov,
-                self.model_of(Joint.of(self.sums, cov_factor, last and last[1].joint)),
+                self.model_of(Joint.of(self.sums, cov_factor, last[1].joint if last else None)),
             )
             self.tick()
         return last[1]

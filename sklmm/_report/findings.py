@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import bdtrc, ndtr
 
 from .._estimators.predictor import fitted_state
+from .._inference.summary import group_weight_notes
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
 
@@ -88,7 +89,7 @@ def _model_findings(report: Diagnosis) -> list[str]:
 
 
 def _refit_findings(report: Diagnosis) -> list[str]:
-    if "fixed_changes" not in report.groups:
+    if "fixed_changes" not in report.groups or not fitted_state(report.model).is_selected:
         return []
     changes = (report.groups["fixed_changes"] + report.groups["random_changes"]).sort_values(
         ascending=False, kind="stable"
@@ -105,4 +106,6 @@ def findings(report: Diagnosis) -> list[str]:
     warning = (
         [] if report.model.converged_ else ["The fit did not converge, so all of this may be off."]
     )
+    if (fitted := fitted_state(report.model)).outlying_groups:
+        warning += group_weight_notes(fitted)
     return warning + _flag_findings(report) + _model_findings(report) + _refit_findings(report)

@@ -21,6 +21,7 @@ from ..plotting import (
     SemivariogramDisplay,
 )
 from ..plotting._base import Display
+from ..plotting._model import random_columns
 from ..plotting._style import require
 
 _MOST_FLAGS = 6  # for each measure
@@ -124,13 +125,15 @@ def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
                 yield GroupMeasureDisplay._prepare(report, measure), 1, 3.6, caption
     if getattr(model, "weights_", None) is not None:
         yield (
-            RobustWeightsDisplay._prepare(report),
-            1,
+            (weights := RobustWeightsDisplay._prepare(report)),
+            min(weights._count(), 2),
             3.3,
             "Robust fit. Rows below 1 have unusual covariates and count for less; crosses had "
-            "their response clipped.",
+            "their response clipped."
+            + " A group below 1 stands apart as a whole."
+            * bool(weights.group_weights),
         )
-    for name in model.selected_random_[:2]:
+    for name in random_columns(model)[:2]:
         yield (
             (caterpillar := CaterpillarDisplay._prepare(report, [name])),
             1,

@@ -1,1 +1,1 @@
-"""The robust fit: leverage weights, clipping, cleaning, and the search around them."""
+"""The robust fit: row and group weights, clipping, cleaning, and the search around them."""

@@ -88,7 +88,7 @@ def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
 @dataclass(frozen=True)
 class RobustOutcome(Outcome):
     cleaned: Cleaned
-    by_mean: bool
+    huber: Huber  # as it was used
 
 
 @dataclass(frozen=True)
@@ -107,8 +107,9 @@ class RobustEstimation(Estimation):
         posed = self.posed(errors)
         result, by_mean = posed.run(task)
         rows = trusted_rows(posed.scaled, result.cleaned)
+        huber = replace(self.huber, by_mean=by_mean)
         return RobustOutcome(
-            posed.scaled, result.problem, result.selection, rows, result.cleaned, by_mean
+            posed.scaled, result.problem, result.selection, rows, result.cleaned, huber
         )
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:

@@ -17,13 +17,14 @@ from .._input.table import listing
 from .._model.data import ModelData
 from .._model.linalg import invert_gram
 from .._selection.error_search import Outcome, estimate
-from .._selection.settings import Settings
+from .._selection.settings import Plan, Settings
 from .._selection.stages import screen_candidates
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
 from .cleaning import Huber, cleaned_residuals, discount_extremes
 from .estimation import RobustEstimation, RobustOutcome
+from .groups import with_group_weights
 from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
 from .sandwich import huber_sums, sandwich_cov
 from .search import RobustSearch
@@ -40,10 +41,11 @@ class RobustSettings:
     c: float
     delta: float
     leverage: str | None
+    c_group: float
 
     @property
     def is_off(self) -> bool:
-        return self.c == math.inf and self.leverage is None
+        return self.c == self.c_group == math.inf and self.leverage is None
 
 
 @dataclass(frozen=True)
@@ -171,9 +173,17 @@ def estimate_robustly(
         del first  # its rows are as large as the table
         table = unweighted.reweighted(raw.map(vet_rows, leverage, vetting))
         _warn_if_much_is_removed(table, vetting.suspicion)
-    outcome = estimate(pose(table))
-    assert isinstance(outcome, RobustOutcome)
-    if outcome.by_mean:
+
+    def fit(rows: TrainingTable, plan: Plan) -> RobustOutcome:
+        outcome = estimate(pose(rows, settings=replace(settings, plan=plan)))
+        assert isinstance(outcome, RobustOutcome)
+        return outcome
+
+    if robust.c_group < math.inf and table.source.labels is not None:
+        outcome, groups = with_group_weights(table, fit, settings.plan, robust.c_group)
+    else:
+        outcome, groups = fit(table, settings.plan), None
+    if outcome.huber.by_mean:
         warn(
             "Over half of the rows can be fitted exactly, because responses are tied or rows "
             "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
@@ -182,7 +192,8 @@ def estimate_robustly(
     scaled, cleaned = outcome.scaled, outcome.cleaned
     clipped = cleaned_residuals(scaled.rows, cleaned)
     n_clipped, n_down, weight, inside, squares = clipped.total(huber_sums, robust.c * cleaned.scale)
-    sandwich = partial(sandwich_cov, scaled.rows, squares / weight / max(inside / weight, 0.1) ** 2)
+    noise = squares / weight / max(inside / weight, 0.1) ** 2
+    sandwich = partial(sandwich_cov, scaled.rows, noise, min(groups.kept) if groups else 1.0)
     state = RobustState(
         c=robust.c,
         scale=cleaned.scale,
@@ -193,6 +204,7 @@ def estimate_robustly(
         n_down_weighted=int(n_down),
         weight_kept=table.moments.weight / table.moments.given_weight,
         vetting=vetting,
+        groups=groups,
     )
     selection = replace(
         outcome.selection, converged=outcome.selection.converged and cleaned.converged

@@ -34,11 +34,12 @@ def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
 
 
 def sandwich_cov(
-    rows: Partitioned[Rows], huber_variance: float, data: ModelData, model: Model
+    rows: Partitioned[Rows], huber_variance: float, kept: float, data: ModelData, model: Model
 ) -> Array:
     """The variance of beta when the errors have Huber's variance, whatever their weights.
 
-    The part of ``X' V^-1 X`` that is due to the random effects stands.
+    The part of ``X' V^-1 X`` that is due to the random effects stands, but for the share
+    ``kept`` of their variance, which is all that a fit with group weights works with.
     """
     data, factor = data.restricted(model.fixed, model.random), model.cov_factor[model.random]
     absorbed = factor @ data.posterior(factor, model.coef[model.fixed]).slope
@@ -47,4 +48,4 @@ def sandwich_cov(
     noise = max(noise, model.sigma2)  # Huber's residuals run small in small groups
     information = data.at(factor).information[:-1, :-1]
     bread = invert_gram(information)
-    return bread @ (model.sigma2 * (information - assumed) + noise * actual) @ bread
+    return bread @ (model.sigma2 * (information - assumed) / kept + noise * actual) @ bread

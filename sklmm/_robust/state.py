@@ -7,12 +7,14 @@ from typing import Any, Self
 import numpy as np
 
 from .._design.scaling import Design, scale_rows
-from .._input.rows import RawRows, sort_rows
+from .._input.rows import RawRows, sort_rows, with_scales
 from .._input.sample import Sample
 from .._input.source import Source
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, Residuals, reference_on, residuals
+from .group_weights import GroupWeights
+from .groups import weigh_other_groups
 from .leverage import Leverage, weigh_rows
 from .vetting import Vetting, vet_rows
 
@@ -40,6 +42,7 @@ class RobustState:
     y_corrected: Array | None = None
     outliers: Array | None = None
     vetting: Vetting | None = None  # with it, ``leverage`` gives only the weights of a first fit
+    groups: GroupWeights | None = None
 
     @classmethod
     def untouched(
@@ -71,6 +74,19 @@ class RobustState:
         self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
     ) -> RawRows:
         """A sample's sorted rows with their weights. ``is_training``: the groups are known."""
+        raw = self._weigh_rows(sample, is_training, has_effects, has_response=has_response)
+        if self.groups is None or sample.groups is None:
+            return raw
+        if is_training:
+            return raw if self.groups.is_even else with_scales(raw, self.groups.scales)
+        if not has_response:
+            return raw
+        own = weigh_other_groups(raw, self.groups, self.design, self.reference, self.c, self.scale)
+        return raw if own.is_even and self.groups.is_even else with_scales(raw, own.scales)
+
+    def _weigh_rows(
+        self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
+    ) -> RawRows:
         raw = sort_rows(sample)
         if self.vetting is None:
             return weigh_rows(raw, self.leverage)

@@ -138,7 +138,7 @@ def _warn_if_variances_are_open(
         warn(
             f"These rows cannot tell the variances of {listing(names)} and of the residual apart: "
             "other values of random_cov_ or sigma2_ fit exactly as well. The groups have too few "
-            "distinct values of these columns. Offer fewer slopes in random="
+            "distinct values of these columns. Offer fewer slopes in the bars or in random="
             f"{problem.covariance.cure}."
         )
 

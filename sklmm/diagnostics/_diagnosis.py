@@ -165,5 +165,6 @@ def _to_be_flagged(model: Linearized, groups: pd.DataFrame) -> pd.DataFrame | No
         return None
     if not model.fitted.robust:
         return groups
-    plain = replace(model, rows=replace(model.rows, working_weight=np.ones(len(model.response))))
+    rows = replace(model.unscaled.rows, working_weight=np.ones(len(model.response)))
+    plain = replace(model.unscaled, rows=rows)
     return groups.assign(**plain.group_table(group_means(plain, leverages(plain))))

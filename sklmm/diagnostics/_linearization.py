@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimators.prediction import model_rows
+from .._design.scaling import scale_rows
+from .._estimators.prediction import fitted_response, weighted_rows
 from .._inference.fitted import Fitted
 from .._inference.ridge import approximate_by_ridge
 from .._input.labels import Groups, locate
@@ -67,7 +68,9 @@ def linearize(
         sample = replace(sample, groups=Groups(labels, np.arange(len(labels))))
 
     def build(trust: bool) -> Linearized:
-        rows, response = model_rows(fitted, sample, trust_training=trust, clip=has_response)
+        raw = weighted_rows(fitted, sample, trust_training=trust, has_response=has_response)
+        rows = scale_rows(raw, fitted.design)
+        response = fitted_response(fitted, raw, trust_training=trust) if has_response else rows.y
         ridge = fitted.penalty_curvature
         ridge = np.zeros((len(fitted.coef), len(fitted.coef))) if ridge is None else ridge
         kind = LinearizedFactors if sample.factors else Linearized
@@ -82,6 +85,7 @@ def linearize(
             fitted.coef,
             ridge,
             factor,
+            scales=raw.scales,
         )
 
     model = build(same)
@@ -89,7 +93,9 @@ def linearize(
     is_own_response = is_training and has_response and _same_response(model)
     if fitted.robust and same and not (is_own_response if has_response else is_training):
         # The weights depend on the response, so they are no evidence about the covariates.
-        blind = model_rows(fitted, sample, trust_training=True, clip=False)[0]
+        blind = scale_rows(
+            weighted_rows(fitted, sample, trust_training=True, has_response=False), fitted.design
+        )
         is_training = is_training or _same_design(replace(model, rows=blind))
         model = build(False)
     model = replace(model, is_training=is_training, is_own_response=is_own_response)

@@ -1,14 +1,18 @@
 """A fit as a linear smoother of its rows: the pieces that every measure is made of."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from .._design.scaling import scale_rows
 from .._inference.fitted import Fitted
+from .._input.group_scales import GroupScales
 from .._input.grouping import Batch
+from .._input.rows import sort_rows
 from .._input.sample import Sample
 from .._model.linalg import gram, invert_gram, row_dots, transposed
 from .._model.marginal_rows import MarginalRows
@@ -29,10 +33,19 @@ class Linearized(MarginalRows):
     factor: int  # the one whose groups are measured
     phi: float = 0.0
     is_own_response: bool = False  # y, too, is what the model was fitted on
+    scales: GroupScales | None = None  # those that the rows carry
 
     @property
     def sigma2(self) -> float:
         return self.fitted.sigma2
+
+    @cached_property
+    def unscaled(self) -> Self:
+        """With every group's spread that of the others, against which one can stand out."""
+        if self.scales is None:
+            return self
+        raw = replace(sort_rows(self.sample), working_weight=self.rows.working_weight)
+        return replace(self, rows=scale_rows(raw, self.fitted.design), scales=None)
 
     @cached_property
     def is_curved(self) -> bool:

@@ -180,8 +180,11 @@ class Comparison:
             np.isin(design.random.columns, random).nonzero()[0],
         )
         self._model, self._observed = model, scale_rows(raw, self.design)
-        self._rows = replace(self._observed, y=model.response)
+        self._rows = replace(
+            scale_rows(replace(raw, scales=model.scales), self.design), y=model.response
+        )
         self._data = reduce_rows(self._rows).data
+        self._unscaled = self._data if model.scales is None else reduce_rows(self._observed).data
         self._selected = np.isin(self.design.fixed.columns, fitted.design.fixed.columns)
         self._ridge = np.zeros((len(self._selected), len(self._selected)))
         self._ridge[np.ix_(self._selected, self._selected)] = model.ridge
@@ -246,7 +249,7 @@ class Comparison:
         unit = (self._full.cov / scale / scale[:, None])[live][:, live]
         inverse = np.linalg.pinv(unit, rcond=1e-10, hermitian=True) if len(live) else unit
         parts = [(change, 0 * moved), (0 * change, moved), (change, moved)]
-        fixed, random, both = (np.array(self._data.fitted_squares(*each)) for each in parts)
+        fixed, random, both = (np.array(self._unscaled.fitted_squares(*each)) for each in parts)
         measures = conditional_cooks(self._model, fixed, random, both - fixed - random)
         return {"cooks_random": row_dots(standard @ inverse, standard).sum(), **measures}
 

@@ -160,7 +160,7 @@ def box_pierce(grouping: Grouping, values: Array) -> tuple[Array, Array]:
 
 
 def group_measures(model: Linearized, cholesky: Array, *, in_sequence: bool) -> dict[str, Array]:
-    grouping = model.grouping
+    grouping, model = model.grouping, model.unscaled
     mahalanobis = model.group_squares(model.rows.y)[0] / model.sigma2
     blup, blup_p = _blup_measures(model)
     serial, serial_p = box_pierce(grouping, cholesky if in_sequence else cholesky * np.nan)

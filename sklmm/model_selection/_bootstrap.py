@@ -18,6 +18,7 @@ from .._parallel import run_all
 from .._storage import Stored
 from .._typing import Array
 from ..exceptions import InputTypeError
+from ._draws import Resampling
 from ._estimates import (
     Estimates,
     read_estimates,
@@ -49,6 +50,8 @@ class BootstrapResult(Stored, Shown):
     alpha : float
     error_intervals : DataFrame or None
         As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``.
+    resampled : str
+        What was drawn, in words.
     """
 
     coef_intervals: pd.DataFrame
@@ -58,10 +61,11 @@ class BootstrapResult(Stored, Shown):
     random_sd_samples: pd.DataFrame
     alpha: float
     error_intervals: pd.DataFrame | None = None
+    resampled: str = "groups"
 
     def _sections(self) -> list[Section]:
         level = f"{100 * (1 - self.alpha):g}% intervals"
-        level += f" from {len(self.coef_samples)} resamples of groups"
+        level += f" from {len(self.coef_samples)} resamples of {self.resampled}"
         return [
             Section(f"Fixed effects, {level}", self.coef_intervals),
             Section("Standard deviations", self.random_sd_intervals),
@@ -71,15 +75,13 @@ class BootstrapResult(Stored, Shown):
 
 
 @levels_may_be_missing()
-def _fit_resample(estimator: Any, table: GroupedTable, view: View, drawn: Array) -> Estimates:
-    """A group that is drawn twice becomes two groups."""
-    codes = table.groups.codes
-    sizes, order = np.bincount(codes), codes.argsort(kind="stable")
-    labels = np.repeat(np.arange(len(drawn)), sizes[drawn])
-    shift = (sizes.cumsum() - sizes)[drawn] - (sizes[drawn].cumsum() - sizes[drawn])
-    rows = order[np.arange(len(labels)) + shift[labels]]
+def _fit_resample(
+    estimator: Any, table: GroupedTable, view: View, plan: Resampling, draws: list[Array]
+) -> Estimates:
+    rows, groups, labels = plan.resample(draws)
     X, y = table.resampled(view, rows, labels), table.y.iloc[rows].reset_index(drop=True)
-    return read_estimates(fit_with_groups(estimator, X, y, labels), X)
+    weights = None if table.weights is None else table.weights[rows]
+    return read_estimates(fit_with_groups(estimator, X, y, groups, weights), X)
 
 
 def _intervals(samples: pd.DataFrame, alpha: float) -> pd.DataFrame:
@@ -103,6 +105,7 @@ def bootstrap(
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: int = False,
+    sample_weight: Any = None,
 ) -> BootstrapResult:
     """Resample whole groups and repeat the fit, selection included.
 
@@ -115,8 +118,9 @@ def bootstrap(
     X, y
         The table and the response. A formula's left side can stand in for y.
     n_resamples : int, default=200
-    group, groups, n_jobs, verbose
-        As in :func:`cross_validate_mspe`.
+    group, groups, n_jobs, verbose, sample_weight
+        As in :func:`cross_validate_mspe`. Unless a factor is named, every factor that is crossed
+        with the outermost is resampled as well.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     random_state : int, RandomState or None, default=None
@@ -143,17 +147,22 @@ def bootstrap(
             "bootstrap needs a MixedLassoRegressor, or a Pipeline or search that ends in one; got "
             f"{type(model).__name__}. For an ensemble, bootstrap its mixed models one by one."
         )
-    table = read_grouped([estimator], X, y, group, groups)
-    rng, n_groups = check_random_state(random_state), len(table.groups.labels)
+    table = read_grouped([estimator], X, y, group, groups, sample_weight=sample_weight)
+    view = table.view_for(estimator)
+    plan = Resampling.plan(table, view, add_crossed=group is None)
+    counts = [len(each.labels) for each in plan.drawn.values()]
+    rng, n_groups = check_random_state(random_state), sum(counts)
     require_memory(
         n_resamples * n_groups,
         f"{n_resamples} resamples of {n_groups} groups",
         "Lower n_resamples.",
     )
-    draws = [np.arange(n_groups), *rng.randint(n_groups, size=(int(n_resamples), n_groups))]
+    draws = [[np.arange(n), *rng.randint(n, size=(int(n_resamples), n))] for n in counts]
     seed = rng.randint(2**31 - 1)
-    view = table.view_for(estimator)
-    jobs = [(seeded_clone(estimator, seed), table, view, drawn) for drawn in draws]
+    jobs = [
+        (seeded_clone(estimator, seed), table, view, plan, list(each))
+        for each in zip(*draws, strict=True)
+    ]
     fits = run_all(
         _fit_resample,
         jobs,
@@ -177,4 +186,5 @@ def bootstrap(
         error_intervals=_intervals(pd.DataFrame([fit.errors for fit in fits]), alpha)
         if fits[0].errors
         else None,
+        resampled=plan.describe() if len(view.groupings) > 1 else "groups",
     )

@@ -127,10 +127,20 @@ def _make_folds(
 
 @levels_may_be_missing()
 def _fit_fold(
-    estimator: Any, X: Any, y: pd.Series, labels: pd.Index, train: Array, test: Array
+    estimator: Any,
+    X: Any,
+    y: pd.Series,
+    labels: pd.Index,
+    weights: Array | None,
+    train: Array,
+    test: Array,
 ) -> tuple[Array, Estimates]:
     fitted = fit_with_groups(
-        estimator, take_rows(X, train), y.iloc[train], labels[train].to_numpy()
+        estimator,
+        take_rows(X, train),
+        y.iloc[train],
+        labels[train].to_numpy(),
+        None if weights is None else weights[train],
     )
     unwrapped = unwrap(fitted)
     if unwrapped.is_mixed:
@@ -166,6 +176,7 @@ def cross_validate_mspe(
     n_jobs: int | None = None,
     random_state: Any = None,
     verbose: int = False,
+    sample_weight: Any = None,
 ) -> MSPEResult:
     """Compare regressors by their mean squared prediction error on the same folds.
 
@@ -198,6 +209,8 @@ def cross_validate_mspe(
         folds are not shuffled.
     verbose : bool, default=False
         Show a progress bar.
+    sample_weight : array-like, default=None
+        Passed to every fit, and used to average the squared errors.
 
     Returns
     -------
@@ -222,13 +235,16 @@ def cross_validate_mspe(
         raise InputError("estimators must be one regressor, or a dict of names and regressors.")
     refuse_unrefitted(list(named.values()))
     time = getattr(cv, "time", None) if time is None else time
-    table = read_grouped(list(named.values()), X, y, group, groups, time)
+    table = read_grouped(list(named.values()), X, y, group, groups, time, sample_weight)
     folds = _make_folds(table, cv, target, table.time, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
     labels, jobs = table.row_labels, []
     for estimator in named.values():
         seen = table.seen_through(table.view_for(estimator))
-        jobs += [(seeded_clone(estimator, seed), seen, table.y, labels, *fold) for fold in folds]
+        jobs += [
+            (seeded_clone(estimator, seed), seen, table.y, labels, table.weights, *fold)
+            for fold in folds
+        ]
     results = iter(
         run_all(
             _fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds", cure="Use fewer folds."
@@ -242,7 +258,9 @@ def cross_validate_mspe(
         for row, (_, test) in enumerate(folds):
             predicted, estimates = next(results)
             predictions[test, column] = predicted
-            errors[row, column] = np.mean((table.y.to_numpy()[test] - predicted) ** 2)
+            weights = np.ones(len(test)) if table.weights is None else table.weights[test]
+            squares = (table.y.to_numpy()[test] - predicted) ** 2
+            errors[row, column] = np.average(squares, weights=weights) if weights.any() else np.nan
             fits[name].append(estimates)
     fold_mspe = pd.DataFrame(errors, columns=list(named)).rename_axis("fold")
     paired = fold_mspe.sub(fold_mspe[fold_mspe.mean().idxmin()], axis=0)

@@ -12,6 +12,7 @@ from .._design.expansion import left_side
 from .._design.formula import named_columns
 from .._estimators.error_parameters import hidden_columns
 from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import (
     group_columns,
     mixed_models,
@@ -22,9 +23,9 @@ from .._estimators.wrappers import (
 from .._input.labels import Groups, warn_if_alike
 from .._input.sample import read_labels
 from .._input.schema import column_names, group_position, is_mask
-from .._input.table import as_frame, as_response, collected, listing, read_numbers
+from .._input.table import as_frame, as_response, collected, listing, read_numbers, read_weights
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 
 # Estimators get the kind of table that the user passed: pandas, polars or an array.
 
@@ -140,8 +141,8 @@ class View:
     """What one estimator gets of the table."""
 
     withheld: list[int]
-    nested: dict[int, Array]  # the codes of its group columns that lie within the resampled groups
-    is_entangled: bool  # such a grouping has no column that is free to take new labels
+    groupings: list[tuple[int, ...]]  # the columns of each factor that it groups by
+    covariates: set[int]  # those among them that it also uses as features
 
 
 @dataclass(frozen=True)
@@ -155,6 +156,8 @@ class GroupedTable:
     group_at: int | None
     label_columns: list[int]  # that one, and those that any estimator groups by or predicts
     time: Any  # the column that orders a group's rows, if one is named
+    group_name: str
+    weights: Array | None
 
     @property
     def row_labels(self) -> pd.Index:
@@ -173,40 +176,26 @@ class GroupedTable:
                 f"Withholding {listing(self.frame.columns[withheld])} could shift the position in "
                 "group=. Give the model's group column by name."
             )
-        nested: dict[int, Array] = {}
-        is_entangled = False
-        for columns in sorted(own, key=len):
-            if len(columns) > 1 and any(at in nested and (at,) in own for at in columns):
-                continue  # one of its columns is new in every draw already
-            inner = read_labels(
-                self.frame, columns, None, ":".join(map(str, self.frame.columns[list(columns)]))
-            )
-            assert inner is not None
-            pairs = self.groups.codes * len(inner.labels) + inner.codes
-            if len(np.unique(pairs)) == len(inner.labels):
-                free = [
-                    at
-                    for at in columns
-                    if len(columns) == 1 or not _picks(estimator, self.frame, at)
-                ]
-                nested |= dict.fromkeys(free[-1:], inner.codes)
-                is_entangled |= not free
-        return View(withheld, nested, is_entangled)
+        joined = {at for columns in own if len(columns) > 1 for at in columns}
+        covariates = {at for at in joined if _picks(estimator, self.frame, at)}
+        return View(withheld, sorted(own, key=lambda each: (len(each), each)), covariates)
+
+    def labels_of(self, columns: tuple[int, ...]) -> Groups:
+        labels = read_labels(self.frame, columns, None, self.name_of(columns))
+        assert labels is not None
+        return labels
+
+    def name_of(self, columns: tuple[int, ...]) -> str:
+        return ":".join(map(str, self.frame.columns[list(columns)]))
 
     def seen_through(self, view: View) -> Any:
         return _drop_columns(self.original, view.withheld)
 
-    def resampled(self, view: View, rows: Array, draws: Array) -> Any:
-        """These rows, in which a group is a new one in each of the draws that it came with."""
-        if view.is_entangled:
-            raise InputError(
-                "Every column of the grouping factor is also a covariate, so a group that is drawn "
-                "twice cannot get a new label. Join them into a column of labels, and use that."
-            )
+    def resampled(self, view: View, rows: Array, labels: dict[int, Array]) -> Any:
+        """These rows, with new labels in some columns."""
         X = take_rows(self.original, rows)
-        for at, codes in view.nested.items():
-            pairs = draws * (codes.max() + 1) + codes[rows]
-            X = _set_column(X, at, np.unique(pairs, return_inverse=True)[1])
+        for at, values in labels.items():
+            X = _set_column(X, at, values)
         X = _drop_columns(X, view.withheld)
         return X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
 
@@ -241,10 +230,28 @@ def _declared_group(estimators: list[Any], frame: pd.DataFrame) -> tuple:
     return declared.pop() if declared else ()
 
 
+def _warn_if_weights_are_lost(estimators: list[Any]) -> None:
+    models = [model for each in estimators for model in mixed_models(each)]
+    fits = [fitted_state(model) for model in models if hasattr(model, "coef_")]
+    if not all(np.allclose([each.n / each.n_rows, each.mean_precision], 1) for each in fits):
+        warn(
+            "The model was fitted with weights, which it does not keep, so these refits have none. "
+            "Pass sample_weight= here too."
+        )
+
+
 def read_grouped(
-    estimators: list[Any], X: Any, y: Any, group: Any, groups: Any, time: Any = None
+    estimators: list[Any],
+    X: Any,
+    y: Any,
+    group: Any,
+    groups: Any,
+    time: Any = None,
+    sample_weight: Any = None,
 ) -> GroupedTable:
-    X, y, groups = rows_as_fitted(estimators, collected(X), y, groups)
+    X, y, groups, sample_weight = rows_as_fitted(estimators, collected(X), y, groups, sample_weight)
+    if sample_weight is None:
+        _warn_if_weights_are_lost(estimators)
     frame = as_frame(X)
     names = column_names(frame)[0]
     wanted: tuple = group if isinstance(group, tuple) else (group,)
@@ -257,7 +264,8 @@ def read_grouped(
         ):
             wanted = ()  # a Pipeline makes that column later
     places = [at for each in wanted if (at := group_position(each, frame)) is not None]
-    labels = read_labels(frame, places, groups, ":".join(names[at] for at in places) or "groups")
+    name = ":".join(names[at] for at in places) or "groups"
+    labels = read_labels(frame, places, groups, name)
     formulas = list(filter(None, map(states_response, estimators)))
     if y is None and formulas:
         y = left_side(formulas[0], frame)
@@ -280,4 +288,5 @@ def read_grouped(
         else time
     )
     columns |= set(hidden_columns({"time": time}, frame))
-    return GroupedTable(original, frame, values, labels, at, sorted(columns), time)
+    weights = None if sample_weight is None else read_weights(collected(sample_weight), len(frame))
+    return GroupedTable(original, frame, values, labels, at, sorted(columns), time, name, weights)

@@ -1,5 +1,6 @@
 """Plots of a fitted model, and of a comparison of models."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,19 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError
 from ..model_selection import MSPEResult, cross_validate_mspe
 from ._base import Display, ModelDisplay, fitted_model
-from ._style import BLUE, GREY, INK, VERMILION, group_axis, legend, line_style, note, scatter, text
+from ._style import (
+    BLUE,
+    GREY,
+    INK,
+    VERMILION,
+    group_axis,
+    legend,
+    line_style,
+    mark,
+    note,
+    scatter,
+    text,
+)
 
 _MOST_CURVES = 10
 
@@ -104,7 +117,7 @@ class PathDisplay(ModelDisplay):
         return artists
 
 
-def _random_columns(model: Any) -> list[str]:
+def random_columns(model: Any) -> list[str]:
     fitted = fitted_state(model)
     return fitted.schema.names_of(fitted.design.random.columns)
 
@@ -141,13 +154,17 @@ class CaterpillarDisplay(ModelDisplay):
         variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
             slope @ fitted.coef_cov, slope
         )
-        names, indexes = _random_columns(model), [labels for _, labels, _ in fitted.factors]
+        scales = 1.0 if fitted.scales is None else fitted.scales.of_effects(terms.columns)
+        names, indexes = random_columns(model), [labels for _, labels, _ in fitted.factors]
         index = indexes[0].append(indexes[1:])
         tables = [
             pd.DataFrame(values[: len(index)], index, names).reindex(
                 columns=effects or names, fill_value=0.0
             )
-            for values in (predicted.mean @ factor.T, ndtri(0.975) * np.sqrt(variance))
+            for values in (
+                predicted.mean @ factor.T * scales,
+                ndtri(0.975) * np.sqrt(variance) * scales,
+            )
         ]
         owners = np.repeat(np.arange(len(indexes)), list(map(len, indexes)))
         for name, owner in zip(
@@ -159,7 +176,7 @@ class CaterpillarDisplay(ModelDisplay):
 
     @classmethod
     def _prepare_all(cls, sources: list, effects: list[str] | None = None) -> list[Self]:  # type: ignore[override]
-        selected = [name for source in sources for name in _random_columns(fitted_model(source))]
+        selected = [name for source in sources for name in random_columns(fitted_model(source))]
         return [
             cls._prepare(source, effects or list(dict.fromkeys(selected))) for source in sources
         ]
@@ -197,14 +214,23 @@ class CaterpillarDisplay(ModelDisplay):
 class RobustWeightsDisplay(ModelDisplay):
     """The leverage weight of each training row of a robust fit, with the clipped rows marked.
 
+    If ``c_group`` lowered the weight of any group, a further panel for its factor names it.
+
     Parameters
     ----------
     weights, outliers : ndarray
+    group_weights : list of Series, default=()
+        One for each further panel.
     """
 
-    def __init__(self, weights: Array, outliers: Array) -> None:
+    group_weights: Sequence[pd.Series] = ()
+
+    def __init__(
+        self, weights: Array, outliers: Array, group_weights: Sequence[pd.Series] = ()
+    ) -> None:
         self.weights = weights
         self.outliers = outliers
+        self.group_weights = group_weights
 
     @classmethod
     def _prepare(cls, source: Any) -> Self:  # type: ignore[override]
@@ -213,7 +239,34 @@ class RobustWeightsDisplay(ModelDisplay):
             raise InputTypeError(
                 "The weights need a RobustMixedLassoRegressor that was fitted in memory."
             )
-        return cls(model.weights_, model.outliers_)
+        groups = [each for each in fitted_state(model).group_weights if (each < 1).any()]
+        return cls(model.weights_, model.outliers_, groups)
+
+    @classmethod
+    def _prepare_all(cls, sources: list) -> list[Self]:  # type: ignore[override]
+        displays = [cls._prepare(source) for source in sources]
+        names = {own.index.name for each in displays for own in each.group_weights}
+        for display, source in zip(displays, sources, strict=True):
+            weights = fitted_state(fitted_model(source)).group_weights
+            display.group_weights = [each for each in weights if each.index.name in names]
+        return displays
+
+    def _count(self) -> int:
+        return 1 + len(self.group_weights)
+
+    @staticmethod
+    def _draw_groups(ax: Any, weights: pd.Series) -> Any:
+        values = weights.to_numpy()
+        low = np.argsort(values, kind="stable")[: (values < 1).sum()]
+        whole = np.flatnonzero(values == 1)
+        kept, marked = (
+            scatter(ax, whole, values[whole]),
+            mark(ax, low, values[low], weights.index[low].tolist()),
+        )
+        legend(ax, [kept, marked], ["full weight", f"down-weighted ({len(low)})"])
+        group_axis(ax, weights.index)
+        ax.set(xlabel=text(weights.index.name, 40), ylabel="Group weight", ylim=(-0.04, 1.06))
+        return marked
 
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, rows, clipped = axes[0], np.arange(len(self.weights)), self.outliers
@@ -224,7 +277,8 @@ class RobustWeightsDisplay(ModelDisplay):
         )[0]
         legend(ax, [kept, marked], ["response kept", f"response clipped ({clipped.sum()})"])
         ax.set(xlabel="Row", ylabel="Leverage weight", ylim=(-0.04, 1.06))
-        return {"kept": kept, "clipped": marked}
+        groups = list(map(self._draw_groups, axes[1:], self.group_weights))
+        return {"kept": kept, "clipped": marked} | ({"groups": groups} if groups else {})
 
 
 class MSPEDisplay(Display):

@@ -72,6 +72,11 @@ def objects():
         "serial": sklmm.lmer(
             FORMULA, X.assign(distance=y), time="age", correlation="ar1", robust=True
         ),
+        "factors": sklmm.lmer(
+            "distance ~ sex + (1 | subject) + (1 | age)",
+            X.assign(distance=y + 30 * (X["subject"] == "F01")),
+            robust=True,
+        ),
         "unfitted": sklmm.RobustMixedLassoRegressor("subject", c=1.5),
         "summary": ordinary.summary(),
         "report": sklmm.diagnose(ordinary, X, y, time="age"),

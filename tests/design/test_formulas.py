@@ -57,8 +57,9 @@ def test_two_spellings_of_one_model(data, side, same):
         ("y ~ lgo(week) + (1 | patient)", "Did you mean 'log'"),
         ("y ~ log(week - 3) + (1 | patient)", "not a finite number in"),
         ("y ~ I(week - week.mean()) + (1 | patient)", r"Use center\(x\)"),
-        ("y ~ week + (1 | patient) + (1 | site)", "nested or crossed"),
-        ("y ~ week + (1 | arm/patient)", "nested or crossed"),
+        ("y ~ I(week > 1 & week < 3) + (1 | patient)", "needs brackets"),
+        ("y ~ I(week %% 2) + (1 | patient)", "The remainder is"),
+        ("y ~ log(week, 2) + (1 | patient)", "log takes no base"),
         ("y ~ week + (1 | patient) + (week | patient)", "in two bars"),
         ("y ~ week + 1 | patient", "brackets of its own"),
         ("y ~ week + (1 | patient", "never closed"),
@@ -144,3 +145,24 @@ def test_incomplete_rows_are_dropped_and_counted(data):
 def test_a_stray_keyword_is_explained(data, params, message):
     with pytest.raises(InputError, match=message):
         lmer("y ~ week + (1 | patient)", data, **params)
+
+
+@pytest.mark.parametrize("sign", "+-")
+def test_comparisons_count_as_numbers_in_a_sum(sign):
+    data = clinic()
+    data["score"] = 1.0 * (data["week"] > 3) + int(f"{sign}1") * (data["dose"] > 1)
+    inline, stated = (
+        sklmm.lmer(f"y ~ {term} + (1 | patient)", data)
+        for term in (f"I((week > 3) {sign} (dose > 1))", "score")
+    )
+    assert inline.coef_ == pytest.approx(stated.coef_)
+
+
+@pytest.mark.parametrize(
+    "terms", ["week:fasted + (1 | patient)", "0 + fasted + (1 | patient)", "(0 + fasted | patient)"]
+)
+def test_a_boolean_that_r_would_code_in_full_draws_a_warning(terms):
+    with pytest.warns(UserWarning, match=r"write C\(fasted\)"):
+        sklmm.lmer(f"y ~ {terms}", clinic())
+    with no_warnings():
+        sklmm.lmer("y ~ week * fasted + site * fasted + (1 | patient)", clinic())

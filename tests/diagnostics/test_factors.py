@@ -103,7 +103,7 @@ def test_refits_delete_the_groups_of_the_chosen_factor():
     ratio = without.random_cov_["outer"].loc["a", "a"] / model.random_cov_["outer"].loc["a", "a"]
     assert row["rvc_a | outer"] == pytest.approx(ratio - 1, rel=1e-3)
     change = model.predict(X) - without.predict(X)
-    assert row["cooks_conditional"] == pytest.approx(
+    assert report.influence.measures_.loc[2, "cooks_conditional"] == pytest.approx(
         change @ change / model.sigma2_ / (2 * 15 + 3), rel=1e-4
     )
     assert "a | inner" in report.influence.deletion_table([2]).loc["random_sd"].index

@@ -288,3 +288,18 @@ def test_nested_models_are_compared_across_factors():
         **{name: sklmm.lmer(f"y ~ a + {each}", X.assign(y=y)) for name, each in bars.items()}
     )
     assert table["against"].to_dict() == {"one": "", "two": "one", "other": ""}
+
+
+def test_compare_knows_a_factor_under_another_name():
+    X, y = multilevel()
+    data = X.assign(y=y, within=X["inner"] // 6)
+    flat = sklmm.lmer("y ~ a + (1 | inner)", data)
+    table = sklmm.compare(flat=flat, nested=sklmm.lmer("y ~ a + (1 | outer/within)", data))
+    assert table.loc["nested", ["against", "chi2_df"]].tolist() == ["flat", 1]
+
+
+def test_labels_of_another_type_name_their_factor():
+    X, y = multilevel()
+    model = sklmm.lmer("y ~ a + (1 | outer) + (1 | inner)", X.assign(y=y))
+    with pytest.warns(UserWarning, match="No row gets an effect of 'inner'"):
+        model.predict(X.astype({"inner": str}))

@@ -84,7 +84,7 @@ def test_bad_data_is_named_and_loses_nothing(Model, table, kind):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"group": ["g", "c"]}, "one column"),
+        ({"group": ["g", "c"]}, "'c' are not whole"),
         ({"group": 9}, "column 9, but X has 4"),
         *(
             ({name: ["aa"]}, f"{name} names 'aa'.*Did you mean 'a'")

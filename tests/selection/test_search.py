@@ -117,7 +117,7 @@ def test_verbose_shows_a_progress_bar(table, capsys):
     MixedLassoRegressor("g").fit(*table)
     assert not capsys.readouterr().err
     MixedLassoRegressor("g", verbose=True).fit(*table)
-    assert "models" in capsys.readouterr().err
+    assert "steps" in capsys.readouterr().err
 
 
 def test_the_working_set_lasso_is_optimal_over_all_columns():

@@ -1,0 +1,115 @@
+"""Finding the groups' weights: along with a fit, or for other groups at a fit's estimates."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._design.scaling import Design, scale_rows
+from .._design.training import TrainingTable
+from .._input.group_scales import GroupScales
+from .._input.rows import InMemory, RawRows, with_scales
+from .._model.reduction import reduce_rows
+from .._selection.settings import Plan
+from .._selection.unpenalized import guard_ridge, identified, selected_random
+from .._solvers.newton import Minimum
+from .._typing import Array
+from .cleaning import Cleaned, Cleaning, Huber, ScaleCollapse, cleaned_residuals
+from .clipping import ReferenceFit, reference_on, residuals
+from .estimation import RobustOutcome
+from .group_weights import Evidence, GroupWeights, settle_weights
+
+_MOST_ROUNDS = 3  # of selecting and weighing in turn
+_TOLERANCE = 0.02  # standard errors; these fits only have to give the weights
+
+
+def _effects(outcome: RobustOutcome, plan: Plan) -> tuple[Array, Array]:
+    if plan.is_unpenalized:
+        return identified(outcome.problem)
+    return outcome.selection.best.fixed, selected_random(outcome.problem, outcome.selection.best)
+
+
+def _support(outcome: RobustOutcome, plan: Plan) -> list[list[int]]:
+    design = outcome.scaled.design.select(*_effects(outcome, plan))
+    return [design.fixed.columns.tolist(), design.random.columns.tolist()]
+
+
+def _refit(
+    table: TrainingTable, outcome: RobustOutcome, fixed: Array, random: Array, scales: GroupScales
+) -> Evidence:
+    design = outcome.scaled.design.select(fixed, random)
+    rows = table.source.rows.map(with_scales, scales).map(scale_rows, design)
+    full, problem = reduce_rows(rows), outcome.problem
+    objective = problem.unpenalized(full.data, random, reml=True, ridge=guard_ridge(full.data))
+
+    def clean(huber: Huber) -> tuple[Cleaned, Minimum]:
+        cleaning = Cleaning(rows, full, huber, np.arange(len(fixed)), np.arange(len(random)))
+        control = replace(problem.control, tol=_TOLERANCE)
+        return cleaning.run(objective, cleaning.robust_start(objective), control)
+
+    try:
+        cleaned, minimum = clean(outcome.huber)
+    except ScaleCollapse:
+        cleaned, minimum = clean(replace(outcome.huber, by_mean=True))
+    problem.tick()
+    point, errors = minimum.point, cleaned_residuals(rows, cleaned)
+    return Evidence(
+        point.marginal, point.coef, point.cov_factor, point.sigma, errors, cleaned.scale
+    )
+
+
+def _weigh(table: TrainingTable, outcome: RobustOutcome, plan: Plan, c: float) -> GroupWeights:
+    """They depend on the outcome only through its effects and its errors."""
+    source, (fixed, random) = table.source, _effects(outcome, plan)
+    columns, counts = outcome.scaled.design.random.columns[random], source.group_counts
+    even = GroupWeights.even(c, columns, source.schema.terms_of(columns), counts)
+    refit = partial(_refit, table, outcome, fixed, random)
+    fit = refit(even.scales)
+    start = even.started(fit)
+    return settle_weights(start, refit, fit if start.is_near(even) else None)
+
+
+def with_group_weights(
+    table: TrainingTable, fit: Callable[[TrainingTable, Plan], RobustOutcome], plan: Plan, c: float
+) -> tuple[RobustOutcome, GroupWeights]:
+    """Select and weigh in turn. If no group stands apart, the fit is that without group weights.
+
+    The criterion chooses the model to weigh about even when lam is given, so that every lam
+    selects under the same weights.
+    """
+    searching = plan if plan.is_unpenalized else replace(plan, lams=None)
+    outcome, weighted, seen = fit(table, searching), table, []
+    for _ in range(_MOST_ROUNDS):
+        seen.append(_support(outcome, searching))
+        weights = _weigh(table, outcome, searching, c)
+        if weights.is_even:
+            weights = replace(weights, kept=[1.0] * len(weights.kept))
+            weights = weights.for_groups(weights.n_groups)
+        before, weighted = weighted, table if weights.is_even else table.with_scales(weights.scales)
+        if weighted is not before:
+            outcome = fit(weighted, searching)
+        if _support(outcome, searching) in seen:
+            break
+    return outcome if plan.lams == searching.lams else fit(weighted, plan), weights
+
+
+def weigh_other_groups(
+    raw: RawRows,
+    training: GroupWeights,
+    design: Design,
+    reference: ReferenceFit,
+    c: float,
+    scale: float,
+) -> GroupWeights:
+    """The weights that these rows' groups get, with every estimate held fixed."""
+
+    def evidence(scales: GroupScales) -> Evidence:
+        rows = scale_rows(with_scales(raw, scales), design)
+        errors = residuals(rows, reference_on(rows, reference, c, scale)[0])
+        data = reduce_rows(replace(rows, y=errors.corrected(c * scale))).data
+        factor = reference.cov_factor
+        return Evidence(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)
+
+    counts = [len(raw.grouping.ids)] if raw.levels is None else raw.levels.counts
+    return settle_weights(training.for_groups(counts), evidence)
