@@ -7,17 +7,22 @@ from ._estimators.functions import compare, lmer, select
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
 from ._inference.summary import Summary
+from ._report.findings import Finding
 from ._report.report import Report, diagnose
+from ._report.tables import compare_estimates, describe
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Finding",
     "MixedLassoRegressor",
     "Report",
     "RobustMixedLassoRegressor",
     "Summary",
     "compare",
+    "compare_estimates",
     "datasets",
+    "describe",
     "diagnose",
     "diagnostics",
     "exceptions",

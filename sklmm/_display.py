@@ -1,13 +1,22 @@
 """Showing tables and sentences as text and as HTML. Users' text is always escaped."""
 
 import html
+import numbers
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ._storage import record
+
+_DIGIT, _POINT = (
+    "\ue000",
+    "\ue001",
+)  # stand-ins for spaces of those widths, which pandas would strip
 
 
 @record("section")  # format 1 names it by this module, so it must stay importable from here
@@ -22,9 +31,33 @@ def figure(value: float, digits: int = 4) -> str:
     return f"{value:.0f}" if 10**digits - 0.5 <= abs(value) < 1e12 else f"{value:.{digits}g}"
 
 
+def label_of(label: Any, factor: Any) -> str:
+    """A group's label. A bare number would read as a count, so it follows its factor's name."""
+    is_number = isinstance(label, numbers.Number) or str(label).isdigit()
+    name = "group" if factor in (None, "groups") else factor
+    return f"{name} {label}" if is_number else str(label)
+
+
+def _lined_up(column: pd.Series) -> pd.Series:
+    """Numbers as text, padded so that their decimal points align on the right."""
+    if column.dtype.kind != "f":
+        return column
+    texts = ["" if np.isnan(value) else figure(value) for value in column]
+    tails = [re.sub(r"^-?\d*", "", each) for each in texts]
+    width = max(map(len, tails), default=0)
+    padded = [
+        each + _POINT * (bool(width) and not tail) + _DIGIT * (width - max(len(tail), 1))
+        for each, tail in zip(texts, tails, strict=True)
+    ]
+    return pd.Series(padded, column.index, dtype=object)
+
+
 def table_html(table: pd.DataFrame, *, index: bool = True) -> str:
+    columns = {k: _lined_up(table.iloc[:, k]).to_numpy() for k in range(table.shape[1])}
+    table = pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
     with pd.option_context("display.max_colwidth", None):
         markup = table.to_html(float_format=figure, na_rep="", border=0, escape=True, index=index)
+    markup = markup.replace(_DIGIT, "&numsp;").replace(_POINT, "&puncsp;")
     return f'<div style="overflow-x:auto">{markup}</div>'
 
 

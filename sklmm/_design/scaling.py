@@ -34,6 +34,12 @@ class ScaledColumns:
             self.columns[which], self.sources[which], self.centre[which], self.scale[which]
         )
 
+    @property
+    def moved_intercepts(self) -> Array:
+        """A mask of the intercepts that stand at their slopes' centres, and not at 0."""
+        factors = factor_of(self.columns)
+        return (column_of(self.columns) == INTERCEPT) & np.isin(factors, factors[self.centre != 0])
+
     def design(self, values: Array) -> Array:
         matrix = np.empty((len(values), len(self)), order="F")
         for j, column in enumerate(matrix.T):

@@ -1,5 +1,6 @@
 """lmer, select and compare: the estimators for those who think in formulas."""
 
+import numbers
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import pandas as pd
 
 from .._design.formula import parse_formula
 from .._inference.comparison import compare_fits
+from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
 from .._inference.summary import near_miss_notes
 from .._input.arguments import choice
@@ -24,6 +26,7 @@ from .robust import RobustMixedLassoRegressor
 from .wrappers import unwrap_mixed
 
 _C_GROUP = 3.0  # few ordinary groups are this far out
+_STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": True}
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
@@ -45,6 +48,17 @@ def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
         )
     model.__dict__.update(params)
     return model
+
+
+def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
+    """The function and the keywords that give this model again."""
+    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
+    robust = isinstance(model, RobustMixedLassoRegressor)
+    usual = _estimator(robust, _STATED if is_stated else _SELECTED).get_params()
+    params = {
+        name: each for name, each in model.get_params().items() if repr(each) != repr(usual[name])
+    }
+    return "lmer" if is_stated else "select", params | ({"robust": True} if robust else {})
 
 
 def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
@@ -135,7 +149,7 @@ def lmer(
     """
     if "lam" in params or "bound" in params:
         raise InputError("lmer fits the model as stated, with lam=0. For a penalty, use select.")
-    return _fit(formula, data, robust, {"lam": 0, "reml": reml, **params})
+    return _fit(formula, data, robust, {**_STATED, "reml": reml, **params})
 
 
 def select(formula: str, data: Any, robust: bool = False, **params: Any) -> MixedLassoRegressor:
@@ -164,7 +178,17 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     >>> model.selected_fixed_, model.selected_random_
     (['age', 'sex', 'age:sex'], ['intercept'])
     """
-    return _fit(formula, data, robust, {"refit": "stepwise", "reml": True, **params}, advise=True)
+    return _fit(formula, data, robust, _SELECTED | params, advise=True)
+
+
+def named_fits(models: tuple, named_models: dict[str, Any]) -> dict[str, Fitted]:
+    numbered = {f"model{k}": model for k, model in enumerate(models, start=1)}
+    if not numbered | named_models or numbered.keys() & named_models.keys():
+        raise InputError("Pass fitted models, under names that differ from model1, model2...")
+    return {
+        name: fitted_state(unwrap_mixed(model).model)
+        for name, model in (numbered | named_models).items()
+    }
 
 
 def compare(*models: Any, **named_models: Any) -> pd.DataFrame:
@@ -196,12 +220,4 @@ def compare(*models: Any, **named_models: Any) -> pd.DataFrame:
     level   3  1809.7           NaN
     slope   5  1777.9   level  42.1
     """
-    numbered = {f"model{k}": model for k, model in enumerate(models, start=1)}
-    if not numbered | named_models or numbered.keys() & named_models.keys():
-        raise InputError(
-            "compare needs fitted models, under names that differ from model1, model2..."
-        )
-    fits = {}
-    for name, model in (numbered | named_models).items():
-        fits[name] = fitted_state(unwrap_mixed(model).model)
-    return compare_fits(fits)
+    return compare_fits(named_fits(models, named_models))

@@ -71,7 +71,7 @@ class MixedLassoRegressor(FittedMixedModel):
     lam : float or sequence of floats, default=None
         The penalty, which has no units. None searches by ``criterion``, a sequence searches its
         values, and 0 gives the ordinary mixed model.
-    criterion : {"bic", "ebic", "aic"} or float, default="bic"
+    criterion : {"bic", "ebic", "aic", "gcv"} or float, default="bic"
         What the search minimizes. A number is the cost of one parameter.
     method : {"path", "em"}, default="path"
         Newton steps along a path, or the EM algorithm of Bondell, Krishna and Ghosh (2010).

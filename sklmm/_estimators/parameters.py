@@ -46,8 +46,8 @@ def read_settings(params: dict[str, Any]) -> Settings:
     choice("fit_intercept", params["fit_intercept"], (False, True))
     choice("hierarchy", params["hierarchy"], (None, False, True))
     criterion = params["criterion"]
-    if not (isinstance(criterion, str) and criterion in ("bic", "ebic", "aic")):
-        wanted = "'bic', 'ebic', 'aic' or the cost of one parameter, a number >= 0"
+    if not (isinstance(criterion, str) and criterion in ("bic", "ebic", "aic", "gcv")):
+        wanted = "'bic', 'ebic', 'aic', 'gcv' or the cost of one parameter, a number >= 0"
         criterion = number("criterion", criterion, wanted, _non_negative)
     tol = number("tol", params["tol"], "a positive number", lambda v: 0 < v < math.inf)
     max_iter = number(

@@ -262,6 +262,15 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
             "The random intercept was dropped at the means of the covariates. The one shown, at "
             "covariates of 0, comes from the slopes alone."
         )
+    terms, sds = (
+        fitted.design.random,
+        np.linalg.norm(fitted.cov_factor, axis=1) * fitted.sigma2**0.5,
+    )
+    for j in np.flatnonzero(terms.moved_intercepts):
+        notes.append(
+            f"The table has {_names(fitted, selected[[j]])} at covariates of 0. At their means its "
+            f"standard deviation is {figure(sds[j] / terms.scale[j])}."
+        )
     if singular:
         notes.append(
             f"The covariance is singular (rank {fitted.cov_factor.shape[1]} of {len(selected)}): "

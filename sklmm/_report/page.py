@@ -7,28 +7,19 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from .._display import table_html
+from .._display import label_of, table_html
 from ..diagnostics._diagnosis import Diagnosis
-from ..plotting import (
-    CaterpillarDisplay,
-    GroupMeasureDisplay,
-    LeastConfoundedDisplay,
-    PathDisplay,
-    ProfileDisplay,
-    QQDisplay,
-    ResidualDisplay,
-    RobustWeightsDisplay,
-    SemivariogramDisplay,
-)
 from ..plotting._base import Display
-from ..plotting._model import random_columns
 from ..plotting._style import require
+from .figures import further_figures
+from .findings import Finding, findings, remarks
 
+VERDICT_SIZE = 5
+_MOST_CHECKS = 15
 _MOST_FLAGS = 6  # for each measure
 _STYLE = """
 .sklmm-report{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:1040px;
 margin:0 auto;padding:4px 14px 24px;overflow-wrap:break-word}
-.sklmm-report h2{border-bottom:1px solid #ccc;margin-top:1.6em}
 .sklmm-report h4{margin:1.1em 0 .3em}
 .sklmm-report p{margin:.35em 0}
 .sklmm-report li{margin:.35em 0}
@@ -37,33 +28,24 @@ margin:0 auto;padding:4px 14px 24px;overflow-wrap:break-word}
 white-space:nowrap}
 .sklmm-report tbody th{text-align:left}
 .sklmm-report .how,.sklmm-report figcaption{color:#555;font-size:14px}
-.sklmm-report .figures{display:grid;gap:24px 28px;
-grid-template-columns:repeat(auto-fill,minmax(min(100%,400px),1fr))}
-.sklmm-report figure{margin:0}
+.sklmm-report h1{font-size:1.6em}
+.sklmm-report .figures{columns:2 380px;column-gap:28px}
+.sklmm-report figure{margin:0 0 22px;break-inside:avoid}
 .sklmm-report img{width:100%;height:auto;display:block}
+.sklmm-report .finding{display:grid;grid-template-columns:minmax(0,1fr) 400px;gap:4px 28px;
+padding:10px 0;border-bottom:1px solid #e4e4e4;break-inside:avoid}
+.sklmm-report .finding h3{margin:.2em 0;font-size:1.1em}
+.sklmm-report pre{background:#f4f4f4;color:#222;padding:8px 10px;font-size:13px;
+white-space:pre-wrap;overflow-wrap:anywhere}
+.sklmm-report details{border-bottom:1px solid #ccc;padding:8px 0}
+.sklmm-report summary{font-size:1.15em;font-weight:600;cursor:pointer}
+@media (max-width:700px){.sklmm-report .finding{grid-template-columns:minmax(0,1fr)}}
+@media print{.sklmm-report details::details-content{content-visibility:visible}
+.sklmm-report .finding{grid-template-columns:minmax(0,1fr) 45%}.sklmm-report .figures{columns:2}}
 @media (max-width:520px){.sklmm-report table{font-size:11px}.sklmm-report ul{padding-left:20px}
 .sklmm-report th,.sklmm-report td{padding:3px}.sklmm-report thead th{white-space:normal}}
 """
-_GROUP_FIGURES = {
-    "cooks_distance": "Influence. How far the fixed effects move when a group is deleted.",
-    "lesaffre_verbeke": (
-        "Covariance. A high value means that the model's covariance suits that group badly."
-    ),
-    "blup_mahalanobis": "Unusual groups. How far each group's random effects lie from zero.",
-    "leverage_fixed": (
-        "Leverage on the fixed effects. A high group has unusual covariates, and room to pull "
-        "the fit."
-    ),
-    "leverage_random": (
-        "Leverage on the random effects. Nearly every group passes this cut-off, so compare "
-        "them with one another."
-    ),
-    "df_model": (
-        "Selection. Beyond ±2, deleting the group changes the selected fixed effects more than "
-        "most do."
-    ),
-    "df_lambda": "Penalty. Beyond ±2, deleting the group changes the chosen lam more than most do.",
-}
+_TITLES = {"serial": "Serial correlation", "variance": "Unequal variances", "tails": "Heavy tails"}
 _GROUP_COLUMNS = {
     "n": "rows",
     "cooks_distance": "Cook's distance",
@@ -74,101 +56,36 @@ _GROUP_COLUMNS = {
 }
 
 
-def _figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, str]]:
-    """Each display, with its columns of panels, a panel's height in inches, and its caption."""
-    model = report.model
-    yield (
-        ResidualDisplay._prepare(report),
-        1,
-        3.3,
-        "Residuals. Look for an even band about zero. Rows beyond the dashed lines are "
-        "flagged, and carry their group's label.",
-    )
-    yield (
-        QQDisplay._prepare(report),
-        1,
-        3.3,
-        "Normality. If the errors are normal, most points stay inside the grey envelope.",
-    )
-    yield (
-        ResidualDisplay._prepare(report, "marginal_std", "index"),
-        1,
-        3.3,
-        "Distance from the population fit. A run of high or low rows is a group that differs "
-        "from the rest.",
-    )
-    if report.is_grouped:
-        yield (
-            ResidualDisplay._prepare(report, against="group"),
-            1,
-            3.3,
-            "Residuals by group. The boxes should be centred on zero and of like height.",
+def _png(display: Display, columns: int, height: float, title: str) -> str:
+    """The page is white, so it takes the user's fonts and not their colours."""
+    matplotlib, buffer = require("matplotlib"), io.BytesIO()
+    colours = {k: v for k, v in matplotlib.rcParamsDefault.items() if k.endswith("color")}
+    with matplotlib.rc_context(colours):
+        size = (4.6, height * display._grid(columns)[0])
+        figure = require("matplotlib.figure").Figure(figsize=size, layout="constrained")
+        display.plot(display._add_axes(figure, columns))
+        figure.savefig(
+            buffer, format="png", dpi=170, facecolor="white", metadata={"Software": None}
         )
-        yield (
-            SemivariogramDisplay._prepare(report),
-            1,
-            3.3,
-            "Serial correlation. The points should follow the dashed line. A rise from well below "
-            "it means that neighbouring rows are more alike than the model allows.",
-        )
-        yield (
-            LeastConfoundedDisplay._prepare(report),
-            1,
-            3.3,
-            "Errors, freed of the random effects. Each line is a group, and none should show a "
-            "trend.",
-        )
-        for measure, caption in _GROUP_FIGURES.items():
-            if measure in report.groups and (
-                model.selected_random_ or measure not in ("blup_mahalanobis", "leverage_random")
-            ):
-                yield GroupMeasureDisplay._prepare(report, measure), 1, 3.6, caption
-    if getattr(model, "weights_", None) is not None:
-        yield (
-            (weights := RobustWeightsDisplay._prepare(report)),
-            min(weights._count(), 2),
-            3.3,
-            "Robust fit. Rows below 1 have unusual covariates and count for less; crosses had "
-            "their response clipped."
-            + " A group below 1 stands apart as a whole."
-            * bool(weights.group_weights),
-        )
-    for name in random_columns(model)[:2]:
-        yield (
-            (caterpillar := CaterpillarDisplay._prepare(report, [name])),
-            1,
-            caterpillar._panel[1],
-            "Random effects. A group whose 95% interval misses zero differs from the population.",
-        )
-    if report.is_grouped:
-        labels = ProfileDisplay._choose(report.groups.index, report.flagged_groups)[:8]
-        yield (
-            ProfileDisplay._prepare(report, labels=labels),
-            2,
-            1.7,
-            "Profiles, flagged groups first. The solid line should follow the dots.",
-        )
-    if len(model.path_) > 1:
-        yield (
-            PathDisplay._prepare(report),
-            1,
-            2.3,
-            "The search. Effects shrink to zero as the penalty grows; the dashed line marks "
-            "the lowest criterion.",
-        )
+    source = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{source}">'
 
 
 def _image(display: Display, columns: int, height: float, caption: str) -> str:
-    size = (4.6, height * display._grid(columns)[0])
-    figure = require("matplotlib.figure").Figure(figsize=size, layout="constrained")
-    display.plot(display._add_axes(figure, columns))
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=170, facecolor="white", metadata={"Software": None})
-    title, advice = (html.escape(part) for part in caption.split(". ", 1))
-    source = base64.b64encode(buffer.getvalue()).decode()
+    title, advice = caption.split(". ", 1)
     return (
-        f'<figure><img alt="{title}" src="data:image/png;base64,{source}">'
-        f"<figcaption><strong>{title}.</strong> {advice}</figcaption></figure>"
+        f"<figure>{_png(display, columns, height, title)}<figcaption>"
+        f"<strong>{html.escape(title)}.</strong> {html.escape(advice)}</figcaption></figure>"
+    )
+
+
+def _finding(number: int, finding: Finding, *, figures: bool) -> str:
+    title, picture = _TITLES.get(finding.kind, finding.kind.capitalize()), ""
+    if figures and finding._picture is not None:
+        picture = _png(finding._picture(), 1, 2.6, title)
+    return (
+        f'<div class="finding"><div><h3>{number}. {title}</h3><p>{html.escape(finding.text)}</p>'
+        f"<pre><code>{html.escape(finding.cure)}</code></pre></div><div>{picture}</div></div>"
     )
 
 
@@ -176,14 +93,14 @@ def _list(items: list[str]) -> str:
     return f"<ul>{''.join(items)}</ul>"
 
 
-def _flags(flags: pd.DataFrame) -> str:
+def _flags(flags: pd.DataFrame, factor: object) -> str:
     parts = []
     for level in ("group", "row"):
         own, items = flags[flags["level"] == level], []
         shown = own.groupby("measure").head(_MOST_FLAGS)
         for flag in shown.itertuples():
-            where = "" if flag.group is None else f" ({flag.group})"
-            name = flag.group if level == "group" else f"Row {flag.row}{where}"
+            where = "" if flag.group is None else f" ({label_of(flag.group, factor)})"
+            name = label_of(flag.group, factor) if level == "group" else f"Row {flag.row}{where}"
             items.append(
                 f"<li><strong>{html.escape(str(name))}</strong>: {html.escape(flag.reason)}</li>"
             )
@@ -199,40 +116,72 @@ def _how(advice: str) -> str:
     return f'<p class="how">{advice}</p>'
 
 
-def fragment(report: Diagnosis, findings: list[str], title: str, *, figures: bool = True) -> str:
-    """The report, with styles that touch nothing outside it."""
-    parts = [
-        f"<h1>{html.escape(title)}</h1><h2>Findings</h2>",
-        _list([f"<li>{html.escape(finding)}</li>" for finding in findings]),
-        "<h2>Model</h2>",
-        _how(
-            "A fixed effect is the average change in the response for one unit of its column. "
-            "A random effect's standard deviation says how much that differs between groups."
-        ),
-        report.model.summary()._repr_html_(),
-    ]
+def _verdict(report: Diagnosis, *, figures: bool) -> str:
+    every = findings(report)
+    parts = [_finding(k + 1, each, figures=figures) for k, each in enumerate(every[:VERDICT_SIZE])]
+    if len(every) > 1:
+        parts.insert(
+            0, _how("Cure the first, and diagnose again: one fault often causes the others.")
+        )
+    elif not every:
+        parts.append("<p><strong>No check speaks against this model.</strong></p>")
+    if rest := [*(each.text for each in every[VERDICT_SIZE:]), *remarks(report)]:
+        parts.append(_list([f"<li>{html.escape(each)}</li>" for each in rest]))
+    return "".join(parts)
+
+
+def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
+    advice = (
+        "A fixed effect is the average change in the response for one unit of its column. "
+        "A random effect's standard deviation says how much that differs between groups."
+    )
+    yield "Model", _how(advice) + report.model.summary()._repr_html_()
+    if report.checks is not None and len(report.checks):
+        advice = (
+            "A check fails if its pattern is both clear and large, and of the variances only the "
+            "best explanation does. The gain is roughly how far a cure would lower BIC. The "
+            "report's <code>checks</code> has them all."
+        )
+        table = report.checks.drop(columns="detail").head(_MOST_CHECKS)
+        yield "Checks of the model", _how(advice) + table_html(table, index=False)
     if len(report.flags):
         advice = (
             f"Each test allows for the number of groups or rows, at level {report.alpha:g}. A "
             "flag is a reason to look, not to delete."
         )
-        parts += ["<h2>What to look at</h2>", _how(advice), _flags(report.flags)]
+        yield (
+            "Flagged groups and rows",
+            _how(advice) + _flags(report.flags, report.groups.index.name),
+        )
     if report.is_grouped:
         table = report.groups.nlargest(10, "cooks_distance")[list(_GROUP_COLUMNS)]
-        parts += [
-            "<h2>The most influential groups</h2>",
-            _how(
-                "Sorted by how far the fixed effects move without the group. A small p marks "
-                "unusual responses or random effects; a covariance ratio above 1 means that "
-                "the group makes the estimates more precise."
-            ),
-            table_html(table.rename(columns=_GROUP_COLUMNS).rename_axis(None)),
-        ]
-    parts.append("<h2>Figures</h2>")
+        table.index = pd.Index([label_of(each, table.index.name) for each in table.index])
+        advice = (
+            "Sorted by how far the fixed effects move without the group. A small p marks "
+            "unusual responses or random effects; a covariance ratio above 1 means that "
+            "the group makes the estimates more precise."
+        )
+        yield (
+            "The most influential groups",
+            _how(advice) + table_html(table.rename(columns=_GROUP_COLUMNS)),
+        )
     if figures:
-        parts += ['<div class="figures">', *(_image(*each) for each in _figures(report)), "</div>"]
+        images = "".join(_image(*each) for each in further_figures(report))
+        yield "Figures", f'<div class="figures">{images}</div>'
     else:
-        parts.append(_how("Install matplotlib, sklmm's plot extra, to see them."))
+        yield "Figures", _how("Install matplotlib, sklmm's plot extra, to see them.")
+
+
+def fragment(report: Diagnosis, title: str, *, figures: bool = True) -> str:
+    """The report, with styles that touch nothing outside it."""
+    parts = [
+        f"<h1>{html.escape(title)}</h1>",
+        f'<section class="verdict">{_verdict(report, figures=figures)}</section>',
+        *(
+            f"<details><summary>{name}</summary>{content}</details>"
+            for name, content in _folded(report, figures=figures)
+        ),
+    ]
     classes = "sklmm-report tex2jax_ignore mathjax_ignore"
     return f'<style>{_STYLE}</style><div class="{classes}">{"".join(parts)}</div>'
 

@@ -2,6 +2,7 @@
 
 import textwrap
 from importlib.util import find_spec
+from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,8 @@ from .._storage import Stored
 from ..diagnostics._diagnosis import Diagnosis, Options
 from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
 from ..plotting._style import require
-from .findings import findings
-from .page import fragment, page
+from .findings import Finding, findings, remarks
+from .page import VERDICT_SIZE, fragment, page
 
 
 class Report(Stored, Diagnosis):
@@ -26,7 +27,13 @@ class Report(Stored, Diagnosis):
     flagged_groups : list
         The groups that are flagged, or that hold a flagged row.
     findings : list of str
-        The flags in short, and any pattern that speaks against the model as a whole.
+        The text of every finding, the gravest first, and then any remarks.
+    verdict : list of Finding
+        The five gravest, each with its ``kind``, its ``text``, the code of its ``cure`` and a
+        ``plot()``. It is empty if nothing speaks against the fit.
+    checks : DataFrame
+        The tests of the whole model: the ``check``, its ``column``, ``p_value`` and ``size``,
+        the ``gain`` in BIC that a cure promises, and whether it ``failed``.
     rows, groups : DataFrame
         Every measure, by row and by group.
     residuals, leverage, influence
@@ -37,7 +44,11 @@ class Report(Stored, Diagnosis):
 
     @property
     def findings(self) -> list[str]:
-        return findings(self)
+        return [*(each.text for each in findings(self)), *remarks(self)]
+
+    @property
+    def verdict(self) -> list[Finding]:
+        return findings(self)[:VERDICT_SIZE]
 
     @property
     def _title(self) -> str:
@@ -60,19 +71,20 @@ class Report(Stored, Diagnosis):
     def to_html(self, path: str | PathLike | None = None, *, title: str | None = None) -> str:
         """One page that works offline. It is returned, and written to ``path`` if that is given."""
         title = self._title if title is None else title
-        markup = page(fragment(self, self.findings, title), title)
+        markup = page(fragment(self, title), title)
         if path is not None:
             Path(path).write_text(markup, encoding="utf-8")
         return markup
 
     def _repr_html_(self) -> str:
-        return fragment(
-            self, self.findings, self._title, figures=find_spec("matplotlib") is not None
-        )
+        return fragment(self, self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        lines = (textwrap.fill(f"- {line}", 88, subsequent_indent="  ") for line in self.findings)
-        return "\n".join([self._title, *lines])
+        lines, cures = [self._title], [each.cure for each in self.verdict]
+        for finding, cure in zip_longest(self.findings, cures, fillvalue=""):
+            lines.append(textwrap.fill(f"- {finding}", 88, subsequent_indent="  "))
+            lines += [f"    {line}" for line in cure.splitlines()]
+        return "\n".join(lines)
 
 
 def diagnose(

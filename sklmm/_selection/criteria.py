@@ -22,18 +22,20 @@ class Criterion:
     terms: Terms
     fit_intercept: bool
     n_error_parameters: int
+    n_rows: float = math.inf  # under GCV, parameters cost more as their number nears this
 
     @classmethod
     def named(cls, name: str | float, scaled: ScaledTable) -> "Criterion":
         spec = scaled.table.spec
-        cost = 2.0 if name == "aic" else math.log(scaled.table.moments.frequency)
+        cost = 2.0 if name in ("aic", "gcv") else math.log(scaled.table.moments.frequency)
         fixed_cost, random_cost = (
             2 * math.log(max(len(spec.schema.term_names(offered)), 1)) if name == "ebic" else 0.0
             for offered in (spec.schema.fixed, spec.random)
         )
         cost = cost if isinstance(name, str) else name
         costs, count = (cost, fixed_cost, random_cost), scaled.design.errors.n_parameters
-        return cls(*costs, scaled.covariance, scaled.terms, spec.fit_intercept, count)
+        n_rows = scaled.table.moments.frequency if name == "gcv" else math.inf
+        return cls(*costs, scaled.covariance, scaled.terms, spec.fit_intercept, count, n_rows)
 
     def scaled(self, factor: float) -> "Criterion":
         names = ("cost", "fixed_cost", "random_cost")
@@ -52,7 +54,10 @@ class Criterion:
 
     def __call__(self, model: Model) -> float:
         extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * self.n_random(model)
-        return model.deviance + (self.cost * self.df(model) + extended)
+        count: float = self.df(model)
+        if self.n_rows < math.inf:
+            count = -self.n_rows * math.log(max(1 - count / self.n_rows, 1e-12))
+        return model.deviance + (self.cost * count + extended)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -41,6 +41,8 @@ def load_munnell(*, return_X_y: bool = False) -> Any:
     and other public capital (``log_hwy``, ``log_water``, ``log_util``), of private capital
     (``log_pc``) and of employment (``log_emp``), the unemployment rate ``unemp``, and ``yr``.
     ``frame`` has the raw values, where ``p_cap`` is the sum of the three kinds of public capital.
+    The states' names are as published: cut to 11 letters (``MASSACHUSET``, ``NEW_HAMPSHI``), and
+    with Tennessee misspelt ``TENNESSE``.
 
     From Munnell (1990), New England Economic Review, as shipped by linearmodels (NCSA licence).
     """

@@ -10,11 +10,13 @@ from sklearn.frozen import FrozenEstimator
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import rows_as_fitted, states_response
-from .._inference.ordering import find_serial_column
+from .._inference.ordering import SerialSign, find_serial_column
 from .._input.arguments import number
+from .._input.table import as_frame
 from .._input.times import read_times
 from .._typing import Array
 from ..exceptions import InputError
+from ._checks import run_checks
 from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
 from ._inputs import ModelInputs, read_model
@@ -55,6 +57,8 @@ class Diagnosis:
     time: pd.Series
     is_timed: bool = True  # the order of the rows means something
     serial_advice: str = ""  # on a time that the model should be given
+    checks: pd.DataFrame | None = None
+    _named: pd.DataFrame | None = None  # the columns of X that failed checks speak of
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -90,6 +94,17 @@ class Diagnosis:
             leverage.cutoffs_["leverage_fixed"],
             _group_level_values(model),
         )
+        serial = _serial_sign(model, inputs, options.time is not None)
+        at = model.sample.positions[model.grouping.order]
+        outlying = flags.loc[flags["measure"].isin(["mahalanobis_p", "blup_p"]), "group"]
+        with one_blas_thread():
+            checks, named = run_checks(
+                model,
+                as_frame(inputs.X),
+                rows["outlier_score"].to_numpy()[at],
+                groups.index.isin(outlying)[model.row_codes[at]],
+                serial,
+            )
         by_refits = influence.measures_.columns.difference(groups.columns, sort=False)
         name = getattr(inputs.y, "name", None)
         return cls(
@@ -107,12 +122,20 @@ class Diagnosis:
             is_grouped=model.fitted.labels is not None,
             time=inputs.sequence.time,
             is_timed=options.time is not None or model.sample.times is not None,
-            serial_advice=_serial_advice(model, inputs, options.time is not None),
+            serial_advice=serial.describe() if serial else "",
+            checks=checks,
+            _named=named,
         )
 
     def times(self, time: Any = None) -> pd.Series:
         """Each row's time: from a column of X or an array, or else the report's own."""
         return self.time if time is None else read_times(time, self.residuals._columns, self.codes)
+
+    def column(self, column: Any) -> pd.Series:
+        """A numeric column of X, one that a failed check names, or a value for each row."""
+        if self._named is not None and isinstance(column, str) and column in self._named:
+            return self._named[column]
+        return self.times(column)
 
     @property
     def flagged_groups(self) -> list:
@@ -120,13 +143,12 @@ class Diagnosis:
         return self.flags["group"].dropna().unique().tolist()
 
 
-def _serial_advice(model: Linearized, inputs: ModelInputs, is_timed: bool) -> str:
+def _serial_sign(model: Linearized, inputs: ModelInputs, is_timed: bool) -> SerialSign | None:
     if model.fitted.schema.time is not None or model.fitted.labels is None:
-        return ""
+        return None
     columns = inputs.sequence.time.to_frame() if is_timed else inputs.time_columns
     columns = columns.iloc[model.sample.positions[model.grouping.order]]
-    sign = find_serial_column(model, model.response - model.fitted_marginal, columns)
-    return sign.describe() if sign else ""
+    return find_serial_column(model, model.response - model.fitted_marginal, columns)
 
 
 def _group_level_values(model: Linearized) -> Array:

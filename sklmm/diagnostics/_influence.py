@@ -150,6 +150,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
         more = {
             "std_error": pd.DataFrame(own[:, len(columns) - count :], columns=names),
             "random_sd": pd.DataFrame(map(_standard_deviations, refits)).fillna(0.0),
+            "search": pd.DataFrame([{"lam": each.lam, "BIC": each.bic} for each in refits]),
         }
         # An effect that only a refit selects has no standard error in the full fit.
         errors = np.where(np.isnan(held), own, held)
@@ -170,9 +171,9 @@ class InfluenceDiagnostics(BaseDiagnostics):
         Returns
         -------
         DataFrame
-            Rows are the fixed effects and, after refits, their standard errors and the random
-            effects' standard deviations. Columns are the full fit, the fit without each unit,
-            and each relative change in percent, which is NaN for an effect that enters.
+            Rows are the fixed effects and, after refits, their standard errors, the random
+            effects' standard deviations, lam and BIC. Columns are the full fit, the fit without
+            each unit, and each relative change in percent, which is NaN for an effect that enters.
         """
         check_is_fitted(self)
         index = self.measures_.index
@@ -207,6 +208,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
                 sizes.to_numpy(),
                 self._more["random_sd"].reindex(columns=sizes.index, fill_value=0.0),
             )
+            if "search" in self._more:  # the first format lacks it
+                parts["search"] = np.array([refit.lam, refit.bic]), self._more["search"]
         tables = {}
         for kind, (full, deleted) in parts.items():
             without = deleted.to_numpy()[at]

@@ -20,6 +20,7 @@ from .._input.factors import column_of, level_slices
 from .._input.labels import locate
 from .._input.moments import measure
 from .._input.rows import sort_rows
+from .._input.sample import Sample
 from .._input.schema import INTERCEPT
 from .._memory import require_memory
 from .._model.data import ModelData
@@ -45,6 +46,7 @@ class Refit:
     random_effects: list[pd.DataFrame]  # by factor
     sigma2: float
     lam: float
+    bic: float
     fixed: frozenset[str]
     random: frozenset[str]
     converged: bool
@@ -72,6 +74,7 @@ def read_refit(model: Any) -> Refit:
         ],
         sigma2=model.sigma2_,
         lam=model.lam_,
+        bic=model.bic_,
         fixed=frozenset(model.selected_fixed_),
         random=frozenset(model.selected_random_),
         converged=model.converged_,
@@ -81,16 +84,32 @@ def read_refit(model: Any) -> Refit:
     )
 
 
-def _fit_without(
+def blank_model(model: Any) -> Any:
+    blank = clone(model).set_params(verbose=False)
+    return blank.set_params(weight_type=blank.weight_type or "frequency")  # the full fit has warned
+
+
+def input_weights(sample: Sample) -> Array:
+    weight = np.zeros(len(sample.index))
+    weight[sample.positions] = sample.weight
+    return weight
+
+
+def fit_without(
     model: Any, full: Fitted, X: Any, y: Any, groups: Any, weight: Array, deleted: Array
-) -> Refit:
-    """Levels, bases and steps are held: every coefficient keeps its meaning or becomes NaN."""
+) -> Any:
+    """Levels, bases and steps are held."""
     weight, model = weight.copy(), clone(model)
     weight[deleted] = 0.0
     if full.schema.encoding is None and not full.spec.has_error_parameters:
-        return read_refit(model.fit(X, y, sample_weight=weight, groups=groups))
-    refit = read_refit(model._fit(X, y, weight, groups, lambda *table: full.schema))
-    if (aliases := fitted_state(model).aliases) is not None:
+        return model.fit(X, y, sample_weight=weight, groups=groups)
+    return model._fit(X, y, weight, groups, lambda *table: full.schema)
+
+
+def _refit(model: Any, full: Fitted, *table: Any) -> Refit:
+    """Every coefficient keeps its meaning or becomes NaN."""
+    refit = read_refit(model := fit_without(model, full, *table))
+    if full.schema.encoding is not None and (aliases := fitted_state(model).aliases) is not None:
         new = ~np.isin(aliases.columns, [] if full.aliases is None else full.aliases.columns)
         refit.coef[aliases.select(new).involved(full.schema.covariates) + 1] = np.nan
     return refit
@@ -105,12 +124,8 @@ def units_of(model: Linearized, level: str) -> list[Array]:
 def run_refits(
     model: Linearized, inputs: ModelInputs, units: list[Array], n_jobs: int | None, verbose: int
 ) -> list[Refit]:
-    sample = model.sample
-    weight = np.zeros(len(sample.index))
-    weight[sample.positions] = sample.weight
-    positions = sample.positions[model.grouping.order]
-    blank = clone(inputs.model).set_params(verbose=False)
-    blank.set_params(weight_type=blank.weight_type or "frequency")  # the full fit has warned
+    weight, blank = input_weights(model.sample), blank_model(inputs.model)
+    positions = model.sample.positions[model.grouping.order]
     cure = "refit=False gives most of the measures at about the cost of one fit."
     kept = (
         len(model.fitted.effects.mean) * len(model.fitted.random_names)
@@ -122,7 +137,7 @@ def run_refits(
         (blank, model.fitted, inputs.X, inputs.y, inputs.groups, weight, positions[unit])
         for unit in units
     ]
-    return run_all(_fit_without, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
+    return run_all(_refit, jobs, n_jobs=n_jobs, verbose=verbose, title="Refits", cure=cure)
 
 
 def _variance_information(marginal: GroupModel, sigma2: float, pairs: tuple[Array, Array]) -> Array:

@@ -68,7 +68,12 @@ class MSPEResult(Stored, Shown):
         sections = [
             Section(title, self.mspe, ["diff is the paired difference from the best model."]),
             Section(
-                "Coefficients over the folds: mean ± 2 standard deviations", self.coef_intervals
+                "Coefficients over the folds: mean ± 2 standard deviations",
+                self.coef_intervals,
+                [
+                    "These show stability. The folds share most rows, so they are no confidence "
+                    "intervals."
+                ],
             ),
             Section("Share of folds that selected each effect", self.selection_frequency),
         ]

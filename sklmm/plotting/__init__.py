@@ -3,15 +3,19 @@
 from ._base import side_by_side
 from ._boxes import CovariateDisplay, GroupBoxDisplay
 from ._correlations import CorrelationDisplay
+from ._deletions import DeletionDisplay
 from ._groups import GroupMeasureDisplay
 from ._model import CaterpillarDisplay, MSPEDisplay, PathDisplay, RobustWeightsDisplay
 from ._profiles import ProfileDisplay
-from ._residuals import LeastConfoundedDisplay, QQDisplay, ResidualDisplay, SemivariogramDisplay
+from ._quantiles import QQDisplay
+from ._residuals import LeastConfoundedDisplay, ResidualDisplay, SemivariogramDisplay
+from ._trends import TrendDisplay
 
 __all__ = [
     "CaterpillarDisplay",
     "CorrelationDisplay",
     "CovariateDisplay",
+    "DeletionDisplay",
     "GroupBoxDisplay",
     "GroupMeasureDisplay",
     "LeastConfoundedDisplay",
@@ -22,5 +26,6 @@ __all__ = [
     "ResidualDisplay",
     "RobustWeightsDisplay",
     "SemivariogramDisplay",
+    "TrendDisplay",
     "side_by_side",
 ]

@@ -29,7 +29,12 @@ class PointLabels(Artist):
                 fontsize=8,
                 zorder=5,
                 in_layout=False,
-                bbox={"boxstyle": "square,pad=0.1", "fc": "white", "ec": "none", "alpha": 0.8},
+                bbox={
+                    "boxstyle": "square,pad=0.1",
+                    "fc": ax.get_facecolor(),
+                    "ec": "none",
+                    "alpha": 0.8,
+                },
                 arrowprops={"arrowstyle": "-", "lw": 0.5, "shrinkA": 0, "shrinkB": 2},
             )
             for point, name in zip(points, names, strict=True)

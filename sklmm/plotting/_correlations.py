@@ -10,7 +10,7 @@ from .._input.schema import column_names
 from .._input.table import as_frame
 from .._memory import require_memory
 from ._base import Display
-from ._style import INK, require, text
+from ._style import ink, require, text
 from ._tables import numeric_columns, read_response, read_table
 
 _NUMBERS_PER_CELL = 12  # the matrix, and the copies that matplotlib makes to colour it
@@ -71,7 +71,7 @@ class CorrelationDisplay(Display):
             values if len(values) <= 20 else np.zeros((0, 0))
         ):
             if np.isfinite(value):
-                colour = "white" if abs(value) > 0.6 else INK
+                colour = "white" if abs(value) > 0.6 else ink()
                 ax.text(
                     column,
                     row,

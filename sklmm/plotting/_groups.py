@@ -12,7 +12,7 @@ from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._flags import peer_cutoff
 from ..exceptions import InputError
 from ._base import ReportDisplay
-from ._style import BLUE, cutoff_lines, group_axis, legend, mark, scatter, text
+from ._style import BLUE, cutoff_lines, group_axis, legend, mark, names_of, scatter, text
 
 _NAMES = {
     "cooks_distance": "Cook's distance",
@@ -22,6 +22,7 @@ _NAMES = {
     "blup_mahalanobis": "EBLUP distance",
     "leverage_fixed": "Leverage, fixed effects",
     "leverage_random": "Leverage, random effects",
+    "leverage_random_unconfounded": "Leverage, random slopes",
     "df_model": "df-model",
     "df_lambda": "df-lambda",
     "likelihood_distance": "Likelihood distance",
@@ -33,6 +34,13 @@ _FLAGS = {
     "lesaffre_verbeke": "mahalanobis_p",
     "blup_mahalanobis": "blup_p",
     "leverage_random": "leverage_random_unconfounded",
+}
+_REASONS = {
+    "mahalanobis_p": "unlikely responses",
+    "blup_p": "unlikely level or slopes",
+    "cooks_distance": "pulls more than chance allows",
+    "leverage_fixed": "extreme covariates",
+    "leverage_random_unconfounded": "extreme covariates",
 }
 
 
@@ -71,8 +79,8 @@ class GroupMeasureDisplay(ReportDisplay):
     cutoffs : list of float
     cutoff_name : str
     flagged : array of bool
-        The groups to mark: those that the report flags on this measure, and those beyond the
-        cut-off unless that is most of them.
+        The groups to mark: those that the report flags on this measure, or for df-model and
+        df-lambda, those beyond ±2.
     """
 
     def __init__(
@@ -100,8 +108,15 @@ class GroupMeasureDisplay(ReportDisplay):
         cutoffs, name = _cutoffs(report, measure)
         beyond = (values.abs() > max(cutoffs, default=np.inf)).to_numpy()
         flags = report.flags[report.flags["measure"] == _FLAGS.get(measure, measure)]
-        flagged = values.index.isin(flags["group"]) | (beyond & (beyond.mean() <= 1 / 3))
+        flagged = values.index.isin(flags["group"]) | (beyond & measure.startswith("df_"))
         return cls(values, cutoffs, name, flagged)
+
+    @classmethod
+    def _of_p_values(cls, report: Diagnosis, measure: str) -> Self:
+        """Unlike distances, they can be compared between groups of different sizes."""
+        plain = cls._prepare(report, measure)
+        values = -np.log10(plain.values.clip(1e-300)).rename(f"-log10 {measure}")
+        return cls(values, [-np.log10(report.cutoffs[measure])], "cut-off", plain.flagged)
 
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, values, at = axes[0], self.values.to_numpy(), np.arange(len(self.values))
@@ -111,13 +126,14 @@ class GroupMeasureDisplay(ReportDisplay):
         worst = worst[np.argsort(-np.abs(values[worst]), kind="stable")]
         artists = {
             "points": scatter(ax, at, values),
-            "flagged": mark(ax, worst, values[worst], self.values.index[worst]),
+            "flagged": mark(ax, worst, values[worst], names_of(self.values.index[worst])),
             "cutoffs": cutoff_lines(ax, self.cutoffs),
         }
+        measure = str(self.values.name).removeprefix("-log10 ")
         keys = [(line, self.cutoff_name) for line in artists["cutoffs"][:1]]
-        keys += [(artists["flagged"], "beyond it, or flagged" if keys else "flagged")] * bool(
-            len(worst)
-        )
+        keys += [
+            (artists["flagged"], _REASONS.get(_FLAGS.get(measure, measure), "beyond it"))
+        ] * bool(len(worst))
         if keys:
             legend(ax, [handle for handle, _ in keys], [name for _, name in keys])
         ax.margins(y=0.1)

@@ -1,6 +1,6 @@
 """Plots of a fitted model, and of a comparison of models."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -18,25 +18,28 @@ from ._base import Display, ModelDisplay, fitted_model
 from ._style import (
     BLUE,
     GREY,
-    INK,
     VERMILION,
     group_axis,
+    ink,
     legend,
     line_style,
     mark,
+    names_of,
     note,
     scatter,
     text,
 )
 
 _MOST_CURVES = 10
+_DASHES = ("--", ":", "-.", (0, (5, 1, 1, 1, 1, 1)))  # of the dropped effects that are named
 
 
 class PathDisplay(ModelDisplay):
     """The fixed effects, the random effects' standard deviations and the criterion along a search.
 
     Effects are per standard deviation of their column, so that they can be compared. The selected
-    ones are in colour, and a dashed line marks the chosen value.
+    ones are in colour, the largest dropped ones are named, and a dashed line marks the chosen
+    value.
 
     Parameters
     ----------
@@ -84,20 +87,29 @@ class PathDisplay(ModelDisplay):
     def _draw_curves(self, ax: Any, curves: pd.DataFrame) -> dict[str, Any]:
         best = curves.iloc[int(np.argmin(np.abs(self.tuning - self.chosen)))].abs()
         named = best[best > 0].nlargest(_MOST_CURVES).index.tolist()
+        peaks = curves.abs().max()[best == 0]
+        dropped = (
+            peaks[peaks > 0].nlargest(min(_MOST_CURVES - len(named), len(_DASHES))).index.tolist()
+        )
         lines = {}
         for name in curves.columns[curves.any()]:
-            style = (
+            style: Mapping[str, Any] = (
                 line_style(named.index(name))
                 if name in named
                 else {"color": GREY, "lw": 0.7, "zorder": 1}
             )
+            if name in dropped:
+                style = {"color": GREY, "lw": 1.3, "linestyle": _DASHES[dropped.index(name)]}
             lines[name] = ax.plot(
                 self.tuning, curves[name], marker="o" * (len(curves) < 4), **style
             )[0]
-        handles, labels = [lines[name] for name in named], [text(name, 14) for name in named]
-        if others := [line for name, line in lines.items() if name not in named]:
+        handles = [lines[name] for name in named + dropped]
+        labels = [text(name, 14) + ", dropped" * (name in dropped) for name in named + dropped]
+        if others := [line for name, line in lines.items() if name not in named + dropped]:
             handles.append(others[0])
-            labels.append("others" if (best > 0).sum() > len(named) else "dropped")
+            labels.append(
+                "others" if (best > 0).sum() > len(named) else f"{len(others)} more dropped"
+            )
         if handles:
             legend(ax, handles, labels, beside=True)
         return lines
@@ -110,7 +122,7 @@ class PathDisplay(ModelDisplay):
         }
         names = ["Fixed effect, scaled", "Random effect's SD, scaled", self.criterion.name]
         for ax, name in zip(axes, names, strict=True):
-            ax.axvline(self.chosen, color=INK, lw=0.8, ls="--")
+            ax.axvline(self.chosen, color=ink(), lw=0.8, ls="--")
             ax.set(xlabel=self.tuning.name, ylabel=name)
             if self.tuning.name == "lam" and 0 < 30 * self.tuning.min() < self.tuning.max():
                 ax.set_xscale("log")
@@ -133,9 +145,16 @@ class CaterpillarDisplay(ModelDisplay):
     effects, margins : DataFrame
         Groups by effects: the predictions, and half the widths of their intervals. With several
         factors, an effect is NaN for the other factors' groups.
+    at_means : list of str, default=()
+        The intercepts that stand at the covariates' means, where ``random_effects_`` has them at 0.
     """
 
-    def __init__(self, effects: pd.DataFrame, margins: pd.DataFrame) -> None:
+    at_means: Sequence[str] = ()
+
+    def __init__(
+        self, effects: pd.DataFrame, margins: pd.DataFrame, at_means: Sequence[str] = ()
+    ) -> None:
+        self.at_means = at_means
         self.effects = effects
         self.margins = margins
         count = max(effects.count(), default=len(effects))
@@ -172,7 +191,9 @@ class CaterpillarDisplay(ModelDisplay):
         ):
             if owner >= 0 and name in tables[0]:
                 tables[0].loc[owners != owner, name] = np.nan
-        return cls(*tables)
+        return cls(
+            tables[0], tables[1], fitted.schema.names_of(terms.columns[terms.moved_intercepts])
+        )
 
     @classmethod
     def _prepare_all(cls, sources: list, effects: list[str] | None = None) -> list[Self]:  # type: ignore[override]
@@ -202,9 +223,10 @@ class CaterpillarDisplay(ModelDisplay):
                 ),
                 "points": ax.plot(values, at, "o", ms=1.5 if many else 3.5, color=BLUE)[0],
             }
-            ax.axvline(0, color=INK, lw=0.8)
+            ax.axvline(0, color=ink(), lw=0.8)
+            kind = "" if str(name).partition(" | ")[0] == "intercept" else " slope"
             ax.set_xlabel(
-                text(name, 32) + ("" if str(name).partition(" | ")[0] == "intercept" else " slope")
+                text(name, 32) + kind + " at the covariates' means" * (name in self.at_means)
             )
             ax.locator_params(axis="x", nbins=4)
             group_axis(ax, values.index, vertical=True)
@@ -261,11 +283,15 @@ class RobustWeightsDisplay(ModelDisplay):
         whole = np.flatnonzero(values == 1)
         kept, marked = (
             scatter(ax, whole, values[whole]),
-            mark(ax, low, values[low], weights.index[low].tolist()),
+            mark(ax, low, values[low], names_of(weights.index[low])),
         )
         legend(ax, [kept, marked], ["full weight", f"down-weighted ({len(low)})"])
-        group_axis(ax, weights.index)
-        ax.set(xlabel=text(weights.index.name, 40), ylabel="Group weight", ylim=(-0.04, 1.06))
+        ax.set(
+            xticks=[],
+            xlabel=text(weights.index.name, 40),
+            ylabel="Group weight",
+            ylim=(-0.04, 1.06),
+        )
         return marked
 
     def _draw(self, axes: list) -> dict[str, Any]:
@@ -279,6 +305,16 @@ class RobustWeightsDisplay(ModelDisplay):
         ax.set(xlabel="Row", ylabel="Leverage weight", ylim=(-0.04, 1.06))
         groups = list(map(self._draw_groups, axes[1:], self.group_weights))
         return {"kept": kept, "clipped": marked} | ({"groups": groups} if groups else {})
+
+
+class GroupWeightsPanel(RobustWeightsDisplay):
+    """The panel of the factor with the lowest weight, alone."""
+
+    def _count(self) -> int:
+        return 1
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        return {"groups": [self._draw_groups(axes[0], min(self.group_weights, key=np.min))]}
 
 
 class MSPEDisplay(Display):

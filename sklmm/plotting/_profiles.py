@@ -6,11 +6,25 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._display import label_of
+from .._input.arguments import choice
 from .._input.times import read_times
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
 from ._base import Display, ReportDisplay
-from ._style import BLUE, GREY, INK, VERMILION, legend, line_style, require, text
+from ._style import (
+    BLUE,
+    GREY,
+    VERMILION,
+    cutoff_lines,
+    ink,
+    legend,
+    line_style,
+    names_of,
+    require,
+    smoother,
+    text,
+)
 from ._tables import find_groups, read_response, read_table
 
 
@@ -38,8 +52,17 @@ def draw_lines(
         ax.plot(*pieces[code].T, lw=width, **line_style(k))[0] for k, code in enumerate(shown)
     ]
     if handles:
-        legend(ax, handles, [text(label, 14) for label in labels[shown]])
+        legend(ax, handles, [text(label, 14) for label in names_of(labels[shown])])
     return {"lines": lines, "picked": handles}
+
+
+def _draw_mean(ax: Any, rows: pd.DataFrame) -> Any:
+    """Each group counts once at a time. Times that no two groups share have no interval."""
+    by_time = rows[rows["code"] >= 0].groupby(["time", "code"])["y"].mean().groupby("time")
+    mean, margin = by_time.mean(), 2 * by_time.sem().fillna(0.0)
+    bars = ax.errorbar(mean.index, mean, margin, fmt="o-", color=VERMILION, ms=3, lw=1.8, zorder=4)
+    legend(ax, [bars], ["mean ± 2 SE"])
+    return bars
 
 
 class ProfileDisplay(ReportDisplay):
@@ -47,7 +70,8 @@ class ProfileDisplay(ReportDisplay):
 
     From a fit, each panel is one group with its conditional and marginal fitted values. The
     options are ``time`` (a column of X or a value for each row; by default the order of the rows)
-    and ``labels``, the groups to show: by default 12, the flagged ones first.
+    and ``labels``, the groups to show: by default 12, the flagged ones first. With ``residuals``, a
+    column of the report's ``rows`` such as ``"marginal_std"``, the panels show that and a smoother.
 
     Parameters
     ----------
@@ -59,14 +83,25 @@ class ProfileDisplay(ReportDisplay):
         The groups that get a panel. None draws all of them in one.
     names : (str, str)
         Of the time and the response.
+    mean, smooth : bool, default=False
+        Add the mean at each time with two standard errors, or a smoother in each panel.
     """
 
+    mean = smooth = False
     _panel = (2.1, 1.7)
     _columns = 4
 
     def __init__(
-        self, rows: pd.DataFrame, labels: pd.Index, panels: list | None, names: tuple[str, str]
+        self,
+        rows: pd.DataFrame,
+        labels: pd.Index,
+        panels: list | None,
+        names: tuple[str, str],
+        mean: bool = False,
+        smooth: bool = False,
     ) -> None:
+        self.mean = mean
+        self.smooth = smooth
         self.rows = rows
         self.labels = labels
         self.panels = panels
@@ -90,19 +125,34 @@ class ProfileDisplay(ReportDisplay):
         groups: Any = None,
         separate: bool = False,
         labels: list | None = None,
+        mean: bool = False,
         ax: Any = None,
     ) -> Self:
-        """Draw all groups in one panel; with ``separate`` or ``labels``, some in their own."""
+        """Draw all groups in one panel; with ``separate`` or ``labels``, some in their own.
+
+        ``mean=True`` adds to the one panel the mean at each time, with two standard errors.
+        """
         frame, membership = read_table(X, group, groups)
         times, response = read_times(time, frame, membership.codes), read_response(y, len(frame))
         rows = pd.DataFrame({"time": times, "y": response, "code": membership.codes})
         panels = cls._choose(membership.labels, []) if separate and labels is None else labels
-        return cls(rows, membership.labels, panels, (str(times.name), str(response.name))).plot(ax)
+        return cls(
+            rows, membership.labels, panels, (str(times.name), str(response.name)), mean
+        ).plot(ax)
 
     @classmethod
-    def _prepare(cls, report: Diagnosis, time: Any = None, labels: list | None = None) -> Self:  # type: ignore[override]
+    def _prepare(
+        cls,
+        report: Diagnosis,
+        time: Any = None,
+        labels: list | None = None,
+        residuals: str | None = None,
+    ) -> Self:  # type: ignore[override]
         times = report.times(time)
         rows = report.rows[["y", "fitted_conditional", "fitted_marginal"]].reset_index(drop=True)
+        if residuals is not None:
+            choice("residuals", residuals, tuple(report.rows.columns))
+            rows = pd.DataFrame({"y": report.rows[residuals].to_numpy()})
         panels = (
             cls._choose(report.groups.index, report.flagged_groups) if labels is None else labels
         )
@@ -110,16 +160,21 @@ class ProfileDisplay(ReportDisplay):
             rows.assign(time=times, code=report.codes),
             report.groups.index,
             panels,
-            (str(times.name), report.response_name),
+            (str(times.name), residuals or report.response_name),
+            smooth=residuals is not None,
         )
 
     @classmethod
     def _prepare_all(
-        cls, reports: list, time: Any = None, labels: list | None = None
+        cls,
+        reports: list,
+        time: Any = None,
+        labels: list | None = None,
+        residuals: str | None = None,
     ) -> list[Self]:  # type: ignore[override]
         flagged = [label for report in reports for label in report.flagged_groups]
         labels = cls._choose(reports[0].groups.index, flagged) if labels is None else labels
-        return [cls._prepare(report, time, labels) for report in reports]
+        return [cls._prepare(report, time, labels, residuals) for report in reports]
 
     def _count(self) -> int:
         return 1 if self.panels is None else len(self.panels)
@@ -138,7 +193,8 @@ class ProfileDisplay(ReportDisplay):
         if self.panels is None:
             axes[0].set(xlabel=time_name, ylabel=y_name)
             time, y, codes = (rows[name].to_numpy() for name in ("time", "y", "code"))
-            return draw_lines(axes[0], time, y, codes, self.labels, [])
+            lines = draw_lines(axes[0], time, y, codes, self.labels, [])
+            return lines | ({"mean": _draw_mean(axes[0], rows)} if self.mean else {})
         artists = {}
         for ax, label, code in zip(
             axes, self.panels, find_groups(self.labels, self.panels), strict=True
@@ -150,14 +206,17 @@ class ProfileDisplay(ReportDisplay):
                 "observed": ax.plot(
                     own["time"],
                     own["y"],
-                    "o" if has_fit else "o-",
+                    "o" if has_fit or self.smooth else "o-",
                     ms=size,
                     mew=0,
                     lw=width / 2,
-                    color=INK if has_fit else BLUE,
+                    color=ink() if has_fit else BLUE,
                     zorder=3,
                 )[0]
             }
+            if self.smooth:
+                drawn["smoother"] = smoother(ax, own["time"].to_numpy(), own["y"].to_numpy())
+                cutoff_lines(ax, [0.0], ":")
             if has_fit:
                 drawn["group fit"] = ax.plot(
                     own["time"], own["fitted_conditional"], color=BLUE, lw=width
@@ -165,12 +224,14 @@ class ProfileDisplay(ReportDisplay):
                 drawn["population fit"] = ax.plot(
                     own["time"], own["fitted_marginal"], "--", color=VERMILION, lw=width, zorder=1
                 )[0]
-            ax.set_title(text(label, 16), fontsize=9)
+            ax.set_title(text(label_of(label, self.labels.name), 16), fontsize=9)
             ax.locator_params(axis="y", nbins=3)
             ax.tick_params(labelsize=8)
             artists[label] = drawn
         figure = axes[0].figure
         key = "\ndots: observed; solid: group fit; dashed: population fit" * has_fit
+        if len(axes) < len(self.labels):
+            key = f" ({len(axes)} of the {len(self.labels)} groups){key}"
         if len(axes) == 1:
             axes[0].set(xlabel=time_name + key, ylabel=y_name)
         else:

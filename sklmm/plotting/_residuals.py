@@ -4,30 +4,28 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
-from sklearn.utils import check_random_state
 
-from .._input.arguments import choice, number
+from .._input.arguments import choice
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
 from ._base import ReportDisplay
 from ._profiles import draw_lines
 from ._style import (
     BLUE,
-    GREY,
-    INK,
     VERMILION,
     box_statistics,
     cutoff_lines,
     draw_boxes,
     legend,
     mark,
+    names_of,
     note,
     scatter,
+    smoother,
     text,
 )
 
-_NAMES = {
+RESIDUAL_NAMES = {
     "outlier_score": "Std. conditional residual",
     "conditional_std": "Std. conditional residual",
     "marginal_std": "Std. marginal residual",
@@ -43,7 +41,7 @@ class ResidualDisplay(ReportDisplay):
     The options are ``kind`` (``"outlier_score"``, ``"conditional_std"``, ``"marginal_std"`` or
     ``"cholesky"``; the first two differ only for a robust fit) and ``against`` (``"fitted"``,
     ``"index"`` or ``"group"``). Dotted lines are at ±2, and dashed ones at the cut-off that allows
-    for the number of rows. Rows beyond it get their group's label.
+    for the number of rows. Rows beyond it get their group's label. ``smooth=True`` adds a smoother.
 
     Parameters
     ----------
@@ -53,7 +51,10 @@ class ResidualDisplay(ReportDisplay):
     labels : Index
     cutoff : float
     against : str
+    smooth : bool, default=False
     """
+
+    smooth = False
 
     def __init__(
         self,
@@ -63,7 +64,9 @@ class ResidualDisplay(ReportDisplay):
         labels: pd.Index,
         cutoff: float,
         against: str,
+        smooth: bool = False,
     ) -> None:
+        self.smooth = smooth
         self.residuals = residuals
         self.fitted = fitted
         self.codes = codes
@@ -73,7 +76,11 @@ class ResidualDisplay(ReportDisplay):
 
     @classmethod
     def _prepare(
-        cls, report: Diagnosis, kind: str = "outlier_score", against: str = "fitted"
+        cls,
+        report: Diagnosis,
+        kind: str = "outlier_score",
+        against: str = "fitted",
+        smooth: bool = False,
     ) -> Self:  # type: ignore[override]
         choice("kind", kind, ("outlier_score", "conditional_std", "marginal_std", "cholesky"))
         choice("against", against, ("fitted", "index", "group"))
@@ -81,7 +88,9 @@ class ResidualDisplay(ReportDisplay):
             "fitted_marginal" if kind in ("marginal_std", "cholesky") else "fitted_conditional"
         ]
         cutoff = report.cutoffs["outlier_score"]
-        return cls(report.rows[kind], fitted, report.codes, report.groups.index, cutoff, against)
+        return cls(
+            report.rows[kind], fitted, report.codes, report.groups.index, cutoff, against, smooth
+        )
 
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, values = axes[0], self.residuals.to_numpy()
@@ -100,87 +109,15 @@ class ResidualDisplay(ReportDisplay):
                 else f"{str(self.fitted.name).removeprefix('fitted_').title()} fitted value"
             )
             artists = {"points": scatter(ax, x, values)}
-        artists["flagged"] = mark(ax, x[far], values[far], self.labels[self.codes[far]])
+            artists |= {"smoother": smoother(ax, x, values)} if self.smooth else {}
+        artists["flagged"] = mark(ax, x[far], values[far], names_of(self.labels[self.codes[far]]))
         artists["cutoffs"] = cutoff_lines(ax, [-self.cutoff, self.cutoff])
         cutoff_lines(ax, [-2, 2], ":")
+        if len(far):
+            legend(ax, [artists["flagged"]], ["too far out for this many rows"])
         ax.margins(y=0.1)
-        ax.set(xlabel=name, ylabel=_NAMES[str(self.residuals.name)])
+        ax.set(xlabel=name, ylabel=RESIDUAL_NAMES[str(self.residuals.name)])
         return artists
-
-
-class QQDisplay(ReportDisplay):
-    """A normal quantile plot with a simulated pointwise 95% envelope (Figure 12 of Garcia, 2021).
-
-    The options are ``kind`` (``"least_confounded"``, ``"conditional_std"``, ``"marginal_std"``,
-    ``"cholesky"`` or ``"blup"``), ``n_simulations=200`` and ``random_state=0``. The envelope is
-    that of independent normal values, so it is too narrow for the correlated ``"marginal_std"``.
-
-    Parameters
-    ----------
-    expected, observed, lower, upper : ndarray
-        The quantiles, and the envelope.
-    name : str
-    """
-
-    _panel = (4.6, 3.6)
-
-    def __init__(
-        self, expected: Array, observed: Array, lower: Array, upper: Array, name: str
-    ) -> None:
-        self.expected = expected
-        self.observed = observed
-        self.lower = lower
-        self.upper = upper
-        self.name = name
-
-    @classmethod
-    def _prepare(  # type: ignore[override]
-        cls,
-        report: Diagnosis,
-        kind: str = "least_confounded",
-        n_simulations: int = 200,
-        random_state: Any = 0,
-    ) -> Self:
-        choice("kind", kind, tuple(_NAMES))
-        number("n_simulations", n_simulations, "an integer >= 20", lambda v: v >= 20 and v % 1 == 0)
-        if kind == "blup":
-            values = -ndtri(report.groups["blup_p"].where(lambda p: p < 1).clip(lower=1e-300))
-        elif kind == "least_confounded":
-            values = report.residuals.least_confounded_["residual"]
-        else:
-            values = report.rows[kind]
-        observed = np.sort(values.dropna().to_numpy())
-        count, rng = len(observed), check_random_state(random_state)
-        expected = ndtri((np.arange(count) + 0.625) / (count + 0.25))
-        if not count:
-            return cls(expected, observed, expected, expected, _NAMES[kind])
-        # The envelope is smooth, so a few hundred ranks that reach into both tails carry it.
-        ranks = np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], 500)))
-        gaps = rng.gamma(
-            np.diff(ranks, prepend=-1, append=count), size=(n_simulations, len(ranks) + 1)
-        ).cumsum(axis=1)
-        lower, upper = np.quantile(ndtri(gaps[:, :-1] / gaps[:, -1:]), [0.025, 0.975], axis=0)
-        lower, upper = (np.interp(expected, expected[ranks], edge) for edge in (lower, upper))
-        return cls(expected, observed, lower, upper, _NAMES[kind])
-
-    def _draw(self, axes: list) -> dict[str, Any]:
-        ax = axes[0]
-        envelope = ax.fill_between(
-            self.expected, self.lower, self.upper, color=GREY, alpha=0.4, lw=0
-        )
-        ax.plot(self.expected, self.expected, color=INK, lw=0.8)
-        points = ax.plot(
-            self.expected,
-            self.observed,
-            "o",
-            ms=3,
-            mew=0,
-            color=BLUE,
-            rasterized=len(self.observed) > 5000,
-        )[0]
-        legend(ax, [envelope], ["95% envelope"])
-        ax.set(xlabel="Normal quantile", ylabel=self.name)
-        return {"points": points, "envelope": envelope}
 
 
 class LeastConfoundedDisplay(ReportDisplay):
@@ -233,7 +170,7 @@ class LeastConfoundedDisplay(ReportDisplay):
         )
         cutoff_lines(ax, [-2, 2], ":")
         ax.locator_params(axis="x", integer=True)
-        ax.set(xlabel="Order within the group", ylabel=_NAMES["least_confounded"])
+        ax.set(xlabel="Order within the group", ylabel=RESIDUAL_NAMES["least_confounded"])
         return artists
 
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._display import label_of
 from .._typing import Array
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
     "#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9",
 )  # fmt: skip
-GREY, INK = "#A6A6A6", "#222222"
+GREY = "#A6A6A6"
 MOST_LABELS = 8
 
 
@@ -26,6 +27,11 @@ def require(module: str) -> Any:
             "Plots need matplotlib, which is sklmm's plot extra. Install it with "
             'pip install ".[plot]" in a clone of sklmm, or with pip install matplotlib.'
         ) from error
+
+
+def ink() -> str:
+    """The colour of text, which follows the style in use."""
+    return require("matplotlib").rcParams["text.color"]
 
 
 def text(value: Any, most: int = 18) -> str:
@@ -54,6 +60,23 @@ def scatter(ax: Any, x: Array, y: Array, colour: str = BLUE) -> Any:
     ]
 
 
+def smoother(ax: Any, x: Array, y: Array) -> Any:
+    """A local straight line, with a normal kernel an eighth as wide as the range."""
+    x, y = (np.asarray(each, dtype=float)[np.isfinite(y) & np.isfinite(x)] for each in (x, y))
+    grid = np.linspace(x.min(), x.max(), 40) if len(np.unique(x)) > 2 else np.zeros(0)
+    heights = []
+    for at in grid:
+        offsets = 8 * (x - at) / np.ptp(x)
+        weights = np.exp(-(offsets**2) / 2)
+        weights *= weights @ offsets**2 - (weights @ offsets) * offsets
+        heights.append(weights @ y / max(weights.sum(), 1e-300))
+    return ax.plot(grid, heights, color=GREEN, lw=1.8, zorder=4)[0]
+
+
+def names_of(labels: pd.Index) -> list[str]:
+    return [label_of(each, labels.name) for each in labels]
+
+
 def mark(ax: Any, x: Array, y: Array, labels: Sequence[Any]) -> Any:
     """Flagged points, the first few labelled. Shape as well as colour sets them apart."""
     size = 5 if len(x) < 30 else 3
@@ -70,7 +93,7 @@ def label_points(ax: Any, x: Array, y: Array, labels: Sequence[Any]) -> None:
 
 
 def cutoff_lines(ax: Any, levels: Sequence[float], style: str = "--") -> list:
-    return [ax.axhline(level, color=INK, lw=0.8, ls=style, zorder=1) for level in levels]
+    return [ax.axhline(level, color=ink(), lw=0.8, ls=style, zorder=1) for level in levels]
 
 
 def group_axis(ax: Any, labels: pd.Index, *, vertical: bool = False) -> None:
@@ -92,7 +115,7 @@ def legend(ax: Any, handles: list, labels: list[str], *, beside: bool = False) -
 
 def note(ax: Any, message: str) -> None:
     """Say why there is nothing to draw."""
-    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, color=INK)
+    ax.text(0.5, 0.5, message, ha="center", va="center", transform=ax.transAxes, color=ink())
     ax.set(xticks=[], yticks=[])
 
 
@@ -123,19 +146,19 @@ def draw_boxes(ax: Any, boxes: pd.DataFrame, values: Array, places: Array, flagg
     )
     artists = {
         "whiskers": ax.vlines(
-            at, low, high, color=GREY if many else INK, lw=0.3 if many else 0.7, zorder=1
+            at, low, high, color=GREY if many else ink(), lw=0.3 if many else 0.7, zorder=1
         ),
         "boxes": ax.add_collection(collection),
         "medians": ax.hlines(
             boxes["median"],
             at - 0.5 * many - 0.36,
             at + 0.5 * many + 0.36,
-            color=INK,
+            color=ink(),
             lw=1.2,
             zorder=3,
         ),
         "fliers": ax.plot(
-            places[far], values[far], "o", ms=1.5 if many else 3, mew=0, color=INK, alpha=0.6
+            places[far], values[far], "o", ms=1.5 if many else 3, mew=0, color=ink(), alpha=0.6
         )[0],
     }
     group_axis(ax, boxes.index)

@@ -276,7 +276,11 @@ def test_a_group_that_is_drawn_twice_brings_new_inner_groups(kind):
     if kind == "repeated labels":
         X, formula = X.assign(inner=X["inner"] // 6), "y ~ a + (1 | outer/inner)"
     result = bootstrap(
-        sklmm.lmer(formula, X.assign(y=y)), X.assign(y=y), n_resamples=2, random_state=0
+        sklmm.lmer(formula, X.assign(y=y)),
+        X.assign(y=y),
+        n_resamples=2,
+        group="outer",
+        random_state=0,
     )
     assert_allclose(result.random_sd_samples.iloc[0], expected, rtol=1e-4)
 

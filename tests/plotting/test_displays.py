@@ -119,7 +119,7 @@ def test_from_estimator_refits_when_it_must_and_labels_flagged_groups(data, repo
     with pytest.raises(InputError, match="refit=True"):
         plotting.GroupMeasureDisplay.from_report(robust, "df_model")
     labels = plotting.GroupMeasureDisplay.from_report(robust, "lesaffre_verbeke").ax_.texts
-    assert labels[0].get_text() == str(data[0]["g"][0])
+    assert labels[0].get_text() == f"g {data[0]['g'][0]}"
 
 
 @pytest.mark.parametrize("kind", ["conditional", "marginal"])

@@ -36,7 +36,7 @@ def test_the_page_is_self_contained_and_names_stay_text(table, tmp_path):
     page = Page((tmp_path / "report.html").read_text(encoding="utf-8"))
     assert not {"b", "script", "link"} & set(page.tags)
     assert all(link.startswith("data:image/png") for link in page.links)
-    assert len(page.links) == page.tags.count("figcaption") > 10
+    assert len(page.links) == page.tags.count("figcaption") + len(report.verdict) > 10
     assert X[r"<b>$\g$"][0] in report.findings[0]
     assert (
         page.text.index(report.findings[0])

@@ -1,0 +1,207 @@
+"""Tests of the model as a whole: curvature, unequal variances, tails, and collinear columns.
+
+A check fails only if its pattern is both clear and large. Its ``gain`` is about how far a cure
+would lower BIC, which puts all checks on one scale.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, fields, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import bdtrc, chdtrc, ndtr
+
+from .._inference.ordering import SerialSign
+from .._input.table import is_number_type
+from .._model.linalg import correlations, independent_columns, invert_gram
+from .._typing import Array
+from ._linearized import Linearized
+
+LEVEL = 0.005  # for each kind of check, shared among the columns that it is tried on
+FITTED = "fitted value"
+MOST_LEVELS = 12  # a column with more values is cut into quarters
+_MOST_COLUMNS = 40  # the selected ones come first
+_LEAST_SHARE = 0.005  # of the residual variance that a curve must explain
+_MOSTLY = 0.7  # a simpler explanation is preferred if it has this share of the gain
+_LEAST_RATIO = 1.5  # of the widest level's standard deviation to the narrowest's
+_FEWEST_ROWS = 10  # in a level whose variance is compared
+_EXTREME = 4.0  # a residual counts for no more in a variance, so that no few rows decide
+_LEAST_SKEWNESS = 0.35  # of residuals, which are more symmetric than the errors
+_HIGH_R2, _HARMLESS_R2 = 0.95, 0.9  # of a column on the others: variance inflations of 20 and 10
+
+
+@dataclass(frozen=True)
+class Check:
+    check: str
+    column: str
+    p_value: float
+    size: float
+    gain: float
+    failed: bool
+    detail: str = ""
+
+
+def _explained(gram: Array, count: int) -> tuple[float, int]:
+    """The squares of the last column that the first ``count`` explain, and their rank."""
+    kept = np.flatnonzero(independent_columns(gram[:count, :count], np.arange(count)))
+    return float(gram[-1, kept] @ invert_gram(gram[kept][:, kept]) @ gram[-1, kept]), len(kept)
+
+
+def _curvature(model: Linearized, name: str, values: Array, level: float) -> Check | None:
+    """The score test of a square and a cube, given the model's columns and a straight line."""
+    powers = np.vander((values - values.mean()) / values.std(), 4, increasing=True)
+    powers = np.column_stack([powers, model.response - model.fitted_marginal])
+    solved = model.errors.solve(powers - model.apply(model.loadings, model.effects_of(powers)))
+    cross, p = model.rows.x.T @ solved, model.rows.x.shape[1]
+    gram = np.block([[model.own_information, cross], [cross.T, powers.T @ solved]]) / model.sigma2
+    (line, rank), (square, square_rank), (cube, full) = (_explained(gram, p + k) for k in (2, 3, 4))
+    if full == rank:
+        return None
+    statistic, n = max(cube - line, 0.0), model.rows.frequency.sum()
+    first = values[model.grouping.sizes.cumsum() - 1]
+    units = len(first) if (model.grouping.repeat(first) == values).all() else n
+    p_value, gain = chdtrc(full - rank, statistic), statistic - (full - rank) * math.log(n)
+    degrees = "2" if square - line >= _MOSTLY * statistic else "2 3" if square_rank > rank else "3"
+    failed = p_value < level and statistic > _LEAST_SHARE * units
+    return Check("curvature", name, p_value, statistic / units, gain, failed, degrees)
+
+
+def variance_levels(column: pd.Series) -> pd.Series:
+    if is_number_type(column.dtype) and column.nunique() > MOST_LEVELS:
+        return pd.qcut(column.astype(float), 4, duplicates="drop")
+    return column
+
+
+def _variances(
+    name: str, column: pd.Series, squares: Array, df: float, level: float
+) -> Check | None:
+    """Koenker's (1981) test, which does not take heavy tails for unequal variances."""
+    codes, levels = pd.factorize(variance_levels(column))
+    counts = np.bincount(codes, minlength=len(levels)) if (codes >= 0).all() else np.zeros(0)
+    if (large := counts >= _FEWEST_ROWS).sum() < 2:
+        return None
+    own, shares = squares[large[codes]], counts[large] / len(squares)
+    means = np.maximum(np.bincount(codes, squares)[large] / counts[large], 1e-12)
+    count = int(large.sum()) - 1
+    p_value = chdtrc(count, df * shares @ (means - own.mean()) ** 2 / max(own.var(), 1e-300))
+    gain = df * shares @ np.log(max(own.mean(), 1e-12) / means) - count * math.log(len(squares))
+    ratio, widest = math.sqrt(means.max() / means.min()), levels[large][means.argmax()]
+    if isinstance(widest, pd.Interval):
+        ranks = np.argsort(np.argsort([each.left for each in levels[large]]))
+        widest = {0: "low", count: "high"}.get(int(ranks[means.argmax()]), "middling")
+    failed = p_value < level and ratio > _LEAST_RATIO
+    return Check("variance", name, p_value, ratio, float(gain), failed, str(widest))
+
+
+def _tails(values: Array) -> Iterator[Check]:
+    for _ in range(3):  # a few far rows would widen the scale, and hide the rest
+        values = values / max(np.sqrt(np.minimum(values**2, _EXTREME**2).mean()), 1e-300)
+    n, far, expected = len(values), np.abs(values) > 3, 2 * ndtr(-3)
+    p_value = bdtrc(far.sum() - 1, n, expected)
+    gain = float((values[far] ** 2 - 9).sum()) - math.log(n)
+    yield Check(
+        "tails", "", p_value, far.mean(), gain, p_value < LEVEL and far.mean() > 2 * expected
+    )
+    centred = values.clip(-_EXTREME, _EXTREME)
+    centred = (centred - centred.mean()) / max(centred.std(), 1e-300)
+    # The influence function gives the variance, which heavy tails raise above the normal 6 / n.
+    skewness, variance = (centred**3).mean(), max((centred**3 - 3 * centred).var(), 6.0)
+    p_value = chdtrc(1, n * skewness**2 / variance)
+    failed = p_value < LEVEL and abs(skewness) > _LEAST_SKEWNESS
+    yield Check("skewness", "", p_value, skewness, n * skewness**2 / 6 - math.log(n), failed)
+
+
+def _collinearity(columns: pd.DataFrame, selected: list[str]) -> Check | None:
+    """The column that the others explain best, if it or its nearest partner is in the model."""
+    (n, p), names = columns.shape, columns.columns
+    if p < 2 or n < 2 * p + 4:
+        return None
+    matrix = correlations(np.cov(columns.to_numpy(dtype=float).T))
+    inverse = np.linalg.inv(matrix + 1e-12 * np.eye(p))
+    partners = np.abs(inverse - np.diag(inverse.diagonal())).argmax(axis=1)
+    r2 = np.clip(1 - (n - 1) / (n - p) / inverse.diagonal(), 0.0, 1 - 1e-12)
+    is_in = names.isin(selected)
+    at = int(np.where(is_in | is_in[partners], r2 + 1e-3 * ~is_in, -1.0).argmax())
+    excess = np.arctanh(r2[at] ** 0.5) - np.arctanh(_HARMLESS_R2**0.5)
+    p_value = ndtr(-excess * math.sqrt(n - p - 2))
+    failed = p_value < LEVEL / p and r2[at] > _HIGH_R2 and (is_in[at] or is_in[partners[at]])
+    return Check("collinearity", names[at], p_value, r2[at], 0.0, failed, names[partners[at]])
+
+
+def _input_columns(model: Linearized, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    """The sorted rows of the columns behind the candidates, and the names of the selected ones."""
+    schema, design = model.fitted.schema, model.fitted.design
+    selected = schema.sources(np.append(design.fixed.columns, design.random.columns))
+    offered = schema.sources(np.append(schema.fixed, schema.random))
+    at = list(dict.fromkeys([*selected, *offered]))[:_MOST_COLUMNS]
+    if schema.named and all(schema.names[j] in frame for j in at):
+        table = frame[[schema.names[j] for j in at]]
+    else:
+        table = frame.iloc[:, at].set_axis([schema.names[j] for j in at], axis=1)
+    table = table.iloc[model.sample.positions[model.grouping.order]].infer_objects()
+    return table.loc[:, table.nunique() > 1], [schema.names[j] for j in selected]
+
+
+def _spread_checks(
+    model: Linearized, columns: pd.DataFrame, scores: Array, is_suspect: Array
+) -> list[Check]:
+    """Variances, and then the tails that remain when the clearest difference is taken out."""
+    if (known := np.isfinite(scores) & ~is_suspect).sum() < 2 * _FEWEST_ROWS:
+        return []
+    # A row's own fitted value follows its residual, and the one from the other rows does not.
+    held_out = model.response - model.row_scores / np.maximum(model.precision_diagonal, 1e-300)
+    columns, usable = columns.assign(**{FITTED: held_out}), np.isfinite(scores)
+    squares, df = np.minimum(scores**2, _EXTREME**2), (1 - model.own_leverage)[usable].sum()
+    level = LEVEL / columns.shape[1]
+    tried = (_variances(str(k), v[usable], squares[usable], df, level) for k, v in columns.items())
+    checks = [each for each in tried if each]
+    values = pd.Series(scores[known])
+    if failed := [each for each in checks if each.failed]:
+        best = max(failed, key=lambda each: each.gain * (_MOSTLY if each.column == FITTED else 1))
+        checks = [replace(each, failed=each is best) for each in checks]
+        codes = pd.factorize(variance_levels(columns[best.column][known]))[0]
+        values /= pd.Series(squares[known]).groupby(codes).transform("mean").clip(1e-12) ** 0.5
+    return [*checks, *_tails(values.to_numpy())]
+
+
+def run_checks(
+    model: Linearized,
+    frame: pd.DataFrame,
+    scores: Array,
+    is_suspect: Array,
+    serial: SerialSign | None,
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The table of checks, gravest first, and the columns that the failed ones name.
+
+    ``scores`` are the sorted rows' studentized residuals. ``is_suspect`` marks those of outlying
+    groups, which are a finding of their own and no sign of heavy tails.
+    """
+    columns, selected = _input_columns(model, frame)
+    schema = model.fitted.schema
+    variables = schema.encoding.variables if schema.encoding else []
+    factors = [
+        schema.names[j] for each in variables if each.levels is not None for j in each.sources
+    ]
+    numbers = columns.loc[:, [is_number_type(each) for each in columns.dtypes]].astype(float)
+    numbers = numbers.drop(columns=factors, errors="ignore")
+    curved = numbers.loc[:, numbers.nunique() > 2]
+    level = LEVEL / max(curved.shape[1], 1)
+    tried = [_curvature(model, str(name), each.to_numpy(), level) for name, each in curved.items()]
+    tried += [*_spread_checks(model, columns, scores, is_suspect), _collinearity(numbers, selected)]
+    if serial is not None:
+        gain = -len(scores) * math.log(1 - min(serial.correlation, 0.99) ** 2) - math.log(
+            len(scores)
+        )
+        tried.append(
+            Check("serial", serial.column, ndtr(-serial.z), serial.correlation, gain, True)
+        )
+    table = pd.DataFrame(
+        [astuple(each) for each in tried if each], columns=[each.name for each in fields(Check)]
+    ).astype({"gain": float, "failed": bool})
+    table = table.sort_values(["failed", "gain"], ascending=False, ignore_index=True)
+    failed = table[table["failed"]]
+    named = columns.columns.isin(
+        [*failed["column"], *failed.query("check == 'collinearity'")["detail"]]
+    )
+    return table, model.row_table(columns.loc[:, named])

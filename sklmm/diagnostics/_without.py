@@ -1,0 +1,66 @@
+"""Refitting without a set of groups or rows."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.wrappers import rows_as_fitted
+from .._input.labels import locate
+from .._input.table import listing
+from ..exceptions import InputError
+from ._inputs import read_model
+from ._refits import blank_model, fit_without, input_weights
+
+
+def refit_without(
+    model: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    labels: Sequence = (),
+    rows: Sequence = (),
+    groups: Any = None,
+    sample_weight: Any = None,
+    by: Any = None,
+) -> MixedLassoRegressor:
+    """Repeat a fit, its search included, without some groups and rows at once.
+
+    Outliers that are alike hide each other from deletions one at a time. Levels, bases and earlier
+    Pipeline steps are held, so that :func:`~sklmm.compare_estimates` can set the fits side by side.
+
+    Parameters
+    ----------
+    model, X, y, groups, sample_weight, by
+        As in :func:`~sklmm.diagnose`.
+    labels : list, default=()
+        The groups to delete.
+    rows : list, default=()
+        The rows to delete, by their labels in X's index.
+
+    Returns
+    -------
+    MixedLassoRegressor
+        A fitted copy of the mixed model.
+    """
+    X, y, groups, sample_weight = rows_as_fitted([model], X, y, groups, sample_weight)
+    linearized, inputs = read_model(
+        model, X, y, sample_weight, groups, "active", by=by, expect_training=True
+    )
+    index = linearized.sample.index
+    labels_out, rows_out = (
+        pd.Index(list(each) if np.ndim(each) else [each]) for each in (labels, rows)
+    )
+    codes = locate(linearized.labels, labels_out)
+    if (codes < 0).any():
+        raise InputError(
+            f"Unknown groups {listing(labels_out[codes < 0])}. Choose from "
+            f"{listing(linearized.labels)}."
+        )
+    if len(unknown := rows_out[~rows_out.isin(index)]):
+        raise InputError(f"X's index has no rows {listing(unknown)}. Choose from {listing(index)}.")
+    deleted = np.flatnonzero(np.isin(linearized.row_codes, codes) | index.isin(rows_out))
+    blank, weight = blank_model(inputs.model), input_weights(linearized.sample)
+    return fit_without(blank, linearized.fitted, inputs.X, inputs.y, inputs.groups, weight, deleted)

@@ -1,0 +1,131 @@
+"""Quantile plots."""
+
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import chdtri, ndtr, ndtri
+from sklearn.utils import check_random_state
+
+from .._estimators.predictor import fitted_state
+from .._input.arguments import choice, number
+from .._input.factors import factor_of
+from .._typing import Array
+from ..diagnostics._diagnosis import Diagnosis
+from ._base import ReportDisplay
+from ._residuals import RESIDUAL_NAMES
+from ._style import BLUE, GREY, ink, legend
+
+_DISTANCES = {"mahalanobis": "mahalanobis_p", "blup_mahalanobis": "blup_p"}
+_NAMES = RESIDUAL_NAMES | {
+    "mahalanobis": "Mahalanobis distance",
+    "blup_mahalanobis": "EBLUP distance",
+}
+
+
+class QQDisplay(ReportDisplay):
+    """A quantile plot with a simulated pointwise envelope (Figure 12 of Garcia, 2021).
+
+    The options are ``kind``, ``n_simulations=200``, ``random_state=0`` and ``level=0.95``.
+    ``"least_confounded"``, ``"conditional_std"``, ``"marginal_std"``, ``"cholesky"`` and ``"blup"``
+    are set against the normal distribution. The envelope is that of independent values, so it is
+    too narrow for the correlated ``"marginal_std"``. The groups' distances ``"mahalanobis"`` and
+    ``"blup_mahalanobis"`` are set against chi-square, on a typical group's degrees of freedom.
+
+    Parameters
+    ----------
+    expected, observed, lower, upper : ndarray
+        The quantiles, and the envelope.
+    name : str
+    level : float, default=0.95
+    df : float or None, default=None
+        Of chi-square; None is the normal distribution.
+    """
+
+    level = 0.95
+    df: float | None = None
+    _panel = (4.6, 3.6)
+
+    def __init__(
+        self,
+        expected: Array,
+        observed: Array,
+        lower: Array,
+        upper: Array,
+        name: str,
+        level: float = 0.95,
+        df: float | None = None,
+    ) -> None:
+        self.level = level
+        self.df = df
+        self.expected = expected
+        self.observed = observed
+        self.lower = lower
+        self.upper = upper
+        self.name = name
+
+    @classmethod
+    def _prepare(  # type: ignore[override]
+        cls,
+        report: Diagnosis,
+        kind: str = "least_confounded",
+        n_simulations: int = 200,
+        random_state: Any = 0,
+        level: float = 0.95,
+    ) -> Self:
+        choice("kind", kind, tuple(_NAMES))
+        number("n_simulations", n_simulations, "an integer >= 20", lambda v: v >= 20 and v % 1 == 0)
+        number("level", level, "between 0 and 1", lambda v: 0 < v < 1)
+        if kind == "blup" or kind in _DISTANCES:
+            values = -ndtri(
+                report.groups[_DISTANCES.get(kind, "blup_p")]
+                .where(lambda p: p < 1)
+                .clip(lower=1e-300)
+            )
+        elif kind == "least_confounded":
+            values = report.residuals.least_confounded_["residual"]
+        else:
+            values = report.rows[kind]
+        observed = np.sort(values.dropna().to_numpy())
+        count, rng = len(observed), check_random_state(random_state)
+        expected = ndtri((np.arange(count) + 0.625) / (count + 0.25))
+        if not count:
+            return cls(expected, observed, expected, expected, _NAMES[kind])
+        # The envelope is smooth, so a few hundred ranks that reach into both tails carry it.
+        ranks = np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], 500)))
+        gaps = rng.gamma(
+            np.diff(ranks, prepend=-1, append=count), size=(n_simulations, len(ranks) + 1)
+        ).cumsum(axis=1)
+        tails = [(1 - level) / 2, (1 + level) / 2]
+        lower, upper = np.quantile(ndtri(gaps[:, :-1] / gaps[:, -1:]), tails, axis=0)
+        lower, upper = (np.interp(expected, expected[ranks], edge) for edge in (lower, upper))
+        if kind not in _DISTANCES:
+            return cls(expected, observed, lower, upper, _NAMES[kind], level)
+        fitted = fitted_state(report.model)
+        df = float(report.groups["n"].median())
+        if kind == "blup_mahalanobis":
+            factor = [name for name, _, _ in fitted.factors].index(str(report.groups.index.name))
+            own = np.maximum(factor_of(fitted.design.random.columns), 0) == factor
+            df = min(df, int(fitted.cov_factor[own].any(axis=0).sum()))
+        scores = (expected, observed, lower, upper)
+        expected, observed, lower, upper = (chdtri(df, ndtr(-each)) for each in scores)
+        return cls(expected, observed, lower, upper, _NAMES[kind], level, df)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax = axes[0]
+        envelope = ax.fill_between(
+            self.expected, self.lower, self.upper, color=GREY, alpha=0.4, lw=0
+        )
+        ax.plot(self.expected, self.expected, color=ink(), lw=0.8)
+        points = ax.plot(
+            self.expected,
+            self.observed,
+            "o",
+            ms=3,
+            mew=0,
+            color=BLUE,
+            rasterized=len(self.observed) > 5000,
+        )[0]
+        legend(ax, [envelope], [f"{100 * self.level:g}% envelope"])
+        name = "Normal quantile" if self.df is None else f"Chi-square quantile, {self.df:g} df"
+        ax.set(xlabel=name, ylabel=self.name)
+        return {"points": points, "envelope": envelope}

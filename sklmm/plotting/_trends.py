@@ -1,0 +1,83 @@
+"""Residuals against a covariate, with a smoother."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from .._input.table import is_number_type
+from ..diagnostics._diagnosis import Diagnosis
+from ._base import ReportDisplay
+from ._style import VERMILION, cutoff_lines, group_axis, legend, scatter, text
+
+_MOST_BINS, _ROWS_IN_A_BIN = 15, 30
+_MOST_POINTS = 4000  # more would only hide the smoother
+
+
+class TrendDisplay(ReportDisplay):
+    """Standardized residuals against a column, with their local means and two standard errors.
+
+    The option ``column`` is a column of X or a value for each row, by default the fitted value.
+    With ``spread=True`` the residuals' sizes are drawn. The residuals are conditional, but marginal
+    for a column that is constant within groups, whose curve the random intercepts would absorb.
+
+    Parameters
+    ----------
+    x, y : Series
+    level : float or None, default=None
+        Where the means lie if the model is right.
+    """
+
+    def __init__(self, x: pd.Series, y: pd.Series, level: float | None = None) -> None:
+        self.x = x
+        self.y = y
+        self.level = level
+
+    @classmethod
+    def _prepare(cls, report: Diagnosis, column: Any = None, spread: bool = False) -> Self:  # type: ignore[override]
+        rows = report.rows
+        x = (
+            rows["fitted_conditional"].rename("Fitted value")
+            if column is None
+            else report.column(column)
+        )
+        if spread:
+            return cls(
+                x,
+                rows["conditional_std"].abs().rename("Size of the std. residual"),
+                (2 / np.pi) ** 0.5,
+            )
+        if report.is_grouped and x.groupby(report.codes).nunique().max() == 1:
+            return cls(x, rows["marginal_std"].rename("Std. marginal residual"), 0.0)
+        return cls(x, rows["conditional_std"].rename("Std. conditional residual"), 0.0)
+
+    def _draw(self, axes: list) -> dict[str, Any]:
+        ax, known = axes[0], self.x.notna().to_numpy() & self.y.notna().to_numpy()
+        x, y, style = self.x[known], self.y[known].to_numpy(dtype=float), "o-"
+        jitter = np.zeros(len(y))
+        if not is_number_type(x.dtype):
+            codes, levels = pd.factorize(x.astype(str), sort=True)
+            x, style = pd.Series(codes), "o"
+            jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(y))
+            group_axis(ax, pd.Index(levels))
+            ax.tick_params(axis="x", labelrotation=0 if len(levels) < 6 else 90)
+        values = x.to_numpy(dtype=float)
+        bins = values
+        if style == "o-" and x.nunique() > _MOST_BINS:
+            count = int(np.clip(len(y) // _ROWS_IN_A_BIN, 3, _MOST_BINS))
+            bins = pd.qcut(values, count, labels=False, duplicates="drop")
+        table = pd.DataFrame({"x": values, "y": y}).groupby(bins)
+        shown = np.random.default_rng(0).permutation(len(y))[:_MOST_POINTS]
+        points = scatter(ax, (values + jitter)[shown], y[shown])
+        means = ax.errorbar(
+            table["x"].mean(), table["y"].mean(), 2 * table["y"].sem().fillna(0.0),
+            fmt=style, color=VERMILION, ms=4, lw=1.5, zorder=3,
+        )  # fmt: skip
+        keys = {"local mean ± 2 SE": means}
+        if self.level is not None:
+            keys["expected"] = cutoff_lines(ax, [self.level])[0]
+        if len(shown) < len(y):
+            keys[f"{len(shown)} of the rows"] = points
+        legend(ax, list(keys.values()), list(keys))
+        ax.set(xlabel=text(self.x.name, 30), ylabel=text(self.y.name, 30))
+        return {"points": points, "means": means}
