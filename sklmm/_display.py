@@ -52,9 +52,10 @@ def _lined_up(column: pd.Series) -> pd.Series:
     return pd.Series(padded, column.index, dtype=object)
 
 
-def table_html(table: pd.DataFrame, *, index: bool = True) -> str:
-    columns = {k: _lined_up(table.iloc[:, k]).to_numpy() for k in range(table.shape[1])}
-    table = pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
+def table_html(table: pd.DataFrame, *, index: bool = True, align: bool = True) -> str:
+    if align:
+        columns = {k: _lined_up(table.iloc[:, k]).to_numpy() for k in range(table.shape[1])}
+        table = pd.DataFrame(columns, table.index).set_axis(table.columns, axis=1)
     with pd.option_context("display.max_colwidth", None):
         markup = table.to_html(float_format=figure, na_rep="", border=0, escape=True, index=index)
     markup = markup.replace(_DIGIT, "&numsp;").replace(_POINT, "&puncsp;")
@@ -85,12 +86,12 @@ class Shown:
         return as_html(self._sections())
 
 
-def as_html(sections: Sequence[Section]) -> str:
+def as_html(sections: Sequence[Section], *, align: bool = True) -> str:
     parts = []
     for section in sections:
         parts.append(f"<h4>{html.escape(section.title)}</h4>")
         if section.table is not None and section.table.size:
-            parts.append(table_html(section.table))
+            parts.append(table_html(section.table, align=align))
         parts += [f"<p>{html.escape(note)}</p>" for note in section.notes]
     # The classes keep a notebook's MathJax away from dollar signs in names.
     return f'<div class="sklmm tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

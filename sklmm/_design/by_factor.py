@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._input.columns import column_names, column_position, nearest, resolve_schema
 from .._input.factors import Factor, on_factor
-from .._input.schema import Schema, column_names, column_position, nearest, resolve_schema
+from .._input.schema import Schema
 from .._input.table import listing
 from ..exceptions import InputError, InputTypeError
 

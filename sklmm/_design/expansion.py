@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._input.columns import column_names, nearest
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
 from .._input.factors import Factor, column_of, factor_of, on_factor
 from .._input.rows import Partitioned
-from .._input.schema import INTERCEPT, Schema, column_names, nearest
+from .._input.schema import INTERCEPT, Schema
 from .._input.table import is_number_type, listing
 from .._typing import Array
 from ..exceptions import InputError, warn

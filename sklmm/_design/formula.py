@@ -6,8 +6,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
+from .._input.columns import nearest
 from .._input.expressions import ALIAS, alias, functions, shown, sources_of, spelling_hint
-from .._input.schema import nearest
 from .._input.table import listing
 from ..exceptions import InputError, InputTypeError
 

@@ -11,8 +11,9 @@ from .._design.covariance import PATTERNS, CovariancePattern
 from .._design.expansion import expand_categories, formula_schema
 from .._design.formula import named_columns
 from .._input.arguments import choice
+from .._input.columns import column_names
 from .._input.rows import Partitioned
-from .._input.schema import Schema, column_names
+from .._input.schema import Schema
 from ..exceptions import InputError
 from .error_parameters import hidden_columns, with_error_columns
 

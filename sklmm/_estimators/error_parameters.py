@@ -10,8 +10,9 @@ from .._design.errors import CORRELATIONS
 from .._design.variables import learn_strata
 from .._inference.fitted import Fitted
 from .._input.arguments import choice
+from .._input.columns import column_position
 from .._input.rows import Partitioned
-from .._input.schema import Schema, column_position
+from .._input.schema import Schema
 from .._input.table import is_dask, is_number_type, listing
 from ..exceptions import InputError, InputTypeError, warn
 

@@ -12,8 +12,8 @@ from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
 from .._inference.summary import near_miss_notes
 from .._input.arguments import choice
+from .._input.columns import column_names, nearest
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
-from .._input.schema import column_names, nearest
 from .._input.table import as_frame, is_dask
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows

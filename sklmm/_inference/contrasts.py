@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input.schema import nearest
+from .._input.columns import nearest
 from .._input.table import listing
 from .._typing import Array
 from ..exceptions import InputError

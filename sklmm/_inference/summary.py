@@ -49,6 +49,7 @@ class Summary(Stored, str):
     r2_conditional: float
     singular: bool
     _sections: list[Section]
+    _is_aligned = False  # a summary of the first format renders as it did
 
     def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return reduce_by_name(self, protocol, str(self))
@@ -57,7 +58,7 @@ class Summary(Stored, str):
         return str(self)
 
     def _repr_html_(self) -> str:
-        return as_html(self._sections)
+        return as_html(self._sections, align=self._is_aligned)
 
 
 def _names(fitted: Fitted, columns: Array, most: int = 30) -> str:
@@ -350,5 +351,5 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
     summary = Summary(as_text(sections))
     summary.fixed_effects, summary.random_effects, summary.singular = fixed, random, singular
     summary.icc, summary.r2_marginal, summary.r2_conditional = icc, marginal, conditional
-    summary._sections = sections
+    summary._sections, summary._is_aligned = sections, True
     return summary

@@ -13,10 +13,11 @@ import pandas as pd
 
 from ..exceptions import InputError, InputTypeError
 from .alignment import check_alignment
+from .columns import align_columns
 from .labels import locate, sort_labels, warn_if_other_type
 from .rows import RawRows, Resolver, rows_in_use, sort_rows
 from .sample import Sample, read_sample
-from .schema import Schema, align_columns
+from .schema import Schema
 from .table import as_response, as_series, read_numbers, read_weights
 
 _FAN_IN = 4

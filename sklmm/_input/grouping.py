@@ -60,11 +60,6 @@ class Grouping:
             return result
         return values.T.take(self.order, axis=-1).T
 
-    def unsort(self, values: Array) -> Array:
-        result = np.empty_like(values)
-        result[self.order] = values
-        return result
-
     def gaps(self, times: Array) -> Array:
         """From the sorted row before; infinite at each group's first."""
         gaps = np.diff(times, prepend=0.0)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import InputError, warn
-from .schema import column_names
+from .columns import column_names
 from .table import as_frame, as_series
 
 

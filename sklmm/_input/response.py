@@ -7,7 +7,8 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import InputError
-from .schema import Schema, align_columns
+from .columns import align_columns
+from .schema import Schema
 from .table import as_frame, as_response, listing, read_numbers
 
 _AGREEMENT = 1e-6  # relative; a y in single precision is still the same y

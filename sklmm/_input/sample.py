@@ -9,9 +9,10 @@ import pandas as pd
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
+from .columns import align_columns
 from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
-from .schema import Schema, align_columns
+from .schema import Schema
 from .table import as_frame, as_response, as_series, read_covariates, read_weights
 
 

@@ -9,7 +9,7 @@ from pandas.api.types import infer_dtype
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import CONVERT, plain_times
-from .schema import column_names
+from .columns import column_names
 from .table import as_series, listing, read_numbers
 
 

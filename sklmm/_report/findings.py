@@ -11,6 +11,7 @@ from scipy.special import bdtrc, chdtri
 from .._display import label_of
 from .._estimators.predictor import fitted_state
 from .._inference.summary import group_weight_notes
+from .._storage import Stored, pack
 from ..diagnostics._checks import FITTED, LEVEL, Check
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
@@ -42,7 +43,7 @@ _LAST = -1e3  # the gravity of what the model already withstands
 
 
 @dataclass(frozen=True)
-class Finding:
+class Finding(Stored):
     """Something that speaks against a fit.
 
     Attributes
@@ -63,6 +64,10 @@ class Finding:
     cure: str
     gravity: float
     _picture: Picture | None = field(default=None, repr=False, compare=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The picture needs the whole report, and is not stored."""
+        return pack({name: each for name, each in vars(self).items() if name != "_picture"})
 
     def plot(self, ax: Any = None) -> Display | None:
         """Draw the evidence, if there is a picture of it."""
@@ -101,6 +106,8 @@ def _group_findings(report: Diagnosis, cures: Cures) -> Iterator[Finding]:
             any(label in own.index for _, own in fitted.outlying_groups) for label in labels
         )
         picture = partial(GroupMeasureDisplay._of_p_values, report, measure)
+        if "blup_p" not in set(report.flags["measure"]):  # heavy tails would explain them all
+            gravity = min(gravity, _failed(report, "gain").get("tails", math.inf) - 1)
         gravity = _LAST if is_withstood else gravity
         yield Finding("outlying groups", text, cures.outliers(labels), gravity, picture)
     text, labels, measure = _flagged(report, _INFLUENTIAL)
@@ -151,8 +158,8 @@ def _variance(report: Diagnosis, cures: Cures, check: Check) -> tuple[str, str, 
     is_fit = check.column == FITTED
     where = f"the {FITTED}" if is_fit else repr(check.column)
     text = (
-        f"The residuals spread up to {check.size:.1f} times more where {where} is {check.detail} "
-        "than elsewhere, so the standard errors and the prediction intervals are off."
+        f"The residuals spread more where {where} is {check.detail}, up to {check.size:.1f} times "
+        "as much, so the standard errors and the prediction intervals are off."
     )
     picture = partial(TrendDisplay._prepare, report, None if is_fit else check.column, spread=True)
     if is_fit and check.detail == "high" and report.rows["y"].min() > 0:

@@ -27,6 +27,7 @@ _MOSTLY = 0.7  # a simpler explanation is preferred if it has this share of the 
 _LEAST_RATIO = 1.5  # of the widest level's standard deviation to the narrowest's
 _FEWEST_ROWS = 10  # in a level whose variance is compared
 _EXTREME = 4.0  # a residual counts for no more in a variance, so that no few rows decide
+_NOISY = 1.35  # a group's median size of residual: twice the normal one
 _LEAST_SKEWNESS = 0.35  # of residuals, which are more symmetric than the errors
 _HIGH_R2, _HARMLESS_R2 = 0.95, 0.9  # of a column on the others: variance inflations of 20 and 10
 
@@ -171,13 +172,15 @@ def run_checks(
     scores: Array,
     is_suspect: Array,
     serial: SerialSign | None,
-) -> tuple[pd.DataFrame, pd.DataFrame]:
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The table of checks, gravest first, and the columns that the failed ones name.
 
     ``scores`` are the sorted rows' studentized residuals. ``is_suspect`` marks those of outlying
-    groups, which are a finding of their own and no sign of heavy tails.
+    groups. One that is noisy throughout is a finding of its own, and no sign of heavy tails.
     """
     columns, selected = _input_columns(model, frame)
+    sizes = pd.Series(np.abs(scores)).groupby(model.grouping.repeat(model.grouping.ids))
+    is_suspect = is_suspect & (sizes.transform("median").to_numpy() > _NOISY)
     schema = model.fitted.schema
     variables = schema.encoding.variables if schema.encoding else []
     factors = [
@@ -204,4 +207,4 @@ def run_checks(
     named = columns.columns.isin(
         [*failed["column"], *failed.query("check == 'collinearity'")["detail"]]
     )
-    return table, model.row_table(columns.loc[:, named])
+    return table, model.row_table(columns.loc[:, named]) if named.any() else None

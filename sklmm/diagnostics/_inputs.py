@@ -9,8 +9,8 @@ from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.predictor import fitted_state, read_rows
 from .._estimators.wrappers import unwrap_mixed
 from .._input.arguments import choice
+from .._input.columns import column_name
 from .._input.response import observed
-from .._input.schema import column_name
 from .._input.table import as_frame
 from .._input.times import time_columns
 from ..exceptions import warn

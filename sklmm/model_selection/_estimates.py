@@ -9,8 +9,9 @@ import pandas as pd
 from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import unwrap
 from .._inference.fitted import Fitted
+from .._input.columns import column_names
 from .._input.factors import column_of
-from .._input.schema import INTERCEPT, column_names
+from .._input.schema import INTERCEPT
 from .._input.table import as_frame
 from .._typing import Array
 

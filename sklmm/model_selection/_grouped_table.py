@@ -20,9 +20,9 @@ from .._estimators.wrappers import (
     rows_as_fitted,
     states_response,
 )
+from .._input.columns import column_names, group_position, is_mask
 from .._input.labels import Groups, warn_if_alike
 from .._input.sample import read_labels
-from .._input.schema import column_names, group_position, is_mask
 from .._input.table import as_frame, as_response, collected, listing, read_numbers, read_weights
 from .._typing import Array
 from ..exceptions import InputError, warn

@@ -10,9 +10,9 @@ from sklearn.utils import check_random_state
 
 from .._input.arguments import number
 from .._input.clock import learn_clock
+from .._input.columns import column_position, group_position
 from .._input.labels import Groups
 from .._input.sample import read_labels
-from .._input.schema import column_position, group_position
 from .._input.table import as_frame
 from .._storage import reduce_by_name
 from .._typing import Array

@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from .._input.schema import column_names
+from .._input.columns import column_names
 from .._input.table import as_frame
 from .._memory import require_memory
 from ._base import Display

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from .._input.columns import column_names, group_position
 from .._input.labels import Groups, locate
 from .._input.sample import read_labels
-from .._input.schema import column_names, group_position
 from .._input.table import as_frame, as_response, listing, read_numbers
 from .._typing import Array
 from ..exceptions import InputError

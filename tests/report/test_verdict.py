@@ -106,9 +106,9 @@ def test_skewness_is_measured_and_a_stored_report_keeps_its_verdict():
     report = report_of(fitted_by("frame", *study("skewness")))
     check = report.checks.set_index("check").loc["skewness"]
     assert check["failed"]
-    outlying = report.flags.query("measure in ('mahalanobis_p', 'blup_p')")["group"]
-    rows = report.rows[~np.isin(report.codes, outlying.tolist())]
-    assert check["size"] == pytest.approx(stats.skew(rows["outlier_score"].clip(-4, 4)), abs=0.05)
+    assert check["size"] == pytest.approx(
+        stats.skew(report.rows["outlier_score"].clip(-4, 4)), abs=0.05
+    )
     assert pickle.loads(pickle.dumps(report)).verdict == report.verdict
 
 
