@@ -36,7 +36,7 @@ def nearest(name: str, names: Sequence[str]) -> str:
 
 def _numbers(frame: pd.DataFrame) -> list[int] | None:
     labels = frame.columns.tolist()
-    return labels if all(map(_is_integer, labels)) else None
+    return labels if all(map(is_integer, labels)) else None
 
 
 def _missing_group(name: str, names: Sequence[str], advice: str = "") -> InputError:

@@ -15,6 +15,7 @@ from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from ..diagnostics._checks import FITTED, variance_levels
 
+_FAR = 10  # standard deviations from zero, beyond which a column is centred before it is squared
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
 
 
@@ -42,24 +43,38 @@ class Cures:
     def table(self) -> str:
         return "data" if self.fitted.schema.drops_missing else "X"
 
-    def _column(self, name: str) -> str:
+    @property
+    def _is_frame(self) -> bool:
+        """Columns that are numbered from 0 may be an array's."""
         schema = self.fitted.schema
-        return f"{self.table}[{name!r}]" if schema.named else f"X[:, {schema.names.index(name)}]"
+        return schema.named or schema.numbers not in (None, list(range(len(schema.names))))
+
+    def _column(self, name: str) -> str:
+        key = self._key(name)
+        return f"{self.table}[{key!r}]" if self._is_frame else f"np.asarray(X)[:, {key}]"
 
     def _key(self, name: str) -> str | int:
         schema = self.fitted.schema
-        return name if schema.named or name not in schema.names else schema.names.index(name)
+        if schema.named or name not in schema.names:
+            return name
+        return (schema.numbers or range(len(schema.names)))[schema.names.index(name)]
 
-    def _adding(self, name: str, values: str) -> tuple[str, str | int]:
-        """The line that adds a column, and what the column then goes by."""
-        if self.fitted.schema.named:
-            return f"{self.table}[{name!r}] = {values}\n", name
-        return f"X = np.column_stack([X, {values}])\n", len(self.fitted.schema.names)
+    def _adding(self, name: str, values: str, earlier: int = 0) -> tuple[str, str | int]:
+        """The line that adds a column after so many others, and what the column then goes by."""
+        schema = self.fitted.schema
+        if not self._is_frame:
+            return f"X = np.column_stack([X, {values}])\n", len(schema.names) + earlier
+        key = max(schema.numbers) + 1 + earlier if schema.numbers else name
+        return f"{self.table}[{key!r}] = {values}\n", key
 
     def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
         fitted = self.fitted
         is_weighted = fitted.n != fitted.n_rows or not math.isclose(fitted.mean_precision, 1)
-        more = ["sample_weight=weights"] * is_weighted
+        more = ["sample_weight=sample_weight"] * is_weighted
+        if self.model.method == "em" and {"time", "variance_by"} & changes.keys():
+            changes |= {"method": "path", "bound": None}
+        if isinstance(self.model.group, int) and self.model.group < 0:  # a new column would move it
+            changes["group"] = self._key(fitted.schema.group_name)
         if fitted.schema.drops_missing:
             function, params = stated_parameters(self.model)
             params |= changes | ({"robust": True} if robust else {})
@@ -87,18 +102,23 @@ class Cures:
         )
         return is_roomy and schema.names.index(name) in schema.sources(self.fitted.selected_random)
 
-    def curvature(self, name: str, degrees: list[int], mean: float) -> str:
+    def curvature(self, name: str, degrees: list[int], values: pd.Series) -> str:
+        centre = round(float(values.mean()), 1 - math.floor(math.log10(values.std())))
+        shift = f"{'+' if centre < 0 else '-'} {abs(centre)}"
         if (formula := self.model.formula) is not None:
             word = _in_formula(name)
+            base = f"({word} {shift})" if abs(centre) > _FAR * values.std() else word
             if 2 in degrees and self.can_bend_by_group(name):
                 bar = rf"\(([^()|]*(?<![\w.]){re.escape(word)}(?![\w.])[^()|]*?)\s*\|"
-                formula = re.sub(bar, lambda match: f"({match[1]} + I({word}^2) |", formula)
-            return self.refit(formula=" + ".join([formula, *(f"I({word}^{k})" for k in degrees)]))
-        lines, keys = [], []
-        for count, k in enumerate(degrees):
-            line, key = self._adding(f"{name}^{k}", f"({self._column(name)} - {mean:.4g}) ** {k}")
-            lines.append(line.replace("- -", "+ "))
-            keys.append(key if isinstance(key, str) else key + count)
+                formula = re.sub(bar, lambda match: f"({match[1]} + I({base}^2) |", formula)
+            return self.refit(formula=" + ".join([formula, *(f"I({base}^{k})" for k in degrees)]))
+        lines, keys = zip(
+            *(
+                self._adding(f"{name}^{k}", f"({self._column(name)} {shift}) ** {k}", count)
+                for count, k in enumerate(degrees)
+            ),
+            strict=True,
+        )
         offers_all = isinstance(self.model.fixed, str) and self.model.fixed == "all"
         return "".join(lines) + (
             self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
@@ -115,9 +135,10 @@ class Cures:
         return self.refit(y="np.log(y)")
 
     def variance(self, name: str, column: pd.Series | None) -> str:
-        """Without a column, the levels are quarters of the population's fitted value."""
+        """Without a column, the levels are quarters of the fitted value."""
+        level = "population" if self.model.selected_fixed_ else "group"
         values = (
-            f"model.predict({self.table}, level='population')"
+            f"model.predict({self.table}, level={level!r})"
             if column is None
             else self._column(name)
         )
@@ -139,7 +160,11 @@ class Cures:
         """Of two columns, the one that the fit can do without, or else the first."""
         schema = self.fitted.schema
         selected = [schema.names[j] for j in schema.sources(self.fitted.design.fixed.columns)]
-        name = partner if name in selected and partner not in selected else name
+        kept = [schema.names[j] for j in schema.sources(schema.keep_fixed)]
+        free = [each for each in (name, partner) if each not in kept]
+        if not free:
+            return "report.checks"
+        name = min(free, key=selected.__contains__)
         if self.model.formula is not None:
             return self.refit(formula=f"{self.model.formula} - {_in_formula(name)}")
         return self.refit(fixed=[each for each in self._fixed() if each != self._key(name)])

@@ -149,9 +149,9 @@ def _curvature(report: Diagnosis, cures: Cures, check: Check) -> tuple[str, str,
         f"The response is curved in {check.column!r}: a bend explains {min(check.size, 1):.0%} of "
         "what the model leaves."
     )
-    degrees, mean = list(map(int, check.detail.split())), report.column(check.column).mean()
+    degrees, values = list(map(int, check.detail.split())), report.column(check.column)
     picture = partial(TrendDisplay._prepare, report, check.column)
-    return text, cures.curvature(check.column, degrees, mean), picture
+    return text, cures.curvature(check.column, degrees, values), picture
 
 
 def _variance(report: Diagnosis, cures: Cures, check: Check) -> tuple[str, str, Picture]:

@@ -88,8 +88,8 @@ def _variances(
     p_value = chdtrc(count, df * shares @ (means - own.mean()) ** 2 / max(own.var(), 1e-300))
     gain = df * shares @ np.log(max(own.mean(), 1e-12) / means) - count * math.log(len(squares))
     ratio, widest = math.sqrt(means.max() / means.min()), levels[large][means.argmax()]
-    if isinstance(widest, pd.Interval):
-        ranks = np.argsort(np.argsort([each.left for each in levels[large]]))
+    if isinstance(widest, pd.Interval) or name == FITTED:
+        ranks = np.argsort(np.argsort([getattr(each, "left", each) for each in levels[large]]))
         widest = {0: "low", count: "high"}.get(int(ranks[means.argmax()]), "middling")
     failed = p_value < level and ratio > _LEAST_RATIO
     return Check("variance", name, p_value, ratio, float(gain), failed, str(widest))
@@ -152,6 +152,7 @@ def _spread_checks(
         return []
     # A row's own fitted value follows its residual, and the one from the other rows does not.
     held_out = model.response - model.row_scores / np.maximum(model.precision_diagonal, 1e-300)
+    held_out = np.round(held_out / model.sigma2**0.5, 6)  # or rounding errors would make levels
     columns, usable = columns.assign(**{FITTED: held_out}), np.isfinite(scores)
     squares, df = np.minimum(scores**2, _EXTREME**2), (1 - model.own_leverage)[usable].sum()
     level = LEVEL / columns.shape[1]
@@ -191,7 +192,11 @@ def run_checks(
     curved = numbers.loc[:, numbers.nunique() > 2]
     level = LEVEL / max(curved.shape[1], 1)
     tried = [_curvature(model, str(name), each.to_numpy(), level) for name, each in curved.items()]
-    tried += [*_spread_checks(model, columns, scores, is_suspect), _collinearity(numbers, selected)]
+    offered = numbers.columns.isin([schema.names[j] for j in schema.sources(schema.fixed)])
+    tried += [
+        *_spread_checks(model, columns, scores, is_suspect),
+        _collinearity(numbers.loc[:, offered], selected),
+    ]
     if serial is not None:
         gain = -len(scores) * math.log(1 - min(serial.correlation, 0.99) ** 2) - math.log(
             len(scores)

@@ -135,6 +135,12 @@ class Diagnosis:
         """A numeric column of X, one that a failed check names, or a value for each row."""
         if self._named is not None and isinstance(column, str) and column in self._named:
             return self._named[column]
+        if isinstance(column, str) and column not in self.residuals._columns:
+            raise InputError(
+                f"The report keeps no column {column!r}. Pass its values: X[{column!r}]."
+            )
+        if np.ndim(column) == 1 and len(column) == len(self.rows):
+            return pd.Series(np.asarray(column), name=getattr(column, "name", None) or "values")
         return self.times(column)
 
     @property

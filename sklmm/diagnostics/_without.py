@@ -38,14 +38,22 @@ def refit_without(
     labels : list, default=()
         The groups to delete.
     rows : list, default=()
-        The rows to delete, by their labels in X's index.
+        The rows to delete, by their labels in X's index or as a boolean mask.
 
     Returns
     -------
     MixedLassoRegressor
         A fitted copy of the mixed model.
     """
-    X, y, groups, sample_weight = rows_as_fitted([model], X, y, groups, sample_weight)
+    if np.ndim(rows) == 1 and np.asarray(rows).dtype == bool:
+        if len(rows) != len(X):
+            raise InputError(
+                f"The mask rows= has {len(rows)} entries for {len(X)} rows. Give one for each."
+            )
+        mask, rows = np.asarray(rows), ()
+    else:
+        mask = np.zeros(len(X), dtype=bool)
+    X, y, groups, sample_weight, mask = rows_as_fitted([model], X, y, groups, sample_weight, mask)
     linearized, inputs = read_model(
         model, X, y, sample_weight, groups, "active", by=by, expect_training=True
     )
@@ -61,6 +69,8 @@ def refit_without(
         )
     if len(unknown := rows_out[~rows_out.isin(index)]):
         raise InputError(f"X's index has no rows {listing(unknown)}. Choose from {listing(index)}.")
-    deleted = np.flatnonzero(np.isin(linearized.row_codes, codes) | index.isin(rows_out))
+    deleted = np.flatnonzero(np.isin(linearized.row_codes, codes) | index.isin(rows_out) | mask)
+    if len(deleted) == len(index):
+        raise InputError("That would delete every row. Name fewer in labels= and rows=.")
     blank, weight = blank_model(inputs.model), input_weights(linearized.sample)
     return fit_without(blank, linearized.fitted, inputs.X, inputs.y, inputs.groups, weight, deleted)

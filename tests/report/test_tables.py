@@ -51,6 +51,8 @@ def test_a_set_of_groups_and_rows_is_deleted_at_once(sleep):
     refit = refit_without(model, data, labels=[308, 335], rows=[57, 59])
     direct = sklmm.lmer(FORMULA, data.drop([57, 59]).query("subject not in (308, 335)"))
     assert_allclose([refit.bic_, *refit.coef_], [direct.bic_, *direct.coef_], rtol=1e-6)
+    masked = refit_without(model, data, labels=[308, 335], rows=data.index.isin([57, 59]))
+    assert masked.bic_ == refit.bic_
     with pytest.raises(InputError, match="Unknown groups 1"):
         refit_without(model, data, labels=[1])
 

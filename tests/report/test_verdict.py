@@ -32,7 +32,7 @@ def study(fault=None):
         "variance along a": errors * (0.3 + X["a"]),
         "outlying groups": errors + 20 * (g == 7),
         "outlying rows": errors + 12 * (X.index == 5),
-        "tails": rng.standard_t(2.5, 400),
+        "tails": errors * np.where(X.index % 9, 1, 4),
         "skewness": rng.gamma(3, 0.6, 400),
     }
     return X, (
@@ -48,7 +48,9 @@ def fitted_by(door, X, y):
         return scope | {"data": data, "model": sklmm.select("y ~ a + b + t + arm + (a | g)", data)}
     model = MixedLassoRegressor("g", fixed=["a", "b", "t", "arm"], random=["a"])
     if door == "array":
-        X, model = X.to_numpy(), MixedLassoRegressor(4, random=[0])
+        X, model = X.to_numpy(), MixedLassoRegressor(-1, random=[0])
+    if door == "numbered":
+        X, model = X.set_axis(range(10, 15), axis=1), MixedLassoRegressor(14, random=[10])
     return scope | {"X": X, "y": y, "model": model.fit(X, y)}
 
 
@@ -76,7 +78,7 @@ def test_a_right_model_has_no_verdict():
         *(
             (fault, door)
             for fault in ("curvature", "variance", "variance along a")
-            for door in ("formula", "frame", "array")
+            for door in ("formula", "frame", "array", "numbered")
         ),
         *((fault, door) for fault in ("serial", "collinearity") for door in ("formula", "frame")),
     ],
@@ -100,6 +102,20 @@ def test_outliers_are_sent_to_the_robust_fit(fault, door):
     assert ("g 7" in first.text) == (fault == "outlying groups")
     exec(first.cure, scope)
     assert scope["model"].c_group == 3
+
+
+def test_a_constant_fit_has_no_levels_to_differ_in():
+    X, y = study()[0][["a", "b"]], 10 + np.random.default_rng(0).normal(size=400)
+    model = MixedLassoRegressor(random=None).fit(X, y)
+    assert model.selected_fixed_ == []
+    assert "fitted value" not in set(sklmm.diagnose(model, X, y).checks["column"])
+
+
+def test_a_column_far_from_zero_is_centred_by_its_cure():
+    X, y = study("curvature")
+    scope = fitted_by("formula", X.assign(a=X["a"] + 1e6), y)
+    exec(report_of(scope).verdict[0].cure, scope)
+    assert report_of(scope).verdict == []
 
 
 def test_skewness_is_measured_and_a_stored_report_keeps_its_verdict():
