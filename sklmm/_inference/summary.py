@@ -267,7 +267,12 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         fitted.design.random,
         np.linalg.norm(fitted.cov_factor, axis=1) * fitted.sigma2**0.5,
     )
+    at_zero_sds = dict(
+        zip(fitted.random_candidates, np.linalg.norm(fitted.user_cov_factor, axis=1), strict=True)
+    )
     for j in np.flatnonzero(terms.moved_intercepts):
+        if math.isclose(sds[j] / terms.scale[j], at_zero_sds[selected[j]], rel_tol=0.01):
+            continue
         notes.append(
             f"The table has {_names(fitted, selected[[j]])} at covariates of 0. At their means its "
             f"standard deviation is {figure(sds[j] / terms.scale[j])}."

@@ -35,9 +35,8 @@ _INFLUENTIAL = {
     "leverage_fixed": "Extreme covariates for the fixed effects",
     "leverage_random_unconfounded": "Extreme covariates for the random slopes",
 }
-_CLEAR_CURVE = (
-    0.08  # groups' own curves of this size pass for serial correlation, and take its gain
-)
+# Groups' own curves of this size pass for serial correlation, and take its gain.
+_CLEAR_CURVE = 0.12
 Picture = Callable[[], Display]
 _LAST = -1e3  # the gravity of what the model already withstands
 

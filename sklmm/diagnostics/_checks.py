@@ -28,6 +28,7 @@ _LEAST_RATIO = 1.5  # of the widest level's standard deviation to the narrowest'
 _FEWEST_ROWS = 10  # in a level whose variance is compared
 _EXTREME = 4.0  # a residual counts for no more in a variance, so that no few rows decide
 _NOISY = 1.35  # a group's median size of residual: twice the normal one
+_NORMAL_EXCESS = 0.005  # the mean of a normal square's excess over 9
 _LEAST_SKEWNESS = 0.35  # of residuals, which are more symmetric than the errors
 _HIGH_R2, _HARMLESS_R2 = 0.95, 0.9  # of a column on the others: variance inflations of 20 and 10
 
@@ -100,7 +101,7 @@ def _tails(values: Array) -> Iterator[Check]:
         values = values / max(np.sqrt(np.minimum(values**2, _EXTREME**2).mean()), 1e-300)
     n, far, expected = len(values), np.abs(values) > 3, 2 * ndtr(-3)
     p_value = bdtrc(far.sum() - 1, n, expected)
-    gain = float((values[far] ** 2 - 9).sum()) - math.log(n)
+    gain = float((values[far] ** 2 - 9).sum()) - n * _NORMAL_EXCESS - math.log(n)
     yield Check(
         "tails", "", p_value, far.mean(), gain, p_value < LEVEL and far.mean() > 2 * expected
     )
