@@ -15,7 +15,9 @@ exclude_patterns = ["_build"]
 html_theme = "furo"
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-napoleon_use_ivar = True
+# As fields, attributes lose their last underscore, and a list of names is read as a type.
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
 plot_formats = [("png", 100)]
 plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False

@@ -118,9 +118,11 @@ def bootstrap(
     X, y
         The table and the response. A formula's left side can stand in for y.
     n_resamples : int, default=200
-    group, groups, n_jobs, verbose, sample_weight
+    group : str or int, default=None
         As in :func:`cross_validate_mspe`. Unless a factor is named, every factor that is crossed
         with the outermost is resampled as well.
+    groups, n_jobs, verbose, sample_weight
+        As in :func:`cross_validate_mspe`.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     random_state : int, RandomState or None, default=None

@@ -1,5 +1,6 @@
 """The report in Chromium, if that and Playwright are installed."""
 
+import os
 import shutil
 
 import pytest
@@ -13,8 +14,8 @@ OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clie
 
 def test_nothing_overflows_and_the_console_stays_silent(tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
-    if (chromium := shutil.which("chromium")) is None:
-        pytest.skip("chromium is not on the PATH")
+    if not (chromium := os.environ.get("SKLMM_CHROMIUM", shutil.which("chromium"))):
+        pytest.skip("chromium is neither on the PATH nor in SKLMM_CHROMIUM")
     X, y = study("curvature")
     y = y + 20 * (X["g"] == 7) + 15 * (X.index == 5)
     X = X.rename(columns={"a": "a_" * 40}).assign(
