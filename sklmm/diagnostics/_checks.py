@@ -14,7 +14,7 @@ from scipy.special import bdtrc, chdtrc, ndtr
 
 from .._inference.ordering import SerialSign
 from .._input.table import is_number_type
-from .._model.linalg import correlations, independent_columns, invert_gram
+from .._model.linalg import correlations, independent_columns
 from .._typing import Array
 from ._linearized import Linearized
 
@@ -29,6 +29,7 @@ _FEWEST_ROWS = 10  # in a level whose variance is compared
 _EXTREME = 4.0  # a residual counts for no more in a variance, so that no few rows decide
 _NOISY = 1.35  # a group's median size of residual: twice the normal one
 _NORMAL_EXCESS = 0.005  # the mean of a normal square's excess over 9
+_NO_SPREAD = 1e-100
 _LEAST_SKEWNESS = 0.35  # of residuals, which are more symmetric than the errors
 _HIGH_R2, _HARMLESS_R2 = 0.95, 0.9  # of a column on the others: variance inflations of 20 and 10
 
@@ -46,8 +47,14 @@ class Check:
 
 def _explained(gram: Array, count: int) -> tuple[float, int]:
     """The squares of the last column that the first ``count`` explain, and their rank."""
-    kept = np.flatnonzero(independent_columns(gram[:count, :count], np.arange(count)))
-    return float(gram[-1, kept] @ invert_gram(gram[kept][:, kept]) @ gram[-1, kept]), len(kept)
+    sizes = np.sqrt(np.maximum(gram.diagonal()[:count], 0.0))
+    live = np.flatnonzero(sizes > _NO_SPREAD)
+    unit = gram[live][:, live] / sizes[live] / sizes[live, None]
+    kept = independent_columns(unit, np.arange(len(live)))
+    cross = (gram[-1, live] / sizes[live])[kept]
+    return float(cross @ np.linalg.lstsq(unit[kept][:, kept], cross, rcond=1e-12)[0]), int(
+        kept.sum()
+    )
 
 
 def _curvature(model: Linearized, name: str, values: Array, level: float) -> Check | None:
@@ -57,8 +64,10 @@ def _curvature(model: Linearized, name: str, values: Array, level: float) -> Che
     solved = model.errors.solve(powers - model.apply(model.loadings, model.effects_of(powers)))
     cross, p = model.rows.x.T @ solved, model.rows.x.shape[1]
     gram = np.block([[model.own_information, cross], [cross.T, powers.T @ solved]]) / model.sigma2
+    if not np.isfinite(gram).all():
+        return None
     (line, rank), (square, square_rank), (cube, full) = (_explained(gram, p + k) for k in (2, 3, 4))
-    if full == rank:
+    if full <= rank:
         return None
     statistic, n = max(cube - line, 0.0), model.rows.frequency.sum()
     first = values[model.grouping.sizes.cumsum() - 1]
@@ -71,7 +80,7 @@ def _curvature(model: Linearized, name: str, values: Array, level: float) -> Che
 
 def variance_levels(column: pd.Series) -> pd.Series:
     if is_number_type(column.dtype) and column.nunique() > MOST_LEVELS:
-        return pd.qcut(column.astype(float), 4, duplicates="drop")
+        return pd.qcut(column.astype(float).rank(), 4, duplicates="drop")
     return column
 
 
@@ -168,6 +177,7 @@ def _spread_checks(
     return [*checks, *_tails(values.to_numpy())]
 
 
+@np.errstate(all="ignore")  # an exact fit gives NaN, which fails no check
 def run_checks(
     model: Linearized,
     frame: pd.DataFrame,
@@ -190,6 +200,7 @@ def run_checks(
     ]
     numbers = columns.loc[:, [is_number_type(each) for each in columns.dtypes]].astype(float)
     numbers = numbers.drop(columns=factors, errors="ignore")
+    numbers = numbers.loc[:, numbers.std() > _NO_SPREAD]
     curved = numbers.loc[:, numbers.nunique() > 2]
     level = LEVEL / max(curved.shape[1], 1)
     tried = [_curvature(model, str(name), each.to_numpy(), level) for name, each in curved.items()]

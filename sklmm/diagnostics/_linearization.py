@@ -35,7 +35,9 @@ def _same_response(model: Linearized) -> bool:
     weighted = model.errors.solve(model.response)
     actual = np.append(weighted @ model.rows.x, weighted @ model.response)
     effects = model.fitted.effects.mean
-    return _close(actual, stored[-1], np.sqrt(stored.diagonal() * stored[-1, -1]) + 1e-150) and (
+    return _close(
+        actual, stored[-1], np.sqrt(stored.diagonal()) * np.sqrt(stored[-1, -1]) + 1e-150
+    ) and (
         not effects.size
         or _close(model.fitted_parts[0], model.stored_effects, 100 * model.sigma2**0.5)
     )
