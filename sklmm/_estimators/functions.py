@@ -25,7 +25,7 @@ from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
 from .wrappers import unwrap_mixed
 
-_C_GROUP = 3.0  # few ordinary groups are this far out
+C_GROUP = 3  # few ordinary groups are this far out
 _STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": True}
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
@@ -36,7 +36,7 @@ _ELSEWHERE = {
 
 def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     model = (
-        RobustMixedLassoRegressor(c_group=_C_GROUP)
+        RobustMixedLassoRegressor(c_group=C_GROUP)
         if choice("robust", robust, (False, True))
         else MixedLassoRegressor()
     )

@@ -25,8 +25,6 @@ from ..exceptions import InputError
 from .attributes import effects_tables, public_attributes
 from .prediction import effects_from_rows, predict_rows, warn_if_groups_lost
 
-# Their values in a pickle that lacks them.
-
 
 class FittedMixedModel(RegressorMixin, BaseEstimator):
     __metadata_request__predict = {"groups": True}

@@ -1,5 +1,6 @@
 """The fitted state: all that prediction, summaries, diagnostics and pickles need."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -136,6 +137,10 @@ class Fitted:
         return self.labels is not None and (
             len(self.random_candidates) > 0 or self.series is not None
         )
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.n != self.n_rows or not math.isclose(self.mean_precision, 1)
 
     @property
     def data_gram(self) -> Array:

@@ -37,16 +37,16 @@ def sources_of(code: str) -> list[int]:
     return list(dict.fromkeys(map(int, ALIAS.findall(code))))
 
 
+def quoted(name: str) -> str:
+    """A column's name as a formula must have it."""
+    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
+
+
 def shown(code: str, names: Sequence[str]) -> str:
     """An expression with the columns' own names."""
     if bare := ALIAS.fullmatch(code):
         return names[int(bare[1])]
-
-    def quoted(match: re.Match) -> str:
-        name = names[int(match[1])]
-        return name if name.replace(".", "_").isidentifier() else f"`{name}`"
-
-    return ALIAS.sub(quoted, code)
+    return ALIAS.sub(lambda match: quoted(names[int(match[1])]), code)
 
 
 def is_plain_categories(code: str) -> bool:

@@ -1,6 +1,8 @@
 """Group labels: checking them, numbering them, and finding them again."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -98,6 +100,16 @@ def locate(known: pd.Index, labels: pd.Index) -> Array:
         known, labels = known.astype(object), labels.astype(object)
     # An Index builds its hash table on first use, and threads that share one can see it half built.
     return known.copy(deep=True).get_indexer(labels)
+
+
+def find_groups(labels: pd.Index, wanted: Iterable[Any]) -> Array:
+    at = locate(labels, pd.Index(list(wanted)))
+    if (at < 0).any():
+        raise InputError(
+            f"Unknown groups {listing(pd.Index(list(wanted))[at < 0])}. Choose from "
+            f"{listing(labels)}."
+        )
+    return at
 
 
 def warn_if_other_type(known: pd.Index, labels: pd.Index, factor: str | None = None) -> bool:

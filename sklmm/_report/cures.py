@@ -10,17 +10,14 @@ from typing import Any
 
 import pandas as pd
 
-from .._estimators.functions import stated_parameters
+from .._estimators.functions import C_GROUP, stated_parameters
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
+from .._input.expressions import quoted
 from ..diagnostics._checks import FITTED, variance_levels
 
 _FAR = 10  # standard deviations from zero, beyond which a column is centred before it is squared
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
-
-
-def _in_formula(name: str) -> str:
-    return name if name.replace(".", "_").isidentifier() else f"`{name}`"
 
 
 def _keywords(params: dict[str, Any]) -> list[str]:
@@ -69,8 +66,7 @@ class Cures:
 
     def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
         fitted = self.fitted
-        is_weighted = fitted.n != fitted.n_rows or not math.isclose(fitted.mean_precision, 1)
-        more = ["sample_weight=sample_weight"] * is_weighted
+        more = ["sample_weight=sample_weight"] * fitted.is_weighted
         if self.model.method == "em" and {"time", "variance_by"} & changes.keys():
             changes |= {"method": "path", "bound": None}
         if isinstance(self.model.group, int) and self.model.group < 0:  # a new column would move it
@@ -87,8 +83,9 @@ class Cures:
         has_response = bool(response and response.sources)
         fit = f"fit({', '.join(['X', *[y] * (not has_response), *more])})"
         if robust and fitted.robust is None:
-            return f"model = sklmm.RobustMixedLassoRegressor(**model.get_params(), c_group=3).{fit}"
-        changes |= {"c_group": 3} if robust else {}
+            parameters = f"**model.get_params(), c_group={C_GROUP}"
+            return f"model = sklmm.RobustMixedLassoRegressor({parameters}).{fit}"
+        changes |= {"c_group": C_GROUP} if robust else {}
         return (
             f"model.set_params({', '.join(_keywords(changes))}).{fit}"
             if changes
@@ -106,7 +103,7 @@ class Cures:
         centre = round(float(values.mean()), 1 - math.floor(math.log10(values.std())))
         shift = f"{'+' if centre < 0 else '-'} {abs(centre)}"
         if (formula := self.model.formula) is not None:
-            word = _in_formula(name)
+            word = quoted(name)
             base = f"({word} {shift})" if abs(centre) > _FAR * values.std() else word
             if 2 in degrees and self.can_bend_by_group(name):
                 bar = rf"\(([^()|]*(?<![\w.]){re.escape(word)}(?![\w.])[^()|]*?)\s*\|"
@@ -166,7 +163,7 @@ class Cures:
             return "report.checks"
         name = min(free, key=selected.__contains__)
         if self.model.formula is not None:
-            return self.refit(formula=f"{self.model.formula} - {_in_formula(name)}")
+            return self.refit(formula=f"{self.model.formula} - {quoted(name)}")
         return self.refit(fixed=[each for each in self._fixed() if each != self._key(name)])
 
     def outliers(self, labels: list) -> str:

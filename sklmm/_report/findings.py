@@ -24,6 +24,7 @@ from ..plotting import (
 )
 from ..plotting._base import Display
 from ..plotting._model import GroupWeightsPanel
+from . import first_format
 from .cures import Cures
 
 _OUTLYING = {
@@ -115,9 +116,14 @@ def _group_findings(report: Diagnosis, cures: Cures) -> Iterator[Finding]:
         yield Finding("influence", text, cures.deletions(labels), 0.0, picture)
 
 
+def _failed_checks(report: Diagnosis) -> list[Check]:
+    if report.checks is None:
+        return list(first_format.failed_checks(report))
+    return [Check(**each) for each in report.checks[report.checks["failed"]].to_dict("records")]
+
+
 def _failed(report: Diagnosis, value: str) -> dict[str, float]:
-    checks = report.checks
-    return {} if checks is None else dict(checks.loc[checks["failed"], ["check", value]].to_numpy())
+    return {each.check: getattr(each, value) for each in _failed_checks(report)}
 
 
 def _row_findings(report: Diagnosis, cures: Cures) -> Iterator[Finding]:
@@ -218,24 +224,14 @@ _WORDING = {
 
 
 def _check_findings(report: Diagnosis, cures: Cures) -> Iterator[Finding]:
-    if report.checks is None:  # a report of the first format
-        return
-    is_robust = fitted_state(report.model).robust is not None
-    failed = report.checks[report.checks["failed"]]
-    curves = failed[(failed["check"] == "curvature") & (failed["size"] > _CLEAR_CURVE)][
-        "column"
-    ].tolist()
-    for check in (Check(**each) for each in failed.to_dict("records")):
+    is_robust, failed = fitted_state(report.model).robust is not None, _failed_checks(report)
+    for check in failed:
         text, cure, picture = _WORDING[check.check](report, cures, check)
         gravity = check.gain
-        if (
-            check.check == "curvature"
-            and check.column in curves
-            and cures.can_bend_by_group(check.column)
-        ):
-            gravity += failed.loc[
-                (failed["check"] == "serial") & (failed["column"] == check.column), "gain"
-            ].sum()
+        is_curve = check.check == "curvature" and check.size > _CLEAR_CURVE
+        if is_curve and cures.can_bend_by_group(check.column):
+            serial = ("serial", check.column)
+            gravity += sum(each.gain for each in failed if (each.check, each.column) == serial)
         if check.check == "tails" and is_robust:
             gravity = _LAST
         yield Finding(check.check, text, cure, float(gravity), picture)

@@ -80,8 +80,10 @@ class Report(Stored, Diagnosis):
         return fragment(self, self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        lines, cures = [self._title], [each.cure for each in self.verdict]
-        for finding, cure in zip_longest(self.findings, cures, fillvalue=""):
+        lines, every = [self._title], findings(self)
+        texts = [*(each.text for each in every), *remarks(self)]
+        cures = [each.cure for each in every[:VERDICT_SIZE]]
+        for finding, cure in zip_longest(texts, cures, fillvalue=""):
             lines.append(textwrap.fill(f"- {finding}", 88, subsequent_indent="  "))
             lines += [f"    {line}" for line in cure.splitlines()]
         return "\n".join(lines)

@@ -1,7 +1,10 @@
 """Alternating between clipping the response and fitting a model to it."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -25,6 +28,8 @@ from .clipping import (
 )
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
 from .restored import restored
+
+T = TypeVar("T")
 
 _START_LIMIT = 3.0  # the start discounts rows beyond this many scales
 _START_ROUNDS = 20
@@ -50,6 +55,14 @@ class Huber:
 
 class ScaleCollapse(Exception):
     """Over half of the rows are fitted exactly, so the MAD of the residuals is 0."""
+
+
+def with_usable_scale(task: Callable[[Huber], T], huber: Huber) -> tuple[T, bool]:
+    """The result, and whether the mean absolute residual had to stand in for the MAD."""
+    if not huber.by_mean:
+        with suppress(ScaleCollapse):
+            return task(huber), False
+    return task(replace(huber, by_mean=True)), True
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,6 @@
 """The robust search under given errors, and the rows that are trusted to estimate them."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TypeVar
@@ -19,15 +18,15 @@ from .._selection.settings import Plan
 from .._selection.stages import pose_problem
 from .._solvers.error_profile import ErrorFit
 from .._typing import Array
-from .cleaning import Cleaned, Huber, ScaleCollapse, cleaned_residuals
+from .cleaning import Cleaned, Huber, cleaned_residuals, with_usable_scale
 from .clipping import Residuals
+from .leverage import TRUSTED
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, sketch
 from .search import RobustSearch, RobustSelection
 
 T = TypeVar("T")
 
 _TRIMMED = 4.0  # scales; normal noise loses 0.1% of its variance to this
-_TRUSTED = 0.5  # a row with a lower leverage weight is left out
 
 
 @dataclass(frozen=True)
@@ -42,10 +41,7 @@ class Posed:
     def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
         """The result, and whether the mean absolute residual had to stand in for the MAD."""
         search = partial(RobustSearch, self.scaled.rows, self.full, self.problem)
-        if not self.huber.by_mean:
-            with suppress(ScaleCollapse):
-                return task(search(self.huber)), False
-        return task(search(replace(self.huber, by_mean=True))), True
+        return with_usable_scale(lambda huber: task(search(huber)), self.huber)
 
 
 def _strata(rows: Rows) -> Array:
@@ -62,7 +58,7 @@ def _sizes_by_stratum(errors: Residuals, count: int, size: int | None) -> Array:
 def _trimmed(errors: Residuals, limit: float, scales: Array) -> Rows:
     rows = errors.rows
     kept = errors.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
-    kept &= rows.working_weight >= _TRUSTED
+    kept &= rows.working_weight >= TRUSTED
     return replace(rows, frequency=rows.frequency * kept, working_weight=np.ones(len(kept)))
 
 

@@ -10,11 +10,11 @@ from .._model.linalg import row_dots, times, transposed
 from .._model.marginal import MarginalModel
 from .._typing import Array
 from .clipping import Residuals
+from .leverage import TRUSTED
 from .quantiles import MAD_TO_SD
 
 _NO_INFORMATION = 1e-7  # relative to that of the average group
 _KNOTS = np.linspace(-2, 6, 17) * np.log(2)  # logarithms of residuals over the scale
-_TRUSTED = 0.5  # a row with a lower leverage weight says nothing of its group's noise
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ def noise_histograms(errors: Residuals, factor: int, scale: Array | float) -> Pe
     """
     rows, size = errors.rows, len(_KNOTS)
     ids, codes = np.unique(row_levels(rows.grouping, rows.levels)[factor], return_inverse=True)
-    counts = rows.frequency * (rows.working_weight >= _TRUSTED)
+    counts = rows.frequency * (rows.working_weight >= TRUSTED)
     logs = np.log(np.abs(errors.values) / errors.spread / scale + 1e-300)
     place = np.interp(logs, _KNOTS, np.arange(size))
     below = np.minimum(place.astype(int), size - 2)

@@ -15,7 +15,7 @@ from .._selection.settings import Plan
 from .._selection.unpenalized import guard_ridge, identified, selected_random
 from .._solvers.newton import Minimum
 from .._typing import Array
-from .cleaning import Cleaned, Cleaning, Huber, ScaleCollapse, cleaned_residuals
+from .cleaning import Cleaned, Cleaning, Huber, cleaned_residuals, with_usable_scale
 from .clipping import ReferenceFit, reference_on, residuals
 from .estimation import RobustOutcome
 from .group_weights import Evidence, GroupWeights, settle_weights
@@ -48,10 +48,7 @@ def _refit(
         control = replace(problem.control, tol=_TOLERANCE)
         return cleaning.run(objective, cleaning.robust_start(objective), control)
 
-    try:
-        cleaned, minimum = clean(outcome.huber)
-    except ScaleCollapse:
-        cleaned, minimum = clean(replace(outcome.huber, by_mean=True))
+    cleaned, minimum = with_usable_scale(clean, outcome.huber)[0]
     problem.tick()
     point, errors = minimum.point, cleaned_residuals(rows, cleaned)
     return Evidence(

@@ -12,6 +12,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
 
+TRUSTED = 0.5  # a row with a lower weight says nothing of the errors' structure or size
 _MCD_ROWS = 2000  # more would cost much time, and change little
 _LEVEL = 0.05  # the share of normal rows beyond a cut-off
 

@@ -177,7 +177,6 @@ def _spread_checks(
     return [*checks, *_tails(values.to_numpy())]
 
 
-@np.errstate(all="ignore")  # an exact fit gives NaN, which fails no check
 def run_checks(
     model: Linearized,
     frame: pd.DataFrame,

@@ -97,7 +97,8 @@ class Diagnosis:
         serial = _serial_sign(model, inputs, options.time is not None)
         at = model.sample.positions[model.grouping.order]
         outlying = flags.loc[flags["measure"].isin(["mahalanobis_p", "blup_p"]), "group"]
-        with one_blas_thread():
+        # An exact fit gives NaN, which fails no check.
+        with one_blas_thread(), np.errstate(all="ignore"):
             checks, named = run_checks(
                 model,
                 as_frame(inputs.X),

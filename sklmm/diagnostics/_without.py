@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.wrappers import rows_as_fitted
-from .._input.labels import locate
+from .._input.labels import find_groups
 from .._input.table import listing
 from ..exceptions import InputError
 from ._inputs import read_model
@@ -61,12 +61,7 @@ def refit_without(
     labels_out, rows_out = (
         pd.Index(list(each) if np.ndim(each) else [each]) for each in (labels, rows)
     )
-    codes = locate(linearized.labels, labels_out)
-    if (codes < 0).any():
-        raise InputError(
-            f"Unknown groups {listing(labels_out[codes < 0])}. Choose from "
-            f"{listing(linearized.labels)}."
-        )
+    codes = find_groups(linearized.labels, labels_out)
     if len(unknown := rows_out[~rows_out.isin(index)]):
         raise InputError(f"X's index has no rows {listing(unknown)}. Choose from {listing(index)}.")
     deleted = np.flatnonzero(np.isin(linearized.row_codes, codes) | index.isin(rows_out) | mask)

@@ -232,8 +232,7 @@ def _declared_group(estimators: list[Any], frame: pd.DataFrame) -> tuple:
 
 def _warn_if_weights_are_lost(estimators: list[Any]) -> None:
     models = [model for each in estimators for model in mixed_models(each)]
-    fits = [fitted_state(model) for model in models if hasattr(model, "coef_")]
-    if not all(np.allclose([each.n / each.n_rows, each.mean_precision], 1) for each in fits):
+    if any(fitted_state(model).is_weighted for model in models if hasattr(model, "coef_")):
         warn(
             "The model was fitted with weights, which it does not keep, so these refits have none. "
             "Pass sample_weight= here too."

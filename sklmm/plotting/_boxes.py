@@ -6,10 +6,11 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._input.labels import find_groups
 from .._typing import Array
 from ._base import Display
 from ._style import box_statistics, draw_boxes, note, text
-from ._tables import find_groups, numeric_columns, read_response, read_table
+from ._tables import numeric_columns, read_response, read_table
 
 
 class GroupBoxDisplay(Display):

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._display import label_of
 from .._input.arguments import choice
+from .._input.labels import find_groups
 from .._input.times import read_times
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
@@ -25,7 +26,7 @@ from ._style import (
     smoother,
     text,
 )
-from ._tables import find_groups, read_response, read_table
+from ._tables import read_response, read_table
 
 
 def draw_lines(

@@ -6,10 +6,9 @@ from typing import Any
 import pandas as pd
 
 from .._input.columns import column_names, group_position
-from .._input.labels import Groups, locate
+from .._input.labels import Groups
 from .._input.sample import read_labels
 from .._input.table import as_frame, as_response, listing, read_numbers
-from .._typing import Array
 from ..exceptions import InputError
 
 
@@ -43,13 +42,3 @@ def numeric_columns(frame: pd.DataFrame, columns: Sequence[str] | None) -> pd.Da
             f"{listing(unknown)} is not a numeric column. Choose from {listing(frame)}."
         )
     return (frame if columns is None else frame[list(columns)]).astype(float).reset_index(drop=True)
-
-
-def find_groups(labels: pd.Index, wanted: Sequence[Any]) -> Array:
-    at = locate(labels, pd.Index(list(wanted)))
-    if (at < 0).any():
-        raise InputError(
-            f"Unknown groups {listing(pd.Index(list(wanted))[at < 0])}. Choose from "
-            f"{listing(labels)}."
-        )
-    return at

@@ -78,3 +78,14 @@ def test_fits_that_no_correction_touches_are_what_they_were(name):
     model = clone(pickle.loads(stored("objects_1.pkl.gz"))[name]).fit(*dental())
     kept = ["coef_", "sigma2_", "random_cov_", "random_effects_", "bic_", "lam_", "predict"]
     assert_includes(outputs(model), {key: expected[key] for key in kept}, name)
+
+
+def test_a_report_of_the_first_format_still_finds_heavy_tails_and_a_growing_spread():
+    """Simulated t errors whose size grows with x. The findings were stored with the report."""
+    report, found = pickle.loads(stored("faulty_report_1.pkl.gz"))
+    tails = next(each for each in found if "heavier tails" in each).partition(" Try")[0]
+    assert any("spread more as the fitted value grows" in each for each in found)
+    verdict = {each.kind: each for each in report.verdict}
+    assert verdict["tails"].text == tails
+    assert "spread more where the fitted value is high" in verdict["variance"].text
+    assert "spread more" in report.to_html()
