@@ -11,7 +11,16 @@ import sklmm
 PACKAGE = Path(sklmm.__file__).parent
 # A layer may import only from those before it.
 LAYERS = [
-    *["_typing", "exceptions", "_memory", "_parallel", "_storage", "_display"],
+    *[
+        "_typing",
+        "_arrays",
+        "exceptions",
+        "_memory",
+        "_threads",
+        "_parallel",
+        "_storage",
+        "_display",
+    ],
     *["_input", "_design", "_model", "_solvers", "_selection", "_robust", "_inference"],
     *["_estimators", "diagnostics", "model_selection", "metrics", "plotting", "_report"],
     *["datasets", "__init__"],

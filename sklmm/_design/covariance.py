@@ -32,10 +32,6 @@ class CovariancePattern(ABC):
         """A matrix with zeros outside the pattern."""
 
     @abstractmethod
-    def cross(self, left: Array, right: Array) -> Array:
-        """``left' right``, within the pattern."""
-
-    @abstractmethod
     def entry_gram(self, z: Array) -> Array:
         """``sum(tr(z E z' z F z'))`` over a stack, for the unit changes E and F of free entries."""
 
@@ -53,9 +49,6 @@ class FullCovariance(CovariancePattern):
 
     def project(self, matrix: Array) -> Array:
         return matrix
-
-    def cross(self, left: Array, right: Array) -> Array:
-        return left.T @ right
 
     def entry_gram(self, z: Array) -> Array:
         count = z.shape[2]
@@ -89,9 +82,6 @@ class BlockCovariance(FullCovariance):
     def project(self, matrix: Array) -> Array:
         return matrix * (self.blocks == self.blocks[:, None])
 
-    def cross(self, left: Array, right: Array) -> Array:
-        return self.project(left.T @ right)
-
 
 class DiagonalCovariance(CovariancePattern):
     has_covariances = False
@@ -105,9 +95,6 @@ class DiagonalCovariance(CovariancePattern):
 
     def project(self, matrix: Array) -> Array:
         return np.diag(matrix.diagonal())
-
-    def cross(self, left: Array, right: Array) -> Array:
-        return np.diag(np.einsum("ij,ij->j", left, right))
 
     def entry_gram(self, z: Array) -> Array:
         products = np.zeros((z.shape[2], z.shape[2]))
@@ -133,7 +120,7 @@ PATTERNS: dict[str, CovariancePattern] = {
 
 def pattern_of(blocks: Array) -> CovariancePattern:
     """The simplest pattern with these blocks."""
-    count = len(np.unique(blocks))
+    count = len(set(blocks.tolist()))
     if count <= 1:
         return PATTERNS["full"]
     return PATTERNS["diagonal"] if count == len(blocks) else BlockCovariance(blocks)

@@ -1,15 +1,17 @@
 """Centring and scaling the columns, and the way back to the user's units."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
+from .._arrays import among
 from .._input.factors import column_of, factor_of, row_levels
 from .._input.moments import Moments
 from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._storage import record
+from .._threads import by_columns
 from .._typing import Array
 from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
 from .rows import Rows, with_errors
@@ -38,16 +40,21 @@ class ScaledColumns:
     def moved_intercepts(self) -> Array:
         """A mask of the intercepts that stand at their slopes' centres, and not at 0."""
         factors = factor_of(self.columns)
-        return (column_of(self.columns) == INTERCEPT) & np.isin(factors, factors[self.centre != 0])
+        return (column_of(self.columns) == INTERCEPT) & among(factors, factors[self.centre != 0])
 
     def design(self, values: Array) -> Array:
         matrix = np.empty((len(values), len(self)), order="F")
-        for j, column in enumerate(matrix.T):
-            if column_of(self.columns[j]) == INTERCEPT:
-                column[:] = 1 / self.scale[j]
-            else:
-                np.subtract(values[:, self.sources[j]], self.centre[j], out=column)
-                column /= self.scale[j]
+        ones = (column_of(self.columns) == INTERCEPT).tolist()
+
+        def fill(at: slice) -> None:
+            for j, column in enumerate(matrix.T[at], at.start):
+                if ones[j]:
+                    column[:] = 1 / self.scale[j]
+                else:
+                    np.subtract(values[:, self.sources[j]], self.centre[j], out=column)
+                    column /= self.scale[j]
+
+        by_columns(fill, *matrix.shape)
         return matrix
 
     def spread(self, values: Array, columns: Array) -> Array:
@@ -65,10 +72,13 @@ class ScaledColumns:
         result[..., ones] -= slopes @ self._shifts(columns[ones])
         return result
 
+    @cached_property
+    def _intercepts(self) -> Array:
+        return self.columns - column_of(self.columns) + INTERCEPT
+
     def _shifts(self, columns: Array) -> Array:
         """What each slope adds to these intercepts, of which one is its own factor's."""
-        intercepts = self.columns - column_of(self.columns) + INTERCEPT
-        return self.centre[:, None] * (intercepts[:, None] == columns)
+        return self.centre[:, None] * (self._intercepts[:, None] == columns)
 
     def from_user_units(self, effects: Array, columns: Array) -> Array:
         """Effects of the unscaled ``columns`` (last axis) as effects of these columns."""
@@ -122,7 +132,7 @@ def _scaled_columns(
     """The columns that can carry an effect. Only those ``beside_intercept`` may be centred."""
     sources = np.searchsorted(schema.covariates, column_of(columns))
     ones, factors = column_of(columns) == INTERCEPT, factor_of(columns)
-    has_ones = np.isin(factors, factors[ones])
+    has_ones = among(factors, factors[ones])
     mean, sd = moments.mean[sources], moments.sd[sources]
     shifted = beside_intercept & centred & has_ones
     scale = np.where(shifted, sd, np.hypot(mean, sd))

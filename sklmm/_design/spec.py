@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import among
 from .._input.factors import column_of, factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT, Schema
@@ -31,9 +32,8 @@ class ModelSpec:
 
     @property
     def fixed(self) -> Array:
-        return (
-            np.insert(self.schema.fixed, 0, INTERCEPT) if self.fit_intercept else self.schema.fixed
-        )
+        fixed = self.schema.fixed
+        return np.concatenate([[INTERCEPT], fixed]) if self.fit_intercept else fixed
 
     @property
     def kept_fixed(self) -> Array:
@@ -46,7 +46,7 @@ class ModelSpec:
 
     def covariance_of(self, columns: Array) -> CovariancePattern:
         """The pattern among some of the random candidates."""
-        return self.covariance.on(np.isin(self.random, columns).nonzero()[0])
+        return self.covariance.on(among(self.random, columns).nonzero()[0])
 
     @property
     def kept_random(self) -> Array:
@@ -93,8 +93,8 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
     ones, factors = column_of(schema.random) == INTERCEPT, factor_of(schema.random)
     level = ~ones & ~_varies_within(source, moments)
     terms = schema.terms_of(schema.random)
-    level &= ~np.isin(terms, terms[~level]) & np.isin(factors, factors[ones])
-    kept = np.isin(schema.random, schema.keep_random)
+    level &= ~among(terms, terms[~level]) & among(factors, factors[ones])
+    kept = among(schema.random, schema.keep_random)
     asked = schema.is_named(schema.random) | (
         kept & ~kept.all()
     )  # keep_random="all" names no column
@@ -107,7 +107,7 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
             GroupsWarning,
         )
     columns = schema.random[~level | asked]
-    if "intercept" in schema.names_of(np.setdiff1d(column_of(columns), INTERCEPT)):
+    if "intercept" in schema.names_of(column_of(schema.random[(~level | asked) & ~ones])):
         raise InputError(
             "The column 'intercept' has the name of the random intercept, so it cannot have a "
             "random slope. Rename it, or leave it out of random=."

@@ -7,7 +7,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._input.factors import column_of, factor_of
+from .._arrays import distinct
+from .._input.factors import column_number, column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
 
@@ -32,7 +33,7 @@ class Terms:
     @cached_property
     def is_plain(self) -> bool:
         """Whether every column comes and goes by itself."""
-        return not self.needs and len(np.unique(self.numbers)) == len(self.numbers)
+        return not self.needs and len(distinct(self.numbers)) == len(self.numbers)
 
     def of(self, fixed: Array, random: Array) -> frozenset[int]:
         """The terms of some columns, given as positions or as masks."""
@@ -62,7 +63,7 @@ def _subsets(items: frozenset[int]) -> Iterator[frozenset[int]]:
 
 def _variables(schema: Schema, term: int) -> tuple[frozenset[int], frozenset[int]]:
     """A term's numeric variables, and its categorical ones."""
-    term = int(column_of(term))
+    term = column_number(term)
     if term == INTERCEPT or schema.encoding is None:
         return frozenset([term]) - {INTERCEPT}, frozenset()
     factors = schema.encoding.factors_of(term)
@@ -124,15 +125,16 @@ def arrange_terms(
     blocks = schema.blocks_of(random)
     among_random = [
         pair
-        for block in np.unique(blocks)
+        for block in distinct(blocks)
         for pair in _coded_against(schema, list(_numbered(of_random[blocks == block], 0)))
     ]
     across = []
     if schema.hierarchy:
         among_fixed += _lower_order(schema, list(as_fixed))
-        for factor in np.unique(factor_of(random)):
-            among_random += _lower_order(schema, [t for t in as_random if factor_of(t) == factor])
-        plain = {t: int(column_of(t)) for t in as_random}
+        owners = factor_of(random)
+        for factor in distinct(owners):
+            among_random += _lower_order(schema, list(_numbered(of_random[owners == factor], 0)))
+        plain = dict(zip(as_random, column_of(list(as_random)).tolist(), strict=True))
         across = [
             (as_random[t], as_fixed[own])
             for t, own in plain.items()

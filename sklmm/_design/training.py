@@ -51,7 +51,7 @@ class ScaledTable:
         overlaps = () if self.aliases is None else self.aliases.overlaps
         return arrange_terms(self.table.spec.schema, fixed, random, overlaps)
 
-    @property
+    @cached_property
     def covariance(self) -> CovariancePattern:
         return self.table.spec.covariance_of(self.design.random.columns)
 
@@ -61,6 +61,8 @@ class ScaledTable:
         return replace(self, design=self.design.select(kept, random), rows=rows)
 
     def with_errors(self, errors: ErrorStructure) -> "ScaledTable":
+        if errors is self.design.errors:
+            return self
         design = replace(self.design, errors=errors)
         return replace(self, design=design, rows=self.rows.map(with_errors, errors))
 

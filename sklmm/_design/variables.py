@@ -10,7 +10,14 @@ from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import Categories, alias, is_plain_categories, shown, sources_of
 from .._input.labels import locate, lookalikes, sort_labels
 from .._input.rows import Partitioned
-from .._input.table import PIPELINE_RECIPE, fault_of, is_number_type, listing, read_covariates
+from .._input.table import (
+    PIPELINE_RECIPE,
+    are_numbers,
+    fault_of,
+    is_number_type,
+    listing,
+    read_covariates,
+)
 from .._memory import require_memory
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
@@ -28,7 +35,7 @@ class Learned:
 
     variable: Variable
     labels: tuple[str, ...] = ("",)  # of a numeric one's columns
-    contrasts: Any = None
+    contrasts: Any = None  # formulaic's; None takes the first level as the baseline
 
     @property
     def is_boolean(self) -> bool:
@@ -45,6 +52,9 @@ class Learned:
             ]
         if reduced and len(levels) < 2:
             return []
+        if self.contrasts is None:
+            names = [f"{name}[{'T.' * reduced}{level}]" for level in levels.tolist()]
+            return [(each, np.eye(1, len(names), j)[0]) for j, each in enumerate(names)][reduced:]
         matrix = self.contrasts.get_coding_matrix(levels.tolist(), reduced_rank=reduced)
         pattern = self.contrasts.get_factor_format(levels.tolist(), reduced_rank=reduced)
         return [
@@ -95,10 +105,11 @@ def _ordered_levels(tally: _Tally, name: str) -> Array:
 
 def _contrasts(asked: Any, levels: pd.Index, name: str) -> tuple[Any, str | None]:
     """formulaic's contrasts, and their baseline if they have one."""
+    if asked is None:
+        return None, str(levels[0]) if len(levels) > 1 else None
     from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
-    contrasts = TreatmentContrasts() if asked is None else asked
-    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
+    contrasts = asked() if isinstance(asked, type) else asked
     try:
         contrasts = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         matrix = contrasts.get_coding_matrix(levels.tolist()) if len(levels) > 1 else None
@@ -140,7 +151,7 @@ def _categorical(variable: Variable, tally: _Tally) -> Learned:
 
 
 def _refuse_unlikely_factor(name: str, tally: _Tally) -> None:
-    numbers = pd.to_numeric(pd.Series(tally.values, dtype=object), errors="coerce").notna()
+    numbers = are_numbers(tally.values.tolist())
     if numbers.sum() >= max(_MANY_NUMBERS, _MOSTLY * len(numbers)):
         raise InputTypeError(
             f"{name!r} holds numbers stored as text, beside {listing(tally.values[~numbers], 5)}. "

@@ -6,11 +6,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import among, distinct, text_array, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_of, level_slices
 from .._input.group_scales import GroupScales
 from .._input.schema import INTERCEPT
 from .._typing import Array
+
+
+def _table(values: Array, index: Any, names: list[str]) -> pd.DataFrame:
+    """It takes over the values."""
+    return pd.DataFrame(values, index, text_index(names), copy=False)
+
+
+def _columns(table: dict[str, Any]) -> pd.DataFrame:
+    frame = pd.DataFrame(dict(enumerate(table.values())))
+    frame.columns = text_index(table)
+    return frame
 
 
 def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
@@ -33,9 +45,7 @@ def effects_tables(
     places, tables = level_slices(list(map(len, labels))), []
     for (name, known, own), index, place in zip(fitted.factors, labels, places, strict=True):
         index = index.rename(name) if len(index) else known
-        tables.append(
-            pd.DataFrame(effects[place][:, own], index=index, columns=_own_names(fitted, own))
-        )
+        tables.append(_table(effects[place][:, own], index, _own_names(fitted, own)))
     return _by_factor(fitted, tables)
 
 
@@ -43,16 +53,16 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     factor, covs, components = fitted.user_cov_factor, [], []
     for name, _, own in fitted.factors:
         cov, names = factor[own] @ factor[own].T, _own_names(fitted, own)
-        covs.append(pd.DataFrame(cov, index=names, columns=names))
-        shown = (cov.diagonal() > 0) | np.isin(fitted.random_candidates[own], fitted.counted_random)
+        covs.append(_table(cov, text_index(names), names))
+        shown = (cov.diagonal() > 0) | among(fitted.random_candidates[own], fitted.counted_random)
         components += [(name, names[j], cov[j, j]) for j in np.flatnonzero(shown)]
     factors, effects, variances = zip(
         *components, ("residual", "residual", fitted.sigma2), strict=True
     )
     table = {
-        "factor": factors,
-        "effect": effects,
-        "variance": variances,
+        "factor": text_array(factors),
+        "effect": text_array(effects),
+        "variance": np.array(variances),
         "std_dev": np.sqrt(variances),
     }
     return {
@@ -60,7 +70,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         "random_effects_": effects_tables(
             fitted, fitted.effects.mean, fitted.scales, [labels for _, labels, _ in fitted.factors]
         ),
-        "variance_components_": pd.DataFrame(table),
+        "variance_components_": _columns(table),
     }
 
 
@@ -72,11 +82,10 @@ def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | N
         np.add.at(squares, plain[plain != INTERCEPT], square.diagonal()[plain != INTERCEPT])
         return squares
     terms = schema.terms_of(columns)
-    for term in np.unique(terms):
-        own = np.ix_(terms == term, terms == term)
-        squares[schema.sources(columns[terms == term])] += (
-            np.vdot(square[own], gram[own]) / fitted.n
-        )
+    shares = (square * gram[: len(terms), : len(terms)] * (terms[:, None] == terms)).sum(axis=1)
+    for term in distinct(terms):
+        own = terms == term
+        squares[schema.sources(columns[own])] += shares[own].sum() / fitted.n
     return squares
 
 
@@ -100,9 +109,7 @@ def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
         fitted.scaled_combinations(np.eye(len(fitted.coef)))[0],
         fitted.fixed_names,
     )
-    return pd.DataFrame(
-        combinations @ fitted.sampling_cov @ combinations.T, index=names, columns=names
-    )
+    return _table(combinations @ fitted.sampling_cov @ combinations.T, text_index(names), names)
 
 
 def _error_attributes(fitted: Fitted) -> dict[str, Any]:
@@ -144,9 +151,9 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "bic_": fitted.deviance + fitted.df * math.log(fitted.n),
         "aic_": fitted.deviance + 2 * fitted.df,
         "criterion_": fitted.criterion,
-        "path_": pd.DataFrame(fitted.path),
-        "coef_path_": pd.DataFrame(fitted.coef_path, columns=coef_names, copy=True),
-        "random_sd_path_": pd.DataFrame(fitted.random_sd_path, columns=names, copy=True),
+        "path_": _columns(fitted.path),
+        "coef_path_": _table(fitted.coef_path.copy(), None, coef_names),
+        "random_sd_path_": _table(fitted.random_sd_path.copy(), None, names),
         "converged_": fitted.converged,
         "n_iter_": fitted.n_iter,
     }

@@ -14,8 +14,8 @@ from .._input.sample import Sample
 from .._model.errors import by_row
 from .._model.factor_sums import FactorSums, level_sums
 from .._model.joint import Joint
-from .._model.linalg import inverse_root, times, transposed
 from .._model.posterior import gathered
+from .._model.stacks import inverse_root, times, transposed
 from .._typing import Array
 from .prediction import Forecast, forecast
 

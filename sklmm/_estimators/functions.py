@@ -40,7 +40,7 @@ def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
         if choice("robust", robust, (False, True))
         else MixedLassoRegressor()
     )
-    known = list(model._get_param_names())
+    known = list(vars(model))
     for name in params.keys() - known:
         raise InputTypeError(
             f"{name}= is no parameter of {type(model).__name__}. "
@@ -105,7 +105,7 @@ def _fit(
         )
     model = _estimator(robust, {"formula": formula, **params})
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
-    fitted = fitted_state(model.fit(data, sample_weight=sample_weight))
+    fitted = model.fit(data, sample_weight=sample_weight)._fitted
     model._fitted = replace(fitted, schema=replace(fitted.schema, drops_missing=True))
     if advise:
         for note in near_miss_notes(fitted):

@@ -16,13 +16,13 @@ from .._input.source import open_source
 from .._selection.error_search import Estimation, estimate
 from .._selection.settings import Settings
 from .._selection.stages import check_memory, check_method, screen_candidates
+from .._threads import one_blas_thread
 from ..exceptions import warn
 from .callers import check_columns_survive
 from .columns import check_formula_alone, default_pattern, resolve_columns
 from .error_parameters import check_error_parameters, warn_about_errors
 from .parameters import read_settings
 from .predictor import FittedMixedModel
-from .threads import one_blas_thread
 
 _NEARLY_EXACT = 1e-10  # residual squares, as a share of the total
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -197,10 +198,14 @@ class Fitted:
             weights - np.outer(on_intercept, columns.centre)
         ) / columns.scale, on_intercept * self.design.y_centre
 
+    @cached_property
+    def _with_intercept(self) -> Array:
+        return np.array(sorted({INTERCEPT, *self.design.fixed.columns.tolist()}))
+
     def over_columns(self, values: Array) -> Array:
         """Values from ``user_coef``, spread over the intercept and all the schema's columns."""
         result = np.zeros(len(self.schema.columns) + 1)
-        result[np.union1d(self.design.fixed.columns, INTERCEPT) + 1] = values
+        result[self._with_intercept + 1] = values
         return result
 
     @property
@@ -221,8 +226,7 @@ class Fitted:
 
     def user_coef(self, coef: Array, *, shift: bool = True) -> Array:
         """Coefficients as the intercept, then one for each selected column."""
-        columns = np.union1d(self.design.fixed.columns, INTERCEPT)
-        result = self.design.fixed.to_user_units(coef, columns)
+        result = self.design.fixed.to_user_units(coef, self._with_intercept)
         result[..., 0] += self.design.y_centre * shift
         return result
 

@@ -15,12 +15,14 @@ import pandas as pd
 
 from .._memory import require_memory
 from .._storage import record
+from .._threads import by_columns
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .expressions import ALIAS, Categories, evaluate
-from .labels import locate, plain_index
-from .table import LARGEST_VALUE, listing, read_covariates
+from .labels import locate, occurring
+from .table import LARGEST_VALUE, listing, plain_numbers, read_covariates
 
+_FEW_COLUMNS = 8  # so many are read faster one by one than as a table
 _resampling: ContextVar[bool] = ContextVar("resampling", default=False)
 
 
@@ -57,7 +59,7 @@ class Variable:
     def evaluate(self, frame: pd.DataFrame, at: Array) -> Any:
         """As :func:`evaluate`. ``at`` says where X's columns are in this frame."""
         columns = {j: frame.iloc[:, at[j]] for j in self.sources}
-        if gaps := [column.name for column in columns.values() if column.isna().any()]:
+        if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
             raise InputTypeError(
                 f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
                 "and sklmm.select do, or fill them with sklearn.impute.SimpleImputer."
@@ -110,13 +112,14 @@ class Variable:
 def distinct_values(values: Any, name: str) -> tuple[Array, pd.Index]:
     """Each row's position among the values that occur, and those values."""
     try:
-        codes, distinct = pd.factorize(pd.Series(values))
+        codes, distinct = pd.factorize(
+            values if isinstance(values, pd.Series) else pd.Series(values)
+        )
     except TypeError as error:
         raise InputTypeError(f"{name!r} holds lists or other containers. Use text.") from error
     if (codes < 0).any():
         raise InputError(f"{name} has no level in {(codes < 0).sum()} row(s). Give them one.")
-    used = np.bincount(codes, minlength=len(distinct)) > 0  # Arrow lists its whole dictionary
-    return used.cumsum()[codes] - 1, plain_index(distinct[used])
+    return occurring(codes, distinct)
 
 
 @record("term")
@@ -159,11 +162,18 @@ class Encoding:
     def _read(self, frame: pd.DataFrame, at: Array, wanted: list[int]) -> dict[int, Array]:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
-        together = read_covariates(  # so that one error lists every faulty column
-            frame.iloc[:, [at[v.sources[0]] for v in plain.values()]],
-            [v.name for v in plain.values()],
+        own = (
+            {k: plain_numbers(frame.iloc[:, at[v.sources[0]]]) for k, v in plain.items()}
+            if len(plain) <= _FEW_COLUMNS
+            else {}
         )
-        values = {k: together[:, j, None] for j, k in enumerate(plain)}
+        values = {k: each[:, None] for k, each in own.items() if each is not None}
+        if len(values) < len(plain):
+            together = read_covariates(  # so that one error lists every faulty column
+                frame.iloc[:, [at[v.sources[0]] for v in plain.values()]],
+                [v.name for v in plain.values()],
+            )
+            values = {k: together[:, j, None] for j, k in enumerate(plain)}
         for k, variable in variables.items():
             if k not in values:
                 values[k] = (variable.numbers if variable.levels is None else variable.codes)(
@@ -178,15 +188,22 @@ class Encoding:
             f"The {len(wanted)} columns that the terms expand to",
             "Leave out the factor with the most levels, or make it the grouping factor.",
         )
-        result = np.ones((len(frame), len(wanted)), order="F")
+        result = np.empty((len(frame), len(wanted)), order="F")
         if not len(frame):
             return result
         columns = [self.columns[j] for j in wanted]
         values = self._read(frame, at, sorted({k for each in columns for k, _ in each.parts}))
-        for column, product in zip(columns, result.T, strict=True):
-            for k, part in column.parts:
-                if isinstance(part, np.ndarray):  # the last entry is for an unseen level
-                    product *= np.append(part, self.variables[k].shares @ part)[values[k]]
-                else:
-                    product *= values[k][:, part]
+
+        def numbers(k: int, part: Array | int) -> Array:
+            if isinstance(part, np.ndarray):  # the last entry is for an unseen level
+                return np.append(part, self.variables[k].shares @ part)[values[k]]
+            return values[k][:, part]
+
+        def fill(at: slice) -> None:
+            for column, product in zip(columns[at], result.T[at], strict=True):
+                product[:] = numbers(*column.parts[0]) if column.parts else 1.0
+                for k, part in column.parts[1:]:
+                    product *= numbers(k, part)
+
+        by_columns(fill, *result.shape)
         return result

@@ -29,9 +29,13 @@ def factor_of(effects: Any) -> Array:
     return (np.asarray(effects, dtype=np.int64) + 1) // _STRIDE - 1
 
 
-def column_of(effects: Any) -> Array:
+def column_number(effect: Any) -> Any:
     """The intercept is -1 here too."""
-    return (np.asarray(effects, dtype=np.int64) + 1) % _STRIDE - 1
+    return (effect + 1) % _STRIDE - 1
+
+
+def column_of(effects: Any) -> Array:
+    return column_number(np.asarray(effects, dtype=np.int64))
 
 
 @record("factor")

@@ -1,12 +1,15 @@
 """Per-group arithmetic on rows, batched over all groups of the same size."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
+from .._threads import by_columns, in_threads, runs
 from .._typing import Array
+
+_PIECE = 500_000  # numbers that are worth a turn of a thread
 
 
 @dataclass(frozen=True)
@@ -21,6 +24,12 @@ class Batch:
         """A view of shape (groups, size, ...)."""
         count = self.groups.stop - self.groups.start
         return values[self.rows].reshape(count, self.size, *values.shape[1:])
+
+    def pieces(self, most_rows: int) -> "Iterator[Batch]":
+        group, row, size = self.groups.start, self.rows.start, self.size
+        for run in runs(self.groups.stop - group, max(most_rows // size, 1)):
+            groups = slice(group + run.start, group + run.stop)
+            yield Batch(groups, slice(row + run.start * size, row + run.stop * size), size)
 
 
 @dataclass(frozen=True)
@@ -40,7 +49,9 @@ class Grouping:
         rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
         rank[ids] = np.arange(len(ids))
         batches, group, row = [], 0, 0
-        for size, count in zip(*np.unique(counts[ids], return_counts=True), strict=True):
+        tally = np.bincount(counts[ids])
+        for size in tally.nonzero()[0].tolist():
+            count = int(tally[size])
             batches.append(Batch(slice(group, group + count), slice(row, row + count * size), size))
             group, row = group + count, row + count * size
         keys = [key for key in (*within[::-1], rank[codes]) if key is not None]
@@ -52,13 +63,21 @@ class Grouping:
 
     def sort(self, values: Array) -> Array:
         """Input rows in sorted order, each column contiguous."""
-        if values.ndim == 2 and values.flags.c_contiguous and not values.flags.f_contiguous:
-            result = np.empty(values.shape, order="F")
-            for start in range(0, len(values), 4096):  # transposed while in cache
-                rows = slice(start, start + 4096)
-                result[rows] = values.take(self.order[rows], axis=0)
-            return result
-        return values.T.take(self.order, axis=-1).T
+        if values.size < _PIECE or values.ndim == 1:
+            return values.T.take(self.order, axis=-1).T
+        result = np.empty(values.shape, values.dtype, order="F")
+
+        def by_rows(rows: slice) -> None:  # transposed while in cache
+            result[rows] = values.take(self.order[rows], axis=0)
+
+        def by_column(at: slice) -> None:  # "clip" spares a check, and with it a copy
+            values.T[at].take(self.order, axis=1, out=result.T[at], mode="clip")
+
+        if values.flags.c_contiguous and not values.flags.f_contiguous:
+            in_threads(by_rows, runs(len(values), 4096))
+        else:
+            by_columns(by_column, *values.shape)
+        return result
 
     def gaps(self, times: Array) -> Array:
         """From the sorted row before; infinite at each group's first."""
@@ -75,20 +94,32 @@ class Grouping:
             return values
         return np.add.reduceat(values.T, np.cumsum(self.sizes) - self.sizes, axis=-1).T
 
+    def _each_batch(self, function: Callable[[Batch], object], width: int) -> None:
+        if width * len(self.order) < 2 * _PIECE:
+            for batch in self.batches:
+                function(batch)
+        else:
+            in_threads(function, [each for batch in self for each in batch.pieces(_PIECE // width)])
+
     def cross(self, left: Array, right: Array) -> Array:
         """``left_i' right_i`` for every group i."""
         result = np.empty((len(self.ids), left.shape[1], right.shape[1]))
-        for batch in self:
-            np.matmul(
-                batch.stack(left).transpose(0, 2, 1), batch.stack(right), out=result[batch.groups]
-            )
+
+        def fill(batch: Batch) -> None:
+            own = batch.stack(left).transpose(0, 2, 1)
+            np.matmul(own, batch.stack(right), out=result[batch.groups])
+
+        self._each_batch(fill, left.shape[1] + right.shape[1])
         return result
 
     def apply(self, rows: Array, matrices: Array) -> Array:
         """Each row times its group's matrix."""
         result = np.empty((len(rows), matrices.shape[2]))
-        for batch in self:
+
+        def fill(batch: Batch) -> None:
             np.matmul(batch.stack(rows), matrices[batch.groups], out=batch.stack(result))
+
+        self._each_batch(fill, rows.shape[1] + result.shape[1])
         return result
 
     def dot(self, rows: Array, vectors: Array) -> Array:

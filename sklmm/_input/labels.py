@@ -12,6 +12,7 @@ from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from .table import PIPELINE_RECIPE, listing
 
+_FEW = 200  # labels that a dict finds faster than pandas does
 _FAMILIES = {
     "integer": "numbers",
     "floating": "numbers",
@@ -40,8 +41,29 @@ def sort_labels(labels: pd.Index) -> Array:
         return labels.map(repr).argsort()
 
 
+def occurring(codes: Array, distinct: pd.Index) -> tuple[Array, pd.Index]:
+    """Factorized values without those that no row has, which an Arrow dictionary lists too."""
+    if not (used := np.bincount(codes, minlength=len(distinct)) > 0).all():
+        codes, distinct = used.cumsum()[codes] - 1, distinct[used]
+    return codes, plain_index(distinct)
+
+
+def _counted(column: pd.Series) -> Groups | None:
+    """Integers from a short range need no hashing and no sorting."""
+    if not (len(column) and isinstance(column.dtype, np.dtype) and column.dtype == np.int64):
+        return None
+    lowest = int((values := column.values).min())
+    if int(values.max()) - lowest > 4 * len(values):
+        return None
+    used = np.bincount(offsets := values - lowest) > 0
+    codes = offsets if used.all() else (used.cumsum() - 1)[offsets]
+    return Groups(pd.Index(used.nonzero()[0] + lowest), codes)
+
+
 def read_groups(column: pd.Series, name: str) -> Groups:
     """Number the groups in a column of labels."""
+    if groups := _counted(column):
+        return groups
     try:
         codes, distinct = pd.factorize(column)
     except TypeError as error:
@@ -53,9 +75,7 @@ def read_groups(column: pd.Series, name: str) -> Groups:
             f"{name!r} has a missing group label in {(codes < 0).sum()} row(s), first at position "
             f"{(codes < 0).argmax()}. Drop those rows or give them a label."
         )
-    if not (used := np.bincount(codes, minlength=len(distinct)) > 0).all():  # Arrow dictionaries
-        codes, distinct = used.cumsum()[codes] - 1, distinct[used]
-    labels = plain_index(distinct)
+    codes, labels = occurring(codes, distinct)
     if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.floor(labels))).all():
         raise InputError(
             f"The group labels in {name!r} are not whole numbers ({listing(labels[:3])}, ...). "
@@ -96,6 +116,11 @@ def plain_index(distinct: pd.Index) -> pd.Index:
 
 def locate(known: pd.Index, labels: pd.Index) -> Array:
     """Each label's position among the known ones, or -1. 7 and 7.0 are one label."""
+    if len(known) + len(labels) < _FEW:
+        first, second = known.tolist(), labels.tolist()
+        if all(type(each) is str for each in first + second):
+            places = {each: j for j, each in enumerate(first)}
+            return np.array([places.get(each, -1) for each in second], dtype=np.intp)
     if known.dtype != labels.dtype:
         known, labels = known.astype(object), labels.astype(object)
     # An Index builds its hash table on first use, and threads that share one can see it half built.

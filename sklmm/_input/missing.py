@@ -24,8 +24,8 @@ def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:
     """A mask of the rows with a value in each of the used columns."""
     frame = as_frame(X)
-    frame = frame.set_axis(column_names(frame)[0], axis=1)
-    gaps = {name: frame[name].isna().to_numpy() for name in used if name in frame}
+    at = {name: j for j, name in enumerate(column_names(frame)[0])}
+    gaps = {name: np.asarray(pd.isna(frame.iloc[:, at[name]].array)) for name in used if name in at}
     incomplete = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
     if incomplete.any() and not quietly:
         counts = pd.Series({name: each.sum() for name, each in gaps.items()})

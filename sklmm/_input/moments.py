@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._threads import by_columns
 from .._typing import Array
 from .grouping import PerGroup
 from .rows import RawRows
@@ -59,11 +60,11 @@ class Moments:
     def mean_precision(self) -> float:
         return self.given_weight / self.frequency
 
-    @property
+    @cached_property
     def sd(self) -> Array:
         return np.sqrt(self.squares / self.weight)
 
-    @property
+    @cached_property
     def constant(self) -> Array:
         """Columns whose spread is rounding error."""
         return self.sd <= np.maximum(4 * _EPS * np.abs(self.mean), 1e-100)
@@ -77,13 +78,16 @@ class Moments:
 
 def _count_distinct(rows: RawRows) -> int:
     enough = 10 * rows.values.shape[1] + 100
-    seen = set()
-    for row in zip(
-        rows.grouping.repeat(rows.grouping.ids), rows.response, rows.values, strict=True
-    ):
-        seen.add((row[0], row[1], row[2].tobytes()))
+    grouping, seen = rows.grouping, set[bytes]()
+    ends = grouping.sizes.cumsum()
+    for start in range(0, len(rows.response), enough):
+        response = rows.response[at := slice(start, start + enough)]
+        block = np.empty((len(response), rows.values.shape[1] + 2))
+        block[:, 0] = ends.searchsorted(np.arange(start, start + len(block)), side="right")
+        block[:, 1], block[:, 2:] = response + 0.0, rows.values[at]  # the sum makes -0 and 0 alike
+        seen.update(block.view(f"V{block.strides[0]}").ravel().tolist())
         if len(seen) >= enough:
-            break
+            return enough
     return len(seen)
 
 
@@ -98,19 +102,19 @@ def measure(rows: RawRows) -> Moments:
     sums = np.zeros((len(grouping.ids), n_columns + 2))
     if total:
         sums[:, 0], sums[:, 1] = grouping.total(rows.frequency), grouping.total(weight)
-        step = max(1, 200_000 // len(weight))  # columns at a time, to stay in cache
-        chunks = [rows.values[:, j : j + step] for j in range(0, n_columns - 1, step)]
-        start = 0
-        for chunk in [*chunks, rows.response[:, None]]:
-            at = slice(start, start + chunk.shape[1])
+        heaviest, is_even = weight.argmax(), weight.min() == 1 == weight.max()
+
+        def fill(at: slice, chunk: Array) -> None:
             # Taken about a typical row, the mean of a constant column is exact.
-            pivot = chunk[weight.argmax()]
-            mean[at] = pivot + weight @ (chunk - pivot) / total
-            centred = chunk - mean[at]
-            weighted = centred * weight[:, None]
+            centred = chunk - chunk[heaviest]
+            mean[at] = chunk[heaviest] + weight @ centred / total
+            np.subtract(chunk, mean[at], out=centred)
+            weighted = centred if is_even else centred * weight[:, None]
             squares[at] = np.einsum("ij,ij->j", weighted, centred)
             sums[:, 2:][:, at] = grouping.total(weighted)
-            start = at.stop
+
+        by_columns(lambda at: fill(at, rows.values[:, at]), *rows.values.shape)
+        fill(slice(-1, None), rows.response[:, None])
     return Moments(
         n_rows=len(weight),
         largest_group=int(grouping.sizes.max(initial=0)),

@@ -3,10 +3,12 @@
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from .._arrays import among
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
@@ -59,7 +61,7 @@ class Schema:
 
     def is_named(self, effects: Array) -> Array:
         """Whether the user listed each of these random effects, or asked for all."""
-        return self.random_by_name | np.isin(factor_of(effects), self.named_factors)
+        return self.random_by_name | among(factor_of(effects), self.named_factors)
 
     def factor_position(self, factor: Any, parameter: str) -> int:
         """A factor is given by its name, or by the columns that it is made of."""
@@ -100,7 +102,7 @@ class Schema:
     def formula(self) -> str | None:
         return None if self.encoding is None else self.encoding.formula
 
-    @property
+    @cached_property
     def covariates(self) -> Array:
         """The columns that are read as numbers, in order."""
         columns = np.concatenate([self.fixed, column_of(self.random), self.measured])
@@ -121,13 +123,13 @@ class Schema:
 
     def sources(self, columns: Array) -> list[int]:
         """The columns of X that these are made from."""
-        columns = column_of(columns)[column_of(columns) != INTERCEPT]
+        columns = (plain := column_of(columns))[plain != INTERCEPT]
         return columns.tolist() if self.encoding is None else self.encoding.sources(columns)
 
     def terms_of(self, columns: Array) -> Array:
         if (encoding := self.encoding) is None:
             return columns
-        plain = column_of(columns)
+        plain = column_of(columns) if self.has_factors else columns
         terms = [j if j == INTERCEPT else encoding.columns[j].term for j in plain.tolist()]
         return np.array(terms, dtype=int) + (columns - plain)
 

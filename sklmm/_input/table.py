@@ -2,6 +2,7 @@
 
 import datetime
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from decimal import Decimal
 from typing import Any
@@ -17,7 +18,9 @@ from ..exceptions import InputError, InputTypeError, warn
 
 LARGEST_VALUE = 1e100  # beyond this, sums of squares can overflow
 
-_DECIMAL_COMMA = r"\s*[-+]?(?:\d+(?:[. ]\d{3})*)?(?:,\d+(?:[eE][-+]?\d+)?)?\s*"
+_SAMPLE = 1000  # values by which text is judged
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?(?:\d+(?:[. ]\d{3})*)?(?:,\d+(?:[eE][-+]?\d+)?)?\s*")
+_DATE, _NUMERAL = re.compile(r"\d{4}-\d\d-\d\d"), re.compile(r"\d|inf", re.IGNORECASE)
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
 _CURES = {
@@ -148,13 +151,25 @@ def is_number_type(dtype: Any) -> bool:
     return numeric and dtype.kind != "c" and not isinstance(dtype, pd.CategoricalDtype)
 
 
+def are_numbers(values: list) -> Array:
+    """Which of these values are numbers, or text that reads as one."""
+    if all(isinstance(each, str) and not _NUMERAL.search(each) for each in values):
+        return np.zeros(len(values), dtype=bool)
+    return pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").notna().to_numpy()
+
+
 def fault_of(column: pd.Series) -> str | None:
     """The key in _CURES for a column whose dtype is not plainly numeric, if it has a fault."""
     if column.dtype.kind == "c":
         return "complex"
     if isinstance(column.dtype, pd.CategoricalDtype):
         return "text"
-    present = column.dropna().astype(object)
+    if isinstance(column.dtype, pd.StringDtype):  # its first values tell all
+        present = column.array[:_SAMPLE]
+        present = column.dropna().array[:_SAMPLE] if present.isna().any() else present
+        present = present.unique().tolist()
+    else:
+        present = column.dropna().to_numpy(dtype=object)
     kinds = {kind for kind in set(map(type, present)) if not issubclass(kind, _NUMBERS)}
     if not kinds:
         return None
@@ -162,12 +177,12 @@ def fault_of(column: pd.Series) -> str | None:
         return "date"
     if not all(issubclass(kind, str | bytes) for kind in kinds):
         return "other"
-    text = present.iloc[:1000].map(str)
-    if text.str.fullmatch(_DECIMAL_COMMA).all() and text.str.contains(",").any():
+    text = list(set(map(str, present[:_SAMPLE])))
+    if all(map(_DECIMAL_COMMA.fullmatch, text)) and any("," in each for each in text):
         return "comma"
-    if text.str.match(r"\d{4}-\d\d-\d\d").all():
+    if all(map(_DATE.match, text)):
         return "date"
-    return "digits" if pd.to_numeric(text, errors="coerce").notna().all() else "text"
+    return "digits" if are_numbers(text).all() else "text"
 
 
 def _convert(frame: pd.DataFrame, names: Sequence[str]) -> tuple[Array, list[str]]:
@@ -212,8 +227,18 @@ def read_covariates(frame: pd.DataFrame, names: Sequence[str]) -> Array:
     return values
 
 
+def plain_numbers(column: pd.Series) -> Array | None:
+    """The column as floats, if it is plain that it has no fault."""
+    if not (len(column) and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
+        return None
+    values = np.asarray(column.values, dtype=float)
+    return values if -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE else None
+
+
 def read_numbers(column: pd.Series, what: str) -> Array:
     """One column, such as the response, as finite floats."""
+    if (values := plain_numbers(column)) is not None:
+        return values
     name = what if column.name is None else str(column.name)
     values, faults = _convert(column.to_frame(), [name])
     if faults:

@@ -9,18 +9,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.covariance import CovariancePattern
+from .._threads import in_threads, runs
 from .._typing import Array
-from .linalg import flat, lower_inverse, transposed
-from .marginal import MarginalModel, chunks
+from .linalg import lower_inverse
+from .marginal import MarginalModel
+from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
 
+_FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _SINGLE_PRECISION = 100  # variances from which on the Hessian, needing few digits, uses float32
+_THREADED = 5e7  # operations that are worth sharing among threads
+_SHARES = 8  # partial sums of a diagonal Hessian, each for one thread
 _REML_BUDGET = 2e7  # operations that the REML term of the Hessian is worth
 
 
 @dataclass(frozen=True)
 class Entries:
-    """The free entries of L."""
+    """The free entries of L, row by row."""
 
     rows: Array
     columns: Array
@@ -47,63 +52,84 @@ def score_at(
 ) -> Score:
     """``reml_root`` is as in ``MarginalModel.deviance``."""
 
-    def summed(left: Array, right: Array) -> Array:
-        return covariance.cross(flat(left), flat(right))
+    def within_pattern(left: Array, right: Array) -> Array:
+        if covariance.has_covariances:
+            return covariance.project(summed(left, right))
+        return np.diag(np.einsum("gij,gij->j", left, right))
 
-    scores = marginal.scores(coef) / sigma
+    z, scores = marginal.z, marginal.scores(coef) / sigma
     scatter, further, x = scores.T @ scores, marginal.further_scatter(sigma), None
     for pair in further:
-        scatter += summed(*pair)
-    expected = summed(marginal.z, marginal.z)
+        scatter += within_pattern(*pair)
+    expected = within_pattern(z, z)
     s_matrix = expected - scatter
     if reml_root is not None:
-        shape = marginal.d[:, :, :-1].shape
-        x = (flat(marginal.d)[:, :-1] @ lower_inverse(reml_root).T).reshape(shape)
-        further.append((marginal.z, x @ transposed(x).copy() @ marginal.z))
-        s_matrix -= summed(*further[-1])
+        x = times_all(marginal.d[:, :, :-1], lower_inverse(reml_root).T)
+        further.append((z, product(product(x, transposed(x)), z)))
+        s_matrix -= within_pattern(*further[-1])
     return Score(scores, further, x, expected, scatter, covariance.project(s_matrix))
+
+
+def _changes(factor: Array, free: Entries) -> Array:
+    """``D = E L' + L E'`` for each free entry, as a row."""
+    half = np.zeros((len(free.rows), len(factor), len(factor)))
+    half[np.arange(len(half)), free.rows] = factor.T[free.columns]
+    return (half + transposed(half)).reshape(len(half), -1)
+
+
+def _traces(first: Array, second: Array, factor: Array, free: Entries) -> Array:
+    """``sum(tr(F D S D))`` over two symmetric stacks, with no array of q^4 numbers.
+
+    The entry for L_ai and L_bj sums ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and
+    S exchanged. A row of L is done at a time, against the rows up to it.
+    """
+    rows, columns, (q, rank) = free.rows, free.columns, factor.shape
+    pair = np.concatenate([first, second]).transpose(1, 2, 0).copy()
+    half = factor.T @ pair
+    exchanged = np.roll(half, len(first), axis=2).transpose(1, 0, 2).copy()
+    whole = factor.T @ exchanged
+    traces, edges = np.empty((len(rows), len(rows))), rows.searchsorted(np.arange(q + 1)).tolist()
+
+    def fill(a: int) -> None:
+        start, stop = edges[a : a + 2]
+        own, width = columns[start:stop], columns[:stop].max() + 1
+        span = slice(own[0], own[-1] + 1)
+        block = pair[a, : a + 1] @ transposed(whole[span, :width])
+        block += exchanged[span, : a + 1] @ half[a, :width].T
+        block = block.reshape(len(block), -1).take(rows[:stop] * width + columns[:stop], axis=1)
+        traces[start:stop, :stop] = block = block[own - own[0]]
+        traces[:start, start:stop] = block[:, :start].T
+
+    used = [a for a in range(q)[::-1] if edges[a] < edges[a + 1]]
+    in_threads(fill, used, is_worth_it=len(first) * (q * rank) ** 2 > _THREADED)
+    return traces
 
 
 def full_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: Entries
 ) -> tuple[Array, Array]:
     """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
-    scores = score.scores
-    n_groups, (q, rank) = len(scores), factor.shape
-    firsts, seconds, mixed, product = [], [], 0.0, 0.0
-    many = n_groups > q * q
-    for part in chunks(marginal.z, marginal.d):
-        z_t, u = transposed(marginal.z[part]).copy(), scores[part]
-        first = z_t @ marginal.z[part]
-        second = np.einsum("ga,gb->gab", u, u) - first / 2
-        for left, right in score.further:
-            second += transposed(left[part]).copy() @ right[part]
-        mixed += u.T @ (z_t @ marginal.d[part]).reshape(len(u), -1)
-        if many:
-            product += first.reshape(len(u), -1).T @ second.reshape(len(u), -1)
-        else:
-            firsts.append(first)
-            seconds.append(second)
-    if many:  # the sum is bilinear, so q^2 stand-ins can replace the groups
-        firsts, seconds = [np.eye(q * q).reshape(-1, q, q)], [np.reshape(product, (-1, q, q))]
-    pair = np.concatenate(firsts + seconds)
-    count = len(pair) // 2
-    half = (flat(pair) @ factor).reshape(2 * count, q, rank)
-    whole = (factor.T @ half).reshape(2 * count, -1)
-    halves = half.reshape(2 * count, -1)
-    # The entry for L_ai and L_bj is at [a, b, i, j] in one product and [a, j, b, i] in the other.
-    # Each is gathered at once, since the products are four times the size of the result.
-    rows, columns = free.rows, free.columns
-    hessian = (pair.reshape(2 * count, -1).T @ np.concatenate([whole[count:], whole[:count]])).take(
-        np.add.outer((rows * q * rank + columns) * rank, rows * rank**2 + columns)
-    )
-    hessian += (halves.T @ np.concatenate([halves[count:], halves[:count]])).take(
-        np.add.outer(rows * q * rank**2 + columns, (columns * q + rows) * rank)
-    )
-    at = rows * rank + columns
+    z, d, q = marginal.z, marginal.d, len(factor)
+    is_direct = q <= _FEW_EFFECTS or len(z) > q * q
 
-    cube = np.reshape(mixed, (q, q, -1))
-    return hessian, (factor.T @ (cube + cube.transpose(1, 0, 2))).reshape(q * rank, -1)[at]
+    def terms(part: slice) -> tuple[Array, ...]:
+        z_t, u = transposed(z[part]), score.scores[part]
+        first = product(z_t, z[part])
+        second = first * -0.5
+        second += np.einsum("ga,gb->gab", u, u)
+        for left, right in score.further:
+            second += product(transposed(left[part]), right[part])
+        mixed = outer_sum(u, product(z_t, d[part]))
+        return (mixed, outer_sum(first, second)) if is_direct else (mixed, first, second)
+
+    mixed, *parts = zip(*in_threads(terms, chunks(z, d)), strict=True)
+    cube = sum(mixed[1:], mixed[0]).reshape(q, q, -1)
+    if is_direct:
+        changes, products = _changes(factor, free), sum(parts[0][1:], parts[0][0])
+        products = products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
+        return changes @ products @ changes.T, changes @ flat(cube)
+    with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
+    return _traces(np.concatenate(parts[0]), np.concatenate(parts[1]), factor, free), with_coef
 
 
 def diagonal_curvature(
@@ -111,16 +137,15 @@ def diagonal_curvature(
 ) -> tuple[Array, Array]:
     """The same as :func:`full_curvature` when each row of L has one entry."""
     size = factor[free.rows, free.columns]
-    hessian, mixed = np.zeros((len(size), len(size))), np.zeros((len(size), marginal.d.shape[2]))
     kind = np.float32 if len(size) > _SINGLE_PRECISION else np.float64
-    step = max(1, _CHUNK // len(size) ** 2)
-    for start in range(0, len(marginal.z), step):
-        part = slice(start, start + step)
-        z, u = marginal.z[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
+    stack, step = marginal.z, max(1, _CHUNK // len(size) ** 2)
+
+    def terms(part: slice) -> tuple[Array, Array]:
+        z, u = stack[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
         # One product gives P_i - M_i / 2 with all its terms.
         lefts, rights = [z, u[:, None]], [z / -2, u[:, None]]
         for left, right in score.further:
-            if left is marginal.z:
+            if left is stack:
                 rights[0] += right[part].take(free.rows, axis=2)
             else:
                 lefts.append(left[part].take(free.rows, axis=2))
@@ -128,9 +153,21 @@ def diagonal_curvature(
         second = transposed(np.concatenate(lefts, axis=1, dtype=kind)) @ np.concatenate(
             rights, axis=1, dtype=kind
         )
-        second *= transposed(z).astype(kind) @ z.astype(kind)
-        hessian += second.sum(axis=0)
-        mixed += flat(z * u[:, None]).T @ flat(marginal.d[part])
+        z = z.astype(kind, copy=False)
+        second *= transposed(z).copy() @ z
+        pulled = z * u[:, None].astype(kind, copy=False)
+        return second.sum(axis=0), flat(pulled).T @ flat(marginal.d[part]).astype(kind, copy=False)
+
+    def total(share: slice) -> tuple[Array, Array]:
+        hessian, mixed = np.zeros((len(size),) * 2), np.zeros((len(size), marginal.d.shape[2]))
+        for start in range(share.start, share.stop, step):
+            more = terms(slice(start, min(start + step, share.stop)))
+            hessian += more[0]
+            mixed += more[1]
+        return hessian, mixed
+
+    shares = in_threads(total, runs(len(stack), max(step, len(stack) // _SHARES)))
+    hessian, mixed = (sum(each[1:], each[0]) for each in zip(*shares, strict=True))
     return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
 
 
@@ -138,10 +175,11 @@ def information_changes(
     marginal: MarginalModel, factor: Array, root: Array, free: Entries
 ) -> Array:
     """``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
-    (n_groups, q), p = marginal.z.shape[::2], len(root)
-    cross = flat(transposed(marginal.z) @ marginal.d)[:, :-1] @ lower_inverse(root).T
-    by_row = cross.reshape(n_groups, q, p).transpose(1, 0, 2).copy()
-    by_column = np.tensordot(factor, by_row, (0, 0))
+    p, cross = len(root), product(transposed(marginal.z), marginal.d)
+    by_row = times_all(cross[:, :, :-1], lower_inverse(root).T).transpose(1, 0, 2).copy()
+    by_column = (factor.T @ by_row.reshape(len(factor), len(cross) * p)).reshape(
+        factor.shape[1], len(cross), p
+    )
     changes = np.empty((len(free.rows), p, p))
     for change, row, column in zip(changes, free.rows, free.columns, strict=True):
         np.matmul(by_row[row].T, by_column[column], out=change)
@@ -155,9 +193,8 @@ def reml_curvature(
     (n_groups, _, p), (q, rank) = x.shape, factor.shape
     if p * p * q * rank * max(n_groups, len(free.rows)) > _REML_BUDGET:
         return 0.0
-    reml_scores = transposed(x) @ marginal.z
-    left = transposed(reml_scores).reshape(n_groups, q * p)
-    right = transposed(reml_scores @ factor).reshape(n_groups, rank * p)
-    change = (left.T @ right).reshape(q, p, rank, p)[free.rows, :, free.columns]
+    reml_scores = product(transposed(marginal.z), x)
+    by_column = transposed(times_all(transposed(reml_scores), factor))
+    change = outer_sum(reml_scores, by_column).reshape(q, p, rank, p)[free.rows, :, free.columns]
     change = (change + transposed(change)).reshape(len(free.rows), p * p)
     return change @ change.T / 2

@@ -10,18 +10,19 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._arrays import block_diagonal, distinct
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
 from .._typing import Array
 from .data import ModelData
 from .factor_sums import FactorSums
 from .joint import Joint
-from .linalg import contrast, transposed
-from .marginal import MarginalModel, chunks
+from .linalg import contrast
+from .marginal import MarginalModel
 from .posterior import Posterior
 from .reduced import EXACT_FIT, Reduced, Reduction, reduce_sums
+from .stacks import chunks, transposed
 from .sums import GroupSums
 
 _ROUNDING = 1e-11  # the share of a level's sum of squares that a subtraction may leave
@@ -140,7 +141,7 @@ class FactorData(ModelData):
 
     @cached_property
     def z_gram(self) -> Array:
-        return block_diag(*(each.sum(axis=0) for each in self.sums.zz))
+        return block_diagonal(each.sum(axis=0) for each in self.sums.zz)
 
     @property
     def d_gram(self) -> Array:
@@ -181,7 +182,7 @@ class FactorData(ModelData):
 
     def simplest(self) -> ModelData:
         """One factor has a faster form, with an exact Hessian."""
-        active = np.unique(self.sums.owners)
+        active = distinct(self.sums.owners)
         return self if len(active) > 1 else self.alone(int(active[0]) if len(active) else 0)
 
     def select(self, fixed: Array, random: Array) -> ModelData:
@@ -191,7 +192,7 @@ class FactorData(ModelData):
 
     def by_factor(self) -> list[tuple[Array, Reduced]]:
         owners = self.sums.owners
-        return [((owners == k).nonzero()[0], self.alone(k)) for k in np.unique(owners).tolist()]
+        return [((owners == k).nonzero()[0], self.alone(k)) for k in distinct(owners)]
 
     def model_of(self, joint: Joint) -> FactorModel:
         information = self.dd - joint.form([each[:, :, : len(self.dd)] for each in self.zd])

@@ -11,8 +11,8 @@ from .._input.factors import Levels, level_slices
 from .._storage import record
 from .._typing import Array
 from .crossing import Crossing, Layout
-from .linalg import transposed
 from .links import SparseLinks, links_of
+from .stacks import transposed
 
 
 def _by_level(rows: Rows, factor: int, left: Array, right: Array) -> Array:

@@ -14,7 +14,8 @@ from .._input.factors import level_slices
 from .._typing import Array
 from .crossing import Stack
 from .factor_sums import FactorSums
-from .linalg import flat, gram, inverse_root, row_dots, times, transposed
+from .linalg import row_dots
+from .stacks import flat, gram, inverse_root, times, transposed
 
 _LARGE_BLOCK = 48  # from this size on, LAPACK on each block beats NumPy on the stack
 _INVERTIBLE = 1e-6  # a scaled variance that can be divided by with ten digits to spare

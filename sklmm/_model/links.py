@@ -7,7 +7,7 @@ from scipy import sparse
 
 from .._typing import Array
 from .crossing import Layout
-from .linalg import flat, transposed
+from .stacks import flat, transposed
 
 _BLAS_SPEED = 100  # multiplications in a dense product that cost as much as one scattered sum
 _LEAST_DENSE = 16  # outer effects; with fewer, scattering costs nothing either

@@ -10,18 +10,23 @@ from functools import cached_property
 
 import numpy as np
 
+from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
-from .linalg import contrast, flat, gram, inverse_root, transposed
+from .linalg import contrast
+from .stacks import (
+    chunks,
+    empty_like,
+    gram,
+    inverse_root,
+    lower_product,
+    product,
+    times,
+    times_all,
+    transposed,
+)
 
 _MANY_EFFECTS = 100  # from here on, a diagonal L is worth recognizing
-_CACHE = 100_000  # numbers that fit in the processor's cache
-
-
-def chunks(z: Array, d: Array) -> list[slice]:
-    """Runs of groups whose numbers fit in the processor's cache."""
-    step = max(_CACHE // (z[0].size + d[0].size + 1), 16)
-    return [slice(start, start + step) for start in range(0, len(z), step)]
 
 
 @dataclass(frozen=True)
@@ -57,8 +62,8 @@ class MarginalModel(ABC):
 
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
-        residual = (flat(self.d) @ contrast(coef)).reshape(self.d.shape[:2])
-        return (residual[:, None, :] @ self.z)[:, 0]
+        residual = times_all(self.d, contrast(coef)[:, None])
+        return times(transposed(self.z), residual[:, :, 0])
 
     def residual_squares(self, coef: Array) -> float:
         combination = contrast(coef)
@@ -93,28 +98,32 @@ class GroupModel(MarginalModel):
     whitener: Array
     whitened: Array
 
-    @classmethod
-    def of(
-        cls, data: ModelData, z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
-    ) -> "GroupModel":
-        n_groups, n_rows, _ = z.shape
-        whitener, whitened = np.empty((n_groups, n_rows, n_rows)), np.empty(d.shape)
-        information = within.copy()
-        for part in chunks(z, d):
-            spread = loadings(z[part], cov_factor)
-            # The copy keeps NumPy off a symmetric routine that is slow on small matrices.
-            root = whitener[part] = inverse_root(spread @ transposed(spread).copy())
-            information += gram(np.matmul(root, d[part], out=whitened[part]))
-            logdet -= 2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
-        return cls(data, information, logdet, z, whitener, whitened)
-
     @cached_property
     def z(self) -> Array:
-        return self.whitener @ self.reduced_z
+        return lower_product(self.whitener, self.reduced_z)
 
     @property
     def d(self) -> Array:
         return self.whitened
+
+
+def whiten(
+    z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
+) -> tuple[Array, float, Array, Array, Array]:
+    """The fields of a :class:`GroupModel` after its data."""
+    n_rows = z.shape[1]
+    whitener, whitened = empty_like(z, n_rows, n_rows), empty_like(z, n_rows, d.shape[2])
+
+    def terms(part: slice) -> tuple[Array, float]:
+        spread = loadings(z[part], cov_factor)
+        root = whitener[part] = inverse_root(product(spread, transposed(spread)))
+        squares = gram(lower_product(root, d[part], whitened[part]))
+        return squares, float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
+
+    information = within
+    for squares, log_root in in_threads(terms, chunks(z, d)):
+        information, logdet = information + squares, logdet - 2 * log_root
+    return information, logdet, z, whitener, whitened
 
 
 def loadings(z: Array, cov_factor: Array) -> Array:
@@ -123,4 +132,4 @@ def loadings(z: Array, cov_factor: Array) -> Array:
         columns, rows = cov_factor.T.nonzero()
         if np.array_equal(columns, np.arange(len(columns))):  # a diagonal covariance
             return z.take(rows, axis=2) * cov_factor[rows, columns]
-    return (flat(z) @ cov_factor).reshape(*z.shape[:2], cov_factor.shape[1])
+    return times_all(z, cov_factor)

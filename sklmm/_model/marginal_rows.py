@@ -13,7 +13,8 @@ from .._design.rows import Rows
 from .._input.grouping import Grouping
 from .._typing import Array
 from .errors import IndependentErrors, errors_of
-from .linalg import inverse_root, row_dots, transposed
+from .linalg import row_dots
+from .stacks import inverse_root, transposed
 
 _BLOCK = 24  # rows of a group that are whitened at once
 

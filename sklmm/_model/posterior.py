@@ -8,15 +8,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._arrays import block_diagonal, distinct
 from .._design.rows import Rows
 from .._input.factors import level_slices
 from .._storage import record
 from .._typing import Array
 from .factor_sums import FactorSums
 from .joint import Joint
-from .linalg import row_dots, times, transposed
+from .linalg import row_dots
+from .stacks import times, transposed
 
 _CHUNK = 20_000  # rows whose groups' matrices are gathered at once
 
@@ -96,5 +97,5 @@ def _full_rank(cov_factor: Array) -> Array:
 
 def full_rank(cov_factor: Array, owners: Array) -> Array:
     """A factor of the same covariance with independent columns, each within one factor."""
-    parts = [_full_rank(cov_factor[owners == k]) for k in np.unique(owners)]
-    return block_diag(*parts) if parts else cov_factor[:, :0]
+    parts = [_full_rank(cov_factor[owners == k]) for k in distinct(owners)]
+    return block_diagonal(parts)

@@ -1,29 +1,49 @@
 """The square-root form of the sums of one grouping factor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
+from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
-from .linalg import (
-    cholesky_of_gram,
-    cholesky_solve,
-    contrast,
-    gram,
-    inverse_root,
-    row_dots,
-    times,
-    transposed,
-)
-from .marginal import GroupModel, loadings
+from .linalg import cholesky_of_gram, cholesky_solve, contrast, row_dots
+from .marginal import GroupModel, loadings, whiten
 from .posterior import Posterior
+from .stacks import (
+    chunks,
+    columns_of,
+    empty_like,
+    gram,
+    interleaved,
+    inverse_root,
+    is_interleaved,
+    is_worth_interleaving,
+    product,
+    summed,
+    times,
+    times_all,
+    transposed,
+    triangular,
+)
 from .sums import GroupSums, ResponseSums
+
+T = TypeVar("T")
 
 EXACT_FIT = 1e-12  # the smallest residual sum of squares, as a share of the total
 _RANK_TOLERANCE = 1e-13  # a share of a sum of squares that rounding could have left
+
+
+def _laid_out(stack: Array, n_random: int) -> Array:
+    return interleaved(stack) if is_worth_interleaving(len(stack), n_random) else stack
+
+
+def split_by(turn: Array, count: int, stack: Array) -> tuple[Array, Array]:
+    """The first rows of the turned stack, and the others."""
+    return product(turn[:, :count], stack), product(turn[:, count:], stack)
 
 
 @dataclass(frozen=True)
@@ -66,38 +86,65 @@ class Reduced(ModelData):
     def d_gram(self) -> Array:
         return self.within + gram(self.d)
 
+    @cached_property
+    def _latest(self) -> dict[str, tuple]:
+        """The last selection and evaluation, which the next step often asks for again."""
+        return {}
+
+    def _remembered(self, name: str, key: tuple, compute: Callable[[], T]) -> T:
+        if (entry := self._latest.pop(name, None)) is None or entry[0] != key:
+            del entry  # before its successor takes memory
+            entry = key, compute()
+        self._latest[name] = entry
+        return entry[1]
+
     def select(self, fixed: Array, random: Array) -> Self:
-        z, d, within = self.z, self.d, self.within
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
+        key = fixed.tolist(), random.tolist()
+        return self._remembered("select", key, lambda: self._select(fixed, random))
+
+    def _select(self, fixed: Array, random: Array) -> Self:
+        z, d, within = self.z, self.d, self.within
         if len(fixed) < self.n_fixed:
             columns = np.append(fixed, self.n_fixed)
-            d, within = d.take(columns, axis=2), within[columns][:, columns]
+            d, within = columns_of(d, columns), within[columns][:, columns]
         if len(random) < self.n_random:
-            z = z.take(random, axis=2)
+            z = columns_of(z, random)
         selected = replace(self, z=z, d=d, within=within, ranks=np.minimum(self.ranks, len(random)))
-        return selected.in_basis(*np.linalg.qr(z)) if len(random) < z.shape[1] else selected
+        return selected.turned(*triangular(z)) if len(random) < z.shape[1] else selected
 
-    def in_basis(self, basis: Array, z: Array) -> Self:
-        """The same data on fewer reduced rows, where ``basis @ z`` is the present z."""
-        inside = transposed(basis) @ self.d
-        return replace(self, z=z, d=inside, within=self.within + gram(self.d - basis @ inside))
+    def turned(self, turn: Array, z: Array) -> Self:
+        """The same data on fewer reduced rows: ``turn`` makes the present z this one, and zeros."""
+        inside, outside = split_by(turn, z.shape[1], self.d)
+        z, inside = _laid_out(z, z.shape[2]), _laid_out(inside, z.shape[2])
+        return replace(self, z=z, d=inside, within=self.within + gram(outside))
 
     def by_factor(self) -> "list[tuple[Array, Reduced]]":
         return [(np.arange(self.n_random), self)]
 
     def at(self, cov_factor: Array) -> GroupModel:
-        return GroupModel.of(self, self.z, self.d, self.within, -self.log_precision, cov_factor)
+        # Only arrays are kept: a model refers to its data, and a cycle would hold both in memory.
+        information, logdet, z, whitener, d = self._remembered(
+            "at",
+            (cov_factor.shape, (cov_factor + 0.0).tobytes()),  # the sum makes -0 and 0 alike
+            lambda: whiten(self.z, self.d, self.within, -self.log_precision, cov_factor),
+        )
+        return GroupModel(self, information.copy(), logdet, z, whitener, d)
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
         spread = loadings(self.z, cov_factor)
-        spread_t = transposed(spread).copy()
-        root = inverse_root(spread_t @ spread)
-        solved = transposed(root).copy() @ (root @ (spread_t @ self.d))
-        return Posterior(solved @ contrast(coef), root, solved[:, :, :-1])
+        root = inverse_root(product(transposed(spread), spread))
+        solved = product(product(transposed(root), product(root, transposed(spread))), self.d)
+        solved = np.ascontiguousarray(solved)  # rows gather their groups' matrices
+        return Posterior(
+            times_all(solved, contrast(coef)[:, None])[:, :, 0],
+            np.ascontiguousarray(root),
+            solved[:, :, :-1],
+        )
 
     def fitted_squares(self, coef: Array, effects: Array) -> float:
-        between = self.d[:, :, :-1] @ coef + times(self.z, effects)
+        between = times_all(self.d[:, :, :-1], coef[:, None])[:, :, 0] + times(self.z, effects)
         return float(max(coef @ self.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between))
 
 
@@ -117,20 +164,31 @@ class Reduction:
         """The same design with a new response."""
         data = self.data
         y = self.reduce(sums.zy.in_label_order()[:, :, None])
-        d = np.concatenate([data.d[:, :, :-1], y], axis=2)
+        d = data.d.copy(order="K")
+        d[:, :, -1:] = y
         within = data.within.copy()
-        within[-1] = within[:, -1] = sums.dy - np.tensordot(y[:, :, 0], d, 2)
+        within[-1] = within[:, -1] = sums.dy - summed(y, d)[0]
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
         return replace(data, d=d, within=_settle(within, totals))
 
 
 def _forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
     """Solve ``z_i' d_i = cross_i`` by substitution in the order of the pivots."""
-    groups = np.arange(len(z))
-    d = np.empty((*z.shape[:2], cross.shape[2]))
-    for k, pivot in enumerate(pivots.T):
-        known = np.einsum("gl,glj->gj", z[groups, :k, pivot], d[:, :k])
-        d[:, k] = (cross[groups, pivot] - known) * scales[:, k, None]
+    d = empty_like(z, z.shape[1], cross.shape[2])
+
+    def substitute(part: slice) -> None:
+        groups, own = np.arange(part.stop - part.start)[:, None], d[part]
+        own[:] = cross[part][groups, pivots[part]]
+        upper = np.take_along_axis(z[part], pivots[part, None], axis=2)
+        upper = (
+            transposed(upper).copy() if not is_interleaved(z) else interleaved(transposed(upper))
+        )
+        for k in range(z.shape[1]):
+            if k:
+                own[:, k] -= product(upper[:, k : k + 1, :k], own[:, :k])[:, 0]
+            own[:, k] *= scales[part, k, None]
+
+    in_threads(substitute, chunks(z, d))
     return d
 
 
@@ -145,9 +203,8 @@ def _settle(within: Array, totals: Array) -> Array:
     return within
 
 
-def reduce_sums(sums: GroupSums) -> Reduction:
+def _pivoted_roots(zz: Array) -> tuple[Array, Array, Array]:
     """Factor every ``A_i`` by pivoted Cholesky, stopping at its rank."""
-    zz = sums.zz.in_label_order()
     n_groups, n_random, _ = zz.shape
     groups = np.arange(n_groups)
     sizes = np.maximum(np.diagonal(zz, axis1=1, axis2=2), 1e-300)
@@ -163,11 +220,23 @@ def reduce_sums(sums: GroupSums) -> Reduction:
             break
         pivots[:, rank] = pivot
         scales[alive, rank] = height[alive] ** -0.5
-        known = np.einsum("gl,glj->gj", z[groups, :rank, pivot], z[:, :rank])
+        known = (z[groups, :rank, pivot][:, None] @ z[:, :rank])[:, 0]
         z[:, rank] = (zz[groups, pivot] - known) * scales[:, rank, None]
         left -= z[:, rank] ** 2
         rank += 1
-    z, pivots, scales = np.ascontiguousarray(z[:, :rank]), pivots[:, :rank], scales[:, :rank]
+    return z[:, :rank], pivots[:, :rank], scales[:, :rank]
+
+
+def reduce_sums(sums: GroupSums) -> Reduction:
+    zz = sums.zz.in_label_order()
+    parts = chunks(zz)
+    roots = in_threads(lambda part: _pivoted_roots(zz[part]), parts)
+    shape = len(zz), max(each[0].shape[1] for each in roots)
+    z, pivots, scales = np.zeros((*shape, zz.shape[1])), np.zeros(shape, int), np.zeros(shape)
+    for part, own in zip(parts, roots, strict=True):
+        at = part, slice(own[0].shape[1])
+        z[at], pivots[at], scales[at] = own
+    z = _laid_out(z, z.shape[2])
     d = _forward(z, pivots, scales, sums.zd.in_label_order())
     within = _settle(sums.dd - gram(d), sums.dd.diagonal())
     ranks = np.count_nonzero(row_dots(z, z), axis=1)

@@ -6,11 +6,13 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
+from .._threads import in_threads, runs
 from .._typing import Array
 from .errors import errors_of
 from .factor_sums import level_sums
 
 _BLOCK = 16384  # rows of X that are weighted at once
+_SHARES = 8  # partial sums of X'X, each for one thread
 
 
 @dataclass(frozen=True)
@@ -74,9 +76,15 @@ def group_sums(rows: Rows) -> GroupSums:
     zw = rows.z if unit else rows.z * weight[:, None]
     response = response_sums(rows, rows.y, weight * rows.y)
     dd = np.zeros((n_fixed + 1, n_fixed + 1))
-    for start in range(0, len(weight), _BLOCK):
-        x = rows.x[start : start + _BLOCK]
-        dd[:-1, :-1] += x.T @ (x if unit else x * weight[start : start + _BLOCK, None])
+
+    def squares(share: slice) -> Array:
+        total = np.zeros((n_fixed, n_fixed))
+        for start in range(share.start, share.stop, _BLOCK):
+            x = rows.x[at := slice(start, min(start + _BLOCK, share.stop))]
+            total += x.T @ (x if unit else x * weight[at, None])
+        return total
+
+    dd[:-1, :-1] = sum(in_threads(squares, runs(len(weight), max(_BLOCK, len(weight) // _SHARES))))
     dd[-1] = dd[:, -1] = response.dy
     zd = np.concatenate([grouping.cross(zw, rows.x), response.zy.values[:, :, None]], axis=2)
     return GroupSums(

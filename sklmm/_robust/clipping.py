@@ -11,9 +11,10 @@ from .._model.errors import IndependentErrors, errors_of
 from .._model.factor_sums import FactorSums
 from .._model.joint import Joint
 from .._model.joint_rows import JointRows
-from .._model.linalg import inverse_root, row_dots, transposed
+from .._model.linalg import row_dots
 from .._model.posterior import Posterior, on_rows, solve_groups
 from .._model.reduction import reduce_rows
+from .._model.stacks import inverse_root, transposed
 from .._storage import record
 from .._typing import Array
 

@@ -6,8 +6,9 @@ import numpy as np
 
 from .._input.factors import row_levels
 from .._input.grouping import PerGroup
-from .._model.linalg import row_dots, times, transposed
+from .._model.linalg import row_dots
 from .._model.marginal import MarginalModel
+from .._model.stacks import times, transposed
 from .._typing import Array
 from .clipping import Residuals
 from .leverage import TRUSTED

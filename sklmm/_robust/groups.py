@@ -12,7 +12,7 @@ from .._input.group_scales import GroupScales
 from .._input.rows import InMemory, RawRows, with_scales
 from .._model.reduction import reduce_rows
 from .._selection.settings import Plan
-from .._selection.unpenalized import guard_ridge, identified, selected_random
+from .._selection.unpenalized import guard_ridge, selected_random
 from .._solvers.newton import Minimum
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, cleaned_residuals, with_usable_scale
@@ -26,7 +26,7 @@ _TOLERANCE = 0.02  # standard errors; these fits only have to give the weights
 
 def _effects(outcome: RobustOutcome, plan: Plan) -> tuple[Array, Array]:
     if plan.is_unpenalized:
-        return identified(outcome.problem)
+        return outcome.problem.identified
     return outcome.selection.best.fixed, selected_random(outcome.problem, outcome.selection.best)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 from .._model.data import ModelData
 from .._model.factor_data import FactorData, FactorModel
 from .._model.joint import Joint
-from .._model.linalg import gram, transposed
 from .._model.marginal import GroupModel
-from .._model.reduced import Reduced, Reduction
+from .._model.reduced import Reduced, Reduction, split_by
 from .._model.reduction import AnyReduction
+from .._model.stacks import gram, product, transposed
 from .._model.sums import ResponseSums
 from .._solvers.em import FurtherMoments
 from .._typing import Array
@@ -39,14 +39,14 @@ class RestoredData(Reduced):
         shared = {field.name: getattr(data, field.name) for field in fields(Reduced)}
         return cls(**shared, pair=pair, constant=constant)
 
-    def in_basis(self, basis: Array, z: Array) -> Self:
-        inside = transposed(basis) @ self.pair
-        constant = self.constant + signed_squares(self.pair - basis @ inside)
-        return replace(super().in_basis(basis, z), pair=inside, constant=constant)
+    def turned(self, turn: Array, z: Array) -> Self:
+        inside, outside = split_by(turn, z.shape[1], self.pair)
+        constant = self.constant + signed_squares(outside)
+        return replace(super().turned(turn, z), pair=inside, constant=constant)
 
     def at(self, cov_factor: Array) -> GroupModel:
         plain = super().at(cov_factor)
-        pair = plain.whitener @ self.pair
+        pair = product(plain.whitener, self.pair)
         plain.information[-1, -1] += self.constant + signed_squares(pair)
         return _RestoredModel(
             self, plain.information, plain.logdet, self.z, plain.whitener, plain.d, pair
@@ -63,7 +63,7 @@ class RestoredData(Reduced):
 
 
 def _scatter_of(pair: Array, z: Array, sigma: float) -> list[tuple[Array, Array]]:
-    scores = transposed(pair) @ z / sigma
+    scores = product(transposed(pair), z) / sigma
     return [(scores * _SIGNS[:, None], scores)]
 
 

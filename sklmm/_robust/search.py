@@ -15,7 +15,7 @@ from .._selection.path import Path
 from .._selection.pilot import fit_pilot, pilot_setup
 from .._selection.search import Search, Selection, fit_without_penalty
 from .._selection.settings import Plan
-from .._selection.unpenalized import fit_again, fit_selection, identified, own_objective
+from .._selection.unpenalized import fit_again, fit_selection, own_objective
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
 from .._solvers.newton import Control
@@ -121,7 +121,7 @@ class RobustSearch:
     def run(self, plan: Plan) -> RobustSelection:
         if plan.is_unpenalized:
             cleaned, start = self._clean_from_scratch(
-                *identified(self._problem), reml=plan.reml, ridge=0.0, control=self._control
+                *self._problem.identified, reml=plan.reml, ridge=0.0, control=self._control
             )
             problem = self._on(cleaned)
             return RobustSelection(fit_without_penalty(problem, plan.reml, start), cleaned, problem)

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import among, without
 from .._design.aliases import Aliases
 from .._design.rows import Rows
 from .._design.training import ScaledTable
@@ -32,6 +33,10 @@ def _is_compound(schema: Schema, columns: Array) -> Array:
     return np.array(has_factor, dtype=bool) | ((terms[:, None] == offered).sum(axis=1) > 1)
 
 
+def has_compound_terms(schema: Schema) -> bool:
+    return schema.encoding is not None and bool(_is_compound(schema, schema.fixed).any())
+
+
 def _precedence(schema: Schema, columns: Array, fixed: Candidates) -> Array:
     """Kept terms, then those of lower order, then the smaller ones."""
     assert schema.encoding is not None
@@ -44,12 +49,10 @@ def _precedence(schema: Schema, columns: Array, fixed: Candidates) -> Array:
 def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> ScaledTable:
     """In a stated model the later column goes, as in lme4."""
     schema, design, moments = scaled.table.spec.schema, scaled.design.fixed, scaled.table.moments
-    if schema.encoding is None or not _is_compound(schema, schema.fixed).any():
-        return scaled
     gram, compound = scaled.rows.total(row_gram), _is_compound(schema, design.columns)
     order = np.arange(len(design)) if is_stated else _precedence(schema, design.columns, fixed)
     kept = independent_columns(gram, order).nonzero()[0]
-    lost = np.setdiff1d(order, kept)
+    lost = without(order, kept)
     null = np.zeros((len(design), len(lost)))
     null[kept], null[lost, np.arange(len(lost))] = -regressions(gram, kept, lost), 1.0
     involved = np.abs(null) > _PARTNER
@@ -58,7 +61,7 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
 
     sources = np.searchsorted(schema.covariates, schema.fixed)
     empty = moments.constant[sources] & _is_compound(schema, schema.fixed)
-    empty &= ~np.isin(schema.fixed, design.columns)
+    empty &= ~among(schema.fixed, design.columns)
     if not len(lost) and not empty.any():
         return scaled
     layout = np.insert(schema.covariates, 0, INTERCEPT)
@@ -73,4 +76,4 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
         offsets=weights[:, 0],
         overlaps=sorted((term, other) for term, other in pairs if term != other),
     )
-    return replace(scaled.with_fixed(np.setdiff1d(order, lost)), aliases=aliases)
+    return replace(scaled.with_fixed(without(order, lost)), aliases=aliases)

@@ -2,11 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from .._design.covariance import CovariancePattern
 from .._design.terms import Terms
 from .._design.training import ScaledTable
+from .._model.linalg import independent_columns
 from .._solvers.problem import FitProblem, Model
+from .._typing import Array
 
 TIE = 1e-6  # criteria closer than this differ by the solver's tolerance alone
 
@@ -66,6 +69,16 @@ class Problem(FitProblem):
 
     criterion: Criterion
     terms: Terms
+
+    @cached_property
+    def identified(self) -> tuple[Array, Array]:
+        """The most fixed and random effects that an unpenalized fit can tell apart."""
+        data = self.data
+        fixed = independent_columns(data.d_gram[:-1, :-1], self.fixed.priority).nonzero()[0]
+        if not self.covariance.has_covariances:
+            return fixed, self.random.distinct(data.z_gram)
+        within_blocks = self.covariance.project(data.z_gram)
+        return fixed, independent_columns(within_blocks, self.random.priority).nonzero()[0]
 
     def terms_of(self, model: Model) -> frozenset[int]:
         """Those in a model, even one that is needed there and has a variance of zero."""

@@ -22,7 +22,7 @@ from .pilot import pilot_setup
 from .search import Selection, select_model
 from .settings import Plan, Settings
 from .stages import pose_problem
-from .unpenalized import fit_again, guard_ridge, identified, selected_random
+from .unpenalized import fit_again, guard_ridge, selected_random
 
 _MOST_ROUNDS = 5  # the selection seldom changes after the second
 _SETTLED = 1.0  # a smaller gain in the deviance is a move of under one standard error
@@ -78,7 +78,7 @@ class Estimation:
 
     def state(self, problem: Problem, plan: Plan) -> Outcome | None:
         """The model with every candidate and no penalty, if that needs no rounds."""
-        effects = identified(problem)
+        effects = problem.identified
         choice = partial(error_choice, self.scaled, self.scaled.rows, problem, *effects, ridge=0.0)
         by_ml = final = _explored(choice(), choice().choose(problem.criterion.cost))
         if plan.reml:
@@ -122,7 +122,7 @@ def _explored(choice: ErrorChoice, fit: ErrorFit) -> ErrorFit:
 
 def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:
     is_stated = plan.is_unpenalized or not (model.lam or plan.refit)
-    return identified(problem)[1] if is_stated else selected_random(problem, model)
+    return problem.identified[1] if is_stated else selected_random(problem, model)
 
 
 def _converged_if(outcome: Outcome, fit: ErrorFit) -> Outcome:

@@ -15,8 +15,9 @@ from .._design.rows import Rows
 from .._design.terms import Terms
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
-from .._model.linalg import contrast, row_dots, transposed
+from .._model.linalg import contrast, row_dots
 from .._model.reduced import reduce_sums
+from .._model.stacks import transposed
 from .._model.sums import group_sums
 from .._solvers.newton import Control, minimize
 from .._solvers.objective import Objective
@@ -33,9 +34,9 @@ _RUNNERS_UP = 2  # survivors beyond the best model by EBIC
 
 @dataclass(frozen=True)
 class _ColumnSums:
-    """``Z_i' W Z_i``, ``Z_i' W X_i`` and the diagonal of ``X' W X``, which may be too large."""
+    """``Z_i' W X_i``, and what is needed of ``Z_i' W Z_i`` and ``X' W X``."""
 
-    zz: PerGroup
+    zz: PerGroup  # its first column, and its diagonal
     zx: PerGroup
     squares: Array
 
@@ -45,7 +46,9 @@ class _ColumnSums:
 
 def _column_sums(rows: Rows) -> _ColumnSums:
     grouping, weighted = rows.grouping, rows.z * rows.weight[:, None]
-    zz, zx = (PerGroup(grouping.ids, grouping.cross(weighted, right)) for right in (rows.z, rows.x))
+    first = grouping.cross(weighted, rows.z[:, :1])[:, :, 0]
+    zz = PerGroup(grouping.ids, np.stack([first, grouping.total(weighted * rows.z)], axis=2))
+    zx = PerGroup(grouping.ids, grouping.cross(weighted, rows.x))
     return _ColumnSums(zz, zx, np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x))
 
 
@@ -58,8 +61,8 @@ def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
     yield taken.copy()
     for k in range(1, zz.shape[1]):
         mean = zz[:, k, :1] / size
-        spread = zz[:, k, k, None] - mean**2 * size
-        spread[spread <= 1e-10 * zz[:, k, k, None]] = np.inf
+        spread = zz[:, k, 1:] - mean**2 * size
+        spread[spread <= 1e-10 * zz[:, k, 1:]] = np.inf
         by_slope = ((zx[:, k] - mean * zx[:, 0]) ** 2 / spread).sum(axis=0)
         new = (by_intercept + by_slope > _ABSORBED * sums.squares) & ~taken
         taken |= new

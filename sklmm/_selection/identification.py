@@ -4,27 +4,21 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import without
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
 from .._input.schema import INTERCEPT
 from .._input.table import listing
-from .._model.linalg import (
-    correlations,
-    independent_columns,
-    invert_gram,
-    regressions,
-    row_dots,
-    transposed,
-)
+from .._model.linalg import correlations, independent_columns, invert_gram, regressions, row_dots
 from .._model.reduced import Reduced
 from .._model.reduction import reduce_rows
+from .._model.stacks import transposed
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
 from .criteria import Problem
 from .moves import fixed_effect_tests
-from .unpenalized import identified
 
 _CLEAR_EFFECT = 16  # the t^2 at which the lost part of a column is worth a warning
 _ROUNDING = 2 * np.finfo(float).eps
@@ -48,14 +42,14 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
     """Name the unpenalized columns that had to be left at zero, and those they depend on."""
     spec, design, data = scaled.table.spec, scaled.design, problem.data
     schema = spec.schema
-    fixed, random = identified(problem)
+    fixed, random = problem.identified
     kinds = [("fixed", schema.fixed if unpenalized else schema.keep_fixed, design.fixed, fixed)]
     if unpenalized:
         kinds.append(("random", spec.random, design.random, random))
     for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
-        lost = np.setdiff1d(offered, terms.columns[kept])
+        lost = without(offered, terms.columns[kept])
         if kind == "fixed" and scaled.aliases is not None:
-            lost = np.setdiff1d(lost, scaled.aliases.columns)
+            lost = without(lost, scaled.aliases.columns)
         if not len(lost):
             continue
         parts = regressions(correlations(gram), kept, np.isin(terms.columns, lost).nonzero()[0])
@@ -74,8 +68,8 @@ def _with_remainders(rows: Rows, kept: Array, lost: Array, parts: Array, random:
 
 def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model) -> None:
     """Sums of squares cannot tell nearly dependent columns from dependent ones. The rows can."""
-    terms, kept = scaled.design.fixed, identified(problem)[0]
-    lost = np.setdiff1d(np.arange(len(terms)), kept)
+    terms, kept = scaled.design.fixed, problem.identified[0]
+    lost = without(np.arange(len(terms)), kept)
     if not len(lost):
         return
     parts = regressions(problem.data.d_gram, kept, lost)
@@ -153,6 +147,6 @@ def warn_if_unidentified(
         _warn_if_dependent(problem, scaled, unpenalized)
     if not unpenalized:
         _warn_if_signal_is_lost(problem, scaled, model)
-    random = identified(problem)[1] if lams == (0.0,) else model.random
+    random = problem.identified[1] if lams == (0.0,) else model.random
     for own, data in problem.data.select(model.fixed, random).by_factor() if len(random) else ():
         _warn_if_variances_are_open(problem, scaled, data, random[own])

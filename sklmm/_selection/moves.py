@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.covariance import CovariancePattern
-from .._model.linalg import contrast, flat, gram, invert_gram, regressions, row_dots
+from .._model.linalg import contrast, invert_gram, regressions, row_dots
 from .._model.marginal import MarginalModel
+from .._model.stacks import gram, times_all
 from .._solvers.objective import Point
 from .._solvers.problem import Model
 from .._typing import Array
@@ -85,8 +86,8 @@ def removals(point: Point, covariance: CovariancePattern) -> Removals:
     cov = factor @ factor.T
     partners = cov - directions * cov.diagonal() / 2
     scores = point.marginal.scores(point.coef) / point.sigma
-    score_v, score_h = scores @ directions, scores @ partners
-    zv, zh = ((flat(z) @ each).reshape(z.shape) for each in (directions, partners))
+    score_v, score_h = (times_all(scores[:, None], each)[:, 0] for each in (directions, partners))
+    zv, zh = (times_all(z, each) for each in (directions, partners))
     vv, hh, vh = (np.einsum("grj,grj->gj", *pair) for pair in [(zv, zv), (zh, zh), (zv, zh)])
     rest = 1 - vh
     determinant = np.maximum(rest**2 - vv * hh, 1e-15)

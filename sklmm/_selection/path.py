@@ -10,7 +10,8 @@ import numpy as np
 
 from .._design.terms import Terms
 from .._model.data import ModelData
-from .._solvers.newton import Control, Minimum, minimize
+from .._model.marginal import MarginalModel
+from .._solvers.newton import MANY_EFFECTS, Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.penalty import penalty_of
 from .._solvers.problem import Model, Pilot
@@ -168,7 +169,7 @@ class Path:
         self._problem = problem
         fixed = np.arange(problem.data.n_fixed)
         data = problem.data.select(fixed, pilot.random)
-        self._start = self._last = _Stage(pilot.model, fixed, pilot.random, data)
+        self._start = self._last = self._all_fixed = _Stage(pilot.model, fixed, pilot.random, data)
         self._rungs: list[Model] = []
         first = replace(_Sizes.of(problem, pilot.model), fixed=pilot.coef_sizes)
         self._sizes = [first]  # for each rung
@@ -195,13 +196,24 @@ class Path:
                 each.replaced(terms, freed, own.fixed, own.random) for each in (sizes, in_play)
             )
 
+    def _with_all_fixed(self, model: Model) -> MarginalModel:
+        """Of many random candidates, those that have left are cut from the data now and then."""
+        stage = self._all_fixed
+        if len(self._start.random) > MANY_EFFECTS:
+            if not np.isin(model.random, stage.random).all():  # a needed one has come back
+                stage = self._start
+            if 2 * len(model.random) <= len(stage.random):
+                data = stage.data.select(stage.fixed, stage.random.searchsorted(model.random))
+                stage = self._all_fixed = replace(stage, random=model.random, data=data)
+        return stage.data.at(model.cov_factor[stage.random])
+
     def _next_sizes(self, before: Model, model: Model) -> _Sizes:
         """The model's own sizes. When a random effect has gone, a fixed one may be needed again."""
         problem, terms = self._problem, self._problem.terms
         sizes, criterion = _Sizes.of(problem, model), problem.criterion
         if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
             return sizes
-        marginal = self._start.data.at(model.cov_factor[self._start.random])
+        marginal = self._with_all_fixed(model)
         estimates, statistics = fixed_effect_tests(marginal, model)
         hurdle = max(
             criterion.cost + criterion.fixed_cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam

@@ -8,7 +8,7 @@ from .._model.linalg import RANK_TOLERANCE, correlations
 from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .criteria import Problem
-from .unpenalized import PILOT_RIDGE, SLIGHT_RIDGE, distinct_columns, fit_unpenalized, identified
+from .unpenalized import PILOT_RIDGE, SLIGHT_RIDGE, fit_unpenalized
 
 _CROWDED = 10  # with under one spare row in this many, REML alone is too unstable for a pilot
 
@@ -16,7 +16,7 @@ _CROWDED = 10  # with under one spare row in this many, REML alone is too unstab
 def _spread_evenly(problem: Problem, coef: Array) -> Array:
     """The coefficients of least norm with the same fitted values: a vanishing ridge."""
     gram = problem.data.d_gram[:-1, :-1]
-    usable = distinct_columns(gram, problem.fixed)
+    usable = problem.fixed.distinct(gram)
     scale = np.sqrt(gram.diagonal()[usable])
     values, vectors = np.linalg.eigh(correlations(gram[usable][:, usable]))
     null = vectors[:, values < RANK_TOLERANCE]
@@ -33,8 +33,8 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
     ``plain`` leaves the ridge off wherever REML has a proper optimum.
     """
     data = problem.data
-    fixed, independent = identified(problem)
-    random = distinct_columns(data.z_gram, problem.random)
+    fixed, independent = problem.identified
+    random = problem.random.distinct(data.z_gram)
     if data.spare_rows < (1 if plain else data.n / _CROWDED):
         return fixed, random, PILOT_RIDGE
     return fixed, random, 0.0 if len(random) == len(independent) else SLIGHT_RIDGE

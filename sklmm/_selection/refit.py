@@ -6,7 +6,7 @@ from .._model.linalg import independent_columns
 from .._solvers.problem import Model
 from .._typing import Array
 from .criteria import Problem
-from .unpenalized import fit_unpenalized, identified
+from .unpenalized import fit_unpenalized
 
 
 class Refitter:
@@ -15,7 +15,7 @@ class Refitter:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._fits: dict[frozenset[int], Model] = {}
-        usable = identified(problem)[1]
+        usable = problem.identified[1]
         self._kept = problem.terms.of(usable[:0], usable[problem.random.keep[usable]])
 
     def _positions(self, terms: frozenset[int]) -> tuple[Array, Array]:

@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import among, distinct
 from .._design.covariance import BlockCovariance
 from .._design.rows import Rows, regrouped
 from .._design.scaling import ScaledColumns
 from .._design.training import ScaledTable, TrainingTable
-from .._input.factors import column_of, factor_of
+from .._input.factors import column_number, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._memory import require_memory
@@ -21,7 +22,7 @@ from .._solvers.norms import term_norm
 from .._solvers.problem import Candidates
 from .._typing import Array
 from ..exceptions import InputError
-from .aliasing import drop_aliased
+from .aliasing import drop_aliased, has_compound_terms
 from .criteria import Criterion, Problem
 from .group_screening import CROWDED, screen_group_level
 from .screening import is_wide, screen
@@ -85,7 +86,8 @@ def _in_order(columns: ScaledColumns, keep: Array, schema: Schema) -> Candidates
         names = dict(zip(dict.fromkeys(terms), schema.term_names(columns.columns), strict=True))
         keys = [names[term] for term in terms]
     order = sorted(
-        range(len(keep)), key=lambda j: (not keep[j], column_of(positions[j]) != INTERCEPT, keys[j])
+        range(len(keep)),
+        key=lambda j: (not keep[j], column_number(positions[j]) != INTERCEPT, keys[j]),
     )
     return Candidates(keep, np.array(order, dtype=int))
 
@@ -94,8 +96,8 @@ def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
     """The fixed and the random ones. What a kept term needs is kept too."""
     spec, design, terms = scaled.table.spec, scaled.design, scaled.terms
     kept = terms.of(
-        np.isin(design.fixed.columns, spec.kept_fixed),
-        np.isin(design.random.columns, spec.kept_random),
+        among(design.fixed.columns, spec.kept_fixed),
+        among(design.random.columns, spec.kept_random),
     )
     fixed, random = terms.masks(terms.with_needs(kept))
     return _in_order(design.fixed, fixed, spec.schema), _in_order(
@@ -132,7 +134,7 @@ def screen_candidates(
     design, moments = scaled.design, scaled.table.moments
     control = replace(settings.control, tol=_SCREENING_TOLERANCE)
     owners, labels = factor_of(design.random.columns), scaled.table.source.factor_labels
-    for factor in np.unique(owners).tolist() if 0.0 not in (settings.plan.lams or ()) else ():
+    for factor in distinct(owners) if 0.0 not in (settings.plan.lams or ()) else ():
         n_groups = len(labels[factor] if labels else moments.groups.ids)
         if len(scaled.design.fixed) <= CROWDED * n_groups:
             continue
@@ -147,7 +149,7 @@ def screen_candidates(
         )
         scaled = scaled.with_fixed(kept)
     scaled = _screen_if_wide(scaled, settings, weigh, control)
-    if scaled.table.spec.schema.encoding is None:
+    if not has_compound_terms(scaled.table.spec.schema):
         return scaled
     return drop_aliased(scaled, _candidates(scaled)[0], is_stated=settings.plan.is_unpenalized)
 

@@ -5,11 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from .._model.data import ModelData
-from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
 from .._solvers.modes import best_mode
 from .._solvers.newton import minimize
 from .._solvers.objective import Objective, Point
-from .._solvers.problem import Candidates, Model
+from .._solvers.problem import Model
 from .._solvers.starts import cold_start
 from .._typing import Array
 from .criteria import Problem
@@ -47,38 +46,18 @@ def fit_unpenalized(
     return problem.embed(minimum, fixed, random, reml=reml)
 
 
-def distinct_columns(gram: Array, candidates: Candidates) -> Array:
-    """Columns that are no multiple of a preferred one, nor a sum of unpenalized ones."""
-    order = candidates.priority
-    twins = correlations(gram)[order][:, order] ** 2 > 1 - RANK_TOLERANCE
-    usable = np.zeros(len(gram), dtype=bool)
-    usable[order] = twins.diagonal() & ~np.tril(twins, -1).any(axis=1)
-    usable &= ~candidates.keep | independent_columns(gram, order[candidates.keep[order]])
-    return usable.nonzero()[0]
-
-
-def identified(problem: Problem) -> tuple[Array, Array]:
-    """The largest sets of fixed and of random effects that an unpenalized fit can tell apart."""
-    data = problem.data
-    fixed = independent_columns(data.d_gram[:-1, :-1], problem.fixed.priority).nonzero()[0]
-    if problem.covariance.has_covariances:
-        within_blocks = problem.covariance.project(data.z_gram)
-        return fixed, independent_columns(within_blocks, problem.random.priority).nonzero()[0]
-    return fixed, distinct_columns(data.z_gram, problem.random)
-
-
 def fit_full(
     problem: Problem, start: Model | None = None, *, reml: bool = False, explore: bool = True
 ) -> Model:
     """The model with every candidate and no penalty at all."""
     return fit_unpenalized(
-        problem, *identified(problem), start, reml=reml, ridge=0.0, explore=explore
+        problem, *problem.identified, start, reml=reml, ridge=0.0, explore=explore
     )
 
 
 def selected_random(problem: Problem, model: Model) -> Array:
     """A model's random effects, with those that are kept or needed though their variance is 0."""
-    usable = identified(problem)[1]
+    usable = problem.identified[1]
     wanted = problem.random.keep | problem.terms.masks(problem.terms_of(model))[1]
     return np.union1d(model.random, usable[wanted[usable]])
 

@@ -11,17 +11,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._model.data import ModelData
-from .._model.linalg import (
-    cholesky_solve,
-    contrast,
-    flat,
-    independent_columns,
-    inverse_root,
-    invert_gram,
-    row_dots,
-    transposed,
-)
+from .._model.linalg import cholesky_solve, contrast, independent_columns, invert_gram, row_dots
 from .._model.reduced import Reduced
+from .._model.stacks import flat, inverse_root, transposed
 from .._typing import Array
 from .problem import FitProblem, Model, Pilot
 from .quadratic import QuadraticStep
@@ -100,8 +92,8 @@ class _Run:
     def use(self, data: ModelData) -> None:
         assert isinstance(data, Reduced)
         self.source, self.data = data, data.select(self.fixed, self.random)
-        self.zz = transposed(self.data.z) @ self.data.z
-        self.zd = transposed(self.data.z) @ self.data.d
+        self.zz = np.ascontiguousarray(transposed(self.data.z) @ self.data.z)
+        self.zd = np.ascontiguousarray(transposed(self.data.z) @ self.data.d)
 
     def estimates(self) -> tuple[Array, Array]:
         """The coefficients and L over all candidates."""

@@ -12,9 +12,10 @@ from .._design.rows import Rows, with_errors
 from .._input.rows import Partitioned
 from .._model.data import ModelData
 from .._model.errors import errors_of
-from .._model.linalg import lower_inverse, row_dots, transposed
+from .._model.linalg import lower_inverse, row_dots
 from .._model.posterior import Posterior
 from .._model.reduction import reduce_rows
+from .._model.stacks import transposed
 from .._typing import Array
 from .error_coordinates import ErrorCoordinates
 from .newton import Control, Minimum, minimize

@@ -3,8 +3,9 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
+from .._arrays import block_diagonal, distinct
 from .._design.covariance import (
     BlockCovariance,
     CovariancePattern,
@@ -192,10 +193,10 @@ class Triangles(PivotedTriangle):
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
         assert isinstance(objective.covariance, BlockCovariance)
         blocks, z_gram = objective.covariance.blocks, objective.data.z_gram
-        members = [(blocks == block).nonzero()[0] for block in np.unique(blocks)]
+        members = [(blocks == block).nonzero()[0] for block in distinct(blocks)]
         parts = [_pivoted(factor[rows], z_gram[rows][:, rows]) for rows in members]
         back = np.concatenate(members).argsort()
-        factor, allowed = (block_diag(*each)[back] for each in zip(*parts, strict=True))
+        factor, allowed = (block_diagonal(each)[back] for each in zip(*parts, strict=True))
         return factor, allowed
 
 

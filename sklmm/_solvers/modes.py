@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from .._model.linalg import cholesky_of_gram, contrast, inverse_root, row_dots, transposed
+from .._model.linalg import cholesky_of_gram, contrast, row_dots
 from .._model.posterior import solve_groups
 from .._model.reduced import Reduced
+from .._model.stacks import inverse_root, transposed
 from .._typing import Array
 from .newton import Control, Minimum, minimize
 from .objective import Objective, Point

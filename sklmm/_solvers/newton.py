@@ -16,6 +16,8 @@ _REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
 _FAST_FALL = 1e-3  # of the decrement in one step, which shows that the old Hessian still serves
 _ROUNDING_MARGIN = 100  # a decrement below this many rounding errors may be nothing else
 _PASSING_TOLERANCE, _PASSING_CEILING = 1000, 0.01
+MANY_EFFECTS = 24  # beyond this, a Hessian that only confirms an optimum is worth saving
+_PASSING_STEP = 0.005  # a squared decrement for each entry: 0.07 of its standard error
 _DEVIANCE_CEILING = 1e-3
 _EARLY_DECREMENT = 10  # free entries for each unit of decrement at which the others are near enough
 _EARLY_TOLERANCE = 100  # an effect enters early only if it beats this fraction of the step
@@ -28,10 +30,13 @@ class Control:
     tol: float
     max_iter: int
     ceiling: float = np.inf  # on the squared decrement itself
+    last_step: float = 0.0  # among many effects, a step this short for each entry ends the fit
 
     def in_passing(self) -> "Control":
         """For a fit that only leads to the next: looser, yet within 0.1 standard errors."""
-        return Control(_PASSING_TOLERANCE * self.tol, self.max_iter, _PASSING_CEILING)
+        return Control(
+            _PASSING_TOLERANCE * self.tol, self.max_iter, _PASSING_CEILING, _PASSING_STEP
+        )
 
     def for_deviance(self) -> "Control":
         """For a fit whose estimates are not wanted. Its deviance is within 0.001 of the least."""
@@ -114,6 +119,10 @@ class _Descent:
         self.next_early_look = n_iter + 1
         return escape(self.objective, at.point, gradient, step.decrement**0.5 / _EARLY_TOLERANCE)
 
+    def is_slight(self, at: Iterate, decrement: float) -> bool:
+        limit = self.control.last_step * len(at.free.rows)
+        return bool(decrement < limit and np.count_nonzero(at.point.norms) > MANY_EFFECTS)
+
     def is_worth_taking(self, at: Iterate, step: NewtonStep) -> bool:
         has_stalled = _may_be_rounding(at, step) and at.point.value >= self.last_value
         return step.decrement > self.goal(at) and not has_stalled
@@ -135,19 +144,24 @@ def minimize(
         replace(start, cov_factor=factor, norms=objective.penalty.rows.sizes(factor)), free
     )
     descent = _Descent(objective, control, curvature)
+    is_near = False
     for n_iter in range(1, control.max_iter + 1):
         gradient = objective.gradient(at.point)
-        step = descent.newton_step(at, gradient)
+        step = None if is_near else descent.newton_step(at, gradient)
         lower = descent.early_entry(at, gradient, step, n_iter) if step else None
+        is_near = False
         if step and not lower and descent.is_worth_taking(at, step):
             lower = line_search(objective, at, gradient, step)
+            is_near = bool(lower) and descent.is_slight(at, step.decrement)
             if not lower and not step.is_fresh:
                 descent.curvature = None
                 continue
             if not lower and not _may_be_rounding(at, step):
                 return Minimum(at.point, False, n_iter)
-        if not (lower := lower or escape(objective, at.point, gradient, control.tol)):
-            return Minimum(at.point, True, n_iter, descent.curvature)
+        if not lower:
+            lower = escape(objective, at.point, gradient, control.tol)
+            if not lower or descent.is_slight(at, 2 * (at.point.value - lower.point.value)):
+                return Minimum((lower or at).point, True, n_iter, descent.curvature)
         descent.last_decrement, descent.last_value = step.decrement if step else 0.0, at.point.value
         at = lower
     return Minimum(at.point, False, control.max_iter)

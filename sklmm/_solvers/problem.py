@@ -9,6 +9,7 @@ import numpy as np
 
 from .._design.covariance import CovariancePattern
 from .._model.data import ModelData
+from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
 from .._typing import Array
 from .newton import Control, Minimum
 from .norms import Norm, TermNorm
@@ -58,6 +59,15 @@ class Candidates:
     keep: Array
     priority: Array  # positions, the preferred first
     norm: Norm = Norm()
+
+    def distinct(self, gram: Array) -> Array:
+        """Columns that are no multiple of a preferred one, nor a sum of unpenalized ones."""
+        order = self.priority
+        twins = correlations(gram)[order][:, order] ** 2 > 1 - RANK_TOLERANCE
+        usable = np.zeros(len(gram), dtype=bool)
+        usable[order] = twins.diagonal() & ~np.tril(twins, -1).any(axis=1)
+        usable &= ~self.keep | independent_columns(gram, order[self.keep[order]])
+        return usable.nonzero()[0]
 
 
 @dataclass(frozen=True)

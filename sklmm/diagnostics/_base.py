@@ -7,10 +7,10 @@ import pandas as pd
 from sklearn.base import BaseEstimator, TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import fit_with_groups, rows_as_fitted, states_response
 from .._input.columns import column_names
 from .._storage import pack, reduce_by_name, unpack
+from .._threads import one_blas_thread
 from .._typing import Array
 from ..exceptions import InputError
 from ._inputs import ModelInputs, read_model

@@ -12,7 +12,7 @@ import numpy as np
 from .._design.rows import Rows
 from .._input.grouping import Batch
 from .._model.joint_rows import JointRows
-from .._model.linalg import transposed
+from .._model.stacks import transposed
 from .._parallel import run_all
 from .._typing import Array
 from ._linearized import Linearized

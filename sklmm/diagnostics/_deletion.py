@@ -13,7 +13,8 @@ import numpy as np
 from scipy.special import chdtrc
 
 from .._model.errors import by_row
-from .._model.linalg import flat, gram, invert_gram, row_dots, times
+from .._model.linalg import invert_gram, row_dots
+from .._model.stacks import flat, gram, times
 from .._typing import Array
 from ._linearized import SINGULAR, Linearized
 from ._residuals import solve_remainder

@@ -8,12 +8,12 @@ import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.threads import one_blas_thread
 from .._estimators.wrappers import rows_as_fitted, states_response
 from .._inference.ordering import SerialSign, find_serial_column
 from .._input.arguments import number
 from .._input.table import as_frame
 from .._input.times import read_times
+from .._threads import one_blas_thread
 from .._typing import Array
 from ..exceptions import InputError
 from ._checks import run_checks

@@ -12,7 +12,8 @@ import pandas as pd
 from scipy.linalg import qr
 
 from .._model.errors import errors_of
-from .._model.linalg import row_dots, transposed
+from .._model.linalg import row_dots
+from .._model.stacks import transposed
 from .._typing import Array
 from ._linearized import Linearized
 

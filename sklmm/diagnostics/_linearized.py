@@ -14,8 +14,9 @@ from .._input.group_scales import GroupScales
 from .._input.grouping import Batch
 from .._input.rows import sort_rows
 from .._input.sample import Sample
-from .._model.linalg import gram, invert_gram, row_dots, transposed
+from .._model.linalg import invert_gram, row_dots
 from .._model.marginal_rows import MarginalRows
+from .._model.stacks import gram, transposed
 from .._typing import Array
 
 SINGULAR = 1e-9  # a unit with less than this share of independent information is all there is

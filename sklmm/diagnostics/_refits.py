@@ -24,9 +24,10 @@ from .._input.sample import Sample
 from .._input.schema import INTERCEPT
 from .._memory import require_memory
 from .._model.data import ModelData
-from .._model.linalg import cholesky_of_gram, gram, invert_gram, row_dots, transposed
+from .._model.linalg import cholesky_of_gram, invert_gram, row_dots
 from .._model.marginal import GroupModel, MarginalModel
 from .._model.reduction import reduce_rows
+from .._model.stacks import gram, transposed
 from .._parallel import run_all
 from .._typing import Array
 from ._deletion import conditional_cooks

@@ -5,7 +5,8 @@ from scipy.special import betainc, chdtrc
 
 from .._input.grouping import Grouping
 from .._model.errors import by_row
-from .._model.linalg import gram, inverse_root, invert_gram, row_dots, times, transposed
+from .._model.linalg import invert_gram, row_dots
+from .._model.stacks import gram, inverse_root, times, transposed
 from .._typing import Array
 from ._linearized import SINGULAR, Linearized
 

@@ -10,7 +10,8 @@ from scipy.special import ndtri
 from .._estimators.predictor import fitted_state
 from .._input.factors import factor_of
 from .._input.table import listing
-from .._model.linalg import row_dots, transposed
+from .._model.linalg import row_dots
+from .._model.stacks import transposed
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError
 from ..model_selection import MSPEResult, cross_validate_mspe

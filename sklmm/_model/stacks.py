@@ -1,0 +1,222 @@
+"""Stacks of small matrices, one for each group, of shape (groups, rows, columns).
+
+A product costs a call into BLAS for each group. So many tiny matrices are *interleaved*: the groups
+are adjacent in memory, and one entry of all of them is worked on at a time. The shape is the same
+either way, and these functions keep the layout that they are given.
+"""
+
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._threads import in_threads, runs
+from .._typing import Array
+
+_MANY, _TINY = 300, 8  # groups, and random effects, at which interleaving was measured to pay
+_CACHE = 300_000  # numbers that fit in the processor's cache
+_SMALL = 30_000  # numbers in a stack that is not worth dividing
+_LONG = 32  # columns from which BLAS is quick on any layout
+_INTERLEAVED_RUN = 8192  # NumPy copies runs of under half this many into buffers
+_FEWEST = 8  # groups in a chunk
+
+
+def is_interleaved(stack: Array) -> bool:
+    return stack.strides[0] == stack.itemsize and len(stack) >= _MANY
+
+
+def is_worth_interleaving(n_groups: int, n_random: int) -> bool:
+    return n_groups >= _MANY and n_random <= _TINY
+
+
+def interleaved(stack: Array) -> Array:
+    return np.ascontiguousarray(stack.transpose(1, 2, 0)).transpose(2, 0, 1)
+
+
+def empty_like(stack: Array, rows: int, columns: int) -> Array:
+    if is_interleaved(stack):
+        return np.empty((rows, columns, len(stack))).transpose(2, 0, 1)
+    return np.empty((len(stack), rows, columns))
+
+
+def chunks(*stacks: Array) -> list[slice]:
+    """Runs of groups whose numbers fit in the processor's cache."""
+    count, size = len(stacks[0]), sum([each.size for each in stacks])
+    if is_interleaved(stacks[0]):
+        return runs(count, _INTERLEAVED_RUN)
+    return runs(count, max(_CACHE * count // (size + 1), _FEWEST))
+
+
+def _is_one_call(stack: Array) -> bool:
+    return stack.size < _SMALL and not is_interleaved(stack)
+
+
+def _by_chunks(function: Callable[..., object], *stacks: Array) -> list:
+    if len(parts := chunks(*stacks)) == 1:
+        return [function(*stacks)]
+    return in_threads(lambda part: function(*[each[part] for each in stacks]), parts)
+
+
+def transposed(stack: Array) -> Array:
+    return stack.swapaxes(-1, -2)
+
+
+def flat(stack: Array) -> Array:
+    """A stack of matrices as one tall matrix."""
+    return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
+
+
+def columns_of(stack: Array, at: Array) -> Array:
+    if is_interleaved(stack):
+        return stack.transpose(1, 2, 0)[:, at].transpose(2, 0, 1)
+    return stack.take(at, axis=2)
+
+
+def _product(left: Array, right: Array, out: Array | None) -> Array:
+    if out is not None and is_interleaved(out):
+        for i in range(out.shape[1]):
+            np.einsum("gk,gkj->gj", left[:, i], right, out=out[:, i])
+        return out
+    if left.shape[2] < _LONG:  # the copies keep NumPy off routines that are slow on tiny matrices
+        left, right = np.ascontiguousarray(left), np.ascontiguousarray(right)
+    return np.matmul(left, right, out)
+
+
+def product(left: Array, right: Array, out: Array | None = None) -> Array:
+    """Each matrix times its own."""
+    if _is_one_call(left):
+        return _product(left, right, out)
+    out = empty_like(left, left.shape[1], right.shape[2]) if out is None else out
+    _by_chunks(_product, left, right, out)
+    return out
+
+
+def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array:
+    """The same for lower triangles, without most of their zeros."""
+    size = lower.shape[1]
+    if size < 2 * _LONG and not is_interleaved(lower):
+        return product(lower, right, out)
+    out = empty_like(lower, size, right.shape[2]) if out is None else out
+    for rows in runs(size, 1 if is_interleaved(lower) else _LONG):
+        product(lower[:, rows, : rows.stop], right[:, : rows.stop], out[:, rows])
+    return out
+
+
+def times(stack: Array, vectors: Array) -> Array:
+    """Each matrix times its own vector."""
+    return np.einsum("gij,gj->gi", stack, vectors)
+
+
+def times_all(stack: Array, matrix: Array) -> Array:
+    """Each matrix times the same one."""
+    if _is_one_call(stack):
+        return (flat(stack) @ matrix).reshape(len(stack), stack.shape[1], matrix.shape[1])
+
+    def fill(part: Array, out: Array) -> None:
+        if is_interleaved(out):
+            np.matmul(matrix.T, part.transpose(1, 2, 0), out=out.transpose(1, 2, 0))
+        else:
+            np.matmul(flat(part), matrix, out=flat(out))
+
+    _by_chunks(fill, stack, result := empty_like(stack, stack.shape[1], matrix.shape[1]))
+    return result
+
+
+def _summed(left: Array, right: Array) -> Array:
+    if is_interleaved(left):
+        return (left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)).sum(axis=0)
+    return flat(left).T @ flat(right)
+
+
+def summed(left: Array, right: Array) -> Array:
+    """The sum of ``left_i' right_i``."""
+    if left.size < _CACHE:
+        return _summed(left, right)
+    first, *rest = _by_chunks(_summed, left, right)
+    return sum(rest, first)
+
+
+def outer_sum(left: Array, right: Array) -> Array:
+    """The sum of each entry of ``left_i`` times each of ``right_i``, with entries row by row."""
+    return left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
+
+
+def gram(stack: Array) -> Array:
+    return summed(stack, stack)
+
+
+def triangular(z: Array) -> tuple[Array, Array]:
+    """Orthogonal T, and R, such that ``T z`` is R above rows of zeros. z is taller than wide."""
+    n_rows, width = z.shape[1:]
+    turn, root = empty_like(z, n_rows, n_rows), empty_like(z, width, width)
+    _by_chunks(_reflect if is_interleaved(z) else _factor, z, turn, root)
+    return turn, root
+
+
+def _factor(z: Array, turn: Array, root: Array) -> None:
+    basis, tall = np.linalg.qr(z, mode="complete")
+    turn[:], root[:] = transposed(basis), tall[:, : z.shape[2]]
+
+
+def _reflect(z: Array, turn: Array, root: Array) -> None:
+    """Householder's reflections."""
+    n_rows, width = z.shape[1:]
+    both = np.empty((n_rows, width + n_rows, len(z)))
+    both[:, :width], both[:, width:] = z.transpose(1, 2, 0), np.eye(n_rows)[:, :, None]
+    for j in range(width):
+        rest, axis = both[j:, j:], both[j:, j].copy()
+        axis[0] += np.copysign(np.sqrt(np.einsum("ig,ig->g", axis, axis)), axis[0])
+        squares = np.einsum("ig,ig->g", axis, axis)
+        along = np.einsum("ig,ijg->jg", axis, rest)
+        along *= 2 / np.where(squares > 1e-280, squares, np.inf)
+        rest -= axis[:, None] * along
+        rest[1:, 0] = 0.0
+    turn[:], root[:] = both[:, width:].transpose(2, 0, 1), both[:width, :width].transpose(2, 0, 1)
+
+
+@cache
+def _border(size: int) -> Array:
+    return np.kron([[1.0, 1.0], [1.0, 2.0]], np.eye(size))
+
+
+def inverse_root(excess: Array) -> Array:
+    """The inverse of the lower Cholesky factor of ``I + excess``."""
+    try:
+        return _inverse_root(excess)
+    except np.linalg.LinAlgError:  # so large that its rounding error outweighs the identity
+        error = 1e-12 * np.abs(excess).max(axis=(1, 2), keepdims=True)
+        return _inverse_root(excess + error * np.eye(excess.shape[1]))
+
+
+def _inverse_root(excess: Array) -> Array:
+    count, size, _ = excess.shape
+    if size > 24 or (size > 12 and count > 300):
+        return _one_by_one(np.add(excess, np.eye(size), order="C"))
+    if count < 15 * size or not size:
+        # The factor of [[T, I], [I, 2I]] holds the inverse of T's: one call does both jobs.
+        bordered = np.empty((count, 2 * size, 2 * size))
+        bordered[:] = _border(size)
+        bordered[:, :size, :size] += excess
+        return np.linalg.cholesky(bordered)[:, size:, :size].transpose(0, 2, 1).copy()
+    matrix = excess.transpose(1, 2, 0).copy()
+    inverse = np.zeros(matrix.shape)
+    for j in range(size):
+        column = matrix[j:, j]
+        if j:
+            column -= np.einsum("ikg,kg->ig", matrix[j:, :j], matrix[j, :j])
+        pivot = inverse[j, j] = 1 / np.sqrt(np.maximum(column[0], 0) + 1)
+        column[1:] *= pivot
+        if j:
+            inverse[j, :j] = np.einsum("kg,kig->ig", matrix[j, :j], inverse[:j, :j]) * -pivot
+    inverse = inverse.transpose(2, 0, 1)
+    return inverse if is_interleaved(excess) else np.ascontiguousarray(inverse)
+
+
+def _one_by_one(matrices: Array) -> Array:
+    """In place, and by LAPACK, since NumPy has only the slower general inverse."""
+    for matrix in transposed(matrices):
+        if lapack.dpotrf(matrix, overwrite_a=True)[1]:
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
+        lapack.dtrtri(matrix, overwrite_c=True)
+    return matrices

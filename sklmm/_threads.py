@@ -1,0 +1,84 @@
+"""Using the threads that BLAS was allowed for whole chunks of work, and BLAS itself on one.
+
+Most matrices here are small, and more threads within one product would only slow it down.
+"""
+
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from threadpoolctl import LibController, ThreadpoolController
+
+S = TypeVar("S")
+T = TypeVar("T")
+
+_MOST_THREADS = 8  # the steps between two chunks of work hold Python's lock
+_COLUMN_CHUNK = 200_000  # numbers
+_owner = threading.Lock()
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@cache
+def _libraries() -> list[LibController]:
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """The limit is process-wide, and only the thread that set it can lift it.
+
+    So the first fit owns it, and fits that start meanwhile share it for as long as that one lasts.
+    They run in one thread each.
+    """
+    if not _owner.acquire(blocking=False):
+        yield
+        return
+    allowed: list[int] = []
+    pool = None
+    try:
+        for library in _libraries():
+            allowed.append(library.get_num_threads() or 1)
+            library.set_num_threads(1)
+        if (count := min(min(allowed, default=1), _MOST_THREADS)) > 1:
+            _pool.set(pool := ThreadPoolExecutor(count, "sklmm"))  # it starts threads on first use
+        yield
+    finally:
+        _pool.set(None)
+        for library, count in zip(_libraries(), allowed, strict=False):
+            library.set_num_threads(count)
+        _owner.release()
+        if pool is not None:
+            pool.shutdown(cancel_futures=True)
+
+
+def in_threads(
+    function: Callable[[S], T], chunks: Sequence[S], *, is_worth_it: bool = True
+) -> list[T]:
+    """The results in order. No result depends on how many threads there are."""
+    if len(chunks) < 2 or not is_worth_it or (pool := _pool.get()) is None:
+        return [function(each) for each in chunks]
+    errors = np.geterr()
+
+    def run(chunk: S) -> T:
+        with np.errstate(**errors):
+            return function(chunk)
+
+    return list(pool.map(run, chunks))
+
+
+def runs(count: int, most: int) -> list[slice]:
+    """``range(count)`` in nearly equal runs of at most this length; one or an even number."""
+    if count <= most:
+        return [slice(0, count)]
+    step = -(-count // (2 * -(-count // (2 * max(most, 1)))))
+    return [slice(start, min(start + step, count)) for start in range(0, count, step)]
+
+
+def by_columns(function: Callable[[slice], T], n_rows: int, n_columns: int) -> list[T]:
+    """A function of a few columns of a table at a time: as many as stay in the cache."""
+    return in_threads(function, runs(n_columns, max(_COLUMN_CHUNK // max(n_rows, 1), 1)))
