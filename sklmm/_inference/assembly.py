@@ -135,7 +135,7 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
     user_factors = [factor @ to_user_units for factor in factors]
     sds = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
     name, unit = settings.criterion, table.moments.mean_precision**0.5
-    unpenalized, terms = without_penalty(problem, model, settings.plan), problem.terms
+    unpenalized, terms = without_penalty(problem, selection, settings.plan), problem.terms
     spared = terms.masks(terms.needed_by(problem.terms_of(model)))[0]
     norm = problem.fixed.norm.on(model.fixed)
     curvature = None if model.penalty is None else model.penalty.fixed_curvature(coef)

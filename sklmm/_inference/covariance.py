@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from .._model.data import ModelData
 from .._model.linalg import invert_gram
 from .._selection.criteria import Problem
+from .._selection.search import Selection
 from .._selection.settings import Plan
 from .._selection.unpenalized import fit_selection
 from .._solvers.problem import Model
@@ -31,6 +32,9 @@ def model_based_cov(data: ModelData, model: Model) -> Array:
     return model.sigma2 * invert_gram(information[:-1, :-1])
 
 
-def without_penalty(problem: Problem, model: Model, plan: Plan) -> Model:
+def without_penalty(problem: Problem, selection: Selection, plan: Plan) -> Model:
     """The fit that a model's tests and intervals rest on: itself, if it has no penalty."""
-    return model if plan.refit or not model.lam else fit_selection(problem, model, reml=plan.reml)
+    if plan.refit or not (model := selection.final).lam:
+        return selection.final
+    most_starts = 1 if selection.has_one_mode else None
+    return fit_selection(problem, model, reml=plan.reml, most_starts=most_starts)

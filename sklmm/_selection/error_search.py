@@ -117,7 +117,7 @@ def _explored(choice: ErrorChoice, fit: ErrorFit) -> ErrorFit:
     """The fit, unless other starts for L lead to a better one."""
     objective = choice.profile.objective_on(fit.minimum.point.marginal.data)
     better = best_mode(objective, fit.minimum, choice.profile.control)
-    return fit if better is fit.minimum else choice.refine(replace(fit, minimum=better))
+    return fit if better.point is fit.minimum.point else choice.refine(replace(fit, minimum=better))
 
 
 def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:

@@ -173,7 +173,12 @@ class Path:
         self._rungs: list[Model] = []
         first = replace(_Sizes.of(problem, pilot.model), fixed=pilot.coef_sizes)
         self._sizes = [first]  # for each rung
-        self._passing = problem.passing
+        self._passing, self.has_one_mode = problem.passing, pilot.model.is_unanimous
+
+    def resumed(self, problem: Problem) -> "Path":
+        """For an equal problem, which reports its progress elsewhere."""
+        self._problem = replace(problem, data=self._problem.data)
+        return self
 
     def _is_empty(self, model: Model) -> bool:
         """Whether nothing penalized is left, so that a larger lam changes nothing."""

@@ -12,6 +12,7 @@ from .path import Path
 from .pilot import fit_pilot
 from .refit import Refitter
 from .settings import Method, Plan
+from .shared_paths import shared_path
 from .stepwise import stepwise
 from .unpenalized import fit_full, fit_selection
 
@@ -24,6 +25,7 @@ class Selection:
     best: Model  # by ML
     final: Model  # the same, or its REML refit
     converged: bool
+    has_one_mode: bool = False  # every start led the pilot to the same optimum
 
 
 class Search:
@@ -92,9 +94,16 @@ def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None
     return Selection([best], best, final, final.converged)
 
 
+def _along(path: Path, problem: Problem, plan: Plan) -> Selection:
+    return replace(Search(problem, path).run(plan), has_one_mode=path.has_one_mode)
+
+
 def select_model(problem: Problem, plan: Plan) -> Selection:
     if plan.is_unpenalized:
         return fit_without_penalty(problem, plan.reml)
     if plan.method == "em":
         return Search(problem, BoundedEM(problem, fit_pilot(problem, plain=True))).run(plan)
-    return Search(problem, Path(problem, fit_pilot(problem))).run(plan)
+    if plan.lams is None:
+        return _along(Path(problem, fit_pilot(problem)), problem, plan)
+    with shared_path(problem) as path:
+        return _along(path, problem, plan)

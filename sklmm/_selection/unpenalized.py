@@ -31,6 +31,7 @@ def fit_unpenalized(
     reml: bool = False,
     ridge: float | None = None,
     explore: bool = False,
+    most_starts: int | None = None,
 ) -> Model:
     """ML or REML on these effects.
 
@@ -42,7 +43,7 @@ def fit_unpenalized(
     point = cold_start(objective) if start is None else objective.at(start.cov_factor[random])
     minimum = minimize(objective, point, problem.control)
     if explore:
-        minimum = best_mode(objective, minimum, problem.control)
+        minimum = best_mode(objective, minimum, problem.control, most_starts=most_starts)
     return problem.embed(minimum, fixed, random, reml=reml)
 
 
@@ -62,10 +63,14 @@ def selected_random(problem: Problem, model: Model) -> Array:
     return np.union1d(model.random, usable[wanted[usable]])
 
 
-def fit_selection(problem: Problem, model: Model, *, reml: bool) -> Model:
+def fit_selection(
+    problem: Problem, model: Model, *, reml: bool, most_starts: int | None = None
+) -> Model:
     """The effects that a model selected, and those that are always kept, with no penalty."""
     random = selected_random(problem, model)
-    refit = fit_unpenalized(problem, model.fixed, random, model, reml=reml, explore=True)
+    refit = fit_unpenalized(
+        problem, model.fixed, random, model, reml=reml, explore=True, most_starts=most_starts
+    )
     return replace(refit, lam=model.lam, bound=model.bound)
 
 

@@ -1,13 +1,15 @@
 """Looking for a better optimum, where the likelihood may have several."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from .._model.linalg import cholesky_of_gram, contrast, row_dots
 from .._model.posterior import solve_groups
 from .._model.reduced import Reduced
-from .._model.stacks import inverse_root, transposed
+from .._model.stacks import inverse_root, product, times_all, transposed
 from .._typing import Array
 from .newton import Control, Minimum, minimize
 from .objective import Objective, Point
@@ -17,6 +19,7 @@ _DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in ever
 _MOST_EFFECTS = 20  # with more, further fits cost too much
 _MOST_ALONE = 5  # up to this many effects, each gets a start of its own
 _LARGE, _SMALL = 10.0, 0.05  # starting standard deviations, in units of sigma
+_NEARLY = 0.7  # a relative change in V; in simulations no second optimum lay within 1
 _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
 
 
@@ -76,15 +79,32 @@ def _starts(objective: Objective, point: Point) -> Iterator[Array]:
         yield np.diag(np.where(large, _LARGE, _SMALL) * unit)
 
 
-def best_mode(objective: Objective, first: Minimum, control: Control) -> Minimum:
+def _basin_of(minimum: Point) -> Callable[[Point], bool]:
+    """Whether a higher point gives every group nearly the minimum's covariance."""
+    z, own = minimum.marginal.z, minimum.cov_factor @ minimum.cov_factor.T
+
+    def holds(point: Point) -> bool:
+        if point.value < minimum.value:
+            return False
+        change = product(times_all(z, point.cov_factor @ point.cov_factor.T - own), transposed(z))
+        return bool(np.einsum("gij,gij->g", change, change).max() < _NEARLY**2)
+
+    return holds
+
+
+def best_mode(
+    objective: Objective, first: Minimum, control: Control, *, most_starts: int | None = None
+) -> Minimum:
     """``first``, unless another start leads to a clearly better optimum."""
     if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
         return first
-    trials = (
-        minimize(objective, objective.at(factor), control.in_passing())
-        for factor in _starts(objective, first.point)
-    )
-    best = min(trials, key=lambda trial: trial.point.value).point
-    if best.value > first.point.value - _CLEARLY_LOWER - first.point.noise:
-        return first
+    leads_back, rough = _basin_of(first.point), control.in_passing()
+    ends = [
+        minimize(objective, objective.at(factor), rough, is_known=leads_back).point
+        for factor in islice(_starts(objective, first.point), most_starts)
+    ]
+    best, margin = min(ends, key=lambda end: end.value), _CLEARLY_LOWER + first.point.noise
+    if best.value > first.point.value - margin:
+        agree = all(end.value < first.point.value + margin or leads_back(end) for end in ends)
+        return replace(first, is_unanimous=agree)
     return minimize(objective, best, control)

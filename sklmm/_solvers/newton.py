@@ -1,5 +1,6 @@
 """Damped Newton steps on the covariance factor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -70,6 +71,7 @@ class Minimum:
     converged: bool
     n_iter: int
     curvature: Curvature | None = None
+    is_unanimous: bool = False  # further starts were tried, and all of them led here
 
 
 @dataclass
@@ -133,11 +135,16 @@ def _may_be_rounding(at: Iterate, step: NewtonStep) -> bool:
 
 
 def minimize(
-    objective: Objective, start: Point, control: Control, curvature: Curvature | None = None
+    objective: Objective,
+    start: Point,
+    control: Control,
+    curvature: Curvature | None = None,
+    is_known: Callable[[Point], bool] = lambda point: False,
 ) -> Minimum:
     """Minimize from a point that was evaluated under this objective.
 
-    ``curvature``, from a nearby problem, may save the first Hessian.
+    ``curvature``, from a nearby problem, may save the first Hessian. The descent is given up at a
+    point that ``is_known`` to lead to a minimum that the caller has already.
     """
     factor, free = geometry_of(objective.covariance).canonical(objective, start.cov_factor)
     at = Iterate(
@@ -146,6 +153,8 @@ def minimize(
     descent = _Descent(objective, control, curvature)
     is_near = False
     for n_iter in range(1, control.max_iter + 1):
+        if is_known(at.point):
+            return Minimum(at.point, False, n_iter)
         gradient = objective.gradient(at.point)
         step = None if is_near else descent.newton_step(at, gradient)
         lower = descent.early_entry(at, gradient, step, n_iter) if step else None

@@ -32,6 +32,7 @@ class Model:
     bound: float = math.nan
     reml: bool = False
     penalty: Penalty | None = None  # on the selected effects
+    is_unanimous: bool = False  # as in Minimum
 
     @cached_property
     def random(self) -> Array:
@@ -114,4 +115,5 @@ class FitProblem:
             n_iter=minimum.n_iter,
             lam=lam,
             reml=reml,
+            is_unanimous=minimum.is_unanimous,
         )

@@ -1,0 +1,59 @@
+"""Letting fits of one problem at different values of lam share the walk to them.
+
+A grid search fits every fold once for each lam, and each fit would climb the same ladder. A rung
+does not depend on who asked for it, so sharing changes no result.
+"""
+
+import hashlib
+import pickle
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import fields
+
+from .._model.reduced import Reduced
+from .criteria import Problem
+from .path import Path
+from .pilot import fit_pilot
+
+_MOST_PATHS = 100  # the folds of a repeated cross-validation
+_MOST_NUMBERS = 10_000_000  # in all that are kept
+_COPIES = 12  # of its data that a path holds, as measured
+_RUNGS = 60
+
+_lock = threading.Lock()
+_kept: dict[bytes, tuple[Path, int]] = {}  # with their sizes, the least recently used first
+
+
+def _size(data: Reduced) -> int:
+    held = data.z.size + data.d.size + data.within.size
+    hessian = (data.n_random * (data.n_random + 1) // 2) ** 2
+    return _COPIES * held + hessian + _RUNGS * (data.n_random**2 + 8 * data.n_fixed + 400)
+
+
+def _key(problem: Problem) -> bytes:
+    """Everything that the problem holds, so that a new field cannot be forgotten."""
+    stated = [getattr(problem, each.name) for each in fields(problem) if each.name != "tick"]
+    return hashlib.sha256(pickle.dumps(stated)).digest()
+
+
+def forget_paths() -> None:
+    with _lock:
+        _kept.clear()
+
+
+@contextmanager
+def shared_path(problem: Problem) -> Iterator[Path]:
+    """A path has one user at a time, and one that was interrupted is not used again."""
+    if not isinstance(problem.data, Reduced) or (size := _size(problem.data)) > _MOST_NUMBERS / 2:
+        yield Path(problem, fit_pilot(problem))
+        return
+    key = _key(problem)
+    with _lock:
+        entry = _kept.pop(key, None)
+    path = entry[0].resumed(problem) if entry else Path(problem, fit_pilot(problem))
+    yield path
+    with _lock:
+        _kept[key] = path, size
+        while len(_kept) > _MOST_PATHS or sum(each[1] for each in _kept.values()) > _MOST_NUMBERS:
+            del _kept[next(iter(_kept))]
