@@ -82,3 +82,8 @@ def runs(count: int, most: int) -> list[slice]:
 def by_columns(function: Callable[[slice], T], n_rows: int, n_columns: int) -> list[T]:
     """A function of a few columns of a table at a time: as many as stay in the cache."""
     return in_threads(function, runs(n_columns, max(_COLUMN_CHUNK // max(n_rows, 1), 1)))
+
+
+def by_rows(function: Callable[[slice], T], n_rows: int) -> list[T]:
+    """The same for work that takes a column at a time, on runs of rows."""
+    return in_threads(function, runs(n_rows, _COLUMN_CHUNK // 4))

@@ -67,14 +67,14 @@ class Grouping:
             return values.T.take(self.order, axis=-1).T
         result = np.empty(values.shape, values.dtype, order="F")
 
-        def by_rows(rows: slice) -> None:  # transposed while in cache
+        def by_row(rows: slice) -> None:  # transposed while in cache
             result[rows] = values.take(self.order[rows], axis=0)
 
         def by_column(at: slice) -> None:  # "clip" spares a check, and with it a copy
             values.T[at].take(self.order, axis=1, out=result.T[at], mode="clip")
 
         if values.flags.c_contiguous and not values.flags.f_contiguous:
-            in_threads(by_rows, runs(len(values), 4096))
+            in_threads(by_row, runs(len(values), 4096))
         else:
             by_columns(by_column, *values.shape)
         return result

@@ -4,6 +4,7 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 ``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,7 +18,6 @@ from .stacks import chunks, flat, outer_sum, product, summed, times_all, transpo
 
 _FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
-_SINGLE_PRECISION = 100  # variances from which on the Hessian, needing few digits, uses float32
 _THREADED = 5e7  # operations that are worth sharing among threads
 _SHARES = 8  # partial sums of a diagonal Hessian, each for one thread
 _REML_BUDGET = 2e7  # operations that the REML term of the Hessian is worth
@@ -77,18 +77,21 @@ def _changes(factor: Array, free: Entries) -> Array:
     return (half + transposed(half)).reshape(len(half), -1)
 
 
-def _traces(first: Array, second: Array, factor: Array, free: Entries) -> Array:
-    """``sum(tr(F D S D))`` over two symmetric stacks, with no array of q^4 numbers.
+def _traces(firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, free: Entries) -> Array:
+    """``sum(tr(F D S D))`` over two symmetric stacks in pieces, with no array of q^4 numbers.
 
     The entry for L_ai and L_bj sums ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and
     S exchanged. A row of L is done at a time, against the rows up to it.
     """
     rows, columns, (q, rank) = free.rows, free.columns, factor.shape
-    pair = np.concatenate([first, second]).transpose(1, 2, 0).copy()
+    n_groups = sum(map(len, firsts))
+    pair = np.concatenate([*firsts, *seconds], dtype=factor.dtype).transpose(1, 2, 0).copy()
     half = factor.T @ pair
-    exchanged = np.roll(half, len(first), axis=2).transpose(1, 0, 2).copy()
+    turned = half.transpose(1, 0, 2)
+    exchanged = np.empty(turned.shape, factor.dtype)
+    np.concatenate([turned[..., n_groups:], turned[..., :n_groups]], axis=2, out=exchanged)
     whole = factor.T @ exchanged
-    traces, edges = np.empty((len(rows), len(rows))), rows.searchsorted(np.arange(q + 1)).tolist()
+    traces, edges = np.empty((len(rows), len(rows)), factor.dtype), rows.searchsorted(np.arange(q + 1)).tolist()
 
     def fill(a: int) -> None:
         start, stop = edges[a : a + 2]
@@ -101,12 +104,12 @@ def _traces(first: Array, second: Array, factor: Array, free: Entries) -> Array:
         traces[:start, start:stop] = block[:, :start].T
 
     used = [a for a in range(q)[::-1] if edges[a] < edges[a + 1]]
-    in_threads(fill, used, is_worth_it=len(first) * (q * rank) ** 2 > _THREADED)
+    in_threads(fill, used, is_worth_it=n_groups * (q * rank) ** 2 > _THREADED)
     return traces
 
 
 def full_curvature(
-    marginal: MarginalModel, factor: Array, score: Score, free: Entries
+    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
 ) -> tuple[Array, Array]:
     """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
     z, d, q = marginal.z, marginal.d, len(factor)
@@ -129,15 +132,14 @@ def full_curvature(
         products = products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
         return changes @ products @ changes.T, changes @ flat(cube)
     with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
-    return _traces(np.concatenate(parts[0]), np.concatenate(parts[1]), factor, free), with_coef
+    return _traces(parts[0], parts[1], factor.astype(kind), free), with_coef
 
 
 def diagonal_curvature(
-    marginal: MarginalModel, factor: Array, score: Score, free: Entries
+    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
 ) -> tuple[Array, Array]:
     """The same as :func:`full_curvature` when each row of L has one entry."""
     size = factor[free.rows, free.columns]
-    kind = np.float32 if len(size) > _SINGLE_PRECISION else np.float64
     stack, step = marginal.z, max(1, _CHUNK // len(size) ** 2)
 
     def terms(part: slice) -> tuple[Array, Array]:

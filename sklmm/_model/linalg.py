@@ -24,7 +24,7 @@ def cholesky(matrix: Array) -> Array | None:
     """The lower factor, or None if the matrix is not positive definite."""
     if not len(matrix):
         return matrix
-    root, failed = lapack.dpotrf(matrix, lower=1)
+    root, failed = (lapack.spotrf if matrix.itemsize == 4 else lapack.dpotrf)(matrix, lower=1)
     return None if failed else root
 
 

@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from .._input.moments import Moments
 from .._input.rows import Partitioned, RawRows
 from .._storage import record
+from .._threads import by_rows, in_threads
 from .._typing import Array
 from ..exceptions import InputError
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
@@ -51,10 +52,13 @@ class Leverage:
     delta: float
 
     def weights(self, values: Array) -> Array:
-        farthest = np.ones(len(values))
-        for distance in self.distances:
-            np.maximum(farthest, distance(values), out=farthest)
-        return np.maximum(farthest ** (-self.delta / 2), 1e-100)
+        def of_rows(part: slice) -> Array:
+            farthest = np.ones(part.stop - part.start)
+            for distance in self.distances:
+                np.maximum(farthest, distance(values[part]), out=farthest)
+            return np.maximum(farthest ** (-self.delta / 2), 1e-100)
+
+        return np.concatenate(by_rows(of_rows, len(values)))
 
 
 def weigh_rows(rows: RawRows, leverage: Leverage) -> RawRows:
@@ -69,6 +73,11 @@ def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
             column if about is None else np.abs(column - about[j]), rows.frequency, size
         )
     return sketches
+
+
+def _medians(sketches: Array) -> Array:
+    is_long = len(sketches[0].values) > SKETCH_SIZE
+    return np.array(in_threads(Sketch.median, list(sketches), is_worth_it=is_long))
 
 
 def _far_share(spread: Sketch, limit: float) -> float:
@@ -100,9 +109,9 @@ def _untied_mad(spread: Sketch, limit: float) -> float:
 
 def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
     size = SKETCH_SIZE if rows.local() is None else None
-    median = np.array([distribution.median() for distribution in rows.total(_sketches, None, size)])
+    median = _medians(rows.total(_sketches, None, size))
     spreads = rows.total(_sketches, median, size)
-    mad = np.array([distribution.median() for distribution in spreads])
+    mad = _medians(spreads)
     even_dummy = np.abs(np.hypot(moments.sd, moments.mean - median) - mad) <= 1e-9 * mad
     tied = np.zeros(len(mad), dtype=bool)
     for j, spread in enumerate(spreads[:-1]):

@@ -11,7 +11,7 @@ import numpy as np
 from .._design.scaling import Design, scale_rows
 from .._input.rows import RawRows
 from .._model.linalg import row_dots
-from .._model.posterior import on_rows
+from .._model.posterior import on_some_rows
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, reference_on, residuals
@@ -51,14 +51,17 @@ def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool 
     if not is_training:
         reference, slope = reference_on(rows, reference, vetting.c, vetting.scale)
     fit = residuals(rows, reference)
-    within = rows.x - on_rows(rows, fit.loadings, slope)
-    fit_variance = fit.effect_variance + row_dots(within @ vetting.coef_cov, within)
-    rest = np.maximum(1 - np.minimum(rows.frequency, 1) * rows.copy_weight * fit_variance, 1e-12)
+    weights = vetting.suspicion.weights(raw.values)
+    at = np.flatnonzero(weights < 1)  # the other rows have nothing to win back
+    x, precision = rows.x[at], np.broadcast_to(rows.precision, len(weights))[at]
+    within = x - on_some_rows(rows, at, fit.loadings, slope)
+    fit_variance = fit.effect_variance[at] + row_dots(within @ vetting.coef_cov, within)
+    hat = np.minimum(rows.frequency[at], 1) * rows.copy_weight[at] * fit_variance
+    rest = np.maximum(1 - hat, 1e-12)
     # The residual from a fit without the row, over the standard deviation of that prediction.
-    size = np.abs(fit.values) / np.sqrt(rest * (rest / rows.precision + fit_variance))
+    size = np.abs(fit.values[at]) / np.sqrt(rest * (rest / precision + fit_variance))
     trust = _trust(size / vetting.scale, _RESIDUAL_RANGE)
-    suspected = vetting.suspicion.weights(raw.values)
     if vetting.gram_inverse is not None:
-        hat = row_dots(rows.x @ vetting.gram_inverse, rows.x) * rows.precision
-        trust *= _trust(hat, _HAT_RANGE)
-    return replace(raw, working_weight=suspected ** (1 - trust))
+        trust *= _trust(row_dots(x @ vetting.gram_inverse, x) * precision, _HAT_RANGE)
+    weights[at] **= 1 - trust
+    return replace(raw, working_weight=weights)

@@ -13,7 +13,7 @@ from .._design.covariance import (
     FullCovariance,
 )
 from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
-from .._model.linalg import cholesky, row_dots
+from .._model.linalg import cholesky, correlations, row_dots
 from .._typing import Array
 from .objective import Gradient, Objective, Point
 from .penalty import Penalty
@@ -23,6 +23,8 @@ _ZERO_ROW = 1e-24  # a squared norm that is only the rounding error of a rotatio
 _CONCAVE_SHARE = 0.8  # of its own curvature, the most that a variance's penalty may cancel
 _ENTRY_MARGIN = 10  # tolerances by which a zero row's gradient must beat its penalty
 _NEGATIVE_CURVATURE = -1e-7  # of a unit-free eigenvalue; above it is rounding
+_MANY_ENTRIES, _MANY_VARIANCES = 300, 100
+_TAME = 300  # a condition number of Z' V^-1 Z; that of the Hessian is about its square
 _LEAST_RESCALING = 0.01  # keeps a multiplicative update from zeroing a component for good
 
 
@@ -37,9 +39,13 @@ class Geometry(ABC):
 
     @abstractmethod
     def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries
+        self, point: Point, score: Score, free: Entries, kind: type = float
     ) -> tuple[Array, Array]:
         """The Hessian of ``-loglik`` in the free entries, and its cross with [beta y]."""
+
+    @abstractmethod
+    def allows_single_precision(self, score: Score, free: Entries) -> bool:
+        """Whether the Hessian of a step is large enough, and tame enough, for float32."""
 
     @abstractmethod
     def add_penalty_curvature(
@@ -124,9 +130,15 @@ class PivotedTriangle(Geometry):
         return factor, Entries(*allowed.nonzero())
 
     def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries
+        self, point: Point, score: Score, free: Entries, kind: type = float
     ) -> tuple[Array, Array]:
-        return full_curvature(point.marginal, point.cov_factor, score, free)
+        return full_curvature(point.marginal, point.cov_factor, score, free, kind)
+
+    def allows_single_precision(self, score: Score, free: Entries) -> bool:
+        if len(free.rows) <= _MANY_ENTRIES:
+            return False
+        sizes, spread = np.linalg.eigvalsh(correlations(score.expected)), score.expected.diagonal()
+        return bool(sizes[-1] < _TAME * sizes[0] and spread.max() < _TAME**2 * spread.min())
 
     def add_penalty_curvature(
         self,
@@ -138,13 +150,13 @@ class PivotedTriangle(Geometry):
         concavity: Array | float,
     ) -> None:
         rows, columns = free.rows, free.columns
-        hessian += gradient.in_covariance.take(rows, 0).take(rows, 1) * (
-            columns == columns[:, None]
-        )
+        in_covariance = gradient.in_covariance.astype(hessian.dtype, copy=False)
+        hessian += in_covariance.take(rows, 0).take(rows, 1) * (columns == columns[:, None])
         if gradient.row_rates.any():
             entries = gradient.rows.weigh(point.cov_factor)[rows, columns]
             radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
-            hessian -= (radial[rows] * entries)[:, None] * entries * gradient.rows.shares(rows)
+            outer = np.multiply.outer(radial[rows] * entries, entries, dtype=hessian.dtype)
+            hessian -= outer * gradient.rows.shares(rows)
 
     def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
         return expected
@@ -184,7 +196,7 @@ class PivotedTriangle(Geometry):
         return factor @ _rescaling(factor.T @ expected @ factor, factor.T @ observed @ factor)
 
     def workspace(self, n_random: int, n_groups: int) -> int:
-        return 5 * n_random**4 + 12 * n_random**2 * min(n_groups, n_random**2)
+        return 2 * n_random**4 + 12 * n_random**2 * min(n_groups, n_random**2)
 
 
 class Triangles(PivotedTriangle):
@@ -209,9 +221,12 @@ class Variances(Geometry):
         return _nonzero_variances(objective, factor)
 
     def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries
+        self, point: Point, score: Score, free: Entries, kind: type = float
     ) -> tuple[Array, Array]:
-        return diagonal_curvature(point.marginal, point.cov_factor, score, free)
+        return diagonal_curvature(point.marginal, point.cov_factor, score, free, kind)
+
+    def allows_single_precision(self, score: Score, free: Entries) -> bool:
+        return len(free.rows) > _MANY_VARIANCES
 
     def add_penalty_curvature(
         self,

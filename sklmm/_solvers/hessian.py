@@ -35,7 +35,8 @@ def _coupling(
 
 def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Entries) -> Array:
     geometry, score = geometry_of(objective.covariance), gradient.score
-    hessian, mixed = geometry.likelihood_curvature(point, score, free)
+    kind = np.float32 if geometry.allows_single_precision(score, free) else float
+    hessian, mixed = geometry.likelihood_curvature(point, score, free, kind)
     hessian += point.marginal.coupling(score.scores, point.cov_factor, free.rows, free.columns)
     if score.leverage_rows is not None:
         hessian -= reml_curvature(point.marginal, point.cov_factor, score.leverage_rows, free)
@@ -43,7 +44,7 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     rates = objective.penalty.random_gradient(point.sigma) / norms
     concavity = objective.guard.concavity(norms) if objective.ridge else 0.0
     geometry.add_penalty_curvature(hessian, point, gradient, free, rates, concavity)
-    coupling = _coupling(objective, point, score, free, mixed, rates)
+    coupling = _coupling(objective, point, score, free, mixed, rates).astype(hessian.dtype, copy=False)
     hessian -= coupling @ coupling.T
     return hessian
 
@@ -96,7 +97,7 @@ def damped_root(
     hessian = hessian_at(objective, point, gradient, free)
     if (root := cholesky(hessian)) is not None:
         return root, 0.0
-    expected = gradient.score.expected.take(free.rows, 0).take(free.rows, 1)
+    expected = gradient.score.expected.astype(hessian.dtype).take(free.rows, 0).take(free.rows, 1)
     expected *= free.columns == free.columns[:, None]
     expected.flat[:: len(expected) + 1] += 1e-9 * expected.diagonal() + 1e-100
     metric = geometry_of(objective.covariance).damping_metric(expected, point, free)
