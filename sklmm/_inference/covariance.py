@@ -36,5 +36,4 @@ def without_penalty(problem: Problem, selection: Selection, plan: Plan) -> Model
     """The fit that a model's tests and intervals rest on: itself, if it has no penalty."""
     if plan.refit or not (model := selection.final).lam:
         return selection.final
-    most_starts = 1 if selection.has_one_mode else None
-    return fit_selection(problem, model, reml=plan.reml, most_starts=most_starts)
+    return fit_selection(problem, model, reml=plan.reml, second=selection.sole_optimum)

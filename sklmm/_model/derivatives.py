@@ -77,7 +77,9 @@ def _changes(factor: Array, free: Entries) -> Array:
     return (half + transposed(half)).reshape(len(half), -1)
 
 
-def _traces(firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, free: Entries) -> Array:
+def _traces(
+    firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, free: Entries
+) -> Array:
     """``sum(tr(F D S D))`` over two symmetric stacks in pieces, with no array of q^4 numbers.
 
     The entry for L_ai and L_bj sums ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and
@@ -91,7 +93,10 @@ def _traces(firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, fr
     exchanged = np.empty(turned.shape, factor.dtype)
     np.concatenate([turned[..., n_groups:], turned[..., :n_groups]], axis=2, out=exchanged)
     whole = factor.T @ exchanged
-    traces, edges = np.empty((len(rows), len(rows)), factor.dtype), rows.searchsorted(np.arange(q + 1)).tolist()
+    traces, edges = (
+        np.empty((len(rows), len(rows)), factor.dtype),
+        rows.searchsorted(np.arange(q + 1)).tolist(),
+    )
 
     def fill(a: int) -> None:
         start, stop = edges[a : a + 2]

@@ -194,11 +194,7 @@ def _inverse_root(excess: Array) -> Array:
     if size > 24 or (size > 12 and count > 300):
         return _one_by_one(np.add(excess, np.eye(size), order="C"))
     if count < 15 * size or not size:
-        # The factor of [[T, I], [I, 2I]] holds the inverse of T's: one call does both jobs.
-        bordered = np.empty((count, 2 * size, 2 * size))
-        bordered[:] = _border(size)
-        bordered[:, :size, :size] += excess
-        return np.linalg.cholesky(bordered)[:, size:, :size].transpose(0, 2, 1).copy()
+        return (_bordered if count < 50 else _by_substitution)(excess)
     matrix = excess.transpose(1, 2, 0).copy()
     inverse = np.zeros(matrix.shape)
     for j in range(size):
@@ -211,6 +207,25 @@ def _inverse_root(excess: Array) -> Array:
             inverse[j, :j] = np.einsum("kg,kig->ig", matrix[j, :j], inverse[:j, :j]) * -pivot
     inverse = inverse.transpose(2, 0, 1)
     return inverse if is_interleaved(excess) else np.ascontiguousarray(inverse)
+
+
+def _bordered(excess: Array) -> Array:
+    """The factor of [[T, I], [I, 2I]] holds the inverse of T's: one call does both jobs."""
+    count, size, _ = excess.shape
+    bordered = np.empty((count, 2 * size, 2 * size))
+    bordered[:] = _border(size)
+    bordered[:, :size, :size] += excess
+    return np.linalg.cholesky(bordered)[:, size:, :size].transpose(0, 2, 1).copy()
+
+
+def _by_substitution(excess: Array) -> Array:
+    count, size, _ = excess.shape
+    root, inverse = np.linalg.cholesky(excess + np.eye(size)), np.zeros(excess.shape)
+    pivots = inverse.reshape(count, size * size)[:, :: size + 1] = 1 / root.diagonal(0, 1, 2)
+    root *= -pivots[:, :, None]
+    for j in range(1, size):
+        np.matmul(root[:, j : j + 1, :j], inverse[:, :j, :j], out=inverse[:, j : j + 1, :j])
+    return inverse
 
 
 def _one_by_one(matrices: Array) -> Array:

@@ -11,7 +11,8 @@ import numpy as np
 from .._design.terms import Terms
 from .._model.data import ModelData
 from .._model.marginal import MarginalModel
-from .._solvers.newton import MANY_EFFECTS, Control, Minimum, minimize
+from .._solvers.geometry import MANY_EFFECTS
+from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.penalty import penalty_of
 from .._solvers.problem import Model, Pilot
@@ -173,7 +174,7 @@ class Path:
         self._rungs: list[Model] = []
         first = replace(_Sizes.of(problem, pilot.model), fixed=pilot.coef_sizes)
         self._sizes = [first]  # for each rung
-        self._passing, self.has_one_mode = problem.passing, pilot.model.is_unanimous
+        self._passing, self.pilot = problem.passing, pilot.model
 
     def resumed(self, problem: Problem) -> "Path":
         """For an equal problem, which reports its progress elsewhere."""

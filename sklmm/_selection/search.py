@@ -25,7 +25,7 @@ class Selection:
     best: Model  # by ML
     final: Model  # the same, or its REML refit
     converged: bool
-    has_one_mode: bool = False  # every start led the pilot to the same optimum
+    sole_optimum: Model | None = None  # the pilot, if further starts all led back to it
 
 
 class Search:
@@ -86,8 +86,8 @@ class Search:
 def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:
     """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
     by_ml = problem
-    if reml and problem.data.is_slow:  # only the deviance of this fit is kept
-        by_ml = replace(problem, control=problem.control.for_deviance())
+    if reml:  # only the deviance of this fit is kept
+        by_ml = replace(problem, control=problem.control.for_deviance(problem.data.is_slow))
     best = fit_full(by_ml, start, explore=start is None)
     final = fit_full(problem, best, reml=True, explore=start is None) if reml else best
     problem.tick()
@@ -95,7 +95,8 @@ def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None
 
 
 def _along(path: Path, problem: Problem, plan: Plan) -> Selection:
-    return replace(Search(problem, path).run(plan), has_one_mode=path.has_one_mode)
+    sole_optimum = path.pilot if path.pilot.is_unanimous else None
+    return replace(Search(problem, path).run(plan), sole_optimum=sole_optimum)
 
 
 def select_model(problem: Problem, plan: Plan) -> Selection:

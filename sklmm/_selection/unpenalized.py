@@ -31,11 +31,12 @@ def fit_unpenalized(
     reml: bool = False,
     ridge: float | None = None,
     explore: bool = False,
-    most_starts: int | None = None,
+    second: Model | None = None,
 ) -> Model:
     """ML or REML on these effects.
 
-    ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts.
+    ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts: the usual
+    ones, or ``second`` alone.
     """
     data = problem.data.select(fixed, random)
     ridge = guard_ridge(data) if ridge is None else ridge
@@ -43,7 +44,8 @@ def fit_unpenalized(
     point = cold_start(objective) if start is None else objective.at(start.cov_factor[random])
     minimum = minimize(objective, point, problem.control)
     if explore:
-        minimum = best_mode(objective, minimum, problem.control, most_starts=most_starts)
+        factor = None if second is None else second.cov_factor[random]
+        minimum = best_mode(objective, minimum, problem.control, start=factor)
     return problem.embed(minimum, fixed, random, reml=reml)
 
 
@@ -64,12 +66,12 @@ def selected_random(problem: Problem, model: Model) -> Array:
 
 
 def fit_selection(
-    problem: Problem, model: Model, *, reml: bool, most_starts: int | None = None
+    problem: Problem, model: Model, *, reml: bool, second: Model | None = None
 ) -> Model:
     """The effects that a model selected, and those that are always kept, with no penalty."""
     random = selected_random(problem, model)
     refit = fit_unpenalized(
-        problem, model.fixed, random, model, reml=reml, explore=True, most_starts=most_starts
+        problem, model.fixed, random, model, reml=reml, explore=True, second=second
     )
     return replace(refit, lam=model.lam, bound=model.bound)
 

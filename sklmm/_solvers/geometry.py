@@ -18,6 +18,7 @@ from .._typing import Array
 from .objective import Gradient, Objective, Point
 from .penalty import Penalty
 
+MANY_EFFECTS = 24  # beyond this, one Hessian or evaluation is worth some trouble to save
 _NEGLIGIBLE = 1e-9  # a component that adds less than this to the log-determinant is zero
 _ZERO_ROW = 1e-24  # a squared norm that is only the rounding error of a rotation
 _CONCAVE_SHARE = 0.8  # of its own curvature, the most that a variance's penalty may cancel

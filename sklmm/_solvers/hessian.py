@@ -44,7 +44,9 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     rates = objective.penalty.random_gradient(point.sigma) / norms
     concavity = objective.guard.concavity(norms) if objective.ridge else 0.0
     geometry.add_penalty_curvature(hessian, point, gradient, free, rates, concavity)
-    coupling = _coupling(objective, point, score, free, mixed, rates).astype(hessian.dtype, copy=False)
+    coupling = _coupling(objective, point, score, free, mixed, rates).astype(
+        hessian.dtype, copy=False
+    )
     hessian -= coupling @ coupling.T
     return hessian
 

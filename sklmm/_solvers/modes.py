@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -19,7 +18,7 @@ _DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in ever
 _MOST_EFFECTS = 20  # with more, further fits cost too much
 _MOST_ALONE = 5  # up to this many effects, each gets a start of its own
 _LARGE, _SMALL = 10.0, 0.05  # starting standard deviations, in units of sigma
-_NEARLY = 0.7  # a relative change in V; in simulations no second optimum lay within 1
+_NEARLY = 0.7  # a relative change in every group's V, within which simulations had no other optimum
 _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
 
 
@@ -93,15 +92,18 @@ def _basin_of(minimum: Point) -> Callable[[Point], bool]:
 
 
 def best_mode(
-    objective: Objective, first: Minimum, control: Control, *, most_starts: int | None = None
+    objective: Objective, first: Minimum, control: Control, *, start: Array | None = None
 ) -> Minimum:
-    """``first``, unless another start leads to a clearly better optimum."""
+    """``first``, unless another start leads to a clearly better optimum.
+
+    ``start`` takes the place of the usual ones.
+    """
     if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
         return first
     leads_back, rough = _basin_of(first.point), control.in_passing()
     ends = [
         minimize(objective, objective.at(factor), rough, is_known=leads_back).point
-        for factor in islice(_starts(objective, first.point), most_starts)
+        for factor in (_starts(objective, first.point) if start is None else [start])
     ]
     best, margin = min(ends, key=lambda end: end.value), _CLEARLY_LOWER + first.point.noise
     if best.value > first.point.value - margin:

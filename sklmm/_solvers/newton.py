@@ -8,7 +8,7 @@ import numpy as np
 from .._model.derivatives import Entries
 from .._model.linalg import cholesky_solve, row_dots
 from .._typing import Array
-from .geometry import geometry_of
+from .geometry import MANY_EFFECTS, geometry_of
 from .hessian import damped_root
 from .objective import Gradient, Objective, Point
 from .steps import Iterate, NewtonStep, escape, line_search
@@ -17,7 +17,6 @@ _REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
 _FAST_FALL = 1e-3  # of the decrement in one step, which shows that the old Hessian still serves
 _ROUNDING_MARGIN = 100  # a decrement below this many rounding errors may be nothing else
 _PASSING_TOLERANCE, _PASSING_CEILING = 1000, 0.01
-MANY_EFFECTS = 24  # beyond this, a Hessian that only confirms an optimum is worth saving
 _PASSING_STEP = 0.005  # a squared decrement for each entry: 0.07 of its standard error
 _DEVIANCE_CEILING = 1e-3
 _EARLY_DECREMENT = 10  # free entries for each unit of decrement at which the others are near enough
@@ -39,9 +38,10 @@ class Control:
             _PASSING_TOLERANCE * self.tol, self.max_iter, _PASSING_CEILING, _PASSING_STEP
         )
 
-    def for_deviance(self) -> "Control":
-        """For a fit whose estimates are not wanted. Its deviance is within 0.001 of the least."""
-        return Control(_PASSING_TOLERANCE * self.tol / 3, self.max_iter, _DEVIANCE_CEILING)
+    def for_deviance(self, is_slow: bool) -> "Control":
+        """For a fit whose estimates are not wanted. The ceiling bounds the deviance's error."""
+        ceiling = _DEVIANCE_CEILING if is_slow else self.tol
+        return Control(_PASSING_TOLERANCE * self.tol / 3, self.max_iter, ceiling)
 
 
 @dataclass(frozen=True)

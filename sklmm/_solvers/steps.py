@@ -1,19 +1,21 @@
 """Moving from one point to a lower one: along a Newton step, or out of a stationary point."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import nnls
 
 from .._model.derivatives import Entries
 from .._model.linalg import cholesky_solve, invert_gram, row_dots
 from .._typing import Array
-from .geometry import geometry_of
+from .geometry import MANY_EFFECTS, geometry_of
 from .objective import Gradient, Objective, Point
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's customary constant
 _MOST_BACKTRACKS, _BACKTRACK = 30, 2.5  # together they reach 1e-12 of the step
 _NEAR_ZERO = 8  # backtrack straight to a row's zero, if that shortens the step by less than this
+_PAST_ZERO = 1e-9  # so that rounding does not stop a variance just short of it
 _TRUST_RADIUS = 2  # the longest step, in one group's standard errors for each component
 _ESCAPE_LENGTHS = 0.4 ** np.arange(10)
 _ESCAPE_MARGIN, _LEAST_ESCAPE = 10, 1e-4  # tolerances, and standard errors, that make one worth it
@@ -66,6 +68,24 @@ def _step_with_zeros(objective: Objective, at: Iterate, step: NewtonStep, zeroed
     return trial(objective, at.point, factor)
 
 
+def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> NewtonStep | None:
+    """Among many variances, the best step that leaves none negative, if this one leaves some.
+
+    Holding them all at zero would stop many that only one wild variance has pushed there.
+    """
+    if objective.covariance.has_covariances or len(step.values) <= MANY_EFFECTS:
+        return None
+    room = at.point.cov_factor[at.free.rows, at.free.columns] / 2
+    if (step.values > -room).all():
+        return None
+    upper = step.root.T.astype(float)
+    try:
+        values = nnls(upper, upper @ (step.values + room))[0] - room * (1 + _PAST_ZERO)
+    except (RuntimeError, np.linalg.LinAlgError):  # it did not converge
+        return None
+    return replace(step, values=values, decrement=float((upper @ step.values) @ (upper @ values)))
+
+
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
     change = geometry_of(objective.covariance).moved(factor, move) - factor
     size = (row_dots(change, expected @ change) / objective.data.groups_by_effect).sum()
@@ -76,9 +96,11 @@ def line_search(
     objective: Objective, at: Iterate, gradient: Gradient, step: NewtonStep
 ) -> Iterate | None:
     """Backtrack along a Newton step. A row that it carries through zero becomes zero."""
+    bounded = _within_bounds(objective, at, step)
+    step = bounded or step
     point, move = at.point, _spread(at, step.values)
     to_zero = _lengths_to_zero(objective, point, move)
-    if (to_zero <= 1).any():
+    if not bounded and (to_zero <= 1).any():
         lower = _step_with_zeros(objective, at, step, to_zero <= 1)
         if lower.point.value < point.value:
             return lower
