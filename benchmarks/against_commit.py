@@ -10,30 +10,54 @@ import pickle
 import subprocess
 import sys
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import RANDOM, REAL_TABLES, long_table, race, real_tables, show
+from common import RANDOM, REAL_TABLES, long_table, race, real_tables, show, timed
+from sklearn.model_selection import GridSearchCV, KFold
 
 import sklmm
+from sklmm.datasets import make_mixed_regression
 
 TWELVE = [name for name in REAL_TABLES if name not in ("star", "parkinsons", "egsingle", "chem97")]
+ESTIMATORS = [sklmm.MixedLassoRegressor, sklmm.RobustMixedLassoRegressor]
+LAMS = np.geomspace(0.1, 100, 10)
+IMPORT = "import time; t = time.perf_counter(); import sklmm; print(time.perf_counter() - t)"
 SETTINGS: list[dict[str, Any]] = [
     {},
+    {"lam": 0, "reml": True},
+    {"lam": 1},
     {"method": "em", "bound": [0.8, 0.4], "max_iter": 20},
     {"covariance": "diagonal", "refit": "stepwise", "reml": True},
 ]
 
 
+def large_fits() -> Iterator[tuple[str, Callable[[], Any]]]:
+    X, y = long_table(1_000_000, 20_000)
+    for name, estimator in zip(["ordinary", "robust"], ESTIMATORS, strict=True):
+        yield f"a million rows, {name}", partial(estimator("group", random=RANDOM).fit, X, y)
+    for count, covariance in [(50, "full"), (500, "diagonal")]:
+        wide = make_mixed_regression(200, 100, count - 1, coef=[1] * 5, random_state=0)
+        model = sklmm.MixedLassoRegressor("group", covariance=covariance)
+        yield f"{count} random, {covariance}", partial(model.fit, wide.data, wide.target)
+
+
+def real_fits() -> Iterator[tuple[str, Callable[[], Any]]]:
+    for (name, X, y, params), estimator, setting in itertools.product(
+        real_tables(TWELVE), ESTIMATORS, SETTINGS
+    ):
+        model = estimator(**params, **setting)
+        yield f"{name}, {estimator.__name__}, {setting}", partial(model.fit, X, y)
+
+
 def fits() -> dict:
     results = {}
-    estimators = [sklmm.MixedLassoRegressor, sklmm.RobustMixedLassoRegressor]
-    for (name, X, y, params), estimator, setting in itertools.product(
-        real_tables(TWELVE), estimators, SETTINGS
-    ):
-        model = estimator(**params, **setting).fit(X, y)
-        results[name, estimator.__name__, str(setting)] = (
+    for name, fit in itertools.chain(real_fits(), large_fits()):
+        model = fit()
+        results[name] = (
             (model.selected_fixed_, model.selected_random_),
             np.append(model.intercept_, model.coef_),
             np.append(model.intercept_se_, model.coef_se_),
@@ -42,13 +66,16 @@ def fits() -> dict:
 
 
 def times() -> dict:
-    X, y = long_table(1_000_000, 20_000)
-    long = sklmm.MixedLassoRegressor("group", random=RANDOM)
-    results = {"a million rows": race([lambda: long.fit(X, y)], repeats=1)[0]}
-    for name, table, response, params in real_tables(["beijing_monthly_design"]):
-        model = sklmm.MixedLassoRegressor(**params)
-        results[name] = race([lambda m=model, X=table, y=response: m.fit(X, y)], repeats=15)[0]
-    return results
+    """The grid search runs once in a process, because a second one would find its paths kept."""
+    results = {"import sklmm": float(subprocess.check_output([sys.executable, "-P", "-c", IMPORT]))}
+    for name, X, y, params in real_tables(["beijing_monthly_design"]):
+        search = partial(sklmm.MixedLassoRegressor(**params).fit, X, y)
+        results[name] = race([search], repeats=15)[0]
+    for _, X, y, params in real_tables(["castnet_annual_design"]):
+        folds = KFold(10, shuffle=True, random_state=0)
+        grid = GridSearchCV(sklmm.MixedLassoRegressor(**params), {"lam": LAMS}, cv=folds)
+        results["grid search"] = timed(partial(grid.fit, X, y))[1]
+    return results | {name: timed(fit)[1] for name, fit in large_fits()}
 
 
 def run_in(checkout: Path, part: str) -> dict:
@@ -67,7 +94,7 @@ def compare_fits(checkouts: list[Path]) -> None:
     for key, (selection, coef, error) in ours.items():
         gap = np.abs(coef - theirs[key][1]) / np.where(error > 0, error, np.inf)
         same = selection == theirs[key][0]
-        rows.append({"fit": ", ".join(key), "same selection": same, "gap in SEs": gap.max()})
+        rows.append({"fit": key, "same selection": same, "gap in SEs": gap.max()})
     print(f"{sum(row['same selection'] for row in rows)} of {len(rows)} agree. Largest gaps:")
     show(sorted(rows, key=lambda row: -row["gap in SEs"])[:5])
 
@@ -77,7 +104,7 @@ def compare_times(checkouts: list[Path], rounds: int) -> None:
     rows = []
     for name in runs[0][0]:
         ours, theirs = np.median([[each[name] for each in run] for run in runs], axis=0)
-        rows.append({"search": name, "here": ours, "there": theirs, "ratio": ours / theirs})
+        rows.append({"work": name, "here": ours, "there": theirs, "times faster": theirs / ours})
     show(rows)
 
 
@@ -85,7 +112,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("other", type=Path, nargs="?")
     parser.add_argument("--parts", nargs="+", choices=["fits", "times"], default=["fits", "times"])
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--child", help=argparse.SUPPRESS)
     args = parser.parse_args()
     warnings.simplefilter("ignore")

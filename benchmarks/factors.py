@@ -1,4 +1,4 @@
-"""Several grouping factors: the time beside lme4's, growth with size, recovery, and kb07."""
+"""Several grouping factors: growth with size, recovery, and kb07."""
 
 import argparse
 import json
@@ -9,16 +9,9 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-import peers
 from common import external, repeat, show, timed
 
 import sklmm
-
-STATED = {
-    "insteval": "y ~ service + factor(studage) + factor(lectage) + (1 | s) + (1 | d) + (1 | dept)",
-    "chem97": "score ~ gcsecnt + gender + age + (1 | lea/school)",
-    "egsingle": "math ~ year + black + hispanic + lowinc + (year | schoolid) + (year | childid)",
-}
 
 
 def two_factors(outer: np.ndarray, inner: np.ndarray, n_columns: int, seed: int) -> pd.DataFrame:
@@ -48,24 +41,8 @@ def recovery() -> None:
     show([{"design": name, "exact, %": 100 * np.mean(each)} for name, each in runs.items()])
 
 
-def _deviance(formula: str, data: pd.DataFrame) -> float:
-    return -2 * sklmm.lmer(formula, data).loglik_
-
-
 def _peak_gib() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
-
-
-def speed() -> None:
-    rows = []
-    for name, formula in STATED.items():
-        if (data := external(f"{name}.csv")) is not None:
-            code, repeats = f"REMLcrit(lmer({formula}, data))", 7 if len(data) < 50_000 else 2
-            if result := peers.beside_r(
-                "lme4", code, data, partial(_deviance, formula, data), repeats
-            ):
-                rows.append({"data": name, **result, "peak GiB": _peak_gib()})
-    show(rows)
 
 
 def kb07() -> None:
@@ -99,7 +76,7 @@ def scale() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (speed, kb07, scale, recovery)}
+    parts = {each.__name__: each for each in (kb07, scale, recovery)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--search", nargs=2, type=int, help=argparse.SUPPRESS)

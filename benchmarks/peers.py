@@ -1,109 +1,187 @@
-"""R's packages, statsmodels and pysr3, each skipped with a message when it is absent."""
+"""sklmm beside other packages: the time, the peak memory and the deviance that each reaches.
 
+Each package has a process of its own under a cap on time and on memory, and they take turns.
+PEERS_PYTHON and PYSR3_PYTHON name the interpreters that have the Python peers. Linux only.
+"""
+
+import argparse
 import json
 import os
-import shutil
+import resource
 import subprocess
+import sys
 import tempfile
+import threading
+import time
 import warnings
-from collections.abc import Callable
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from common import race, timed
+from common import show
+from side_by_side.fit import numeric_columns
+from side_by_side.work import MODELS, Model, table_of
 
-_LME4 = """
-suppressMessages(library(lme4))
-data <- read.csv(commandArgs(TRUE)[1])
-terms <- paste(setdiff(names(data), c("y", "group")), collapse = "+")
-formula <- as.formula(paste("y ~", terms, "+ (1 +", terms, "| group)"))
-seconds <- system.time(fit <- lmer(formula, data))[["elapsed"]]
-cat(seconds, REMLcrit(fit), fit@optinfo$conv$opt == 0)
-"""
+import sklmm
+
+SCRIPTS = Path(__file__).with_name("side_by_side")
+IN_R = ("lme4", "lmerTest", "glmmTMB", "nlme")
+PEERS = {
+    "fit": [
+        "lme4",
+        "glmmTMB",
+        "nlme",
+        "statsmodels",
+        "GPBoost",
+        "mixedlm",
+        "mixedlm-rs",
+        "interlace-lme",
+    ],
+    "step": ["lmerTest"],  # beside select, from the same formula
+    "lasso": ["pysr3"],  # beside the default search, both with a diagonal covariance
+}
+ROUNDS, TURN = 5, 0.3  # each process fits again and again for a turn of this many seconds
+SLOW = 3.0  # a first fit that takes longer is the only one
+PAUSE = 0.15  # until the last process's idle threads have stopped spinning
+SAME_DEVIANCE = 0.01
 
 
-_TIMED = """
-suppressMessages(library({package}))
-data <- read.csv(commandArgs(TRUE)[1], stringsAsFactors = TRUE)
-run <- function() {{ {code} }}
-deviance <- run()
-seconds <- replicate({repeats}, system.time(run())[["elapsed"]])
-cat(median(seconds), format(deviance, digits = 12), extSoftVersion()[["BLAS"]])
-"""
+class Process:
+    """One package, ready to fit."""
+
+    def __init__(self, name: str, folder: str, seconds: float, gib: float) -> None:
+        self.name, self.seconds, self.turns, self.failure = name, seconds, [], None
+        variable = {"sklmm": "", "pysr3": "PYSR3_PYTHON"}.get(name, "PEERS_PYTHON")
+        command = [os.environ.get(variable, sys.executable), SCRIPTS / "fit.py"]
+        cap = int(gib * 2**30)
+        try:
+            self._child = subprocess.Popen(
+                [*(["Rscript", SCRIPTS / "fit.R"] if name in IN_R else command), name, folder],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=subprocess.DEVNULL,
+                text=True,
+                preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
+            )
+        except FileNotFoundError:
+            self._child, self.failure = None, "not installed"
+        else:
+            self._answer(5 * seconds)
+
+    def _answer(self, seconds: float) -> dict:
+        (timer := threading.Timer(seconds, self._child.kill)).start()
+        line = next((each for each in self._child.stdout if each.startswith("@")), None)
+        silence = {"failure": f"over {seconds:g} s" if timer.finished.is_set() else "fails"}
+        timer.cancel()
+        answer = json.loads(line[1:]) if line else silence
+        self.failure = answer.get("failure")
+        return answer
+
+    def take_turn(self) -> None:
+        """The first turn is one fit, which counts only if it is slow."""
+        if self.failure or (
+            self.name != "sklmm" and self.turns and self.turns[0]["seconds"] > SLOW
+        ):
+            return self.close()
+        time.sleep(PAUSE)
+        print(TURN if self.turns else 0, file=self._child.stdin, flush=True)
+        return self.turns.append(self._answer(self.seconds))
+
+    def close(self) -> None:
+        if self._child is not None:
+            self._child.kill()
+            self._child.wait()
+
+    def result(self) -> dict:
+        if self.failure:
+            return {"failure": self.failure}
+        seconds = np.median([each["seconds"] for each in self.turns[1:] or self.turns])
+        return self.turns[-1] | {"seconds": seconds}
 
 
-def _run_r(package: str, script: str, frame: pd.DataFrame) -> list[str] | None:
-    check = ["Rscript", "-e", f"library({package})"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        print(f"skipped: {package} is not installed (Debian's r-cran-{package.lower()})")
-        return None
+def write_job(folder: Path, task: str, model: Model, data: pd.DataFrame) -> None:
+    """The columns as doubles, which R and Python both read quickly. Text goes as codes."""
+    used = [model.response, *":".join(model.fixed).split(":"), *model.random]
+    columns, levels = dict(data[list(dict.fromkeys(used))].items()), {}
+    for name, column in columns.items():
+        if column.dtype.kind not in "iuf":
+            columns[name], distinct = pd.factorize(column, sort=True)
+            levels[name] = distinct.tolist()
+    np.array(list(columns.values()), dtype=float).tofile(folder / "values")
+    job = {name: getattr(model, name) for name in ("formula", "fixed_formula", "bars")}
+    job |= asdict(model) | {"task": task, "columns": list(columns), "levels": levels}
+    if task == "lasso":  # pysr3 must be told the residual variance
+        job["sigma"] = sklmm.lmer(model.formula, data).sigma2_ ** 0.5
+    (folder / "job.json").write_text(json.dumps(job))
+
+
+def refitted_bic(model: Model, data: pd.DataFrame, selection: dict) -> float:
+    """Two lassos' own criteria cannot be compared, so their selections are refitted by ML."""
+    (group,), slopes = model.random, [each for each in selection["random"] if each != "intercept"]
+    columns = numeric_columns(model, data).add_prefix("_")
+    bar = " + ".join([str(int("intercept" in selection["random"])), *(f"`_{j}`" for j in slopes)])
+    terms = ["1", *(f"`_{each}`" for each in selection["fixed"])]
+    terms += [f"({bar} || {group})"] * bool(selection["random"])
+    table = columns.join(data[[group, model.response]])
+    return sklmm.lmer(f"{model.response} ~ {' + '.join(terms)}", table, reml=False).bic_
+
+
+def compare(name: str, task: str, data: pd.DataFrame, args: argparse.Namespace) -> list[dict]:
+    model = MODELS[name] if task == "fit" else replace(MODELS[name], **MODELS[name].wider)
+    peers = [each for each in PEERS[task] if each in args.peers]
+    if not peers or (task == "lasso" and (len(model.random) > 1 or model.time)):
+        return [
+            {"work": name, "task": task, "package": each, "failure": "cannot state it"}
+            for each in peers
+        ]
     with tempfile.TemporaryDirectory() as folder:
-        frame.to_csv(data := Path(folder, "data.csv"), index=False)
-        (file := Path(folder, "fit.R")).write_text(script)
-        done = subprocess.run(["Rscript", file, data], capture_output=True, text=True, check=True)
-    return done.stdout.split()
+        write_job(Path(folder), task, model, data)
+        processes = [Process(each, folder, args.seconds, args.gib) for each in ["sklmm", *peers]]
+        for process in processes * (ROUNDS + 1):
+            process.take_turn()
+    rows, ours = [], None
+    for process in processes:
+        process.close()
+        if "fixed" in (result := process.result()):
+            result["BIC"] = refitted_bic(model, data, result)
+        ours = ours or result
+        row = {"work": name, "task": task, "package": process.name}
+        if kind := next(
+            (k for k in ("REML", "ML", "BIC")[2 * (task != "fit") :] if k in result), None
+        ):
+            row |= {key: result[key] for key in ("seconds", "GiB")}
+            row |= {"ratio": result["seconds"] / ours["seconds"], "by": kind}
+            row |= {"deviance": result[kind], "above ours": round(result[kind] - ours[kind], 3)}
+        rows.append(row | {"failure": result.get("failure")})
+    return rows
 
 
-def beside_r(
-    package: str, code: str, frame: pd.DataFrame, ours: Callable[[], float], repeats: int
-) -> dict[str, Any] | None:
-    """Median times after a warm-up, ours just before and after R's. Both return a deviance."""
-    deviance, before = ours(), race([ours], repeats)
-    script = _TIMED.format(package=package, code=code, repeats=repeats)
-    if (output := _run_r(package, script, frame)) is None:
-        return None
-    seconds = float(np.mean(before + race([ours], repeats)))
-    return {
-        "seconds": seconds,
-        f"{package}, seconds": float(output[0]),
-        "ratio": float(output[0]) / seconds,
-        "deviance over R's": deviance - float(output[1]),
-        "R's BLAS": "OpenBLAS" if "openblas" in output[2] else "other",
+def closest(rows: list[dict]) -> dict:
+    """The fastest peer, whatever its deviance, and whether any peer found a lower one."""
+    finished = [each for each in rows[1:] if not each["failure"]]
+    best = min(finished, key=lambda each: each["seconds"], default={})
+    lower = [each["package"] for each in finished if each["above ours"] < -SAME_DEVIANCE]
+    ours = {key: rows[0].get(key) for key in ("work", "task", "seconds")}
+    return ours | {
+        "peer": best.get("package"),
+        "ratio": best.get("ratio"),
+        "lower": " ".join(lower),
     }
 
 
-def lme4(frame: pd.DataFrame) -> dict[str, Any] | None:
-    """One REML fit with every column as a fixed and a random effect."""
-    if (output := _run_r("lme4", _LME4, frame)) is None:
-        return None
-    seconds, criterion, converged = output
-    return {"seconds": float(seconds), "REML": float(criterion), "converged": converged == "TRUE"}
-
-
-def statsmodels(frame: pd.DataFrame) -> dict[str, Any] | None:
-    """The same fit as :func:`lme4`."""
-    try:
-        from statsmodels.regression.mixed_linear_model import MixedLM
-    except ImportError:
-        print("skipped: statsmodels is not installed")
-        return None
-    design = frame.drop(columns=["y", "group"]).assign(intercept=1.0)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # its convergence is in the result
-        fit, seconds = timed(lambda: MixedLM(frame["y"], design, frame["group"], design).fit())
-    return {"seconds": seconds, "REML": -2 * fit.llf, "converged": fit.converged}
-
-
-def pysr3(
-    problems: list[tuple[pd.DataFrame, float]], penalty: str = "L1"
-) -> list[dict[str, Any]] | None:
-    """pysr3's search on tables with their residual variances, in its own interpreter."""
-    if not (python := os.environ.get("PYSR3_PYTHON")):
-        print("skipped: set PYSR3_PYTHON to an interpreter with pysr3 0.3.5 (see the manual)")
-        return None
-    tables = [
-        {
-            "x": frame.drop(columns=["y", "group"]).to_numpy().tolist(),
-            "y": frame["y"].tolist(),
-            "group": pd.factorize(frame["group"], sort=True)[0].tolist(),
-            "variance": variance,
-        }
-        for frame, variance in problems
-    ]
-    command = [python, Path(__file__).with_name("pysr3_search.py"), penalty]
-    done = subprocess.run(
-        command, input=json.dumps(tables), stdout=subprocess.PIPE, text=True, check=True
-    )
-    return json.loads(done.stdout.splitlines()[-1])
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    everyone = [each for peers in PEERS.values() for each in peers]
+    parser.add_argument("--work", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--peers", nargs="+", choices=everyone, default=everyone)
+    parser.add_argument("--seconds", type=float, default=30, help="the cap on one fit")
+    parser.add_argument("--gib", type=float, default=8, help="the cap on a process's address space")
+    arguments, summary = parser.parse_args(), []
+    warnings.simplefilter("ignore")
+    for work in arguments.work:
+        for kind in PEERS if (table := table_of(work)) is not None else ():
+            if results := compare(work, kind, table, arguments):
+                show(results)
+                summary += [closest(results)] * (len(results) > 1)
+    show(summary)

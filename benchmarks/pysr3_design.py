@@ -1,12 +1,15 @@
 """The share of effects classified correctly on pysr3's simulated design, beside pysr3 itself."""
 
 import argparse
+import json
+import os
+import subprocess
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
 from common import repeat, show, timed
 
 from sklmm import MixedLassoRegressor
@@ -46,6 +49,24 @@ def ours(params: dict[str, Any], seed: int) -> tuple[float, float]:
     return score(fixed, np.isin(["intercept", *names], model.selected_random_)), seconds
 
 
+def theirs(penalty: str, seeds: range) -> list[tuple[float, float]]:
+    """In pysr3's own interpreter."""
+    tables = [
+        {
+            "x": frame.drop(columns=["y", "group"]).to_numpy().tolist(),
+            "y": frame["y"].tolist(),
+            "group": frame["group"].tolist(),
+            "variance": VARIANCE,
+        }
+        for frame in map(problem, seeds)
+    ]
+    script = Path(__file__).with_name("side_by_side") / "pysr3_search.py"
+    command = [os.environ["PYSR3_PYTHON"], script, penalty]
+    output = subprocess.check_output(command, input=json.dumps(tables), text=True)
+    fits = json.loads(output.splitlines()[-1])
+    return [(score(fit["fixed"], fit["random"]), fit["seconds"]) for fit in fits]
+
+
 def row(name: str, results: list[tuple[float, float]]) -> dict[str, Any]:
     scores, seconds = np.transpose(results)
     error = scores.std(ddof=1) / len(scores) ** 0.5
@@ -62,10 +83,10 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=100)
     seeds = range(parser.parse_args().runs)
     rows = [row(f"sklmm {params}", repeat(partial(ours, params), seeds)) for params in SETTINGS]
-    for penalty in ("L1", "SCAD"):
-        if theirs := peers.pysr3([(problem(seed), VARIANCE) for seed in seeds], penalty):
-            results = [(score(fit["fixed"], fit["random"]), fit["seconds"]) for fit in theirs]
-            rows.append(row(f"pysr3 {penalty}, given the residual variance", results))
+    if "PYSR3_PYTHON" in os.environ:
+        rows += [row(f"pysr3 {each}", theirs(each, seeds)) for each in ("L1", "SCAD")]
+    else:
+        print("skipped: set PYSR3_PYTHON to an interpreter with pysr3 (see the manual)")
     show(rows)
 
 

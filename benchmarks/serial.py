@@ -1,4 +1,4 @@
-"""Serial errors: recovery, intervals, diagnostics, real tables, and the time beside nlme's."""
+"""Serial errors: recovery, intervals, diagnostics, real tables, and the time of a search."""
 
 import argparse
 from functools import partial
@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from common import example, external, fit_example, is_exact, race, real_tables, repeat, show
+from common import example, fit_example, is_exact, race, real_tables, repeat, show
 
 import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
@@ -97,25 +96,6 @@ def real() -> None:
     show(rows)
 
 
-def _stated(formula: str, data: pd.DataFrame, time: str) -> float:
-    return -2 * sklmm.lmer(formula, data, time=time, correlation="ar1").loglik_
-
-
-def speed() -> None:
-    large = example_2(0, 0.6, shape=(5000, 20))
-    rows = []
-    for data, fixed, random, group, time, repeats in [
-        (external("milk.csv"), "protein ~ Time + Diet", "1", "Cow", "Time", 15),
-        (large.data.assign(y=large.target), "y ~ x1 + x2 + x3", "z1 + z2", "group", "t", 1),
-    ]:
-        errors = f"corAR1(form = ~ {time} | {group})"
-        code = f"-2 * c(logLik(lme({fixed}, data, ~ {random} | {group}, {errors})))"
-        ours = partial(_stated, f"{fixed} + ({random} | {group})", data, time)
-        if data is not None and (result := peers.beside_r("nlme", code, data, ours, repeats)):
-            rows.append({"rows": len(data), **result})
-    show(rows)
-
-
 def search_time() -> None:
     simulated, rows = example_2(0, 0.6), []
     candidates = {"group": "group", "fixed": simulated.fixed, "random": simulated.random}
@@ -135,7 +115,7 @@ def search_time() -> None:
 
 
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (recovery, calibration, real, speed, search_time)}
+    parts = {each.__name__: each for each in (recovery, calibration, real, search_time)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().parts:

@@ -1,4 +1,4 @@
-"""Whole terms and their tests: recovery, false rejections, and the time beside lmerTest's."""
+"""Whole terms and their tests: recovery, and false rejections."""
 
 import argparse
 from functools import partial
@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import peers
-from common import example, external, repeat, show
+from common import example, repeat, show
 
 import sklmm
 
@@ -58,23 +57,8 @@ def rejections() -> None:
     show([{"fit": name, "rejected, %": 100 * np.mean(each)} for name, each in runs.items()])
 
 
-def speed() -> None:
-    if (data := external("hsb82.csv")) is None:
-        return
-    formula = "mAch ~ meanses * cses + sector * cses + (cses | school)"
-
-    def ours() -> float:
-        model = sklmm.lmer(formula, data)
-        model.summary(), model.anova()
-        return -2 * model.loglik_
-
-    code = f"fit <- lmer({formula}, data); summary(fit); anova(fit, type = 2); REMLcrit(fit)"
-    if result := peers.beside_r("lmerTest", code, data, ours, repeats=15):
-        show([result])
-
-
 if __name__ == "__main__":
-    parts = {"recovery": recovery, "rejections": rejections, "speed": speed}
+    parts = {"recovery": recovery, "rejections": rejections}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     for name in parser.parse_args().parts:

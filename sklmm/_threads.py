@@ -65,6 +65,7 @@ def in_threads(
     errors = np.geterr()
 
     def run(chunk: S) -> T:
+        _pool.set(None)  # a worker that inherited the pool would wait for itself
         with np.errstate(**errors):
             return function(chunk)
 

@@ -266,7 +266,7 @@ class MixedLassoRegressor(FittedMixedModel):
                 source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)
             )
             check_method(table, settings.plan)
-            check_memory(table, self._copies)
+            check_memory(table, settings.plan, self._copies)
             fitted = self._estimate(table, settings, tick)
         self._publish(fitted)
         self._warn_about(fitted)

@@ -17,9 +17,9 @@ from .path import Path
 from .pilot import fit_pilot
 
 _MOST_PATHS = 100  # the folds of a repeated cross-validation
-_MOST_NUMBERS = 10_000_000  # in all that are kept
-_COPIES = 12  # of its data that a path holds, as measured
-_RUNGS = 60
+_MOST_NUMBERS = 5_000_000  # in all that are kept: 40 MB
+_COPIES = 4  # of its data that a path holds, as measured
+_RUNGS = 30
 
 _lock = threading.Lock()
 _kept: dict[bytes, tuple[Path, int]] = {}  # with their sizes, the least recently used first

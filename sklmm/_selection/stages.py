@@ -54,7 +54,7 @@ def _joint_workspace(table: TrainingTable) -> float:
     return _BLOCK_COPIES * numbers + 4 * sum(raw.levels.counts) * sum(widths) * max(widths) ** 2 / 2
 
 
-def check_memory(table: TrainingTable, copies: float) -> None:
+def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
     """The multiples are those of the peaks that were measured over tables of many shapes.
 
     ``copies`` is the memory of the fit relative to an ordinary one.
@@ -67,7 +67,8 @@ def check_memory(table: TrainingTable, copies: float) -> None:
         rows, p = 3 * rows + len(sizes) * q * p, min(p, int(moments.n_effective) // 2)
     rank = min(q, moments.largest_group)
     reducing = len(sizes) * q * (2.5 * q + 1.5 * p)
-    solving = len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
+    held = 1 if plan.is_unpenalized else 1.8  # a search keeps the full data beside a selection's
+    solving = held * len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
     hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes)) + _joint_workspace(table)
     require_memory(
         copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,

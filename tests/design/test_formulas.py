@@ -112,6 +112,8 @@ def test_the_response_is_y_or_the_left_side_or_both(data):
     assert_allclose(model.fit(X, data["y"]).coef_, expected)
     with pytest.raises(InputError, match="y disagrees with the formula's response"):
         model.fit(data, data["y"] + 1)
+    large = data.assign(y=1e4 * data["y"])  # agreement is relative
+    assert_allclose(model.fit(large, large["y"].astype("float32")).coef_, 1e4 * expected, rtol=1e-5)
     assert_allclose(
         model.set_params(formula="week + (1 | patient)").fit(X, data["y"]).coef_, expected
     )

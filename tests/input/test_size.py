@@ -52,12 +52,14 @@ def test_under_a_memory_cap_each_refusal_names_its_cure():
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
-@pytest.mark.parametrize(("groups", "size", "count"), [(3000, 4, 12), (40, 600, 20)])
-def test_the_estimate_is_near_the_measured_peak(Model, monkeypatch, groups, size, count):
+@pytest.mark.parametrize(
+    ("groups", "size", "count", "lam"), [(3000, 4, 12, 0), (40, 600, 20, 0), (1500, 4, 12, 0.05)]
+)
+def test_the_estimate_is_near_the_measured_peak(Model, monkeypatch, groups, size, count, lam):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(groups * size, count))).add_prefix("x")
     X, y = X.assign(g=X.index // size), rng.normal(size=len(X))
-    model = Model("g", random=list(X)[:8], lam=0, max_iter=1)
+    model = Model("g", random=list(X)[:8], lam=lam, max_iter=1)
     tracemalloc.start()
     model.fit(X, y)
     peak = tracemalloc.get_traced_memory()[1]

@@ -8,6 +8,7 @@ from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
 from sklmm._model.marginal_rows import MarginalRows
+from sklmm._model.posterior import full_rank
 from sklmm._model.reduced import reduce_sums
 from sklmm._model.sums import group_sums
 from sklmm._selection.moves import removals
@@ -47,3 +48,10 @@ def test_screening_decorrelates_the_rows():
     V = np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
     values, white = np.c_[rows.x, rows.y], MarginalRows(rows, factor).decorrelated()
     assert_allclose(white.T @ white, values.T @ np.linalg.solve(V, values))
+
+
+def test_a_singular_factor_loses_its_spare_columns():
+    factor = np.array([[1.0, 2, 0], [2, 4, 0], [0, 1, 1]])
+    narrow = full_rank(factor, np.zeros(3, dtype=int))
+    assert narrow.shape == (3, 2)
+    assert_allclose(narrow @ narrow.T, factor @ factor.T, atol=1e-12)

@@ -169,7 +169,7 @@ def test_quantiles_and_their_envelope(report):
 def test_least_confounded_lines_and_the_semivariogram(report):
     lines = plotting.LeastConfoundedDisplay.from_report(report).artists_["lines"].get_segments()
     own = report.residuals.least_confounded_.query("group == 4").sort_values("position")
-    assert_allclose(lines[4][:, 1], own["residual"])
+    assert_allclose(lines[4], np.c_[np.arange(1, len(own) + 1), own["residual"]])
     line = plotting.SemivariogramDisplay.from_report(report, time="c", n_bins=4).artists_["line"]
     assert_allclose(line.get_xydata(), report.residuals.semivariogram("c", 4).iloc[:, :2])
 

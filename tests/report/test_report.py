@@ -57,6 +57,11 @@ def test_a_report_without_groups_renders_in_a_notebook():
     assert len(report.plot().axes) == 6
 
 
+def test_profiles_are_drawn_only_along_a_time(table):
+    model = MixedLassoRegressor("g", random="intercept", lam=0).fit(*table)
+    assert "Profiles" not in sklmm.diagnose(model, *table).to_html()
+
+
 WITHOUT_EXTRAS = """
 import sys
 sys.modules.update(dict.fromkeys(["matplotlib", "dask", "quadprog"]))

@@ -13,7 +13,7 @@ import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm._estimators.predictor import fitted_state
 from sklmm._robust.group_distances import EffectEstimates
-from sklmm._robust.group_weights import consistency, distance_limits
+from sklmm._robust.group_weights import GroupWeights, consistency, distance_limits
 from sklmm.datasets import make_mixed_regression
 from sklmm.exceptions import InputError
 from sklmm.metrics import get_scorer
@@ -122,6 +122,19 @@ def test_the_distance_is_that_of_the_predicted_effects_whatever_the_scales():
         smoother = cov @ own.T @ np.linalg.inv(np.eye(6) + own @ cov @ own.T)
         effects = smoother @ r
         assert distance == pytest.approx(effects @ np.linalg.solve(smoother @ own @ cov, effects))
+
+
+def test_a_term_is_widened_until_its_mean_square_is_one():
+    """A term of two columns, with effects that are known exactly and have unit variance."""
+    values, eye = np.zeros((500, 3)), np.eye(3)
+    values[0] = [0, 30, 0]
+    weights = GroupWeights.even(3.0, np.arange(3), np.array([0, 1, 1]), [500])
+    of_groups, widths, _ = weights._widened(
+        0, EffectEstimates(values, np.tile(eye, (500, 1, 1)), eye)
+    )
+    expected = min(30**2 / 2, (30**2 / distance_limits(3.0, np.array([3]), 500)[0]) ** 2)
+    assert_allclose(widths[0] ** 2, [1, expected, expected])
+    assert_allclose(of_groups, [1 / expected, *np.ones(499)])
 
 
 def test_the_limit_is_that_of_hotelling():

@@ -6,6 +6,7 @@ import pytest
 from scipy.optimize import minimize
 
 from sklmm import MixedLassoRegressor
+from sklmm._selection import unpenalized
 
 from .. import dense
 from ..data import read_xy
@@ -57,3 +58,32 @@ def test_concentration_qt_sets_reach_lme4s_optimum(number, expected):
     X = pd.get_dummies(X[own], columns=["TP", "trt"], drop_first=True)
     model = MixedLassoRegressor("id", random=["C"], lam=0, reml=True).fit(X, y[own])
     assert -2 * model.loglik_ == pytest.approx(expected, abs=1e-3)
+
+
+def uneven_ranges(seed):
+    """Simulated: steep slopes in some of the groups where x hardly varies."""
+    rng, codes = np.random.default_rng(seed), np.repeat(np.arange(24), 9)
+    top = rng.choice([3.0, 30, 60, 120], (24, 2))
+    x = top[codes] * rng.uniform(size=(216, 2))
+    slopes = rng.normal(size=(24, 2)) * (0.02 + 10 * (top == 3) * (rng.random((24, 2)) < 0.2))
+    y = rng.normal(size=24)[codes] + (slopes[codes] * (x - top[codes] / 2)).sum(axis=1)
+    return pd.DataFrame(x, columns=["a", "b"]).assign(g=codes), y + 3 * rng.normal(size=216)
+
+
+def test_a_penalized_fit_has_the_standard_errors_of_the_best_optimum(monkeypatch):
+    """Whether or not the pilot's starts agreed, and so spared the refit its own."""
+    spared, best_mode = [], unpenalized.best_mode
+
+    def watched(*args, start):
+        spared.append(start is not None)
+        return best_mode(*args, start=start)
+
+    monkeypatch.setattr(unpenalized, "best_mode", watched)
+    kinds = set()
+    for seed in range(12):
+        X, y = uneven_ranges(seed)
+        model = MixedLassoRegressor("g", lam=0.01, keep_fixed="all", keep_random="all").fit(X, y)
+        kinds.add(spared[-1])
+        plain = MixedLassoRegressor("g", lam=0).fit(X, y)
+        assert model.coef_se_ == pytest.approx(plain.coef_se_, rel=1e-4)
+    assert kinds == {False, True}

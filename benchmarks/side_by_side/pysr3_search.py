@@ -15,17 +15,18 @@ ELL = 1  # its default of 40 does far worse on these tables
 ZERO = 1e-2  # the threshold of pysr3's own select_covariates
 
 
-def search(table: dict) -> dict:
+def search(table: dict, penalty: str) -> dict:
     x, y = np.array(table["x"]), np.array(table["y"])
     data = np.column_stack([table["group"], x, np.full(len(y), table["variance"])])
-    labels = ["group"] + ["fixed+random"] * x.shape[1] + ["variance"]
+    kinds = np.where(table.get("is_random", [True] * x.shape[1]), "fixed+random", "fixed")
+    labels = ["group", *kinds.tolist(), "variance"]
     start = time.perf_counter()
     problem = LMEProblem.from_x_y(
         data, y, columns_labels=labels, fit_fixed_intercept=True, fit_random_intercept=True
     )
     fits = []
     for lam in LAMS:
-        model = PENALTIES[sys.argv[1]](
+        model = PENALTIES[penalty](
             lam=lam, ell=ELL, practical=True, logger_keys=("converged", "jones_bic")
         ).fit_problem(problem)
         fits.append((model.logger_.get("jones_bic"), model))
@@ -40,4 +41,4 @@ def search(table: dict) -> dict:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps([search(table) for table in json.load(sys.stdin)]))
+    print(json.dumps([search(table, sys.argv[1]) for table in json.load(sys.stdin)]))

@@ -1,0 +1,89 @@
+"""The routes that only many groups or many random effects take."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from sklmm import MixedLassoRegressor
+from sklmm._design.covariance import PATTERNS
+from sklmm._design.rows import Rows
+from sklmm._input.grouping import Grouping
+from sklmm._model.reduced import reduce_sums
+from sklmm._model.sums import group_sums
+from sklmm._selection import path
+from sklmm._solvers import geometry, newton, steps
+from sklmm._solvers.geometry import geometry_of
+from sklmm._solvers.hessian import hessian_at
+from sklmm._solvers.objective import Objective
+from sklmm.datasets import make_mixed_regression
+
+from ..data import assert_same_fit
+
+
+def objective_on(n_groups, size, n_random, pattern, reml=False):
+    rng, ones = np.random.default_rng(0), np.ones(n_groups * size)
+    codes, z = np.repeat(np.arange(n_groups), size), rng.normal(size=(len(ones), n_random))
+    y = (z * rng.normal(size=(n_groups, n_random))[codes]).sum(axis=1) + rng.normal(size=len(z))
+    rows = Rows(z[:, :2], z, y, ones, ones, Grouping.from_codes(codes))
+    return Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS[pattern], reml=reml)
+
+
+@pytest.mark.parametrize(
+    ("shape", "pattern", "precision"),
+    [
+        ((12, 6, 3), "full", np.float64),
+        ((350, 5, 3), "full", np.float64),
+        ((30, 14, 10), "full", np.float64),
+        ((40, 30, 26), "full", np.float32),
+        ((350, 5, 3), "diagonal", np.float64),
+        ((50, 12, 110), "diagonal", np.float32),
+    ],
+)
+@pytest.mark.parametrize("reml", [False, True])
+def test_the_hessian_is_the_second_difference_of_the_objective(shape, pattern, precision, reml):
+    objective, rng = objective_on(*shape, pattern, reml), np.random.default_rng(1)
+    moves = geometry_of(objective.covariance)
+    start = np.eye(shape[2]) + 0.05 * rng.normal(size=(shape[2],) * 2)
+    factor, free = moves.canonical(objective, start)
+    point = objective.at(factor)
+    hessian = hessian_at(objective, point, objective.gradient(point), free)
+    assert hessian.dtype == (precision if pattern == "full" else np.float64)
+    for direction in rng.normal(size=(3, len(free.rows))):
+        step = np.zeros_like(factor)
+        step[free.rows, free.columns] = 1e-4 * direction
+        ends = [objective.at(moves.moved(factor, each)).value for each in (step, -step)]
+        difference = (sum(ends) - 2 * point.value) / 1e-8
+        assert direction @ hessian @ direction == pytest.approx(difference, rel=1e-4)
+
+
+def test_nearly_collinear_effects_keep_double_precision():
+    objective = objective_on(40, 30, 26, "full")
+    objective.data.z[:, :, 1] = objective.data.z[:, :, 0] + 1e-3 * objective.data.z[:, :, 1]
+    factor, free = geometry_of(objective.covariance).canonical(objective, np.eye(26))
+    point = objective.at(factor)
+    assert hessian_at(objective, point, objective.gradient(point), free).dtype == np.float64
+
+
+def test_a_bounded_step_meets_the_conditions_of_its_quadratic_program():
+    objective, rng = objective_on(10, 8, 30, "diagonal"), np.random.default_rng(2)
+    at = steps.trial(objective, objective.at(np.eye(30)), np.eye(30))
+    root = np.linalg.cholesky(np.cov(rng.normal(size=(30, 60))))
+    free = steps.NewtonStep(rng.normal(size=30), root, 1.0, True)
+    step = steps._within_bounds(objective, at, free)
+    slope = root @ root.T @ (step.values - free.values)
+    at_zero = np.isclose(step.values, -0.5)  # a step s turns a variance of 1 into 1 + 2 s
+    assert 0 < at_zero.sum() < 30
+    assert (step.values[~at_zero] > -0.5).all()
+    assert (slope[at_zero] > 0).all()
+    assert_allclose(slope[~at_zero], 0, atol=1e-6)
+    assert step.decrement == pytest.approx(free.values @ root @ root.T @ step.values)
+
+
+@pytest.mark.parametrize(("covariance", "count"), [("full", 26), ("diagonal", 70)])
+def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance, count):
+    X, y = make_mixed_regression(40, 40, count, random_state=0, return_X_y=True)
+    quick = MixedLassoRegressor("group", covariance=covariance).fit(X, y)
+    for module in (newton, path, steps):
+        monkeypatch.setattr(module, "MANY_EFFECTS", np.inf)
+    monkeypatch.setattr(geometry, "_MANY_ENTRIES", np.inf)
+    assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)

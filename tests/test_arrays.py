@@ -1,0 +1,36 @@
+"""The quick stand-ins against the routines that they stand for."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+from scipy.linalg import block_diag
+
+from sklmm import _arrays
+from sklmm._input.labels import read_groups
+
+
+@pytest.mark.parametrize("size", [0, 7, 300])
+def test_sets(size):
+    values, others = (np.random.default_rng(k).permutation(2 * size)[:size] for k in (0, 1))
+    assert_array_equal(_arrays.among(values, others), np.isin(values, others))
+    assert_array_equal(_arrays.without(values, others), np.setdiff1d(values, others))
+    assert _arrays.distinct(values // 2) == np.unique(values // 2).tolist()
+
+
+def test_blocks():
+    blocks = [np.ones((2, 1)), np.zeros((1, 0)), np.arange(6.0).reshape(2, 3)]
+    assert_array_equal(_arrays.block_diagonal(blocks), block_diag(*blocks))
+
+
+def test_text_is_as_pandas_makes_it_and_is_not_shared():
+    _arrays.text_array(["a", "b"])[0] = "changed"
+    pd.testing.assert_index_equal(_arrays.text_index(["a", "b"]), pd.Index(["a", "b"]))
+
+
+@pytest.mark.parametrize("labels", [[3, 1, 2, 1], [-5, 4, -5, 0], [2**62, -(2**62), 7]])
+def test_integer_labels_are_numbered_as_by_sorting(labels):
+    groups = read_groups(pd.Series(labels), "g")
+    distinct, codes = np.unique(labels, return_inverse=True)
+    assert_array_equal(groups.labels, distinct)
+    assert_array_equal(groups.codes, codes)
