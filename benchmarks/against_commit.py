@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 from common import RANDOM, REAL_TABLES, long_table, race, real_tables, show, timed
+from side_by_side.work import MODELS, table_of
 from sklearn.model_selection import GridSearchCV, KFold
 
 import sklmm
@@ -50,7 +51,16 @@ def real_fits() -> Iterator[tuple[str, Callable[[], Any]]]:
         real_tables(TWELVE), ESTIMATORS, SETTINGS
     ):
         model = estimator(**params, **setting)
-        yield f"{name}, {estimator.__name__}, {setting}", partial(model.fit, X, y)
+        if setting.get("lam") != 0 or X.shape[1] < len(X):
+            yield f"{name}, {estimator.__name__}, {setting}", partial(model.fit, X, y)
+    for name, stated in MODELS.items() if hasattr(sklmm, "lmer") else ():
+        if (table := table_of(name)) is not None:
+            errors = {"time": stated.time, "correlation": "ar1"} if stated.time else {}
+            for function in (sklmm.lmer, sklmm.select):
+                yield (
+                    f"{name}, {function.__name__}",
+                    partial(function, stated.formula, table, **errors),
+                )
 
 
 def fits() -> dict:
@@ -91,7 +101,8 @@ def run_in(checkout: Path, part: str) -> dict:
 def compare_fits(checkouts: list[Path]) -> None:
     ours, theirs = (run_in(checkout, "fits") for checkout in checkouts)
     rows = []
-    for key, (selection, coef, error) in ours.items():
+    for key in ours.keys() & theirs.keys():
+        selection, coef, error = ours[key]
         gap = np.abs(coef - theirs[key][1]) / np.where(error > 0, error, np.inf)
         same = selection == theirs[key][0]
         rows.append({"fit": key, "same selection": same, "gap in SEs": gap.max()})

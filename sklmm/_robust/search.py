@@ -87,9 +87,8 @@ class RobustSearch:
         objective = self._problem.unpenalized(data, random, reml=reml, ridge=ridge)
         cleaned, minimum = cleaning.run(objective, cleaning.robust_start(objective), control)
         objective = replace(objective, data=minimum.point.marginal.data)
-        if (
-            better := best_mode(objective, minimum, self._problem.control)
-        ).point is not minimum.point:
+        better = best_mode(objective, minimum, self._problem.control, is_rough=True)
+        if better.point is not minimum.point:
             reference = reference_at(objective.data, better.point.coef, better.point.cov_factor)
             cleaned, minimum = cleaning.run(objective, reference, control)
         return cleaned, self._problem.embed(minimum, fixed, random)

@@ -20,6 +20,7 @@ from .penalty import Penalty
 
 MANY_EFFECTS = 24  # beyond this, one Hessian or evaluation is worth some trouble to save
 _NEGLIGIBLE = 1e-9  # a component that adds less than this to the log-determinant is zero
+_FAINT = 1e-3  # and one below this has so little gradient that it may pass for converged
 _ZERO_ROW = 1e-24  # a squared norm that is only the rounding error of a rotation
 _CONCAVE_SHARE = 0.8  # of its own curvature, the most that a variance's penalty may cancel
 _ENTRY_MARGIN = 10  # tolerances by which a zero row's gradient must beat its penalty
@@ -185,7 +186,9 @@ class PivotedTriangle(Geometry):
                 -gradient.rows.unweigh(gradient.values)[enter] * (excess / pooled)[enter, None]
             )
             change[enter] /= pull[enter, None]
-        if len(live := (~held).nonzero()[0]) > change.shape[1]:
+        columns = point.cov_factor.T
+        rank = np.count_nonzero(row_dots(columns @ gradient.score.expected, columns) > _FAINT)
+        if len(live := (~held).nonzero()[0]) > rank:
             scale = information[live] ** -0.5
             unit_free = gradient.in_covariance[live][:, live] * scale * scale[:, None]
             if cholesky(unit_free - _NEGATIVE_CURVATURE * np.eye(len(live))) is None:

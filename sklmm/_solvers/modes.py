@@ -92,17 +92,23 @@ def _basin_of(minimum: Point) -> Callable[[Point], bool]:
 
 
 def best_mode(
-    objective: Objective, first: Minimum, control: Control, *, start: Array | None = None
+    objective: Objective,
+    first: Minimum,
+    control: Control,
+    *,
+    start: Array | None = None,
+    is_rough: bool = False,
 ) -> Minimum:
     """``first``, unless another start leads to a clearly better optimum.
 
-    ``start`` takes the place of the usual ones.
+    ``start`` takes the place of the usual ones. If ``first`` is rough, a start that leads back to
+    it may still end lower.
     """
     if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
         return first
-    leads_back, rough = _basin_of(first.point), control.in_passing()
+    leads_back = (lambda point: False) if is_rough else _basin_of(first.point)
     ends = [
-        minimize(objective, objective.at(factor), rough, is_known=leads_back).point
+        minimize(objective, objective.at(factor), control.in_passing(), is_known=leads_back).point
         for factor in (_starts(objective, first.point) if start is None else [start])
     ]
     best, margin = min(ends, key=lambda end: end.value), _CLEARLY_LOWER + first.point.noise

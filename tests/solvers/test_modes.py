@@ -60,6 +60,17 @@ def test_concentration_qt_sets_reach_lme4s_optimum(number, expected):
     assert -2 * model.loglik_ == pytest.approx(expected, abs=1e-3)
 
 
+def test_reml_leaves_the_boundary_on_which_ml_ends():
+    """The ML factor keeps a column of nearly zero, which is a saddle point under REML."""
+    rng, codes = np.random.default_rng(1232), np.repeat(np.arange(30), 8)
+    x = rng.normal(size=(240, 2))
+    y = 0.3 * rng.normal(size=30)[codes] + (0.3 * rng.normal(size=(30, 2))[codes] * x).sum(axis=1)
+    X, y = pd.DataFrame(x, columns=["a", "b"]).assign(g=codes), y + rng.normal(size=240)
+    # REMLcrit(lmer(y ~ a + b + (a + b | g)))
+    model = MixedLassoRegressor("g", lam=0, reml=True).fit(X, y)
+    assert -2 * model.loglik_ == pytest.approx(713.14099, abs=1e-4)
+
+
 def uneven_ranges(seed):
     """Simulated: steep slopes in some of the groups where x hardly varies."""
     rng, codes = np.random.default_rng(seed), np.repeat(np.arange(24), 9)
