@@ -81,6 +81,20 @@ def test_a_training_row_is_predicted_from_the_other_times():
     assert_allclose(y - model.predict(X), precision @ errors / precision.diagonal(), atol=1e-8)
 
 
+def test_a_training_row_is_scored_given_the_other_times():
+    X, y = series()
+    model, score = (
+        model_for(correlation="ar1").fit(X, y),
+        sklmm.metrics.get_scorer("log_likelihood"),
+    )
+    precision = np.linalg.inv(dense.marginal_cov(model, X))
+    pulls = precision @ (y - model.predict(X, level="population", serial=False))
+    for row in range(3):
+        variance = 1 / precision[row, row]
+        expected = multivariate_normal(0, variance).logpdf(pulls[row] * variance)
+        assert score(model, X.iloc[[row]], y.iloc[[row]]) == pytest.approx(expected)
+
+
 def test_the_forecast_widens_and_fades_with_distance():
     X, y = series()
     model = model_for(correlation="ar1").fit(X, y)

@@ -112,6 +112,14 @@ def test_fits_to_other_data_are_not_compared(data, change):
         sklmm.compare(first, sklmm.lmer(formula, change(data)))
 
 
+def test_fits_to_other_columns_of_one_name_are_listed_and_not_tested(data):
+    first = sklmm.lmer("y ~ week + (1 | patient)", data)
+    other = sklmm.lmer("y ~ week + dose + (1 | patient)", data.assign(week=data["week"] ** 2))
+    table = sklmm.compare(first, other)
+    assert len(table) == 2
+    assert table["p_value"].isna().all()
+
+
 def test_robust_fits_are_not_compared(data):
     with pytest.raises(InputError, match="own clipped response"):
         sklmm.compare(sklmm.lmer("y ~ week + (1 | patient)", data, robust=True))

@@ -8,6 +8,7 @@ from sklmm import MixedLassoRegressor
 from sklmm.datasets import load_sleepstudy
 from sklmm.diagnostics import ResidualDiagnostics
 
+from ..data import series
 from ..dense import Dense, columns
 
 
@@ -29,6 +30,14 @@ def test_summary_figures():
     assert days["upper"] - days["estimate"] == pytest.approx(2.109816 * days["std_error"])  # 17 df
     assert summary.random_effects.loc["days", "intercept"] == pytest.approx(0.0656, abs=1e-3)
     assert "singular" not in summary
+
+
+def test_the_icc_under_unequal_variances_has_their_mean_over_the_rows():
+    X, y = series(rho=0, ratio=3)
+    model = MixedLassoRegressor("g", fixed=["a"], random="intercept", variance_by="s", lam=0)
+    between = model.fit(X, y).random_cov_.iloc[0, 0]
+    within = model.sigma2_ * (model.sd_ratios_[X["s"]] ** 2).mean()
+    assert model.summary().icc == pytest.approx(between / (between + within))
 
 
 def test_summary_names_what_was_dropped_and_a_singular_covariance(table):

@@ -263,3 +263,12 @@ def test_what_has_no_one_fitted_model_is_refused(table):
     for function in (bootstrap, cross_validate_mspe):
         with pytest.raises(InputError, match="Set refit=True"):
             function(GridSearchCV(model, {"lam": [1]}, refit=False), *table)
+
+
+def test_a_slice_that_stops_at_the_group_column_does_not_reach_it(table):
+    X, y = table
+    model = make_pipeline(make_column_transformer((StandardScaler(), slice(0, 3))), Ridge())
+    plain = make_pipeline(StandardScaler(), Ridge())
+    models = {"sliced": model, "plain": plain, "mixed": MixedLassoRegressor("g", lam=0)}
+    errors = cross_validate_mspe(models, X, y, cv=2).mspe["mspe"]
+    assert errors["sliced"] == pytest.approx(errors["plain"])

@@ -13,6 +13,7 @@ import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor, plotting
 from sklmm.exceptions import InputError
 from sklmm.model_selection import cross_validate_mspe
+from sklmm.plotting._style import scatter
 
 from ..data import panel
 from ..dense import Dense
@@ -212,3 +213,9 @@ def test_labels_do_not_overlap():
     boxes = [Text.get_window_extent(label) for label in ax.texts if label.get_visible()]
     assert len(boxes) >= 2
     assert all(box.count_overlaps(boxes) == 1 and ax.bbox.contains(*box.p1) for box in boxes)
+
+
+def test_many_points_are_smaller_and_fainter_than_few():
+    few, many = (scatter(plt.gca(), np.arange(n), np.arange(n)) for n in (20, 2000))
+    assert many.get_alpha() < few.get_alpha()
+    assert many.get_markersize() < few.get_markersize()

@@ -128,6 +128,30 @@ def test_skewness_is_measured_and_a_stored_report_keeps_its_verdict():
     assert pickle.loads(pickle.dumps(report)).verdict == report.verdict
 
 
+def test_collinearity_is_measured_by_the_adjusted_r2():
+    X, y = study("collinearity")
+    check = sklmm.diagnose(
+        MixedLassoRegressor("g", random="intercept", lam=0).fit(X, y), X, y
+    ).checks
+    check = check.set_index("check").loc["collinearity"]
+    others = X.drop(columns=["g", check["column"]]).assign(one=1.0)
+    squares = np.linalg.lstsq(others, X[check["column"]], rcond=None)[1][0]
+    assert check["size"] == pytest.approx(1 - squares / (400 - 4) / X[check["column"]].var())
+    assert check["failed"]
+
+
+def test_a_serial_fault_has_a_small_p_value_and_a_row_number_is_no_time():
+    X, y = study("serial")
+
+    def serial_checks(times):
+        table = X.assign(t=times)
+        model = MixedLassoRegressor("g", fixed=["a", "b"], random=["a"], lam=0).fit(table, y)
+        return sklmm.diagnose(model, table, y).checks.query("check == 'serial'")
+
+    assert serial_checks(X["t"])["p_value"].item() < 1e-6
+    assert serial_checks(X.index).empty
+
+
 def test_the_curvature_test_is_generalized_least_squares():
     X, y = study("curvature")
     model = MixedLassoRegressor("g", fixed=["a", "b"], random="intercept", lam=0).fit(X, y)

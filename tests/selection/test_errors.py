@@ -8,6 +8,7 @@ from sklearn.base import clone
 
 import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm._inference.satterthwaite import _is_open
 from sklmm.exceptions import DataWarning
 
 from .. import dense
@@ -175,3 +176,11 @@ def test_the_robust_fit_clips_each_rows_residual_given_all_others():
         sizes[model.outliers_], 2 * np.sign(y - model.y_corrected_)[model.outliers_], rtol=1e-3
     )
     assert (np.abs(sizes[~model.outliers_]) < 2.002).all()
+
+
+@pytest.mark.parametrize("units", [[1, 1, 1], [1e-4, 1, 1e4], [1e4, 1e2, 1e-4]])
+def test_whether_the_errors_are_determined_does_not_depend_on_units(units):
+    scores = np.random.default_rng(0).normal(size=(20, 3)) * units
+    assert not _is_open(scores.T @ scores, 1)
+    scores[:, 2] = units[2] * (scores[:, 0] / units[0] - scores[:, 1] / units[1])
+    assert _is_open(scores.T @ scores, 1)
