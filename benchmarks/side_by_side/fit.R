@@ -26,7 +26,8 @@ reml <- function(fit) list(REML = -2 * c(logLik(fit)))
 
 if (name %in% c("lme4", "lmerTest") && is_serial) give_up("cannot state it")
 if (name == "nlme" && length(job$random) > 1 && !job$is_nested) give_up("cannot state it")
-report <- reml
+# glmmTMB's logLik is NA where its Hessian is not positive definite, as at a singular optimum.
+report <- if (name == "glmmTMB") function(fit) list(REML = 2 * fit$fit$objective) else reml
 if (name == "lme4") {
   fit <- function() lmer(model, data)
 } else if (name == "lmerTest") {
