@@ -140,6 +140,13 @@ def test_collinearity_is_measured_by_the_adjusted_r2():
     assert check["failed"]
 
 
+@pytest.mark.parametrize(("n_columns", "is_checked"), [(18, True), (19, False)])
+def test_collinearity_is_not_judged_from_under_two_rows_per_column(n_columns, is_checked):
+    X, y = sklmm.datasets.make_mixed_regression(8, 5, n_columns, random_state=0, return_X_y=True)
+    model = MixedLassoRegressor("group", random="intercept").fit(X, y)
+    assert sklmm.diagnose(model, X, y).checks["check"].eq("collinearity").any() == is_checked
+
+
 def test_a_serial_fault_has_a_small_p_value_and_a_row_number_is_no_time():
     X, y = study("serial")
 
