@@ -1,15 +1,19 @@
 """Selection of fixed and random effects in linear mixed models, for scikit-learn."""
 
-import sys
+import importlib
+import typing
 
-from . import datasets, diagnostics, exceptions, metrics, model_selection, plotting
+from . import exceptions
 from ._estimators.functions import compare, lmer, select
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
 from ._inference.summary import Summary
-from ._report.findings import Finding
-from ._report.report import Report, diagnose
-from ._report.tables import compare_estimates, describe
+
+if typing.TYPE_CHECKING:
+    from . import datasets, diagnostics, metrics, model_selection, plotting
+    from ._report.findings import Finding
+    from ._report.report import Report, diagnose
+    from ._report.tables import compare_estimates, describe
 
 __version__ = "0.2.0"
 
@@ -33,13 +37,33 @@ __all__ = [
     "select",
 ]
 
+# What a fit does not need is imported on first use.
+_SUBMODULES = ("datasets", "diagnostics", "metrics", "model_selection", "plotting")
+_HOMES = {
+    "Finding": "._report.findings",
+    "Report": "._report.report",
+    "diagnose": "._report.report",
+    "compare_estimates": "._report.tables",
+    "describe": "._report.tables",
+}
+
+if not typing.TYPE_CHECKING:  # where it would make every misspelt name valid
+
+    def __getattr__(name: str) -> object:
+        if name in _SUBMODULES:
+            return importlib.import_module(f".{name}", __name__)
+        if name in _HOMES:
+            return getattr(importlib.import_module(_HOMES[name], __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
 
 def _blank(name: str, *args: object) -> object:
     """An empty instance of a public class. Pickles call this, so classes are free to move."""
-    module = next(
-        each
-        for each in (sys.modules[__name__], diagnostics, model_selection, metrics)
-        if hasattr(each, name)
-    )
-    stored = getattr(module, name)
+    homes = (".", ".diagnostics", ".model_selection", ".metrics")
+    modules = (importlib.import_module(home, __name__) for home in homes)
+    stored = next(getattr(module, name) for module in modules if hasattr(module, name))
     return stored.__new__(stored, *args)

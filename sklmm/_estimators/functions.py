@@ -23,7 +23,6 @@ from .ordinary import MixedLassoRegressor
 from .prediction import model_rows
 from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
-from .wrappers import unwrap_mixed
 
 C_GROUP = 3  # few ordinary groups are this far out
 _STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": True}
@@ -182,6 +181,8 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
 
 
 def named_fits(models: tuple, named_models: dict[str, Any]) -> dict[str, Fitted]:
+    from .wrappers import unwrap_mixed  # it imports much of scikit-learn, which no fit needs
+
     numbered = {f"model{k}": model for k, model in enumerate(models, start=1)}
     if not numbered | named_models or numbered.keys() & named_models.keys():
         raise InputError("Pass fitted models, under names that differ from model1, model2...")

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted
 
 from .._inference.contrasts import read_contrasts
@@ -141,6 +140,8 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
                 sample_weight,
                 groups,
             )
+        from sklearn.metrics import r2_score  # slow to import, and no fit needs it
+
         y = observed(schema, X, y)
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
 
