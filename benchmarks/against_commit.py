@@ -77,7 +77,8 @@ def fits() -> dict:
 
 def times() -> dict:
     """The grid search runs once in a process, because a second one would find its paths kept."""
-    results = {"import sklmm": float(subprocess.check_output([sys.executable, "-P", "-c", IMPORT]))}
+    imports = [subprocess.check_output([sys.executable, "-P", "-c", IMPORT]) for _ in range(9)]
+    results = {"import sklmm": float(np.median([float(each) for each in imports]))}
     for name, X, y, params in real_tables(["beijing_monthly_design"]):
         search = partial(sklmm.MixedLassoRegressor(**params).fit, X, y)
         results[name] = race([search], repeats=15)[0]
