@@ -14,6 +14,8 @@ from typing import TypeVar
 import numpy as np
 from threadpoolctl import LibController, ThreadpoolController
 
+from ._kernels import compiled
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -26,6 +28,11 @@ _pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 @cache
 def _libraries() -> list[LibController]:
     return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _allow_kernels(threads: int) -> None:
+    if kernels := compiled():
+        kernels.allow_threads(threads)
 
 
 @contextmanager
@@ -46,9 +53,11 @@ def one_blas_thread() -> Iterator[None]:
             library.set_num_threads(1)
         if (count := min(min(allowed, default=1), _MOST_THREADS)) > 1:
             _pool.set(pool := ThreadPoolExecutor(count, "sklmm"))  # it starts threads on first use
+            _allow_kernels(count)
         yield
     finally:
         _pool.set(None)
+        _allow_kernels(1)
         for library, count in zip(_libraries(), allowed, strict=False):
             library.set_num_threads(count)
         _owner.release()

@@ -16,6 +16,7 @@ LAYERS = [
         "_arrays",
         "exceptions",
         "_memory",
+        "_kernels",
         "_threads",
         "_parallel",
         "_storage",

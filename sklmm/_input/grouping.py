@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from .._kernels import compiled
 from .._threads import by_columns, in_threads, runs
 from .._typing import Array
 
@@ -32,6 +34,16 @@ class Batch:
             yield Batch(groups, slice(row + run.start * size, row + run.stop * size), size)
 
 
+def _row_order(codes: Array, keys: list[Array], counts: Array, ids: Array) -> Array:
+    if not keys and (kernels := compiled()):
+        starts = np.zeros(len(counts), dtype=int)
+        starts[ids] = counts[ids].cumsum() - counts[ids]
+        return kernels.order_by(starts, codes)
+    rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
+    rank[ids] = np.arange(len(ids))
+    return np.lexsort([*keys, rank[codes]]) if keys else rank[codes].argsort(kind="stable")
+
+
 @dataclass(frozen=True)
 class Grouping:
     """Rows sorted by group, and groups by size. A group's rows go by time, or keep their order."""
@@ -46,17 +58,19 @@ class Grouping:
         """``within`` are keys that order a group's rows, the first one foremost."""
         counts = np.bincount(codes)
         ids = np.argsort(counts, kind="stable")[np.count_nonzero(counts == 0) :]
-        rank = np.zeros(len(counts), dtype=np.min_scalar_type(len(counts)))  # small keys sort fast
-        rank[ids] = np.arange(len(ids))
         batches, group, row = [], 0, 0
         tally = np.bincount(counts[ids])
         for size in tally.nonzero()[0].tolist():
             count = int(tally[size])
             batches.append(Batch(slice(group, group + count), slice(row, row + count * size), size))
             group, row = group + count, row + count * size
-        keys = [key for key in (*within[::-1], rank[codes]) if key is not None]
-        order = np.lexsort(keys) if keys[1:] else keys[0].argsort(kind="stable")
-        return cls(order, ids, counts[ids], batches)
+        keys = [key for key in within[::-1] if key is not None]
+        return cls(_row_order(codes, keys, counts, ids), ids, counts[ids], batches)
+
+    @cached_property
+    def ends(self) -> Array:
+        """Where each group's rows stop."""
+        return self.sizes.cumsum()
 
     def __iter__(self) -> Iterator[Batch]:
         return iter(self.batches)
@@ -82,7 +96,7 @@ class Grouping:
     def gaps(self, times: Array) -> Array:
         """From the sorted row before; infinite at each group's first."""
         gaps = np.diff(times, prepend=0.0)
-        gaps[np.cumsum(self.sizes) - self.sizes] = np.inf
+        gaps[self.ends - self.sizes] = np.inf
         return gaps
 
     def repeat(self, per_group: Array) -> Array:
@@ -92,7 +106,7 @@ class Grouping:
         """The sum over each group's rows."""
         if not len(values):
             return values
-        return np.add.reduceat(values.T, np.cumsum(self.sizes) - self.sizes, axis=-1).T
+        return np.add.reduceat(values.T, self.ends - self.sizes, axis=-1).T
 
     def _each_batch(self, function: Callable[[Batch], object], width: int) -> None:
         if width * len(self.order) < 2 * _PIECE:
@@ -103,6 +117,8 @@ class Grouping:
 
     def cross(self, left: Array, right: Array) -> Array:
         """``left_i' right_i`` for every group i."""
+        if kernels := compiled(left.shape[1], right.shape[1]):
+            return kernels.cross(left, right, self.ends)
         result = np.empty((len(self.ids), left.shape[1], right.shape[1]))
 
         def fill(batch: Batch) -> None:
@@ -114,6 +130,8 @@ class Grouping:
 
     def apply(self, rows: Array, matrices: Array) -> Array:
         """Each row times its group's matrix."""
+        if kernels := compiled(*matrices.shape[1:]):
+            return kernels.apply(rows, matrices, self.ends)
         result = np.empty((len(rows), matrices.shape[2]))
 
         def fill(batch: Batch) -> None:

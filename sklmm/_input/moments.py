@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels import compiled
 from .._threads import by_columns
 from .._typing import Array
 from .grouping import PerGroup
@@ -79,11 +80,10 @@ class Moments:
 def _count_distinct(rows: RawRows) -> int:
     enough = 10 * rows.values.shape[1] + 100
     grouping, seen = rows.grouping, set[bytes]()
-    ends = grouping.sizes.cumsum()
     for start in range(0, len(rows.response), enough):
         response = rows.response[at := slice(start, start + enough)]
         block = np.empty((len(response), rows.values.shape[1] + 2))
-        block[:, 0] = ends.searchsorted(np.arange(start, start + len(block)), side="right")
+        block[:, 0] = grouping.ends.searchsorted(np.arange(start, start + len(block)), side="right")
         block[:, 1], block[:, 2:] = response + 0.0, rows.values[at]  # the sum makes -0 and 0 alike
         seen.update(block.view(f"V{block.strides[0]}").ravel().tolist())
         if len(seen) >= enough:
@@ -102,10 +102,16 @@ def measure(rows: RawRows) -> Moments:
     sums = np.zeros((len(grouping.ids), n_columns + 2))
     if total:
         sums[:, 0], sums[:, 1] = grouping.total(rows.frequency), grouping.total(weight)
-        heaviest, is_even = weight.argmax(), weight.min() == 1 == weight.max()
+        heaviest, kernels = weight.argmax(), compiled()
+        is_even = not kernels and weight.min() == 1 == weight.max()
 
         def fill(at: slice, chunk: Array) -> None:
             # Taken about a typical row, the mean of a constant column is exact.
+            if kernels:
+                mean[at], squares[at], sums[:, 2:][:, at] = kernels.moments(
+                    chunk, weight, grouping.ends, chunk[heaviest], total
+                )
+                return
             centred = chunk - chunk[heaviest]
             mean[at] = chunk[heaviest] + weight @ centred / total
             np.subtract(chunk, mean[at], out=centred)

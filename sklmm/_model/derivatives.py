@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.covariance import CovariancePattern
+from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
 from .linalg import lower_inverse
@@ -17,6 +18,7 @@ from .marginal import MarginalModel
 from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
 
 _FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
+_FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _THREADED = 5e7  # operations that are worth sharing among threads
 _SHARES = 8  # partial sums of a diagonal Hessian, each for one thread
@@ -57,13 +59,21 @@ def score_at(
             return covariance.project(summed(left, right))
         return np.diag(np.einsum("gij,gij->j", left, right))
 
-    z, scores = marginal.z, marginal.scores(coef) / sigma
-    scatter, further, x = scores.T @ scores, marginal.further_scatter(sigma), None
+    z, further, x = marginal.z, marginal.further_scatter(sigma), None
+    if kernels := compiled(*z.shape[1:], len(coef) + 1):
+        scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
+        expected = covariance.project(expected)
+    else:
+        scores = marginal.scores(coef) / sigma
+        expected, scatter = within_pattern(z, z), scores.T @ scores
     for pair in further:
         scatter += within_pattern(*pair)
-    expected = within_pattern(z, z)
     s_matrix = expected - scatter
-    if reml_root is not None:
+    if reml_root is not None and kernels:
+        x, reach, total = kernels.leverages(z, marginal.d, lower_inverse(reml_root))
+        further.append((z, reach))
+        s_matrix -= total
+    elif reml_root is not None:
         x = times_all(marginal.d[:, :, :-1], lower_inverse(reml_root).T)
         further.append((z, product(product(x, transposed(x)), z)))
         s_matrix -= within_pattern(*further[-1])
@@ -113,10 +123,30 @@ def _traces(
     return traces
 
 
+def _compiled_curvature(
+    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type
+) -> tuple[Array, Array] | None:
+    z, d, count = marginal.z, marginal.d, len(free.rows)
+    if len(score.further) > 2 or not (kernels := compiled(*z.shape[1:], d.shape[2])):
+        return None
+    further = [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
+    kernel = kernels.curvature if count <= _FEW_ENTRIES else kernels.wide_curvature
+    hessian, cube = (kernels.single_curvature if kind is np.float32 else kernel)(
+        z, d, score.scores, *further, factor, free.rows, free.columns
+    )
+    return hessian, _with_coef(cube, factor, free)
+
+
+def _with_coef(cube: Array, factor: Array, free: Entries) -> Array:
+    return (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
+
+
 def full_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
 ) -> tuple[Array, Array]:
     """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
+    if quick := _compiled_curvature(marginal, factor, score, free, kind):
+        return quick
     z, d, q = marginal.z, marginal.d, len(factor)
     is_direct = q <= _FEW_EFFECTS or len(z) > q * q
 
@@ -136,8 +166,7 @@ def full_curvature(
         changes, products = _changes(factor, free), sum(parts[0][1:], parts[0][0])
         products = products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
         return changes @ products @ changes.T, changes @ flat(cube)
-    with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
-    return _traces(parts[0], parts[1], factor.astype(kind), free), with_coef
+    return _traces(parts[0], parts[1], factor.astype(kind), free), _with_coef(cube, factor, free)
 
 
 def diagonal_curvature(

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels import compiled
 from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
@@ -97,9 +98,12 @@ class GroupModel(MarginalModel):
     reduced_z: Array
     whitener: Array
     whitened: Array
+    whitened_z: Array | None  # where it came at little cost
 
     @cached_property
     def z(self) -> Array:
+        if self.whitened_z is not None:
+            return self.whitened_z
         return lower_product(self.whitener, self.reduced_z)
 
     @property
@@ -109,8 +113,11 @@ class GroupModel(MarginalModel):
 
 def whiten(
     z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
-) -> tuple[Array, float, Array, Array, Array]:
+) -> tuple[Array, float, Array, Array, Array, Array | None]:
     """The fields of a :class:`GroupModel` after its data."""
+    if kernels := compiled(*z.shape[1:], d.shape[2]):
+        whitener, white_z, whitened, squares, own = kernels.whiten(z, d, cov_factor)
+        return within + squares, logdet + own, z, whitener, whitened, white_z
     n_rows = z.shape[1]
     whitener, whitened = empty_like(z, n_rows, n_rows), empty_like(z, n_rows, d.shape[2])
 
@@ -123,7 +130,7 @@ def whiten(
     information = within
     for squares, log_root in in_threads(terms, chunks(z, d)):
         information, logdet = information + squares, logdet - 2 * log_root
-    return information, logdet, z, whitener, whitened
+    return information, logdet, z, whitener, whitened, None
 
 
 def loadings(z: Array, cov_factor: Array) -> Array:

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
+from .._kernels import compiled
 from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
@@ -125,12 +126,12 @@ class Reduced(ModelData):
 
     def at(self, cov_factor: Array) -> GroupModel:
         # Only arrays are kept: a model refers to its data, and a cycle would hold both in memory.
-        information, logdet, z, whitener, d = self._remembered(
+        information, *others = self._remembered(
             "at",
             (cov_factor.shape, (cov_factor + 0.0).tobytes()),  # the sum makes -0 and 0 alike
             lambda: whiten(self.z, self.d, self.within, -self.log_precision, cov_factor),
         )
-        return GroupModel(self, information.copy(), logdet, z, whitener, d)
+        return GroupModel(self, information.copy(), *others)
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
         spread = loadings(self.z, cov_factor)
@@ -174,6 +175,8 @@ class Reduction:
 
 def _forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
     """Solve ``z_i' d_i = cross_i`` by substitution in the order of the pivots."""
+    if kernels := compiled():
+        return kernels.forward(z, pivots, scales, cross)
     d = empty_like(z, z.shape[1], cross.shape[2])
 
     def substitute(part: slice) -> None:
@@ -227,8 +230,14 @@ def _pivoted_roots(zz: Array) -> tuple[Array, Array, Array]:
     return z[:, :rank], pivots[:, :rank], scales[:, :rank]
 
 
-def reduce_sums(sums: GroupSums) -> Reduction:
-    zz = sums.zz.in_label_order()
+def _all_roots(zz: Array) -> tuple[Array, ...]:
+    """The same in chunks, with as many rows as the highest rank."""
+    if kernels := compiled(zz.shape[1]):
+        whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE)
+        if whole[2][:1].all():  # the first group has full rank
+            return whole
+        rank = np.count_nonzero(whole[2].any(axis=0))
+        return tuple(np.ascontiguousarray(each[:, :rank]) for each in whole)
     parts = chunks(zz)
     roots = in_threads(lambda part: _pivoted_roots(zz[part]), parts)
     shape = len(zz), max(each[0].shape[1] for each in roots)
@@ -236,7 +245,11 @@ def reduce_sums(sums: GroupSums) -> Reduction:
     for part, own in zip(parts, roots, strict=True):
         at = part, slice(own[0].shape[1])
         z[at], pivots[at], scales[at] = own
-    z = _laid_out(z, z.shape[2])
+    return _laid_out(z, z.shape[2]), pivots, scales
+
+
+def reduce_sums(sums: GroupSums) -> Reduction:
+    z, pivots, scales = _all_roots(sums.zz.in_label_order())
     d = _forward(z, pivots, scales, sums.zd.in_label_order())
     within = _settle(sums.dd - gram(d), sums.dd.diagonal())
     ranks = np.count_nonzero(row_dots(z, z), axis=1)

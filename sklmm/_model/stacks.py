@@ -2,7 +2,8 @@
 
 A product costs a call into BLAS for each group. So many tiny matrices are *interleaved*: the groups
 are adjacent in memory, and one entry of all of them is worked on at a time. The shape is the same
-either way, and these functions keep the layout that they are given.
+either way, and these functions keep the layout that they are given. The compiled kernels need no
+such layout.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ from functools import cache
 import numpy as np
 from scipy.linalg import lapack
 
+from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
 
@@ -27,7 +29,7 @@ def is_interleaved(stack: Array) -> bool:
 
 
 def is_worth_interleaving(n_groups: int, n_random: int) -> bool:
-    return n_groups >= _MANY and n_random <= _TINY
+    return n_groups >= _MANY and n_random <= _TINY and not compiled()
 
 
 def interleaved(stack: Array) -> Array:
@@ -85,6 +87,8 @@ def _product(left: Array, right: Array, out: Array | None) -> Array:
 
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
     """Each matrix times its own."""
+    if out is None and (kernels := compiled(*left.shape[1:], right.shape[2])):
+        return kernels.product(left, right)
     if _is_one_call(left):
         return _product(left, right, out)
     out = empty_like(left, left.shape[1], right.shape[2]) if out is None else out
@@ -149,6 +153,8 @@ def gram(stack: Array) -> Array:
 def triangular(z: Array) -> tuple[Array, Array]:
     """Orthogonal T, and R, such that ``T z`` is R above rows of zeros. z is taller than wide."""
     n_rows, width = z.shape[1:]
+    if kernels := compiled(n_rows):
+        return kernels.triangular(z)
     turn, root = empty_like(z, n_rows, n_rows), empty_like(z, width, width)
     _by_chunks(_reflect if is_interleaved(z) else _factor, z, turn, root)
     return turn, root
@@ -182,6 +188,8 @@ def _border(size: int) -> Array:
 
 def inverse_root(excess: Array) -> Array:
     """The inverse of the lower Cholesky factor of ``I + excess``."""
+    if kernels := compiled(excess.shape[1]):
+        return kernels.inverse_root(excess)
     try:
         return _inverse_root(excess)
     except np.linalg.LinAlgError:  # so large that its rounding error outweighs the identity

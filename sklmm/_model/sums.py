@@ -6,6 +6,7 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
+from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
 from .errors import errors_of
@@ -71,7 +72,15 @@ def group_sums(rows: Rows) -> GroupSums:
     if rows.errors.correlation:
         x, z, y = map(errors.whiten, (rows.x, rows.z, rows.y))
         rows, weight = replace(rows, x=x, z=z, y=y), np.ones(len(y))
+    zz, zd, dd = _cross_products(rows, weight)
+    ids, n = rows.grouping.ids, float(rows.frequency.sum())
+    return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, errors.log_precision)
+
+
+def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
     grouping, n_fixed = rows.grouping, rows.x.shape[1]
+    if kernels := compiled(rows.z.shape[1], n_fixed + 1):
+        return kernels.group_sums(rows.z, rows.x, rows.y, weight, grouping.ends, n_fixed + 1)
     unit = (weight == 1).all()
     zw = rows.z if unit else rows.z * weight[:, None]
     response = response_sums(rows, rows.y, weight * rows.y)
@@ -87,10 +96,4 @@ def group_sums(rows: Rows) -> GroupSums:
     dd[:-1, :-1] = sum(in_threads(squares, runs(len(weight), max(_BLOCK, len(weight) // _SHARES))))
     dd[-1] = dd[:, -1] = response.dy
     zd = np.concatenate([grouping.cross(zw, rows.x), response.zy.values[:, :, None]], axis=2)
-    return GroupSums(
-        zz=PerGroup(grouping.ids, grouping.cross(zw, rows.z)),
-        zd=PerGroup(grouping.ids, zd),
-        dd=dd,
-        n=float(rows.frequency.sum()),
-        log_precision=errors.log_precision,
-    )
+    return grouping.cross(zw, rows.z), zd, dd

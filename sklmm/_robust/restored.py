@@ -48,9 +48,7 @@ class RestoredData(Reduced):
         plain = super().at(cov_factor)
         pair = product(plain.whitener, self.pair)
         plain.information[-1, -1] += self.constant + signed_squares(pair)
-        return _RestoredModel(
-            self, plain.information, plain.logdet, self.z, plain.whitener, plain.d, pair
-        )
+        return _RestoredModel(**vars(plain), pair=pair)
 
     def em_moments(self, cov_factor: Array, variance: Array) -> FurtherMoments:
         """What the term adds to an E-step, given the spherical effects' posterior variance."""

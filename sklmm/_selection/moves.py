@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.covariance import CovariancePattern
+from .._kernels import compiled
 from .._model.linalg import contrast, invert_gram, regressions, row_dots
 from .._model.marginal import MarginalModel
 from .._model.stacks import gram, times_all
@@ -86,6 +87,8 @@ def removals(point: Point, covariance: CovariancePattern) -> Removals:
     cov = factor @ factor.T
     partners = cov - directions * cov.diagonal() / 2
     scores = point.marginal.scores(point.coef) / point.sigma
+    if kernels := compiled(*z.shape[1:]):
+        return Removals(point, inverse, kernels.rises(z, scores, directions, partners))
     score_v, score_h = (times_all(scores[:, None], each)[:, 0] for each in (directions, partners))
     zv, zh = (times_all(z, each) for each in (directions, partners))
     vv, hh, vh = (np.einsum("grj,grj->gj", *pair) for pair in [(zv, zv), (zh, zh), (zv, zh)])

@@ -1,0 +1,96 @@
+// The likelihood of one factor, its first derivatives, and the rises of _selection/moves.py.
+#include "lanes.h"
+
+BEGIN_KERNELS
+
+void whiten(const Call &call, Scratch &scratch) {
+  const auto [zs, ds, cov_factor, whiteners, white_zs, white_ds, information, logdet] = call.arrays<8>();
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), factor = shared(scratch, cov_factor);
+  const Matrix white_z = room_for(scratch, zs), white_d = room_for(scratch, ds);
+  const Matrix spread(scratch, z.rows, factor.columns), excess(scratch, z.rows, z.rows);
+  const Matrix squares(scratch, d.columns, d.columns);
+  InverseRoot inverse(scratch, z.rows);
+  LogSum log_root;
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(z, zs), groups.load(d, ds);
+    multiply(spread, z, factor);
+    multiply<SYMMETRIC>(excess, spread, spread.t());
+    const Matrix &whitener = inverse.of(excess);
+    for (Size j = 0; j < z.rows; ++j) log_root.add(whitener(j, j));
+    multiply<LOWER_LEFT>(white_z, whitener, z);
+    multiply<LOWER_LEFT>(white_d, whitener, d);
+    multiply<ADD | SYMMETRIC>(squares, white_d.t(), white_d);
+    groups.store(whiteners, whitener), groups.store(white_zs, white_z), groups.store(white_ds, white_d);
+  }
+  add_symmetric(information, squares);
+  *logdet -= 2 * log_root.value();
+}
+
+void scores(const Call &call, Scratch &scratch) {
+  const auto [zs, ds, coef, sigma, all_scores, expected, scatter] = call.arrays<7>();
+  require(ds.shape[2] == coef.shape[0] + 1);
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), contrast(scratch, d.columns, 1);
+  const Matrix residual(scratch, z.rows, 1), u(scratch, z.columns, 1);
+  const Matrix zz(scratch, z.columns, z.columns), uu(scratch, z.columns, z.columns);
+  for (Size j = 0; j < d.columns; ++j) contrast(j, 0) = all((j < coef.shape[0] ? -coef(j) : 1) / *sigma);
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(z, zs), groups.load(d, ds);
+    multiply(residual, d, contrast);
+    multiply(u, z.t(), residual);
+    multiply<ADD | SYMMETRIC>(zz, z.t(), z);
+    multiply<ADD | SYMMETRIC>(uu, u, u.t());
+    groups.store(all_scores, u);
+  }
+  add_symmetric(expected, zz), add_symmetric(scatter, uu);
+}
+
+// x, which is the fixed part of d times the transpose of a lower triangle; x x' z; the sum of z' x x' z.
+void leverages(const Call &call, Scratch &scratch) {
+  const auto [zs, ds, inverse, xs, reaches, sum] = call.arrays<6>();
+  require(ds.shape[2] > inverse.shape[0]);
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), lower = shared(scratch, inverse);
+  const Matrix x = room_for(scratch, xs), reach = room_for(scratch, zs);
+  const Matrix hat(scratch, z.rows, z.rows), squares(scratch, z.columns, z.columns);
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(z, zs), groups.load(d, ds);
+    multiply<LOWER_LEFT>(x.t(), lower, d.block(0, 0, x.rows, x.columns).t());
+    multiply<SYMMETRIC>(hat, x, x.t());
+    mirror(hat);
+    multiply(reach, hat, z);
+    multiply<ADD | SYMMETRIC>(squares, z.t(), reach);
+    groups.store(xs, x), groups.store(reaches, reach);
+  }
+  add_symmetric(sum, squares);
+}
+
+void rises(const Call &call, Scratch &scratch) {
+  const auto [zs, all_scores, directions, partners, out] = call.arrays<5>();
+  const Size rows = zs.shape[1], size = zs.shape[2];
+  const Matrix v = shared(scratch, directions), h = shared(scratch, partners), sums(scratch, size, 1);
+  const Matrix both(scratch, rows + 1, size), zv(scratch, rows + 1, size), zh(scratch, rows + 1, size);
+  auto *logs = static_cast<LogSum *>(scratch.take(size * sizeof(LogSum)));
+  for (Size j = 0; j < size; ++j) logs[j] = LogSum{{1, 1, 1, 1}, 0};
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(both.block(0, 0, rows, size), zs), groups.load(both.block(rows, 0, 1, size).t(), all_scores);
+    multiply(zv, both, v), multiply(zh, both, h);
+    for (Size j = 0; j < size; ++j) {
+      Lanes vv{}, hh{}, vh{};
+      for (Size i = 0; i < rows; ++i) vv += zv(i, j) * zv(i, j), hh += zh(i, j) * zh(i, j), vh += zv(i, j) * zh(i, j);
+      const Lanes rest = 1 - vh, determinant = at_least(rest * rest - vv * hh, 1e-15);
+      const Lanes score_v = zv(rows, j), score_h = zh(rows, j);
+      sums(j, 0) += (hh * score_v * score_v + vv * score_h * score_h + 2 * rest * score_v * score_h) / determinant;
+      logs[j].add(determinant);
+    }
+  }
+  for (Size j = 0; j < size; ++j) out(j) += logs[j].value() + total(sums(j, 0));
+}
+
+END_KERNELS
+
+const Kernel marginal_kernels[] = {
+    {"whiten", "grq grm qk -> grr grq grm +mm +", whiten},
+    {"scores", "grq grm p . -> gq +qq +qq", scores},
+    {"leverages", "grq grm pp -> grp grq +qq", leverages},
+    {"rises", "grq gq qq qq -> +q", rises},
+    {},
+};

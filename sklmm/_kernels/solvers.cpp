@@ -1,0 +1,2 @@
+#include "lanes.h"
+const Kernel solver_kernels[] = {{}};
