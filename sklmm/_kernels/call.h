@@ -5,7 +5,7 @@
 //   grq     float64, with a letter for each axis; axes that share a letter have one length
 //   .       a number
 //   =k      an integer that gives the letter k its length
-//   #f<q    int64, from 0 to below q; "#f[q" admits q itself; an output is just "#f"
+//   #f<q    int64, from 0 to below q; "#f[q" admits q itself; an output is just "#f", or "#"
 //   +qq     an output that starts at zero, and that the kernel adds to
 //   |np     an output whose columns are contiguous
 //   ~ff     a float32 output
@@ -89,4 +89,4 @@ inline void require(bool holds) {
 
 // Each list ends with an empty entry.
 extern const Kernel stack_kernels[], marginal_kernels[], curvature_kernels[], row_kernels[],
-    solver_kernels[];
+    solver_kernels[], lasso_kernels[];

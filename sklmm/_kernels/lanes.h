@@ -45,6 +45,20 @@ inline bool any(Mask mask) {
   return mask[0] | mask[1] | mask[2] | mask[3];
 }
 
+// target -= share * source
+inline void take_away(double *__restrict target, double share, const double *__restrict source, Size count) {
+  for (Size j = 0; j < count; ++j) target[j] -= share * source[j];
+}
+
+inline double dot(const double *left, const double *right, Size count) {
+  Lanes sums{};
+  Size j = 0;
+  for (; j + LANES <= count; j += LANES) sums += read(left + j) * read(right + j);
+  double sum = total(sums);
+  for (; j < count; ++j) sum += left[j] * right[j];
+  return sum;
+}
+
 struct Matrix {
   Lanes *data;
   Size rows, columns, down, across;

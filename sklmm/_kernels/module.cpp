@@ -49,7 +49,7 @@ namespace {
 constexpr Size SHARES = 8, SHARE_UNIT = 4;  // a share holds whole vectors of groups
 constexpr Size WORTH_SHARING = 150000;      // numbers in all arrays
 
-PyObject *numpy_empty, *numpy_require;
+PyObject *numpy_empty, *numpy_require, *int64, *float32, *by_columns;
 thread_local int allowed_threads = 1;
 
 struct PythonError {};
@@ -151,7 +151,7 @@ class Arguments {
     Py_buffer buffer;
     PyObject *owned;
     double number;
-    bool is_sum;
+    bool is_sum, is_integer;
   } slots_[MOST_ARGUMENTS];
   Size lengths_[26], numbers_ = 0;
   int count_ = 0, n_inputs_ = 0;
@@ -160,7 +160,9 @@ class Arguments {
   static Size size_of(const View &view) { return view.shape[0] * view.shape[1] * view.shape[2]; }
 
   PyObject *result(int k) {
-    return slots_[k].owned ? Py_NewRef(slots_[k].owned) : checked(PyFloat_FromDouble(slots_[k].number));
+    const Slot &slot = slots_[k];
+    if (slot.owned) return Py_NewRef(slot.owned);
+    return checked(slot.is_integer ? PyLong_FromDouble(slot.number) : PyFloat_FromDouble(slot.number));
   }
 
   Slot &next_slot() {
@@ -223,16 +225,16 @@ class Arguments {
 
   void add_output(const Word &word) {
     Slot &slot = next_slot();
-    slot.is_sum = word.mark == '+';
+    slot.is_sum = word.mark == '+', slot.is_integer = word.mark == '#';
     if (!word.n_axes) return;
     const char *layouts[] = {"(n)", "(nn)", "(nnn)"}, *axes = word.axes;
     const int last = word.n_axes - 1;
     PyObject *shape =
         checked(Py_BuildValue(layouts[last], length(axes[0]), length(axes[last > 0]), length(axes[last])));
-    const char *type = word.mark == '#' ? "i8" : word.mark == '~' ? "f4" : nullptr;
-    slot.owned = checked(type || word.mark == '|'
-                             ? PyObject_CallFunction(numpy_empty, "Nzs", shape, type, type ? "C" : "F")
-                             : PyObject_CallFunction(numpy_empty, "(N)", shape));
+    PyObject *type = word.mark == '#' ? int64 : word.mark == '~' ? float32 : Py_None;
+    slot.owned = PyObject_CallFunctionObjArgs(numpy_empty, shape, type, word.mark == '|' ? by_columns : nullptr, nullptr);
+    Py_DECREF(shape);
+    checked(slot.owned);
     if (PyObject_GetBuffer(slot.owned, &slot.buffer, PyBUF_STRIDES | PyBUF_WRITABLE)) throw PythonError();
     view_of(word, slot.buffer);
     if (slot.is_sum) std::memset(slot.buffer.buf, 0, slot.buffer.len);
@@ -285,8 +287,11 @@ PyMODINIT_FUNC PyInit__compiled() {
     PyObject *numpy = checked(PyImport_ImportModule("numpy"));
     numpy_empty = checked(PyObject_GetAttrString(numpy, "empty"));
     numpy_require = checked(PyObject_GetAttrString(numpy, "require"));
+    int64 = checked(PyObject_CallMethod(numpy, "dtype", "s", "int64"));
+    float32 = checked(PyObject_CallMethod(numpy, "dtype", "s", "float32"));
+    by_columns = checked(PyUnicode_FromString("F"));
     PyObject *module = checked(PyModule_Create(&definition));
-    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels}) {
+    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels, lasso_kernels}) {
       for (; list->name; ++list) add_kernel(module, list);
     }
     return module;

@@ -57,11 +57,6 @@ void triangular(const Call &call, Scratch &scratch) {
   }
 }
 
-// target -= share * source
-inline void take_away(double *__restrict target, double share, const double *__restrict source, Size count) {
-  for (Size j = 0; j < count; ++j) target[j] -= share * source[j];
-}
-
 void pivoted_roots(const Call &call, Scratch &scratch) {
   const auto [zz, tolerance, z, pivots, scales] = call.arrays<5>();
   const Size size = zz.shape[1];

@@ -3,12 +3,15 @@
 import numpy as np
 from scipy.linalg import lapack
 
+from .._kernels import compiled
 from .._typing import Array
 
 RANK_TOLERANCE = 1e-11  # on the squared distance of a unit column from the span of others
 
 
 def row_dots(left: Array, right: Array) -> Array:
+    if left.ndim == 2 and left.shape == right.shape and (kernels := compiled(left.shape[1])):
+        return kernels.row_dots(left, right)
     return np.einsum("...j,...j->...", left, right)
 
 
@@ -55,6 +58,12 @@ def lower_inverse(root: Array) -> Array:
 def invert_gram(matrix: Array) -> Array:
     half = lower_inverse(cholesky_of_gram(matrix))
     return half.T @ half
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """As NumPy's."""
+    values, vectors, failed = lapack.dsyevd(matrix, lower=1) if len(matrix) else (0, 0, True)
+    return np.linalg.eigh(matrix) if failed else (values, vectors)
 
 
 def correlations(matrix: Array) -> Array:

@@ -12,9 +12,11 @@ from .._design.covariance import (
     DiagonalCovariance,
     FullCovariance,
 )
+from .._kernels import compiled
 from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
-from .._model.linalg import cholesky, correlations, row_dots
+from .._model.linalg import cholesky, correlations, eigh, row_dots
 from .._typing import Array
+from .norms import TermNorm
 from .objective import Gradient, Objective, Point
 from .penalty import Penalty
 
@@ -96,9 +98,9 @@ def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, Entr
 
 def _rescaling(expected: Array, observed: Array) -> Array:
     """The symmetric R with ``R expected R = observed``, kept away from singular."""
-    values, vectors = np.linalg.eigh(expected)
+    values, vectors = eigh(expected)
     root = np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0.0) + 1e-100))
-    middle, turn = np.linalg.eigh(vectors.T @ observed @ vectors * root * root[:, None])
+    middle, turn = eigh(vectors.T @ observed @ vectors * root * root[:, None])
     half = vectors / root @ turn * np.maximum(middle, 0) ** 0.25
     return half @ half.T + _LEAST_RESCALING * np.eye(len(values))
 
@@ -118,6 +120,7 @@ class PivotedTriangle(Geometry):
     """A full covariance. A fixed order of pivots would stall where it is singular."""
 
     power, enters_early, warm_up_gain = 1, False, 0
+    is_one_block = True
 
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
         return _pivoted(factor, objective.data.z_gram)
@@ -125,8 +128,13 @@ class PivotedTriangle(Geometry):
     def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
         if not factor.size:
             return _nonzero_variances(objective, factor)
-        factor, allowed = self._triangle(objective, factor)
         penalty = objective.penalty
+        if self.is_one_block and not isinstance(penalty.rows, TermNorm) and (kernels := compiled()):
+            factor, rank, rows, columns, count = kernels.pivoted(
+                factor, objective.data.z_gram, penalty.random, _NEGLIGIBLE, _ZERO_ROW, factor.size
+            )
+            return factor[:, :rank], Entries(rows[:count], columns[:count])
+        factor, allowed = self._triangle(objective, factor)
         dropped = penalty.zeroes_rows & (penalty.rows.inner(factor, factor) < _ZERO_ROW)
         factor[dropped], allowed[dropped] = 0.0, False
         return factor, Entries(*allowed.nonzero())
@@ -152,11 +160,18 @@ class PivotedTriangle(Geometry):
         concavity: Array | float,
     ) -> None:
         rows, columns = free.rows, free.columns
+        radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
+        weighted = gradient.rows.weigh(point.cov_factor)
+        if kernels := compiled():
+            shares = gradient.rows.shares(np.arange(len(rates))).astype(float)
+            hessian += kernels.penalty_curvature(
+                gradient.in_covariance, weighted, radial, shares, rows, columns
+            )
+            return
         in_covariance = gradient.in_covariance.astype(hessian.dtype, copy=False)
         hessian += in_covariance.take(rows, 0).take(rows, 1) * (columns == columns[:, None])
         if gradient.row_rates.any():
-            entries = gradient.rows.weigh(point.cov_factor)[rows, columns]
-            radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
+            entries = weighted[rows, columns]
             outer = np.multiply.outer(radial[rows] * entries, entries, dtype=hessian.dtype)
             hessian -= outer * gradient.rows.shares(rows)
 
@@ -205,6 +220,8 @@ class PivotedTriangle(Geometry):
 
 class Triangles(PivotedTriangle):
     """A covariance in blocks, each of which has columns of L to itself."""
+
+    is_one_block = False
 
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
         assert isinstance(objective.covariance, BlockCovariance)

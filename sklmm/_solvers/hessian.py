@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._kernels import compiled
 from .._model.derivatives import Entries, Score, reml_curvature
 from .._model.linalg import cholesky, lower_inverse
 from .._typing import Array
@@ -22,13 +23,18 @@ def _coupling(
 ) -> Array:
     """The C for which profiling out the active coefficients and log sigma subtracts ``C C'``."""
     penalty, sigma, active = objective.penalty, point.sigma, point.lasso.active
-    inverse = lower_inverse(point.lasso.root)
+    root, factor, in_coef = point.lasso.root, point.cov_factor, penalty.fixed_gradient(point.coef)
+    in_factor = rates[:, None] * penalty.rows.weigh(factor)
+    alone = 2 * point.residual_squares / sigma**2 + sigma * penalty.random_value(point.norms)
+    if kernels := compiled(len(active)):
+        entries = score.scatter, factor, in_factor, free.rows, free.columns
+        numbers = sigma, alone, _LEAST_SIGMA_CURVATURE, len(active) + 1
+        return kernels.coupling(mixed, root, in_coef, active, *entries, *numbers)
+    inverse = lower_inverse(root)
     with_coef = mixed[:, active] @ inverse.T
-    coef_sigma = inverse @ (2 * sigma * penalty.fixed_gradient(point.coef))[active]
-    with_sigma = 2 * (score.scatter @ point.cov_factor)[free.rows, free.columns]
-    entries = penalty.rows.weigh(point.cov_factor)[free.rows, free.columns]
-    with_sigma += rates[free.rows] * entries - with_coef @ coef_sigma
-    alone = 2 * point.residual_squares / sigma**2 + penalty.random_gradient(sigma) @ point.norms
+    coef_sigma = inverse @ (2 * sigma * in_coef)[active]
+    with_sigma = (2 * score.scatter @ factor + in_factor)[free.rows, free.columns]
+    with_sigma -= with_coef @ coef_sigma
     alone = max(alone - coef_sigma @ coef_sigma, _LEAST_SIGMA_CURVATURE * alone)
     return np.concatenate([with_coef, with_sigma[:, None] / np.sqrt(alone)], axis=1)
 

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._kernels import compiled
 from .._model.data import ModelData
 from .._model.linalg import cholesky_solve
 from .._model.marginal import MarginalModel
@@ -106,8 +107,14 @@ class Penalty:
         self, marginal: MarginalModel, n: float, norms: Array, coef: Array, sigma: float
     ) -> tuple[LassoSolution, float]:
         """The best beta and sigma at this L, by alternating from the given ones."""
-        gram, target = marginal.information[:-1, :-1], marginal.information[-1, :-1]
         slope = self.random_value(norms)
+        if kernels := compiled(len(coef)):
+            best, active, root, count, at = kernels.profile(
+                marginal.information, self.fixed, coef, n, slope, sigma
+            )
+            if count >= 0:
+                return LassoSolution(best, active[:count], root[:count, :count]), at
+        gram, target = marginal.information[:-1, :-1], marginal.information[-1, :-1]
         for _ in range(_MOST_ALTERNATIONS):
             lasso = solve_lasso(gram, target, self.fixed * sigma**2, coef)
             coef, start, squares = lasso.coef, sigma, marginal.residual_squares(lasso.coef)
