@@ -9,13 +9,22 @@ import pandas as pd
 
 from ._typing import Array
 
+try:
+    from pandas.api.internals import create_dataframe_from_blocks as _from_blocks
+except ImportError:  # before pandas 3
+    _from_blocks = None
+
 _MOST_PAIRS = 10_000
+_FEW = 12  # values that a set looks up faster than NumPy compares them
 
 
 def among(values: Array, others: Any) -> Array:
     """``np.isin``, for two vectors."""
     if len(values) * len(others) > _MOST_PAIRS:
         return np.isin(values, others)
+    if len(values) < _FEW:
+        known = set(others.tolist() if isinstance(others, np.ndarray) else others)
+        return np.array([each in known for each in values.tolist()], dtype=bool)
     return (values[:, None] == others).any(axis=1)
 
 
@@ -39,10 +48,28 @@ def block_diagonal(blocks: Iterable[Array]) -> Array:
     return result
 
 
+def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
+    """``frame.iloc[:, position]``, for a frame whose labels are distinct."""
+    label = frame.columns[position]
+    return frame[label] if type(label) is str else frame.iloc[:, position]
+
+
 @lru_cache(maxsize=256)
 def _text(names: tuple[str, ...]) -> Any:
     index = pd.Index(list(names))
     return index.to_numpy() if isinstance(index.dtype, np.dtype) else index.array
+
+
+def frame_of(columns: dict[str, Any]) -> pd.DataFrame:
+    """``pd.DataFrame``, for arrays of one length."""
+    arrays, names = [each.copy() for each in columns.values()], text_index(columns)
+    if _from_blocks is None:
+        return pd.DataFrame(dict(enumerate(arrays))).set_axis(names, axis=1)
+    blocks = [
+        (each[None] if isinstance(each, np.ndarray) else each, np.array([k]))
+        for k, each in enumerate(arrays)
+    ]
+    return _from_blocks(blocks, pd.RangeIndex(len(arrays[0])), names)
 
 
 def text_array(names: Iterable[str]) -> Any:
@@ -51,4 +78,5 @@ def text_array(names: Iterable[str]) -> Any:
 
 
 def text_index(names: Iterable[str]) -> pd.Index:
-    return pd.Index(array := text_array(names), dtype=array.dtype, copy=False)
+    array = text_array(names)
+    return pd.Index(array, dtype=object if isinstance(array, np.ndarray) else None, copy=False)

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import among, distinct
 from .._input.columns import column_names, nearest
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
@@ -163,6 +164,8 @@ def _kept(wanted: Any, offered: Array, builder: _Builder, parameter: str) -> Arr
     """The columns of the terms that a keep list names."""
     if isinstance(wanted, str) and wanted == "all":
         return offered
+    if isinstance(wanted, tuple) and not wanted:
+        return offered[:0]
     is_list = isinstance(wanted, Iterable) and not isinstance(wanted, str)
     names = builder.term_names(offered)
     kept = np.zeros(len(offered), dtype=bool)
@@ -227,7 +230,7 @@ def formula_schema(
         named_here = _kept(
             wanted, offered if isinstance(keep_random, Mapping) else random, builder, "keep_random"
         )
-        kept.append(np.intersect1d(named_here, offered))
+        kept.append(named_here[among(named_here, offered)])
     response = None
     if (code := parsed.response) is not None:
         sources = sources_of(code) if response_name is None else []
@@ -243,7 +246,7 @@ def formula_schema(
         random=random,
         random_by_name=True,
         keep_fixed=_kept(keep_fixed, fixed, builder, "keep_fixed"),
-        keep_random=np.unique(_joined(kept)),
+        keep_random=np.array(distinct(_joined(kept)), dtype=int),
         weight_type=weight_type,
         encoding=builder.encoding(len(fixed), formula=formula, response=response),
         blocks=np.repeat(np.arange(len(blocks)), list(map(len, blocks))),

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._arrays import among
-from .._input.factors import column_of, factor_of, row_levels
+from .._input.factors import column_number, column_of, factor_of, row_levels
 from .._input.moments import Moments
 from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
@@ -60,32 +60,35 @@ class ScaledColumns:
     def spread(self, values: Array, columns: Array) -> Array:
         """Values for these columns (last axis) laid out over ``columns``, zero for the others."""
         result = np.zeros((*values.shape[:-1], len(columns)))
-        order = columns.argsort()
-        result[..., order[columns[order].searchsorted(self.columns)]] = values
+        result[..., self._places(columns)] = values
         return result
+
+    def _places(self, columns: Array) -> list[int]:
+        places = {column: k for k, column in enumerate(columns.tolist())}
+        return [places[column] for column in self.columns.tolist()]
 
     def to_user_units(self, effects: Array, columns: Array) -> Array:
         """Effects of these columns as effects of the unscaled ``columns``."""
         slopes = effects / self.scale
         result = self.spread(slopes, columns)
-        ones = column_of(columns) == INTERCEPT
-        result[..., ones] -= slopes @ self._shifts(columns[ones])
+        for k, column in enumerate(columns.tolist()):
+            if column_number(column) == INTERCEPT:
+                result[..., k] -= slopes.dot(self._shifts(column))
         return result
 
     @cached_property
     def _intercepts(self) -> Array:
         return self.columns - column_of(self.columns) + INTERCEPT
 
-    def _shifts(self, columns: Array) -> Array:
-        """What each slope adds to these intercepts, of which one is its own factor's."""
-        return self.centre[:, None] * (self._intercepts[:, None] == columns)
+    def _shifts(self, intercept: int) -> Array:
+        """What each slope adds to this intercept: nothing, unless it is its own factor's."""
+        return self.centre * (self._intercepts == intercept)
 
     def from_user_units(self, effects: Array, columns: Array) -> Array:
         """Effects of the unscaled ``columns`` (last axis) as effects of these columns."""
-        order = columns.argsort()
-        slopes = effects[..., order[columns[order].searchsorted(self.columns)]]
-        ones = column_of(self.columns) == INTERCEPT
-        slopes[..., ones] += slopes @ self._shifts(self.columns[ones])
+        slopes = effects[..., self._places(columns)]
+        for k in np.flatnonzero(column_of(self.columns) == INTERCEPT):
+            slopes[..., k] += slopes.dot(self._shifts(self.columns[k]))
         return slopes * self.scale
 
 

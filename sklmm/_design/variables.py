@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import Categories, alias, is_plain_categories, shown, sources_of
 from .._input.labels import locate, lookalikes, sort_labels
@@ -170,7 +171,7 @@ def _refuse_unlikely_factor(name: str, tally: _Tally) -> None:
 
 def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) -> Learned:
     """A column with a fault is passed as numeric, and reading it gives the error."""
-    column = head.iloc[:, variable.sources[0]]
+    column = column_at(head, variable.sources[0])
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_number_type(column.dtype) or column.dtype.kind in "cMm":
         return Learned(replace(variable, is_continuous=column.dtype.kind != "b"))
@@ -183,7 +184,7 @@ def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) ->
 
 
 def _has_text(frame: pd.DataFrame, at: int) -> int:
-    return int(fault_of(frame.iloc[:, at]) == "text")
+    return int(fault_of(column_at(frame, at)) == "text")
 
 
 def _refuse_aggregates(variable: Variable, frame: pd.DataFrame, whole: Any) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, distinct, text_array, text_index
+from .._arrays import among, frame_of, text_array, text_index
 from .._inference.fitted import Fitted
-from .._input.factors import column_of, level_slices
+from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
 from .._input.schema import INTERCEPT
 from .._typing import Array
@@ -19,15 +19,14 @@ def _table(values: Array, index: Any, names: list[str]) -> pd.DataFrame:
     return pd.DataFrame(values, index, text_index(names), copy=False)
 
 
-def _columns(table: dict[str, Any]) -> pd.DataFrame:
-    frame = pd.DataFrame(dict(enumerate(table.values())))
-    frame.columns = text_index(table)
-    return frame
+def _square(values: Array, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(values, index := text_index(names), index.view(), copy=False)
 
 
 def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
-    names = [name for name, _, _ in fitted.factors]
-    return dict(zip(names, tables, strict=True)) if names[1:] else tables[0]
+    if len(tables) == 1:
+        return tables[0]
+    return dict(zip([name for name, _, _ in fitted.factors], tables, strict=True))
 
 
 def _own_names(fitted: Fitted, own: Array) -> list[str]:
@@ -52,10 +51,11 @@ def effects_tables(
 def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     factor, covs, components = fitted.user_cov_factor, [], []
     for name, _, own in fitted.factors:
-        cov, names = factor[own] @ factor[own].T, _own_names(fitted, own)
-        covs.append(_table(cov, text_index(names), names))
+        cov, names = (rows := factor[own]).dot(rows.T), _own_names(fitted, own)
+        covs.append(_square(cov, names))
         shown = (cov.diagonal() > 0) | among(fitted.random_candidates[own], fitted.counted_random)
-        components += [(name, names[j], cov[j, j]) for j in np.flatnonzero(shown)]
+        components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
+    labels = [each for _, each, _ in fitted.factors]
     factors, effects, variances = zip(
         *components, ("residual", "residual", fitted.sigma2), strict=True
     )
@@ -67,10 +67,8 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     }
     return {
         "random_cov_": _by_factor(fitted, covs),
-        "random_effects_": effects_tables(
-            fitted, fitted.effects.mean, fitted.scales, [labels for _, labels, _ in fitted.factors]
-        ),
-        "variance_components_": _columns(table),
+        "random_effects_": effects_tables(fitted, fitted.effects.mean, fitted.scales, labels),
+        "variance_components_": frame_of(table),
     }
 
 
@@ -83,9 +81,10 @@ def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | N
         return squares
     terms = schema.terms_of(columns)
     shares = (square * gram[: len(terms), : len(terms)] * (terms[:, None] == terms)).sum(axis=1)
-    for term in distinct(terms):
-        own = terms == term
-        squares[schema.sources(columns[own])] += shares[own].sum() / fitted.n
+    for column, share in zip(columns.tolist(), (shares / fitted.n).tolist(), strict=True):
+        if (plain := column_number(column)) != INTERCEPT:
+            for source in schema.encoding.sources([plain]):
+                squares[source] += share
     return squares
 
 
@@ -105,11 +104,8 @@ def _importances(fitted: Fitted) -> Array:
 
 
 def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
-    combinations, names = (
-        fitted.scaled_combinations(np.eye(len(fitted.coef)))[0],
-        fitted.fixed_names,
-    )
-    return _table(combinations @ fitted.sampling_cov @ combinations.T, text_index(names), names)
+    combinations = fitted.scaled_combinations(np.eye(len(fitted.coef)))[0]
+    return _square(combinations.dot(fitted.sampling_cov).dot(combinations.T), fitted.fixed_names)
 
 
 def _error_attributes(fitted: Fitted) -> dict[str, Any]:
@@ -151,7 +147,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "bic_": fitted.deviance + fitted.df * math.log(fitted.n),
         "aic_": fitted.deviance + 2 * fitted.df,
         "criterion_": fitted.criterion,
-        "path_": _columns(fitted.path),
+        "path_": frame_of(fitted.path),
         "coef_path_": _table(fitted.coef_path.copy(), None, coef_names),
         "random_sd_path_": _table(fitted.random_sd_path.copy(), None, names),
         "converged_": fitted.converged,

@@ -67,8 +67,8 @@ def resolve_columns(
             independent=independent,
         )
     else:
-        left = named_columns(formula).plain_response
-        is_apart = has_y and left not in column_names(head)[0]
+        left = named_columns(formula).plain_response if has_y else None
+        is_apart = left is not None and left not in column_names(head)[0]
         schema = formula_schema(
             head, parts, formula=formula, response_name=left if is_apart else None, **shared
         )

@@ -13,6 +13,7 @@ from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._input.source import Source
 from .._model.data import ModelData
+from .._model.linalg import row_dots
 from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank, on_rows
 from .._model.reduction import reduce_rows
@@ -133,7 +134,10 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
     user_factors = [factor @ to_user_units for factor in factors]
-    sds = np.array([np.linalg.norm(factor, axis=0) for factor in factors])
+    sds, user_sds = (
+        np.sqrt([row_dots(factor.T, factor.T) for factor in each])
+        for each in (factors, user_factors)
+    )
     name, unit = settings.criterion, table.moments.mean_precision**0.5
     unpenalized, terms = without_penalty(problem, selection, settings.plan), problem.terms
     spared = terms.masks(terms.needed_by(problem.terms_of(model)))[0]
@@ -172,7 +176,7 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         n_iter=model.n_iter,
         path=_path_table(selection, criterion, settings.plan.method),
         coef_path=offered.fixed.to_user_units(coefs, columns)[:, 1:],
-        random_sd_path=np.array([np.linalg.norm(factor, axis=0) for factor in user_factors]),
+        random_sd_path=user_sds,
         scaled_coef_path=offered.fixed.spread(coefs / unit, columns)[:, 1:],
         scaled_sd_path=offered.random.spread(sds / unit, table.spec.random),
         unshrunk=None

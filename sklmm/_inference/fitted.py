@@ -85,7 +85,7 @@ class Fitted:
     nesting: list[tuple[int, int]] | None = None  # pairs of a factor and one that it lies within
     scales: GroupScales | None = None  # ``effects`` are those of Z times these
 
-    @property
+    @cached_property
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
         """Each factor's name, its labels, and a mask of its random candidates."""
         if self.factor_labels is None:
@@ -195,7 +195,7 @@ class Fitted:
         columns = self.design.fixed
         on_intercept = weights @ (columns.columns == INTERCEPT)
         return (
-            weights - np.outer(on_intercept, columns.centre)
+            weights - on_intercept[:, None] * columns.centre
         ) / columns.scale, on_intercept * self.design.y_centre
 
     @cached_property

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._design.errors import ErrorStructure
 from .._model.derivatives import Entries, information_changes
-from .._model.linalg import lower_inverse, row_dots
+from .._model.linalg import eigh, lower_inverse, row_dots
 from .._selection.error_choice import ErrorChoice, coordinates_for
 from .._selection.error_search import Outcome, error_choice
 from .._solvers.geometry import geometry_of
@@ -52,7 +52,7 @@ class Satterthwaite:
 def _principal_errors(information: Array) -> Array:
     """Rows R with ``R' R`` the inverse of the information, where it has one."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
+    sizes, axes = eigh(information / scale / scale[:, None])
     return (axes[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])).T / scale
 
 
@@ -132,6 +132,5 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
             np.concatenate([derivatives, changes]),
             _is_open(information, len(rows)),
         )
-    return Satterthwaite(
-        cov, np.tensordot(_principal_errors(information), derivatives, 1), is_open=is_open
-    )
+    changes = _principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
+    return Satterthwaite(cov, changes.reshape(len(changes), *cov.shape), is_open=is_open)

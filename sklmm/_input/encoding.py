@@ -4,7 +4,7 @@ A *variable* is a column of X or an expression, and a *term* is a product of var
 holds only numbers and text, so that a stored fit does not depend on a release of formulaic.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field
@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._memory import require_memory
 from .._storage import record
 from .._threads import by_columns
@@ -58,7 +59,7 @@ class Variable:
 
     def evaluate(self, frame: pd.DataFrame, at: Array) -> Any:
         """As :func:`evaluate`. ``at`` says where X's columns are in this frame."""
-        columns = {j: frame.iloc[:, at[j]] for j in self.sources}
+        columns = {j: column_at(frame, at[j]) for j in self.sources}
         if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
             raise InputTypeError(
                 f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
@@ -149,7 +150,7 @@ class Encoding:
     formula: str | None = None
     response: Variable | None = None
 
-    def sources(self, columns: Array) -> list[int]:
+    def sources(self, columns: Iterable[int]) -> list[int]:
         """The positions in X that these columns are made from."""
         used = {k for j in columns for k, _ in self.columns[j].parts}
         return sorted({j for k in used for j in self.variables[k].sources})
@@ -163,7 +164,7 @@ class Encoding:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
         own = (
-            {k: plain_numbers(frame.iloc[:, at[v.sources[0]]]) for k, v in plain.items()}
+            {k: plain_numbers(column_at(frame, at[v.sources[0]])) for k, v in plain.items()}
             if len(plain) <= _FEW_COLUMNS
             else {}
         )

@@ -26,7 +26,7 @@ def on_factor(factor: int, columns: Any) -> Array:
 
 def factor_of(effects: Any) -> Array:
     """-1 for a plain column."""
-    return (np.asarray(effects, dtype=np.int64) + 1) // _STRIDE - 1
+    return (np.asarray(effects, dtype=np.int64) - (_STRIDE - 1)) // _STRIDE
 
 
 def column_number(effect: Any) -> Any:
@@ -35,7 +35,8 @@ def column_number(effect: Any) -> Any:
 
 
 def column_of(effects: Any) -> Array:
-    return column_number(np.asarray(effects, dtype=np.int64))
+    """``column_number`` of each: a narrower integer wraps round at the stride."""
+    return np.asarray(effects, dtype=np.int64).astype(np.int32).astype(np.int64)
 
 
 @record("factor")

@@ -160,5 +160,5 @@ class PerGroup:
         return PerGroup(ids, values)
 
     def in_label_order(self) -> Array:
-        ordered = (np.diff(self.ids) > 0).all()
+        ordered = (self.ids[1:] > self.ids[:-1]).all()
         return self.values if ordered else self.values[np.argsort(self.ids)]

@@ -1,5 +1,6 @@
 """Leaving out incomplete rows, for the functions that take a formula and a table."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -21,12 +22,23 @@ def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
         warn(f"Dropped {n_dropped} of {n_rows} rows for missing values: {listed}.")
 
 
+def _gaps(column: pd.Series) -> Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        return np.isnan(column.values)
+    return np.asarray(pd.isna(column.array))
+
+
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:
     """A mask of the rows with a value in each of the used columns."""
     frame = as_frame(X)
-    at = {name: j for j, name in enumerate(column_names(frame)[0])}
-    gaps = {name: np.asarray(pd.isna(frame.iloc[:, at[name]].array)) for name in used if name in at}
-    incomplete = np.any([np.zeros(len(frame), dtype=bool), *gaps.values()], axis=0)
+    names, named = column_names(frame)
+    at = {name: j for j, name in enumerate(names)}
+    gaps = {
+        name: _gaps(frame[name] if named else frame.iloc[:, at[name]])
+        for name in used
+        if name in at
+    }
+    incomplete = reduce(np.logical_or, gaps.values(), np.zeros(len(frame), dtype=bool))
     if incomplete.any() and not quietly:
         counts = pd.Series({name: each.sum() for name, each in gaps.items()})
         warn_of_gaps(counts, incomplete.sum(), len(frame))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
@@ -70,7 +71,7 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
     at = [] if at is None else np.atleast_1d(at)
     if not len(at) or min(at) < 0:
         return keyword
-    column = joint_groups([read_groups(frame.iloc[:, j], name) for j in at], name)
+    column = joint_groups([read_groups(column_at(frame, j), name) for j in at], name)
     if keyword is not None:
         check_agreement(column, keyword, name)
     return column

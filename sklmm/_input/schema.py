@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import among
+from .._arrays import among, distinct
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
@@ -106,7 +106,7 @@ class Schema:
     def covariates(self) -> Array:
         """The columns that are read as numbers, in order."""
         columns = np.concatenate([self.fixed, column_of(self.random), self.measured])
-        return np.unique(columns[columns != INTERCEPT])
+        return np.array(distinct(columns[columns != INTERCEPT]), dtype=int)
 
     @property
     def group_sources(self) -> list[int]:

@@ -53,7 +53,7 @@ def listing(items: Iterable[Any], most: int = 12) -> str:
 
 def is_dask(data: Any) -> bool:
     """Whether data is a Dask collection, without importing Dask."""
-    return hasattr(data, "__dask_graph__")
+    return hasattr(type(data), "__dask_graph__")
 
 
 def _to_array(data: Any, what: str) -> Array:

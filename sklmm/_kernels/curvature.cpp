@@ -113,7 +113,8 @@ class Batch {
   static constexpr Size WIDTH = sizeof(Vector) / sizeof(Number);
 
   Batch(const Call &call, Scratch &scratch, Size most)
-      : layout_(scratch, call.views[7], call.views[8], call.views[9]), rows_(call.views[8]), cube_(call.views[11]),
+      : layout_(scratch, call.views[7], call.views[8], call.views[9]), call_(call),
+        cube_(zero_cube(scratch, layout_.size, call.views[1].shape[2])),
         hessian_(reinterpret_cast<Number *>(call.views[10].data)), room_((most + WIDTH - 1) / WIDTH | 1) {
     const Size q = layout_.size, k = layout_.rank;
     u_ = table(scratch, q), cross_ = table(scratch, q * cube_.shape[2]);
@@ -189,13 +190,27 @@ class Batch {
     }
   }
 
+  // Adds the cross with the coefficients, once every batch is in.
+  void add_mixed() const {
+    const View &factor = call_.views[7], &rows = call_.views[8], &columns = call_.views[9], &mixed = call_.views[11];
+    for (Size e = 0; e < layout_.count; ++e) {
+      for (Size a = rows.index(e), b = 0; b < layout_.size; ++b) {
+        if (const double entry = factor(b, columns.index(e))) {
+          take_away(&mixed(e, 0), -entry, &cube_(a, b, 0), cube_.shape[2]);
+          take_away(&mixed(e, 0), -entry, &cube_(b, a, 0), cube_.shape[2]);
+        }
+      }
+    }
+  }
+
   // Completes rows of the Hessian from their mirror images.
   void complete(Size start, Size stop) const {
     const Size count = layout_.count;
+    const View &rows = call_.views[8];
     for (Size f = 0; f < count; ++f) {
-      const Size place = layout_.place[rows_.index(f)];
+      const Size place = layout_.place[rows.index(f)];
       for (Size e = start; e < std::min(stop, count); ++e) {
-        if (layout_.place[rows_.index(e)] < place) hessian_[e * count + f] = hessian_[f * count + e];
+        if (layout_.place[rows.index(e)] < place) hessian_[e * count + f] = hessian_[f * count + e];
       }
     }
   }
@@ -212,10 +227,15 @@ class Batch {
   };
 
   const Layout layout_;
-  const View rows_, cube_;
+  const Call &call_;
+  const View cube_;
   Number *const hessian_;
   const Size room_;  // vectors for each entry; odd, so that entries spread over the cache
   Vector *u_, *cross_, *pair_[2], *half_[2], *whole_[2];
+
+  static View zero_cube(Scratch &scratch, Size size, Size depth) {
+    return {scratch.zeros<double>(size * size * depth), {size, size, depth}, {size * depth, depth, 1}};
+  }
 
   Vector *table(Scratch &scratch, Size entries) const {
     return static_cast<Vector *>(scratch.take(entries * room_ * sizeof(Vector)));
@@ -231,7 +251,7 @@ void curvature(const Call &call, Scratch &scratch) {
     batch.fill(terms, Groups(start, start + count), 0);
     for (Size a = 0; a < terms.z.columns; ++a) batch.add_row(a, count), batch.add_cross(a, count);
   }
-  batch.complete(0, call.views[8].shape[0]);
+  batch.add_mixed(), batch.complete(0, call.views[8].shape[0]);
 }
 
 // With many, the threads share one.
@@ -251,14 +271,15 @@ void wide_curvature(const Call &call, Scratch &scratch) {
       batch.add_row(size - 1 - turn, count), batch.add_cross(turn, count);
     });
   }
+  batch.add_mixed();
   in_threads(call.threads, (entries + LINE - 1) / LINE, [&](Size k) { batch.complete(k * LINE, k * LINE + LINE); });
 }
 
 END_KERNELS
 
 const Kernel curvature_kernels[] = {
-    {"curvature", "grq grm gq gaq gaq gbq gbq qk #f<q #f<k -> +ff +qqm", curvature},
-    {"wide_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ff +qqm", wide_curvature<double, Lanes>},
-    {"single_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ~ff +qqm", wide_curvature<float, Singles>},
+    {"curvature", "grq grm gq gaq gaq gbq gbq qk #f<q #f<k -> +ff +fm", curvature},
+    {"wide_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ff +fm", wide_curvature<double, Lanes>},
+    {"single_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ~ff +fm", wide_curvature<float, Singles>},
     {},
 };

@@ -131,14 +131,9 @@ def _compiled_curvature(
         return None
     further = [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
     kernel = kernels.curvature if count <= _FEW_ENTRIES else kernels.wide_curvature
-    hessian, cube = (kernels.single_curvature if kind is np.float32 else kernel)(
+    return (kernels.single_curvature if kind is np.float32 else kernel)(
         z, d, score.scores, *further, factor, free.rows, free.columns
     )
-    return hessian, _with_coef(cube, factor, free)
-
-
-def _with_coef(cube: Array, factor: Array, free: Entries) -> Array:
-    return (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
 
 
 def full_curvature(
@@ -166,7 +161,8 @@ def full_curvature(
         changes, products = _changes(factor, free), sum(parts[0][1:], parts[0][0])
         products = products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
         return changes @ products @ changes.T, changes @ flat(cube)
-    return _traces(parts[0], parts[1], factor.astype(kind), free), _with_coef(cube, factor, free)
+    with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
+    return _traces(parts[0], parts[1], factor.astype(kind), free), with_coef
 
 
 def diagonal_curvature(

@@ -41,6 +41,8 @@ class IndependentErrors:
     @property
     def log_precision(self) -> float:
         """Minus log |R|, without the part that working weights add by themselves."""
+        if isinstance(self.rows.precision, float) and self.rows.precision == 1:
+            return 0.0
         return float((self.rows.frequency * np.log(self.rows.precision)).sum())
 
     def interpolate(self, values: Array) -> Array:

@@ -77,7 +77,7 @@ def independent_columns(matrix: Array, order: Array) -> Array:
     unit = correlations(matrix.take(order, 0).take(order, 1))
     kept = np.zeros(len(matrix), dtype=bool)
     root = cholesky(unit)
-    if root is not None and (root.diagonal() ** 2 > RANK_TOLERANCE).all():
+    if root is not None and min(root.diagonal().tolist(), default=1) ** 2 > RANK_TOLERANCE:
         kept[order] = True
         return kept
     root = np.zeros_like(unit)

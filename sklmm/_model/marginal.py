@@ -68,9 +68,8 @@ class MarginalModel(ABC):
 
     def residual_squares(self, coef: Array) -> float:
         combination = contrast(coef)
-        return max(
-            float(combination @ self.information @ combination), 1e-14 * self.information[-1, -1]
-        )
+        squares = combination.dot(self.information).dot(combination)
+        return float(max(squares, 1e-14 * self.information[-1, -1]))
 
     def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
         """For a subclass that adds a quadratic form to the residual squares: its derivative.
@@ -87,7 +86,7 @@ class MarginalModel(ABC):
         n = self.data.n if reml_root is None else self.data.n - len(reml_root)
         deviance = self.logdet + n * math.log(2 * math.pi * sigma2) + residual_squares / sigma2
         if reml_root is not None:
-            deviance += 2 * float(np.log(reml_root.diagonal()).sum())
+            deviance += 2 * sum(map(math.log, reml_root.diagonal().tolist()))
         return deviance
 
 

@@ -16,10 +16,11 @@ from .._storage import record
 from .._typing import Array
 from .factor_sums import FactorSums
 from .joint import Joint
-from .linalg import row_dots
+from .linalg import cholesky, row_dots
 from .stacks import times, transposed
 
 _CHUNK = 20_000  # rows whose groups' matrices are gathered at once
+_CLEARLY_FULL = 1e-10  # a squared singular value that rounding cannot have made
 
 
 def gathered(levels: list[Array], places: list[slice], loadings: Array, values: Array) -> Array:
@@ -100,8 +101,10 @@ def solve_groups(root: Array, vectors: Array) -> Array:
 def _full_rank(cov_factor: Array) -> Array:
     if not cov_factor.size:
         return cov_factor[:, :0]
-    norms = np.maximum(np.linalg.norm(cov_factor, axis=1), 1e-300)
-    _, sizes, turn = np.linalg.svd(cov_factor / norms[:, None], full_matrices=False)
+    unit = cov_factor / np.maximum(np.sqrt(row_dots(cov_factor, cov_factor)), 1e-300)[:, None]
+    if cholesky(unit.T @ unit - _CLEARLY_FULL * np.eye(unit.shape[1])) is not None:
+        return cov_factor
+    _, sizes, turn = np.linalg.svd(unit, full_matrices=False)
     rank = np.count_nonzero(sizes > 1e-7)
     return cov_factor if rank == cov_factor.shape[1] else cov_factor @ turn[:rank].T
 

@@ -163,14 +163,14 @@ class PivotedTriangle(Geometry):
         radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
         weighted = gradient.rows.weigh(point.cov_factor)
         if kernels := compiled():
-            shares = gradient.rows.shares(np.arange(len(rates))).astype(float)
+            shares = gradient.rows.pool(np.eye(len(rates)))
             hessian += kernels.penalty_curvature(
                 gradient.in_covariance, weighted, radial, shares, rows, columns
             )
             return
         in_covariance = gradient.in_covariance.astype(hessian.dtype, copy=False)
         hessian += in_covariance.take(rows, 0).take(rows, 1) * (columns == columns[:, None])
-        if gradient.row_rates.any():
+        if gradient.row_rates is not None:
             entries = weighted[rows, columns]
             outer = np.multiply.outer(radial[rows] * entries, entries, dtype=hessian.dtype)
             hessian -= outer * gradient.rows.shares(rows)
@@ -178,8 +178,8 @@ class PivotedTriangle(Geometry):
     def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
         return expected
 
-    def stops_at_zero(self, penalty: Penalty) -> Array:
-        return penalty.zeroes_rows
+    def stops_at_zero(self, penalty: Penalty) -> Array | bool:
+        return penalty.is_on_rows and penalty.zeroes_rows
 
     def moved(self, factor: Array, step: Array) -> Array:
         return factor + step
@@ -189,8 +189,8 @@ class PivotedTriangle(Geometry):
     ) -> tuple[Array, Array]:
         information = np.maximum(gradient.score.expected.diagonal(), 1e-300)
         held = (point.norms == 0) & objective.penalty.zeroes_rows
-        change, directions = np.zeros_like(point.cov_factor), np.zeros((len(held), 0))
-        if held.any():
+        change, directions = np.zeros(point.cov_factor.shape), np.zeros((len(held), 0))
+        if np.count_nonzero(held):
             pull, pooled = (
                 gradient.rows.dual_sizes(gradient.values),
                 gradient.rows.pool(information),

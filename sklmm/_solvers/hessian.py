@@ -90,7 +90,8 @@ def observed_information(
         with_coef = mixed[:, :-1] @ lower_inverse(point.lasso.root).T
         information[:-1, :-1] = hessian - with_coef @ with_coef.T
         if objective.reml:
-            information[:-1, :-1] -= np.tensordot(changes, changes, ((1, 2), (1, 2))) / 2
+            entries = changes.reshape(len(changes), changes[0].size)
+            information[:-1, :-1] -= entries @ entries.T / 2
     else:
         information[:-1, :-1] = _by_differences(objective, point, gradient, free)
     with_sigma = 2 * (gradient.score.scatter @ point.cov_factor)[free.rows, free.columns]

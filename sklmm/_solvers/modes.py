@@ -43,6 +43,8 @@ def may_have_other_modes(point: Point) -> bool:
     information = row_dots(z, z)
     overlap = row_dots(z[:, 1:], z[:, :1])
     information[:, 1:] -= overlap**2 / np.maximum(information[:, :1], 1e-300)
+    if (information.max(axis=0) <= _UNEVEN * information.min(axis=0)).all():
+        return False
     expected = point.sigma**2 * (marginal.z**2).sum(axis=1)
     squares = marginal.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
     for sizes, own in zip(information.T, squares.T, strict=True):

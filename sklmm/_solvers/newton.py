@@ -54,7 +54,7 @@ class Curvature:
 
     def fits(self, at: Iterate) -> bool:
         same_shape = at.point.cov_factor.shape == self.cov_factor.shape
-        return same_shape and np.array_equal(at.free.rows, self.free.rows)
+        return same_shape and at.free.rows.tobytes() == self.free.rows.tobytes()
 
     def is_close(self, point: Point) -> bool:
         change = point.cov_factor - self.cov_factor
@@ -62,7 +62,7 @@ class Curvature:
 
     def step(self, gradient: Array, *, is_fresh: bool) -> NewtonStep:
         values = -cholesky_solve(self.root, gradient)
-        return NewtonStep(values, self.root, -float(gradient @ values), is_fresh)
+        return NewtonStep(values, self.root, -float(gradient.dot(values)), is_fresh)
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,7 @@ class _Descent:
         return bool(decrement < limit and np.count_nonzero(at.point.norms) > MANY_EFFECTS)
 
     def is_worth_taking(self, at: Iterate, step: NewtonStep) -> bool:
-        has_stalled = _may_be_rounding(at, step) and at.point.value >= self.last_value
+        has_stalled = at.point.value >= self.last_value and _may_be_rounding(at, step)
         return step.decrement > self.goal(at) and not has_stalled
 
 

@@ -108,9 +108,9 @@ def term_norm(gram: Array, n: float, numbers: Array, terms: Terms) -> Norm:
     A term's basis is orthonormal after the terms that it needs are taken out, so neither its own
     coding nor theirs matters.
     """
-    distinct, counts = np.unique(numbers, return_counts=True)
-    if not (counts > 1).any():
+    if len(set(numbers.tolist())) == len(numbers):
         return Norm()
+    distinct, counts = np.unique(numbers, return_counts=True)
     metric = np.eye(len(numbers))
     for term in distinct[counts > 1].tolist():
         own = (numbers == term).nonzero()[0]

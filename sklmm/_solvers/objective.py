@@ -8,7 +8,6 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._model.data import ModelData
 from .._model.derivatives import Score, score_at
-from .._model.linalg import contrast
 from .._model.marginal import MarginalModel
 from .._typing import Array
 from .lasso import LassoSolution
@@ -40,22 +39,26 @@ class Point:
     @cached_property
     def noise(self) -> float:
         """How much of ``value`` may be rounding error."""
-        total = self.marginal.information.diagonal() @ contrast(self.coef) ** 2 / self.sigma**2
-        spread = self.marginal.data.n * self.norms.max(initial=0.0) ** 2
+        squares = self.marginal.information.diagonal()
+        total = float(squares[-1] + squares[:-1].dot(self.coef * self.coef)) / self.sigma**2
+        spread = self.marginal.data.n * max(self.norms.tolist(), default=0.0) ** 2
         return _ROUNDING * (total + abs(self.value) + min(spread, _LARGEST_SPREAD)) + 1e-13
 
 
 @dataclass(frozen=True)
 class Gradient:
     score: Score  # of the likelihood alone
-    row_rates: Array  # the penalties' derivative in each row norm, over that norm
+    row_rates: Array | None  # the penalties' derivative in each row norm, over that norm
     values: Array  # the shape of L
     rows: Norm
+
+    def plus_penalty(self, matrix: Array) -> Array:
+        return matrix if self.row_rates is None else matrix + self.rows.matrix(self.row_rates)
 
     @property
     def in_covariance(self) -> Array:
         """The gradient in ``L L'``, times two."""
-        return self.score.s_matrix + self.rows.matrix(self.row_rates)
+        return self.plus_penalty(self.score.s_matrix)
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,11 @@ class Objective:
     def gradient(self, point: Point) -> Gradient:
         reml_root, norms = point.lasso.root if self.reml else None, point.norms
         score = score_at(point.marginal, self.covariance, point.coef, point.sigma, reml_root)
+        rows, factor = self.penalty.rows, point.cov_factor
+        if not (self.ridge or self.penalty.is_on_rows):
+            return Gradient(score, None, score.s_matrix.dot(factor), rows)
         rates = self.penalty.random_gradient(point.sigma) / np.where(norms > 0, norms, np.inf)
         if self.ridge:
             rates += self.guard.rates(norms)
-        rows, factor = self.penalty.rows, point.cov_factor
         values = score.s_matrix @ factor + rates[:, None] * rows.weigh(factor)
         return Gradient(score, rates, values, rows)

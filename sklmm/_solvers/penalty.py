@@ -85,12 +85,16 @@ class Penalty:
         """The rows of L that it can hold at exactly zero."""
         return self.random > 0
 
+    @property
+    def is_on_rows(self) -> bool:
+        return np.count_nonzero(self.random) > 0
+
     def fixed_value(self, coef: Array) -> float:
-        return float(self.fixed @ np.abs(coef))
+        return float(self.fixed.dot(np.abs(coef)))
 
     def random_value(self, norms: Array) -> float:
         """The penalty on the random effects, over sigma."""
-        return float(self.random @ norms)
+        return float(self.random.dot(norms))
 
     def fixed_gradient(self, coef: Array) -> Array:
         return self.fixed * np.sign(coef)

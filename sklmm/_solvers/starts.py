@@ -33,7 +33,7 @@ def cold_start(objective: Objective) -> Point:
     for _ in range(_MOST_UPDATES if data.n_random else 0):
         gradient = objective.gradient(point)
         observed = gradient.score.expected - gradient.score.s_matrix
-        expected = gradient.score.expected + gradient.rows.matrix(gradient.row_rates)
+        expected = gradient.plus_penalty(gradient.score.expected)
         updated = trial(
             objective, point, geometry.rescaled(point.cov_factor, expected, observed)
         ).point

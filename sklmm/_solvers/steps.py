@@ -1,5 +1,6 @@
 """Moving from one point to a lower one: along a Newton step, or out of a stationary point."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ def trial(objective: Objective, near: Point, factor: Array) -> Iterate:
 
 
 def _spread(at: Iterate, values: Array) -> Array:
-    matrix = np.zeros_like(at.point.cov_factor)
+    matrix = np.zeros(at.point.cov_factor.shape)
     matrix[at.free.rows, at.free.columns] = values
     return matrix
 
@@ -48,11 +49,9 @@ def _spread(at: Iterate, values: Array) -> Array:
 def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
     """The share of the step at which each row of L reaches zero, if it must stop there."""
     geometry = geometry_of(objective.covariance)
-    inward = (
-        -geometry.power
-        * objective.penalty.rows.inner(move, point.cov_factor)
-        * geometry.stops_at_zero(objective.penalty)
-    )
+    if (stops := geometry.stops_at_zero(objective.penalty)) is False:
+        return np.full(len(move), np.inf)
+    inward = -geometry.power * objective.penalty.rows.inner(move, point.cov_factor) * stops
     return np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
 
 
@@ -88,8 +87,8 @@ def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> Newto
 
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
     change = geometry_of(objective.covariance).moved(factor, move) - factor
-    size = (row_dots(change, expected @ change) / objective.data.groups_by_effect).sum()
-    return min(1.0, _TRUST_RADIUS * np.sqrt(factor.shape[1] / max(size, 1e-300)))
+    size = np.vdot(change.T / objective.data.groups_by_effect, change.T.dot(expected))
+    return min(1.0, _TRUST_RADIUS * math.sqrt(factor.shape[1] / max(size, 1e-300)))
 
 
 def line_search(
@@ -100,21 +99,20 @@ def line_search(
     step = bounded or step
     point, move = at.point, _spread(at, step.values)
     to_zero = _lengths_to_zero(objective, point, move)
-    if not bounded and (to_zero <= 1).any():
+    nearest = min(to_zero.tolist(), default=np.inf)
+    if not bounded and nearest <= 1:
         lower = _step_with_zeros(objective, at, step, to_zero <= 1)
         if lower.point.value < point.value:
             return lower
     length = _trusted_length(objective, point.cov_factor, move, gradient.score.expected)
     for _ in range(_MOST_BACKTRACKS):
         factor = geometry_of(objective.covariance).moved(point.cov_factor, length * move)
-        factor[to_zero <= length] = 0.0
+        if nearest <= length:
+            factor[to_zero <= length] = 0.0
         lower = trial(objective, point, factor)
-        if (
-            lower.point.value
-            <= point.value - _SUFFICIENT_DECREASE * length * step.decrement + point.noise
-        ):
+        goal = point.value - _SUFFICIENT_DECREASE * length * step.decrement
+        if lower.point.value <= goal or lower.point.value <= goal + point.noise:
             return lower
-        nearest = to_zero.min(initial=np.inf)
         length = nearest if length / _NEAR_ZERO < nearest < length else length / _BACKTRACK
     return None
 
@@ -132,7 +130,7 @@ def escape(objective: Objective, point: Point, gradient: Gradient, tol: float) -
     change, directions = geometry_of(objective.covariance).ways_out(objective, point, gradient, tol)
     if directions.size:
         directions = _sized(directions, point, gradient, tol)
-    for length in _ESCAPE_LENGTHS if directions.size or change.any() else ():
+    for length in _ESCAPE_LENGTHS if directions.size or np.count_nonzero(change) else ():
         lower = trial(
             objective, point, np.hstack([point.cov_factor + length * change, length * directions])
         )
