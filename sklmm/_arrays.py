@@ -49,9 +49,11 @@ def block_diagonal(blocks: Iterable[Array]) -> Array:
 
 
 def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
-    """``frame.iloc[:, position]``, for a frame whose labels are distinct."""
+    """``frame.iloc[:, position]``."""
     label = frame.columns[position]
-    return frame[label] if type(label) is str else frame.iloc[:, position]
+    return (
+        frame[label] if type(label) is str and frame.columns.is_unique else frame.iloc[:, position]
+    )
 
 
 @lru_cache(maxsize=256)

@@ -115,11 +115,11 @@ class Grouping:
         else:
             in_threads(function, [each for batch in self for each in batch.pieces(_PIECE // width)])
 
-    def cross(self, left: Array, right: Array) -> Array:
+    def cross(self, left: Array, right: Array, out: Array | None = None) -> Array:
         """``left_i' right_i`` for every group i."""
-        if kernels := compiled(left.shape[1], right.shape[1]):
+        if out is None and (kernels := compiled(left.shape[1], right.shape[1])):
             return kernels.cross(left, right, self.ends)
-        result = np.empty((len(self.ids), left.shape[1], right.shape[1]))
+        result = np.empty((len(self.ids), left.shape[1], right.shape[1])) if out is None else out
 
         def fill(batch: Batch) -> None:
             own = batch.stack(left).transpose(0, 2, 1)

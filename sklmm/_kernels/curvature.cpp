@@ -9,7 +9,6 @@ BEGIN_KERNELS
 constexpr Size NARROW_BATCH = 64, WIDE_BATCH = 256;  // groups; a narrow batch stays in the cache
 constexpr Size LINE = 16;                            // groups whose numbers share no line with others'
 
-typedef float Singles __attribute__((vector_size(32)));
 typedef float FourSingles __attribute__((vector_size(16), may_alias));
 
 inline double total(Singles v) {

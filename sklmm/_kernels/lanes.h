@@ -28,6 +28,7 @@ BEGIN_KERNELS
 
 constexpr Size LANES = 4;
 typedef double Lanes __attribute__((vector_size(32)));
+typedef float Singles __attribute__((vector_size(32)));
 typedef double LooseLanes __attribute__((vector_size(32), aligned(8), may_alias));
 
 inline Lanes all(double value) { return Lanes{value, value, value, value}; }

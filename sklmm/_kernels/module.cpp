@@ -115,8 +115,7 @@ class Arguments {
       ~Unlocked() { PyEval_RestoreThread(state); }
     } unlocked;
     call.threads = allowed_threads;
-    const Size unit = groups < SHARES * SHARE_UNIT ? 1 : SHARE_UNIT;
-    const Size each = (groups / SHARES / unit + 1) * unit;
+    const Size each = (std::max<Size>(groups - 1, 0) / SHARES / SHARE_UNIT + 1) * SHARE_UNIT;
     const Size shares = std::max<Size>((groups + each - 1) / each, 1);
     std::vector<std::vector<double>> partial(shares * count_);
     in_threads(allowed_threads, shares, [&](Size share) {
@@ -291,7 +290,7 @@ PyMODINIT_FUNC PyInit__compiled() {
     float32 = checked(PyObject_CallMethod(numpy, "dtype", "s", "float32"));
     by_columns = checked(PyUnicode_FromString("F"));
     PyObject *module = checked(PyModule_Create(&definition));
-    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels, lasso_kernels}) {
+    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels, lasso_kernels, large_kernels}) {
       for (; list->name; ++list) add_kernel(module, list);
     }
     return module;

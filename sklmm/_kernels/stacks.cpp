@@ -58,16 +58,16 @@ void triangular(const Call &call, Scratch &scratch) {
 }
 
 void pivoted_roots(const Call &call, Scratch &scratch) {
-  const auto [zz, tolerance, z, pivots, scales] = call.arrays<5>();
+  const auto [zz, tolerance, most, z, pivots, scales] = call.arrays<6>();
   const Size size = zz.shape[1];
-  double *left = scratch.zeros<double>(size);
+  double *left = scratch.zeros<double>(size), *least = scratch.zeros<double>(size);
   for (Size g = call.start; g < call.stop; ++g) {
-    for (Size j = 0; j < size; ++j) left[j] = zz(g, j, j);
-    for (Size rank = 0; rank < size; ++rank) {
+    for (Size j = 0; j < size; ++j) left[j] = zz(g, j, j), least[j] = *tolerance * std::max(left[j], 1e-300);
+    for (Size rank = 0; rank < *most; ++rank) {
       Size pivot = 0;
       double height = 0, *row = &z(g, rank, 0);
       for (Size j = 0; j < size; ++j) {
-        if (left[j] > height && left[j] > *tolerance * std::max(zz(g, j, j), 1e-300)) height = left[pivot = j];
+        if (left[j] > height && left[j] > least[j]) height = left[pivot = j];
       }
       const double scale = scales(g, rank) = height ? 1 / std::sqrt(height) : 0;
       pivots.index(g, rank) = pivot;
@@ -99,7 +99,7 @@ const Kernel stack_kernels[] = {
     {"product", "gik gkj -> gij", product},
     {"inverse_root", "grr -> grr", inverse_root},
     {"triangular", "grq -> grr gqq", triangular},
-    {"pivoted_roots", "gqq . -> gqq #gq gq", pivoted_roots},
+    {"pivoted_roots", "gqq . =r -> grq #gr gr", pivoted_roots},
     {"forward", "grq #gr<q gr gqm -> grm", forward},
     {},
 };

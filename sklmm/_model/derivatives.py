@@ -18,6 +18,7 @@ from .marginal import MarginalModel
 from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
 
 _FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
+_MANY_ROWS = 16  # of a group's matrix, from which a kernel may take one group at a time
 _FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _THREADED = 5e7  # operations that are worth sharing among threads
@@ -63,6 +64,9 @@ def score_at(
     if kernels := compiled(*z.shape[1:], len(coef) + 1):
         scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
         expected = covariance.project(expected)
+    elif not covariance.has_covariances and (large := compiled()):
+        scores, squares = large.large_scores(z, marginal.d, coef, sigma)
+        expected, scatter = np.diag(squares), scores.T @ scores
     else:
         scores = marginal.scores(coef) / sigma
         expected, scatter = within_pattern(z, z), scores.T @ scores
@@ -74,10 +78,18 @@ def score_at(
         further.append((z, reach))
         s_matrix -= total
     elif reml_root is not None:
-        x = times_all(marginal.d[:, :, :-1], lower_inverse(reml_root).T)
-        further.append((z, product(product(x, transposed(x)), z)))
-        s_matrix -= within_pattern(*further[-1])
+        x, reach = _leverages(z, marginal.d, lower_inverse(reml_root))
+        further.append((z, reach))
+        s_matrix -= within_pattern(z, reach)
     return Score(scores, further, x, expected, scatter, covariance.project(s_matrix))
+
+
+def _leverages(z: Array, d: Array, inverse: Array) -> tuple[Array, Array]:
+    """x, which is the whitened X_i times H^(-1/2), and ``x x' z``."""
+    if z.shape[1] >= _MANY_ROWS and (kernels := compiled()):
+        return kernels.large_leverages(z, d, inverse)
+    x = times_all(d[:, :, :-1], inverse.T)
+    return x, product(product(x, transposed(x)), z)
 
 
 def _changes(factor: Array, free: Entries) -> Array:
@@ -123,16 +135,20 @@ def _traces(
     return traces
 
 
+def _two_pairs(score: Score, z: Array) -> list[Array]:
+    """The further stacks as the kernels take them, with empty ones for those that are absent."""
+    return [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
+
+
 def _compiled_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type
 ) -> tuple[Array, Array] | None:
     z, d, count = marginal.z, marginal.d, len(free.rows)
-    if len(score.further) > 2 or not (kernels := compiled(*z.shape[1:], d.shape[2])):
+    if not (kernels := compiled(*z.shape[1:], d.shape[2])):
         return None
-    further = [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
     kernel = kernels.curvature if count <= _FEW_ENTRIES else kernels.wide_curvature
     return (kernels.single_curvature if kind is np.float32 else kernel)(
-        z, d, score.scores, *further, factor, free.rows, free.columns
+        z, d, score.scores, *_two_pairs(score, z), factor, free.rows, free.columns
     )
 
 
@@ -169,8 +185,22 @@ def diagonal_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
 ) -> tuple[Array, Array]:
     """The same as :func:`full_curvature` when each row of L has one entry."""
-    size = factor[free.rows, free.columns]
-    stack, step = marginal.z, max(1, _CHUNK // len(size) ** 2)
+    size, z = factor[free.rows, free.columns], marginal.z
+    if kernels := compiled():
+        is_single = kind is np.float32
+        kernel = kernels.single_diagonal_curvature if is_single else kernels.diagonal_curvature
+        lower, mixed = kernel(z, marginal.d, score.scores, *_two_pairs(score, z), free.rows)
+        hessian = np.where(np.tri(len(size), dtype=bool), lower, lower.T)
+    else:
+        hessian, mixed = _diagonal_sums(marginal, score, free, kind)
+    return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
+
+
+def _diagonal_sums(
+    marginal: MarginalModel, score: Score, free: Entries, kind: type
+) -> tuple[Array, Array]:
+    count = len(free.rows)
+    stack, step = marginal.z, max(1, _CHUNK // count**2)
 
     def terms(part: slice) -> tuple[Array, Array]:
         z, u = stack[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
@@ -191,7 +221,7 @@ def diagonal_curvature(
         return second.sum(axis=0), flat(pulled).T @ flat(marginal.d[part]).astype(kind, copy=False)
 
     def total(share: slice) -> tuple[Array, Array]:
-        hessian, mixed = np.zeros((len(size),) * 2), np.zeros((len(size), marginal.d.shape[2]))
+        hessian, mixed = np.zeros((count, count)), np.zeros((count, marginal.d.shape[2]))
         for start in range(share.start, share.stop, step):
             more = terms(slice(start, min(start + step, share.stop)))
             hessian += more[0]
@@ -200,7 +230,7 @@ def diagonal_curvature(
 
     shares = in_threads(total, runs(len(stack), max(step, len(stack) // _SHARES)))
     hessian, mixed = (sum(each[1:], each[0]) for each in zip(*shares, strict=True))
-    return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
+    return hessian, mixed
 
 
 def information_changes(

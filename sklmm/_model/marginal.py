@@ -5,7 +5,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,6 +17,7 @@ from .data import ModelData
 from .linalg import contrast
 from .stacks import (
     chunks,
+    columns_of,
     empty_like,
     gram,
     inverse_root,
@@ -27,7 +28,7 @@ from .stacks import (
     transposed,
 )
 
-_MANY_EFFECTS = 100  # from here on, a diagonal L is worth recognizing
+_MANY_EFFECTS = 64  # from here on, a diagonal L is worth recognizing
 
 
 @dataclass(frozen=True)
@@ -60,6 +61,10 @@ class MarginalModel(ABC):
     ) -> Array | float:
         """The Hessian's terms between different groups, for these entries of L."""
         return 0.0
+
+    def narrowed(self, data: ModelData, fixed: Array) -> "MarginalModel | None":
+        """The model on a selection that keeps all effects with a variance, if that saves work."""
+        return None
 
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
@@ -109,6 +114,20 @@ class GroupModel(MarginalModel):
     def d(self) -> Array:
         return self.whitened
 
+    def narrowed(self, data: ModelData, fixed: Array) -> "GroupModel | None":
+        z = data.by_factor()[0][1].z
+        if z.shape[1] != self.reduced_z.shape[1]:  # the rows were turned
+            return None
+        columns = np.append(fixed, self.data.n_fixed)
+        return replace(
+            self,
+            data=data,
+            information=self.information[columns][:, columns],
+            reduced_z=z,
+            whitened=columns_of(self.whitened, columns),
+            whitened_z=None,
+        )
+
 
 def whiten(
     z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
@@ -117,6 +136,14 @@ def whiten(
     if kernels := compiled(*z.shape[1:], d.shape[2]):
         whitener, white_z, whitened, squares, own = kernels.whiten(z, d, cov_factor)
         return within + squares, logdet + own, z, whitener, whitened, white_z
+    if kernels := compiled():
+        entries = _diagonal_entries(cov_factor)
+        spread = z if entries else times_all(z, cov_factor)
+        entries = entries or (np.arange(spread.shape[2]), np.ones(spread.shape[2]))
+        whitener = inverse_root(kernels.outer_squares(spread, *entries))
+        whitened = lower_product(whitener, d)
+        logdet -= 2 * float(np.log(whitener.diagonal(axis1=1, axis2=2)).sum())
+        return within + gram(whitened), logdet, z, whitener, whitened, None
     n_rows = z.shape[1]
     whitener, whitened = empty_like(z, n_rows, n_rows), empty_like(z, n_rows, d.shape[2])
 
@@ -132,10 +159,17 @@ def whiten(
     return information, logdet, z, whitener, whitened, None
 
 
-def loadings(z: Array, cov_factor: Array) -> Array:
-    """``z_i L`` for every group."""
+def _diagonal_entries(cov_factor: Array) -> tuple[Array, Array] | None:
+    """The row and the value in each column, if L is large and every column has one."""
     if len(cov_factor) > _MANY_EFFECTS and np.count_nonzero(cov_factor) == cov_factor.shape[1]:
         columns, rows = cov_factor.T.nonzero()
-        if np.array_equal(columns, np.arange(len(columns))):  # a diagonal covariance
-            return z.take(rows, axis=2) * cov_factor[rows, columns]
+        if np.array_equal(columns, np.arange(len(columns))):
+            return rows, cov_factor[rows, columns]
+    return None
+
+
+def loadings(z: Array, cov_factor: Array) -> Array:
+    """``z_i L`` for every group."""
+    if entries := _diagonal_entries(cov_factor):
+        return z.take(entries[0], axis=2) * entries[1]
     return times_all(z, cov_factor)

@@ -113,7 +113,10 @@ class Reduced(ModelData):
         if len(random) < self.n_random:
             z = columns_of(z, random)
         selected = replace(self, z=z, d=d, within=within, ranks=np.minimum(self.ranks, len(random)))
-        return selected.turned(*triangular(z)) if len(random) < z.shape[1] else selected
+        if len(random) < z.shape[1]:
+            selected = selected.turned(*triangular(z))
+        vars(selected)["z_gram"] = self.z_gram[random][:, random]  # spares a pass over the groups
+        return selected
 
     def turned(self, turn: Array, z: Array) -> Self:
         """The same data on fewer reduced rows: ``turn`` makes the present z this one, and zeros."""
@@ -206,7 +209,7 @@ def _settle(within: Array, totals: Array) -> Array:
     return within
 
 
-def _pivoted_roots(zz: Array) -> tuple[Array, Array, Array]:
+def _pivoted_roots(zz: Array, most: int) -> tuple[Array, Array, Array]:
     """Factor every ``A_i`` by pivoted Cholesky, stopping at its rank."""
     n_groups, n_random, _ = zz.shape
     groups = np.arange(n_groups)
@@ -215,7 +218,7 @@ def _pivoted_roots(zz: Array) -> tuple[Array, Array, Array]:
     z = np.zeros(zz.shape)
     pivots, scales = np.zeros((n_groups, n_random), dtype=int), np.zeros((n_groups, n_random))
     rank = 0
-    while rank < n_random:
+    while rank < most:
         pivot = np.where(left > _RANK_TOLERANCE * sizes, left, 0.0).argmax(axis=1)
         height = left[groups, pivot]
         alive = height > _RANK_TOLERANCE * sizes[groups, pivot]
@@ -230,16 +233,16 @@ def _pivoted_roots(zz: Array) -> tuple[Array, Array, Array]:
     return z[:, :rank], pivots[:, :rank], scales[:, :rank]
 
 
-def _all_roots(zz: Array) -> tuple[Array, ...]:
+def _all_roots(zz: Array, most: int) -> tuple[Array, ...]:
     """The same in chunks, with as many rows as the highest rank."""
-    if kernels := compiled(zz.shape[1]):
-        whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE)
-        if whole[2][:1].all():  # the first group has full rank
+    if kernels := compiled():
+        whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE, most)
+        if whole[2][:1].all():  # the first group has the highest possible
             return whole
         rank = np.count_nonzero(whole[2].any(axis=0))
         return tuple(np.ascontiguousarray(each[:, :rank]) for each in whole)
     parts = chunks(zz)
-    roots = in_threads(lambda part: _pivoted_roots(zz[part]), parts)
+    roots = in_threads(lambda part: _pivoted_roots(zz[part], most), parts)
     shape = len(zz), max(each[0].shape[1] for each in roots)
     z, pivots, scales = np.zeros((*shape, zz.shape[1])), np.zeros(shape, int), np.zeros(shape)
     for part, own in zip(parts, roots, strict=True):
@@ -249,7 +252,8 @@ def _all_roots(zz: Array) -> tuple[Array, ...]:
 
 
 def reduce_sums(sums: GroupSums) -> Reduction:
-    z, pivots, scales = _all_roots(sums.zz.in_label_order())
+    zz = sums.zz.in_label_order()
+    z, pivots, scales = _all_roots(zz, int(min(zz.shape[1], sums.largest_group)))
     d = _forward(z, pivots, scales, sums.zd.in_label_order())
     within = _settle(sums.dd - gram(d), sums.dd.diagonal())
     ranks = np.count_nonzero(row_dots(z, z), axis=1)

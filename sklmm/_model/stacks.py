@@ -22,6 +22,7 @@ _SMALL = 30_000  # numbers in a stack that is not worth dividing
 _LONG = 32  # columns from which BLAS is quick on any layout
 _INTERLEAVED_RUN = 8192  # NumPy copies runs of under half this many into buffers
 _FEWEST = 8  # groups in a chunk
+_SHARES = 8  # partial sums, each for one thread
 
 
 def is_interleaved(stack: Array) -> bool:
@@ -72,7 +73,11 @@ def flat(stack: Array) -> Array:
 def columns_of(stack: Array, at: Array) -> Array:
     if is_interleaved(stack):
         return stack.transpose(1, 2, 0)[:, at].transpose(2, 0, 1)
-    return stack.take(at, axis=2)
+    if stack.size < _CACHE:
+        return stack.take(at, axis=2)
+    result = empty_like(stack, stack.shape[1], len(at))
+    _by_chunks(lambda part, out: part.take(at, 2, out, "wrap"), stack, result)  # "raise" would copy
+    return result
 
 
 def _product(left: Array, right: Array, out: Array | None) -> Array:
@@ -99,6 +104,8 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
 def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array:
     """The same for lower triangles, without most of their zeros."""
     size = lower.shape[1]
+    if out is None and size >= _LONG // 2 and (kernels := compiled()):
+        return kernels.lower_product(lower, right)
     if size < 2 * _LONG and not is_interleaved(lower):
         return product(lower, right, out)
     out = empty_like(lower, size, right.shape[2]) if out is None else out
@@ -137,7 +144,10 @@ def summed(left: Array, right: Array) -> Array:
     """The sum of ``left_i' right_i``."""
     if left.size < _CACHE:
         return _summed(left, right)
-    first, *rest = _by_chunks(_summed, left, right)
+    parts = chunks(left, right)
+    if not is_interleaved(left) and len(parts) > _SHARES:
+        parts = runs(len(left), len(left) // _SHARES + 1)
+    first, *rest = in_threads(lambda part: _summed(left[part], right[part]), parts)
     return sum(rest, first)
 
 
@@ -153,7 +163,7 @@ def gram(stack: Array) -> Array:
 def triangular(z: Array) -> tuple[Array, Array]:
     """Orthogonal T, and R, such that ``T z`` is R above rows of zeros. z is taller than wide."""
     n_rows, width = z.shape[1:]
-    if kernels := compiled(n_rows):
+    if kernels := compiled(n_rows // 2):
         return kernels.triangular(z)
     turn, root = empty_like(z, n_rows, n_rows), empty_like(z, width, width)
     _by_chunks(_reflect if is_interleaved(z) else _factor, z, turn, root)
@@ -188,7 +198,7 @@ def _border(size: int) -> Array:
 
 def inverse_root(excess: Array) -> Array:
     """The inverse of the lower Cholesky factor of ``I + excess``."""
-    if kernels := compiled(excess.shape[1]):
+    if kernels := compiled(excess.shape[1] // 3):
         return kernels.inverse_root(excess)
     try:
         return _inverse_root(excess)

@@ -25,6 +25,7 @@ class GroupSums:
     dd: Array
     n: float
     log_precision: float  # summed over the rows
+    largest_group: float = np.inf  # its rows, or an upper bound
 
     def __add__(self, other: "GroupSums") -> "GroupSums":
         return GroupSums(
@@ -33,6 +34,7 @@ class GroupSums:
             self.dd + other.dd,
             self.n + other.n,
             self.log_precision + other.log_precision,
+            self.largest_group + other.largest_group,
         )
 
 
@@ -74,7 +76,8 @@ def group_sums(rows: Rows) -> GroupSums:
         rows, weight = replace(rows, x=x, z=z, y=y), np.ones(len(y))
     zz, zd, dd = _cross_products(rows, weight)
     ids, n = rows.grouping.ids, float(rows.frequency.sum())
-    return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, errors.log_precision)
+    largest = int(rows.grouping.sizes[-1]) if len(ids) else 0
+    return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, errors.log_precision, largest)
 
 
 def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
@@ -95,5 +98,7 @@ def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
 
     dd[:-1, :-1] = sum(in_threads(squares, runs(len(weight), max(_BLOCK, len(weight) // _SHARES))))
     dd[-1] = dd[:, -1] = response.dy
-    zd = np.concatenate([grouping.cross(zw, rows.x), response.zy.values[:, :, None]], axis=2)
+    zd = np.empty((len(grouping.ids), zw.shape[1], n_fixed + 1))
+    zd[:, :, -1] = response.zy.values
+    grouping.cross(zw, rows.x, out=zd[:, :, :-1])
     return grouping.cross(zw, rows.z), zd, dd

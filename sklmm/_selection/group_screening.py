@@ -13,7 +13,7 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
 from .._design.terms import Terms
-from .._input.grouping import PerGroup
+from .._input.grouping import Grouping, PerGroup
 from .._input.rows import Partitioned
 from .._model.linalg import contrast, row_dots
 from .._model.reduced import reduce_sums
@@ -29,6 +29,7 @@ from .unpenalized import PILOT_RIDGE
 
 CROWDED = 0.5  # with more such columns per group than this, BIC lets noise take over
 _ABSORBED = 0.95  # the share of a column's squares that one random effect must take up
+_SAMPLED = 8  # one group in so many holds well over 1 - _ABSORBED of the squares
 _RUNNERS_UP = 2  # survivors beyond the best model by EBIC
 
 
@@ -44,29 +45,53 @@ class _ColumnSums:
         return _ColumnSums(self.zz + other.zz, self.zx + other.zx, self.squares + other.squares)
 
 
+def _squares(rows: Rows) -> Array:
+    return np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x)
+
+
 def _column_sums(rows: Rows) -> _ColumnSums:
     grouping, weighted = rows.grouping, rows.z * rows.weight[:, None]
     first = grouping.cross(weighted, rows.z[:, :1])[:, :, 0]
     zz = PerGroup(grouping.ids, np.stack([first, grouping.total(weighted * rows.z)], axis=2))
     zx = PerGroup(grouping.ids, grouping.cross(weighted, rows.x))
-    return _ColumnSums(zz, zx, np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x))
+    return _ColumnSums(zz, zx, _squares(rows))
 
 
-def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
-    """For the random intercept and then each slope, the columns that it is the first to absorb."""
+def _explained(sums: _ColumnSums) -> Iterator[Array]:
+    """The columns' squares that the random intercept explains, and then each slope with it."""
     zz, zx = sums.zz.in_label_order(), sums.zx.in_label_order()
     size = np.maximum(zz[:, 0, :1], 1e-300)
-    by_intercept = (zx[:, 0] ** 2 / size).sum(axis=0)
-    taken = by_intercept > _ABSORBED * sums.squares
-    yield taken.copy()
+    yield (by_intercept := (zx[:, 0] ** 2 / size).sum(axis=0))
     for k in range(1, zz.shape[1]):
         mean = zz[:, k, :1] / size
         spread = zz[:, k, 1:] - mean**2 * size
         spread[spread <= 1e-10 * zz[:, k, 1:]] = np.inf
-        by_slope = ((zx[:, k] - mean * zx[:, 0]) ** 2 / spread).sum(axis=0)
-        new = (by_intercept + by_slope > _ABSORBED * sums.squares) & ~taken
+        yield by_intercept + ((zx[:, k] - mean * zx[:, 0]) ** 2 / spread).sum(axis=0)
+
+
+def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
+    """For the random intercept and then each slope, the columns that it is the first to absorb."""
+    taken = np.zeros(len(sums.squares), dtype=bool)
+    for explained in _explained(sums):
+        yield (new := (explained > _ABSORBED * sums.squares) & ~taken)
         taken |= new
-        yield new
+
+
+def _of_some_groups(rows: Rows) -> _ColumnSums:
+    codes = rows.grouping.repeat(rows.grouping.ids)
+    at = np.flatnonzero(codes % _SAMPLED == 0)
+    at = at[(grouping := Grouping.from_codes(codes[at])).order]
+    weight = rows.weight[at]
+    return _column_sums(
+        Rows(rows.x[at], rows.z[at], rows.y[at], weight, np.ones(len(at)), grouping)
+    )
+
+
+def may_be_crowded(rows: Partitioned[Rows], n_groups: int) -> bool:
+    """False if a few groups alone leave too much of the columns unexplained."""
+    some, most = rows.total(_of_some_groups), (1 - _ABSORBED) * rows.total(_squares)
+    counts = (np.count_nonzero(some.squares - each <= most) for each in _explained(some))
+    return max(counts) > CROWDED * n_groups
 
 
 def _whole(columns: Array, terms: Terms) -> Array:

@@ -11,7 +11,6 @@ import numpy as np
 from .._design.terms import Terms
 from .._model.data import ModelData
 from .._model.marginal import MarginalModel
-from .._solvers.geometry import MANY_EFFECTS
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.penalty import penalty_of
@@ -19,6 +18,7 @@ from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .criteria import Problem
 from .moves import fixed_effect_tests, joint_test, removals
+from .returns import AllFixed
 from .unpenalized import guard_ridge
 
 _FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
@@ -88,6 +88,21 @@ class _Stage:
     minimum: Minimum | None = None
 
 
+def _carried_over(
+    stage: _Stage, data: ModelData, in_fixed: Array, in_random: Array
+) -> MarginalModel | None:
+    """The stage's marginal model on a part of its data, if its L has not changed."""
+    if stage.minimum is None:
+        return None
+    point = stage.minimum.point
+    if data is stage.data:
+        return point.marginal
+    factor = stage.model.cov_factor[stage.random] * in_random[:, None]
+    if not np.array_equal(factor, point.cov_factor):
+        return None
+    return point.marginal.narrowed(data, in_fixed.nonzero()[0])
+
+
 def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: Control) -> _Stage:
     """The adaptive lasso with these sizes, starting from a stage."""
     model, keep_fixed, keep_random = stage.model, problem.fixed.keep, problem.random.keep
@@ -107,7 +122,7 @@ def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: 
     objective = Objective(data, problem.covariance.on(random), penalty, ridge=guard_ridge(data))
     factor = model.cov_factor[random]
     last = stage.minimum if data is stage.data else None
-    marginal = last.point.marginal if last else data.at(factor)
+    marginal = _carried_over(stage, data, in_fixed, in_random) or data.at(factor)
     start = objective.evaluate(marginal, factor, model.coef[fixed], sigma)
     curvature = last.curvature if last and lam < _SLIGHT_LAM * data.n_groups else None
     minimum = minimize(objective, start, control, curvature)
@@ -170,7 +185,9 @@ class Path:
         self._problem = problem
         fixed = np.arange(problem.data.n_fixed)
         data = problem.data.select(fixed, pilot.random)
-        self._start = self._last = self._all_fixed = _Stage(pilot.model, fixed, pilot.random, data)
+        self._start = self._last = _Stage(pilot.model, fixed, pilot.random, data)
+        is_diagonal = not problem.covariance.has_covariances
+        self._all_fixed = AllFixed(data, pilot.random, is_diagonal=is_diagonal)
         self._rungs: list[Model] = []
         first = replace(_Sizes.of(problem, pilot.model), fixed=pilot.coef_sizes)
         self._sizes = [first]  # for each rung
@@ -202,30 +219,24 @@ class Path:
                 each.replaced(terms, freed, own.fixed, own.random) for each in (sizes, in_play)
             )
 
-    def _with_all_fixed(self, model: Model) -> MarginalModel:
-        """Of many random candidates, those that have left are cut from the data now and then."""
-        stage = self._all_fixed
-        if len(self._start.random) > MANY_EFFECTS:
-            if not np.isin(model.random, stage.random).all():  # a needed one has come back
-                stage = self._start
-            if 2 * len(model.random) <= len(stage.random):
-                data = stage.data.select(stage.fixed, stage.random.searchsorted(model.random))
-                stage = self._all_fixed = replace(stage, random=model.random, data=data)
-        return stage.data.at(model.cov_factor[stage.random])
-
-    def _next_sizes(self, before: Model, model: Model) -> _Sizes:
+    def _next_sizes(self, before: Model, stage: _Stage) -> _Sizes:
         """The model's own sizes. When a random effect has gone, a fixed one may be needed again."""
-        problem, terms = self._problem, self._problem.terms
+        problem, terms, model = self._problem, self._problem.terms, stage.model
         sizes, criterion = _Sizes.of(problem, model), problem.criterion
         if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
             return sizes
-        marginal = self._with_all_fixed(model)
-        estimates, statistics = fixed_effect_tests(marginal, model)
         hurdle = max(
             criterion.cost + criterion.fixed_cost, _DEVIANCE_PER_LAM * _LAM_RATIO * model.lam
         )
         is_out = self._sizes[0].fixed > 0  # of twins, the pilot has chosen one
         is_out[model.fixed] = False
+        if terms.is_plain and stage.minimum is not None:
+            known = stage.minimum.point.marginal, stage.fixed, stage.random
+            bounds = self._all_fixed.t_squared_bounds(model, *known)
+            if bounds is not None and (bounds[is_out] < hurdle).all():
+                return sizes
+        marginal = self._all_fixed.at(model)
+        estimates, statistics = fixed_effect_tests(marginal, model)
         returning = np.abs(estimates) * (is_out & (statistics > hurdle))
         for term in () if terms.is_plain else np.unique(terms.fixed[is_out]).tolist():
             own, columns = terms.fixed == term, terms.masks(terms.with_needs([term]))[0] & is_out
@@ -245,7 +256,7 @@ class Path:
                 stage = self._start_from(stage.model)  # a fixed effect has returned
             self._last, self._sizes[-1] = self._step(stage, sizes, ladder(len(self._rungs)))
             self._rungs.append(self._last.model)
-            self._sizes.append(self._next_sizes(stage.model, self._last.model))
+            self._sizes.append(self._next_sizes(stage.model, self._last))
         return self._rungs[number]
 
     def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:

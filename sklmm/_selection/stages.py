@@ -16,7 +16,7 @@ from .._input.table import listing
 from .._memory import require_memory
 from .._model.data import ModelData
 from .._model.factor_sums import crossing_of
-from .._solvers.geometry import geometry_of
+from .._solvers.geometry import MANY_EFFECTS, geometry_of
 from .._solvers.newton import Control
 from .._solvers.norms import term_norm
 from .._solvers.problem import Candidates
@@ -24,7 +24,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .aliasing import drop_aliased, has_compound_terms
 from .criteria import Criterion, Problem
-from .group_screening import CROWDED, screen_group_level
+from .group_screening import CROWDED, may_be_crowded, screen_group_level
 from .screening import is_wide, screen
 from .settings import Plan, Settings
 
@@ -140,8 +140,11 @@ def screen_candidates(
         if len(scaled.design.fixed) <= CROWDED * n_groups:
             continue
         rows = scaled.rows.map(weigh)
+        rows = rows.map(lambda part, k: regrouped(part, k)[0], factor) if labels else rows
+        if len(design.random) > MANY_EFFECTS and not may_be_crowded(rows, n_groups):
+            continue
         kept = screen_group_level(
-            rows.map(lambda part, k: regrouped(part, k)[0], factor) if labels else rows,
+            rows,
             _candidates(scaled)[0],
             scaled.terms,
             moments.n_effective,
