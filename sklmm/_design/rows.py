@@ -8,6 +8,7 @@ import numpy as np
 
 from .._input.factors import Levels
 from .._input.grouping import Grouping
+from .._threads import by_columns
 from .._typing import Array
 from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
 
@@ -40,17 +41,34 @@ class Rows:
         return self.frequency * self.copy_weight
 
     @property
+    def precisions(self) -> Array:
+        """``precision`` for each row."""
+        return np.broadcast_to(self.precision, len(self.y))
+
+    @property
     def copy_weight(self) -> Array:
         """The weight of each of the rows that a row stands for."""
         return self.precision * self.working_weight
 
 
+def _columns(table: Array, at: Array) -> Array:
+    """Some columns, each contiguous."""
+    result = np.empty((len(table), len(at)), order="F")
+
+    def copy(part: slice) -> None:
+        for column, source in zip(result.T[part], at[part].tolist(), strict=True):
+            column[:] = table[:, source]
+
+    by_columns(copy, *result.shape)
+    return result
+
+
 def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
-    x = rows.x if len(fixed) == rows.x.shape[1] else rows.x.T[fixed].T
+    x = rows.x if len(fixed) == rows.x.shape[1] else _columns(rows.x, fixed)
     if len(random) == rows.z.shape[1]:
         return replace(rows, x=x)
     owners = rows.owners if rows.levels is None else rows.owners[random]
-    return replace(rows, x=x, z=rows.z.T[random].T, owners=owners)
+    return replace(rows, x=x, z=_columns(rows.z, random), owners=owners)
 
 
 def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:

@@ -10,6 +10,7 @@ from .._input.factors import column_number, column_of, factor_of, row_levels
 from .._input.moments import Moments
 from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
+from .._kernels import compiled
 from .._storage import record
 from .._threads import by_columns
 from .._typing import Array
@@ -43,8 +44,11 @@ class ScaledColumns:
         return (column_of(self.columns) == INTERCEPT) & among(factors, factors[self.centre != 0])
 
     def design(self, values: Array) -> Array:
+        ones = column_of(self.columns) == INTERCEPT
+        if kernels := compiled():
+            sources = np.where(ones, values.shape[1], self.sources)
+            return kernels.design(values, sources, self.centre, self.scale)
         matrix = np.empty((len(values), len(self)), order="F")
-        ones = (column_of(self.columns) == INTERCEPT).tolist()
 
         def fill(at: slice) -> None:
             for j, column in enumerate(matrix.T[at], at.start):

@@ -72,6 +72,11 @@ class Grouping:
         """Where each group's rows stop."""
         return self.sizes.cumsum()
 
+    def of_rows(self, at: Array) -> "tuple[Grouping, Array]":
+        """The grouping of some of the sorted rows, and their positions in its order."""
+        grouping = Grouping.from_codes(self.ids[self.ends.searchsorted(at, side="right")])
+        return grouping, at[grouping.order]
+
     def __iter__(self) -> Iterator[Batch]:
         return iter(self.batches)
 

@@ -86,6 +86,24 @@ class RawRows:
         return gaps
 
 
+def some_rows(rows: RawRows, at: Array) -> tuple[RawRows, Array]:
+    """These rows, with no times, and their positions in the order that they now have."""
+    grouping, at = rows.grouping.of_rows(at)
+    some = replace(
+        rows,
+        values=rows.values[at],
+        response=rows.response[at],
+        frequency=rows.frequency[at],
+        working_weight=rows.working_weight[at],
+        grouping=grouping,
+        precision=rows.precision[at] if isinstance(rows.precision, np.ndarray) else rows.precision,
+        times=None,
+        strata=None if rows.strata is None else rows.strata[at],
+        levels=rows.levels and rows.levels.take(at),
+    )
+    return some, at
+
+
 def with_scales(rows: RawRows, scales: GroupScales | None) -> RawRows:
     return replace(rows, scales=scales)
 

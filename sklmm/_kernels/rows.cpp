@@ -56,6 +56,22 @@ void apply(const Call &call, Scratch &scratch) {
   }
 }
 
+// Each column less its centre, over its scale. A source that is one past the last column gives ones.
+void design(const Call &call, Scratch &) {
+  const auto [values, sources, centre, scale, out] = call.arrays<5>();
+  for (Size j = 0; j < sources.shape[0]; ++j) {
+    const Size count = call.stop - call.start, gap = values.step[0];
+    const double middle = centre(j), unit = scale(j);
+    double *__restrict to = &out(call.start, j);
+    if (sources.index(j) == values.shape[1]) {
+      std::fill_n(to, count, 1 / unit);
+      continue;
+    }
+    const double *from = &values(call.start, sources.index(j));
+    for (Size i = 0; i < count; ++i) to[i] = (from[i * gap] - middle) / unit;
+  }
+}
+
 // A stable sort of the rows by their groups' ranks, given where each rank's rows start.
 void order_by(const Call &call, Scratch &scratch) {
   const auto [starts, codes, order] = call.arrays<3>();
@@ -107,6 +123,7 @@ const Kernel row_kernels[] = {
     {"group_sums", "nq np n n #g[n =m -> gqq gqm +mm", group_sums},
     {"cross", "na nb #g[n -> gab", cross},
     {"apply", "nk gkj #g[n -> |nj", apply},
+    {"design", "gs #j[s j j -> |gj", design},
     {"order_by", "#k #n<k -> #n", order_by},
     {"moments", "ng n #k[n g . -> g g |kg", moments},
     {},

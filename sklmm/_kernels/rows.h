@@ -26,7 +26,9 @@ struct Run {
     for (Size j = 0; j < table.shape[1]; ++j) {
       const double *from = &table(first, j);
       Lanes *to = &tile(row + j, 0);
-      if (gap == 1) {
+      if (!gap) {
+        std::fill_n(to, whole, all(*from));
+      } else if (gap == 1) {
         for (Size k = 0; k < whole; ++k, from += LANES) __builtin_prefetch(from + AHEAD), to[k] = read(from);
       } else {
         for (Size k = 0; k < whole; ++k, from += LANES * gap) to[k] = Lanes{*from, from[gap], from[2 * gap], from[3 * gap]};

@@ -13,6 +13,18 @@ void product(const Call &call, Scratch &scratch) {
   }
 }
 
+void summed(const Call &call, Scratch &scratch) {
+  const auto [left, right, out] = call.arrays<3>();
+  const Matrix a = room_for(scratch, left), b = room_for(scratch, right), sums(scratch, a.columns, b.columns);
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(a, left), groups.load(b, right);
+    multiply<ADD>(sums, a.t(), b);
+  }
+  for (Size i = 0; i < sums.rows; ++i) {
+    for (Size j = 0; j < sums.columns; ++j) out(i, j) += total(sums(i, j));
+  }
+}
+
 void inverse_root(const Call &call, Scratch &scratch) {
   const auto [excess, out] = call.arrays<2>();
   const Matrix matrix = room_for(scratch, excess);
@@ -97,6 +109,7 @@ END_KERNELS
 
 const Kernel stack_kernels[] = {
     {"product", "gik gkj -> gij", product},
+    {"summed", "gki gkj -> +ij", summed},
     {"inverse_root", "grr -> grr", inverse_root},
     {"triangular", "grq -> grr gqq", triangular},
     {"pivoted_roots", "gqq . =r -> grq #gr gr", pivoted_roots},

@@ -62,8 +62,9 @@ def invert_gram(matrix: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """As NumPy's."""
-    values, vectors, failed = lapack.dsyevd(matrix, lower=1) if len(matrix) else (0, 0, True)
-    return np.linalg.eigh(matrix) if failed else (values, vectors)
+    if len(matrix) and not (solved := lapack.dsyevd(matrix, lower=1))[2]:
+        return solved[:2]
+    return np.linalg.eigh(matrix)
 
 
 def correlations(matrix: Array) -> Array:

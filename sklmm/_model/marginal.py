@@ -68,6 +68,8 @@ class MarginalModel(ABC):
 
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
+        if kernels := compiled(*self.z.shape[1:], len(coef) + 1):
+            return kernels.scores(self.z, self.d, coef, 1.0)[0]
         residual = times_all(self.d, contrast(coef)[:, None])
         return times(transposed(self.z), residual[:, :, 0])
 

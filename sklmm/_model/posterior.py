@@ -45,17 +45,6 @@ def on_rows(rows: Rows, loadings: Array, values: Array) -> Array:
     return gathered(rows.levels.codes, rows.levels.slices, loadings, values)
 
 
-def on_some_rows(rows: Rows, at: Array, loadings: Array, values: Array) -> Array:
-    """``on_rows(rows, loadings, values)[at]``, for a matrix by group."""
-    if rows.levels is None:
-        return gathered(
-            [rows.grouping.repeat(rows.grouping.ids)[at]], [slice(None)], loadings[at], values
-        )
-    return gathered(
-        [each[at] for each in rows.levels.codes], rows.levels.slices, loadings[at], values
-    )
-
-
 @record("posterior")
 @dataclass(frozen=True)
 class Posterior:

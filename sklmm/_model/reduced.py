@@ -11,7 +11,7 @@ from .._kernels import compiled
 from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
-from .linalg import cholesky_of_gram, cholesky_solve, contrast, row_dots
+from .linalg import cholesky_of_gram, cholesky_solve, contrast
 from .marginal import GroupModel, loadings, whiten
 from .posterior import Posterior
 from .stacks import (
@@ -129,12 +129,12 @@ class Reduced(ModelData):
 
     def at(self, cov_factor: Array) -> GroupModel:
         # Only arrays are kept: a model refers to its data, and a cycle would hold both in memory.
-        information, *others = self._remembered(
+        fields = self._remembered(
             "at",
             (cov_factor.shape, (cov_factor + 0.0).tobytes()),  # the sum makes -0 and 0 alike
             lambda: whiten(self.z, self.d, self.within, -self.log_precision, cov_factor),
         )
-        return GroupModel(self, information.copy(), *others)
+        return GroupModel(self, fields[0].copy(), *fields[1:])
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
         spread = loadings(self.z, cov_factor)
@@ -251,10 +251,21 @@ def _all_roots(zz: Array, most: int) -> tuple[Array, ...]:
     return _laid_out(z, z.shape[2]), pivots, scales
 
 
+def reduce_groups(zz: Array, zd: Array, most: int) -> tuple[Array, Array, Array, Array]:
+    """z and d on at most so many rows, then the pivots and their scales."""
+    z, pivots, scales = _all_roots(zz, most)
+    return z, _forward(z, pivots, scales, zd), pivots, scales
+
+
+def reduction_of(
+    groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
+) -> Reduction:
+    z, d, pivots, scales = groups
+    within, ranks = _settle(dd - gram(d), dd.diagonal()), (scales != 0).sum(axis=1)
+    return Reduction(Reduced(z, d, within, n, ranks, log_precision), pivots, scales)
+
+
 def reduce_sums(sums: GroupSums) -> Reduction:
-    zz = sums.zz.in_label_order()
-    z, pivots, scales = _all_roots(zz, int(min(zz.shape[1], sums.largest_group)))
-    d = _forward(z, pivots, scales, sums.zd.in_label_order())
-    within = _settle(sums.dd - gram(d), sums.dd.diagonal())
-    ranks = np.count_nonzero(row_dots(z, z), axis=1)
-    return Reduction(Reduced(z, d, within, sums.n, ranks, sums.log_precision), pivots, scales)
+    zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
+    groups = reduce_groups(zz, zd, int(min(zz.shape[1], sums.largest_group)))
+    return reduction_of(groups, sums.dd, sums.n, sums.log_precision)

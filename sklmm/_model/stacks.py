@@ -116,6 +116,8 @@ def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array
 
 def times(stack: Array, vectors: Array) -> Array:
     """Each matrix times its own vector."""
+    if kernels := compiled(*stack.shape[1:]):
+        return kernels.product(stack, vectors[:, :, None])[:, :, 0]
     return np.einsum("gij,gj->gi", stack, vectors)
 
 
@@ -142,6 +144,8 @@ def _summed(left: Array, right: Array) -> Array:
 
 def summed(left: Array, right: Array) -> Array:
     """The sum of ``left_i' right_i``."""
+    if max(left.shape[2], right.shape[2]) <= _TINY and (kernels := compiled(left.shape[1])):
+        return kernels.summed(left, right)
     if left.size < _CACHE:
         return _summed(left, right)
     parts = chunks(left, right)

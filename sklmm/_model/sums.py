@@ -67,38 +67,55 @@ def response_sums(rows: Rows, response: Array, solved: Array) -> ResponseSums:
     )
 
 
-def group_sums(rows: Rows) -> GroupSums:
-    """Read the rows once. Serial ones are replaced by their innovations, which are independent."""
-    assert rows.levels is None
-    errors, weight = errors_of(rows), rows.weight
-    if rows.errors.correlation:
-        x, z, y = map(errors.whiten, (rows.x, rows.z, rows.y))
-        rows, weight = replace(rows, x=x, z=z, y=y), np.ones(len(y))
-    zz, zd, dd = _cross_products(rows, weight)
-    ids, n = rows.grouping.ids, float(rows.frequency.sum())
-    largest = int(rows.grouping.sizes[-1]) if len(ids) else 0
-    return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, errors.log_precision, largest)
+def independent(rows: Rows) -> tuple[Rows, Array]:
+    """The rows and their weights. Serial ones are replaced by their innovations."""
+    if not rows.errors.correlation:
+        return rows, rows.weight
+    x, z, y = map(errors_of(rows).whiten, (rows.x, rows.z, rows.y))
+    return replace(rows, x=x, z=z, y=y), np.ones(len(y))
+
+
+def weighted_gram(x: Array, weight: Array) -> Array:
+    """``x' W x``."""
+    if x.shape[1] and (kernels := compiled(x.shape[1])):
+        ends = np.array([each.stop for each in runs(len(x), _BLOCK)])
+        return kernels.group_sums(x[:, :0], x[:, :-1], x[:, -1], weight, ends, x.shape[1])[2]
+    unit = (weight == 1).all()
+
+    def squares(share: slice) -> Array:
+        total = np.zeros((x.shape[1], x.shape[1]))
+        for start in range(share.start, share.stop, _BLOCK):
+            block = x[at := slice(start, min(start + _BLOCK, share.stop))]
+            total += block.T @ (block if unit else block * weight[at, None])
+        return total
+
+    first, *rest = in_threads(squares, runs(len(x), max(_BLOCK // 2, len(x) // _SHARES)))
+    return sum(rest, first)
+
+
+def squares_and_products(rows: Rows, weight: Array) -> Array:
+    """``D' W D``."""
+    dd, solved = np.zeros((rows.x.shape[1] + 1,) * 2), weight * rows.y
+    dd[:-1, :-1] = weighted_gram(rows.x, weight)
+    dd[-1] = dd[:, -1] = np.append(solved @ rows.x, solved @ rows.y)
+    return dd
 
 
 def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
     grouping, n_fixed = rows.grouping, rows.x.shape[1]
     if kernels := compiled(rows.z.shape[1], n_fixed + 1):
         return kernels.group_sums(rows.z, rows.x, rows.y, weight, grouping.ends, n_fixed + 1)
-    unit = (weight == 1).all()
-    zw = rows.z if unit else rows.z * weight[:, None]
-    response = response_sums(rows, rows.y, weight * rows.y)
-    dd = np.zeros((n_fixed + 1, n_fixed + 1))
-
-    def squares(share: slice) -> Array:
-        total = np.zeros((n_fixed, n_fixed))
-        for start in range(share.start, share.stop, _BLOCK):
-            x = rows.x[at := slice(start, min(start + _BLOCK, share.stop))]
-            total += x.T @ (x if unit else x * weight[at, None])
-        return total
-
-    dd[:-1, :-1] = sum(in_threads(squares, runs(len(weight), max(_BLOCK, len(weight) // _SHARES))))
-    dd[-1] = dd[:, -1] = response.dy
+    zw = rows.z if (weight == 1).all() else rows.z * weight[:, None]
     zd = np.empty((len(grouping.ids), zw.shape[1], n_fixed + 1))
-    zd[:, :, -1] = response.zy.values
     grouping.cross(zw, rows.x, out=zd[:, :, :-1])
-    return grouping.cross(zw, rows.z), zd, dd
+    grouping.cross(zw, rows.y[:, None], out=zd[:, :, -1:])
+    return grouping.cross(zw, rows.z), zd, squares_and_products(rows, weight)
+
+
+def group_sums(rows: Rows) -> GroupSums:
+    """Read the rows once."""
+    assert rows.levels is None
+    zz, zd, dd = _cross_products(*independent(rows))
+    ids, n = rows.grouping.ids, float(rows.frequency.sum())
+    log_precision, largest = errors_of(rows).log_precision, rows.grouping.sizes.max(initial=0)
+    return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, log_precision, largest)

@@ -22,6 +22,7 @@ from .clipping import (
     ReferenceFit,
     Residuals,
     effects_step,
+    kernels_for,
     residuals,
     shift_effects,
     with_limit,
@@ -106,7 +107,8 @@ class _CorrectedSums:
 def _studentized(errors: Residuals, count_copies: bool, size: int | None) -> Sketch:
     """A few heavy rows fit themselves exactly, and as copies they would take over the median."""
     counts = errors.rows.frequency if count_copies else np.ones(len(errors.values))
-    return sketch(np.abs(errors.values) / errors.spread, counts, size)
+    sizes = errors.values / errors.spread
+    return sketch(np.abs(sizes, out=sizes), counts, size)
 
 
 def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
@@ -127,6 +129,24 @@ def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
 
 def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums:
     rows, operator, limit = errors.rows, errors.operator, c * scale
+    if kernels := kernels_for(rows):
+        fit = errors.fitted, errors.marginal, errors.values, errors.spread
+        weights, ids = (rows.weight, rows.frequency, rows.precisions), rows.grouping.ids
+        with_z, with_x, squares, lost = kernels.corrected_sums(
+            rows.x,
+            rows.z,
+            rows.y,
+            *fit,
+            *weights,
+            rows.grouping.ends,
+            c,
+            scale,
+            _GROSS,
+            _CERTAIN,
+            3,
+        )
+        response = ResponseSums(PerGroup(ids, with_z[:, :, 0]), np.append(with_x, squares))
+        return _CorrectedSums(response, lost, PerGroup(ids, with_z[:, :, 1:]))
     trust = (_CERTAIN - errors.unclipped_sizes(limit) / scale) / (_CERTAIN - _GROSS)
     good = (errors.values - errors.clipped(limit)) * np.clip(trust, 0.0, 1.0)
     corrected = errors.corrected(limit)

@@ -1,12 +1,14 @@
 """The corrected response y*, equation (2.24) of Garcia (2021), on studentized residuals."""
 
 from dataclasses import dataclass, replace
+from types import ModuleType
 
 import numpy as np
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
 from .._input.rows import InMemory, Partitioned
+from .._kernels import compiled
 from .._model.errors import IndependentErrors, errors_of
 from .._model.factor_sums import FactorSums
 from .._model.joint import Joint
@@ -111,7 +113,32 @@ def _about(last: Residuals, structural: Array, limit: float) -> Residuals:
     return replace(last, structural=structural, fitted=fitted, values=y - fitted, limit=limit)
 
 
+def kernels_for(rows: Rows) -> ModuleType | None:
+    """The compiled passes know one grouping factor and independent errors."""
+    is_plain = rows.levels is None and not rows.errors.correlation
+    return compiled(rows.x.shape[1], rows.z.shape[1]) if is_plain else None
+
+
 def residuals(rows: Rows, reference: ReferenceFit) -> Residuals:
+    if kernels := kernels_for(rows):
+        table = rows.x, rows.z, rows.y, rows.weight, rows.frequency, rows.precisions
+        ids, estimates = rows.grouping.ids, (reference.coef, reference.cov_factor)
+        loadings, marginal, fitted, *others = kernels.residuals(
+            *table, rows.grouping.ends, *estimates, reference.effects[ids], reference.root[ids]
+        )
+        values, variance, spread = others
+        return Residuals(
+            rows,
+            errors_of(rows),
+            loadings,
+            marginal,
+            fitted,
+            fitted,
+            values,
+            variance,
+            spread,
+            reference.limit,
+        )
     errors, loadings = errors_of(rows), rows.z @ reference.cov_factor
     marginal = rows.x @ reference.coef
     structural = marginal + on_rows(rows, loadings, reference.effects)
@@ -125,13 +152,15 @@ def residuals(rows: Rows, reference: ReferenceFit) -> Residuals:
 
 
 def with_limit(errors: Residuals, limit: float) -> Residuals:
+    if not errors.rows.errors.correlation:
+        return replace(errors, limit=limit)
     return _about(errors, errors.structural, limit)
 
 
 def shift_effects(errors: Residuals, change: Array) -> Residuals:
     """The residuals after the spherical effects move."""
     shift = on_rows(errors.rows, errors.loadings, change)
-    return _about(errors, errors.structural + shift, errors.limit)
+    return _about(errors, np.add(shift, errors.structural, out=shift), errors.limit)
 
 
 def _reweighted(errors: Residuals, limit: float) -> tuple[Rows, Array]:
@@ -143,7 +172,13 @@ def _reweighted(errors: Residuals, limit: float) -> tuple[Rows, Array]:
 
 def _reweighted_sums(errors: Residuals, limit: float) -> PerGroup:
     """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
-    (rows, pull), loadings = _reweighted(errors, limit), errors.loadings
+    rows, loadings = errors.rows, errors.loadings
+    if kernels := kernels_for(rows):
+        table = loadings, errors.values, errors.spread, rows.weight, rows.grouping.ends
+        return PerGroup(
+            rows.grouping.ids, kernels.reweighted_sums(*table, limit, loadings.shape[1] + 1)
+        )
+    rows, pull = _reweighted(errors, limit)
     parts = [
         rows.grouping.cross(loadings, right) for right in (errors_of(rows).solve(loadings), pull)
     ]

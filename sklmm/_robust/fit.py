@@ -16,10 +16,12 @@ from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._model.data import ModelData
 from .._model.linalg import invert_gram
+from .._model.sums import weighted_gram
 from .._selection.error_search import Outcome, estimate
 from .._selection.settings import Plan, Settings
 from .._selection.stages import screen_candidates
 from .._solvers.problem import Model
+from .._threads import by_rows
 from .._typing import Array
 from ..exceptions import warn
 from .cleaning import Huber, cleaned_residuals, discount_extremes
@@ -105,8 +107,11 @@ def _first_leverage(table: TrainingTable, location: Location, robust: RobustSett
 
 
 def _weighted_gram(raw: RawRows, design: Design) -> Array:
-    x = design.fixed.design(raw.values)
-    return (x.T * (raw.frequency * raw.precision * raw.working_weight)) @ x
+    weight = raw.frequency * raw.precision * raw.working_weight
+    first, *rest = by_rows(
+        lambda at: weighted_gram(design.fixed.design(raw.values[at]), weight[at]), len(weight)
+    )
+    return sum(rest, first)
 
 
 def _vetting(

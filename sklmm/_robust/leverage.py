@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from .._input.moments import Moments
 from .._input.rows import Partitioned, RawRows
+from .._kernels import compiled
 from .._storage import record
 from .._threads import by_rows, in_threads
 from .._typing import Array
@@ -36,6 +37,9 @@ class Distance:
     def __call__(self, values: Array) -> Array:
         if self.rotation is not None:
             return ((self.scores(values) @ self.rotation) ** 2).sum(axis=1) / self.cutoff
+        if kernels := compiled():
+            columns = self.sources, self.centre, self.scale
+            return kernels.distances(values, *columns, self.largest) / self.cutoff
         total = np.zeros(len(values))
         for source, centre, scale in zip(self.sources, self.centre, self.scale, strict=True):
             score = values[:, source] - centre
@@ -56,7 +60,8 @@ class Leverage:
             farthest = np.ones(part.stop - part.start)
             for distance in self.distances:
                 np.maximum(farthest, distance(values[part]), out=farthest)
-            return np.maximum(farthest ** (-self.delta / 2), 1e-100)
+            np.power(farthest, -self.delta / 2, out=farthest, where=farthest != 1)
+            return np.maximum(farthest, 1e-100)
 
         return np.concatenate(by_rows(of_rows, len(values)))
 
@@ -75,13 +80,9 @@ def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
     return sketches
 
 
-def _medians(sketches: Array) -> Array:
-    is_long = len(sketches[0].values) > SKETCH_SIZE
-    return np.array(in_threads(Sketch.median, list(sketches), is_worth_it=is_long))
-
-
 def _far_share(spread: Sketch, limit: float) -> float:
-    return float(spread.weights @ (spread.values > limit) / spread.weights.sum())
+    far = spread.values > limit
+    return float(spread.weights @ far / spread.weights.sum()) if far.any() else 0.0
 
 
 @dataclass(frozen=True)
@@ -108,18 +109,30 @@ def _untied_mad(spread: Sketch, limit: float) -> float:
 
 
 def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
-    size = SKETCH_SIZE if rows.local() is None else None
-    median = _medians(rows.total(_sketches, None, size))
-    spreads = rows.total(_sketches, median, size)
-    mad = _medians(spreads)
-    even_dummy = np.abs(np.hypot(moments.sd, moments.mean - median) - mad) <= 1e-9 * mad
-    tied = np.zeros(len(mad), dtype=bool)
-    for j, spread in enumerate(spreads[:-1]):
-        if even_dummy[j] or moments.constant[j]:
-            mad[j] = 0.0
-        elif (limit := _tie_limit(spread, mad[j])) is not None:
-            mad[j], tied[j] = _untied_mad(spread, limit), True
-    return Location(median, MAD_TO_SD * mad, tied)
+    local, count = rows.local(), len(moments.mean)
+    plain, is_long = (
+        rows.total(_sketches, None, None if local else SKETCH_SIZE),
+        moments.n_rows > SKETCH_SIZE,
+    )
+    median = np.array(in_threads(Sketch.median, list(plain), is_worth_it=is_long))
+    spreads = None if local else rows.total(_sketches, median, SKETCH_SIZE)
+
+    def mad_of(j: int) -> tuple[float, bool]:
+        """With whether it is that of the rows away from the median."""
+        spread = plain[j].about(median[j]) if spreads is None else spreads[j]
+        mad = spread.median()
+        if j == count - 1:
+            return mad, False
+        is_even_dummy = (
+            abs(np.hypot(moments.sd[j], moments.mean[j] - median[j]) - mad) <= 1e-9 * mad
+        )
+        if is_even_dummy or moments.constant[j]:
+            return 0.0, False
+        limit = _tie_limit(spread, mad)
+        return (mad, False) if limit is None else (_untied_mad(spread, limit), True)
+
+    mad, tied = zip(*in_threads(mad_of, range(count), is_worth_it=is_long), strict=True)
+    return Location(median, MAD_TO_SD * np.array(mad), np.array(tied))
 
 
 def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:

@@ -21,6 +21,11 @@ class Sketch:
         values = np.concatenate([self.values, other.values])
         return sketch(values, np.concatenate([self.weights, other.weights]), 8 * SKETCH_SIZE)
 
+    def about(self, centre: float) -> "Sketch":
+        """That of the distance from a centre."""
+        distances = self.values - centre
+        return Sketch(np.abs(distances, out=distances), self.weights)
+
     def median(self) -> float:
         """Integer weights give the median of the repeated values."""
         values, weights = self.values, self.weights

@@ -8,6 +8,7 @@ from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import invert_gram
 from .._model.posterior import on_rows
+from .._model.sums import weighted_gram
 from .._solvers.problem import Model
 from .._typing import Array
 from .clipping import Residuals
@@ -28,9 +29,11 @@ def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
     within = rows.x - on_rows(rows, rows.z, absorbed)
     operator = errors_of(rows)
     surprises, weight = operator.surprises(within), operator.local_weight
-    assumed = (surprises.T * weight) @ within
+    assumed = (
+        weighted_gram(within, weight) if surprises is within else (surprises.T * weight) @ within
+    )
     removed = 1 - weight / (rows.frequency * operator.local_precision)
-    return np.array([assumed, assumed - (surprises.T * (weight * removed)) @ surprises])
+    return np.array([assumed, assumed - weighted_gram(surprises, weight * removed)])
 
 
 def sandwich_cov(

@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._design.scaling import Design, scale_rows
-from .._input.rows import RawRows
+from .._input.rows import RawRows, some_rows
 from .._model.linalg import row_dots
-from .._model.posterior import on_some_rows
+from .._model.posterior import on_rows
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, reference_on, residuals
@@ -46,20 +46,21 @@ def _trust(values: Array, bounds: tuple[float, float]) -> Array:
 
 def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True) -> RawRows:
     """The rows with their final weights. ``first`` gives those that the first fit used."""
-    rows = scale_rows(weigh_rows(raw, first), vetting.design)
     reference, slope = vetting.reference, vetting.slope
-    if not is_training:
-        reference, slope = reference_on(rows, reference, vetting.c, vetting.scale)
-    fit = residuals(rows, reference)
     weights = vetting.suspicion.weights(raw.values)
-    at = np.flatnonzero(weights < 1)  # the other rows have nothing to win back
-    x, precision = rows.x[at], np.broadcast_to(rows.precision, len(weights))[at]
-    within = x - on_some_rows(rows, at, fit.loadings, slope)
-    fit_variance = fit.effect_variance[at] + row_dots(within @ vetting.coef_cov, within)
-    hat = np.minimum(rows.frequency[at], 1) * rows.copy_weight[at] * fit_variance
-    rest = np.maximum(1 - hat, 1e-12)
+    if not (is_suspect := weights < 1).any():  # the other rows have nothing to win back
+        return replace(raw, working_weight=weights)
+    if not is_training:
+        whole = scale_rows(weigh_rows(raw, first), vetting.design)
+        reference, slope = reference_on(whole, reference, vetting.c, vetting.scale)
+    suspects, at = some_rows(raw, is_suspect.nonzero()[0])
+    rows = scale_rows(weigh_rows(suspects, first), vetting.design)
+    fit, x, precision = residuals(rows, reference), rows.x, rows.precision
+    within = x - on_rows(rows, fit.loadings, slope)
+    fit_variance = fit.effect_variance + row_dots(within @ vetting.coef_cov, within)
+    rest = np.maximum(1 - np.minimum(rows.frequency, 1) * rows.copy_weight * fit_variance, 1e-12)
     # The residual from a fit without the row, over the standard deviation of that prediction.
-    size = np.abs(fit.values[at]) / np.sqrt(rest * (rest / precision + fit_variance))
+    size = np.abs(fit.values) / np.sqrt(rest * (rest / precision + fit_variance))
     trust = _trust(size / vetting.scale, _RESIDUAL_RANGE)
     if vetting.gram_inverse is not None:
         trust *= _trust(row_dots(x @ vetting.gram_inverse, x) * precision, _HAT_RANGE)

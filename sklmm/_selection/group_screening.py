@@ -13,7 +13,7 @@ import numpy as np
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows
 from .._design.terms import Terms
-from .._input.grouping import Grouping, PerGroup
+from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
 from .._model.linalg import contrast, row_dots
 from .._model.reduced import reduce_sums
@@ -78,9 +78,8 @@ def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
 
 
 def _of_some_groups(rows: Rows) -> _ColumnSums:
-    codes = rows.grouping.repeat(rows.grouping.ids)
-    at = np.flatnonzero(codes % _SAMPLED == 0)
-    at = at[(grouping := Grouping.from_codes(codes[at])).order]
+    is_sampled = rows.grouping.repeat(rows.grouping.ids % _SAMPLED == 0)
+    grouping, at = rows.grouping.of_rows(is_sampled.nonzero()[0])
     weight = rows.weight[at]
     return _column_sums(
         Rows(rows.x[at], rows.z[at], rows.y[at], weight, np.ones(len(at)), grouping)
@@ -91,7 +90,7 @@ def may_be_crowded(rows: Partitioned[Rows], n_groups: int) -> bool:
     """False if a few groups alone leave too much of the columns unexplained."""
     some, most = rows.total(_of_some_groups), (1 - _ABSORBED) * rows.total(_squares)
     counts = (np.count_nonzero(some.squares - each <= most) for each in _explained(some))
-    return max(counts) > CROWDED * n_groups
+    return any(count > CROWDED * n_groups for count in counts)
 
 
 def _whole(columns: Array, terms: Terms) -> Array:

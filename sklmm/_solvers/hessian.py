@@ -35,7 +35,7 @@ def _coupling(
     coef_sigma = inverse @ (2 * sigma * in_coef)[active]
     with_sigma = (2 * score.scatter @ factor + in_factor)[free.rows, free.columns]
     with_sigma -= with_coef @ coef_sigma
-    alone = max(alone - coef_sigma @ coef_sigma, _LEAST_SIGMA_CURVATURE * alone)
+    alone = max(alone - float(coef_sigma @ coef_sigma), _LEAST_SIGMA_CURVATURE * alone)
     return np.concatenate([with_coef, with_sigma[:, None] / np.sqrt(alone)], axis=1)
 
 

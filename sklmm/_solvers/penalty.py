@@ -87,7 +87,7 @@ class Penalty:
 
     @property
     def is_on_rows(self) -> bool:
-        return np.count_nonzero(self.random) > 0
+        return bool(np.count_nonzero(self.random))
 
     def fixed_value(self, coef: Array) -> float:
         return float(self.fixed.dot(np.abs(coef)))

@@ -37,7 +37,7 @@ class Model:
     @cached_property
     def random(self) -> Array:
         """Positions of the selected random effects."""
-        return self.cov_factor.any(axis=1).nonzero()[0]
+        return np.flatnonzero(self.cov_factor.any(axis=1))
 
     @property
     def support(self) -> tuple[tuple[int, ...], tuple[int, ...]]:

@@ -1,0 +1,48 @@
+"""Reducing a few groups at a time, where the sums of all of them would dwarf the table."""
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._input.grouping import Batch
+from .._threads import in_threads
+from .errors import errors_of
+from .reduced import Reduction, reduce_groups, reduction_of
+from .stacks import transposed
+from .sums import independent, squares_and_products
+
+_MANY_SUMS = 2e7  # numbers
+_PIECE = 1_000_000  # sums that are held at once
+
+
+def _sums_per_group(rows: Rows) -> int:
+    return rows.z.shape[1] * (rows.z.shape[1] + rows.x.shape[1] + 1)
+
+
+def is_worth_pieces(rows: Rows) -> bool:
+    is_wide = rows.z.shape[1] > 2 * rows.grouping.sizes.max(initial=0)
+    return is_wide and len(rows.grouping.ids) * _sums_per_group(rows) > _MANY_SUMS
+
+
+def reduce_in_pieces(given: Rows) -> Reduction:
+    """The same as ``reduce_sums(group_sums(rows))``."""
+    (rows, weight), grouping = independent(given), given.grouping
+    shape = len(grouping.ids), min(int(grouping.sizes.max()), rows.z.shape[1])
+    z, d = (np.zeros((*shape, width)) for width in (rows.z.shape[1], rows.x.shape[1] + 1))
+    whole = z, d, np.zeros(shape, dtype=int), np.zeros(shape)
+    places = grouping.ids.argsort().argsort()
+
+    def reduce(piece: Batch) -> int:
+        own = piece.stack(rows.z)
+        weighted = transposed(own * piece.stack(weight)[:, :, None])
+        columns = np.dstack([piece.stack(rows.x), piece.stack(rows.y)])
+        parts = reduce_groups(weighted @ own, weighted @ columns, min(piece.size, shape[1]))
+        for into, part in zip(whole, parts, strict=True):
+            into[places[piece.groups], : part.shape[1]] = part
+        return parts[0].shape[1]
+
+    count = max(_PIECE // _sums_per_group(rows), 1)
+    pieces = [each for batch in grouping for each in batch.pieces(count * batch.size)]
+    rank = max(in_threads(reduce, pieces))
+    z, d, pivots, scales = (np.ascontiguousarray(each[:, :rank]) for each in whole)
+    dd, n = squares_and_products(rows, weight), float(given.frequency.sum())
+    return reduction_of((z, d, pivots, scales), dd, n, errors_of(given).log_precision)
