@@ -1,5 +1,6 @@
 """Stand-ins for routines whose checks would take most of the time of a small fit."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -14,6 +15,8 @@ try:
 except ImportError:  # before pandas 3
     _from_blocks = None
 
+_IDENTITY = np.eye(32)
+_IDENTITY.flags.writeable = False
 _MOST_PAIRS = 10_000
 _FEW = 12  # values that a set looks up faster than NumPy compares them
 
@@ -48,6 +51,11 @@ def block_diagonal(blocks: Iterable[Array]) -> Array:
     return result
 
 
+def identity(size: int) -> Array:
+    """``np.eye``, not to be written to."""
+    return _IDENTITY[:size, :size] if size <= len(_IDENTITY) else np.eye(size)
+
+
 def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
     """``frame.iloc[:, position]``."""
     label = frame.columns[position]
@@ -64,14 +72,17 @@ def _text(names: tuple[str, ...]) -> Any:
 
 def frame_of(columns: dict[str, Any]) -> pd.DataFrame:
     """``pd.DataFrame``, for arrays of one length."""
-    arrays, names = [each.copy() for each in columns.values()], text_index(columns)
+    arrays, names = list(columns.values()), text_index(columns)
     if _from_blocks is None:
         return pd.DataFrame(dict(enumerate(arrays))).set_axis(names, axis=1)
-    blocks = [
-        (each[None] if isinstance(each, np.ndarray) else each, np.array([k]))
-        for k, each in enumerate(arrays)
-    ]
-    return _from_blocks(blocks, pd.RangeIndex(len(arrays[0])), names)
+    blocks, alike = [], defaultdict(list)
+    for k, each in enumerate(arrays):
+        if isinstance(each, np.ndarray):
+            alike[each.dtype].append(k)
+        else:
+            blocks.append((each.copy(), np.array([k])))
+    blocks += [(np.array([arrays[k] for k in at]), np.array(at)) for at in alike.values()]
+    return _from_blocks(blocks, pd.RangeIndex.from_range(range(len(arrays[0]))), names)
 
 
 def text_array(names: Iterable[str]) -> Any:
@@ -80,5 +91,10 @@ def text_array(names: Iterable[str]) -> Any:
 
 
 def text_index(names: Iterable[str]) -> pd.Index:
-    array = text_array(names)
-    return pd.Index(array, dtype=object if isinstance(array, np.ndarray) else None, copy=False)
+    return index_of(text_array(names))
+
+
+def index_of(values: Any) -> pd.Index:
+    """``pd.Index``, which takes over an array of text or of integers."""
+    unchecked = getattr(pd.Index, "_simple_new", None)
+    return unchecked(values) if unchecked else pd.Index(values, dtype=values.dtype, copy=False)

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
 
@@ -22,7 +23,21 @@ T = TypeVar("T")
 _MOST_THREADS = 8  # the steps between two chunks of work hold Python's lock
 _COLUMN_CHUNK = 200_000  # numbers
 _owner = threading.Lock()
-_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@dataclass
+class _Pool:
+    """It starts on first use, which a small fit never comes to."""
+
+    count: int
+    executor: ThreadPoolExecutor | None = None
+
+    def map(self, function: Callable[[S], T], chunks: Sequence[S]) -> list[T]:
+        self.executor = self.executor or ThreadPoolExecutor(self.count, "sklmm")
+        return list(self.executor.map(function, chunks))
+
+
+_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
 
 
 @cache
@@ -52,7 +67,7 @@ def one_blas_thread() -> Iterator[None]:
             allowed.append(library.get_num_threads() or 1)
             library.set_num_threads(1)
         if (count := min(min(allowed, default=1), _MOST_THREADS)) > 1:
-            _pool.set(pool := ThreadPoolExecutor(count, "sklmm"))  # it starts threads on first use
+            _pool.set(pool := _Pool(count))
             _allow_kernels(count)
         yield
     finally:
@@ -61,8 +76,8 @@ def one_blas_thread() -> Iterator[None]:
         for library, count in zip(_libraries(), allowed, strict=False):
             library.set_num_threads(count)
         _owner.release()
-        if pool is not None:
-            pool.shutdown(cancel_futures=True)
+        if pool is not None and pool.executor is not None:
+            pool.executor.shutdown(cancel_futures=True)
 
 
 def in_threads(
@@ -78,7 +93,7 @@ def in_threads(
         with np.errstate(**errors):
             return function(chunk)
 
-    return list(pool.map(run, chunks))
+    return pool.map(run, chunks)
 
 
 def runs(count: int, most: int) -> list[slice]:

@@ -75,6 +75,8 @@ def _coded_against(schema: Schema, terms: list[int]) -> Iterator[tuple[int, int]
 
     Without the second, the first would mean something else for each choice of baseline.
     """
+    if schema.encoding is None or all(each.levels is None for each in schema.encoding.variables):
+        return
     earlier: dict[frozenset[int], list[tuple[int, frozenset[int]]]] = {}
     for term in terms:
         numeric, factors = _variables(schema, term)

@@ -174,7 +174,9 @@ def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) ->
     column = column_at(head, variable.sources[0])
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_number_type(column.dtype) or column.dtype.kind in "cMm":
-        return Learned(replace(variable, is_continuous=column.dtype.kind != "b"))
+        return Learned(
+            replace(variable, is_continuous=False) if column.dtype.kind == "b" else variable
+        )
     if not is_categorical and not parts.total(_has_text, variable.sources[0]):
         return Learned(variable)
     tally = parts.total(_tally, variable)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, frame_of, text_array, text_index
+from .._arrays import among, frame_of, identity, text_array, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
@@ -34,16 +34,25 @@ def _own_names(fitted: Fitted, own: Array) -> list[str]:
 
 
 def effects_tables(
-    fitted: Fitted, spherical: Array, scales: GroupScales | None, labels: list[pd.Index]
+    fitted: Fitted,
+    spherical: Array,
+    scales: GroupScales | None,
+    labels: list[pd.Index] | None = None,
 ) -> Any:
-    """Spherical random effects as a table of groups by candidates, or a dict of them by factor."""
+    """Spherical random effects as a table of groups by candidates, or a dict of them by factor.
+
+    ``labels`` are those of each factor, if the groups are not the training ones.
+    """
     effects, terms = spherical @ fitted.cov_factor.T, fitted.design.random
     if scales is not None:
         effects = effects * scales.of_effects(terms.columns)
     effects = terms.to_user_units(effects, fitted.random_candidates)
-    places, tables = level_slices(list(map(len, labels))), []
-    for (name, known, own), index, place in zip(fitted.factors, labels, places, strict=True):
-        index = index.rename(name) if len(index) else known
+    factors, tables = fitted.factors, []
+    if labels is not None:
+        pairs = zip(factors, labels, strict=True)
+        factors = [(name, new.rename(name), own) for (name, _, own), new in pairs]
+    places = level_slices([len(index) for _, index, _ in factors])
+    for (_, index, own), place in zip(factors, places, strict=True):
         tables.append(_table(effects[place][:, own], index, _own_names(fitted, own)))
     return _by_factor(fitted, tables)
 
@@ -55,7 +64,6 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         covs.append(_square(cov, names))
         shown = (cov.diagonal() > 0) | among(fitted.random_candidates[own], fitted.counted_random)
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
-    labels = [each for _, each, _ in fitted.factors]
     factors, effects, variances = zip(
         *components, ("residual", "residual", fitted.sigma2), strict=True
     )
@@ -67,7 +75,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     }
     return {
         "random_cov_": _by_factor(fitted, covs),
-        "random_effects_": effects_tables(fitted, fitted.effects.mean, fitted.scales, labels),
+        "random_effects_": effects_tables(fitted, fitted.effects.mean, fitted.scales),
         "variance_components_": frame_of(table),
     }
 
@@ -92,7 +100,7 @@ def _importances(fitted: Fitted) -> Array:
     """The root mean square of each column's slope over the groups, per standard deviation."""
     design, factor = fitted.design, fitted.cov_factor
     squares = _mean_squares(
-        fitted, design.fixed.columns, np.outer(fitted.coef, fitted.coef), fitted.data_gram
+        fitted, design.fixed.columns, fitted.coef[:, None] * fitted.coef, fitted.data_gram
     )
     squares += _mean_squares(
         fitted, design.random.columns, fitted.sigma2 * factor @ factor.T, fitted.z_gram
@@ -104,7 +112,7 @@ def _importances(fitted: Fitted) -> Array:
 
 
 def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
-    combinations = fitted.scaled_combinations(np.eye(len(fitted.coef)))[0]
+    combinations = fitted.scaled_combinations(identity(len(fitted.coef)))[0]
     return _square(combinations.dot(fitted.sampling_cov).dot(combinations.T), fitted.fixed_names)
 
 

@@ -40,7 +40,12 @@ def check_formula_alone(params: dict[str, Any]) -> None:
 
 
 def resolve_columns(
-    params: dict[str, Any], has_y: bool, head: pd.DataFrame, parts: Partitioned[pd.DataFrame]
+    params: dict[str, Any],
+    has_y: bool,
+    head: pd.DataFrame,
+    parts: Partitioned[pd.DataFrame],
+    *,
+    drops_missing: bool = False,
 ) -> Schema:
     formula, hierarchy = params["formula"], params["hierarchy"]
     shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
@@ -73,7 +78,8 @@ def resolve_columns(
             head, parts, formula=formula, response_name=left if is_apart else None, **shared
         )
     schema = with_error_columns(schema, params, head, parts)
-    return replace(schema, hierarchy=formula is not None if hierarchy is None else bool(hierarchy))
+    hierarchy = formula is not None if hierarchy is None else bool(hierarchy)
+    return replace(schema, hierarchy=hierarchy, drops_missing=drops_missing)
 
 
 def default_pattern(covariance: Any) -> CovariancePattern:

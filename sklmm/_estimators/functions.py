@@ -1,7 +1,7 @@
 """lmer, select and compare: the estimators for those who think in formulas."""
 
 import numbers
-from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -18,6 +18,7 @@ from .._input.table import as_frame, is_dask
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows
 from ..exceptions import InputError, InputTypeError, warn
+from .columns import resolve_columns
 from .error_parameters import error_columns
 from .ordinary import MixedLassoRegressor
 from .prediction import model_rows
@@ -104,10 +105,10 @@ def _fit(
         )
     model = _estimator(robust, {"formula": formula, **params})
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
-    fitted = model.fit(data, sample_weight=sample_weight)._fitted
-    model._fitted = replace(fitted, schema=replace(fitted.schema, drops_missing=True))
+    resolve = partial(resolve_columns, model.__dict__, False, drops_missing=True)
+    model._fit(data, None, sample_weight, None, resolve)
     if advise:
-        for note in near_miss_notes(fitted):
+        for note in near_miss_notes(fitted_state(model)):
             warn(note)
         _warn_if_serial(model, data, sample_weight)
     return model

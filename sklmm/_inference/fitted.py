@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from .._arrays import identity
 from .._design.aliases import Aliases
 from .._design.covariance import PATTERNS, pattern_of
 from .._design.errors import ErrorStructure
@@ -85,7 +86,7 @@ class Fitted:
     nesting: list[tuple[int, int]] | None = None  # pairs of a factor and one that it lies within
     scales: GroupScales | None = None  # ``effects`` are those of Z times these
 
-    @cached_property
+    @property
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
         """Each factor's name, its labels, and a mask of its random candidates."""
         if self.factor_labels is None:
@@ -231,5 +232,5 @@ class Fitted:
         return result
 
     def user_coef_cov(self, cov: Array) -> Array:
-        change = self.user_coef(np.eye(len(cov)), shift=False)
-        return change.T @ cov @ change
+        change = self.user_coef(identity(len(cov)), shift=False)
+        return change.T.dot(cov).dot(change)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from .._arrays import index_of
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from .table import PIPELINE_RECIPE, listing
@@ -57,7 +58,7 @@ def _counted(column: pd.Series) -> Groups | None:
         return None
     used = np.bincount(offsets := values - lowest) > 0
     codes = offsets if used.all() else (used.cumsum() - 1)[offsets]
-    return Groups(pd.Index(used.nonzero()[0] + lowest), codes)
+    return Groups(index_of(used.nonzero()[0] + lowest), codes)
 
 
 def read_groups(column: pd.Series, name: str) -> Groups:

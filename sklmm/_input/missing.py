@@ -11,6 +11,8 @@ from ..exceptions import InputError, warn
 from .columns import column_names
 from .table import as_frame, as_series
 
+_SMALL = 2000  # values; so few are checked faster all at once than by column
+
 
 def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
     listed = ", ".join(f"{count} in {name!r}" for name, count in counts[counts > 0].items())
@@ -31,6 +33,8 @@ def _gaps(column: pd.Series) -> Array:
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:
     """A mask of the rows with a value in each of the used columns."""
     frame = as_frame(X)
+    if frame.size < _SMALL and not pd.isna(frame.to_numpy()).any():
+        return np.ones(len(frame), dtype=bool)
     names, named = column_names(frame)
     at = {name: j for j, name in enumerate(names)}
     gaps = {

@@ -95,6 +95,20 @@ void penalty_curvature(const Call &call, Scratch &) {
   }
 }
 
+// MarginalModel.residual_squares.
+void residual_squares(const Call &call, Scratch &) {
+  const auto [information, coef, out] = call.arrays<3>();
+  const Size p = coef.shape[0];
+  require(information.shape[0] == p + 1);
+  double sum = 0;
+  for (Size i = 0; i <= p; ++i) {
+    double row = information(i, p);
+    for (Size j = 0; j < p; ++j) row -= information(i, j) * coef(j);
+    sum += i < p ? -coef(i) * row : row;
+  }
+  *out = sum;
+}
+
 void row_dots(const Call &call, Scratch &) {
   const auto [left, right, out] = call.arrays<3>();
   for (Size i = call.start; i < call.stop; ++i) {
@@ -110,6 +124,7 @@ const Kernel solver_kernels[] = {
     {"pivoted", "qk qq q . . =f -> qk # #f #f #", pivoted},
     {"coupling", "fm aa p #a<p qq qk qk #f<q #f<k . . . =w -> fw", coupling},
     {"penalty_curvature", "qq qk q qq #f<q #f<k -> ff", penalty_curvature},
+    {"residual_squares", "mm p -> +", residual_squares},
     {"row_dots", "gj gj -> g", row_dots},
     {},
 };

@@ -6,6 +6,7 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from types import ModuleType
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .stacks import chunks, flat, outer_sum, product, summed, times_all, transpo
 
 _FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
 _MANY_ROWS = 16  # of a group's matrix, from which a kernel may take one group at a time
+_FEW_CHANGES = 10_000  # numbers; a kernel's sums of so many stay in the cache
 _FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _THREADED = 5e7  # operations that are worth sharing among threads
@@ -233,10 +235,17 @@ def _diagonal_sums(
     return hessian, mixed
 
 
+def _kernels_for_changes(z: Array, p: int, free: Entries) -> ModuleType | None:
+    return compiled(*z.shape[1:], p) if len(free.rows) * p * p <= _FEW_CHANGES else None
+
+
 def information_changes(
     marginal: MarginalModel, factor: Array, root: Array, free: Entries
 ) -> Array:
     """``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
+    if kernels := _kernels_for_changes(marginal.z, len(root), free):
+        x = times_all(marginal.d[:, :, :-1], lower_inverse(root).T)
+        return kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
     p, cross = len(root), product(transposed(marginal.z), marginal.d)
     by_row = times_all(cross[:, :, :-1], lower_inverse(root).T).transpose(1, 0, 2).copy()
     by_column = (factor.T @ by_row.reshape(len(factor), len(cross) * p)).reshape(
@@ -255,6 +264,10 @@ def reml_curvature(
     (n_groups, _, p), (q, rank) = x.shape, factor.shape
     if p * p * q * rank * max(n_groups, len(free.rows)) > _REML_BUDGET:
         return 0.0
+    if kernels := _kernels_for_changes(marginal.z, p, free):
+        change = kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
+        change = change.reshape(len(change), p * p)
+        return change.dot(change.T) / 2
     reml_scores = product(transposed(marginal.z), x)
     by_column = transposed(times_all(transposed(reml_scores), factor))
     change = outer_sum(reml_scores, by_column).reshape(q, p, rank, p)[free.rows, :, free.columns]

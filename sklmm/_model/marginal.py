@@ -74,9 +74,11 @@ class MarginalModel(ABC):
         return times(transposed(self.z), residual[:, :, 0])
 
     def residual_squares(self, coef: Array) -> float:
-        combination = contrast(coef)
-        squares = combination.dot(self.information).dot(combination)
-        return float(max(squares, 1e-14 * self.information[-1, -1]))
+        if kernels := compiled(len(coef)):
+            squares = kernels.residual_squares(self.information, coef)
+        else:
+            squares = float(contrast(coef) @ self.information @ contrast(coef))
+        return max(squares, 1e-14 * self.information.item(-1))
 
     def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
         """For a subclass that adds a quadratic form to the residual squares: its derivative.

@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._arrays import block_diagonal, distinct
+from .._arrays import block_diagonal, distinct, identity
 from .._design.rows import Rows
 from .._input.factors import level_slices
 from .._storage import record
@@ -91,7 +91,7 @@ def _full_rank(cov_factor: Array) -> Array:
     if not cov_factor.size:
         return cov_factor[:, :0]
     unit = cov_factor / np.maximum(np.sqrt(row_dots(cov_factor, cov_factor)), 1e-300)[:, None]
-    if cholesky(unit.T @ unit - _CLEARLY_FULL * np.eye(unit.shape[1])) is not None:
+    if cholesky(unit.T @ unit - _CLEARLY_FULL * identity(unit.shape[1])) is not None:
         return cov_factor
     _, sizes, turn = np.linalg.svd(unit, full_matrices=False)
     rank = np.count_nonzero(sizes > 1e-7)
@@ -100,5 +100,6 @@ def _full_rank(cov_factor: Array) -> Array:
 
 def full_rank(cov_factor: Array, owners: Array) -> Array:
     """A factor of the same covariance with independent columns, each within one factor."""
-    parts = [_full_rank(cov_factor[owners == k]) for k in distinct(owners)]
-    return block_diagonal(parts)
+    if len(factors := distinct(owners)) == 1:
+        return _full_rank(cov_factor)
+    return block_diagonal(_full_rank(cov_factor[owners == k]) for k in factors)

@@ -88,6 +88,14 @@ class Reduced(ModelData):
         return self.within + gram(self.d)
 
     @cached_property
+    def own_information(self) -> Array:
+        """Each group's on each effect. That on a slope is apart from the first effect's."""
+        squares = np.einsum("gij,gij->gj", self.z, self.z)
+        overlap = np.einsum("gij,gi->gj", self.z[:, :, 1:], self.z[:, :, 0])
+        squares[:, 1:] -= overlap**2 / np.maximum(squares[:, :1], 1e-300)
+        return squares
+
+    @cached_property
     def _latest(self) -> dict[str, tuple]:
         """The last selection and evaluation, which the next step often asks for again."""
         return {}
@@ -202,9 +210,10 @@ def _settle(within: Array, totals: Array) -> Array:
     """Clear the rounding error from ``within``, and keep an exact fit's likelihood finite."""
     absorbed = within.diagonal() <= _RANK_TOLERANCE * totals
     within[absorbed] = within[:, absorbed] = 0.0
-    live = np.flatnonzero(~absorbed[:-1])
-    root = cholesky_of_gram(within[live][:, live] + np.diag(1e-14 * totals[live]))
-    residual = within[-1, -1] - within[-1, live] @ cholesky_solve(root, within[-1, live])
+    live, residual = (~absorbed[:-1]).nonzero()[0], within[-1, -1]
+    if len(live):
+        root = cholesky_of_gram(within[live][:, live] + np.diag(1e-14 * totals[live]))
+        residual -= within[-1, live] @ cholesky_solve(root, within[-1, live])
     within[-1, -1] += max(EXACT_FIT * totals[-1] + 1e-200 - residual, 0.0)
     return within
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import lapack
 
-from .._arrays import block_diagonal, distinct
+from .._arrays import block_diagonal, distinct, identity
 from .._design.covariance import (
     BlockCovariance,
     CovariancePattern,
@@ -99,10 +99,10 @@ def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, Entr
 def _rescaling(expected: Array, observed: Array) -> Array:
     """The symmetric R with ``R expected R = observed``, kept away from singular."""
     values, vectors = eigh(expected)
-    root = np.sqrt(np.maximum(values, 1e-10 * values.max(initial=0.0) + 1e-100))
-    middle, turn = eigh(vectors.T @ observed @ vectors * root * root[:, None])
-    half = vectors / root @ turn * np.maximum(middle, 0) ** 0.25
-    return half @ half.T + _LEAST_RESCALING * np.eye(len(values))
+    root = np.sqrt(np.maximum(values, 1e-10 * max([0.0, *values[-1:].tolist()]) + 1e-100))
+    middle, turn = eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
+    half = (vectors / root).dot(turn) * np.maximum(middle, 0) ** 0.25
+    return half.dot(half.T) + _LEAST_RESCALING * identity(len(values))
 
 
 def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
@@ -160,10 +160,11 @@ class PivotedTriangle(Geometry):
         concavity: Array | float,
     ) -> None:
         rows, columns = free.rows, free.columns
-        radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
-        weighted = gradient.rows.weigh(point.cov_factor)
+        weighted, radial = gradient.rows.weigh(point.cov_factor), rates
+        if gradient.row_rates is not None:
+            radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
         if kernels := compiled():
-            shares = gradient.rows.pool(np.eye(len(rates)))
+            shares = gradient.rows.pool(identity(len(rates)))
             hessian += kernels.penalty_curvature(
                 gradient.in_covariance, weighted, radial, shares, rows, columns
             )
@@ -202,7 +203,7 @@ class PivotedTriangle(Geometry):
             )
             change[enter] /= pull[enter, None]
         columns = point.cov_factor.T
-        rank = np.count_nonzero(row_dots(columns @ gradient.score.expected, columns) > _FAINT)
+        rank = np.count_nonzero(row_dots(columns.dot(gradient.score.expected), columns) > _FAINT)
         if len(live := (~held).nonzero()[0]) > rank:
             scale = information[live] ** -0.5
             unit_free = gradient.in_covariance[live][:, live] * scale * scale[:, None]
@@ -212,7 +213,9 @@ class PivotedTriangle(Geometry):
         return change, directions
 
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
-        return factor @ _rescaling(factor.T @ expected @ factor, factor.T @ observed @ factor)
+        return factor.dot(
+            _rescaling(*(factor.T.dot(each).dot(factor) for each in (expected, observed)))
+        )
 
     def workspace(self, n_random: int, n_groups: int) -> int:
         return 2 * n_random**4 + 12 * n_random**2 * min(n_groups, n_random**2)

@@ -46,14 +46,15 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     hessian += point.marginal.coupling(score.scores, point.cov_factor, free.rows, free.columns)
     if score.leverage_rows is not None:
         hessian -= reml_curvature(point.marginal, point.cov_factor, score.leverage_rows, free)
-    norms = np.maximum(point.norms, 1e-30)
-    rates = objective.penalty.random_gradient(point.sigma) / norms
-    concavity = objective.guard.concavity(norms) if objective.ridge else 0.0
+    rates = objective.penalty.random_gradient(point.sigma)
+    if objective.penalty.is_on_rows:
+        rates = rates / np.maximum(point.norms, 1e-30)
+    concavity = objective.guard.concavity(point.norms) if objective.ridge else 0.0
     geometry.add_penalty_curvature(hessian, point, gradient, free, rates, concavity)
     coupling = _coupling(objective, point, score, free, mixed, rates).astype(
         hessian.dtype, copy=False
     )
-    hessian -= coupling @ coupling.T
+    hessian -= coupling.dot(coupling.T)
     return hessian
 
 

@@ -33,17 +33,13 @@ def _disagreement(squares: Array) -> float:
 def may_have_other_modes(point: Point) -> bool:
     """Whether groups that say little about a random effect disagree with those that say much.
 
-    The first then favour a large variance and the second a small one. A slope is measured apart
-    from the first effect, which is the intercept where there is one.
+    The first then favour a large variance and the second a small one.
     """
     marginal = point.marginal
     if not isinstance(marginal.data, Reduced):  # the further starts rest on separate groups
         return False
-    z = transposed(marginal.data.z)
-    information = row_dots(z, z)
-    overlap = row_dots(z[:, 1:], z[:, :1])
-    information[:, 1:] -= overlap**2 / np.maximum(information[:, :1], 1e-300)
-    if (information.max(axis=0) <= _UNEVEN * information.min(axis=0)).all():
+    information = marginal.data.own_information
+    if (information <= _UNEVEN * information.min(axis=0)).all():
         return False
     expected = point.sigma**2 * (marginal.z**2).sum(axis=1)
     squares = marginal.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)

@@ -85,16 +85,20 @@ class Penalty:
         """The rows of L that it can hold at exactly zero."""
         return self.random > 0
 
-    @property
+    @cached_property
     def is_on_rows(self) -> bool:
-        return bool(np.count_nonzero(self.random))
+        return any(self.random.tolist())
+
+    @cached_property
+    def is_on_coef(self) -> bool:
+        return any(self.fixed.tolist())
 
     def fixed_value(self, coef: Array) -> float:
-        return float(self.fixed.dot(np.abs(coef)))
+        return float(self.fixed.dot(np.abs(coef))) if self.is_on_coef else 0.0
 
     def random_value(self, norms: Array) -> float:
         """The penalty on the random effects, over sigma."""
-        return float(self.random.dot(norms))
+        return float(self.random.dot(norms)) if self.is_on_rows else 0.0
 
     def fixed_gradient(self, coef: Array) -> Array:
         return self.fixed * np.sign(coef)
@@ -123,7 +127,7 @@ class Penalty:
             lasso = solve_lasso(gram, target, self.fixed * sigma**2, coef)
             coef, start, squares = lasso.coef, sigma, marginal.residual_squares(lasso.coef)
             sigma = _solve_sigma(n, slope, squares)
-            if not self.fixed.any():
+            if not self.is_on_coef:
                 break
             segment = self._segment(lasso, start, squares)
             sigma, signs_hold = segment.settle(n, slope, sigma)

@@ -10,7 +10,7 @@ from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
 from sklmm._model.reduced import reduce_sums
 from sklmm._model.sums import group_sums
-from sklmm._selection import path
+from sklmm._selection import returns
 from sklmm._solvers import geometry, newton, steps
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
@@ -83,7 +83,7 @@ def test_a_bounded_step_meets_the_conditions_of_its_quadratic_program():
 def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance, count):
     X, y = make_mixed_regression(40, 40, count, random_state=0, return_X_y=True)
     quick = MixedLassoRegressor("group", covariance=covariance).fit(X, y)
-    for module in (newton, path, steps):
+    for module in (newton, returns, steps):
         monkeypatch.setattr(module, "MANY_EFFECTS", np.inf)
     monkeypatch.setattr(geometry, "_MANY_ENTRIES", np.inf)
     assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)
