@@ -1,4 +1,7 @@
-"""Stand-ins for routines whose checks would take most of the time of a small fit."""
+"""Stand-ins for routines whose checks would take most of the time of a small fit.
+
+Two of them use a private method of pandas, and the public route if a release lacks it.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -62,6 +65,13 @@ def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
     return (
         frame[label] if type(label) is str and frame.columns.is_unique else frame.iloc[:, position]
     )
+
+
+def numbers_at(frame: pd.DataFrame, position: int) -> Array | None:
+    """A column's own array, not to be written to, if it has one of NumPy's real types."""
+    unwrapped = getattr(pd.DataFrame, "_get_column_array", None)
+    values = unwrapped(frame, position) if unwrapped else frame.iloc[:, position].values
+    return values if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" else None
 
 
 @lru_cache(maxsize=256)

@@ -1,7 +1,7 @@
 """Centring and scaling the columns, and the way back to the user's units."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class ScaledColumns:
 
     def spread(self, values: Array, columns: Array) -> Array:
         """Values for these columns (last axis) laid out over ``columns``, zero for the others."""
+        if columns.tolist() == self.columns.tolist():
+            return values.copy()
         result = np.zeros((*values.shape[:-1], len(columns)))
         result[..., self._places(columns)] = values
         return result
@@ -80,13 +82,12 @@ class ScaledColumns:
                 result[..., k] -= slopes.dot(self._shifts(column))
         return result
 
-    @cached_property
-    def _intercepts(self) -> Array:
-        return self.columns - column_of(self.columns) + INTERCEPT
-
     def _shifts(self, intercept: int) -> Array:
         """What each slope adds to this intercept: nothing, unless it is its own factor's."""
-        return self.centre * (self._intercepts == intercept)
+        factor = intercept - INTERCEPT
+        return self.centre * [
+            each - column_number(each) == factor for each in self.columns.tolist()
+        ]
 
     def from_user_units(self, effects: Array, columns: Array) -> Array:
         """Effects of the unscaled ``columns`` (last axis) as effects of these columns."""
@@ -107,7 +108,9 @@ class Design:
     errors: ErrorStructure = INDEPENDENT
 
     def select(self, fixed: Array, random: Array) -> "Design":
-        return replace(self, fixed=self.fixed.select(fixed), random=self.random.select(random))
+        return Design(
+            self.fixed.select(fixed), self.random.select(random), self.y_centre, self.errors
+        )
 
 
 def scale_rows(raw: RawRows, design: Design) -> Rows:
@@ -147,7 +150,8 @@ def _scaled_columns(
     centre = np.where(ones | ~shifted, 0.0, mean)
     # The solvers' thresholds assume weighted columns of unit size, whatever unit precisions have.
     scale = np.where(ones, 1.0, scale) * moments.mean_precision**0.5
-    return ScaledColumns(columns, sources, centre, scale).select(ones | ~dead)
+    every, alive = ScaledColumns(columns, sources, centre, scale), ones | ~dead
+    return every if all(alive.tolist()) else every.select(alive)
 
 
 def plan_design(spec: ModelSpec, moments: Moments) -> Design:

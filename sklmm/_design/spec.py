@@ -90,9 +90,11 @@ def _varies_within(source: Source, moments: Moments) -> Array:
 def _random_candidates(source: Source, moments: Moments) -> Array:
     """The random effects on offer: under "all", only slopes that vary within groups."""
     schema = source.schema
-    ones, factors = column_of(schema.random) == INTERCEPT, factor_of(schema.random)
-    level = ~ones & ~_varies_within(source, moments)
-    terms = schema.terms_of(schema.random)
+    ones = column_of(schema.random) == INTERCEPT
+    level = ~(ones | _varies_within(source, moments))
+    if not any(level.tolist()) and "intercept" not in schema.columns:
+        return schema.random
+    terms, factors = schema.terms_of(schema.random), factor_of(schema.random)
     level &= ~among(terms, terms[~level]) & among(factors, factors[ones])
     kept = among(schema.random, schema.keep_random)
     asked = schema.is_named(schema.random) | (

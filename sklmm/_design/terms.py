@@ -3,11 +3,11 @@
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import distinct
+from .._cached import cached_property
 from .._input.factors import column_number, column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
@@ -33,7 +33,12 @@ class Terms:
     @cached_property
     def is_plain(self) -> bool:
         """Whether every column comes and goes by itself."""
-        return not self.needs and len(distinct(self.numbers)) == len(self.numbers)
+        return not self.needs and self.is_single
+
+    @property
+    def is_single(self) -> bool:
+        """Whether every term has one column."""
+        return len(distinct(self.numbers)) == len(self.numbers)
 
     def of(self, fixed: Array, random: Array) -> frozenset[int]:
         """The terms of some columns, given as positions or as masks."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at
+from .._arrays import column_at, numbers_at
 from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import Categories, alias, is_plain_categories, shown, sources_of
 from .._input.labels import locate, lookalikes, sort_labels
@@ -171,7 +171,8 @@ def _refuse_unlikely_factor(name: str, tally: _Tally) -> None:
 
 def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) -> Learned:
     """A column with a fault is passed as numeric, and reading it gives the error."""
-    column = column_at(head, variable.sources[0])
+    plain = numbers_at(head, variable.sources[0])
+    column = column_at(head, variable.sources[0]) if plain is None else plain
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_number_type(column.dtype) or column.dtype.kind in "cMm":
         return Learned(

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from .._arrays import identity
+from .._cached import cached_property
 from .._design.aliases import Aliases
 from .._design.covariance import PATTERNS, pattern_of
 from .._design.errors import ErrorStructure

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at
+from .._arrays import column_at, numbers_at
 from .._memory import require_memory
 from .._storage import record
 from .._threads import by_columns
@@ -164,7 +164,7 @@ class Encoding:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
         own = (
-            {k: plain_numbers(column_at(frame, at[v.sources[0]])) for k, v in plain.items()}
+            {k: plain_numbers(numbers_at(frame, at[v.sources[0]])) for k, v in plain.items()}
             if len(plain) <= _FEW_COLUMNS
             else {}
         )

@@ -49,21 +49,21 @@ def occurring(codes: Array, distinct: pd.Index) -> tuple[Array, pd.Index]:
     return codes, plain_index(distinct)
 
 
-def _counted(column: pd.Series) -> Groups | None:
-    """Integers from a short range need no hashing and no sorting."""
-    if not (len(column) and isinstance(column.dtype, np.dtype) and column.dtype == np.int64):
+def counted(values: Any) -> Groups | None:
+    """An array of integers from a short range needs no hashing and no sorting."""
+    if not (isinstance(values, np.ndarray) and len(values) and values.dtype == np.int64):
         return None
-    lowest = int((values := column.values).min())
+    lowest = int(values.min())
     if int(values.max()) - lowest > 4 * len(values):
         return None
     used = np.bincount(offsets := values - lowest) > 0
-    codes = offsets if used.all() else (used.cumsum() - 1)[offsets]
+    codes = offsets if np.count_nonzero(used) == len(used) else (used.cumsum() - 1)[offsets]
     return Groups(index_of(used.nonzero()[0] + lowest), codes)
 
 
 def read_groups(column: pd.Series, name: str) -> Groups:
     """Number the groups in a column of labels."""
-    if groups := _counted(column):
+    if groups := counted(column.values):
         return groups
     try:
         codes, distinct = pd.factorize(column)

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at, numbers_at
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import column_names
 from .table import as_frame, as_series
-
-_SMALL = 2000  # values; so few are checked faster all at once than by column
 
 
 def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
@@ -24,24 +23,17 @@ def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
         warn(f"Dropped {n_dropped} of {n_rows} rows for missing values: {listed}.")
 
 
-def _gaps(column: pd.Series) -> Array:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-        return np.isnan(column.values)
-    return np.asarray(pd.isna(column.array))
+def _gaps(frame: pd.DataFrame, position: int) -> Array:
+    if (numbers := numbers_at(frame, position)) is not None:
+        return np.isnan(numbers)
+    return np.asarray(pd.isna(column_at(frame, position).array))
 
 
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:
     """A mask of the rows with a value in each of the used columns."""
     frame = as_frame(X)
-    if frame.size < _SMALL and not pd.isna(frame.to_numpy()).any():
-        return np.ones(len(frame), dtype=bool)
-    names, named = column_names(frame)
-    at = {name: j for j, name in enumerate(names)}
-    gaps = {
-        name: _gaps(frame[name] if named else frame.iloc[:, at[name]])
-        for name in used
-        if name in at
-    }
+    at = {name: j for j, name in enumerate(column_names(frame)[0])}
+    gaps = {name: _gaps(frame, at[name]) for name in used if name in at}
     incomplete = reduce(np.logical_or, gaps.values(), np.zeros(len(frame), dtype=bool))
     if incomplete.any() and not quietly:
         counts = pd.Series({name: each.sum() for name, each in gaps.items()})

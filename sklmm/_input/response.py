@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import numbers_at
 from .._typing import Array
 from ..exceptions import InputError
 from .columns import align_columns
 from .schema import Schema
-from .table import as_frame, as_response, listing, read_numbers
+from .table import as_frame, as_response, listing, plain_numbers, read_numbers
 
 _AGREEMENT = 1e-6  # relative; a y in single precision is still the same y
 
@@ -23,7 +24,8 @@ def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
     if schema.encoding is None or (left := schema.encoding.response) is None:
         return None
     if left.is_column and left.name in frame:
-        return read_numbers(frame[left.name], "The response")
+        values = plain_numbers(numbers_at(frame, frame.columns.get_loc(left.name)))
+        return read_numbers(frame[left.name], "The response") if values is None else values
     if not left.sources or (at[left.sources] < 0).any():
         return None
     values = left.numbers(frame, at) if left.levels is None else None

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at
+from .._arrays import column_at, numbers_at
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
 from .columns import align_columns
-from .labels import Groups, check_agreement, joint_groups, read_groups
+from .labels import Groups, check_agreement, counted, joint_groups, read_groups
 from .response import has_left_side, read_response
 from .schema import Schema
 from .table import as_frame, as_response, as_series, read_covariates, read_weights
@@ -71,7 +71,8 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
     at = [] if at is None else np.atleast_1d(at)
     if not len(at) or min(at) < 0:
         return keyword
-    column = joint_groups([read_groups(column_at(frame, j), name) for j in at], name)
+    parts = [counted(numbers_at(frame, j)) or read_groups(column_at(frame, j), name) for j in at]
+    column = joint_groups(parts, name)
     if keyword is not None:
         check_agreement(column, keyword, name)
     return column
@@ -160,7 +161,7 @@ def read_sample(
     if need_y and (y is not None or not has_left_side(schema)):
         given = as_response(y, len(frame))
     weight = read_weights(sample_weight, len(frame))
-    positions = np.flatnonzero(weight)
+    positions = np.arange(len(frame)) if sample_weight is None else np.flatnonzero(weight)
     if len(positions) < len(frame):
         if not len(positions) and not allow_empty:
             raise InputError("Every sample_weight is zero. Give some rows a non-zero weight.")

@@ -3,12 +3,12 @@
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from .._arrays import among, distinct
+from .._cached import cached_property
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError

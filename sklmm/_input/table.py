@@ -227,17 +227,18 @@ def read_covariates(frame: pd.DataFrame, names: Sequence[str]) -> Array:
     return values
 
 
-def plain_numbers(column: pd.Series) -> Array | None:
-    """The column as floats, if it is plain that it has no fault."""
-    if not (len(column) and isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"):
+def plain_numbers(column: Any) -> Array | None:
+    """An array as floats, if it is plain that it has no fault."""
+    if not (isinstance(column, np.ndarray) and len(column) and column.dtype.kind in "biuf"):
         return None
-    values = np.asarray(column.values, dtype=float)
+    values = np.asarray(column, dtype=float).view()
+    values.flags.writeable = False
     return values if -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE else None
 
 
 def read_numbers(column: pd.Series, what: str) -> Array:
     """One column, such as the response, as finite floats."""
-    if (values := plain_numbers(column)) is not None:
+    if (values := plain_numbers(column.values)) is not None:
         return values
     name = what if column.name is None else str(column.name)
     values, faults = _convert(column.to_frame(), [name])

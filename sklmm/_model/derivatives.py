@@ -5,8 +5,8 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,16 +28,14 @@ _SHARES = 8  # partial sums of a diagonal Hessian, each for one thread
 _REML_BUDGET = 2e7  # operations that the REML term of the Hessian is worth
 
 
-@dataclass(frozen=True)
-class Entries:
+class Entries(NamedTuple):
     """The free entries of L, row by row."""
 
     rows: Array
     columns: Array
 
 
-@dataclass(frozen=True)
-class Score:
+class Score(NamedTuple):
     """First derivatives at a point. Under a diagonal covariance, matrices hold their diagonals."""
 
     scores: Array  # u_i

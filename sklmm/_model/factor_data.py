@@ -6,12 +6,12 @@ So each level stands in as a group, and only the Hessian has further terms, betw
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from .._arrays import block_diagonal, distinct
+from .._cached import cached_property
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
 from .._typing import Array

@@ -5,11 +5,11 @@ the other factors.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from .._arrays import block_diagonal, distinct, identity
+from .._cached import cached_property
 from .._design.rows import Rows
 from .._input.factors import level_slices
 from .._storage import record

@@ -47,6 +47,8 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
     if unpenalized:
         kinds.append(("random", spec.random, design.random, random))
     for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
+        if set(offered.tolist()).issubset(terms.columns[kept].tolist()):
+            continue
         lost = without(offered, terms.columns[kept])
         if kind == "fixed" and scaled.aliases is not None:
             lost = without(lost, scaled.aliases.columns)
@@ -69,9 +71,9 @@ def _with_remainders(rows: Rows, kept: Array, lost: Array, parts: Array, random:
 def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model) -> None:
     """Sums of squares cannot tell nearly dependent columns from dependent ones. The rows can."""
     terms, kept = scaled.design.fixed, problem.identified[0]
-    lost = without(np.arange(len(terms)), kept)
-    if not len(lost):
+    if len(kept) == len(terms):
         return
+    lost = without(np.arange(len(terms)), kept)
     parts = regressions(problem.data.d_gram, kept, lost)
     rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
     data = reduce_rows(rows).data

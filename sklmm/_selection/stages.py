@@ -191,10 +191,13 @@ def pose_problem(
     scaled: ScaledTable, data: ModelData, settings: Settings, tick: Callable[[], object]
 ) -> Problem:
     (fixed, random), terms = _candidates(scaled), scaled.terms
+    if not terms.is_single:
+        fixed = replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms))
+        random = replace(random, norm=term_norm(data.z_gram, data.n, terms.random, terms))
     return Problem(
         data=data.reporting_to(tick),
-        fixed=replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms)),
-        random=replace(random, norm=term_norm(data.z_gram, data.n, terms.random, terms)),
+        fixed=fixed,
+        random=random,
         terms=terms,
         covariance=scaled.covariance,
         criterion=Criterion.named(settings.criterion, scaled),

@@ -1,6 +1,6 @@
 """The exact lasso on a small Gram matrix."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import qr_delete
@@ -11,8 +11,7 @@ from .._typing import Array
 _MANY_COLUMNS = 150  # from here on, shortening a factor is quicker than making a new one
 
 
-@dataclass(frozen=True)
-class LassoSolution:
+class LassoSolution(NamedTuple):
     coef: Array
     active: Array  # positions of the non-zero and the unpenalized coefficients
     root: Array  # the Cholesky factor of their Gram matrix

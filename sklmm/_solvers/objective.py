@@ -1,10 +1,11 @@
 """The penalized likelihood, minimized over the fixed effects and sigma at a given L."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from .._cached import cached_property
 from .._design.covariance import CovariancePattern
 from .._model.data import ModelData
 from .._model.derivatives import Score, score_at
@@ -45,8 +46,7 @@ class Point:
         return _ROUNDING * (total + abs(self.value) + min(spread, _LARGEST_SPREAD)) + 1e-13
 
 
-@dataclass(frozen=True)
-class Gradient:
+class Gradient(NamedTuple):
     score: Score  # of the likelihood alone
     row_rates: Array | None  # the penalties' derivative in each row norm, over that norm
     values: Array  # the shape of L

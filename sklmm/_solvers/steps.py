@@ -1,7 +1,6 @@
 """Moving from one point to a lower one: along a Newton step, or out of a stationary point."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -27,8 +26,7 @@ class Iterate(NamedTuple):
     free: Entries
 
 
-@dataclass(frozen=True)
-class NewtonStep:
+class NewtonStep(NamedTuple):
     values: Array  # for the free entries
     root: Array  # the factor of the Hessian behind it
     decrement: float  # squared: twice the fall that it promises
@@ -50,7 +48,7 @@ def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
     """The share of the step at which each row of L reaches zero, if it must stop there."""
     geometry = geometry_of(objective.covariance)
     if (stops := geometry.stops_at_zero(objective.penalty)) is False:
-        return np.full(len(move), np.inf)
+        return np.array([np.inf] * len(move))
     inward = -geometry.power * objective.penalty.rows.inner(move, point.cov_factor) * stops
     return np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
 
@@ -82,7 +80,7 @@ def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> Newto
         values = nnls(upper, upper @ (step.values + room))[0] - room * (1 + _PAST_ZERO)
     except (RuntimeError, np.linalg.LinAlgError):  # it did not converge
         return None
-    return replace(step, values=values, decrement=float((upper @ step.values) @ (upper @ values)))
+    return step._replace(values=values, decrement=float((upper @ step.values) @ (upper @ values)))
 
 
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
