@@ -34,3 +34,26 @@ def test_integer_labels_are_numbered_as_by_sorting(labels):
     distinct, codes = np.unique(labels, return_inverse=True)
     assert_array_equal(groups.labels, distinct)
     assert_array_equal(groups.codes, codes)
+
+
+def test_frames_are_as_pandas_makes_them_and_own_their_values():
+    table = {"a": np.arange(2.0), "b": np.array([True, False]), "c": np.ones(2), "d": np.arange(2)}
+    table["e"] = _arrays.text_array(["x", "y"])
+    frame = _arrays.frame_of(table)
+    pd.testing.assert_frame_equal(frame, pd.DataFrame(table), check_index_type=True)
+    frame.iloc[0] = frame.iloc[1]
+    assert (table["a"][0], table["e"][0]) == (0, "x")
+
+
+def test_columns_by_position():
+    frame = pd.DataFrame({"a": [1, 2], "b": ["x", "y"], "c": pd.array([1, None]), "d": [0.5, 1]})
+    for table in (frame, frame.set_axis(["a", "a", 3, 0], axis=1)):
+        for j in range(4):
+            pd.testing.assert_series_equal(_arrays.column_at(table, j), table.iloc[:, j])
+        plain = [_arrays.numbers_at(table, j) for j in range(4)]
+        assert [each if each is None else list(each) for each in plain] == [
+            [1, 2],
+            None,
+            None,
+            [0.5, 1],
+        ]

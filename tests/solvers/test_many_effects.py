@@ -8,12 +8,17 @@ from sklmm import MixedLassoRegressor
 from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
+from sklmm._input.rows import InMemory
+from sklmm._model import pieces
 from sklmm._model.reduced import reduce_sums
 from sklmm._model.sums import group_sums
 from sklmm._selection import returns
+from sklmm._selection.group_screening import may_be_crowded
+from sklmm._selection.moves import fixed_effect_tests
 from sklmm._solvers import geometry, newton, steps
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
+from sklmm._solvers.lasso import solve_lasso
 from sklmm._solvers.objective import Objective
 from sklmm.datasets import make_mixed_regression
 
@@ -87,3 +92,74 @@ def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance,
         monkeypatch.setattr(module, "MANY_EFFECTS", np.inf)
     monkeypatch.setattr(geometry, "_MANY_ENTRIES", np.inf)
     assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)
+
+
+def test_the_bound_on_a_dropped_effect_holds_and_is_not_idle():
+    X, y = make_mixed_regression(60, 30, 40, random_state=0, return_X_y=True)
+    ratios, bounds = [], returns.AllFixed.t_squared_bounds
+
+    def checked(self, model, *known):
+        if (bound := bounds(self, model, *known)) is not None:
+            exact = fixed_effect_tests(self._data.at(model.cov_factor[self._random]), model)[1]
+            ratios.extend(np.delete(exact, model.fixed) / np.delete(bound, model.fixed))
+        return bound
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(returns.AllFixed, "t_squared_bounds", checked)
+        MixedLassoRegressor("group", covariance="diagonal").fit(X, y)
+    assert len(ratios) > 100
+    assert 0.3 < np.median(ratios) < max(ratios) < 1
+
+
+def test_the_floor_under_the_information_falls_as_a_variance_grows():
+    floor = returns._Floor(np.array([8.0]), np.array([1.0, 2.0, 0.0]))
+    assert floor.at(np.array([0.5, 1.0, 0.0])) == 8
+    assert floor.at(np.array([0.5, 8.0, 0.0])) == 2
+    assert floor.at(np.array([0.5, 1.0, 1e-6])) < 1e-100
+
+
+def test_a_model_carried_over_to_fewer_columns_is_the_one_evaluated_there():
+    data, fixed = objective_on(9, 4, 7, "full").data, np.array([1])
+    factor = np.random.default_rng(3).normal(size=(7, 2)) * (np.arange(7) < 3)[:, None]
+    fewer = data.select(fixed, np.arange(5))
+    carried, direct = data.at(factor).narrowed(fewer, fixed), fewer.at(factor[:5])
+    for name in ("information", "logdet", "z", "d"):
+        assert_allclose(getattr(carried, name), getattr(direct, name), atol=1e-10)
+    assert data.at(factor).narrowed(data.select(fixed, np.arange(3)), fixed) is None
+
+
+def test_groups_reduced_in_pieces_are_as_when_reduced_at_once(monkeypatch):
+    rng = np.random.default_rng(4)
+    grouping = Grouping.from_codes(rng.permutation(np.repeat(np.arange(40), 1 + np.arange(40) % 4)))
+    values, weights = rng.normal(size=(100, 14)), rng.uniform(0.5, 1, (3, 100))
+    values[-1] = values[-2]  # a group of less than full rank
+    rows = Rows(
+        values[:, :3], values[:, 3:], rng.normal(size=100), *weights[:2], grouping, weights[2]
+    )
+    monkeypatch.setattr(pieces, "_PIECE", 500)
+    quick, plain = pieces.reduce_in_pieces(rows), reduce_sums(group_sums(rows))
+    for name in ("z", "d", "within", "n", "ranks", "log_precision"):
+        assert_allclose(getattr(quick.data, name), getattr(plain.data, name), atol=1e-9)
+    assert_allclose(quick.scales, plain.scales)
+
+
+@pytest.mark.parametrize("n_group_level", [5, 30])
+def test_a_few_groups_tell_whether_group_level_columns_may_crowd(n_group_level):
+    rng, ones = np.random.default_rng(5), np.ones(1200)
+    codes = np.repeat(np.arange(40), 30)
+    x = rng.normal(size=(1200, 60))
+    x[:, :n_group_level] = rng.normal(size=(40, n_group_level))[codes] + x[:, :n_group_level] / 6
+    rows = Rows(x, np.c_[ones, x[:, -3:]], ones, ones, ones, Grouping.from_codes(codes))
+    assert may_be_crowded(InMemory(rows), 40) == (n_group_level > 20)
+
+
+def test_a_lasso_that_drops_many_columns_meets_its_conditions():
+    rng = np.random.default_rng(6)
+    x = rng.normal(size=(400, 220))
+    gram, target = x.T @ x, rng.normal(size=400) @ x
+    solution = solve_lasso(gram, target, np.full(220, 3.0), np.linalg.solve(gram, target))
+    gradient, active = target - gram @ solution.coef, solution.active
+    assert 150 < len(active) < 200
+    assert_allclose(gradient[active], 3 * np.sign(solution.coef[active]))
+    assert np.abs(gradient).max() < 3 + 1e-8
+    assert_allclose(solution.root, np.linalg.cholesky(gram[active][:, active]), atol=1e-9)
