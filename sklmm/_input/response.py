@@ -24,7 +24,8 @@ def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
     if schema.encoding is None or (left := schema.encoding.response) is None:
         return None
     if left.is_column and left.name in frame:
-        values = plain_numbers(numbers_at(frame, frame.columns.get_loc(left.name)))
+        place = frame.columns.get_loc(left.name)  # a slice, among labels of several levels
+        values = plain_numbers(numbers_at(frame, place)) if isinstance(place, int) else None
         return read_numbers(frame[left.name], "The response") if values is None else values
     if not left.sources or (at[left.sources] < 0).any():
         return None

@@ -1,4 +1,5 @@
-// What a kernel is given. It never sees Python, and its arrays have been checked against its signature.
+// What a kernel is given. It never sees Python, and its arrays have been checked against its
+// signature.
 //
 // A signature lists the inputs, then "->", then the outputs, which are allocated for the kernel:
 //

@@ -15,16 +15,20 @@ void load_each(const Run &run, const Matrix &tile, const std::array<View, N> &ve
 
 // residuals of clipping.py.
 void residuals(const Call &call, Scratch &scratch) {
-  const auto [xs, zs, ys, weights, frequencies, precisions, ends, coefs, cov_factor, all_effects, all_roots,
-              all_loadings, marginals, structurals, values, variances, spreads] = call.arrays<17>();
-  const Matrix x(scratch, xs.shape[1], TILE), z(scratch, zs.shape[1], TILE), given(scratch, 4, TILE);
+  const auto [xs, zs, ys, weights, frequencies, precisions, ends, coefs, cov_factor, all_effects,
+              all_roots, all_loadings, marginals, structurals, values, variances, spreads] =
+      call.arrays<17>();
+  const Matrix x(scratch, xs.shape[1], TILE), z(scratch, zs.shape[1], TILE),
+      given(scratch, 4, TILE);
   const Matrix coef = shared(scratch, coefs), factor = shared(scratch, cov_factor);
   const Matrix effects = room_for(scratch, all_effects), root = room_for(scratch, all_roots);
-  const Matrix loadings(scratch, factor.columns, TILE), reach(scratch, factor.columns, TILE), out(scratch, 5, TILE);
+  const Matrix loadings(scratch, factor.columns, TILE), reach(scratch, factor.columns, TILE),
+      out(scratch, 5, TILE);
   for (Size g = call.start; g < call.stop; ++g) {
     broadcast(effects, all_effects, g), broadcast(root, all_roots, g);
     for (Run run(ends, g); run; ++run) {
-      run.load(x, 0, xs), run.load(z, 0, zs), load_each<4>(run, given, {ys, weights, frequencies, precisions});
+      run.load(x, 0, xs), run.load(z, 0, zs),
+          load_each<4>(run, given, {ys, weights, frequencies, precisions});
       multiply(out.block(0, 0, 1, run.vectors()), coef.t(), run.of(x));
       multiply(run.of(loadings), factor.t(), run.of(z));
       multiply(run.of(reach), root, run.of(loadings));
@@ -37,7 +41,8 @@ void residuals(const Call &call, Scratch &scratch) {
         out(1, k) = fitted, out(2, k) = given(0, k) - fitted, out(3, k) = variance;
         out(4, k) = roots(at_least(1 - hat, 1e-12) / at_least(given(3, k), 1e-300));
       }
-      run.store(all_loadings, loadings), run.store(marginals, out, 0), run.store(structurals, out, 1);
+      run.store(all_loadings, loadings), run.store(marginals, out, 0),
+          run.store(structurals, out, 1);
       run.store(values, out, 2), run.store(variances, out, 3), run.store(spreads, out, 4);
     }
   }
@@ -55,7 +60,8 @@ void reweighted_sums(const Call &call, Scratch &scratch) {
     for (Run run(ends, g); run; ++run) {
       run.load(left, 0, loadings), load_each<3>(run, given, {values, spreads, weights});
       for (Size k = 0; k < run.vectors(); ++k) {
-        const Lanes value = given(0, k), edge = *limit * at_least(given(1, k), 1e-300), weight = given(2, k);
+        const Lanes value = given(0, k), edge = *limit * at_least(given(1, k), 1e-300),
+                    weight = given(2, k);
         const Lanes huber = weight * at_most(edge / (absolute(value) + 1e-150), all(1));
         for (Size j = 0; j < size; ++j) right(j, k) = left(j, k) * huber;
         right(size, k) = weight * clipped(value, edge);
@@ -68,27 +74,36 @@ void reweighted_sums(const Call &call, Scratch &scratch) {
 
 // _corrected_sums of cleaning.py. Z' W has three columns: for y*, and for the pair.
 void corrected_sums(const Call &call, Scratch &scratch) {
-  const auto [xs, zs, ys, fitteds, marginals, values, spreads, weights, frequencies, precisions, ends, c, scale, gross,
-              certain, width, with_z, with_x, squares, lost] = call.arrays<20>();
+  const auto [xs, zs, ys, fitteds, marginals, values, spreads, weights, frequencies, precisions,
+              ends, c, scale, gross, certain, width, with_z, with_x, squares, lost] =
+      call.arrays<20>();
   require(*width == 3);
-  const Matrix x(scratch, xs.shape[1], TILE), z(scratch, zs.shape[1], TILE), given(scratch, 8, TILE);
+  const Matrix x(scratch, xs.shape[1], TILE), z(scratch, zs.shape[1], TILE),
+      given(scratch, 8, TILE);
   const Matrix solved(scratch, 3, TILE), z_sums(scratch, z.rows, 3), x_sums(scratch, x.rows, 1);
   Lanes own_squares{}, own_lost{};
   for (Size g = call.start; g < call.stop; ++g) {
     std::fill_n(z_sums.data, z.rows * 3, Lanes{});
     for (Run run(ends, g); run; ++run) {
       run.load(x, 0, xs), run.load(z, 0, zs);
-      load_each<8>(run, given, {ys, fitteds, marginals, values, spreads, weights, frequencies, precisions});
+      load_each<8>(run, given,
+                   {ys, fitteds, marginals, values, spreads, weights, frequencies, precisions});
       for (Size k = 0; k < run.vectors(); ++k) {
-        const Lanes value = given(3, k), spread = at_least(given(4, k), 1e-300), weight = given(5, k);
-        const Lanes precision = given(7, k), kept = clipped(value, *c * *scale * spread), cut = value - kept;
+        const Lanes value = given(3, k), spread = at_least(given(4, k), 1e-300),
+                    weight = given(5, k);
+        const Lanes precision = given(7, k), kept = clipped(value, *c * *scale * spread),
+                    cut = value - kept;
         const Lanes size = absolute(kept / spread + cut * spread * precision);
-        const Lanes good = cut * at_most(at_least((*certain - size / *scale) / (*certain - *gross), 0), all(1));
-        const Lanes corrected = cut != Lanes{} ? given(1, k) + kept : given(0, k), marginal = corrected - given(2, k);
-        solved(0, k) = weight * corrected, solved(1, k) = weight * (marginal + good), solved(2, k) = weight * marginal;
+        const Lanes good =
+            cut * at_most(at_least((*certain - size / *scale) / (*certain - *gross), 0), all(1));
+        const Lanes corrected = cut != Lanes{} ? given(1, k) + kept : given(0, k),
+                    marginal = corrected - given(2, k);
+        solved(0, k) = weight * corrected, solved(1, k) = weight * (marginal + good),
+                  solved(2, k) = weight * marginal;
         own_squares += solved(0, k) * corrected;
         own_lost += good * (solved(1, k) + solved(2, k));
-        own_lost += *scale * *scale * (given(6, k) * precision - weight) * given(4, k) * given(4, k);
+        own_lost +=
+            *scale * *scale * (given(6, k) * precision - weight) * given(4, k) * given(4, k);
       }
       multiply<ADD>(z_sums, run.of(z), run.of(solved).t());
       multiply<ADD>(x_sums, run.of(x), solved.block(0, 0, 1, run.vectors()).t());
@@ -108,7 +123,8 @@ void distances(const Call &call, Scratch &) {
     double *__restrict totals = &out(start);
     std::fill_n(totals, count, 0.0);
     for (Size j = 0; j < sources.shape[0]; ++j) {
-      const double *column = &values(start, sources.index(j)), middle = centre(j), unit = 1 / scale(j);
+      const double *column = &values(start, sources.index(j)), middle = centre(j),
+                   unit = 1 / scale(j);
       const bool takes_largest = *largest;
       for (Size i = 0; i < count; ++i) {
         const double score = (column[i * gap] - middle) * unit, square = score * score;

@@ -7,12 +7,13 @@
 BEGIN_KERNELS
 
 constexpr Size NARROW_BATCH = 64, WIDE_BATCH = 256;  // groups; a narrow batch stays in the cache
-constexpr Size LINE = 16;                            // groups whose numbers share no line with others'
+constexpr Size LINE = 16;  // groups whose numbers share no line with others'
 
 typedef float FourSingles __attribute__((vector_size(16), may_alias));
 
 inline double total(Singles v) {
-  const FourSingles half = FourSingles{v[0], v[1], v[2], v[3]} + FourSingles{v[4], v[5], v[6], v[7]};
+  const FourSingles half =
+      FourSingles{v[0], v[1], v[2], v[3]} + FourSingles{v[4], v[5], v[6], v[7]};
   return (half[0] + half[2]) + (half[1] + half[3]);
 }
 inline void write(float *to, Lanes value) {
@@ -27,26 +28,28 @@ struct Operands {
 };
 
 template <class Vector, int TERMS, int M, int N>
-inline void dots(const Operands<Vector> *left, const Operands<Vector> *right, Size i, Size j, Size length,
-                 double (&out)[4][3]) {
+inline void dots(const Operands<Vector> *left, const Operands<Vector> *right, Size i, Size j,
+                 Size length, double (&out)[4][3]) {
   Vector sums[M][N] = {};
   for (int term = 0; term < TERMS; ++term) {
     const Size down = left[term].gap, across = right[term].gap;
     const Vector *a = left[term].first + i * down, *b = right[term].first + j * across;
     for (Size k = 0; k < length; ++k) {
       UNROLLED for (int m = 0; m < M; ++m) {
-        UNROLLED for (int n = 0; n < N; ++n) sums[m][n] += a[m * down + k] * b[n * across + k];
+        UNROLLED for (int n = 0; n < N; ++n)
+          sums[m][n] += a[m * down + k] * b[n * across + k];
       }
     }
   }
   UNROLLED for (int m = 0; m < M; ++m) {
-    UNROLLED for (int n = 0; n < N; ++n) out[m][n] = total(sums[m][n]);
+    UNROLLED for (int n = 0; n < N; ++n)
+      out[m][n] = total(sums[m][n]);
   }
 }
 
 template <class Vector, int TERMS>
-void dots(const Operands<Vector> *left, const Operands<Vector> *right, Size i, Size j, Size height, Size width,
-          Size length, double (&out)[4][3]) {
+void dots(const Operands<Vector> *left, const Operands<Vector> *right, Size i, Size j, Size height,
+          Size width, Size length, double (&out)[4][3]) {
   using Block = decltype(&dots<Vector, TERMS, 1, 1>);
   static constexpr Block blocks[4][3] = {
       {dots<Vector, TERMS, 1, 1>, dots<Vector, TERMS, 1, 2>, dots<Vector, TERMS, 1, 3>},
@@ -56,7 +59,8 @@ void dots(const Operands<Vector> *left, const Operands<Vector> *right, Size i, S
   blocks[height - 1][width - 1](left, right, i, j, length, out);
 }
 
-// The free entries of L, with its rows in order of length, so that a block of them is nearly a rectangle.
+// The free entries of L, with its rows in order of length, so that a block of them is nearly a
+// rectangle.
 struct Layout {
   Size size, rank, count, *order, *place, *begin, *end, *entry;
 
@@ -65,9 +69,11 @@ struct Layout {
     for (Size **each : {&order, &place, &begin, &end}) *each = scratch.zeros<Size>(size);
     std::fill_n(entry = scratch.zeros<Size>(size * rank), size * rank, -1);
     Size *ends = scratch.zeros<Size>(size);
-    for (Size e = 0; e < count; ++e) ends[rows.index(e)] = std::max<Size>(ends[rows.index(e)], columns.index(e) + 1);
+    for (Size e = 0; e < count; ++e)
+      ends[rows.index(e)] = std::max<Size>(ends[rows.index(e)], columns.index(e) + 1);
     for (Size a = 0; a < size; ++a) {
-      for (Size b = 0; b < size; ++b) place[a] += ends[b] < ends[a] || (ends[b] == ends[a] && b < a);
+      for (Size b = 0; b < size; ++b)
+        place[a] += ends[b] < ends[a] || (ends[b] == ends[a] && b < a);
       order[place[a]] = a, end[place[a]] = ends[a], begin[place[a]] = rank;
     }
     for (Size e = 0; e < count; ++e) {
@@ -83,12 +89,17 @@ struct Terms {
   const Matrix z, d, u, left[2], right[2], factor, cross, pair[2], half, whole;
 
   Terms(const Call &call, Scratch &scratch)
-      : call(call), z(room_for(scratch, call.views[0])), d(room_for(scratch, call.views[1])),
-        u(room_for(scratch, call.views[2])), left{room_for(scratch, call.views[3]), room_for(scratch, call.views[5])},
+      : call(call),
+        z(room_for(scratch, call.views[0])),
+        d(room_for(scratch, call.views[1])),
+        u(room_for(scratch, call.views[2])),
+        left{room_for(scratch, call.views[3]), room_for(scratch, call.views[5])},
         right{room_for(scratch, call.views[4]), room_for(scratch, call.views[6])},
-        factor(shared(scratch, call.views[7])), cross(scratch, z.columns, d.columns),
+        factor(shared(scratch, call.views[7])),
+        cross(scratch, z.columns, d.columns),
         pair{{scratch, z.columns, z.columns}, {scratch, z.columns, z.columns}},
-        half(scratch, z.columns, factor.columns), whole(scratch, factor.columns, factor.columns) {}
+        half(scratch, z.columns, factor.columns),
+        whole(scratch, factor.columns, factor.columns) {}
 
   void load(const Groups &groups) const {
     groups.load(z, call.views[0]), groups.load(d, call.views[1]), groups.load(u, call.views[2]);
@@ -112,13 +123,16 @@ class Batch {
   static constexpr Size WIDTH = sizeof(Vector) / sizeof(Number);
 
   Batch(const Call &call, Scratch &scratch, Size most)
-      : layout_(scratch, call.views[7], call.views[8], call.views[9]), call_(call),
+      : layout_(scratch, call.views[7], call.views[8], call.views[9]),
+        call_(call),
         cube_(zero_cube(scratch, layout_.size, call.views[1].shape[2])),
-        hessian_(reinterpret_cast<Number *>(call.views[10].data)), room_((most + WIDTH - 1) / WIDTH | 1) {
+        hessian_(reinterpret_cast<Number *>(call.views[10].data)),
+        room_((most + WIDTH - 1) / WIDTH | 1) {
     const Size q = layout_.size, k = layout_.rank;
     u_ = table(scratch, q), cross_ = table(scratch, q * cube_.shape[2]);
     for (int s = 0; s < 2; ++s) {
-      pair_[s] = table(scratch, q * (q + 1) / 2), half_[s] = table(scratch, q * k), whole_[s] = table(scratch, k * k);
+      pair_[s] = table(scratch, q * (q + 1) / 2), half_[s] = table(scratch, q * k),
+      whole_[s] = table(scratch, k * k);
     }
   }
 
@@ -126,7 +140,8 @@ class Batch {
   void fill(const Terms &terms, Groups groups, Size offset) const {
     for (; groups; ++groups, offset += LANES) {
       const Size q = layout_.size, k = layout_.rank, m = terms.d.columns, *order = layout_.order;
-      const Writer to{offset, room_, offset % WIDTH + LANES < WIDTH && groups.first + LANES >= groups.stop};
+      const Writer to{offset, room_,
+                      offset % WIDTH + LANES < WIDTH && groups.first + LANES >= groups.stop};
       terms.load(groups);
       for (Size a = 0; a < q; ++a) {
         to(u_, a, terms.u(a, 0));
@@ -137,7 +152,8 @@ class Batch {
         multiply<SYMMETRIC>(terms.whole, terms.factor.t(), terms.half);
         mirror(terms.whole);
         for (Size a = 0; a < q; ++a) {
-          for (Size b = 0; b <= a; ++b) to(pair_[s], a * (a + 1) / 2 + b, terms.pair[s](order[a], order[b]));
+          for (Size b = 0; b <= a; ++b)
+            to(pair_[s], a * (a + 1) / 2 + b, terms.pair[s](order[a], order[b]));
           for (Size j = 0; j < k; ++j) to(half_[s], a * k + j, terms.half(order[a], j));
         }
         for (Size j = 0; j < k * k; ++j) to(whole_[s], j, terms.whole.data[j]);
@@ -147,7 +163,8 @@ class Batch {
 
   // Adds the terms between row a of L and the rows up to it.
   void add_row(Size a, Size n_groups) const {
-    const Size k = layout_.rank, length = (n_groups + WIDTH - 1) / WIDTH, own = a * (a + 1) / 2 * room_;
+    const Size k = layout_.rank, length = (n_groups + WIDTH - 1) / WIDTH,
+               own = a * (a + 1) / 2 * room_;
     double block[4][3];
     for (Size b = 0; b <= a; b += 4) {
       const Size height = std::min<Size>(4, a + 1 - b), end = layout_.end[b + height - 1];
@@ -155,10 +172,14 @@ class Batch {
       for (Size i = 0; i < k; ++i) {
         if (layout_.entry[a * k + i] < 0) continue;
         Number *row = hessian_ + layout_.entry[a * k + i] * layout_.count;
-        const Operands<Vector> left[] = {{pair_[0] + own, room_}, {pair_[1] + own, room_},
-                                         {half_[1] + i * room_, k * room_}, {half_[0] + i * room_, k * room_}};
-        const Operands<Vector> right[] = {{whole_[1] + i * k * room_, room_}, {whole_[0] + i * k * room_, room_},
-                                          {half_[0] + a * k * room_, room_}, {half_[1] + a * k * room_, room_}};
+        const Operands<Vector> left[] = {{pair_[0] + own, room_},
+                                         {pair_[1] + own, room_},
+                                         {half_[1] + i * room_, k * room_},
+                                         {half_[0] + i * room_, k * room_}};
+        const Operands<Vector> right[] = {{whole_[1] + i * k * room_, room_},
+                                          {whole_[0] + i * k * room_, room_},
+                                          {half_[0] + a * k * room_, room_},
+                                          {half_[1] + a * k * room_, room_}};
         for (Size j = begin; j < end; j += 3) {
           const Size width = std::min<Size>(3, end - j);
           dots<Vector, 4>(left, right, b, j, height, width, length, block);
@@ -191,7 +212,8 @@ class Batch {
 
   // Adds the cross with the coefficients, once every batch is in.
   void add_mixed() const {
-    const View &factor = call_.views[7], &rows = call_.views[8], &columns = call_.views[9], &mixed = call_.views[11];
+    const View &factor = call_.views[7], &rows = call_.views[8], &columns = call_.views[9],
+               &mixed = call_.views[11];
     for (Size e = 0; e < layout_.count; ++e) {
       for (Size a = rows.index(e), b = 0; b < layout_.size; ++b) {
         if (const double entry = factor(b, columns.index(e))) {
@@ -233,7 +255,8 @@ class Batch {
   Vector *u_, *cross_, *pair_[2], *half_[2], *whole_[2];
 
   static View zero_cube(Scratch &scratch, Size size, Size depth) {
-    return {scratch.zeros<double>(size * size * depth), {size, size, depth}, {size * depth, depth, 1}};
+    return {
+        scratch.zeros<double>(size * size * depth), {size, size, depth}, {size * depth, depth, 1}};
   }
 
   Vector *table(Scratch &scratch, Size entries) const {
@@ -256,14 +279,17 @@ void curvature(const Call &call, Scratch &scratch) {
 // With many, the threads share one.
 template <class Number, class Vector>
 void wide_curvature(const Call &call, Scratch &scratch) {
-  const Size n_groups = call.views[0].shape[0], size = call.views[0].shape[2], entries = call.views[8].shape[0];
+  const Size n_groups = call.views[0].shape[0], size = call.views[0].shape[2],
+             entries = call.views[8].shape[0];
   std::memset(call.views[10].data, 0, entries * entries * sizeof(Number));
   const Batch<Number, Vector> batch(call, scratch, std::min(WIDE_BATCH, n_groups));
   for (Size start = 0; start < n_groups; start += WIDE_BATCH) {
-    const Size count = std::min(WIDE_BATCH, n_groups - start), each = (count / call.threads / LINE + 1) * LINE;
+    const Size count = std::min(WIDE_BATCH, n_groups - start),
+               each = (count / call.threads / LINE + 1) * LINE;
     in_threads(call.threads, (count + each - 1) / each, [&](Size share) {
       Scratch own;
-      batch.fill(Terms(call, own), Groups(start + share * each, start + std::min(share * each + each, count)),
+      batch.fill(Terms(call, own),
+                 Groups(start + share * each, start + std::min(share * each + each, count)),
                  share * each);
     });
     in_threads(call.threads, size, [&](Size turn) {  // the longest rows first
@@ -271,14 +297,17 @@ void wide_curvature(const Call &call, Scratch &scratch) {
     });
   }
   batch.add_mixed();
-  in_threads(call.threads, (entries + LINE - 1) / LINE, [&](Size k) { batch.complete(k * LINE, k * LINE + LINE); });
+  in_threads(call.threads, (entries + LINE - 1) / LINE,
+             [&](Size k) { batch.complete(k * LINE, k * LINE + LINE); });
 }
 
 END_KERNELS
 
 const Kernel curvature_kernels[] = {
     {"curvature", "grq grm gq gaq gaq gbq gbq qk #f<q #f<k -> +ff +fm", curvature},
-    {"wide_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ff +fm", wide_curvature<double, Lanes>},
-    {"single_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ~ff +fm", wide_curvature<float, Singles>},
+    {"wide_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ff +fm",
+     wide_curvature<double, Lanes>},
+    {"single_curvature", "hrq hrm hq haq haq hbq hbq qk #f<q #f<k -> ~ff +fm",
+     wide_curvature<float, Singles>},
     {},
 };

@@ -7,8 +7,10 @@
 #include "call.h"
 
 #if defined(__x86_64__) && defined(__clang__)
-#define BEGIN_KERNELS \
-  _Pragma("clang attribute push(__attribute__((target(\"avx2,fma\"))), apply_to = function)") namespace {
+#define BEGIN_KERNELS                                                           \
+  _Pragma(                                                                      \
+      "clang attribute push(__attribute__((target(\"avx2,fma\"))), apply_to = " \
+      "function)") namespace {
 #define END_KERNELS \
   }                 \
   _Pragma("clang attribute pop")
@@ -47,7 +49,8 @@ inline bool any(Mask mask) {
 }
 
 // target -= share * source
-inline void take_away(double *__restrict target, double share, const double *__restrict source, Size count) {
+inline void take_away(double *__restrict target, double share, const double *__restrict source,
+                      Size count) {
   for (Size j = 0; j < count; ++j) target[j] -= share * source[j];
 }
 
@@ -67,7 +70,8 @@ struct Matrix {
   Matrix(Lanes *data, Size rows, Size columns, Size down, Size across)
       : data(data), rows(rows), columns(columns), down(down), across(across) {}
   Matrix(Scratch &scratch, Size rows, Size columns)
-      : Matrix(static_cast<Lanes *>(scratch.take(rows * columns * sizeof(Lanes))), rows, columns, columns, 1) {
+      : Matrix(static_cast<Lanes *>(scratch.take(rows * columns * sizeof(Lanes))), rows, columns,
+               columns, 1) {
     std::memset(data, 0, rows * columns * sizeof(Lanes));
   }
   Lanes &operator()(Size i, Size j) const { return data[i * down + j * across]; }
@@ -87,7 +91,9 @@ inline Matrix shared(Scratch &scratch, const View &view) {
 }
 
 // Room for four of a stack's matrices.
-inline Matrix room_for(Scratch &scratch, const View &stack) { return {scratch, stack.shape[1], stack.shape[2]}; }
+inline Matrix room_for(Scratch &scratch, const View &stack) {
+  return {scratch, stack.shape[1], stack.shape[2]};
+}
 
 inline void transpose(Lanes &a, Lanes &b, Lanes &c, Lanes &d) {
   const Lanes e{a[0], b[0], a[2], b[2]}, f{a[1], b[1], a[3], b[3]};
@@ -111,7 +117,8 @@ struct Groups {
       const Size gap = stack.step[0], size = to.rows * to.columns;
       for (Size next = 0; next < size; next += LANES) {
         const Size k = std::min(next, size - LANES);
-        Lanes a = read(from + k), b = read(from + gap + k), c = read(from + 2 * gap + k), d = read(from + 3 * gap + k);
+        Lanes a = read(from + k), b = read(from + gap + k), c = read(from + 2 * gap + k),
+              d = read(from + 3 * gap + k);
         transpose(a, b, c, d);
         to.data[k] = a, to.data[k + 1] = b, to.data[k + 2] = c, to.data[k + 3] = d;
       }
@@ -121,8 +128,9 @@ struct Groups {
     for (Size i = 0; i < to.rows; ++i) {
       for (Size j = 0; j < to.columns; ++j) {
         const double *from = &stack(first, i, j);
-        to(i, j) = count >= LANES ? Lanes{*from, from[gap], from[2 * gap], from[3 * gap]}
-                                  : Lanes{*from, count > 1 ? from[gap] : 0, count > 2 ? from[2 * gap] : 0, 0};
+        to(i, j) = count >= LANES
+                       ? Lanes{*from, from[gap], from[2 * gap], from[3 * gap]}
+                       : Lanes{*from, count > 1 ? from[gap] : 0, count > 2 ? from[2 * gap] : 0, 0};
       }
     }
   }
@@ -135,7 +143,8 @@ struct Groups {
         const Size k = std::min(next, size - LANES);
         Lanes a = from.data[k], b = from.data[k + 1], c = from.data[k + 2], d = from.data[k + 3];
         transpose(a, b, c, d);
-        write(to + k, a), write(to + gap + k, b), write(to + 2 * gap + k, c), write(to + 3 * gap + k, d);
+        write(to + k, a), write(to + gap + k, b), write(to + 2 * gap + k, c),
+            write(to + 3 * gap + k, d);
       }
       return;
     }
@@ -154,7 +163,8 @@ struct Groups {
   }
 };
 
-// How to multiply. A triangular operand must hold its zeros; a symmetric result gets its lower half.
+// How to multiply. A triangular operand must hold its zeros; a symmetric result gets its lower
+// half.
 enum : int { SET = 0, ADD = 1, SUBTRACT = 2, SYMMETRIC = 4, LOWER_LEFT = 8, LOWER_RIGHT = 16 };
 
 template <int HOW, int M, int N>
@@ -164,7 +174,8 @@ inline void multiply_block(const Matrix &c, const Matrix &a, const Matrix &b, Si
   const Lanes *left = &a(i, from), *right = &b(from, j);
   for (Size k = from; k < to; ++k, left += a.across, right += b.down) {
     UNROLLED for (int m = 0; m < M; ++m) {
-      UNROLLED for (int n = 0; n < N; ++n) sums[m][n] += left[m * a.down] * right[n * b.across];
+      UNROLLED for (int n = 0; n < N; ++n)
+        sums[m][n] += left[m * a.down] * right[n * b.across];
     }
   }
   UNROLLED for (int m = 0; m < M; ++m) {
@@ -186,7 +197,8 @@ inline void multiply_rows(const Matrix &c, const Matrix &a, const Matrix &b, Siz
 
 // c = a b, in blocks of 4 by 3, whose sums just fill the registers.
 template <int HOW = SET>
-__attribute__((noinline)) void multiply(const Matrix &out, const Matrix &left, const Matrix &right) {
+__attribute__((noinline)) void multiply(const Matrix &out, const Matrix &left,
+                                        const Matrix &right) {
   const Matrix c = out, a = left, b = right;
   Size i = 0;
   for (; i + 4 <= c.rows; i += 4) multiply_rows<HOW, 4>(c, a, b, i);
@@ -227,13 +239,15 @@ struct LogSum {
 // The inverse of the lower Cholesky factor of I + excess, from the lower half of excess.
 class InverseRoot {
  public:
-  InverseRoot(Scratch &scratch, Size size) : root_(scratch, size, size), inverse_(scratch, size, size) {}
+  InverseRoot(Scratch &scratch, Size size)
+      : root_(scratch, size, size), inverse_(scratch, size, size) {}
 
   const Matrix &of(const Matrix &excess) {
     const auto failed = factor(excess, Lanes{}) <= Lanes{};
     if (any(failed)) {  // so large that its rounding error outweighs the identity
       Lanes largest{};
-      for (Size j = 0; j < excess.rows; ++j) largest = excess(j, j) > largest ? excess(j, j) : largest;
+      for (Size j = 0; j < excess.rows; ++j)
+        largest = excess(j, j) > largest ? excess(j, j) : largest;
       factor(excess, failed ? 1e-12 * largest : Lanes{});
     }
     invert();
@@ -271,7 +285,8 @@ class InverseRoot {
   void invert() {
     for (Size start = 0; start < root_.rows; start += 4) {
       const Size height = std::min<Size>(4, root_.rows - start);
-      multiply<LOWER_RIGHT>(inverse_.block(start, 0, height, start), root_.block(start, 0, height, start),
+      multiply<LOWER_RIGHT>(inverse_.block(start, 0, height, start),
+                            root_.block(start, 0, height, start),
                             inverse_.block(0, 0, start, start));
       for (Size i = start; i < start + height; ++i) {
         for (Size j = 0; j < i; ++j) {

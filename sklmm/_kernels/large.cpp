@@ -1,11 +1,14 @@
-// Matrices too large to take four groups at a time. Here the lanes are adjacent columns of one matrix.
+// Matrices too large to take four groups at a time. Here the lanes are adjacent columns of one
+// matrix.
 //
-// Unlike BLAS, these skip every zero of a triangle, and hold a group in the cache from step to step.
+// Unlike BLAS, these skip every zero of a triangle, and hold a group in the cache from step to
+// step.
 #include "lanes.h"
 
 BEGIN_KERNELS
 
-// A matrix cut into panels of three vectors' width, each contiguous. Columns beyond the last hold zeros.
+// A matrix cut into panels of three vectors' width, each contiguous. Columns beyond the last hold
+// zeros.
 template <class Number, class Vector>
 struct Panels {
   static constexpr Size EACH = sizeof(Vector) / sizeof(Number), WIDTH = 3 * EACH;
@@ -13,7 +16,9 @@ struct Panels {
   Number *const data;
 
   Panels(Scratch &scratch, Size depth, Size width)
-      : depth(depth), width(width), data(scratch.zeros<Number>(depth * ((width + WIDTH - 1) / WIDTH) * WIDTH)) {}
+      : depth(depth),
+        width(width),
+        data(scratch.zeros<Number>(depth * ((width + WIDTH - 1) / WIDTH) * WIDTH)) {}
   Number *at(Size k, Size j) const { return data + (j / WIDTH * depth + k) * WIDTH + j % WIDTH; }
 
   void set_row(Size k, const double *from, Size gap) const {
@@ -55,24 +60,34 @@ struct Block {
     Vector sums[4][3] = {};
     for (Size k = 0; k < depth; ++k, a += Operand::WIDTH, b += 3) {
       UNROLLED for (int m = 0; m < 4; ++m) {
-        UNROLLED for (int n = 0; n < 3; ++n) sums[m][n] += a[m] * b[n];
+        UNROLLED for (int n = 0; n < 3; ++n)
+          sums[m][n] += a[m] * b[n];
       }
     }
     UNROLLED for (int m = 0; m < 4; ++m) {
-      UNROLLED for (int n = 0; n < 3; ++n) reinterpret_cast<Vector *>(values[m])[n] = sums[m][n];
+      UNROLLED for (int n = 0; n < 3; ++n)
+        reinterpret_cast<Vector *>(values[m])[n] = sums[m][n];
     }
   }
 };
 
 using Doubles = Panels<double, Lanes>;
-enum class Zeros { NONE, IN_LEFT, IN_RIGHT, SYMMETRIC };  // an upper triangle as packed, or half of the work
+enum class Zeros {
+  NONE,
+  IN_LEFT,
+  IN_RIGHT,
+  SYMMETRIC
+};  // an upper triangle as packed, or half of the work
 
 // A group's matrix of the output becomes left' right.
-void multiply_into(const View &out, Size group, const Doubles &left, const Doubles &right, Zeros zeros) {
+void multiply_into(const View &out, Size group, const Doubles &left, const Doubles &right,
+                   Zeros zeros) {
   for (Size j = 0; j < right.width; j += Doubles::WIDTH) {
     const Size width = std::min(Doubles::WIDTH, right.width - j);
     for (Size i = zeros == Zeros::SYMMETRIC ? j : 0; i < left.width; i += 4) {
-      const Size depth = zeros == Zeros::IN_LEFT ? i + 4 : zeros == Zeros::IN_RIGHT ? j + width : left.depth;
+      const Size depth = zeros == Zeros::IN_LEFT    ? i + 4
+                         : zeros == Zeros::IN_RIGHT ? j + width
+                                                    : left.depth;
       const Block<double, Lanes> block(left, i, right, j, std::min(depth, left.depth));
       for (Size m = 0; m < std::min<Size>(4, left.width - i); ++m) {
         double *to = &out(group, i + m, j);
@@ -91,7 +106,8 @@ void multiply_into(const View &out, Size group, const Doubles &left, const Doubl
 
 void lower_product(const Call &call, Scratch &scratch) {
   const auto [lowers, rights, out] = call.arrays<3>();
-  const Doubles lower(scratch, lowers.shape[1], lowers.shape[1]), right(scratch, rights.shape[1], rights.shape[2]);
+  const Doubles lower(scratch, lowers.shape[1], lowers.shape[1]),
+      right(scratch, rights.shape[1], rights.shape[2]);
   for (Size g = call.start; g < call.stop; ++g) {
     lower.set_transposed(lowers, g), right.set(rights, g);
     multiply_into(out, g, lower, right, Zeros::IN_LEFT);
@@ -105,7 +121,8 @@ void outer_squares(const Call &call, Scratch &scratch) {
   for (Size g = call.start; g < call.stop; ++g) {
     for (Size j = 0; j < spread.width; ++j) {
       double *to = spread.at(0, j);
-      for (Size k = 0; k < spread.depth; ++k) to[k * Doubles::WIDTH] = zs(g, j, columns.index(k)) * sizes(k);
+      for (Size k = 0; k < spread.depth; ++k)
+        to[k * Doubles::WIDTH] = zs(g, j, columns.index(k)) * sizes(k);
     }
     multiply_into(out, g, spread, spread, Zeros::SYMMETRIC);
   }
@@ -116,7 +133,8 @@ void large_leverages(const Call &call, Scratch &scratch) {
   const auto [zs, ds, inverse, xs, reaches] = call.arrays<5>();
   const Size rows = zs.shape[1], p = inverse.shape[0];
   require(ds.shape[2] > p);
-  const Doubles upper(scratch, p, p), d(scratch, p, rows), hat(scratch, rows, rows), z(scratch, rows, zs.shape[2]);
+  const Doubles upper(scratch, p, p), d(scratch, p, rows), hat(scratch, rows, rows),
+      z(scratch, rows, zs.shape[2]);
   const View square{scratch.zeros<double>(rows * rows), {1, rows, rows}, {0, rows, 1}};
   for (Size k = 0; k < p; ++k) upper.set_row(k, &inverse(0, k), inverse.step[0]);
   for (Size g = call.start; g < call.stop; ++g) {
@@ -142,17 +160,21 @@ void large_scores(const Call &call, Scratch &) {
       double fitted = is_packed ? dot(&ds(g, i, 0), coef.data, p) : 0;
       for (Size j = 0; !is_packed && j < p; ++j) fitted += ds(g, i, j) * coef(j);
       const double residual = (ds(g, i, p) - fitted) / *sigma, *z = &zs(g, i, 0);
-      for (Size a = 0, gap = zs.step[2]; a < size; ++a) u[a] += z[a * gap] * residual, squares[a] += z[a * gap] * z[a * gap];
+      for (Size a = 0, gap = zs.step[2]; a < size; ++a)
+        u[a] += z[a * gap] * residual, squares[a] += z[a * gap] * z[a * gap];
     }
   }
 }
 
-// The two sums of diagonal_curvature in _model/derivatives.py. Of the Hessian, only the lower half is right.
+// The two sums of diagonal_curvature in _model/derivatives.py. Of the Hessian, only the lower half
+// is right.
 template <class Number, class Vector>
 void diagonal_curvature(const Call &call, Scratch &scratch) {
   using Operand = Panels<Number, Vector>;
-  const auto [zs, ds, scores, left0, right0, left1, right1, free, hessian, mixed] = call.arrays<10>();
-  const Size rows = zs.shape[1], count = free.shape[0], first = left0.shape[1], further = first + left1.shape[1];
+  const auto [zs, ds, scores, left0, right0, left1, right1, free, hessian, mixed] =
+      call.arrays<10>();
+  const Size rows = zs.shape[1], count = free.shape[0], first = left0.shape[1],
+             further = first + left1.shape[1];
   const Operand z(scratch, rows, count), d(scratch, rows, ds.shape[2]);
   const Operand left(scratch, further, count), right(scratch, further, count);
   double *row = scratch.zeros<double>(count), *u = scratch.zeros<double>(count);
@@ -173,7 +195,8 @@ void diagonal_curvature(const Call &call, Scratch &scratch) {
         for (Size m = 0; m < std::min<Size>(4, count - i); ++m) {
           double *__restrict to = &hessian(i + m, j);
           for (Size n = 0; n < width; ++n) {
-            to[n] += own.values[m][n] * (u[i + m] * u[j + n] + more.values[m][n] - 0.5 * own.values[m][n]);
+            to[n] += own.values[m][n] *
+                     (u[i + m] * u[j + n] + more.values[m][n] - 0.5 * own.values[m][n]);
           }
         }
       }
@@ -197,7 +220,9 @@ const Kernel large_kernels[] = {
     {"outer_squares", "grq #k<q k -> grr", outer_squares},
     {"large_leverages", "grq grm pp -> grp grq", large_leverages},
     {"large_scores", "grq grm p . -> gq +q", large_scores},
-    {"diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm", diagonal_curvature<double, Lanes>},
-    {"single_diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm", diagonal_curvature<float, Singles>},
+    {"diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",
+     diagonal_curvature<double, Lanes>},
+    {"single_diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",
+     diagonal_curvature<float, Singles>},
     {},
 };

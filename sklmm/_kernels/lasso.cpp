@@ -11,7 +11,8 @@ inline double sign_of(double value) { return (value > 0) - (value < 0); }
 double solve_sigma(double n, double slope, double squares) {
   double sigma = std::sqrt(squares / n);
   for (int k = 0; slope && k < MOST_ALTERNATIONS; ++k) {
-    const double step = (n + slope * sigma - squares / (sigma * sigma)) / (2 * n / sigma + 3 * slope);
+    const double step =
+        (n + slope * sigma - squares / (sigma * sigma)) / (2 * n / sigma + 3 * slope);
     sigma -= step;
     if (step < 1e-8 * sigma) break;
   }
@@ -25,15 +26,22 @@ class Lasso {
   bool has_failed = false;
 
   Lasso(const Call &call, Scratch &scratch)
-      : size(call.views[1].shape[0]), information_(call.views[0]), weights_(call.views[1]), coef_(call.views[6]),
-        active_(call.views[7]), root_(call.views[8]), chosen_(scratch.zeros<bool>(size)) {
+      : size(call.views[1].shape[0]),
+        information_(call.views[0]),
+        weights_(call.views[1]),
+        coef_(call.views[6]),
+        active_(call.views[7]),
+        root_(call.views[8]),
+        chosen_(scratch.zeros<bool>(size)) {
     for (double **each : {&sign_, &goal_, &direction_}) *each = scratch.zeros<double>(size);
   }
 
   void solve(double sigma2) {
-    for (Size j = 0; j < size; ++j) sign_[j] = sign_of(coef_(j)), chosen_[j] = coef_(j) != 0 || weights_(j) == 0;
+    for (Size j = 0; j < size; ++j)
+      sign_[j] = sign_of(coef_(j)), chosen_[j] = coef_(j) != 0 || weights_(j) == 0;
     for (Size turn = 0; turn < 20 * size + 20 && factor(); ++turn) {
-      for (Size i = 0; i < count; ++i) goal_[i] = target(at(i)) - weights_(at(i)) * sigma2 * sign_[at(i)];
+      for (Size i = 0; i < count; ++i)
+        goal_[i] = target(at(i)) - weights_(at(i)) * sigma2 * sign_[at(i)];
       solve_root(goal_);
       if (stops_at_a_zero()) continue;
       for (Size i = 0; i < count; ++i) coef_(at(i)) = goal_[i];
@@ -55,15 +63,18 @@ class Lasso {
     double most = 0;
     for (Size j = 0; j < size; ++j) {
       if (chosen_[j]) continue;
-      const double excess = std::abs(gradient(j)) - weights_(j) * price - slack * std::abs(target(j));
+      const double excess =
+          std::abs(gradient(j)) - weights_(j) * price - slack * std::abs(target(j));
       if (excess > most) most = excess, worst = j;
     }
     return worst;
   }
 
-  // Follows the signed segment from "start" to the best sigma on it. Returns whether every sign held.
+  // Follows the signed segment from "start" to the best sigma on it. Returns whether every sign
+  // held.
   bool settle(double n, double slope, double start, double squares, double &sigma) {
-    for (Size i = 0; i < count; ++i) direction_[i] = goal_[i] = weights_(at(i)) * sign_of(coef_(at(i)));
+    for (Size i = 0; i < count; ++i)
+      direction_[i] = goal_[i] = weights_(at(i)) * sign_of(coef_(at(i)));
     solve_root(direction_);
     double fastest = 0, slowest = 0;
     for (Size i = 0; i < count; ++i) {
@@ -75,10 +86,12 @@ class Lasso {
     for (int k = 0; k < MOST_ALTERNATIONS; ++k) {
       const double change = (sigma / start) * (sigma / start) - 1, before = sigma;
       if (!(change * fastest < 1 && change * slowest < 1)) return false;
-      sigma = solve_sigma(n, slope, std::max(squares + growth * change * (change + 2), MOST_SHRINKAGE * squares));
+      sigma = solve_sigma(
+          n, slope, std::max(squares + growth * change * (change + 2), MOST_SHRINKAGE * squares));
       if (std::abs(sigma - before) < SIGMA_TOLERANCE * sigma) break;
     }
-    for (Size i = 0; i < count; ++i) coef_(at(i)) -= direction_[i] * ((sigma / start) * (sigma / start) - 1);
+    for (Size i = 0; i < count; ++i)
+      coef_(at(i)) -= direction_[i] * ((sigma / start) * (sigma / start) - 1);
     return true;
   }
 
@@ -110,8 +123,10 @@ class Lasso {
   bool factor(double ridge) {
     for (Size i = 0; i < count; ++i) {
       double *row = &root_(i, 0);
-      for (Size j = 0; j < i; ++j) row[j] = (information_(at(i), at(j)) - dot(row, &root_(j, 0), j)) / root_(j, j);
-      const double pivot = std::max(information_(at(i), at(i)), 1e-300) * (1 + ridge) - dot(row, row, i);
+      for (Size j = 0; j < i; ++j)
+        row[j] = (information_(at(i), at(j)) - dot(row, &root_(j, 0), j)) / root_(j, j);
+      const double pivot =
+          std::max(information_(at(i), at(i)), 1e-300) * (1 + ridge) - dot(row, row, i);
       if (!(pivot > 0)) return false;
       std::fill(row + i, row + count, 0.0);
       row[i] = std::sqrt(pivot);
@@ -120,7 +135,8 @@ class Lasso {
   }
 
   void solve_root(double *values) const {
-    for (Size i = 0; i < count; ++i) values[i] = (values[i] - dot(&root_(i, 0), values, i)) / root_(i, i);
+    for (Size i = 0; i < count; ++i)
+      values[i] = (values[i] - dot(&root_(i, 0), values, i)) / root_(i, i);
     for (Size i = count; i--;) take_away(values, values[i] /= root_(i, i), &root_(i, 0), i);
   }
 
@@ -142,7 +158,8 @@ class Lasso {
 
 // The count of active coefficients is -1 if the information is not positive semi-definite.
 void profile(const Call &call, Scratch &scratch) {
-  const auto [information, weights, given, n, slope, first_sigma, coef, active, root, count, best] = call.arrays<11>();
+  const auto [information, weights, given, n, slope, first_sigma, coef, active, root, count, best] =
+      call.arrays<11>();
   require(information.shape[0] == weights.shape[0] + 1);
   Lasso lasso(call, scratch);
   bool is_penalized = false;
@@ -155,7 +172,9 @@ void profile(const Call &call, Scratch &scratch) {
     sigma = solve_sigma(*n, *slope, squares);
     if (!is_penalized || lasso.has_failed) break;
     if (!lasso.settle(*n, *slope, start, squares, sigma)) continue;
-    if (std::abs(sigma - start) < 10 * SIGMA_TOLERANCE * sigma || lasso.worst_zero(sigma * sigma, 0) < 0) break;
+    if (std::abs(sigma - start) < 10 * SIGMA_TOLERANCE * sigma ||
+        lasso.worst_zero(sigma * sigma, 0) < 0)
+      break;
   }
   *count = lasso.has_failed ? -1 : lasso.count, *best = sigma;
 }

@@ -4,8 +4,10 @@
 BEGIN_KERNELS
 
 void whiten(const Call &call, Scratch &scratch) {
-  const auto [zs, ds, cov_factor, whiteners, white_zs, white_ds, information, logdet] = call.arrays<8>();
-  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), factor = shared(scratch, cov_factor);
+  const auto [zs, ds, cov_factor, whiteners, white_zs, white_ds, information, logdet] =
+      call.arrays<8>();
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds),
+               factor = shared(scratch, cov_factor);
   const Matrix white_z = room_for(scratch, zs), white_d = room_for(scratch, ds);
   const Matrix spread(scratch, z.rows, factor.columns), excess(scratch, z.rows, z.rows);
   const Matrix squares(scratch, d.columns, d.columns);
@@ -20,7 +22,8 @@ void whiten(const Call &call, Scratch &scratch) {
     multiply<LOWER_LEFT>(white_z, whitener, z);
     multiply<LOWER_LEFT>(white_d, whitener, d);
     multiply<ADD | SYMMETRIC>(squares, white_d.t(), white_d);
-    groups.store(whiteners, whitener), groups.store(white_zs, white_z), groups.store(white_ds, white_d);
+    groups.store(whiteners, whitener), groups.store(white_zs, white_z),
+        groups.store(white_ds, white_d);
   }
   add_symmetric(information, squares);
   *logdet -= 2 * log_root.value();
@@ -29,10 +32,12 @@ void whiten(const Call &call, Scratch &scratch) {
 void scores(const Call &call, Scratch &scratch) {
   const auto [zs, ds, coef, sigma, all_scores, expected, scatter] = call.arrays<7>();
   require(ds.shape[2] == coef.shape[0] + 1);
-  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), contrast(scratch, d.columns, 1);
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds),
+               contrast(scratch, d.columns, 1);
   const Matrix residual(scratch, z.rows, 1), u(scratch, z.columns, 1);
   const Matrix zz(scratch, z.columns, z.columns), uu(scratch, z.columns, z.columns);
-  for (Size j = 0; j < d.columns; ++j) contrast(j, 0) = all((j < coef.shape[0] ? -coef(j) : 1) / *sigma);
+  for (Size j = 0; j < d.columns; ++j)
+    contrast(j, 0) = all((j < coef.shape[0] ? -coef(j) : 1) / *sigma);
   for (Groups groups(call); groups; ++groups) {
     groups.load(z, zs), groups.load(d, ds);
     multiply(residual, d, contrast);
@@ -44,11 +49,13 @@ void scores(const Call &call, Scratch &scratch) {
   add_symmetric(expected, zz), add_symmetric(scatter, uu);
 }
 
-// x, which is the fixed part of d times the transpose of a lower triangle; x x' z; the sum of z' x x' z.
+// x, which is the fixed part of d times the transpose of a lower triangle; x x' z; the sum of z' x
+// x' z.
 void leverages(const Call &call, Scratch &scratch) {
   const auto [zs, ds, inverse, xs, reaches, sum] = call.arrays<6>();
   require(ds.shape[2] > inverse.shape[0]);
-  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds), lower = shared(scratch, inverse);
+  const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds),
+               lower = shared(scratch, inverse);
   const Matrix x = room_for(scratch, xs), reach = room_for(scratch, zs);
   const Matrix hat(scratch, z.rows, z.rows), squares(scratch, z.columns, z.columns);
   for (Groups groups(call); groups; ++groups) {
@@ -63,12 +70,15 @@ void leverages(const Call &call, Scratch &scratch) {
   add_symmetric(sum, squares);
 }
 
-// k_a (L' k)_i' and its transpose, summed over the groups for each free entry (a, i), where k = z' x.
+// k_a (L' k)_i' and its transpose, summed over the groups for each free entry (a, i), where k = z'
+// x.
 void information_changes(const Call &call, Scratch &scratch) {
   const auto [zs, xs, cov_factor, rows, columns, out] = call.arrays<6>();
   const Size p = xs.shape[2], count = rows.shape[0];
-  const Matrix z = room_for(scratch, zs), x = room_for(scratch, xs), factor = shared(scratch, cov_factor);
-  const Matrix by_row(scratch, z.columns, p), by_column(scratch, factor.columns, p), sums(scratch, count, p * (p + 1) / 2);
+  const Matrix z = room_for(scratch, zs), x = room_for(scratch, xs),
+               factor = shared(scratch, cov_factor);
+  const Matrix by_row(scratch, z.columns, p), by_column(scratch, factor.columns, p),
+      sums(scratch, count, p * (p + 1) / 2);
   for (Groups groups(call); groups; ++groups) {
     groups.load(z, zs), groups.load(x, xs);
     multiply(by_row, z.t(), x), multiply(by_column, factor.t(), by_row);
@@ -90,19 +100,25 @@ void information_changes(const Call &call, Scratch &scratch) {
 void rises(const Call &call, Scratch &scratch) {
   const auto [zs, all_scores, directions, partners, out] = call.arrays<5>();
   const Size rows = zs.shape[1], size = zs.shape[2];
-  const Matrix v = shared(scratch, directions), h = shared(scratch, partners), sums(scratch, size, 1);
-  const Matrix both(scratch, rows + 1, size), zv(scratch, rows + 1, size), zh(scratch, rows + 1, size);
+  const Matrix v = shared(scratch, directions), h = shared(scratch, partners),
+               sums(scratch, size, 1);
+  const Matrix both(scratch, rows + 1, size), zv(scratch, rows + 1, size),
+      zh(scratch, rows + 1, size);
   auto *logs = static_cast<LogSum *>(scratch.take(size * sizeof(LogSum)));
   for (Size j = 0; j < size; ++j) logs[j] = LogSum{{1, 1, 1, 1}, 0};
   for (Groups groups(call); groups; ++groups) {
-    groups.load(both.block(0, 0, rows, size), zs), groups.load(both.block(rows, 0, 1, size).t(), all_scores);
+    groups.load(both.block(0, 0, rows, size), zs),
+        groups.load(both.block(rows, 0, 1, size).t(), all_scores);
     multiply(zv, both, v), multiply(zh, both, h);
     for (Size j = 0; j < size; ++j) {
       Lanes vv{}, hh{}, vh{};
-      for (Size i = 0; i < rows; ++i) vv += zv(i, j) * zv(i, j), hh += zh(i, j) * zh(i, j), vh += zv(i, j) * zh(i, j);
+      for (Size i = 0; i < rows; ++i)
+        vv += zv(i, j) * zv(i, j), hh += zh(i, j) * zh(i, j), vh += zv(i, j) * zh(i, j);
       const Lanes rest = 1 - vh, determinant = at_least(rest * rest - vv * hh, 1e-15);
       const Lanes score_v = zv(rows, j), score_h = zh(rows, j);
-      sums(j, 0) += (hh * score_v * score_v + vv * score_h * score_h + 2 * rest * score_v * score_h) / determinant;
+      sums(j, 0) +=
+          (hh * score_v * score_v + vv * score_h * score_h + 2 * rest * score_v * score_h) /
+          determinant;
       logs[j].add(determinant);
     }
   }

@@ -1,4 +1,5 @@
-// The door from Python: checks arguments against a signature, allocates outputs, shares out the work.
+// The door from Python: checks arguments against a signature, allocates outputs, shares out the
+// work.
 #define Py_LIMITED_API 0x030B0000
 #include <Python.h>
 
@@ -161,7 +162,8 @@ class Arguments {
   PyObject *result(int k) {
     const Slot &slot = slots_[k];
     if (slot.owned) return Py_NewRef(slot.owned);
-    return checked(slot.is_integer ? PyLong_FromDouble(slot.number) : PyFloat_FromDouble(slot.number));
+    return checked(slot.is_integer ? PyLong_FromDouble(slot.number)
+                                   : PyFloat_FromDouble(slot.number));
   }
 
   Slot &next_slot() {
@@ -211,7 +213,8 @@ class Arguments {
     }
     const bool is_integer = word.mark == '#';
     if (!opens(object, slot.buffer, is_integer)) {
-      slot.owned = checked(PyObject_CallFunction(numpy_require, "Oss", object, is_integer ? "i8" : "f8", "AO"));
+      slot.owned = checked(
+          PyObject_CallFunction(numpy_require, "Oss", object, is_integer ? "i8" : "f8", "AO"));
       require(opens(slot.owned, slot.buffer, is_integer));
     }
     const View &view = view_of(word, slot.buffer);
@@ -228,13 +231,15 @@ class Arguments {
     if (!word.n_axes) return;
     const char *layouts[] = {"(n)", "(nn)", "(nnn)"}, *axes = word.axes;
     const int last = word.n_axes - 1;
-    PyObject *shape =
-        checked(Py_BuildValue(layouts[last], length(axes[0]), length(axes[last > 0]), length(axes[last])));
+    PyObject *shape = checked(
+        Py_BuildValue(layouts[last], length(axes[0]), length(axes[last > 0]), length(axes[last])));
     PyObject *type = word.mark == '#' ? int64 : word.mark == '~' ? float32 : Py_None;
-    slot.owned = PyObject_CallFunctionObjArgs(numpy_empty, shape, type, word.mark == '|' ? by_columns : nullptr, nullptr);
+    slot.owned = PyObject_CallFunctionObjArgs(numpy_empty, shape, type,
+                                              word.mark == '|' ? by_columns : nullptr, nullptr);
     Py_DECREF(shape);
     checked(slot.owned);
-    if (PyObject_GetBuffer(slot.owned, &slot.buffer, PyBUF_STRIDES | PyBUF_WRITABLE)) throw PythonError();
+    if (PyObject_GetBuffer(slot.owned, &slot.buffer, PyBUF_STRIDES | PyBUF_WRITABLE))
+      throw PythonError();
     view_of(word, slot.buffer);
     if (slot.is_sum) std::memset(slot.buffer.buf, 0, slot.buffer.len);
   }
@@ -250,7 +255,8 @@ PyObject *call_kernel(PyObject *self, PyObject *const *given, Py_ssize_t count) 
   } catch (const PythonError &) {
     return nullptr;
   } catch (const std::invalid_argument &error) {
-    return PyErr_Format(PyExc_ValueError, "%s(%s): %s", kernel.name, kernel.signature, error.what());
+    return PyErr_Format(PyExc_ValueError, "%s(%s): %s", kernel.name, kernel.signature,
+                        error.what());
   } catch (const std::exception &) {
     return PyErr_NoMemory();
   }
@@ -263,15 +269,19 @@ PyObject *allow_threads(PyObject *, PyObject *count) {
   Py_RETURN_NONE;
 }
 
-PyMethodDef methods[] = {
-    {"allow_threads", allow_threads, METH_O, "How many threads the calls from this thread may use."}, {}};
-PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
+PyMethodDef methods[] = {{"allow_threads", allow_threads, METH_O,
+                          "How many threads the calls from this thread may use."},
+                         {}};
+PyModuleDef definition = {
+    PyModuleDef_HEAD_INIT, "_compiled", nullptr, -1, methods, nullptr, nullptr, nullptr, nullptr};
 
 void add_kernel(PyObject *module, const Kernel *kernel) {
-  auto *method = new PyMethodDef{kernel->name, reinterpret_cast<PyCFunction>(reinterpret_cast<void *>(call_kernel)),
-                                 METH_FASTCALL, kernel->signature};
+  auto *method = new PyMethodDef{
+      kernel->name, reinterpret_cast<PyCFunction>(reinterpret_cast<void *>(call_kernel)),
+      METH_FASTCALL, kernel->signature};
   PyObject *self = checked(PyLong_FromVoidPtr(const_cast<Kernel *>(kernel)));
-  if (PyModule_AddObject(module, kernel->name, checked(PyCFunction_New(method, self)))) throw PythonError();
+  if (PyModule_AddObject(module, kernel->name, checked(PyCFunction_New(method, self))))
+    throw PythonError();
 }
 
 }  // namespace
@@ -290,7 +300,8 @@ PyMODINIT_FUNC PyInit__compiled() {
     float32 = checked(PyObject_CallMethod(numpy, "dtype", "s", "float32"));
     by_columns = checked(PyUnicode_FromString("F"));
     PyObject *module = checked(PyModule_Create(&definition));
-    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels, lasso_kernels, large_kernels, clipping_kernels}) {
+    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels,
+                               solver_kernels, lasso_kernels, large_kernels, clipping_kernels}) {
       for (; list->name; ++list) add_kernel(module, list);
     }
     return module;

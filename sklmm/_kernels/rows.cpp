@@ -1,4 +1,5 @@
-// Passes over the rows of a table. A group's rows are adjacent, and "ends" says where each group stops.
+// Passes over the rows of a table. A group's rows are adjacent, and "ends" says where each group
+// stops.
 #include "rows.h"
 
 BEGIN_KERNELS
@@ -7,18 +8,21 @@ void group_sums(const Call &call, Scratch &scratch) {
   const auto [z, x, y, weight, ends, width, zzs, zds, dd] = call.arrays<9>();
   const Size q = z.shape[1], p = x.shape[1], m = p + 1;
   require(*width == m);
-  const Matrix tile(scratch, q + m, TILE), weighted(scratch, q + m, TILE), weights(scratch, 1, TILE);
+  const Matrix tile(scratch, q + m, TILE), weighted(scratch, q + m, TILE),
+      weights(scratch, 1, TILE);
   const Matrix with_z(scratch, q, q + m), squares(scratch, m, m);
   for (Size g = call.start; g < call.stop; ++g) {
     std::fill_n(with_z.data, q * (q + m), Lanes{});
     for (Run run(ends, g); run; ++run) {
       const Size length = run.vectors();
-      run.load(tile, 0, z), run.load(tile, q, x), run.load(tile, q + p, y), run.load(weights, 0, weight);
+      run.load(tile, 0, z), run.load(tile, q, x), run.load(tile, q + p, y),
+          run.load(weights, 0, weight);
       for (Size j = 0; j < q + m; ++j) {
         for (Size k = 0; k < length; ++k) weighted(j, k) = tile(j, k) * weights(0, k);
       }
       multiply<ADD>(with_z, weighted.block(0, 0, q, length), tile.block(0, 0, q + m, length).t());
-      multiply<ADD | SYMMETRIC>(squares, weighted.block(q, 0, m, length), tile.block(q, 0, m, length).t());
+      multiply<ADD | SYMMETRIC>(squares, weighted.block(q, 0, m, length),
+                                tile.block(q, 0, m, length).t());
     }
     for (Size a = 0; a < q; ++a) {
       for (Size b = 0; b <= a; ++b) zzs(g, a, b) = zzs(g, b, a) = total(with_z(a, b));
@@ -56,7 +60,8 @@ void apply(const Call &call, Scratch &scratch) {
   }
 }
 
-// Each column less its centre, over its scale. A source that is one past the last column gives ones.
+// Each column less its centre, over its scale. A source that is one past the last column gives
+// ones.
 void design(const Call &call, Scratch &) {
   const auto [values, sources, centre, scale, out] = call.arrays<5>();
   for (Size j = 0; j < sources.shape[0]; ++j) {
@@ -89,7 +94,8 @@ struct Powers {
 };
 
 // The weighted sums of a column's deviations from a centre, and of their squares.
-inline Powers about(const View &values, Size j, const View &weight, Size i, Size stop, double centre) {
+inline Powers about(const View &values, Size j, const View &weight, Size i, Size stop,
+                    double centre) {
   Lanes first{}, second{};
   for (; i + LANES <= stop && values.step[0] == 1 && weight.step[0] == 1; i += LANES) {
     const Lanes gap = read(&values(i, j)) - centre, weighted = gap * read(&weight(i));
@@ -103,12 +109,14 @@ inline Powers about(const View &values, Size j, const View &weight, Size i, Size
   return sums;
 }
 
-// Each column's weighted mean, taken about a typical row; its squares and its groups' sums about that mean.
+// Each column's weighted mean, taken about a typical row; its squares and its groups' sums about
+// that mean.
 void moments(const Call &call, Scratch &) {
   const auto [values, weight, ends, typical, weight_total, means, squares, sums] = call.arrays<8>();
   const Size n = values.shape[0];
   for (Size j = call.start; j < call.stop; ++j) {
-    const double mean = means(j) = typical(j) + about(values, j, weight, 0, n, typical(j)).first / *weight_total;
+    const double mean = means(j) =
+        typical(j) + about(values, j, weight, 0, n, typical(j)).first / *weight_total;
     squares(j) = 0;
     for (Size k = 0; k < ends.shape[0]; ++k) {
       const Powers own = about(values, j, weight, k ? ends.index(k - 1) : 0, ends.index(k), mean);

@@ -1,4 +1,5 @@
-// A group's rows as a tile: each column of the table becomes a row of vectors, four table rows in each.
+// A group's rows as a tile: each column of the table becomes a row of vectors, four table rows in
+// each.
 #pragma once
 
 #include "lanes.h"
@@ -12,7 +13,8 @@ constexpr Size AHEAD = 128;  // rows; the processor cannot foresee so many colum
 struct Run {
   Size first, stop;
 
-  Run(const View &ends, Size group) : first(group ? ends.index(group - 1) : 0), stop(ends.index(group)) {}
+  Run(const View &ends, Size group)
+      : first(group ? ends.index(group - 1) : 0), stop(ends.index(group)) {}
   Run(Size first, Size stop) : first(first), stop(stop) {}
   explicit operator bool() const { return first < stop; }
   void operator++() { first += TILE * LANES; }
@@ -29,9 +31,11 @@ struct Run {
       if (!gap) {
         std::fill_n(to, whole, all(*from));
       } else if (gap == 1) {
-        for (Size k = 0; k < whole; ++k, from += LANES) __builtin_prefetch(from + AHEAD), to[k] = read(from);
+        for (Size k = 0; k < whole; ++k, from += LANES)
+          __builtin_prefetch(from + AHEAD), to[k] = read(from);
       } else {
-        for (Size k = 0; k < whole; ++k, from += LANES * gap) to[k] = Lanes{*from, from[gap], from[2 * gap], from[3 * gap]};
+        for (Size k = 0; k < whole; ++k, from += LANES * gap)
+          to[k] = Lanes{*from, from[gap], from[2 * gap], from[3 * gap]};
       }
       if (rest) to[whole] = Lanes{*from, rest > 1 ? from[gap] : 0, rest > 2 ? from[2 * gap] : 0, 0};
     }

@@ -3,11 +3,11 @@
 
 BEGIN_KERNELS
 
-// _pivoted and PivotedTriangle.canonical of _solvers/geometry.py. A row that can be held at zero, and
-// whose squares are below "least", gets no free entries.
+// _pivoted and PivotedTriangle.canonical of _solvers/geometry.py. A row that can be held at zero,
+// and whose squares are below "least", gets no free entries.
 void pivoted(const Call &call, Scratch &scratch) {
-  const auto [given, z_gram, holds, negligible, least, most_entries, factor, rank, rows, columns, count] =
-      call.arrays<11>();
+  const auto [given, z_gram, holds, negligible, least, most_entries, factor, rank, rows, columns,
+              count] = call.arrays<11>();
   const Size size = given.shape[0], width = given.shape[1], steps = std::min(size, width);
   require(*most_entries >= size * steps);
   Size *place = scratch.zeros<Size>(size), kept = 0, entries = 0;
@@ -53,15 +53,16 @@ void pivoted(const Call &call, Scratch &scratch) {
       std::fill_n(&factor(a, 0), kept, 0.0);
       continue;
     }
-    for (Size j = 0; j < std::min(place[a] + 1, kept); ++j) rows.index(entries) = a, columns.index(entries++) = j;
+    for (Size j = 0; j < std::min(place[a] + 1, kept); ++j)
+      rows.index(entries) = a, columns.index(entries++) = j;
   }
   *rank = kept, *count = entries;
 }
 
 // _coupling of _solvers/hessian.py, given the penalty's derivatives in beta and in L.
 void coupling(const Call &call, Scratch &scratch) {
-  const auto [mixed, root, in_coef, active, scatter, factor, in_factor, rows, columns, sigma, alone, least_share,
-              width, out] = call.arrays<14>();
+  const auto [mixed, root, in_coef, active, scatter, factor, in_factor, rows, columns, sigma, alone,
+              least_share, width, out] = call.arrays<14>();
   const Size size = active.shape[0];
   require(*width == size + 1 && mixed.shape[1] >= in_coef.shape[0]);
   double *coef_sigma = scratch.zeros<double>(size), *lower = scratch.zeros<double>(size * size);
@@ -70,12 +71,14 @@ void coupling(const Call &call, Scratch &scratch) {
     const double *row = lower + i * size;
     coef_sigma[i] = (2 * *sigma * in_coef(active.index(i)) - dot(row, coef_sigma, i)) * row[i];
   }
-  const double scale = 1 / std::sqrt(std::max(*alone - dot(coef_sigma, coef_sigma, size), *least_share * *alone));
+  const double scale =
+      1 / std::sqrt(std::max(*alone - dot(coef_sigma, coef_sigma, size), *least_share * *alone));
   for (Size e = 0; e < rows.shape[0]; ++e) {
     const Size a = rows.index(e), j = columns.index(e);
     double *with_coef = &out(e, 0), with_sigma = in_factor(a, j);
     for (Size i = 0; i < size; ++i) {
-      with_coef[i] = (mixed(e, active.index(i)) - dot(lower + i * size, with_coef, i)) * lower[i * size + i];
+      with_coef[i] =
+          (mixed(e, active.index(i)) - dot(lower + i * size, with_coef, i)) * lower[i * size + i];
     }
     for (Size b = 0; b < factor.shape[0]; ++b) with_sigma += 2 * scatter(a, b) * factor(b, j);
     out(e, size) = (with_sigma - dot(with_coef, coef_sigma, size)) * scale;

@@ -5,7 +5,8 @@ BEGIN_KERNELS
 
 void product(const Call &call, Scratch &scratch) {
   const auto [left, right, out] = call.arrays<3>();
-  const Matrix a = room_for(scratch, left), b = room_for(scratch, right), c = room_for(scratch, out);
+  const Matrix a = room_for(scratch, left), b = room_for(scratch, right),
+               c = room_for(scratch, out);
   for (Groups groups(call); groups; ++groups) {
     groups.load(a, left), groups.load(b, right);
     multiply(c, a, b);
@@ -15,7 +16,8 @@ void product(const Call &call, Scratch &scratch) {
 
 void summed(const Call &call, Scratch &scratch) {
   const auto [left, right, out] = call.arrays<3>();
-  const Matrix a = room_for(scratch, left), b = room_for(scratch, right), sums(scratch, a.columns, b.columns);
+  const Matrix a = room_for(scratch, left), b = room_for(scratch, right),
+               sums(scratch, a.columns, b.columns);
   for (Groups groups(call); groups; ++groups) {
     groups.load(a, left), groups.load(b, right);
     multiply<ADD>(sums, a.t(), b);
@@ -55,7 +57,8 @@ void triangular(const Call &call, Scratch &scratch) {
   const auto [z, turn, root] = call.arrays<3>();
   const Size rows = z.shape[1], width = z.shape[2];
   require(rows >= width);
-  const Matrix both(scratch, rows, width + rows), axis(scratch, rows, 1), along(scratch, width + rows, 1);
+  const Matrix both(scratch, rows, width + rows), axis(scratch, rows, 1),
+      along(scratch, width + rows, 1);
   for (Groups groups(call); groups; ++groups) {
     groups.load(both.block(0, 0, rows, width), z);
     for (Size i = 0; i < rows; ++i) {
@@ -65,7 +68,8 @@ void triangular(const Call &call, Scratch &scratch) {
       reflect(both.block(j, j, rows - j, both.columns - j), axis.block(0, 0, rows - j, 1),
               along.block(0, 0, both.columns - j, 1));
     }
-    groups.store(turn, both.block(0, width, rows, rows)), groups.store(root, both.block(0, 0, width, width));
+    groups.store(turn, both.block(0, width, rows, rows)),
+        groups.store(root, both.block(0, 0, width, width));
   }
 }
 
@@ -74,7 +78,8 @@ void pivoted_roots(const Call &call, Scratch &scratch) {
   const Size size = zz.shape[1];
   double *left = scratch.zeros<double>(size), *least = scratch.zeros<double>(size);
   for (Size g = call.start; g < call.stop; ++g) {
-    for (Size j = 0; j < size; ++j) left[j] = zz(g, j, j), least[j] = *tolerance * std::max(left[j], 1e-300);
+    for (Size j = 0; j < size; ++j)
+      left[j] = zz(g, j, j), least[j] = *tolerance * std::max(left[j], 1e-300);
     for (Size rank = 0; rank < *most; ++rank) {
       Size pivot = 0;
       double height = 0, *row = &z(g, rank, 0);

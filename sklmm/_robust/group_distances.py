@@ -85,7 +85,7 @@ def noise_histograms(errors: Residuals, factor: int, scale: Array | float) -> Pe
     total = np.sum(
         [np.bincount(codes * (size + 1) + at, counts * share, cells) for at, share in parts], axis=0
     )
-    return PerGroup(ids, total.reshape(len(ids), -1))
+    return PerGroup(ids, total.reshape(len(ids), size + 1))
 
 
 def noise_ratios(histograms: Array) -> Array:

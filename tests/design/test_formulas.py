@@ -168,3 +168,11 @@ def test_a_boolean_that_r_would_code_in_full_draws_a_warning(terms):
         sklmm.lmer(f"y ~ {terms}", clinic())
     with no_warnings():
         sklmm.lmer("y ~ week * fasted + site * fasted + (1 | patient)", clinic())
+
+
+def test_the_response_is_found_among_labels_of_several_levels():
+    frame = sklmm.datasets.load_sleepstudy().frame[["days", "subject", "reaction"]]
+    model = sklmm.lmer("reaction ~ days + (1 | subject)", frame)
+    nested = frame.set_axis(pd.MultiIndex.from_product([frame.columns, [""]]), axis=1)
+    with pytest.warns(UserWarning, match="matched by position"):
+        assert_allclose(model.predict_random_effects(nested), model.random_effects_)

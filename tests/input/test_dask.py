@@ -198,3 +198,15 @@ def test_losing_a_worker_does_not_change_the_fit(client, table, tmp_path):
     model = MixedLassoRegressor("g").fit(X, y)
     assert (tmp_path / "stopped").exists()
     assert_same_fit(model, expected, rtol=1e-12)
+
+
+def test_group_weights_with_an_empty_partition():
+    X, y = trial()
+    frame = X.assign(y=y + 40 * (X["g"] == 3))
+    lazy = dd.from_delayed(
+        [dask.delayed(each) for each in (frame[:0], frame[:90], frame[90:])], meta=frame[:0]
+    )
+    with dask.config.set(scheduler="synchronous"):
+        model = RobustMixedLassoRegressor("g", random="intercept", lam=0, c_group=3)
+        model.fit(lazy[list(X.columns)], lazy["y"])
+    assert model.group_weights_.idxmin() == 3
