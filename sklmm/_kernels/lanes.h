@@ -6,23 +6,19 @@
 
 #include "call.h"
 
-#if defined(__x86_64__) && defined(__clang__)
-#define BEGIN_KERNELS                                                           \
-  _Pragma(                                                                      \
-      "clang attribute push(__attribute__((target(\"avx2,fma\"))), apply_to = " \
-      "function)") namespace {
-#define END_KERNELS \
-  }                 \
-  _Pragma("clang attribute pop")
-#elif defined(__x86_64__)
-#define BEGIN_KERNELS _Pragma("GCC push_options") _Pragma("GCC target(\"avx2,fma\")") namespace {
-#define END_KERNELS \
-  }                 \
-  _Pragma("GCC pop_options")
+// clang-format off
+#if !defined(__x86_64__)
+#error "The kernels are for x86-64. The package installs without them."
+#elif defined(__clang__)
+#define BEGIN_KERNELS \
+  _Pragma("clang attribute push(__attribute__((target(\"avx2,fma\"))), apply_to = function)") \
+  namespace {
+#define END_KERNELS } _Pragma("clang attribute pop")
 #else
-#define BEGIN_KERNELS namespace {
-#define END_KERNELS }
+#define BEGIN_KERNELS _Pragma("GCC push_options") _Pragma("GCC target(\"avx2,fma\")") namespace {
+#define END_KERNELS } _Pragma("GCC pop_options")
 #endif
+// clang-format on
 
 #define UNROLLED _Pragma("GCC unroll 4")
 

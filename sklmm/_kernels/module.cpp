@@ -287,11 +287,9 @@ void add_kernel(PyObject *module, const Kernel *kernel) {
 }  // namespace
 
 PyMODINIT_FUNC PyInit__compiled() {
-#ifdef __x86_64__
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) {
     return PyErr_Format(PyExc_ImportError, "The kernels need a processor with AVX2 and FMA.");
   }
-#endif
   try {  // what is made here lasts as long as the process
     PyObject *numpy = checked(PyImport_ImportModule("numpy"));
     numpy_empty = checked(PyObject_GetAttrString(numpy, "empty"));
