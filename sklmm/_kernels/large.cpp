@@ -80,19 +80,21 @@ enum class Zeros {
 };  // an upper triangle as packed, or half of the work
 
 // A group's matrix of the output becomes left' right.
-void multiply_into(const View &out, Size group, const Doubles &left, const Doubles &right,
-                   Zeros zeros) {
-  for (Size j = 0; j < right.width; j += Doubles::WIDTH) {
-    const Size width = std::min(Doubles::WIDTH, right.width - j);
+template <class Number, class Vector>
+void multiply_into(const View &out, Size group, const Panels<Number, Vector> &left,
+                   const Panels<Number, Vector> &right, Zeros zeros) {
+  constexpr Size WIDTH = Panels<Number, Vector>::WIDTH;
+  for (Size j = 0; j < right.width; j += WIDTH) {
+    const Size width = std::min(WIDTH, right.width - j);
     for (Size i = zeros == Zeros::SYMMETRIC ? j : 0; i < left.width; i += 4) {
       const Size depth = zeros == Zeros::IN_LEFT    ? i + 4
                          : zeros == Zeros::IN_RIGHT ? j + width
                                                     : left.depth;
-      const Block<double, Lanes> block(left, i, right, j, std::min(depth, left.depth));
+      const Block<Number, Vector> block(left, i, right, j, std::min(depth, left.depth));
       for (Size m = 0; m < std::min<Size>(4, left.width - i); ++m) {
         double *to = &out(group, i + m, j);
-        if (width == Doubles::WIDTH) {
-          for (Size n = 0; n < width; n += LANES) write(to + n, read(block.values[m] + n));
+        if (width == WIDTH) {  // a known length spares a call
+          for (Size n = 0; n < WIDTH; ++n) to[n] = block.values[m][n];
         } else {
           std::copy_n(block.values[m], width, to);
         }
@@ -129,11 +131,12 @@ void outer_squares(const Call &call, Scratch &scratch) {
 }
 
 // As "leverages", without the sum.
+template <class Number, class Vector>
 void large_leverages(const Call &call, Scratch &scratch) {
   const auto [zs, ds, inverse, xs, reaches] = call.arrays<5>();
   const Size rows = zs.shape[1], p = inverse.shape[0];
   require(ds.shape[2] > p);
-  const Doubles upper(scratch, p, p), d(scratch, p, rows), hat(scratch, rows, rows),
+  const Panels<Number, Vector> upper(scratch, p, p), d(scratch, p, rows), hat(scratch, rows, rows),
       z(scratch, rows, zs.shape[2]);
   const View square{scratch.zeros<double>(rows * rows), {1, rows, rows}, {0, rows, 1}};
   for (Size k = 0; k < p; ++k) upper.set_row(k, &inverse(0, k), inverse.step[0]);
@@ -218,7 +221,8 @@ END_KERNELS
 const Kernel large_kernels[] = {
     {"lower_product", "grr grj -> grj", lower_product},
     {"outer_squares", "grq #k<q k -> grr", outer_squares},
-    {"large_leverages", "grq grm pp -> grp grq", large_leverages},
+    {"large_leverages", "grq grm pp -> grp grq", large_leverages<double, Lanes>},
+    {"single_leverages", "grq grm pp -> grp grq", large_leverages<float, Singles>},
     {"large_scores", "grq grm p . -> gq +q", large_scores},
     {"diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",
      diagonal_curvature<double, Lanes>},

@@ -14,12 +14,14 @@ from .._design.covariance import CovariancePattern
 from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
-from .linalg import lower_inverse
+from .linalg import lower_inverse, row_dots
 from .marginal import MarginalModel
 from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
 
 _FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
 _MANY_ROWS = 16  # of a group's matrix, from which a kernel may take one group at a time
+_MANY_FIXED, _SLIGHT_SHARE = 100, 0.05  # of the rows
+_TAME_INFLATION = 100  # a variance inflation factor below which float32 keeps five digits
 _FEW_CHANGES = 10_000  # numbers; a kernel's sums of so many stay in the cache
 _FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
@@ -44,6 +46,11 @@ class Score(NamedTuple):
     expected: Array  # sum(M_i)
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
     s_matrix: Array
+
+
+def is_slight_share(n_fixed: int, n_rows: float) -> bool:
+    """Whether the fixed effects cost much time, yet have little say in the variances."""
+    return _MANY_FIXED < n_fixed < _SLIGHT_SHARE * n_rows
 
 
 def score_at(
@@ -78,16 +85,19 @@ def score_at(
         further.append((z, reach))
         s_matrix -= total
     elif reml_root is not None:
-        x, reach = _leverages(z, marginal.d, lower_inverse(reml_root))
+        x, reach = _leverages(z, marginal.d, reml_root)
         further.append((z, reach))
         s_matrix -= within_pattern(z, reach)
     return Score(scores, further, x, expected, scatter, covariance.project(s_matrix))
 
 
-def _leverages(z: Array, d: Array, inverse: Array) -> tuple[Array, Array]:
+def _leverages(z: Array, d: Array, root: Array) -> tuple[Array, Array]:
     """x, which is the whitened X_i times H^(-1/2), and ``x x' z``."""
+    inverse = lower_inverse(root)
     if z.shape[1] >= _MANY_ROWS and (kernels := compiled()):
-        return kernels.large_leverages(z, d, inverse)
+        inflation = row_dots(root, root) * row_dots(inverse.T, inverse.T)
+        is_rough = is_slight_share(len(root), len(flat(z))) and inflation.max() < _TAME_INFLATION
+        return (kernels.single_leverages if is_rough else kernels.large_leverages)(z, d, inverse)
     x = times_all(d[:, :, :-1], inverse.T)
     return x, product(product(x, transposed(x)), z)
 
@@ -184,23 +194,29 @@ def full_curvature(
 def diagonal_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
 ) -> tuple[Array, Array]:
-    """The same as :func:`full_curvature` when each row of L has one entry."""
-    size, z = factor[free.rows, free.columns], marginal.z
+    """The same as :func:`full_curvature` when each row of L has one entry.
+
+    In single precision, which serves only for a step, a slight cross with beta is left at zero.
+    """
+    size, z, d = factor[free.rows, free.columns], marginal.z, marginal.d
+    mixed = np.zeros((len(size), d.shape[2]))
+    if kind is np.float32 and is_slight_share(d.shape[2] - 1, len(flat(z))):
+        d = d[:, :, :0]
     if kernels := compiled():
         is_single = kind is np.float32
         kernel = kernels.single_diagonal_curvature if is_single else kernels.diagonal_curvature
-        lower, mixed = kernel(z, marginal.d, score.scores, *_two_pairs(score, z), free.rows)
+        lower, mixed[:, : d.shape[2]] = kernel(z, d, score.scores, *_two_pairs(score, z), free.rows)
         hessian = np.where(np.tri(len(size), dtype=bool), lower, lower.T)
     else:
-        hessian, mixed = _diagonal_sums(marginal, score, free, kind)
+        hessian, mixed[:, : d.shape[2]] = _diagonal_sums(z, d, score, free, kind)
     return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
 
 
 def _diagonal_sums(
-    marginal: MarginalModel, score: Score, free: Entries, kind: type
+    stack: Array, d: Array, score: Score, free: Entries, kind: type
 ) -> tuple[Array, Array]:
     count = len(free.rows)
-    stack, step = marginal.z, max(1, _CHUNK // count**2)
+    step = max(1, _CHUNK // count**2)
 
     def terms(part: slice) -> tuple[Array, Array]:
         z, u = stack[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
@@ -218,10 +234,10 @@ def _diagonal_sums(
         z = z.astype(kind, copy=False)
         second *= transposed(z).copy() @ z
         pulled = z * u[:, None].astype(kind, copy=False)
-        return second.sum(axis=0), flat(pulled).T @ flat(marginal.d[part]).astype(kind, copy=False)
+        return second.sum(axis=0), flat(pulled).T @ flat(d[part]).astype(kind, copy=False)
 
     def total(share: slice) -> tuple[Array, Array]:
-        hessian, mixed = np.zeros((count, count)), np.zeros((count, marginal.d.shape[2]))
+        hessian, mixed = np.zeros((count, count)), np.zeros((count, d.shape[2]))
         for start in range(share.start, share.stop, step):
             more = terms(slice(start, min(start + step, share.stop)))
             hessian += more[0]

@@ -1,8 +1,11 @@
 """A starting value, when no nearby fit offers one."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import block_diagonal
+from .._model.derivatives import is_slight_share
 from .._model.reduced import Reduced
 from .._typing import Array
 from .geometry import geometry_of
@@ -26,6 +29,8 @@ def cold_start(objective: Objective) -> Point:
     """A few multiplicative updates, which find the scale and the rank of L cheaply."""
     if len(factors := objective.data.by_factor()) > 1:
         return _from_each_alone(objective, factors)
+    if objective.reml and is_slight_share(objective.data.n_fixed, objective.data.n):
+        return objective.at(cold_start(replace(objective, reml=False)).cov_factor)
     data, geometry = objective.data, geometry_of(objective.covariance)
     size = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300) / max(data.n_random, 1))
     point = objective.at(np.diag(size))
