@@ -116,6 +116,32 @@ void lower_product(const Call &call, Scratch &scratch) {
   }
 }
 
+// The sum of w' w, with w = lower d, which never leaves the cache. Only its lower half is right.
+void whitened_gram(const Call &call, Scratch &scratch) {
+  const auto [lowers, ds, out] = call.arrays<3>();
+  const Size rows = ds.shape[1], size = ds.shape[2], WIDTH = Doubles::WIDTH;
+  const Doubles lower(scratch, rows, rows), d(scratch, rows, size);
+  for (Size g = call.start; g < call.stop; ++g) {
+    lower.set_transposed(lowers, g), d.set(ds, g);
+    for (Size j = 0; j < size; j += WIDTH) {
+      for (Size i = (rows + 3) / 4 * 4; (i -= 4) >= 0;) {  // upwards, so that d can be overwritten
+        const Block<double, Lanes> block(lower, i, d, j, std::min(i + 4, rows));
+        std::copy_n(block.values[0], std::min<Size>(4, rows - i) * WIDTH, d.at(i, j));
+      }
+    }
+    for (Size j = 0; j < size; j += WIDTH) {
+      for (Size i = j; i < size; i += 4) {
+        const Size height = std::min<Size>(4, size - i), width = std::min(WIDTH, size - j);
+        for (Size m = 0; m < height; ++m) {
+          for (Size n : {Size(0), width / 2, width - 1}) __builtin_prefetch(&out(i + m, j + n));
+        }
+        const Block<double, Lanes> block(d, i, d, j, rows);
+        for (Size m = 0; m < height; ++m) take_away(&out(i + m, j), -1, block.values[m], width);
+      }
+    }
+  }
+}
+
 // s s', where s is some columns of z, each times a number.
 void outer_squares(const Call &call, Scratch &scratch) {
   const auto [zs, columns, sizes, out] = call.arrays<4>();
@@ -133,17 +159,18 @@ void outer_squares(const Call &call, Scratch &scratch) {
 // As "leverages", without the sum.
 template <class Number, class Vector>
 void large_leverages(const Call &call, Scratch &scratch) {
-  const auto [zs, ds, inverse, xs, reaches] = call.arrays<5>();
+  const auto [zs, ds, inverse, reaches] = call.arrays<4>();
   const Size rows = zs.shape[1], p = inverse.shape[0];
   require(ds.shape[2] > p);
   const Panels<Number, Vector> upper(scratch, p, p), d(scratch, p, rows), hat(scratch, rows, rows),
       z(scratch, rows, zs.shape[2]);
   const View square{scratch.zeros<double>(rows * rows), {1, rows, rows}, {0, rows, 1}};
+  const View x{scratch.zeros<double>(rows * p), {1, rows, p}, {0, p, 1}};
   for (Size k = 0; k < p; ++k) upper.set_row(k, &inverse(0, k), inverse.step[0]);
   for (Size g = call.start; g < call.stop; ++g) {
     d.set_transposed(ds, g);
-    multiply_into(xs, g, d, upper, Zeros::IN_RIGHT);
-    d.set_transposed(xs, g);
+    multiply_into(x, 0, d, upper, Zeros::IN_RIGHT);
+    d.set_transposed(x, 0);
     multiply_into(square, 0, d, d, Zeros::SYMMETRIC);
     hat.set(square, 0), z.set(zs, g);
     multiply_into(reaches, g, hat, z, Zeros::NONE);
@@ -152,18 +179,15 @@ void large_leverages(const Call &call, Scratch &scratch) {
 
 // The scores, and the diagonal of the sum of z' z.
 void large_scores(const Call &call, Scratch &) {
-  const auto [zs, ds, coef, sigma, scores, expected] = call.arrays<6>();
-  const Size size = zs.shape[2], p = coef.shape[0];
-  const bool is_packed = ds.step[2] == 1 && coef.step[0] == 1;
-  require(ds.shape[2] == p + 1);
+  const auto [zs, residuals, scores, expected] = call.arrays<4>();
+  const Size size = zs.shape[2], gap = zs.step[2];
+  require(residuals.shape[2] == 1);
   for (Size g = call.start; g < call.stop; ++g) {
     double *__restrict u = &scores(g, 0), *__restrict squares = expected.data;
     std::fill_n(u, size, 0.0);
     for (Size i = 0; i < zs.shape[1]; ++i) {
-      double fitted = is_packed ? dot(&ds(g, i, 0), coef.data, p) : 0;
-      for (Size j = 0; !is_packed && j < p; ++j) fitted += ds(g, i, j) * coef(j);
-      const double residual = (ds(g, i, p) - fitted) / *sigma, *z = &zs(g, i, 0);
-      for (Size a = 0, gap = zs.step[2]; a < size; ++a)
+      const double residual = residuals(g, i), *z = &zs(g, i, 0);
+      for (Size a = 0; a < size; ++a)
         u[a] += z[a * gap] * residual, squares[a] += z[a * gap] * z[a * gap];
     }
   }
@@ -220,10 +244,11 @@ END_KERNELS
 
 const Kernel large_kernels[] = {
     {"lower_product", "grr grj -> grj", lower_product},
+    {"whitened_gram", "grr grm -> +mm", whitened_gram},
     {"outer_squares", "grq #k<q k -> grr", outer_squares},
-    {"large_leverages", "grq grm pp -> grp grq", large_leverages<double, Lanes>},
-    {"single_leverages", "grq grm pp -> grp grq", large_leverages<float, Singles>},
-    {"large_scores", "grq grm p . -> gq +q", large_scores},
+    {"large_leverages", "grq grm pp -> grq", large_leverages<double, Lanes>},
+    {"single_leverages", "grq grm pp -> grq", large_leverages<float, Singles>},
+    {"large_scores", "grq grm -> gq +q", large_scores},
     {"diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",
      diagonal_curvature<double, Lanes>},
     {"single_diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",

@@ -49,14 +49,14 @@ void scores(const Call &call, Scratch &scratch) {
   add_symmetric(expected, zz), add_symmetric(scatter, uu);
 }
 
-// x, which is the fixed part of d times the transpose of a lower triangle; x x' z; the sum of z' x
-// x' z.
+// x x' z and the sum of z' x x' z, where x is the fixed part of d times a lower triangle's
+// transpose.
 void leverages(const Call &call, Scratch &scratch) {
-  const auto [zs, ds, inverse, xs, reaches, sum] = call.arrays<6>();
+  const auto [zs, ds, inverse, reaches, sum] = call.arrays<5>();
   require(ds.shape[2] > inverse.shape[0]);
   const Matrix z = room_for(scratch, zs), d = room_for(scratch, ds),
                lower = shared(scratch, inverse);
-  const Matrix x = room_for(scratch, xs), reach = room_for(scratch, zs);
+  const Matrix x(scratch, z.rows, lower.rows), reach = room_for(scratch, zs);
   const Matrix hat(scratch, z.rows, z.rows), squares(scratch, z.columns, z.columns);
   for (Groups groups(call); groups; ++groups) {
     groups.load(z, zs), groups.load(d, ds);
@@ -65,7 +65,7 @@ void leverages(const Call &call, Scratch &scratch) {
     mirror(hat);
     multiply(reach, hat, z);
     multiply<ADD | SYMMETRIC>(squares, z.t(), reach);
-    groups.store(xs, x), groups.store(reaches, reach);
+    groups.store(reaches, reach);
   }
   add_symmetric(sum, squares);
 }
@@ -130,7 +130,7 @@ END_KERNELS
 const Kernel marginal_kernels[] = {
     {"whiten", "grq grm qk -> grr grq grm +mm +", whiten},
     {"scores", "grq grm p . -> gq +qq +qq", scores},
-    {"leverages", "grq grm pp -> grp grq +qq", leverages},
+    {"leverages", "grq grm pp -> grq +qq", leverages},
     {"information_changes", "grq grp qk #f<q #f<k -> +fpp", information_changes},
     {"rises", "grq gq qq qq -> +q", rises},
     {},

@@ -14,7 +14,7 @@ from .._design.covariance import CovariancePattern
 from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
-from .linalg import lower_inverse, row_dots
+from .linalg import lower_inverse, mirrored, row_dots
 from .marginal import MarginalModel
 from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
 
@@ -42,7 +42,7 @@ class Score(NamedTuple):
 
     scores: Array  # u_i
     further: list[tuple[Array, Array]]  # stacks F and G such that P_i gains F_i' G_i
-    leverage_rows: Array | None  # under REML, the whitened X_i times H^(-1/2)
+    reml_inverse: Array | None  # under REML, H^(-1/2)
     expected: Array  # sum(M_i)
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
     s_matrix: Array
@@ -67,12 +67,12 @@ def score_at(
             return covariance.project(summed(left, right))
         return np.diag(np.einsum("gij,gij->j", left, right))
 
-    z, further, x = marginal.z, marginal.further_scatter(sigma), None
+    z, further = marginal.z, marginal.further_scatter(sigma)
     if kernels := compiled(*z.shape[1:], len(coef) + 1):
         scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
         expected = covariance.project(expected)
     elif not covariance.has_covariances and (large := compiled()):
-        scores, squares = large.large_scores(z, marginal.d, coef, sigma)
+        scores, squares = large.large_scores(z, marginal.residuals(coef) / sigma)
         expected, scatter = np.diag(squares), scores.T @ scores
     else:
         scores = marginal.scores(coef) / sigma
@@ -80,26 +80,26 @@ def score_at(
     for pair in further:
         scatter += within_pattern(*pair)
     s_matrix = expected - scatter
-    if reml_root is not None and kernels:
-        x, reach, total = kernels.leverages(z, marginal.d, lower_inverse(reml_root))
+    inverse = None if reml_root is None else lower_inverse(reml_root)
+    if inverse is not None and kernels:
+        reach, total = kernels.leverages(z, marginal.d, inverse)
         further.append((z, reach))
         s_matrix -= total
-    elif reml_root is not None:
-        x, reach = _leverages(z, marginal.d, reml_root)
+    elif reml_root is not None and inverse is not None:
+        reach = _leverages(z, marginal.d, reml_root, inverse)
         further.append((z, reach))
         s_matrix -= within_pattern(z, reach)
-    return Score(scores, further, x, expected, scatter, covariance.project(s_matrix))
+    return Score(scores, further, inverse, expected, scatter, covariance.project(s_matrix))
 
 
-def _leverages(z: Array, d: Array, root: Array) -> tuple[Array, Array]:
-    """x, which is the whitened X_i times H^(-1/2), and ``x x' z``."""
-    inverse = lower_inverse(root)
+def _leverages(z: Array, d: Array, root: Array, inverse: Array) -> Array:
+    """``x x' z``, where x is the whitened X_i times H^(-1/2)."""
     if z.shape[1] >= _MANY_ROWS and (kernels := compiled()):
         inflation = row_dots(root, root) * row_dots(inverse.T, inverse.T)
         is_rough = is_slight_share(len(root), len(flat(z))) and inflation.max() < _TAME_INFLATION
         return (kernels.single_leverages if is_rough else kernels.large_leverages)(z, d, inverse)
     x = times_all(d[:, :, :-1], inverse.T)
-    return x, product(product(x, transposed(x)), z)
+    return product(product(x, transposed(x)), z)
 
 
 def _changes(factor: Array, free: Entries) -> Array:
@@ -198,15 +198,14 @@ def diagonal_curvature(
 
     In single precision, which serves only for a step, a slight cross with beta is left at zero.
     """
-    size, z, d = factor[free.rows, free.columns], marginal.z, marginal.d
-    mixed = np.zeros((len(size), d.shape[2]))
-    if kind is np.float32 and is_slight_share(d.shape[2] - 1, len(flat(z))):
-        d = d[:, :, :0]
+    size, z, p = factor[free.rows, free.columns], marginal.z, marginal.data.n_fixed
+    is_slight = kind is np.float32 and is_slight_share(p, len(flat(z)))
+    mixed, d = np.zeros((len(size), p + 1)), z[:, :, :0] if is_slight else marginal.d
     if kernels := compiled():
         is_single = kind is np.float32
         kernel = kernels.single_diagonal_curvature if is_single else kernels.diagonal_curvature
         lower, mixed[:, : d.shape[2]] = kernel(z, d, score.scores, *_two_pairs(score, z), free.rows)
-        hessian = np.where(np.tri(len(size), dtype=bool), lower, lower.T)
+        hessian = mirrored(lower)
     else:
         hessian, mixed[:, : d.shape[2]] = _diagonal_sums(z, d, score, free, kind)
     return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
@@ -272,12 +271,13 @@ def information_changes(
 
 
 def reml_curvature(
-    marginal: MarginalModel, factor: Array, x: Array, free: Entries
+    marginal: MarginalModel, factor: Array, inverse: Array, free: Entries
 ) -> Array | float:
     """``tr(H^-1 dH H^-1 dH) / 2``. It fades as groups are added, and is skipped when costly."""
-    (n_groups, _, p), (q, rank) = x.shape, factor.shape
+    n_groups, p, (q, rank) = len(marginal.z), len(inverse), factor.shape
     if p * p * q * rank * max(n_groups, len(free.rows)) > _REML_BUDGET:
         return 0.0
+    x = times_all(marginal.d[:, :, :-1], inverse.T)
     if kernels := _kernels_for_changes(marginal.z, p, free):
         change = kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
         change = change.reshape(len(change), p * p)

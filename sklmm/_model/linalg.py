@@ -15,6 +15,11 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("...j,...j->...", left, right)
 
 
+def mirrored(lower: Array) -> Array:
+    """The symmetric matrix with this lower half."""
+    return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
+
+
 def contrast(coef: Array) -> Array:
     """``(-coef, 1)``, which turns the columns [X y] into residuals."""
     result = np.empty(len(coef) + 1)

@@ -10,11 +10,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._cached import cached_property
-from .._kernels import compiled
+from .._kernels import LARGEST, compiled
 from .._threads import in_threads
 from .._typing import Array
 from .data import ModelData
-from .linalg import contrast
+from .linalg import contrast, mirrored
 from .stacks import (
     chunks,
     columns_of,
@@ -66,12 +66,15 @@ class MarginalModel(ABC):
         """The model on a selection that keeps all effects with a variance, if that saves work."""
         return None
 
+    def residuals(self, coef: Array) -> Array:
+        """``d`` times ``(-coef, 1)``, as a stack of columns."""
+        return times_all(self.d, contrast(coef)[:, None])
+
     def scores(self, coef: Array) -> Array:
         """``Z_i' V_i^-1 (y_i - X_i coef)`` for every group."""
         if kernels := compiled(*self.z.shape[1:], len(coef) + 1):
             return kernels.scores(self.z, self.d, coef, 1.0)[0]
-        residual = times_all(self.d, contrast(coef)[:, None])
-        return times(transposed(self.z), residual[:, :, 0])
+        return times(transposed(self.z), self.residuals(coef)[:, :, 0])
 
     def residual_squares(self, coef: Array) -> float:
         if kernels := compiled(len(coef)):
@@ -105,8 +108,8 @@ class GroupModel(MarginalModel):
 
     reduced_z: Array
     whitener: Array
-    whitened: Array
-    whitened_z: Array | None  # where it came at little cost
+    whitened: Array | None  # d and z, where they came at little cost
+    whitened_z: Array | None
 
     @cached_property
     def z(self) -> Array:
@@ -115,8 +118,25 @@ class GroupModel(MarginalModel):
         return lower_product(self.whitener, self.reduced_z)
 
     @property
+    def _reduced_d(self) -> Array:
+        return self.data.by_factor()[0][1].d
+
+    @cached_property
     def d(self) -> Array:
-        return self.whitened
+        if self.whitened is not None:
+            return self.whitened
+        return lower_product(self.whitener, self._reduced_d)
+
+    def residuals(self, coef: Array) -> Array:
+        if self.whitened is not None:
+            return super().residuals(coef)
+        return np.matmul(self.whitener, times_all(self._reduced_d, contrast(coef)[:, None]))
+
+    def scores(self, coef: Array) -> Array:
+        if self.whitened is not None:
+            return super().scores(coef)
+        solved = np.matmul(transposed(self.residuals(coef)), self.whitener)  # z may not be needed
+        return np.matmul(solved, self.reduced_z)[:, 0]
 
     def narrowed(self, data: ModelData, fixed: Array) -> "GroupModel | None":
         z = data.by_factor()[0][1].z
@@ -128,14 +148,14 @@ class GroupModel(MarginalModel):
             data=data,
             information=self.information[columns][:, columns],
             reduced_z=z,
-            whitened=columns_of(self.whitened, columns),
+            whitened=None if self.whitened is None else columns_of(self.whitened, columns),
             whitened_z=None,
         )
 
 
 def whiten(
     z: Array, d: Array, within: Array, logdet: float, cov_factor: Array
-) -> tuple[Array, float, Array, Array, Array, Array | None]:
+) -> tuple[Array, float, Array, Array, Array | None, Array | None]:
     """The fields of a :class:`GroupModel` after its data."""
     if kernels := compiled(*z.shape[1:], d.shape[2]):
         whitener, white_z, whitened, squares, own = kernels.whiten(z, d, cov_factor)
@@ -145,8 +165,11 @@ def whiten(
         spread = z if entries else times_all(z, cov_factor)
         entries = entries or (np.arange(spread.shape[2]), np.ones(spread.shape[2]))
         whitener = inverse_root(kernels.outer_squares(spread, *entries))
-        whitened = lower_product(whitener, d)
         logdet -= 2 * float(np.log(whitener.diagonal(axis1=1, axis2=2)).sum())
+        if z.shape[1] > LARGEST:
+            squares = mirrored(kernels.whitened_gram(whitener, d))
+            return within + squares, logdet, z, whitener, None, None
+        whitened = lower_product(whitener, d)
         return within + gram(whitened), logdet, z, whitener, whitened, None
     n_rows = z.shape[1]
     whitener, whitened = empty_like(z, n_rows, n_rows), empty_like(z, n_rows, d.shape[2])

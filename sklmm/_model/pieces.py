@@ -6,7 +6,7 @@ from .._design.rows import Rows
 from .._input.grouping import Batch
 from .._threads import in_threads
 from .errors import errors_of
-from .reduced import Reduction, reduce_groups, reduction_of
+from .reduced import Reduction, forward, group_roots, reduction_of
 from .stacks import transposed
 from .sums import independent, squares_and_products
 
@@ -32,13 +32,17 @@ def reduce_in_pieces(given: Rows) -> Reduction:
     places = grouping.ids.argsort().argsort()
 
     def reduce(piece: Batch) -> int:
-        own = piece.stack(rows.z)
-        weighted = transposed(own * piece.stack(weight)[:, :, None])
-        columns = np.dstack([piece.stack(rows.x), piece.stack(rows.y)])
-        parts = reduce_groups(weighted @ own, weighted @ columns, min(piece.size, shape[1]))
+        root = np.sqrt(piece.stack(weight))[:, :, None]
+        own = piece.stack(rows.z) * root
+        columns = np.dstack([piece.stack(rows.x), piece.stack(rows.y)]) * root
+        upper, pivots, scales = group_roots(transposed(own) @ own, min(piece.size, shape[1]))
+        # Only the pivots' rows of Z' W D are needed.
+        own, square = (np.take_along_axis(each, pivots[:, None], axis=2) for each in (own, upper))
+        in_order = np.broadcast_to(np.arange(pivots.shape[1]), pivots.shape)
+        parts = upper, forward(square, in_order, scales, transposed(own) @ columns), pivots, scales
         for into, part in zip(whole, parts, strict=True):
             into[places[piece.groups], : part.shape[1]] = part
-        return parts[0].shape[1]
+        return upper.shape[1]
 
     count = max(_PIECE // _sums_per_group(rows), 1)
     pieces = [each for batch in grouping for each in batch.pieces(count * batch.size)]

@@ -170,7 +170,7 @@ class Reduction:
 
     def reduce(self, cross: Array) -> Array:
         """Columns as reduced rows, from their ``Z_i' W`` sums."""
-        return _forward(self.data.z, self.pivots, self.scales, cross)
+        return forward(self.data.z, self.pivots, self.scales, cross)
 
     def with_response(self, sums: ResponseSums) -> Reduced:
         """The same design with a new response."""
@@ -184,7 +184,7 @@ class Reduction:
         return replace(data, d=d, within=_settle(within, totals))
 
 
-def _forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
+def forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
     """Solve ``z_i' d_i = cross_i`` by substitution in the order of the pivots."""
     if kernels := compiled():
         return kernels.forward(z, pivots, scales, cross)
@@ -242,8 +242,8 @@ def _pivoted_roots(zz: Array, most: int) -> tuple[Array, Array, Array]:
     return z[:, :rank], pivots[:, :rank], scales[:, :rank]
 
 
-def _all_roots(zz: Array, most: int) -> tuple[Array, ...]:
-    """The same in chunks, with as many rows as the highest rank."""
+def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
+    """z, the pivots and their scales, with as many rows as the highest rank."""
     if kernels := compiled():
         whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE, most)
         if whole[2][:1].all():  # the first group has the highest possible
@@ -260,21 +260,18 @@ def _all_roots(zz: Array, most: int) -> tuple[Array, ...]:
     return _laid_out(z, z.shape[2]), pivots, scales
 
 
-def reduce_groups(zz: Array, zd: Array, most: int) -> tuple[Array, Array, Array, Array]:
-    """z and d on at most so many rows, then the pivots and their scales."""
-    z, pivots, scales = _all_roots(zz, most)
-    return z, _forward(z, pivots, scales, zd), pivots, scales
-
-
 def reduction_of(
     groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
 ) -> Reduction:
     z, d, pivots, scales = groups
-    within, ranks = _settle(dd - gram(d), dd.diagonal()), (scales != 0).sum(axis=1)
-    return Reduction(Reduced(z, d, within, n, ranks, log_precision), pivots, scales)
+    within = _settle(dd - (between := gram(d)), dd.diagonal())
+    data = Reduced(z, d, within, n, (scales != 0).sum(axis=1), log_precision)
+    vars(data)["d_gram"] = within + between  # spares a pass over the groups
+    return Reduction(data, pivots, scales)
 
 
 def reduce_sums(sums: GroupSums) -> Reduction:
     zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
-    groups = reduce_groups(zz, zd, int(min(zz.shape[1], sums.largest_group)))
+    z, pivots, scales = group_roots(zz, int(min(zz.shape[1], sums.largest_group)))
+    groups = z, forward(z, pivots, scales, zd), pivots, scales
     return reduction_of(groups, sums.dd, sums.n, sums.log_precision)

@@ -8,7 +8,7 @@ from .._model.data import ModelData
 from .._model.linalg import contrast, invert_gram, regressions, row_dots
 from .._model.marginal import MarginalModel
 from .._model.reduced import Reduced
-from .._model.stacks import flat, times
+from .._model.stacks import flat
 from .._solvers.geometry import MANY_EFFECTS
 from .._solvers.problem import Model
 from .._typing import Array
@@ -70,6 +70,6 @@ class AllFixed:
         coef[model.fixed] = regressions(own.information, chosen, np.array([-1]))[:, 0]
         effects = np.zeros((data.n_groups, len(variances)))
         effects[:, random] = own.scores(coef[fixed]) * variances[random]
-        explained = times(data.z, effects[:, self._random]).ravel() @ flat(data.d)
+        explained = (data.z @ effects[:, self._random, None]).ravel() @ flat(data.d)
         pull = (self._whole[0].d_gram @ contrast(coef) - explained)[:-1]  # X' V^-1 residual
         return _MARGIN * pull**2 / np.maximum(self._floor.at(variances), 1e-100) / model.sigma2

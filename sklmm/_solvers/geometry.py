@@ -81,6 +81,10 @@ class Geometry(ABC):
     ) -> tuple[Array, Array]:
         """A change to L's zero rows, and new columns, that lead down from a stationary point."""
 
+    def may_have_ways_out(self, objective: Objective, point: Point) -> bool:
+        """False if that is plain without the gradient."""
+        return True
+
     @abstractmethod
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
         """L scaled so that the scores' expected scatter meets the observed one."""
@@ -278,10 +282,16 @@ class Variances(Geometry):
     def moved(self, factor: Array, step: Array) -> Array:
         return np.sqrt(np.maximum(factor * (factor + 2 * step), 0))
 
+    def _waiting(self, objective: Objective, point: Point) -> Array:
+        return (point.norms == 0) & ~objective.penalty.zeroes_rows
+
+    def may_have_ways_out(self, objective: Objective, point: Point) -> bool:
+        return bool(self._waiting(objective, point).any())
+
     def ways_out(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
-        waiting = (point.norms == 0) & ~objective.penalty.zeroes_rows
+        waiting = self._waiting(objective, point)
         falling = gradient.in_covariance.diagonal() < 0
         return np.zeros_like(point.cov_factor), np.eye(len(waiting))[:, waiting & falling]
 

@@ -44,8 +44,8 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Ent
     kind = np.float32 if geometry.allows_single_precision(score, free) else float
     hessian, mixed = geometry.likelihood_curvature(point, score, free, kind)
     hessian += point.marginal.coupling(score.scores, point.cov_factor, free.rows, free.columns)
-    if score.leverage_rows is not None:
-        hessian -= reml_curvature(point.marginal, point.cov_factor, score.leverage_rows, free)
+    if score.reml_inverse is not None:
+        hessian -= reml_curvature(point.marginal, point.cov_factor, score.reml_inverse, free)
     rates = objective.penalty.random_gradient(point.sigma)
     if objective.penalty.is_on_rows:
         rates = rates / np.maximum(point.norms, 1e-30)

@@ -146,7 +146,8 @@ def minimize(
     ``curvature``, from a nearby problem, may save the first Hessian. The descent is given up at a
     point that ``is_known`` to lead to a minimum that the caller has already.
     """
-    factor, free = geometry_of(objective.covariance).canonical(objective, start.cov_factor)
+    geometry = geometry_of(objective.covariance)
+    factor, free = geometry.canonical(objective, start.cov_factor)
     at = Iterate(
         replace(start, cov_factor=factor, norms=objective.penalty.rows.sizes(factor)), free
     )
@@ -155,6 +156,8 @@ def minimize(
     for n_iter in range(1, control.max_iter + 1):
         if is_known(at.point):
             return Minimum(at.point, False, n_iter)
+        if is_near and not geometry.may_have_ways_out(objective, at.point):
+            return Minimum(at.point, True, n_iter, descent.curvature)
         gradient = objective.gradient(at.point)
         step = None if is_near else descent.newton_step(at, gradient)
         lower = descent.early_entry(at, gradient, step, n_iter) if step else None

@@ -59,9 +59,3 @@ def test_no_reference_is_kept_or_lost(kernels):
         kernels.product(given, given[:7])
     assert sys.getrefcount(given) == before
     assert len({sys.getrefcount(each[0]) for each in results}) == 1
-
-
-def test_scores_of_stacks_whose_rows_are_not_contiguous(kernels):
-    z, coef = np.asfortranarray(STACK), np.array([1.0, 0.0, -2.0])[::2]
-    expected = np.einsum("gij,gi->gj", z, z @ [-1, 2, 1]) / 4
-    assert_allclose(kernels.large_scores(z, z, coef, 4.0)[0], expected)

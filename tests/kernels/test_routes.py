@@ -42,6 +42,7 @@ SHAPES = [
     (9, 90, 70, 19),
     (6, 75, 5, 107),
     (50, 3, 66, 2),
+    (36, 70, 102, 140),
 ]
 shapes = pytest.mark.parametrize("shape", SHAPES, ids=str)
 

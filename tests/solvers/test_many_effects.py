@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from sklmm import MixedLassoRegressor
 from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
 from sklmm._input.rows import InMemory
-from sklmm._model import pieces
+from sklmm._model import derivatives, pieces
 from sklmm._model.reduced import reduce_sums
 from sklmm._model.sums import group_sums
 from sklmm._selection import returns
@@ -84,18 +85,24 @@ def test_a_bounded_step_meets_the_conditions_of_its_quadratic_program():
     assert step.decrement == pytest.approx(free.values @ root @ root.T @ step.values)
 
 
-@pytest.mark.parametrize(("covariance", "count"), [("full", 26), ("diagonal", 70)])
+@pytest.mark.parametrize(
+    ("covariance", "count"), [("full", 26), ("diagonal", 70), ("diagonal", 104)]
+)
 def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance, count):
-    X, y = make_mixed_regression(40, 40, count, random_state=0, return_X_y=True)
+    X, y = make_mixed_regression(
+        40, 70 if count > 100 else 40, count, random_state=0, return_X_y=True
+    )
     quick = MixedLassoRegressor("group", covariance=covariance).fit(X, y)
     for module in (newton, returns, steps):
         monkeypatch.setattr(module, "MANY_EFFECTS", np.inf)
     monkeypatch.setattr(geometry, "_MANY_ENTRIES", np.inf)
+    monkeypatch.setattr(derivatives, "_MANY_FIXED", np.inf)
     assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)
 
 
-def test_the_bound_on_a_dropped_effect_holds_and_is_not_idle():
-    X, y = make_mixed_regression(60, 30, 40, random_state=0, return_X_y=True)
+@pytest.mark.parametrize("shape", [(60, 30, 40), (40, 66, 75)])
+def test_the_bound_on_a_dropped_effect_holds_and_is_not_idle(shape):
+    X, y = make_mixed_regression(*shape, random_state=0, return_X_y=True)
     ratios, bounds = [], returns.AllFixed.t_squared_bounds
 
     def checked(self, model, *known):
@@ -163,3 +170,14 @@ def test_a_lasso_that_drops_many_columns_meets_its_conditions():
     assert_allclose(gradient[active], 3 * np.sign(solution.coef[active]))
     assert np.abs(gradient).max() < 3 + 1e-8
     assert_allclose(solution.root, np.linalg.cholesky(gram[active][:, active]), atol=1e-9)
+
+
+def test_single_precision_moves_no_estimate_of_a_stated_wide_model(monkeypatch):
+    X, y = make_mixed_regression(40, 70, 110, random_state=0, return_X_y=True)
+    model = MixedLassoRegressor("group", covariance="diagonal", lam=0, reml=True)
+    quick = clone(model).fit(X, y)
+    monkeypatch.setattr(derivatives, "_MANY_FIXED", np.inf)
+    plain = model.fit(X, y)
+    assert quick.converged_
+    assert (np.abs(quick.coef_ - plain.coef_) <= 1e-5 * plain.coef_se_).all()
+    assert quick.loglik_ == pytest.approx(plain.loglik_, abs=1e-6)
