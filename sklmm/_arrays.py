@@ -67,10 +67,17 @@ def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
     )
 
 
-def numbers_at(frame: pd.DataFrame, position: int) -> Array | None:
+def numbers_of(column: pd.Series) -> Array | None:
     """A column's own array, not to be written to, if it has one of NumPy's real types."""
-    unwrapped = getattr(pd.DataFrame, "_get_column_array", None)
-    values = unwrapped(frame, position) if unwrapped else frame.iloc[:, position].values
+    is_real = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    return np.asarray(column.values) if is_real else None
+
+
+def numbers_at(frame: pd.DataFrame, position: int) -> Array | None:
+    """The same for ``frame.iloc[:, position]``."""
+    if not (unwrapped := getattr(pd.DataFrame, "_get_column_array", None)):
+        return numbers_of(frame.iloc[:, position])
+    values = unwrapped(frame, position)
     return values if isinstance(values, np.ndarray) and values.dtype.kind in "biuf" else None
 
 

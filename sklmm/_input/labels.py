@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from .._arrays import index_of
+from .._arrays import index_of, numbers_of
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from .table import PIPELINE_RECIPE, listing
@@ -63,7 +63,7 @@ def counted(values: Any) -> Groups | None:
 
 def read_groups(column: pd.Series, name: str) -> Groups:
     """Number the groups in a column of labels."""
-    if groups := counted(column.values):
+    if groups := counted(numbers_of(column)):
         return groups
     try:
         codes, distinct = pd.factorize(column)

@@ -13,6 +13,7 @@ from pandas.api import types
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
+from .._arrays import numbers_of
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 
@@ -238,7 +239,7 @@ def plain_numbers(column: Any) -> Array | None:
 
 def read_numbers(column: pd.Series, what: str) -> Array:
     """One column, such as the response, as finite floats."""
-    if (values := plain_numbers(column.values)) is not None:
+    if (values := plain_numbers(numbers_of(column))) is not None:
         return values
     name = what if column.name is None else str(column.name)
     values, faults = _convert(column.to_frame(), [name])
