@@ -166,4 +166,4 @@ class PerGroup:
 
     def in_label_order(self) -> Array:
         ordered = (self.ids[1:] > self.ids[:-1]).all()
-        return self.values if ordered else self.values[np.argsort(self.ids)]
+        return self.values if ordered else self.values.take(self.ids.argsort(kind="stable"), 0)

@@ -134,6 +134,39 @@ void distances(const Call &call, Scratch &) {
   }
 }
 
+// _scatter_of of restored.py.
+void signed_scores(const Call &call, Scratch &scratch) {
+  const auto [pairs, zs, sigma, all_signed, all_scores] = call.arrays<5>();
+  require(pairs.shape[2] == 2);
+  const Matrix pair = room_for(scratch, pairs), z = room_for(scratch, zs),
+               scores = room_for(scratch, all_scores);
+  const double unit = 1 / *sigma;
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(pair, pairs), groups.load(z, zs);
+    for (Size i = 0; i < pair.rows; ++i) pair(i, 0) *= unit, pair(i, 1) *= unit;
+    multiply(scores, pair.t(), z);
+    groups.store(all_scores, scores);
+    for (Size j = 0; j < scores.columns; ++j) scores(1, j) = -scores(1, j);
+    groups.store(all_signed, scores);
+  }
+}
+
+// Counts the values below a range and keeps those inside it, for as long as there is room.
+void between(const Call &call, Scratch &) {
+  const auto [values, low, high, room, inside, n_below, n_inside] = call.arrays<7>();
+  const Size last = inside.shape[0] - 1, gap = values.step[0];
+  const double from = *low, to = *high, *next = values.data;
+  require(last >= 0);
+  Size below = 0, kept = 0;
+  for (Size i = 0; i < values.shape[0]; ++i, next += gap) {
+    const double value = *next;
+    below += value < from;
+    inside.data[std::min(kept, last)] = value;
+    kept += (value >= from) & (value <= to);
+  }
+  *n_below = below, *n_inside = kept;
+}
+
 END_KERNELS
 
 const Kernel clipping_kernels[] = {
@@ -141,5 +174,7 @@ const Kernel clipping_kernels[] = {
     {"reweighted_sums", "nk n n n #g[n . =w -> gkw", reweighted_sums},
     {"corrected_sums", "np nq n n n n n n n n #g[n . . . . =w -> gqw +p + +", corrected_sums},
     {"distances", "gs #j<s j j . -> g", distances},
+    {"signed_scores", "grw grq . -> gwq gwq", signed_scores},
+    {"between", "n . . =k -> k # #", between},
     {},
 };

@@ -68,13 +68,14 @@ def with_usable_scale(task: Callable[[Huber], T], huber: Huber) -> tuple[T, bool
 
 @dataclass(frozen=True)
 class Cleaned:
-    """Everything that defines one corrected response."""
+    """Everything that defines one corrected response, and its residuals if they are in memory."""
 
     fixed: Array
     random: Array
     reference: ReferenceFit
     c: float
     scale: float
+    errors: Residuals | None = None
     converged: bool = True
 
 
@@ -207,6 +208,15 @@ class Cleaning:
         self._rows = rows.map(restrict, fixed, random)
         whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
         self.reduction = full if whole else reduce_rows(self._rows)
+        self._at_start: tuple[ReferenceFit, Partitioned[Residuals], float] | None = None
+
+    def _measure(self, reference: ReferenceFit) -> tuple[Partitioned[Residuals], float]:
+        """The residuals and their scale. Those at the start are known."""
+        known, self._at_start = self._at_start, None
+        if known is not None and known[0] is reference:
+            return known[1:]
+        errors = self._rows.map(residuals, reference)
+        return errors, _scale(errors, self._huber)
 
     def robust_start(self, objective: Objective) -> ReferenceFit:
         """Weighted fits in which no response, however large, counts for more than a few scales."""
@@ -220,11 +230,11 @@ class Cleaning:
             whole = self.reduction.data.posterior(reference.cov_factor, reference.coef)
             limit = _START_LIMIT * min(scale, self._huber.spread * self._huber.unit)
             reference = replace(reference, root=whole.root, sums=whole.sums, limit=limit)
-            errors = self._rows.map(residuals, reference)
-            before, scale = scale, _scale(errors, self._huber)
+            before, (errors, scale) = scale, self._measure(reference)
             if point.sigma < _START_AGREEMENT * scale or scale > _START_PROGRESS * before:
                 break
             rows = errors.map(_discounted, scale)
+        self._at_start = reference, errors, scale
         return reference
 
     def start_from(self, data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
@@ -237,8 +247,7 @@ class Cleaning:
         self, reference: ReferenceFit, blend: float | None = None
     ) -> tuple[Cleaned, ModelData]:
         """Clip once about a fit. ``blend`` is a last scale to average the new one with."""
-        errors = self._rows.map(residuals, reference)
-        scale = _scale(errors, self._huber)
+        errors, scale = self._measure(reference)
         scale = scale if blend is None else (scale + blend) / 2
         reference = replace(reference, limit=self._huber.c * scale)
         errors = errors.map(with_limit, reference.limit)
@@ -247,7 +256,9 @@ class Cleaning:
             change = effects_step(errors, reference)
             errors = errors.map(shift_effects, change)
             reference = replace(reference, effects=reference.effects + change)
-        cleaned = Cleaned(self._fixed, self._random, reference, self._huber.c, scale)
+        cleaned = Cleaned(
+            self._fixed, self._random, reference, self._huber.c, scale, errors.local()
+        )
         return cleaned, _corrected(errors, self.reduction, cleaned)
 
     def run(
@@ -270,15 +281,19 @@ class Cleaning:
             moved = max(_distance(data, before, reference) / point.sigma, abs(move))
             if minimum.converged and moved < control.tol + point.noise**0.5:
                 return cleaned, minimum
+            cleaned = replace(cleaned, errors=None)  # before its successor takes memory
         return replace(cleaned, converged=False), minimum
 
 
 def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:
-    errors = residuals(restrict(rows, cleaned.fixed, cleaned.random), cleaned.reference)
+    errors = cleaned.errors or residuals(
+        restrict(rows, cleaned.fixed, cleaned.random), cleaned.reference
+    )
     return replace(errors, rows=rows)
 
 
 def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[Residuals]:
+    """``rows`` are those that were cleaned, with all candidates."""
     return rows.map(_residuals_of_all, cleaned)
 
 

@@ -1,8 +1,7 @@
 """The robust search under given errors, and the rows that are trusted to estimate them."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import TypeVar
 
 import numpy as np
@@ -37,11 +36,15 @@ class Posed:
     full: AnyReduction
     problem: Problem
     huber: Huber
+    _searches: dict[Huber, RobustSearch] = field(default_factory=dict, init=False)
+
+    def _search(self, huber: Huber) -> RobustSearch:
+        search = RobustSearch(self.scaled.rows, self.full, self.problem, huber)
+        return self._searches.setdefault(huber, search)  # an earlier one may have its pilot
 
     def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
         """The result, and whether the mean absolute residual had to stand in for the MAD."""
-        search = partial(RobustSearch, self.scaled.rows, self.full, self.problem)
-        return with_usable_scale(lambda huber: task(search(huber)), self.huber)
+        return with_usable_scale(lambda huber: task(self._search(huber)), self.huber)
 
 
 def _strata(rows: Rows) -> Array:
@@ -90,12 +93,16 @@ class RobustOutcome(Outcome):
 @dataclass(frozen=True)
 class RobustEstimation(Estimation):
     huber: Huber
+    _latest: list[Posed] = field(default_factory=list, init=False)
 
     def posed(self, errors: ErrorStructure) -> Posed:
-        scaled = self.scaled.with_errors(errors)
-        full = reduce_rows(scaled.rows)
-        problem = pose_problem(scaled, full.data, self.settings, self.tick)
-        return Posed(scaled, full, problem, self.huber)
+        if not self._latest or self._latest[0].scaled.design.errors is not errors:
+            self._latest.clear()  # before its successor takes memory
+            scaled = self.scaled.with_errors(errors)
+            full = reduce_rows(scaled.rows)
+            problem = pose_problem(scaled, full.data, self.settings, self.tick)
+            self._latest.append(Posed(scaled, full, problem, self.huber))
+        return self._latest[0]
 
     def _run(
         self, errors: ErrorStructure, task: Callable[[RobustSearch], RobustSelection]

@@ -146,6 +146,14 @@ def _vetting(
     return replace(vetting, gram_inverse=invert_gram(gram))
 
 
+def _n_lowered(raw: RawRows) -> int:
+    return int(np.count_nonzero(raw.working_weight < 1))
+
+
+def _weighted(table: TrainingTable, rows: Partitioned[RawRows]) -> TrainingTable:
+    return table.reweighted(rows) if rows.total(_n_lowered) else table
+
+
 def _warn_if_much_is_removed(table: TrainingTable, leverage: Leverage) -> None:
     schema, removed = table.source.schema, 1 - table.moments.weight / table.moments.given_weight
     if removed > _MUCH_REMOVED:
@@ -170,17 +178,19 @@ def estimate_robustly(
     is_coded = np.append(_is_coded(unweighted.spec.schema), False)
     location = replace(location, scale=np.where(is_coded, 0.0, location.scale))
     pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
-    table, raw = unweighted, unweighted.source.rows
+    table, raw, first = unweighted, unweighted.source.rows, None
     leverage, vetting = _first_leverage(unweighted, location, robust), None
     if leverage.distances:
-        first = pose(unweighted.reweighted(raw.map(weigh_rows, leverage)))
+        first = pose(_weighted(unweighted, raw.map(weigh_rows, leverage)))
         vetting = _vetting(first, raw, leverage, location)
-        del first  # its rows are as large as the table
-        table = unweighted.reweighted(raw.map(vet_rows, leverage, vetting))
+        table = _weighted(unweighted, raw.map(vet_rows, leverage, vetting))
+        if first.scaled.table is not table:  # or no row lies far out, and its fit is the pilot
+            first = None
         _warn_if_much_is_removed(table, vetting.suspicion)
 
     def fit(rows: TrainingTable, plan: Plan) -> RobustOutcome:
-        outcome = estimate(pose(rows, settings=replace(settings, plan=plan)))
+        known = first if rows is table and plan == settings.plan else None
+        outcome = estimate(known or pose(rows, settings=replace(settings, plan=plan)))
         assert isinstance(outcome, RobustOutcome)
         return outcome
 

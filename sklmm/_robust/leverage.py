@@ -12,7 +12,7 @@ from .._storage import record
 from .._threads import by_rows, in_threads
 from .._typing import Array
 from ..exceptions import InputError
-from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, sketch
+from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, is_even, sketch
 
 TRUSTED = 0.5  # a row with a lower weight says nothing of the errors' structure or size
 _MCD_ROWS = 2000  # more would cost much time, and change little
@@ -73,10 +73,11 @@ def weigh_rows(rows: RawRows, leverage: Leverage) -> RawRows:
 def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
     """A sketch of each covariate and of the response, or of their distances from ``about``."""
     sketches = np.empty(rows.values.shape[1] + 1, dtype=object)  # arrays add entry by entry
+    counts = rows.frequency
+    if is_even(counts):  # which then needs no further look
+        counts = np.broadcast_to(counts[:1], len(counts))
     for j, column in enumerate([*rows.values.T, rows.response]):
-        sketches[j] = sketch(
-            column if about is None else np.abs(column - about[j]), rows.frequency, size
-        )
+        sketches[j] = sketch(column if about is None else np.abs(column - about[j]), counts, size)
     return sketches
 
 
@@ -96,9 +97,10 @@ class Location:
 
 def _tie_limit(spread: Sketch, mad: float) -> float | None:
     """How near the median a value counts as tied with it, if the MAD is only that of ties."""
-    if not mad or _far_share(spread, 100 * mad) > 0.2:
+    if not mad or (share := _far_share(spread, 100 * mad)) > 0.2:
         return 100 * mad
-    return 1e9 * mad if _far_share(spread, 1e9 * mad) > 0.1 else None  # ties, but for rounding
+    is_rounding = share > 0.1 and _far_share(spread, 1e9 * mad) > 0.1  # which parts the ties
+    return 1e9 * mad if is_rounding else None
 
 
 def _untied_mad(spread: Sketch, limit: float) -> float:

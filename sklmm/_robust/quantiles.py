@@ -4,10 +4,35 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._kernels import compiled
 from .._typing import Array
 
 MAD_TO_SD = 1.482602218505602  # one over the upper quartile of the normal distribution
 SKETCH_SIZE = 4096
+_LONG, _SAMPLE = 100_000, 8192
+_MARGIN = 180  # four standard deviations of the median's rank in the sample
+
+
+def _near_the_middle(values: Array) -> tuple[Array, int]:
+    """Some of the values, with the middle two among them, and how many of the rest lie below."""
+    if len(values) > _LONG and (kernels := compiled()):
+        sample = np.sort(values[:: len(values) // _SAMPLE])
+        low, high = sample[len(sample) // 2 + np.array([-_MARGIN, _MARGIN])]
+        inside, below, count = kernels.between(values, low, high, len(values) // 10)
+        if count < len(inside) and below < len(values) // 2 < below + count:
+            return inside[:count], below
+    return values, 0
+
+
+def _plain_median(values: Array) -> float:
+    near, below = _near_the_middle(values)
+    half = len(values) // 2 - below
+    parted = np.partition(near, half)
+    return float(parted[half] if len(values) % 2 else (parted[half] + parted[:half].max()) / 2)
+
+
+def is_even(weights: Array) -> bool:
+    return not len(weights) or not weights.strides[0] or weights.min() == weights.max()
 
 
 @dataclass(frozen=True)
@@ -29,12 +54,8 @@ class Sketch:
     def median(self) -> float:
         """Integer weights give the median of the repeated values."""
         values, weights = self.values, self.weights
-        if weights.min() == weights.max():
-            half = len(values) // 2
-            parted = np.partition(values, half)
-            return float(
-                parted[half] if len(values) % 2 else (parted[half] + parted[:half].max()) / 2
-            )
+        if is_even(weights):
+            return _plain_median(values)
         order = values.argsort()
         running = weights[order].cumsum()
         middle = running.searchsorted(running[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))

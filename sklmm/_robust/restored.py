@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from .._kernels import compiled
 from .._model.data import ModelData
 from .._model.factor_data import FactorData, FactorModel
 from .._model.joint import Joint
@@ -61,6 +62,8 @@ class RestoredData(Reduced):
 
 
 def _scatter_of(pair: Array, z: Array, sigma: float) -> list[tuple[Array, Array]]:
+    if kernels := compiled(*z.shape[1:]):
+        return [kernels.signed_scores(pair, z, sigma)]
     scores = product(transposed(pair), z) / sigma
     return [(scores * _SIGNS[:, None], scores)]
 

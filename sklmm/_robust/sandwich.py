@@ -26,14 +26,16 @@ def huber_sums(errors: Residuals, limit: float) -> Array:
 def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
     """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
     rows = restrict(rows, model.fixed, model.random)
-    within = rows.x - on_rows(rows, rows.z, absorbed)
+    within = on_rows(rows, rows.z, absorbed)
+    np.subtract(rows.x, within, out=within)
     operator = errors_of(rows)
     surprises, weight = operator.surprises(within), operator.local_weight
     assumed = (
         weighted_gram(within, weight) if surprises is within else (surprises.T * weight) @ within
     )
     removed = 1 - weight / (rows.frequency * operator.local_precision)
-    return np.array([assumed, assumed - weighted_gram(surprises, weight * removed)])
+    lost = weighted_gram(surprises, weight * removed) if removed.any() else 0.0
+    return np.array([assumed, assumed - lost])
 
 
 def sandwich_cov(

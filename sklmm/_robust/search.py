@@ -70,6 +70,7 @@ class RobustSearch:
         self._rows, self._full, self._problem, self._huber = rows, full, problem, huber
         ratio = _TOLERANCE_RATIO if problem.allows_rough_fits else _STRICT_RATIO
         self._control = replace(problem.control, tol=ratio * problem.control.tol)
+        self._at_pilot: tuple[Cleaned, Model] | None = None
 
     def _cleaning(self, fixed: Array, random: Array) -> Cleaning:
         return Cleaning(self._rows, self._full, self._huber, fixed, random)
@@ -99,7 +100,10 @@ class RobustSearch:
         control = self._control
         if self._problem.allows_rough_fits:
             control = replace(control, tol=_PILOT_TOLERANCE)
-        return self._clean_from_scratch(fixed, random, reml=True, ridge=ridge, control=control)
+        self._at_pilot = self._at_pilot or self._clean_from_scratch(
+            fixed, random, reml=True, ridge=ridge, control=control
+        )
+        return self._at_pilot
 
     def _clean_at(self, model: Model, data: ModelData) -> tuple[Cleaned, Model]:
         """The response cleaned about this model, and the model fitted to it."""
@@ -140,9 +144,11 @@ class RobustSearch:
         The criterion chooses where to clean even when lam is given: every lam selects on one y*.
         """
         cleaned, start = self.clean_at_pilot()
+        self._at_pilot = None
         seen: list[tuple] = []
         while True:
             problem = self._on(cleaned)
+            del cleaned  # its residuals take much memory
             pilot = fit_pilot(problem, start)
             search = Search(problem, Path(problem, pilot))
             best = search.run(replace(plan, lams=None, reml=False)).best

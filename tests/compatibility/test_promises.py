@@ -59,6 +59,7 @@ def test_stored_objects_give_the_numbers_that_they_gave(version):
         assert_includes(outputs(stored_again[name]), expected, name)
 
 
+@pytest.mark.slow
 @each_version
 def test_stored_objects_print_and_refit(version):
     X, y = dental()
@@ -80,6 +81,7 @@ def test_fits_that_no_correction_touches_are_what_they_were(name):
     assert_includes(outputs(model), {key: expected[key] for key in kept}, name)
 
 
+@pytest.mark.slow
 def test_a_report_of_the_first_format_still_finds_heavy_tails_and_a_growing_spread():
     """Simulated t errors whose size grows with x. The findings were stored with the report."""
     report, found = pickle.loads(stored("faulty_report_1.pkl.gz"))

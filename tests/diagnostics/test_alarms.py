@@ -21,6 +21,7 @@ from ..data import no_warnings, trial
 from ..dense import Dense
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tied", [False, True])
 def test_with_a_time_the_order_of_the_rows_does_not_matter(tied):
     X, y = load_munnell(return_X_y=True)

@@ -288,6 +288,7 @@ def test_refit_measures():
         assert_allclose(found.coef_deleted_.loc[label], new.beta)
 
 
+@pytest.mark.slow
 def test_df_model_and_df_lambda_follow_the_refitted_searches(Model):
     X, y = panel(seed=4)
     # Put c at the edge of being selected.

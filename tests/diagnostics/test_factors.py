@@ -25,6 +25,7 @@ def assert_table(found, expected):
         assert_allclose(found[name], expected[name], rtol=1e-5, atol=1e-7, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
 @settings(max_examples=15)
 @given(
@@ -79,6 +80,7 @@ def test_whitened_residuals_are_uncorrelated(kind):
     assert len(product) == 40 - 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nested", "crossed"])
 def test_a_stray_group_is_flagged_by_its_own_factor(Model, kind):
     X, y = multilevel(0, kind, 900, (20, 90))

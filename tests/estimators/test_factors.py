@@ -38,6 +38,7 @@ def dense_deviance(model, X, y, precision=1.0, covs=None):
     return np.linalg.slogdet(2 * np.pi * cov)[1] + residual @ np.linalg.solve(cov, residual)
 
 
+@pytest.mark.slow
 @given(
     st.integers(0, 10_000),
     st.sampled_from(KINDS),
@@ -70,6 +71,7 @@ def test_the_fit_is_a_maximum_of_the_dense_likelihood(
             )
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(st.integers(0, 10_000), st.sampled_from(KINDS))
 def test_the_order_of_rows_labels_and_factors_does_not_matter(Model, seed, kind):
@@ -155,6 +157,7 @@ def test_labels_mean_what_they_say():
     assert alone.random_effects_.shape == (24, 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["nested", "crossed"])
 @pytest.mark.parametrize("refit", [False, "stepwise"])
 def test_each_factors_effects_are_selected(Model, kind, refit):

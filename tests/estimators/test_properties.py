@@ -33,6 +33,7 @@ options = st.fixed_dictionaries(
 )
 
 
+@pytest.mark.slow
 @given(shapes, options, st.permutations(["a", "b", "c", "g"]))
 def test_row_order_group_names_and_column_order_do_not_matter(Model, shape, params, order):
     X, y = panel(*shape)
@@ -44,6 +45,7 @@ def test_row_order_group_names_and_column_order_do_not_matter(Model, shape, para
     assert_allclose(after.predict(other), before.predict(X)[rows], atol=1e-4)
 
 
+@pytest.mark.slow
 @given(
     shapes, st.floats(-1e6, 1e6), st.integers(-8, 8), st.integers(-4, 8), st.sampled_from([1, -1])
 )
@@ -58,6 +60,7 @@ def test_shifts_and_scales_carry_through(Model, shape, shift, x_power, y_power, 
     assert_allclose(after.predict(other) / y_scale - shift, before.predict(X), atol=1e-4)
 
 
+@pytest.mark.slow
 @given(shapes, options)
 def test_integer_weights_equal_repeated_rows(Model, shape, params):
     X, y = panel(*shape)

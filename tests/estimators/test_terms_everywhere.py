@@ -61,6 +61,7 @@ def test_leverage_allows_for_the_curvature_of_a_terms_penalty(data):
     assert_allclose(sklmm.diagnose(model, data).rows["leverage_fixed"], expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_report_names_levels_as_text(Model):
     data = clinic().replace({"site": {"b": "z<b>$x^$"}})
     model = Model(formula="y ~ poly(week, 2) + site + (week | patient)").fit(data)

@@ -92,6 +92,7 @@ def test_a_covariate_that_is_constant_within_groups(Model, table):
         assert "size" in Model("g", random=["size"]).fit(X, y).random_cov_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "sizes",
     [[1] * 30 + [6] * 30, [20_000] + [3] * 30, [2] * 100_000, [3] * 100],

@@ -45,6 +45,7 @@ def partitioned(X, y, count=5):
     return frame[list(X.columns)], frame["y"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layout", ["interleaved", "sorted"])
 def test_a_fit_from_parquet_equals_the_pandas_fit(scheduler, Model, layout, tmp_path):
     X, y = panel(n_groups=200, sizes=(100, 150))
@@ -126,6 +127,7 @@ def test_predictions_land_on_their_own_rows(scheduler, tmp_path, source, by_keyw
     )
 
 
+@pytest.mark.slow
 def test_a_fit_and_its_score_after_a_merge(scheduler):
     X, y = trial(100, 20)
     frame, expected = merged(X, y), MixedLassoRegressor("g", random="intercept").fit(X, y)
@@ -137,6 +139,7 @@ def test_a_fit_and_its_score_after_a_merge(scheduler):
         assert score == pytest.approx(expected.score(X, y, 1 + X.index % 2))
 
 
+@pytest.mark.slow
 def test_x_and_y_persisted_apart(scheduler):
     X, y = trial(100, 20)
     model, frame = MixedLassoRegressor("g", random="intercept"), merged(X, y)
@@ -155,6 +158,7 @@ def test_x_and_y_persisted_apart(scheduler):
         model.fit(persisted(features), persisted(backwards))
 
 
+@pytest.mark.slow
 def test_resampling_runs_through_joblib(client, table):
     model = MixedLassoRegressor("g", random=["a"])
 

@@ -17,7 +17,7 @@ from sklmm._model.derivatives import information_changes
 from sklmm._model.reduction import reduce_rows
 from sklmm._model.stacks import inverse_root
 from sklmm._model.sums import group_sums, weighted_gram
-from sklmm._robust import cleaning, clipping
+from sklmm._robust import cleaning, clipping, quantiles
 from sklmm._robust.leverage import Distance
 from sklmm._selection.moves import removals
 from sklmm._solvers.geometry import geometry_of
@@ -210,3 +210,20 @@ def test_no_result_depends_on_the_number_of_threads(shape):
             fits.append(sklmm.MixedLassoRegressor("group", lam=0.5).fit(X, y))
     assert fits[0].loglik_ == fits[1].loglik_
     assert fits[0].random_cov_.equals(fits[1].random_cov_)
+
+
+@pytest.mark.parametrize("size", [200_000, 200_001])
+@pytest.mark.parametrize("kind", ["normal", "strided", "tied", "half tied", "sorted", "periodic"])
+def test_the_median_of_many_values(size, kind):
+    values, step = np.random.default_rng(0).normal(size=size), size // quantiles._SAMPLE
+    values = {
+        "normal": values,
+        "strided": np.repeat(values, 2)[::-2],
+        "tied": values.round(),
+        "half tied": np.where(np.arange(size) < size // 2, -9.0, values),
+        "sorted": np.sort(values),
+        "periodic": values + (np.arange(size) % step == 0),  # misleads the sample
+    }[kind]
+    assert quantiles.Sketch(values, np.ones(size)).median() == np.median(values)
+    is_narrowed = len(quantiles._near_the_middle(values)[0]) < size
+    assert is_narrowed == (kind in ("normal", "strided", "sorted"))

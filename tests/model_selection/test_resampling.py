@@ -24,6 +24,7 @@ from sklmm.model_selection import WithinGroupKFold, bootstrap, cross_validate_ms
 from ..data import panel, scaling, trial
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "splitter"), [("new_groups", GroupKFold(10)), ("new_rows", WithinGroupKFold(10))]
 )
@@ -127,6 +128,7 @@ def test_within_group_folds_can_read_a_column(table):
         next(WithinGroupKFold().split(X))
 
 
+@pytest.mark.slow
 def test_bootstrap_equals_a_plain_loop_over_relabelled_groups(Model):
     X, y = panel()
     model = Model("g", random=["a"])

@@ -4,8 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm._robust import fit
+from sklmm._robust.cleaning import Cleaning
 from sklmm.datasets import load_sleepstudy, make_mixed_regression
 from sklmm.exceptions import DataWarning
 
@@ -232,3 +235,19 @@ def test_real_data_in_raw_units_converge(Model, name):
     if Model is MixedLassoRegressor:  # and the penalty has cost little more than one parameter
         same = {"fixed": model.selected_fixed_, "random": model.selected_random_, "lam": 0}
         assert 0 < model.bic_ - Model(group, **same).fit(X, y).bic_ < np.log(len(y)) + 3
+
+
+@pytest.mark.parametrize("params", [{}, {"lam": 2}, {"lam": [0, 1]}, {"c_group": 1}], ids=str)
+@pytest.mark.parametrize("has_far_row", [False, True])
+def test_the_first_fit_serves_as_the_pilot_only_where_it_is_the_same(
+    monkeypatch, params, has_far_row
+):
+    X, y = load_sleepstudy(return_X_y=True)
+    X.loc[3, "days"], y[::25] = 40 if has_far_row else 3, 900
+    starts, start = [], Cleaning.robust_start
+    monkeypatch.setattr(Cleaning, "robust_start", lambda *args: starts.append(0) or start(*args))
+    model = RobustMixedLassoRegressor("subject", **params).fit(X, y)
+    count = len(starts)
+    monkeypatch.setattr(fit, "_weighted", lambda table, rows: table.reweighted(rows))
+    assert_same_fit(model, clone(model).fit(X, y), rtol=1e-12)
+    assert len(starts) - 2 * count == (not has_far_row)

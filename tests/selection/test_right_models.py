@@ -55,6 +55,7 @@ def test_a_fixed_effect_returns_once_the_slope_that_stood_for_it_has_gone():
     assert "calcium" in model.selected_fixed_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 def test_the_fit_does_not_jump_at_a_rung(Model, covariance):
     X, y = load_munnell(return_X_y=True)

@@ -34,6 +34,7 @@ def recoded(data, rng):
     return result
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
 @settings(max_examples=20)
 @given(
@@ -85,6 +86,7 @@ def pure_interaction():
     return data.assign(y=y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "params", [{}, {"refit": True}, {"refit": "stepwise"}, {"method": "em"}], ids=str
 )

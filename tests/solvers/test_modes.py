@@ -36,6 +36,7 @@ def test_the_better_of_two_optima_is_found(params):
     assert -2 * model.loglik_ == pytest.approx(optima[1], abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [10, 11, 12, 13])
 def test_an_unbalanced_random_intercept_has_two_optima_as_well(seed):
     """Large groups agree with each other, and single rows do not."""
