@@ -1,16 +1,28 @@
-"""The time of a robust search over that of an ordinary one, on real tables."""
+"""The time of a robust search over that of an ordinary one, on real tables and long ones."""
 
+import itertools
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
-from common import race, real_tables, show
+from common import RANDOM, long_table, race, real_tables, show
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 
 
+def long_tables() -> Iterator[tuple]:
+    """Uniform columns put no row far out, which spares a fit. Normal ones always put some."""
+    X, y = long_table(1_000_000, 20_000)
+    params = {"group": "group", "random": RANDOM}
+    yield "a million rows, uniform columns", X, y, params
+    rng = np.random.default_rng(0)
+    idle = {f"x{j}": rng.normal(size=len(y)) for j in range(6, 21)}
+    yield "a million rows, 15 normal columns", X.assign(**idle), y, params
+
+
 def robust_against_ordinary() -> None:
     rows = []
-    for name, X, y, params in real_tables():
+    for name, X, y, params in itertools.chain(real_tables(), long_tables()):
         models = [MixedLassoRegressor(**params), RobustMixedLassoRegressor(**params)]
         ordinary, robust = race([lambda m=m, X=X, y=y: m.fit(X, y) for m in models], repeats=5)
         rows.append(

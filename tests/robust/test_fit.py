@@ -251,3 +251,13 @@ def test_the_first_fit_serves_as_the_pilot_only_where_it_is_the_same(
     monkeypatch.setattr(fit, "_weighted", lambda table, rows: table.reweighted(rows))
     assert_same_fit(model, clone(model).fit(X, y), rtol=1e-12)
     assert len(starts) - 2 * count == (not has_far_row)
+
+
+def test_a_given_lam_has_no_say_in_the_groups_weights():
+    X, y = load_sleepstudy(return_X_y=True)
+    y[:10] += 60 * X["days"][:10]
+    searched, given = (
+        RobustMixedLassoRegressor("subject", lam=lam, c_group=3).fit(X, y) for lam in (None, 1e4)
+    )
+    assert searched.group_weights_.to_numpy().min() < 0.5
+    assert_allclose(given.group_weights_, searched.group_weights_)
