@@ -7,6 +7,7 @@ from numpy.testing import assert_array_equal
 from scipy.linalg import block_diag
 
 from sklmm import _arrays
+from sklmm._input.grouping import Grouping
 from sklmm._input.labels import read_groups
 
 
@@ -57,3 +58,13 @@ def test_columns_by_position():
             None,
             [0.5, 1],
         ]
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_long_tables_are_sorted_as_by_indexing(order):
+    rng = np.random.default_rng(0)
+    grouping = Grouping.from_codes(rng.integers(50, size=500_003))
+    table = np.array(rng.integers(3, size=(500_003, 3)), dtype=float, order=order)
+    table[:, 1] = table[[0, -1]] = 2  # one column is constant, and the others only begin and end so
+    for values in (table, table[:, ::2], *table.T):
+        assert_array_equal(grouping.sort(values), values[grouping.order])

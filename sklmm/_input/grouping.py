@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 from typing import Self
 
 import numpy as np
@@ -82,8 +83,11 @@ class Grouping:
 
     def sort(self, values: Array) -> Array:
         """Input rows in sorted order, each column contiguous."""
-        if values.size < _PIECE or values.ndim == 1:
+        if values.size < _PIECE:
             return values.T.take(self.order, axis=-1).T
+        if values.ndim == 1:
+            is_constant = values[0] == values[-1] and (values == values[0]).all()
+            return values.copy() if is_constant else self.sort(values[:, None])[:, 0]
         result = np.empty(values.shape, values.dtype, order="F")
 
         def by_row(rows: slice) -> None:  # transposed while in cache
@@ -92,8 +96,14 @@ class Grouping:
         def by_column(at: slice) -> None:  # "clip" spares a check, and with it a copy
             values.T[at].take(self.order, axis=1, out=result.T[at], mode="clip")
 
+        def by_piece(piece: tuple[int, slice]) -> None:
+            j, rows = piece
+            values[:, j].take(self.order[rows], out=result[rows, j], mode="clip")
+
         if values.flags.c_contiguous and not values.flags.f_contiguous:
             in_threads(by_row, runs(len(values), 4096))
+        elif len(values) > _PIECE and values.strides[0] == values.itemsize:
+            in_threads(by_piece, [*product(range(values.shape[1]), runs(len(values), _PIECE))])
         else:
             by_columns(by_column, *values.shape)
         return result

@@ -66,10 +66,8 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
         schema, sample = _with_times(schema, sample, frame)
     rows = sort_rows(sample)
     labels = None if sample.groups is None else sample.groups.labels
-    positions, each_factor = (
-        sample.positions[rows.grouping.order],
-        [each.labels for each in sample.known_factors],
-    )
+    order, each_factor = rows.grouping.order, [each.labels for each in sample.known_factors]
+    positions = order if len(order) == len(frame) else sample.positions[order]
     return Source(schema, labels, InMemory(rows), positions, len(frame), each_factor or None)
 
 

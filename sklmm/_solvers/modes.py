@@ -41,7 +41,7 @@ def may_have_other_modes(point: Point) -> bool:
     information = marginal.data.own_information
     if (information <= _UNEVEN * information.min(axis=0)).all():
         return False
-    expected = point.sigma**2 * (marginal.z**2).sum(axis=1)
+    expected = point.sigma**2 * np.einsum("gij,gij->gj", marginal.z, marginal.z)
     squares = marginal.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
     for sizes, own in zip(information.T, squares.T, strict=True):
         order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
