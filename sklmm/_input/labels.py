@@ -49,9 +49,9 @@ def occurring(codes: Array, distinct: pd.Index) -> tuple[Array, pd.Index]:
     return codes, plain_index(distinct)
 
 
-def counted(values: Any) -> Groups | None:
+def counted(values: Array | None) -> Groups | None:
     """An array of integers from a short range needs no hashing and no sorting."""
-    if not (isinstance(values, np.ndarray) and len(values) and values.dtype == np.int64):
+    if values is None or not len(values) or values.dtype != np.int64:
         return None
     lowest = int(values.min())
     if int(values.max()) - lowest > 4 * len(values):

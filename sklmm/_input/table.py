@@ -228,9 +228,9 @@ def read_covariates(frame: pd.DataFrame, names: Sequence[str]) -> Array:
     return values
 
 
-def plain_numbers(column: Any) -> Array | None:
-    """An array as floats, if it is plain that it has no fault."""
-    if not (isinstance(column, np.ndarray) and len(column) and column.dtype.kind in "biuf"):
+def plain_numbers(column: Array | None) -> Array | None:
+    """What ``numbers_of`` gave, as floats, if it is plain that it has no fault."""
+    if column is None or not len(column):
         return None
     values = np.asarray(column, dtype=float).view()
     values.flags.writeable = False
