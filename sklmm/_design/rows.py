@@ -71,6 +71,17 @@ def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
     return replace(rows, x=x, z=_columns(rows.z, random), owners=owners)
 
 
+def some_of(rows: Rows, at: Array) -> Rows:
+    """The rows at these positions, with independent errors."""
+    grouping, at = rows.grouping.of_rows(at)
+    x, z, y, frequency, weight, precision = (
+        each[at]
+        for each in (rows.x, rows.z, rows.y, rows.frequency, rows.working_weight, rows.precisions)
+    )
+    levels = rows.levels and rows.levels.take(at)
+    return Rows(x, z, y, frequency, weight, grouping, precision, levels=levels, owners=rows.owners)
+
+
 def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
     """The rows as those of one of their factors alone, and where each came from."""
     assert rows.levels is not None

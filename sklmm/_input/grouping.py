@@ -175,5 +175,8 @@ class PerGroup:
         return PerGroup(ids, values)
 
     def in_label_order(self) -> Array:
-        ordered = (self.ids[1:] > self.ids[:-1]).all()
-        return self.values if ordered else self.values.take(self.ids.argsort(kind="stable"), 0)
+        if (self.ids[1:] > self.ids[:-1]).all():
+            return self.values
+        places = np.full(self.ids.max() + 1, -1)
+        places[self.ids] = np.arange(len(self.ids))
+        return self.values.take(places[places >= 0], 0)

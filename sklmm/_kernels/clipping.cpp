@@ -6,6 +6,10 @@ BEGIN_KERNELS
 inline Lanes absolute(Lanes v) { return v < Lanes{} ? -v : v; }
 inline Lanes at_most(Lanes v, Lanes ceiling) { return v > ceiling ? ceiling : v; }
 inline Lanes clipped(Lanes v, Lanes edge) { return v < -edge ? -edge : at_most(v, edge); }
+template <class Mask>
+inline std::uint64_t bits(Mask mask) {
+  return __builtin_ia32_movmskpd256((Lanes)mask);
+}
 
 // Several vectors of the table, side by side in one tile.
 template <std::size_t N>
@@ -16,14 +20,13 @@ void load_each(const Run &run, const Matrix &tile, const std::array<View, N> &ve
 // residuals of clipping.py.
 void residuals(const Call &call, Scratch &scratch) {
   const auto [xs, zs, ys, weights, frequencies, precisions, ends, coefs, cov_factor, all_effects,
-              all_roots, all_loadings, marginals, structurals, values, variances, spreads] =
-      call.arrays<17>();
+              all_roots, marginals, structurals, values, spreads] = call.arrays<15>();
   const Matrix x(scratch, xs.shape[1], TILE), z(scratch, zs.shape[1], TILE),
       given(scratch, 4, TILE);
   const Matrix coef = shared(scratch, coefs), factor = shared(scratch, cov_factor);
   const Matrix effects = room_for(scratch, all_effects), root = room_for(scratch, all_roots);
   const Matrix loadings(scratch, factor.columns, TILE), reach(scratch, factor.columns, TILE),
-      out(scratch, 5, TILE);
+      out(scratch, 4, TILE);
   for (Size g = call.start; g < call.stop; ++g) {
     broadcast(effects, all_effects, g), broadcast(root, all_roots, g);
     for (Run run(ends, g); run; ++run) {
@@ -38,27 +41,28 @@ void residuals(const Call &call, Scratch &scratch) {
           fitted += loadings(j, k) * effects(j, 0), variance += reach(j, k) * reach(j, k);
         }
         const Lanes hat = given(1, k) / at_least(given(2, k), 1) * variance;
-        out(1, k) = fitted, out(2, k) = given(0, k) - fitted, out(3, k) = variance;
-        out(4, k) = roots(at_least(1 - hat, 1e-12) / at_least(given(3, k), 1e-300));
+        out(1, k) = fitted, out(2, k) = given(0, k) - fitted;
+        out(3, k) = roots(at_least(1 - hat, 1e-12) / at_least(given(3, k), 1e-300));
       }
-      run.store(all_loadings, loadings), run.store(marginals, out, 0),
-          run.store(structurals, out, 1);
-      run.store(values, out, 2), run.store(variances, out, 3), run.store(spreads, out, 4);
+      run.store(marginals, out, 0), run.store(structurals, out, 1);
+      run.store(values, out, 2), run.store(spreads, out, 3);
     }
   }
 }
 
 // _reweighted_sums of clipping.py.
 void reweighted_sums(const Call &call, Scratch &scratch) {
-  const auto [loadings, values, spreads, weights, ends, limit, width, out] = call.arrays<8>();
-  const Size size = loadings.shape[1];
+  const auto [zs, cov_factor, values, spreads, weights, ends, limit, width, out] = call.arrays<9>();
+  const Size size = cov_factor.shape[1];
+  const Matrix z(scratch, zs.shape[1], TILE), factor = shared(scratch, cov_factor);
   require(*width == size + 1);
   const Matrix left(scratch, size, TILE), right(scratch, size + 1, TILE), given(scratch, 3, TILE);
   const Matrix sums(scratch, size, size + 1);
   for (Size g = call.start; g < call.stop; ++g) {
     std::fill_n(sums.data, size * (size + 1), Lanes{});
     for (Run run(ends, g); run; ++run) {
-      run.load(left, 0, loadings), load_each<3>(run, given, {values, spreads, weights});
+      run.load(z, 0, zs), load_each<3>(run, given, {values, spreads, weights});
+      multiply(run.of(left), factor.t(), run.of(z));
       for (Size k = 0; k < run.vectors(); ++k) {
         const Lanes value = given(0, k), edge = *limit * at_least(given(1, k), 1e-300),
                     weight = given(2, k);
@@ -69,6 +73,24 @@ void reweighted_sums(const Call &call, Scratch &scratch) {
       multiply<ADD>(sums, run.of(left), run.of(right).t());
     }
     store_totals(out, g, sums);
+  }
+}
+
+// shift_effects of clipping.py.
+void shifted(const Call &call, Scratch &scratch) {
+  const auto [zs, fitteds, ys, ends, all_changes, structurals, values] = call.arrays<7>();
+  const Matrix z(scratch, zs.shape[1], TILE), given(scratch, 2, TILE);
+  const Matrix change = room_for(scratch, all_changes);
+  for (Size g = call.start; g < call.stop; ++g) {
+    broadcast(change, all_changes, g);
+    for (Run run(ends, g); run; ++run) {
+      run.load(z, 0, zs), load_each<2>(run, given, {fitteds, ys});
+      for (Size k = 0; k < run.vectors(); ++k) {
+        for (Size j = 0; j < z.rows; ++j) given(0, k) += z(j, k) * change(j, 0);
+        given(1, k) -= given(0, k);
+      }
+      run.store(structurals, given, 0), run.store(values, given, 1);
+    }
   }
 }
 
@@ -134,35 +156,68 @@ void distances(const Call &call, Scratch &) {
   }
 }
 
-// _scatter_of of restored.py.
-void signed_scores(const Call &call, Scratch &scratch) {
-  const auto [pairs, zs, sigma, all_signed, all_scores] = call.arrays<5>();
+// RestoredData.at of restored.py.
+void whitened_pair(const Call &call, Scratch &scratch) {
+  const auto [whiteners, pairs, white_pairs, signed_squares] = call.arrays<4>();
   require(pairs.shape[2] == 2);
-  const Matrix pair = room_for(scratch, pairs), z = room_for(scratch, zs),
-               scores = room_for(scratch, all_scores);
-  const double unit = 1 / *sigma;
+  const Matrix whitener = room_for(scratch, whiteners), pair = room_for(scratch, pairs),
+               white = room_for(scratch, pairs);
+  Lanes squares{};
   for (Groups groups(call); groups; ++groups) {
-    groups.load(pair, pairs), groups.load(z, zs);
-    for (Size i = 0; i < pair.rows; ++i) pair(i, 0) *= unit, pair(i, 1) *= unit;
-    multiply(scores, pair.t(), z);
-    groups.store(all_scores, scores);
-    for (Size j = 0; j < scores.columns; ++j) scores(1, j) = -scores(1, j);
-    groups.store(all_signed, scores);
+    groups.load(whitener, whiteners), groups.load(pair, pairs);
+    multiply<LOWER_LEFT>(white, whitener, pair);
+    for (Size i = 0; i < white.rows; ++i)
+      squares += (white(i, 0) - white(i, 1)) * (white(i, 0) + white(i, 1));
+    groups.store(white_pairs, white);
   }
+  *signed_squares += total(squares);
 }
 
-// Counts the values below a range and keeps those inside it, for as long as there is room.
+// _scatter_of of restored.py.
+void signed_scores(const Call &call, Scratch &scratch) {
+  const auto [pairs, zs, all_signed, all_scores, sum] = call.arrays<5>();
+  require(pairs.shape[2] == 2);
+  const Matrix pair = room_for(scratch, pairs), z = room_for(scratch, zs);
+  const Matrix scores = room_for(scratch, all_scores), with_signs = room_for(scratch, all_signed);
+  const Matrix squares(scratch, z.columns, z.columns);
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(pair, pairs), groups.load(z, zs);
+    multiply(scores, pair.t(), z);
+    for (Size j = 0; j < scores.columns; ++j)
+      with_signs(0, j) = scores(0, j), with_signs(1, j) = -scores(1, j);
+    multiply<ADD | SYMMETRIC>(squares, with_signs.t(), scores);
+    groups.store(all_signed, with_signs), groups.store(all_scores, scores);
+  }
+  add_symmetric(sum, squares);
+}
+
+// Counts the values below a range and keeps those inside it, for as long as there is room. Unless
+// the centre is NaN, their distances from it stand in for them.
 void between(const Call &call, Scratch &) {
-  const auto [values, low, high, room, inside, n_below, n_inside] = call.arrays<7>();
-  const Size last = inside.shape[0] - 1, gap = values.step[0];
-  const double from = *low, to = *high, *next = values.data;
+  const auto [values, centre, low, high, room, inside, n_below, n_inside] = call.arrays<8>();
+  const Size last = inside.shape[0] - 1, gap = values.step[0], length = values.shape[0];
+  const bool is_distance = !std::isnan(*centre);
+  const double from = *low, to = *high, middle = *centre;
   require(last >= 0);
   Size below = 0, kept = 0;
-  for (Size i = 0; i < values.shape[0]; ++i, next += gap) {
-    const double value = *next;
-    below += value < from;
-    inside.data[std::min(kept, last)] = value;
-    kept += (value >= from) & (value <= to);
+  constexpr Size BLOCK = 64;
+  for (Size start = 0; start < length; start += BLOCK) {
+    const Size count = std::min(BLOCK, length - start);
+    double block[BLOCK];
+    std::uint64_t lower = 0, within = 0;
+    const double *next = &values(start);
+    if (gap != 1 || count < BLOCK) {
+      for (Size i = 0; i < BLOCK; ++i) block[i] = i < count ? next[i * gap] : NAN;
+      next = block;
+    }
+    for (Size i = 0; i < BLOCK; i += LANES) {
+      const Lanes value = is_distance ? absolute(read(next + i) - middle) : read(next + i);
+      write(block + i, value);
+      lower |= bits(value < from) << i, within |= bits((value >= from) & (value <= to)) << i;
+    }
+    below += __builtin_popcountll(lower);
+    for (; within; within &= within - 1)
+      inside.data[std::min(kept++, last)] = block[__builtin_ctzll(within)];
   }
   *n_below = below, *n_inside = kept;
 }
@@ -170,11 +225,13 @@ void between(const Call &call, Scratch &) {
 END_KERNELS
 
 const Kernel clipping_kernels[] = {
-    {"residuals", "np nq n n n n #g[n p qk gk gkk -> |nk n n n n n", residuals},
-    {"reweighted_sums", "nk n n n #g[n . =w -> gkw", reweighted_sums},
+    {"residuals", "np nq n n n n #g[n p qk gk gkk -> n n n n", residuals},
+    {"reweighted_sums", "nq qk n n n #g[n . =w -> gkw", reweighted_sums},
+    {"shifted", "nq n n #g[n gq -> n n", shifted},
     {"corrected_sums", "np nq n n n n n n n n #g[n . . . . =w -> gqw +p + +", corrected_sums},
     {"distances", "gs #j<s j j . -> g", distances},
-    {"signed_scores", "grw grq . -> gwq gwq", signed_scores},
-    {"between", "n . . =k -> k # #", between},
+    {"whitened_pair", "grr grw -> grw +", whitened_pair},
+    {"signed_scores", "grw grq -> gwq gwq +qq", signed_scores},
+    {"between", "n . . . =k -> k # #", between},
     {},
 };

@@ -73,6 +73,10 @@ class ModelData(ABC):
     def posterior(self, cov_factor: Array, coef: Array) -> "Posterior":
         """The random effects given the data. Each column of L belongs to one factor."""
 
+    def effects(self, cov_factor: Array, coef: Array) -> "Posterior":
+        """The same, for a caller that needs no slopes."""
+        return self.posterior(cov_factor, coef)
+
     @abstractmethod
     def fitted_squares(self, coef: Array, effects: Array) -> float:
         """The weighted squares of ``X coef + Z effects``."""

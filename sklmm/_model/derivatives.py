@@ -67,7 +67,7 @@ def score_at(
             return covariance.project(summed(left, right))
         return np.diag(np.einsum("gij,gij->j", left, right))
 
-    z, further = marginal.z, marginal.further_scatter(sigma)
+    z, further = marginal.z, []
     if kernels := compiled(*z.shape[1:], len(coef) + 1):
         scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
         expected = covariance.project(expected)
@@ -77,8 +77,9 @@ def score_at(
     else:
         scores = marginal.scores(coef) / sigma
         expected, scatter = within_pattern(z, z), scores.T @ scores
-    for pair in further:
-        scatter += within_pattern(*pair)
+    if (more := marginal.further_scatter) is not None:
+        further.append((more.left / sigma**2, more.right))
+        scatter += covariance.project(more.total) / sigma**2
     s_matrix = expected - scatter
     inverse = None if reml_root is None else lower_inverse(reml_root)
     if inverse is not None and kernels:

@@ -6,6 +6,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,6 +30,14 @@ from .stacks import (
 )
 
 _MANY_EFFECTS = 64  # from here on, a diagonal L is worth recognizing
+
+
+class FurtherScatter(NamedTuple):
+    """Stacks that add ``left_i' right_i / sigma^2`` to each group's outer product of scores."""
+
+    left: Array
+    right: Array
+    total: Array  # of ``left_i' right_i``
 
 
 @dataclass(frozen=True)
@@ -83,13 +92,10 @@ class MarginalModel(ABC):
             squares = float(contrast(coef) @ self.information @ contrast(coef))
         return max(squares, 1e-14 * self.information.item(-1))
 
-    def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
-        """For a subclass that adds a quadratic form to the residual squares: its derivative.
-
-        The gradient rests on each group's outer product of scores, ``u_i u_i'``. Every pair of
-        stacks (F, G) that is returned adds ``F_i' G_i`` to it. The plain model adds nothing.
-        """
-        return []
+    @cached_property
+    def further_scatter(self) -> FurtherScatter | None:
+        """For a subclass that adds a quadratic form to the residual squares: its derivative."""
+        return None
 
     def deviance(
         self, residual_squares: float, sigma2: float, reml_root: Array | None = None

@@ -155,6 +155,10 @@ class Reduced(ModelData):
             solved[:, :, :-1],
         )
 
+    def effects(self, cov_factor: Array, coef: Array) -> Posterior:
+        residuals = times_all(self.d, contrast(coef)[:, None])
+        return replace(self, d=residuals).posterior(cov_factor, coef[:0])
+
     def fitted_squares(self, coef: Array, effects: Array) -> float:
         between = times_all(self.d[:, :, :-1], coef[:, None])[:, :, 0] + times(self.z, effects)
         return float(max(coef @ self.within[:-1, :-1] @ coef, 0.0) + np.vdot(between, between))
@@ -179,9 +183,13 @@ class Reduction:
         d = data.d.copy(order="K")
         d[:, :, -1:] = y
         within = data.within.copy()
-        within[-1] = within[:, -1] = sums.dy - summed(y, d)[0]
+        between = data.d_gram - data.within
+        between[-1] = between[:, -1] = summed(y, d)[0]
+        within[-1] = within[:, -1] = sums.dy - between[-1]
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
-        return replace(data, d=d, within=_settle(within, totals))
+        result = replace(data, d=d, within=_settle(within, totals))
+        vars(result).update(d_gram=result.within + between, z_gram=data.z_gram)  # spares two passes
+        return result
 
 
 def forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:

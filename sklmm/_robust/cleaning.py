@@ -17,6 +17,7 @@ from .._model.sums import ResponseSums, response_sums, z_sums
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.starts import cold_start
+from .._threads import by_rows
 from .._typing import Array
 from .clipping import (
     ReferenceFit,
@@ -77,6 +78,7 @@ class Cleaned:
     scale: float
     errors: Residuals | None = None
     converged: bool = True
+    data: ModelData | None = None  # with y*, if the model has all candidates
 
 
 @dataclass(frozen=True)
@@ -176,12 +178,22 @@ def _corrected(
 
 
 def reference_at(data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
-    return ReferenceFit.of(coef, cov_factor, data.posterior(cov_factor, coef))
+    return ReferenceFit.of(coef, cov_factor, data.effects(cov_factor, coef))
+
+
+def _excess(y: Array, huber: Huber) -> Array:
+    return np.abs(y - huber.centre) / (2 * _START_LIMIT * huber.spread)
+
+
+def _n_extremes(rows: Rows, huber: Huber) -> int:
+    """Of the lowest and the highest response."""
+    ends = np.array([rows.y.min(initial=huber.centre), rows.y.max(initial=huber.centre)])
+    return int(np.count_nonzero(_excess(ends, huber) > 1))
 
 
 def discount_extremes(rows: Rows, huber: Huber) -> Rows:
     """Weigh down responses far from the median, before there is any model."""
-    excess = np.abs(rows.y - huber.centre) / (2 * _START_LIMIT * huber.spread)
+    excess = _excess(rows.y, huber)
     return replace(rows, working_weight=rows.working_weight / np.maximum(excess, 1.0) ** 2)
 
 
@@ -206,9 +218,12 @@ class Cleaning:
     ) -> None:
         self._huber, self._fixed, self._random = huber, fixed, random
         self._rows = rows.map(restrict, fixed, random)
-        whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
-        self.reduction = full if whole else reduce_rows(self._rows)
+        self._is_whole = len(fixed) == full.data.n_fixed and len(random) == full.data.n_random
+        self.reduction = full if self._is_whole else reduce_rows(self._rows)
         self._at_start: tuple[ReferenceFit, Partitioned[Residuals], float] | None = None
+
+    def is_of(self, fixed: Array, random: Array) -> bool:
+        return np.array_equal(fixed, self._fixed) and np.array_equal(random, self._random)
 
     def _measure(self, reference: ReferenceFit) -> tuple[Partitioned[Residuals], float]:
         """The residuals and their scale. Those at the start are known."""
@@ -220,16 +235,19 @@ class Cleaning:
 
     def robust_start(self, objective: Objective) -> ReferenceFit:
         """Weighted fits in which no response, however large, counts for more than a few scales."""
-        rows = self._rows.map(discount_extremes, self._huber)
-        scale = math.inf
+        rows, plain, scale = self._rows, self.reduction.data, math.inf
+        if rows.total(_n_extremes, self._huber):
+            rows = rows.map(discount_extremes, self._huber)
         for _ in range(_START_ROUNDS):
-            data = reduce_rows(rows).data
+            data = plain if rows is self._rows else reduce_rows(rows).data
             objective = replace(objective, data=data)
             point = cold_start(objective)
             reference = reference_at(data, point.coef, point.cov_factor)
-            whole = self.reduction.data.posterior(reference.cov_factor, reference.coef)
+            if data is not plain:
+                whole = plain.effects(reference.cov_factor, reference.coef)
+                reference = replace(reference, root=whole.root, sums=whole.sums)
             limit = _START_LIMIT * min(scale, self._huber.spread * self._huber.unit)
-            reference = replace(reference, root=whole.root, sums=whole.sums, limit=limit)
+            reference = replace(reference, limit=limit)
             before, (errors, scale) = scale, self._measure(reference)
             if point.sigma < _START_AGREEMENT * scale or scale > _START_PROGRESS * before:
                 break
@@ -259,7 +277,8 @@ class Cleaning:
         cleaned = Cleaned(
             self._fixed, self._random, reference, self._huber.c, scale, errors.local()
         )
-        return cleaned, _corrected(errors, self.reduction, cleaned)
+        data = _corrected(errors, self.reduction, cleaned)
+        return replace(cleaned, data=data if self._is_whole else None), data
 
     def run(
         self, objective: Objective, reference: ReferenceFit, control: Control
@@ -281,7 +300,7 @@ class Cleaning:
             moved = max(_distance(data, before, reference) / point.sigma, abs(move))
             if minimum.converged and moved < control.tol + point.noise**0.5:
                 return cleaned, minimum
-            cleaned = replace(cleaned, errors=None)  # before its successor takes memory
+            cleaned = replace(cleaned, errors=None, data=None)  # before its successor takes memory
         return replace(cleaned, converged=False), minimum
 
 
@@ -299,11 +318,17 @@ def cleaned_residuals(rows: Partitioned[Rows], cleaned: Cleaned) -> Partitioned[
 
 def _gross_and_room(errors: Residuals, limit: float) -> Array:
     weight = errors.operator.local_weight
-    gross = weight / errors.operator.local_precision @ errors.outliers(limit)
-    return np.array([gross, weight @ errors.spread**2])
+    precision = np.broadcast_to(errors.operator.local_precision, len(weight))
+
+    def sums(at: slice) -> tuple[float, float]:
+        gross = errors.outliers(limit, at)
+        return (weight[at][gross] / precision[at][gross]).sum(), weight[at] @ errors.spread[at] ** 2
+
+    return np.sum(by_rows(sums, len(weight)), axis=0)
 
 
 def corrected_data(rows: Partitioned[Rows], full: AnyReduction, cleaned: Cleaned) -> Corrected:
     errors = cleaned_residuals(rows, cleaned)
     gross, room = errors.total(_gross_and_room, max(cleaned.c, _GROSS) * cleaned.scale)
-    return Corrected(_corrected(errors, full, cleaned), max(1 - gross / room, 0.5) ** -2)
+    data = cleaned.data or _corrected(errors, full, cleaned)
+    return Corrected(data, max(1 - gross / room, 0.5) ** -2)

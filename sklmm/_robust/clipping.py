@@ -1,6 +1,7 @@
 """The corrected response y*, equation (2.24) of Garcia (2021), on studentized residuals."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from types import ModuleType
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._model.stacks import inverse_root, transposed
 from .._storage import record
 from .._typing import Array
 
+_ALL = slice(None)
 _MOST_REWEIGHTINGS = 2000  # an effect far from zero may take hundreds
 _MOST_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-7  # of the limit; lone outliers settle in a few
 
@@ -63,19 +65,23 @@ class Residuals:
 
     rows: Rows
     operator: IndependentErrors
-    loadings: Array  # Z L
+    z: Array  # the model's own; ``rows`` may have further candidates
+    cov_factor: Array
     marginal: Array  # X beta
     structural: Array  # X beta + Z b
     fitted: Array
     values: Array
-    effect_variance: Array  # z' K z: that of the fitted random part, over sigma^2
     spread: Array  # sqrt((1 - h) / precision), with h the hat value at a frequency of 1
     limit: float
 
-    def clipped(self, limit: float) -> Array:
+    @property
+    def loadings(self) -> Array:
+        return self.z @ self.cov_factor
+
+    def clipped(self, limit: float, at: slice | Array = _ALL) -> Array:
         """Each residual, cut off at ``limit`` (c times the scale) times its own spread."""
-        edge = limit * self.spread
-        return np.minimum(np.maximum(self.values, -edge), edge)
+        edge = limit * self.spread[at]
+        return np.minimum(np.maximum(self.values[at], -edge), edge)
 
     def unclipped_sizes(self, limit: float) -> Array:
         """The absolute studentized residual that each row would have, had it not been clipped."""
@@ -83,8 +89,8 @@ class Residuals:
         followed = (self.values - clipped) * self.spread * self.operator.local_precision
         return np.abs(clipped / self.spread + followed)
 
-    def outliers(self, limit: float) -> Array:
-        return np.abs(self.values) > limit * self.spread
+    def outliers(self, limit: float, at: slice = _ALL) -> Array:
+        return np.abs(self.values[at]) > limit * self.spread[at]
 
     def corrected(self, limit: float) -> Array:
         """y*, which equals y exactly wherever it was not clipped."""
@@ -120,34 +126,21 @@ def kernels_for(rows: Rows) -> ModuleType | None:
 
 
 def residuals(rows: Rows, reference: ReferenceFit) -> Residuals:
+    errors, factor = errors_of(rows), reference.cov_factor
+    about_these = partial(Residuals, rows, errors, rows.z, factor)
     if kernels := kernels_for(rows):
         table = rows.x, rows.z, rows.y, rows.weight, rows.frequency, rows.precisions
-        ids, estimates = rows.grouping.ids, (reference.coef, reference.cov_factor)
-        loadings, marginal, fitted, *others = kernels.residuals(
-            *table, rows.grouping.ends, *estimates, reference.effects[ids], reference.root[ids]
+        groups = reference.effects[rows.grouping.ids], reference.root[rows.grouping.ids]
+        marginal, fitted, values, spread = kernels.residuals(
+            *table, rows.grouping.ends, reference.coef, factor, *groups
         )
-        values, variance, spread = others
-        return Residuals(
-            rows,
-            errors_of(rows),
-            loadings,
-            marginal,
-            fitted,
-            fitted,
-            values,
-            variance,
-            spread,
-            reference.limit,
-        )
-    errors, loadings = errors_of(rows), rows.z @ reference.cov_factor
-    marginal = rows.x @ reference.coef
+        return about_these(marginal, fitted, fitted, values, spread, reference.limit)
+    loadings, marginal = rows.z @ factor, rows.x @ reference.coef
     structural = marginal + on_rows(rows, loadings, reference.effects)
     variance = reference.variances(rows, errors.surprises(loadings))
     hat = errors.local_weight / np.maximum(rows.frequency, 1) * variance
     spread = np.sqrt(np.maximum(1 - hat, 1e-12) / errors.local_precision)
-    blank = Residuals(
-        rows, errors, loadings, marginal, structural, structural, rows.y, variance, spread, np.inf
-    )
+    blank = about_these(marginal, structural, structural, rows.y, spread, np.inf)
     return _about(blank, structural, reference.limit)
 
 
@@ -159,7 +152,12 @@ def with_limit(errors: Residuals, limit: float) -> Residuals:
 
 def shift_effects(errors: Residuals, change: Array) -> Residuals:
     """The residuals after the spherical effects move."""
-    shift = on_rows(errors.rows, errors.loadings, change)
+    rows, change = errors.rows, change @ errors.cov_factor.T
+    if kernels := kernels_for(rows):
+        table, groups = (errors.z, errors.fitted, rows.y), rows.grouping
+        fitted, values = kernels.shifted(*table, groups.ends, change[groups.ids])
+        return replace(errors, structural=fitted, fitted=fitted, values=values)
+    shift = on_rows(rows, errors.z, change)
     return _about(errors, np.add(shift, errors.structural, out=shift), errors.limit)
 
 
@@ -172,13 +170,12 @@ def _reweighted(errors: Residuals, limit: float) -> tuple[Rows, Array]:
 
 def _reweighted_sums(errors: Residuals, limit: float) -> PerGroup:
     """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
-    rows, loadings = errors.rows, errors.loadings
+    rows, factor = errors.rows, errors.cov_factor
     if kernels := kernels_for(rows):
-        table = loadings, errors.values, errors.spread, rows.weight, rows.grouping.ends
-        return PerGroup(
-            rows.grouping.ids, kernels.reweighted_sums(*table, limit, loadings.shape[1] + 1)
-        )
-    rows, pull = _reweighted(errors, limit)
+        table = errors.z, factor, errors.values, errors.spread, rows.weight, rows.grouping.ends
+        sums = kernels.reweighted_sums(*table, limit, factor.shape[1] + 1)
+        return PerGroup(rows.grouping.ids, sums)
+    (rows, pull), loadings = _reweighted(errors, limit), errors.loadings
     parts = [
         rows.grouping.cross(loadings, right) for right in (errors_of(rows).solve(loadings), pull)
     ]

@@ -8,7 +8,6 @@ from functools import partial
 import numpy as np
 
 from .._design.errors import INDEPENDENT
-from .._design.scaling import Design
 from .._design.training import TrainingTable, scale_table
 from .._input.factors import column_of
 from .._input.rows import Partitioned, RawRows
@@ -16,12 +15,10 @@ from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._model.data import ModelData
 from .._model.linalg import invert_gram
-from .._model.sums import weighted_gram
 from .._selection.error_search import Outcome, estimate
 from .._selection.settings import Plan, Settings
 from .._selection.stages import screen_candidates
 from .._solvers.problem import Model
-from .._threads import by_rows
 from .._typing import Array
 from ..exceptions import warn
 from .cleaning import Huber, cleaned_residuals, discount_extremes
@@ -31,7 +28,7 @@ from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_c
 from .sandwich import huber_sums, sandwich_cov
 from .search import RobustSearch
 from .state import RobustState
-from .vetting import Vetting, vet_rows
+from .vetting import Judged, Vetting, judge_rows
 
 MEMORY_COPIES = 2.5  # the peak of a robust fit, relative to an ordinary one
 _MUCH_REMOVED = 0.25  # of the weight; more than gross errors plausibly make up
@@ -106,19 +103,15 @@ def _first_leverage(table: TrainingTable, location: Location, robust: RobustSett
     return fit_leverage(table.source.rows, location, designs, robust.leverage, robust.delta)
 
 
-def _weighted_gram(raw: RawRows, design: Design) -> Array:
-    weight = raw.frequency * raw.precision * raw.working_weight
-    first, *rest = by_rows(
-        lambda at: weighted_gram(design.fixed.design(raw.values[at]), weight[at]), len(weight)
-    )
-    return sum(rest, first)
-
-
 def _vetting(
     first_fit: RobustEstimation, raw: Partitioned[RawRows], first: Leverage, location: Location
-) -> Vetting:
-    """Fit the full model roughly, and add a distance over the columns that clearly matter."""
+) -> tuple[Vetting, Partitioned[RawRows]]:
+    """Fit the full model roughly, and add a distance over the columns that clearly matter.
+
+    The rows come back with their final weights.
+    """
     posed = first_fit.posed(INDEPENDENT)
+    first_gram = posed.full.data.d_gram
     if posed.scaled.table.spec.schema.strata is not None:  # a row is judged without its neighbours
         ratios = first_fit.first_errors(posed.problem).sd_ratios
         posed = first_fit.posed(replace(INDEPENDENT, sd_ratios=ratios))
@@ -142,8 +135,10 @@ def _vetting(
         cleaned.c,
         cleaned.scale,
     )
-    gram = raw.map(vet_rows, first, vetting).total(_weighted_gram, design)
-    return replace(vetting, gram_inverse=invert_gram(gram))
+    judged = raw.map(judge_rows, first, vetting)
+    gram = first_gram[cleaned.fixed][:, cleaned.fixed] + judged.total(Judged.gram_change)
+    vetting = replace(vetting, gram_inverse=invert_gram(gram))
+    return vetting, judged.map(Judged.weighted, vetting.gram_inverse)
 
 
 def _n_lowered(raw: RawRows) -> int:
@@ -181,9 +176,10 @@ def estimate_robustly(
     table, raw, first = unweighted, unweighted.source.rows, None
     leverage, vetting = _first_leverage(unweighted, location, robust), None
     if leverage.distances:
-        first = pose(_weighted(unweighted, raw.map(weigh_rows, leverage)))
-        vetting = _vetting(first, raw, leverage, location)
-        table = _weighted(unweighted, raw.map(vet_rows, leverage, vetting))
+        raw = raw.map(weigh_rows, leverage)
+        first = pose(_weighted(unweighted, raw))
+        vetting, vetted = _vetting(first, raw, leverage, location)
+        table = _weighted(unweighted, vetted)
         if first.scaled.table is not table:  # or no row lies far out, and its fit is the pilot
             first = None
         _warn_if_much_is_removed(table, vetting.suspicion)

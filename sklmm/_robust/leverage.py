@@ -16,6 +16,7 @@ from .quantiles import MAD_TO_SD, SKETCH_SIZE, Sketch, is_even, sketch
 
 TRUSTED = 0.5  # a row with a lower weight says nothing of the errors' structure or size
 _MCD_ROWS = 2000  # more would cost much time, and change little
+_FAR = 100  # MADs; if many rows lie beyond, the MAD is that of ties
 _LEVEL = 0.05  # the share of normal rows beyond a cut-off
 
 
@@ -97,8 +98,8 @@ class Location:
 
 def _tie_limit(spread: Sketch, mad: float) -> float | None:
     """How near the median a value counts as tied with it, if the MAD is only that of ties."""
-    if not mad or (share := _far_share(spread, 100 * mad)) > 0.2:
-        return 100 * mad
+    if not mad or (share := _far_share(spread, _FAR * mad)) > 0.2:
+        return _FAR * mad
     is_rounding = share > 0.1 and _far_share(spread, 1e9 * mad) > 0.1  # which parts the ties
     return 1e9 * mad if is_rounding else None
 
@@ -121,8 +122,7 @@ def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
 
     def mad_of(j: int) -> tuple[float, bool]:
         """With whether it is that of the rows away from the median."""
-        spread = plain[j].about(median[j]) if spreads is None else spreads[j]
-        mad = spread.median()
+        mad = plain[j].median(median[j]) if spreads is None else spreads[j].median()
         if j == count - 1:
             return mad, False
         is_even_dummy = (
@@ -130,6 +130,9 @@ def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
         )
         if is_even_dummy or moments.constant[j]:
             return 0.0, False
+        if spreads is None and np.ptp(plain[j].values) < _FAR * mad:
+            return mad, False
+        spread = plain[j].about(median[j]) if spreads is None else spreads[j]
         limit = _tie_limit(spread, mad)
         return (mad, False) if limit is None else (_untied_mad(spread, limit), True)
 

@@ -13,19 +13,28 @@ _LONG, _SAMPLE = 100_000, 8192
 _MARGIN = 180  # four standard deviations of the median's rank in the sample
 
 
-def _near_the_middle(values: Array) -> tuple[Array, int]:
+def _distances(values: Array, centre: float | None) -> Array:
+    if centre is None:
+        return values
+    distances = values - centre
+    return np.abs(distances, out=distances)
+
+
+def _near_the_middle(values: Array, centre: float | None) -> tuple[Array, int]:
     """Some of the values, with the middle two among them, and how many of the rest lie below."""
     if len(values) > _LONG and (kernels := compiled()):
-        sample = np.sort(values[:: len(values) // _SAMPLE])
+        sample = np.sort(_distances(values[:: len(values) // _SAMPLE], centre))
         low, high = sample[len(sample) // 2 + np.array([-_MARGIN, _MARGIN])]
-        inside, below, count = kernels.between(values, low, high, len(values) // 10)
+        inside, below, count = kernels.between(
+            values, np.nan if centre is None else centre, low, high, len(values) // 10
+        )
         if count < len(inside) and below < len(values) // 2 < below + count:
             return inside[:count], below
-    return values, 0
+    return _distances(values, centre), 0
 
 
-def _plain_median(values: Array) -> float:
-    near, below = _near_the_middle(values)
+def _plain_median(values: Array, centre: float | None) -> float:
+    near, below = _near_the_middle(values, centre)
     half = len(values) // 2 - below
     parted = np.partition(near, half)
     return float(parted[half] if len(values) % 2 else (parted[half] + parted[:half].max()) / 2)
@@ -48,14 +57,13 @@ class Sketch:
 
     def about(self, centre: float) -> "Sketch":
         """That of the distance from a centre."""
-        distances = self.values - centre
-        return Sketch(np.abs(distances, out=distances), self.weights)
+        return Sketch(_distances(self.values, centre), self.weights)
 
-    def median(self) -> float:
-        """Integer weights give the median of the repeated values."""
-        values, weights = self.values, self.weights
-        if is_even(weights):
-            return _plain_median(values)
+    def median(self, centre: float | None = None) -> float:
+        """Of the values, or of their distances from a centre. Integer weights repeat them."""
+        if is_even(self.weights):
+            return _plain_median(self.values, centre)
+        values, weights = _distances(self.values, centre), self.weights
         order = values.argsort()
         running = weights[order].cumsum()
         middle = running.searchsorted(running[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))

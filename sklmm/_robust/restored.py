@@ -5,14 +5,15 @@ from typing import Self
 
 import numpy as np
 
+from .._cached import cached_property
 from .._kernels import compiled
 from .._model.data import ModelData
 from .._model.factor_data import FactorData, FactorModel
 from .._model.joint import Joint
-from .._model.marginal import GroupModel
+from .._model.marginal import FurtherScatter, GroupModel
 from .._model.reduced import Reduced, Reduction, split_by
 from .._model.reduction import AnyReduction
-from .._model.stacks import gram, product, transposed
+from .._model.stacks import gram, product, summed, transposed
 from .._model.sums import ResponseSums
 from .._solvers.em import FurtherMoments
 from .._typing import Array
@@ -38,7 +39,9 @@ class RestoredData(Reduced):
     @classmethod
     def of(cls, data: Reduced, pair: Array, constant: float) -> "RestoredData":
         shared = {field.name: getattr(data, field.name) for field in fields(Reduced)}
-        return cls(**shared, pair=pair, constant=constant)
+        result = cls(**shared, pair=pair, constant=constant)
+        vars(result).update(d_gram=data.d_gram, z_gram=data.z_gram)
+        return result
 
     def turned(self, turn: Array, z: Array) -> Self:
         inside, outside = split_by(turn, z.shape[1], self.pair)
@@ -47,8 +50,11 @@ class RestoredData(Reduced):
 
     def at(self, cov_factor: Array) -> GroupModel:
         plain = super().at(cov_factor)
-        pair = product(plain.whitener, self.pair)
-        plain.information[-1, -1] += self.constant + signed_squares(pair)
+        if kernels := compiled(*self.z.shape[1:]):
+            pair, squares = kernels.whitened_pair(plain.whitener, self.pair)
+        else:
+            squares = signed_squares(pair := product(plain.whitener, self.pair))
+        plain.information[-1, -1] += self.constant + squares
         return _RestoredModel(**vars(plain), pair=pair)
 
     def em_moments(self, cov_factor: Array, variance: Array) -> FurtherMoments:
@@ -61,25 +67,28 @@ class RestoredData(Reduced):
         return FurtherMoments(means @ signed, with_response, squares)
 
 
-def _scatter_of(pair: Array, z: Array, sigma: float) -> list[tuple[Array, Array]]:
+def _scatter_of(pair: Array, z: Array) -> FurtherScatter:
     if kernels := compiled(*z.shape[1:]):
-        return [kernels.signed_scores(pair, z, sigma)]
-    scores = product(transposed(pair), z) / sigma
-    return [(scores * _SIGNS[:, None], scores)]
+        return FurtherScatter(*kernels.signed_scores(pair, z))
+    scores = product(transposed(pair), z)
+    signed = scores * _SIGNS[:, None]
+    return FurtherScatter(signed, scores, summed(signed, scores))
 
 
 @dataclass(frozen=True)
 class _RestoredModel(GroupModel):
     pair: Array  # whitened
 
-    def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
-        return _scatter_of(self.pair, self.z, sigma)
+    @cached_property
+    def further_scatter(self) -> FurtherScatter:
+        return _scatter_of(self.pair, self.z)
 
 
 @dataclass(frozen=True)
 class _RestoredFactorModel(FactorModel):
-    def further_scatter(self, sigma: float) -> list[tuple[Array, Array]]:
-        return _scatter_of(self.further_columns, self.z, sigma)
+    @cached_property
+    def further_scatter(self) -> FurtherScatter:
+        return _scatter_of(self.further_columns, self.z)
 
 
 @dataclass(frozen=True)

@@ -2,40 +2,46 @@
 
 import numpy as np
 
-from .._design.rows import Rows, restrict
+from .._design.rows import Rows, restrict, some_of
 from .._input.rows import Partitioned
 from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import invert_gram
 from .._model.posterior import on_rows
+from .._model.stacks import gram
 from .._model.sums import weighted_gram
 from .._solvers.problem import Model
+from .._threads import by_rows
 from .._typing import Array
 from .clipping import Residuals
 
 
 def huber_sums(errors: Residuals, limit: float) -> Array:
     """The rows clipped and down-weighted; then the weight, the part unclipped, and its squares."""
-    rows, outliers = errors.rows, errors.outliers(limit)
-    weight = rows.frequency * rows.working_weight
-    squares = weight @ (errors.clipped(limit) / errors.spread) ** 2
-    down_weighted = (rows.working_weight < 1).sum()
-    return np.array([outliers.sum(), down_weighted, weight.sum(), weight @ ~outliers, squares])
+    rows = errors.rows
+
+    def sums(at: slice) -> Array:
+        outliers, working = errors.outliers(limit, at), rows.working_weight[at]
+        weight = rows.frequency[at] * working
+        squares = weight @ (errors.clipped(limit, at) / errors.spread[at]) ** 2
+        counts = np.count_nonzero(outliers), np.count_nonzero(working < 1)
+        return np.array([*counts, weight.sum(), weight @ ~outliers, squares])
+
+    return np.sum(by_rows(sums, len(rows.y)), axis=0)
 
 
-def _within_grams(rows: Rows, model: Model, absorbed: Array) -> Array:
-    """The sums of ``w u u'`` and of ``w^2 u u'``, with u a row of X less its fitted random part."""
+def _removed_gram(rows: Rows, model: Model, absorbed: Array) -> Array:
+    """The sum of ``w (1 - w) u u'``, with u a row of X less its fitted random part."""
+    if not len(at := (rows.working_weight < 1).nonzero()[0]):
+        return np.zeros((len(model.fixed),) * 2)
+    if not rows.errors.correlation:  # the other rows have no bearing on these
+        rows = some_of(rows, at)
     rows = restrict(rows, model.fixed, model.random)
     within = on_rows(rows, rows.z, absorbed)
     np.subtract(rows.x, within, out=within)
     operator = errors_of(rows)
-    surprises, weight = operator.surprises(within), operator.local_weight
-    assumed = (
-        weighted_gram(within, weight) if surprises is within else (surprises.T * weight) @ within
-    )
-    removed = 1 - weight / (rows.frequency * operator.local_precision)
-    lost = weighted_gram(surprises, weight * removed) if removed.any() else 0.0
-    return np.array([assumed, assumed - lost])
+    removed = 1 - operator.local_weight / (rows.frequency * operator.local_precision)
+    return weighted_gram(operator.surprises(within), operator.local_weight * removed)
 
 
 def sandwich_cov(
@@ -47,10 +53,10 @@ def sandwich_cov(
     ``kept`` of their variance, which is all that a fit with group weights works with.
     """
     data, factor = data.restricted(model.fixed, model.random), model.cov_factor[model.random]
-    absorbed = factor @ data.posterior(factor, model.coef[model.fixed]).slope
-    assumed, actual = rows.total(_within_grams, model, absorbed)
+    slope = data.posterior(factor, model.coef[model.fixed]).slope
+    information, between = data.at(factor).information[:-1, :-1], gram(slope)
+    within = information - between - rows.total(_removed_gram, model, factor @ slope)
     noise = huber_variance * data.n / max(data.n - len(model.fixed), 1)
     noise = max(noise, model.sigma2)  # Huber's residuals run small in small groups
-    information = data.at(factor).information[:-1, :-1]
     bread = invert_gram(information)
-    return bread @ (model.sigma2 * (information - assumed) / kept + noise * actual) @ bread
+    return bread @ (model.sigma2 * between / kept + noise * within) @ bread

@@ -18,7 +18,7 @@ from .._selection.settings import Plan
 from .._selection.unpenalized import fit_again, fit_selection, own_objective
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
-from .._solvers.newton import Control
+from .._solvers.newton import Control, Minimum
 from .._solvers.problem import Model
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
@@ -71,9 +71,14 @@ class RobustSearch:
         ratio = _TOLERANCE_RATIO if problem.allows_rough_fits else _STRICT_RATIO
         self._control = replace(problem.control, tol=ratio * problem.control.tol)
         self._at_pilot: tuple[Cleaned, Model] | None = None
+        self._last: Cleaning | None = None
 
     def _cleaning(self, fixed: Array, random: Array) -> Cleaning:
-        return Cleaning(self._rows, self._full, self._huber, fixed, random)
+        """A search that confirms the last selection cleans about it a second time."""
+        if self._last is None or not self._last.is_of(fixed, random):
+            self._last = None  # before its successor takes memory
+            self._last = Cleaning(self._rows, self._full, self._huber, fixed, random)
+        return self._last
 
     def _on(self, cleaned: Cleaned) -> Problem:
         corrected = corrected_data(self._rows, self._full, cleaned)
@@ -105,19 +110,18 @@ class RobustSearch:
         )
         return self._at_pilot
 
-    def _clean_at(self, model: Model, data: ModelData) -> tuple[Cleaned, Model]:
-        """The response cleaned about this model, and the model fitted to it."""
+    def _clean_at(self, model: Model, data: ModelData) -> tuple[Cleaned, Minimum]:
+        """The response cleaned about this model."""
         cleaning = self._cleaning(model.fixed, model.random)
         # About an unpenalized fit, y* would overstate the effects that barely got in.
         objective = own_objective(self._problem, model, cleaning.reduction.data)
         reference = cleaning.start_from(data, model.coef, model.cov_factor)
-        cleaned, minimum = cleaning.run(objective, reference, self._control)
-        point = minimum.point
-        return cleaned, fit_again(self._problem, model, point.marginal.data, point)
+        return cleaning.run(objective, reference, self._control)
 
     def settle(self, selection: Selection, data: ModelData, *, reml: bool) -> RobustSelection:
         """Clean about the chosen model, so that its estimates owe nothing to another one."""
-        cleaned, best = self._clean_at(selection.best, data)
+        cleaned, minimum = self._clean_at(selection.best, data)
+        best = fit_again(self._problem, selection.best, minimum.point.marginal.data, minimum.point)
         problem = self._on(cleaned)
         final = fit_selection(problem, best, reml=True) if reml else best
         converged = selection.converged and final.converged
@@ -146,14 +150,15 @@ class RobustSearch:
         cleaned, start = self.clean_at_pilot()
         self._at_pilot = None
         seen: list[tuple] = []
+        by_criterion = replace(plan, lams=None, reml=False)
         while True:
             problem = self._on(cleaned)
             del cleaned  # its residuals take much memory
             pilot = fit_pilot(problem, start)
             search = Search(problem, Path(problem, pilot))
-            best = search.run(replace(plan, lams=None, reml=False)).best
+            best = (selection := search.run(by_criterion)).best
             if best.support in seen or len(seen) == _ROUNDS:
-                selection = search.run(plan)
+                selection = selection if plan == by_criterion else search.run(plan)
                 return self.settle(selection, problem.data, reml=selection.final.reml)
             seen.append(best.support)
             cleaned, start = self._clean_at(best, problem.data)[0], pilot.model

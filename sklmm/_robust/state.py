@@ -19,9 +19,9 @@ from .leverage import Leverage, weigh_rows
 from .vetting import Vetting, vet_rows
 
 
-def _per_row(source: Source, values: Array, blank: float) -> Array:
-    result = np.full(source.n_input, blank, dtype=values.dtype)
-    result[source.positions] = values
+def _per_row(count: int, positions: Array, values: Array | bool, blank: float) -> Array:
+    result = np.full(count, blank)
+    result[positions] = values
     return result
 
 
@@ -53,21 +53,21 @@ class RobustState:
 
     def with_rows(self, source: Source, clipped: Residuals | None) -> Self:
         """Add the per-row results, in input order, when the rows are in memory."""
-        raw = source.rows.local()
-        if raw is None:
+        raw, positions, count = source.rows.local(), source.positions, source.n_input
+        if raw is None or positions is None:
             return self
-        outliers, corrected = np.zeros(len(raw.response), dtype=bool), raw.response
+        lowered, cut = (raw.working_weight != 1).nonzero()[0], positions[:0]
+        corrected = _per_row(count, positions, raw.response, np.nan)
         if clipped is not None:
             limit = self.c * self.scale
-            outliers = clipped.outliers(limit)
-            corrected = np.where(
-                outliers, clipped.corrected(limit) + self.design.y_centre, corrected
-            )
+            at = clipped.outliers(limit).nonzero()[0]
+            cut = positions[at]
+            corrected[cut] = clipped.fitted[at] + clipped.clipped(limit, at) + self.design.y_centre
         return replace(
             self,
-            weights=_per_row(source, raw.working_weight, 1.0),
-            y_corrected=_per_row(source, corrected, np.nan),
-            outliers=_per_row(source, outliers, False),
+            weights=_per_row(count, positions[lowered], raw.working_weight[lowered], 1.0),
+            y_corrected=corrected,
+            outliers=_per_row(count, cut, True, False),
         )
 
     def weigh(

@@ -12,6 +12,7 @@ from .._design.scaling import Design, scale_rows
 from .._input.rows import RawRows, some_rows
 from .._model.linalg import row_dots
 from .._model.posterior import on_rows
+from .._model.sums import weighted_gram
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, reference_on, residuals
@@ -30,7 +31,7 @@ _HAT_RANGE = (
 class Vetting:
     """The first fit, and the weights of the rows that it does not bear out."""
 
-    suspicion: Leverage
+    suspicion: Leverage  # the first fit's distances, then any further one
     design: Design
     reference: ReferenceFit
     slope: Array  # as in Posterior
@@ -44,25 +45,60 @@ def _trust(values: Array, bounds: tuple[float, float]) -> Array:
     return np.interp(values, bounds, [1.0, 0.0])
 
 
-def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True) -> RawRows:
-    """The rows with their final weights. ``first`` gives those that the first fit used."""
+@dataclass(frozen=True)
+class Judged:
+    """Rows with the weights of suspicion, and what the response says of the suspects."""
+
+    raw: RawRows
+    at: Array  # the suspects' positions
+    trust: Array
+    x: Array
+    precision: Array | float  # with the strata's variances
+    first_weight: Array
+
+    def gram_change(self) -> Array:
+        """What ``X' W X`` gains when the weights that residuals give replace the first ones."""
+        raw, at = self.raw, self.at
+        if not len(at):
+            return np.zeros((self.x.shape[1],) * 2)
+        given = raw.frequency[at] * np.broadcast_to(raw.precision, len(raw.frequency))[at]
+        change = raw.working_weight[at] ** (1 - self.trust) - self.first_weight
+        return weighted_gram(self.x, given * change)
+
+    def weighted(self, gram_inverse: Array | None) -> RawRows:
+        trust, weights = self.trust, self.raw.working_weight.copy()
+        if gram_inverse is not None:
+            hat = row_dots(self.x @ gram_inverse, self.x) * self.precision
+            trust = trust * _trust(hat, _HAT_RANGE)
+        weights[self.at] **= 1 - trust
+        return replace(self.raw, working_weight=weights)
+
+
+def judge_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True) -> Judged:
+    """The rows come with the weights of the first fit, which ``first`` gave."""
     reference, slope = vetting.reference, vetting.slope
-    weights = vetting.suspicion.weights(raw.values)
-    if not (is_suspect := weights < 1).any():  # the other rows have nothing to win back
-        return replace(raw, working_weight=weights)
+    further = replace(first, distances=vetting.suspicion.distances[len(first.distances) :])
+    weights = np.minimum(raw.working_weight, further.weights(raw.values))
+    suspected = replace(raw, working_weight=weights)
+    if not len(at := (weights < 1).nonzero()[0]):  # the other rows have nothing to win back
+        none = np.zeros(0)
+        return Judged(suspected, at, none, np.zeros((0, len(reference.coef))), 1.0, none)
     if not is_training:
-        whole = scale_rows(weigh_rows(raw, first), vetting.design)
+        whole = scale_rows(raw, vetting.design)
         reference, slope = reference_on(whole, reference, vetting.c, vetting.scale)
-    suspects, at = some_rows(raw, is_suspect.nonzero()[0])
-    rows = scale_rows(weigh_rows(suspects, first), vetting.design)
+    suspects, at = some_rows(raw, at)
+    rows = scale_rows(suspects, vetting.design)
     fit, x, precision = residuals(rows, reference), rows.x, rows.precision
-    within = x - on_rows(rows, fit.loadings, slope)
-    fit_variance = fit.effect_variance + row_dots(within @ vetting.coef_cov, within)
+    within = x - on_rows(rows, loadings := fit.loadings, slope)
+    fit_variance = reference.variances(rows, loadings) + row_dots(within @ vetting.coef_cov, within)
     rest = np.maximum(1 - np.minimum(rows.frequency, 1) * rows.copy_weight * fit_variance, 1e-12)
     # The residual from a fit without the row, over the standard deviation of that prediction.
     size = np.abs(fit.values) / np.sqrt(rest * (rest / precision + fit_variance))
     trust = _trust(size / vetting.scale, _RESIDUAL_RANGE)
-    if vetting.gram_inverse is not None:
-        trust *= _trust(row_dots(x @ vetting.gram_inverse, x) * precision, _HAT_RANGE)
-    weights[at] **= 1 - trust
-    return replace(raw, working_weight=weights)
+    return Judged(suspected, at, trust, x, precision, rows.working_weight)
+
+
+def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool) -> RawRows:
+    """The rows with their final weights."""
+    judged = judge_rows(weigh_rows(raw, first), first, vetting, is_training)
+    return judged.weighted(vetting.gram_inverse)

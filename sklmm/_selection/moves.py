@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._design.covariance import CovariancePattern
 from .._kernels import compiled
+from .._model.derivatives import Score
 from .._model.linalg import contrast, invert_gram, regressions, row_dots
 from .._model.marginal import MarginalModel
-from .._model.stacks import gram, times_all
+from .._model.stacks import times_all
 from .._solvers.objective import Point
 from .._solvers.problem import Model
 from .._typing import Array
@@ -74,19 +74,20 @@ class Removals:
         )
 
 
-def removals(point: Point, covariance: CovariancePattern) -> Removals:
+def removals(point: Point, score: Score) -> Removals:
     """Each removal changes ``G = L L'`` by ``-(v h' + h v')``, with ``h = G_j - G_jj v / 2``.
 
     That has rank two, so the determinant lemma and Woodbury's identity give the new deviance.
+    The score's further scatter is left out: with it, rises on small tables run so high that they
+    rule out one worthwhile removal in six.
     """
-    z, factor = point.marginal.z, point.cov_factor
+    z, factor, scores = point.marginal.z, point.cov_factor, score.scores
     live = (point.norms > 0).nonzero()[0]
     inverse = np.zeros((len(factor), len(factor)))
-    inverse[live[:, None], live] = invert_gram(covariance.project(gram(z))[live][:, live])
+    inverse[live[:, None], live] = invert_gram(score.expected[live][:, live])
     directions = inverse / np.where(point.norms > 0, inverse.diagonal(), 1.0)
     cov = factor @ factor.T
     partners = cov - directions * cov.diagonal() / 2
-    scores = point.marginal.scores(point.coef) / point.sigma
     if kernels := compiled(*z.shape[1:]):
         return Removals(point, inverse, kernels.rises(z, scores, directions, partners))
     score_v, score_h = (times_all(scores[:, None], each)[:, 0] for each in (directions, partners))

@@ -4,12 +4,13 @@ import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._design.terms import Terms
 from .._model.data import ModelData
+from .._model.derivatives import score_at
 from .._model.marginal import MarginalModel
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
@@ -25,6 +26,7 @@ _FIRST_LAM = 0.05  # low enough to keep any effect with t above 0.5
 _LAM_RATIO = 1.3  # so the t at which an effect leaves grows by 14% a rung
 _DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path near t^2 = 4 lam
 _WORTH_A_FIT = 1.5  # a rise with all else held is seldom this many times the rise after a fit
+_WORTH_ANOTHER = 1.25  # the same, once the last fit has shown how far apart the two are
 _SLIGHT_LAM = 0.01  # per group; the last Hessian serves while the penalty is so small a part of it
 _SAME_LAM = 1e-12  # relative
 _NEGLIGIBLE = 1e-13  # a size below this many sigmas is zero
@@ -77,6 +79,13 @@ class _Sizes:
         return self.replaced(terms, self.needed(terms), np.inf, np.inf)
 
 
+class _Refusal(NamedTuple):
+    """The last removal that was fitted and cost too much. The next rung often suggests it again."""
+
+    removal: tuple[bytes, bytes]  # the model's random effects, and a mask of those that were to go
+    excess: float  # of the rise after the fit over that with all else held, for each parameter
+
+
 @dataclass(frozen=True)
 class _Stage:
     """A solution, with the data of the effects that were still in play."""
@@ -86,6 +95,7 @@ class _Stage:
     random: Array
     data: ModelData
     minimum: Minimum | None = None
+    refusal: _Refusal | None = None
 
 
 def _carried_over(
@@ -129,7 +139,7 @@ def _solve(problem: Problem, stage: _Stage, sizes: _Sizes, lam: float, control: 
     model = problem.embed(minimum, fixed, random, lam=lam)
     selected = penalty.on(minimum.point.lasso.active, minimum.point.norms > 0)
     problem.tick()
-    return _Stage(replace(model, penalty=selected), fixed, random, data, minimum)
+    return _Stage(replace(model, penalty=selected), fixed, random, data, minimum, stage.refusal)
 
 
 def _underpriced(problem: Problem, model: Model, sizes: _Sizes) -> Iterator[tuple[Array, int]]:
@@ -160,20 +170,26 @@ def _prune(problem: Problem, stage: _Stage, sizes: _Sizes, control: Control) -> 
     ):
         assert stage.minimum is not None
         point = stage.minimum.point
-        options = removals(point, problem.covariance.on(stage.random))
+        score = stage.minimum.score or score_at(
+            point.marginal, problem.covariance.on(stage.random), point.coef, point.sigma, None
+        )
+        options = removals(point, score)
         rises = [
             options.rise(rows[stage.random] & (point.norms > 0)) / count for rows, count in terms
         ]
         rows, count = terms[int(np.argmin(rises))]
-        if min(rises) > _WORTH_A_FIT * price:
+        rise, removal = min(rises), (stage.model.random.tobytes(), rows.tobytes())
+        last = stage.refusal
+        foreseen = rise + last.excess if last and last.removal == removal else -math.inf
+        if rise > _WORTH_A_FIT * price or foreseen > _WORTH_ANOTHER * price:
             break
         factor = np.zeros_like(stage.model.cov_factor)
         factor[stage.random] = options.without(rows[stage.random] & (point.norms > 0))
         start = replace(stage, model=replace(stage.model, cov_factor=factor))
         fewer = replace(sizes, random=np.where(factor.any(axis=1), sizes.random, 0.0))
         pruned = _solve(problem, start, fewer, lam, control)
-        if pruned.model.deviance - stage.model.deviance >= count * price:
-            break
+        if (fitted := pruned.model.deviance - stage.model.deviance) >= count * price:
+            return replace(stage, refusal=_Refusal(removal, fitted / count - rise))
         stage = pruned
     return stage
 

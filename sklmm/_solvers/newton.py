@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._model.derivatives import Entries
+from .._model.derivatives import Entries, Score
 from .._model.linalg import cholesky_solve, row_dots
 from .._typing import Array
 from .geometry import MANY_EFFECTS, geometry_of
@@ -72,6 +72,7 @@ class Minimum:
     n_iter: int
     curvature: Curvature | None = None
     is_unanimous: bool = False  # further starts were tried, and all of them led here
+    score: Score | None = None  # at the point, where it is known
 
 
 @dataclass
@@ -172,8 +173,10 @@ def minimize(
                 return Minimum(at.point, False, n_iter)
         if not lower:
             lower = escape(objective, at.point, gradient, control.tol)
-            if not lower or descent.is_slight(at, 2 * (at.point.value - lower.point.value)):
-                return Minimum((lower or at).point, True, n_iter, descent.curvature)
+            if not lower:
+                return Minimum(at.point, True, n_iter, descent.curvature, score=gradient.score)
+            if descent.is_slight(at, 2 * (at.point.value - lower.point.value)):
+                return Minimum(lower.point, True, n_iter, descent.curvature)
         descent.last_decrement, descent.last_value = step.decrement if step else 0.0, at.point.value
         at = lower
     return Minimum(at.point, False, control.max_iter)

@@ -107,16 +107,11 @@ def clipped_about(rows, factor):
 def test_the_robust_passes(both, shape):
     def passes():
         _, errors, sums = clipped_about(rows_of(*shape), factor_for(shape[3])[:, :5])
-        names = (
-            "loadings",
-            "marginal",
-            "structural",
-            "fitted",
-            "values",
-            "effect_variance",
-            "spread",
-        )
-        return {name: getattr(errors, name) for name in names} | {
+        names = "marginal", "structural", "fitted", "values", "spread"
+        change = np.cos(np.arange(shape[0] * errors.cov_factor.shape[1])).reshape(shape[0], -1)
+        shifted = clipping.shift_effects(errors, change)
+        arrays = {name: np.append(getattr(errors, name), getattr(shifted, name)) for name in names}
+        return arrays | {
             "reweighted": clipping._reweighted_sums(errors, 1.1).values,
             "zy": sums.response.zy.values,
             "dy": sums.response.dy,
@@ -163,7 +158,7 @@ def test_a_newton_iteration(both, shape, pattern, kind):
         }
         if not len(free.rows):
             return first, {}
-        first["rises"] = removals(point, covariance).rises
+        first["rises"] = removals(point, gradient.score).rises
         if kind != "lasso":
             first["changes"] = information_changes(
                 point.marginal, canonical, point.lasso.root, free
@@ -224,6 +219,8 @@ def test_the_median_of_many_values(size, kind):
         "sorted": np.sort(values),
         "periodic": values + (np.arange(size) % step == 0),  # misleads the sample
     }[kind]
-    assert quantiles.Sketch(values, np.ones(size)).median() == np.median(values)
-    is_narrowed = len(quantiles._near_the_middle(values)[0]) < size
+    sketch = quantiles.Sketch(values, np.ones(size))
+    assert sketch.median() == np.median(values)
+    assert sketch.median(0.3) == np.median(abs(values - 0.3))
+    is_narrowed = len(quantiles._near_the_middle(values, None)[0]) < size
     assert is_narrowed == (kind in ("normal", "strided", "sorted"))

@@ -28,8 +28,9 @@ def panel_rows():
 
 def test_the_rise_from_removing_a_random_effect_is_the_dense_one():
     rows, labels, factor = panel_rows()
-    point = Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS["full"]).at(factor)
-    options, sigma2 = removals(point, PATTERNS["full"]), point.sigma**2
+    objective = Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS["full"])
+    point = objective.at(factor)
+    options, sigma2 = removals(point, objective.gradient(point).score), point.sigma**2
     precision = np.linalg.inv(
         np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
     )

@@ -12,7 +12,7 @@ from sklmm._robust.cleaning import Cleaning
 from sklmm.datasets import load_sleepstudy, make_mixed_regression
 from sklmm.exceptions import DataWarning
 
-from ..data import assert_same_fit, no_warnings, panel, read, read_xy, reference, trial
+from ..data import assert_same_fit, multilevel, no_warnings, panel, read, read_xy, reference, trial
 from ..dense import Dense, columns
 
 
@@ -164,12 +164,17 @@ def test_the_search_runs_on_the_response_of_the_model_that_it_selects():
     assert model.path_["criterion"].min() == pytest.approx(model.criterion_, abs=2)
 
 
-def test_the_sandwich_follows_its_formula():
-    X, y = trial()
+@pytest.mark.parametrize("kind", ["one factor", "nested", "crossed"])
+def test_the_sandwich_follows_its_formula(kind):
+    X, y = trial() if kind == "one factor" else multilevel(kind=kind)
+    X = X.drop(columns="t", errors="ignore")
+    groups = list(X.columns[3:])
     X.loc[:5, "a"] += 4
     y[10::12] += 30
-    model = RobustMixedLassoRegressor("g", random="intercept", lam=0).fit(X, y)
-    d = Dense(model, X, y)
+    group = groups if len(groups) > 1 else groups[0]
+    model = RobustMixedLassoRegressor(group, random="intercept", lam=0).fit(X, y)
+    d = Dense(model, X, y, by=groups[-1])
+    assert d.w.min() < 0.5
     spread = np.sqrt(1 - d.leverage_rows()["leverage_random"])
     clipped = (model.y_corrected_ - model.predict(X)) / spread
     noise = np.average(clipped**2, weights=d.w) / np.average(~model.outliers_, weights=d.w) ** 2

@@ -1,0 +1,78 @@
+"""What a robust fit carries over from an earlier pass equals what a new pass would give."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from sklmm import RobustMixedLassoRegressor
+from sklmm._robust import cleaning, fit
+from sklmm._selection import path
+from sklmm.datasets import make_mixed_regression
+
+from ..data import assert_same_fit, panel
+
+
+def spoiled(X, y):
+    """Bad leverage points in a, good ones in b, and outliers."""
+    X.loc[:5, "a"] += 9
+    X.loc[20:23, "b"] += 9
+    y[20:24] -= 9
+    y[10::17] += 20
+    return X, y
+
+
+def test_the_hat_values_use_the_weights_that_the_residuals_gave(monkeypatch):
+    X, y = spoiled(*panel(n_groups=30))
+    weight = np.random.default_rng(0).uniform(0.5, 2, len(y))
+    seen, weighted = [], fit.Judged.weighted
+
+    def spy(judged, gram_inverse):
+        seen.append((judged, weighted(judged, None), gram_inverse))
+        return weighted(judged, gram_inverse)
+
+    monkeypatch.setattr(fit.Judged, "weighted", spy)
+    RobustMixedLassoRegressor("g", random="intercept", lam=0).fit(X, y, sample_weight=weight)
+    judged, raw, gram_inverse = seen[0]
+    assert np.abs(raw.working_weight[judged.at] - judged.first_weight).max() > 0.9
+    design = np.column_stack([np.ones(len(y)), raw.values[:, :3]])
+    gram = design.T * (raw.frequency * raw.working_weight) @ design
+    expected = np.diag(design @ np.linalg.solve(gram, design.T))[judged.at]
+    assert_allclose(np.diag(judged.x @ gram_inverse @ judged.x.T), expected, rtol=1e-8)
+
+
+@pytest.mark.parametrize("size", [0.0, 1e6, -1e6])
+def test_the_start_discounts_responses_exactly_when_there_are_extreme_ones(monkeypatch, size):
+    X, y = panel()
+    y[3] += size
+    counts, count = [], cleaning._n_extremes
+    monkeypatch.setattr(cleaning, "_n_extremes", lambda *a: counts.append(count(*a)) or counts[-1])
+    model = RobustMixedLassoRegressor("g").fit(X, y)
+    assert set(counts) == {int(size != 0)}
+    monkeypatch.setattr(cleaning, "_n_extremes", lambda *_: 1)
+    assert_same_fit(model, RobustMixedLassoRegressor("g").fit(X, y), rtol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_a_cleaning_that_is_used_again_gives_what_a_new_one_does(monkeypatch, seed):
+    X, y = spoiled(*panel(seed, n_groups=20))
+    model = RobustMixedLassoRegressor("g").fit(X, y)
+    monkeypatch.setattr(cleaning.Cleaning, "is_of", lambda *_: False)
+    assert_same_fit(model, RobustMixedLassoRegressor("g").fit(X, y), rtol=1e-10)
+
+
+def test_remembering_a_refused_removal_spares_fits_and_changes_no_rung(monkeypatch):
+    fits, solve = [], path._solve
+    monkeypatch.setattr(path, "_solve", lambda *args: fits.append(1) or solve(*args))
+
+    def run():
+        fits.clear()
+        tables = (make_mixed_regression(200, 20, random_state=s, return_X_y=True) for s in (1, 3))
+        paths = [RobustMixedLassoRegressor("group").fit(X, y).path_ for X, y in tables]
+        return pd.concat(paths), len(fits)
+
+    table, count = run()
+    monkeypatch.setattr(path, "_WORTH_ANOTHER", np.inf)
+    expected, every_time = run()
+    assert count < every_time
+    pd.testing.assert_frame_equal(table, expected, rtol=1e-8)
