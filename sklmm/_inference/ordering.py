@@ -81,8 +81,8 @@ def _serial_sign(name: str, model: MarginalRows, times: Array) -> SerialSign:
     """
     ranks = pd.Series(times).rank(pct=True).to_numpy()
     trends = [ranks**0, *(each**power for each in (times, ranks) for power in (1, 2, 3))]
-    design = np.column_stack([model.innovations(each, 1.0) for each in trends])
-    values = model.innovations(model.rows.y, 1.0)
+    found = model.innovations(np.column_stack([*trends, model.rows.y]), 1.0)
+    design, values = found[:, :-1], found[:, -1]
     values -= design @ np.linalg.lstsq(design, values, rcond=1e-8)[0]
     values = (values / max(values.std(), 1e-300)).clip(-_EXTREME, _EXTREME)
     products = (values[1:] * values[:-1])[np.isfinite(model.grouping.gaps(times)[1:])]
@@ -103,12 +103,12 @@ def find_serial_column(
         inner == levels.inner for inner, _ in levels.nesting
     ) < len(levels.counts) - 1:
         return None  # crossed factors have no series
-    marginal, columns = whole.without_outer(marginal[:, None])[order, 0], columns.iloc[order]
+    marginal = whole.without_outer(marginal[:, None])[order, 0]
     grouping, signs = model.grouping, []
     codes = grouping.repeat(np.arange(len(grouping.ids)))
     stride = -(-len(codes) // _MOST_ROWS)
     at = np.flatnonzero((len(grouping.ids) - 1 - codes) % stride == 0)[-2 * _MOST_ROWS :]
-    for name, column in columns.iloc[at].items():
+    for name, column in columns.iloc[order[at]].items():
         times, is_dates = (
             in_days(column).to_numpy(dtype=float, na_value=np.nan),
             column.dtype.kind == "M",

@@ -15,7 +15,10 @@ from .table import as_series, listing, read_numbers
 
 def time_columns(frame: pd.DataFrame) -> pd.DataFrame:
     """A copy of the columns that could serve as a time."""
-    frame = frame.set_axis(column_names(frame)[0], axis=1).infer_objects()
+    frame = frame.set_axis(column_names(frame)[0], axis=1)
+    if all(dtype.kind in "biuf" for dtype in frame.dtypes.tolist()):
+        return frame.copy()
+    frame = frame.infer_objects()
     for name, dtype in frame.dtypes.items():
         if dtype.kind in "OMm":
             frame[name] = plain_times(frame[name])

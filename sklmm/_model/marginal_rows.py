@@ -115,14 +115,16 @@ class MarginalRows:
     def innovations(self, marginal: Array, sigma2: float) -> Array:
         """Each row's error given the earlier rows of its group, over its standard deviation.
 
-        For a repeated row it is that of the first copy.
+        For a repeated row it is that of the first copy. ``marginal`` may have several columns.
         """
-        all_loadings, all_errors = map(self.errors.whiten, (self.loadings, marginal))
-        result, pivots = np.empty((2, len(marginal)))
+        columns = marginal.reshape(len(marginal), -1)
+        all_loadings, all_errors = map(self.errors.whiten, (self.loadings, columns))
+        result, pivots = np.empty(columns.shape), np.empty(len(columns))
         rank = all_loadings.shape[1]
         for batch in self.grouping:
-            loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)[:, :, None]
-            seen, score = np.zeros((len(errors), rank, rank)), np.zeros((len(errors), rank, 1))
+            loadings, errors = batch.stack(all_loadings), batch.stack(all_errors)
+            seen = np.zeros((len(errors), rank, rank))
+            score = np.zeros((len(errors), rank, columns.shape[1]))
             for start in range(0, batch.size, _BLOCK):
                 block, values = (
                     loadings[:, start : start + _BLOCK],
@@ -132,11 +134,12 @@ class MarginalRows:
                 spread = whitener @ block_t
                 surprise = values - transposed(spread) @ (whitener @ score)
                 inverse = inverse_root(transposed(spread).copy() @ spread)
-                batch.stack(result)[:, start : start + _BLOCK] = (inverse @ surprise)[:, :, 0]
+                batch.stack(result)[:, start : start + _BLOCK] = inverse @ surprise
                 batch.stack(pivots)[:, start : start + _BLOCK] = inverse.diagonal(axis1=1, axis2=2)
                 seen += block_t @ block
                 score += block_t @ values
-        return result / np.sqrt(sigma2 * (1 + (self.rows.frequency - 1) * pivots**2))
+        result /= np.sqrt(sigma2 * (1 + (self.rows.frequency - 1) * pivots**2))[:, None]
+        return result.reshape(marginal.shape)
 
     def decorrelated(self) -> Array:
         """``V^(-1/2) [X y]``."""
