@@ -130,9 +130,9 @@ def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
     return scale
 
 
-def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums:
+def _corrected_sums(errors: Residuals, c: float, scale: float, only_gross: bool) -> _CorrectedSums:
     rows, operator, limit = errors.rows, errors.operator, c * scale
-    if kernels := kernels_for(rows):
+    if not only_gross and (kernels := kernels_for(rows)):
         fit = errors.fitted, errors.marginal, errors.values, errors.spread
         weights, ids = (rows.weight, rows.frequency, rows.precisions), rows.grouping.ids
         with_z, with_x, squares, lost = kernels.corrected_sums(
@@ -153,6 +153,8 @@ def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums
     trust = (_CERTAIN - errors.unclipped_sizes(limit) / scale) / (_CERTAIN - _GROSS)
     good = (errors.values - errors.clipped(limit)) * np.clip(trust, 0.0, 1.0)
     corrected = errors.corrected(limit)
+    if only_gross:
+        corrected, good = corrected + good, np.zeros_like(good)
     marginal = corrected - errors.marginal
     pair = operator.solve(np.array([marginal + good, marginal]).T)
     lost = good @ pair[:, 0] + good @ pair[:, 1]
@@ -166,14 +168,18 @@ def _corrected_sums(errors: Residuals, c: float, scale: float) -> _CorrectedSums
 
 
 def _corrected(
-    errors: Partitioned[Residuals], reduction: AnyReduction, cleaned: Cleaned
+    errors: Partitioned[Residuals],
+    reduction: AnyReduction,
+    cleaned: Cleaned,
+    only_gross: bool = False,
 ) -> ModelData:
     """The data with y* for y.
 
     Clipping and weights also take scatter from rows that are plain normal noise. For the
     variances it goes back in, which keeps them consistent for any c and any size of group.
+    ``only_gross`` puts it back into y* itself, so that only the gross outliers stay clipped.
     """
-    sums = errors.total(_corrected_sums, cleaned.c, cleaned.scale)
+    sums = errors.total(_corrected_sums, cleaned.c, cleaned.scale, only_gross)
     return restored(reduction, sums.response, sums.pair.in_label_order(), sums.lost)
 
 
@@ -327,8 +333,11 @@ def _gross_and_room(errors: Residuals, limit: float) -> Array:
     return np.sum(by_rows(sums, len(weight)), axis=0)
 
 
-def corrected_data(rows: Partitioned[Rows], full: AnyReduction, cleaned: Cleaned) -> Corrected:
+def corrected_data(
+    rows: Partitioned[Rows], full: AnyReduction, cleaned: Cleaned, *, only_gross: bool = False
+) -> Corrected:
     errors = cleaned_residuals(rows, cleaned)
     gross, room = errors.total(_gross_and_room, max(cleaned.c, _GROSS) * cleaned.scale)
-    data = cleaned.data or _corrected(errors, full, cleaned)
+    known = None if only_gross else cleaned.data
+    data = known or _corrected(errors, full, cleaned, only_gross)
     return Corrected(data, max(1 - gross / room, 0.5) ** -2)

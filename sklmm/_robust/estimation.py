@@ -88,6 +88,7 @@ def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
 class RobustOutcome(Outcome):
     cleaned: Cleaned
     huber: Huber  # as it was used
+    was_crowded: bool
 
 
 @dataclass(frozen=True)
@@ -106,13 +107,19 @@ class RobustEstimation(Estimation):
 
     def _run(
         self, errors: ErrorStructure, task: Callable[[RobustSearch], RobustSelection]
-    ) -> Outcome:
+    ) -> RobustOutcome:
         posed = self.posed(errors)
         result, by_mean = posed.run(task)
         rows = trusted_rows(posed.scaled, result.cleaned)
         huber = replace(self.huber, by_mean=by_mean)
         return RobustOutcome(
-            posed.scaled, result.problem, result.selection, rows, result.cleaned, huber
+            posed.scaled,
+            result.problem,
+            result.selection,
+            rows,
+            result.cleaned,
+            huber,
+            result.was_crowded,
         )
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
@@ -134,9 +141,11 @@ class RobustEstimation(Estimation):
         selection, alone = outcome.selection, replace(plan, lams=(outcome.selection.best.lam,))
         if not alone.is_unpenalized:
             reml = plan.reml and bool(plan.refit)
-            return self._run(
+            assert isinstance(outcome, RobustOutcome)
+            settled = self._run(
                 final.errors,
                 lambda search: search.settle(selection, outcome.problem.data, reml=reml),
             )
+            return replace(settled, was_crowded=outcome.was_crowded)
         plain = self.search(final.errors, alone)
         return replace(plain, selection=replace(plain.selection, tried=selection.tried))

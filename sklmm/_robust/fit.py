@@ -200,6 +200,12 @@ def estimate_robustly(
             "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
             "and it resists outliers less well."
         )
+    if outcome.was_crowded:
+        warn(
+            "The random candidates can absorb every row of a group, outliers too, so the robust "
+            "search may miss both outliers and real effects. Name fewer candidates in random, or "
+            "use covariance='diagonal'."
+        )
     scaled, cleaned = outcome.scaled, outcome.cleaned
     clipped = cleaned_residuals(scaled.rows, cleaned)
     n_clipped, n_down, weight, inside, squares = clipped.total(huber_sums, robust.c * cleaned.scale)

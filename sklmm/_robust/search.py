@@ -1,5 +1,6 @@
 """The robust search: the ordinary one, on a response that is cleaned around it."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -19,7 +20,7 @@ from .._selection.unpenalized import fit_again, fit_selection, own_objective
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
 from .._solvers.newton import Control, Minimum
-from .._solvers.problem import Model
+from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
 from .restored import RestoredData
@@ -27,6 +28,7 @@ from .restored import RestoredData
 _ROUNDS = 2  # of cleaning at the selected model
 _TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
 _STRICT_RATIO = 30  # where the point at which it stops depends on how a factor is coded
+_NO_NOISE = 1e-4  # scales; a ridge keeps a true sigma far above this
 _PILOT_TOLERANCE = 0.1  # its cleaning only has to lead to the first selection
 
 
@@ -35,6 +37,7 @@ class RobustSelection:
     selection: Selection
     cleaned: Cleaned
     problem: Problem  # with y*
+    was_crowded: bool = False  # the search had to leave all but the gross outliers unclipped
 
 
 @dataclass
@@ -63,6 +66,30 @@ class _CleaningHook:
                 break
 
 
+class _NoiseCollapse(Exception):
+    """The restored scatter is a difference, which effects that absorb every row can turn negative.
+
+    The likelihood then has no bound, and the largest model wins with a sigma of zero.
+    """
+
+
+def _with_noise(model: Model, least: float) -> Model:
+    if model.sigma2 < least:
+        raise _NoiseCollapse
+    return model
+
+
+class _WatchedPath(Path):
+    """Gives up at the first rung whose sigma squared is below ``least``."""
+
+    def __init__(self, problem: Problem, pilot: Pilot, least: float) -> None:
+        super().__init__(problem, pilot)
+        self._least = least
+
+    def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
+        return (_with_noise(model, self._least) for model in super().grid(bounds))
+
+
 class RobustSearch:
     def __init__(
         self, rows: Partitioned[Rows], full: AnyReduction, problem: Problem, huber: Huber
@@ -80,8 +107,8 @@ class RobustSearch:
             self._last = Cleaning(self._rows, self._full, self._huber, fixed, random)
         return self._last
 
-    def _on(self, cleaned: Cleaned) -> Problem:
-        corrected = corrected_data(self._rows, self._full, cleaned)
+    def _on(self, cleaned: Cleaned, *, only_gross: bool = False) -> Problem:
+        corrected = corrected_data(self._rows, self._full, cleaned, only_gross=only_gross)
         criterion = self._problem.criterion.scaled(corrected.inflation)
         return replace(self._problem, data=corrected.data, criterion=criterion)
 
@@ -151,15 +178,25 @@ class RobustSearch:
         self._at_pilot = None
         seen: list[tuple] = []
         by_criterion = replace(plan, lams=None, reml=False)
+        only_gross = False
         while True:
-            problem = self._on(cleaned)
-            del cleaned  # its residuals take much memory
-            pilot = fit_pilot(problem, start)
-            search = Search(problem, Path(problem, pilot))
-            best = (selection := search.run(by_criterion)).best
+            problem = self._on(cleaned, only_gross=only_gross)
+            cleaned = replace(cleaned, errors=None, data=None)  # they take much memory
+            may_collapse = problem.data.spare_rows < 1 and not only_gross
+            least = (_NO_NOISE * cleaned.scale) ** 2 * may_collapse
+            try:
+                pilot = fit_pilot(problem, start)
+                search = Search(problem, _WatchedPath(problem, pilot, least))
+                best = _with_noise((selection := search.run(by_criterion)).best, least)
+            except (_NoiseCollapse, np.linalg.LinAlgError):
+                if not may_collapse:
+                    raise
+                only_gross = True
+                continue
             if best.support in seen or len(seen) == _ROUNDS:
                 selection = selection if plan == by_criterion else search.run(plan)
-                return self.settle(selection, problem.data, reml=selection.final.reml)
+                settled = self.settle(selection, problem.data, reml=selection.final.reml)
+                return replace(settled, was_crowded=only_gross)
             seen.append(best.support)
             cleaned, start = self._clean_at(best, problem.data)[0], pilot.model
 

@@ -266,3 +266,14 @@ def test_a_given_lam_has_no_say_in_the_groups_weights():
     )
     assert searched.group_weights_.to_numpy().min() < 0.5
     assert_allclose(given.group_weights_, searched.group_weights_)
+
+
+@pytest.mark.parametrize(("seed", "refit"), [(0, False), (3, False), (1, "stepwise")])
+def test_more_random_candidates_than_rows_leave_the_noise_its_variance(seed, refit):
+    """Ten candidates for five rows, with a true sigma of 1."""
+    X, y = make_mixed_regression(random_state=seed, return_X_y=True)
+    with pytest.warns(DataWarning, match="absorb every row"):
+        model = RobustMixedLassoRegressor("group", refit=refit).fit(X, y)
+    assert model.selected_random_ == ["intercept", "x1", "x2"]
+    assert 0.5 < model.sigma2_ < 1.5
+    assert model.converged_
