@@ -14,6 +14,7 @@ from scipy.special import betaincinv, chdtrc, ndtr, ndtri
 from .._input.factors import factor_of, level_slices, row_levels
 from .._input.group_scales import GroupScales
 from .._input.rows import Partitioned
+from .._model.linalg import invert_gram
 from .._model.marginal import MarginalModel
 from .._storage import record
 from .._typing import Array
@@ -34,6 +35,7 @@ _WIDEST = 1e4  # an effect's multiplier over that of the errors; beyond it V los
 _START = 3.0  # MADs from the median, beyond which the first fit sets an effect aside
 _SETTLED = 0.02  # in the logarithm of a multiplier
 _MOST_STEPS = 20
+_LONGEST_CYCLE = 10
 _NEARLY_ONE = 0.99  # a higher weight is not worth a refit or a mention
 
 
@@ -220,18 +222,23 @@ class GroupWeights:
 
 def settle_weights(
     weights: GroupWeights, fit_under: Callable[[GroupScales], Evidence], fit: Evidence | None = None
-) -> GroupWeights:
+) -> tuple[GroupWeights, float]:
     """Reweight and refit in turn. ``fit`` is the one under ``weights``, if it is at hand.
 
     The effects settle first: a shifted group whose effect is still held back looks noisy.
+    Weights may go round in a cycle. The number is how far it swings a coefficient, in standard
+    errors.
     """
-    fit, sees_noise = fit or fit_under(weights.scales), False
+    fit, sees_noise, coefs = fit or fit_under(weights.scales), False, []
     for step in range(2 * _MOST_STEPS):
         before, weights = weights, weights.with_effects(fit)
         sees_noise |= weights.is_near(before) or step >= _MOST_STEPS
         if sees_noise:
             weights = weights.with_noise(fit)
             if weights.is_near(before):
-                break
+                return weights, 0.0
         fit = fit_under(weights.scales)
-    return weights
+        coefs.append(fit.coef)
+    errors = fit.sigma * np.sqrt(invert_gram(fit.model.information[:-1, :-1]).diagonal())
+    swings = np.ptp(coefs[-_LONGEST_CYCLE:], axis=0)[errors > 0] / errors[errors > 0]
+    return weights, float(swings.max(initial=0.0))

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from sklearn.exceptions import ConvergenceWarning
 
 from .._design.scaling import Design, scale_rows
 from .._design.training import TrainingTable
@@ -15,12 +16,14 @@ from .._selection.settings import Plan
 from .._selection.unpenalized import guard_ridge, selected_random
 from .._solvers.newton import Minimum
 from .._typing import Array
+from ..exceptions import warn
 from .cleaning import Cleaned, Cleaning, Huber, cleaned_residuals, with_usable_scale
 from .clipping import ReferenceFit, reference_on, residuals
 from .estimation import RobustOutcome
 from .group_weights import Evidence, GroupWeights, settle_weights
 
 _MOST_ROUNDS = 3  # of selecting and weighing in turn
+_HARMLESS_SWING = 0.25  # standard errors
 _TOLERANCE = 0.02  # standard errors; these fits only have to give the weights
 
 
@@ -56,7 +59,9 @@ def _refit(
     )
 
 
-def _weigh(table: TrainingTable, outcome: RobustOutcome, plan: Plan, c: float) -> GroupWeights:
+def _weigh(
+    table: TrainingTable, outcome: RobustOutcome, plan: Plan, c: float
+) -> tuple[GroupWeights, float]:
     """They depend on the outcome only through its effects and its errors."""
     source, (fixed, random) = table.source, _effects(outcome, plan)
     columns, counts = outcome.scaled.design.random.columns[random], source.group_counts
@@ -79,7 +84,7 @@ def with_group_weights(
     outcome, weighted, seen = fit(table, searching), table, []
     for _ in range(_MOST_ROUNDS):
         seen.append(_support(outcome, searching))
-        weights = _weigh(table, outcome, searching, c)
+        weights, swing = _weigh(table, outcome, searching, c)
         if weights.is_even:
             weights = replace(weights, kept=[1.0] * len(weights.kept))
             weights = weights.for_groups(weights.n_groups)
@@ -88,6 +93,12 @@ def with_group_weights(
             outcome = fit(weighted, searching)
         if _support(outcome, searching) in seen:
             break
+    if swing > _HARMLESS_SWING:
+        warn(
+            "The group weights did not settle, and some coefficients swing with them by "
+            f"{swing:.1f} standard errors. Raise c_group, or offer fewer random effects.",
+            ConvergenceWarning,
+        )
     return outcome if plan.lams == searching.lams else fit(weighted, plan), weights
 
 
@@ -109,4 +120,4 @@ def weigh_other_groups(
         return Evidence(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)
 
     counts = [len(raw.grouping.ids)] if raw.levels is None else raw.levels.counts
-    return settle_weights(training.for_groups(counts), evidence)
+    return settle_weights(training.for_groups(counts), evidence)[0]

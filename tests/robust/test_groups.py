@@ -1,12 +1,15 @@
 """Outlying groups: c_group."""
 
+import itertools
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import GridSearchCV
 
 import sklmm
@@ -248,3 +251,16 @@ def test_bad_values_are_refused():
     X, y = sites()
     with pytest.raises(TypeError, match="needs robust=True"):
         sklmm.lmer("y ~ a + (1 | g)", X.assign(y=y), c_group=3)
+
+
+@pytest.mark.parametrize("width", [1.05, 30.0])
+def test_weights_that_cycle_warn_if_they_swing_the_estimates(monkeypatch, width):
+    widths = itertools.cycle([np.where(np.arange(30) < 20, width, 1.0), np.ones(30)])
+
+    def with_noise(self, fit):
+        return replace(self, scales=replace(self.scales, errors=[next(widths)]))
+
+    monkeypatch.setattr(GroupWeights, "with_noise", with_noise)
+    model = RobustMixedLassoRegressor("g", random=[], lam=0, c_group=3)
+    with pytest.warns(ConvergenceWarning, match="did not settle") if width > 2 else no_warnings():
+        model.fit(*trial())
