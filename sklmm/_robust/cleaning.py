@@ -130,7 +130,9 @@ def _scale(errors: Partitioned[Residuals], huber: Huber) -> float:
     return scale
 
 
-def _corrected_sums(errors: Residuals, c: float, scale: float, only_gross: bool) -> _CorrectedSums:
+def _corrected_sums(
+    errors: Residuals, c: float, scale: float, only_gross: bool = False
+) -> _CorrectedSums:
     rows, operator, limit = errors.rows, errors.operator, c * scale
     if not only_gross and (kernels := kernels_for(rows)):
         fit = errors.fitted, errors.marginal, errors.values, errors.spread
