@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.fixes import parse_version
 
-from sklmm import MixedLassoRegressor, diagnose
+from sklmm import MixedLassoRegressor, diagnose, select
 from sklmm.datasets import load_munnell
 from sklmm.diagnostics import InfluenceDiagnostics, ResidualDiagnostics
 from sklmm.exceptions import DataWarning, InputError
@@ -139,3 +139,16 @@ def test_a_search_inside_a_diagnostic_scores_with_the_weights(table, scoring):
         predicted = model.fit(X.iloc[train], y[train], weight[train]).predict(X.iloc[test])
         scores.append(-np.average((y[test] - predicted) ** 2, weights=weight[test]))
     assert fitted.best_score_ == pytest.approx(np.mean(scores))
+
+
+@pytest.mark.parametrize("terms", ["(1 | site) + (1 | person)", "(1 | person) + (1 | site)"])
+def test_a_time_is_found_among_the_shuffled_rows_of_nested_groups(terms):
+    rng, person = np.random.default_rng(0), np.repeat(np.arange(60), 12)
+    errors = rng.normal(size=(60, 12))
+    for visit in range(1, 12):
+        errors[:, visit] += 0.7 * errors[:, visit - 1]
+    site = person % 6
+    y = 2 * rng.normal(size=6)[site] + 2 * rng.normal(size=60)[person] + errors.ravel()
+    data = pd.DataFrame({"y": y, "person": person, "site": site, "visit": np.tile(range(12), 60)})
+    with pytest.warns(DataWarning, match="correlated along 'visit'"):
+        select(f"y ~ {terms}", data.sample(frac=1, random_state=0))
