@@ -90,6 +90,22 @@ class _WatchedPath(Path):
         return (_with_noise(model, self._least) for model in super().grid(bounds))
 
 
+def _watched_search(
+    problem: Problem, start: Model, plan: Plan, least: float
+) -> tuple[Pilot, Search, Selection] | None:
+    """None if the noise collapses. A ``least`` of 0 says that it cannot."""
+    try:
+        pilot = fit_pilot(problem, start)
+        search = Search(problem, _WatchedPath(problem, pilot, least))
+        selection = search.run(plan)
+        _with_noise(selection.best, least)
+    except (_NoiseCollapse, np.linalg.LinAlgError):
+        if not least:
+            raise
+        return None
+    return pilot, search, selection
+
+
 class RobustSearch:
     def __init__(
         self, rows: Partitioned[Rows], full: AnyReduction, problem: Problem, huber: Huber
@@ -184,15 +200,11 @@ class RobustSearch:
             cleaned = replace(cleaned, errors=None, data=None)  # they take much memory
             may_collapse = problem.data.spare_rows < 1 and not only_gross
             least = (_NO_NOISE * cleaned.scale) ** 2 * may_collapse
-            try:
-                pilot = fit_pilot(problem, start)
-                search = Search(problem, _WatchedPath(problem, pilot, least))
-                best = _with_noise((selection := search.run(by_criterion)).best, least)
-            except (_NoiseCollapse, np.linalg.LinAlgError):
-                if not may_collapse:
-                    raise
+            if (found := _watched_search(problem, start, by_criterion, least)) is None:
                 only_gross = True
                 continue
+            pilot, search, selection = found
+            best = selection.best
             if best.support in seen or len(seen) == _ROUNDS:
                 selection = selection if plan == by_criterion else search.run(plan)
                 settled = self.settle(selection, problem.data, reml=selection.final.reml)
