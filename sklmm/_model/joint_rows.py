@@ -73,9 +73,10 @@ class JointRows(MarginalRows):
 
     def innovations(self, marginal: Array, sigma2: float) -> Array:
         model, order = self.innermost
-        result = np.empty(len(marginal))
-        result[order] = model.innovations(self.without_outer(marginal[:, None])[order, 0], sigma2)
-        return result
+        columns = self.without_outer(marginal.reshape(len(marginal), -1))
+        result = np.empty(columns.shape)
+        result[order] = model.innovations(columns[order], sigma2)
+        return result.reshape(marginal.shape)
 
     def decorrelated(self) -> Array:
         model, order = self.innermost
