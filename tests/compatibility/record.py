@@ -1,7 +1,8 @@
 """What a release promises: its signatures, and what its stored objects give.
 
 ``python -m tests.compatibility.record N`` stores the objects of format version N. Run it with the
-oldest supported pandas and NumPy at hand, once: the files are never rewritten.
+oldest supported pandas and NumPy at hand, once: the files are never rewritten. Version 2 is in
+two files. ``objects_2_expressions`` holds what ``expression_objects`` gave at commit e1e1b59.
 """
 
 import gzip
@@ -92,6 +93,31 @@ def objects():
     }
 
 
+def expression_objects():
+    """Fits that store a formula's expressions, which later releases must evaluate as it did."""
+    X, y = dental()
+    data = X.assign(distance=y)
+    terms = [
+        "bs(noise, df=4) + cr(age, df=3, constraints='center')",
+        "scale(noise) + center(age) + I(center(age)^2)",
+        "poly(age, 2, raw=TRUE) + np.tanh(noise)",
+        "I((age > 9) & (sex == 1)) + I((age > 11) + (noise > 0)) + I(age % 3)",
+        "C(age, contr.sum) + relevel(sex, 1)",
+        "factor(age, levels=c(14, 12, 10, 8)):noise",
+    ]
+    stored = {each: sklmm.lmer(f"distance ~ {each} + (age | subject)", data) for each in terms}
+    shifted = data.assign(distance=y * np.where(X["sex"] == 1, 1, 1 + X["noise"].clip(-1, 1) / 4))
+    unequal = sklmm.lmer("distance ~ age + sex + (1 | subject)", shifted)
+    return stored | {
+        "left side": sklmm.select("I(distance + 0) ~ . + (age || subject)", data),
+        "nested": sklmm.lmer("distance ~ age + (1 | sex/subject)", data),
+        "robust, by sex": sklmm.lmer(FORMULA, data, robust=True, variance_by="sex"),
+        "formula report": sklmm.diagnose(unequal, shifted),
+        "finding": sklmm.diagnose(unequal, shifted).verdict[0],
+        "formula summary": sklmm.select(FORMULA, data, robust=True).summary(),
+    }
+
+
 def plain(value):
     """A value as JSON's types; tables by column, so that a later release may add some."""
     if isinstance(value, pd.DataFrame):
@@ -135,8 +161,7 @@ def outputs(item):
     return plain(result)
 
 
-def record(version):
-    stored = objects()
+def record_objects(stored, version):
     files = {
         f"pickles/objects_{version}.pkl.gz": pickle.dumps(stored, protocol=4),
         f"pickles/outputs_{version}.json.gz": json.dumps(
@@ -146,6 +171,10 @@ def record(version):
     for name, content in files.items():
         with (HERE / name).open("xb") as file:
             file.write(gzip.compress(content, mtime=0))
+
+
+def record(version):
+    record_objects(objects() | expression_objects(), version)
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items())
     with (HERE / f"signatures_{version}.json").open("x") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

@@ -50,7 +50,7 @@ def test_every_released_call_still_binds(version):
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-@each_version
+@pytest.mark.parametrize("version", [*range(1, FORMAT_VERSION + 1), "2_expressions"])
 def test_stored_objects_give_the_numbers_that_they_gave(version):
     loaded = pickle.loads(stored(f"objects_{version}.pkl.gz"))
     stored_again = pickle.loads(pickle.dumps(loaded))
@@ -91,3 +91,9 @@ def test_a_report_of_the_first_format_still_finds_heavy_tails_and_a_growing_spre
     assert verdict["tails"].text == tails
     assert "spread more where the fitted value is high" in verdict["variance"].text
     assert "spread more" in report.to_html()
+
+
+def test_a_stored_report_keeps_its_verdict():
+    loaded = pickle.loads(stored("objects_2_expressions.pkl.gz"))
+    first, then = loaded["formula report"].verdict[0], loaded["finding"]
+    assert (first.kind, first.text, first.cure) == (then.kind, then.text, then.cure)
