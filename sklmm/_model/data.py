@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from .._typing import Array
 
 if TYPE_CHECKING:
@@ -26,6 +28,19 @@ class ModelData(ABC):
     def groups_by_effect(self) -> Array | int:
         """The number of groups in each random effect's own factor."""
         return self.n_groups
+
+    @property
+    def factor_of_effect(self) -> Array:
+        """The number of each random effect's factor."""
+        return np.zeros(self.n_random, dtype=int)
+
+    @property
+    @abstractmethod
+    def own_information(self) -> Array:
+        """What each group's rows say of each effect; of a slope, apart from the first effect.
+
+        The groups are the levels of all factors, with zeros for the other factors' effects.
+        """
 
     @property
     def n_fixed(self) -> int:

@@ -128,6 +128,18 @@ class FactorData(ModelData):
     def groups_by_effect(self) -> Array:
         return np.array(self.sums.crossing.counts)[self.sums.owners]
 
+    @property
+    def factor_of_effect(self) -> Array:
+        return self.sums.owners
+
+    @cached_property
+    def own_information(self) -> Array:
+        parts = [each.diagonal(axis1=1, axis2=2).copy() for each in self.sums.zz]
+        for squares, zz in zip(parts, self.sums.zz, strict=True):
+            if squares.shape[1] > 1:
+                squares[:, 1:] -= zz[:, 0, 1:] ** 2 / np.maximum(squares[:, :1], 1e-300)
+        return self.sums.stacked(parts)
+
     @cached_property
     def spare_rows(self) -> float:
         crossing, widths = self.sums.crossing, self.sums.widths

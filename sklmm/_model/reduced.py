@@ -89,7 +89,6 @@ class Reduced(ModelData):
 
     @cached_property
     def own_information(self) -> Array:
-        """Each group's on each effect. That on a slope is apart from the first effect's."""
         squares = np.einsum("gij,gij->gj", self.z, self.z)
         overlap = np.einsum("gij,gi->gj", self.z[:, :, 1:], self.z[:, :, 0])
         squares[:, 1:] -= overlap**2 / np.maximum(squares[:, :1], 1e-300)

@@ -1,5 +1,7 @@
 """Choosing the error structure of one model, among correlations and among optima."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,12 +12,19 @@ from .._input.rows import Partitioned
 from .._input.schema import Schema
 from .._solvers.error_coordinates import ErrorCoordinates
 from .._solvers.error_profile import ErrorFit, ErrorProfile
+from .._solvers.modes import best_mode, is_in_conflict
+from .._solvers.newton import Minimum
 
 # Correlations over a typical gap. Near 1 a series is much like a random intercept, and the
 # likelihood can have a mode for each.
 _GRID, _NEGATIVE = (0.2, 0.7, 0.95), -0.5
 _NOISY_GRID = ((0.8, 0.2), (0.7, 0.7), (0.97, 0.4))  # each with a share of noise
 _CONTENDER = 0.05  # deviance per row by which a grid point can miss the optimum near it
+_SAME_OPTIMUM = 1e-4  # in the deviance
+_FEW_ROWS = 300  # up to here, further starts are tried whatever the first optimum shows
+_MOST_STRATA = 12  # that each get a start
+_PRECISE = 0.15  # the standard deviation of that stratum, over the others'
+_COLLAPSED = 2 * np.log(500)  # the logarithm of a ratio of variances
 
 
 def coordinates_for(schema: Schema, correlation: str | None) -> ErrorCoordinates:
@@ -31,6 +40,20 @@ def correlations_on_offer(schema: Schema, rows: Partitioned[Rows]) -> tuple[str 
     """Two rows at one time rule out errors with no noise."""
     has_ties = len(schema.correlations) > 1 and rows.total(_count_ties)
     return tuple(each for each in schema.correlations if each != "ar1" or not has_ties)
+
+
+def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
+    """The first fit with the lowest criterion, and the other optima as its rivals."""
+    distinct: dict[str | None, list[ErrorFit]] = {}
+    for fit in (each for own in fits for each in [replace(own, rivals=()), *own.rivals]):
+        alike = distinct.setdefault(fit.errors.correlation, [])
+        if all(abs(fit.deviance - other.deviance) > _SAME_OPTIMUM for other in alike):
+            alike.append(fit)
+    best, *rivals = sorted(
+        itertools.chain(*distinct.values()),
+        key=lambda fit: fit.deviance + cost * fit.errors.n_parameters,
+    )
+    return replace(best, rivals=tuple(rivals))
 
 
 @dataclass(frozen=True)
@@ -67,21 +90,71 @@ class ErrorChoice:
         is_low = values[1:-1] <= np.minimum(np.minimum(values[:-2], values[2:]), limit)
         return [fit for fit, low in zip(tried, is_low, strict=True) if low]
 
+    def _descend_from(self, correlation: str | None, starts: list[ErrorFit]) -> ErrorFit:
+        coordinates = coordinates_for(self.schema, correlation)
+        return _lowest([self.profile.descend(coordinates, each) for each in starts], 0.0)
+
     def fit(self, correlation: str | None, simpler: ErrorFit | None) -> ErrorFit:
         coordinates = coordinates_for(self.schema, correlation)
-        fits = [
-            self.profile.descend(coordinates, each) for each in self._starts(coordinates, simpler)
-        ]
-        return min(fits, key=lambda fit: fit.deviance)
+        return self._descend_from(correlation, self._starts(coordinates, simpler))
 
-    def choose(self, cost: float, start: ErrorFit | None = None) -> ErrorFit:
-        """The correlation with the lowest criterion, at its best parameters."""
+    def _choose_from(self, cost: float, start: ErrorFit | None) -> ErrorFit:
         fits, simpler = [], start
         for correlation in correlations_on_offer(self.schema, self.profile.rows):
             fits.append(simpler := self.fit(correlation, simpler))
-        return min(fits, key=lambda fit: fit.deviance + cost * fit.errors.n_parameters)
+        return _lowest(fits, cost)
+
+    def _other_optima(self, fit: ErrorFit) -> list[ErrorFit]:
+        """The other optima in L under these errors, whether they are better or worse."""
+        objective = self.profile.objective_on(fit.minimum.point.marginal.data)
+        best = best_mode(objective, fit.minimum, self.profile.control)
+        points = [best.point, *(best.other_optima or ())]
+        return [
+            ErrorFit(fit.errors, Minimum(each, False, 0))
+            for each in points
+            if each is not fit.minimum.point
+        ]
+
+    def _trusting_one_stratum(self, fit: ErrorFit) -> Iterator[ErrorFit]:
+        """The optima at which one stratum is the precise one, where its rows may disagree.
+
+        If the effects can fit a stratum exactly, the likelihood rises without limit as its variance
+        falls. That is no optimum worth looking for.
+        """
+        coordinates, point = coordinates_for(self.schema, fit.errors.correlation), fit.minimum.point
+        if (shares := coordinates.shares) is None or len(shares) > _MOST_STRATA:
+            return
+        n, precise = point.marginal.data.n, np.argmin(fit.errors.variances(np.arange(len(shares))))
+        for stratum in np.delete(np.arange(len(shares)), precise):
+            ratios = np.where(np.arange(len(shares)) == stratum, _PRECISE, 1.0)
+            errors = replace(fit.errors, sd_ratios=ratios / ratios[0])
+            if n > _FEW_ROWS:
+                far = self.profile.objective_at(errors).at(point.cov_factor)
+                if not is_in_conflict(point, far.marginal.information, n * shares[stratum]):
+                    continue
+            other = self.profile.descend(coordinates, self._at(coordinates, errors, None))
+            if np.ptp(np.log(other.errors.variances(np.arange(len(shares))))) < _COLLAPSED:
+                yield other
+
+    def choose(self, cost: float, start: ErrorFit | None = None) -> ErrorFit:
+        """The correlation with the lowest criterion, at its best parameters.
+
+        The errors adapt to the optimum in L that they were fitted at, so each other optimum gets
+        errors of its own before it is compared.
+        """
+        first = self._choose_from(cost, start)
+        others = [self._choose_from(cost, each) for each in self._other_optima(first)]
+        return _lowest([first, *others, *self._trusting_one_stratum(first)], cost)
 
     def refine(self, fit: ErrorFit) -> ErrorFit:
-        """The optimum next to a fit of the same effects under another objective."""
-        coordinates = coordinates_for(self.schema, fit.errors.correlation)
-        return self.profile.descend(coordinates, self._at(coordinates, fit.errors, fit))
+        """The best optimum near a fit of the same effects under another objective.
+
+        With few rows the two objectives differ so much that the search also starts afresh.
+        """
+        correlation = fit.errors.correlation
+        coordinates = coordinates_for(self.schema, correlation)
+        alike = [each for each in fit.rivals if each.errors.correlation == correlation]
+        starts = [self._at(coordinates, each.errors, each) for each in [fit, *alike]]
+        if fit.minimum.point.marginal.data.n <= _FEW_ROWS:
+            starts += self._starts(coordinates, None)
+        return self._descend_from(correlation, starts)

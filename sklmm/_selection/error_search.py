@@ -13,7 +13,6 @@ from .._design.training import ScaledTable
 from .._input.rows import Partitioned
 from .._model.reduction import reduce_rows
 from .._solvers.error_profile import ErrorFit, ErrorProfile
-from .._solvers.modes import best_mode
 from .._solvers.problem import Model
 from .._typing import Array
 from .criteria import Problem
@@ -80,7 +79,7 @@ class Estimation:
         """The model with every candidate and no penalty, if that needs no rounds."""
         effects = problem.identified
         choice = partial(error_choice, self.scaled, self.scaled.rows, problem, *effects, ridge=0.0)
-        by_ml = final = _explored(choice(), choice().choose(problem.criterion.cost))
+        by_ml = final = choice().choose(problem.criterion.cost)
         if plan.reml:
             final = choice(reml=True).refine(by_ml)
         best = problem.embed(by_ml.minimum, *effects)
@@ -113,13 +112,6 @@ def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem)
     return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
 
 
-def _explored(choice: ErrorChoice, fit: ErrorFit) -> ErrorFit:
-    """The fit, unless other starts for L lead to a better one."""
-    objective = choice.profile.objective_on(fit.minimum.point.marginal.data)
-    better = best_mode(objective, fit.minimum, choice.profile.control)
-    return fit if better.point is fit.minimum.point else choice.refine(replace(fit, minimum=better))
-
-
 def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:
     is_stated = plan.is_unpenalized or not (model.lam or plan.refit)
     return problem.identified[1] if is_stated else selected_random(problem, model)
@@ -142,7 +134,7 @@ def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]
     choice, model = _choice_at(outcome, plan), outcome.selection.best
     random, cost = _random_effects(outcome.problem, model, plan), outcome.problem.criterion.cost
     before = choice.profile.at(outcome.scaled.design.errors, model.cov_factor[random])
-    after = _explored(choice, choice.choose(cost, before))
+    after = choice.choose(cost, before)
     outcome.problem.tick()
     more = after.errors.n_parameters - before.errors.n_parameters
     return after, before.deviance - after.deviance - cost * more + _SETTLED * abs(more)

@@ -53,7 +53,11 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = Fal
         explore=start is None,
     )
     problem.tick()
-    sizes = (
-        model.coef if len(fixed) == problem.data.n_fixed else _spread_evenly(problem, model.coef)
-    )
+    return pilot_at(problem, model, random)
+
+
+def pilot_at(problem: Problem, model: Model, random: Array) -> Pilot:
+    """The pilot that an optimum of the full model makes, with these random candidates."""
+    is_identified = len(problem.identified[0]) == problem.data.n_fixed
+    sizes = model.coef if is_identified else _spread_evenly(problem, model.coef)
     return Pilot(model, problem.fixed.norm.sizes(sizes), random)

@@ -8,7 +8,7 @@ from .._cached import cached_property
 from .._solvers.problem import Model
 from .bounded_em import BoundedEM
 from .criteria import TIE, Problem
-from .path import Path
+from .paths import Paths
 from .pilot import fit_pilot
 from .refit import Refitter
 from .settings import Method, Plan
@@ -70,10 +70,15 @@ class Search:
 
     def _improve(self, model: Model, plan: Plan) -> Model:
         """Step to a better selection if asked to, then look for a better optimum of it."""
-        if plan.refit == "stepwise":
-            model = stepwise(self._refitter, model)
-        explored = fit_selection(self._problem, model, reml=False)
-        return explored if explored.deviance < model.deviance - _BETTER_OPTIMUM else model
+        while True:
+            if plan.refit == "stepwise":
+                model = stepwise(self._refitter, model)
+            explored = fit_selection(self._problem, model, reml=False)
+            if explored.deviance > model.deviance - _BETTER_OPTIMUM:
+                return model
+            if plan.refit != "stepwise":
+                return explored
+            model, self._refitter = explored, Refitter(self._problem)  # its fits led elsewhere
 
     def _by_reml(self, model: Model, plan: Plan) -> Model:
         if plan.refit:
@@ -89,13 +94,14 @@ def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None
     if reml:  # only the deviance of this fit is kept
         by_ml = replace(problem, control=problem.control.for_deviance(problem.data.is_slow))
     best = fit_full(by_ml, start, explore=start is None)
-    final = fit_full(problem, best, reml=True, explore=start is None) if reml else best
+    may_have_others = best.other_optima is not None
+    final = fit_full(problem, best, reml=True, explore=may_have_others) if reml else best
     problem.tick()
     return Selection([best], best, final, final.converged)
 
 
-def _along(path: Path, problem: Problem, plan: Plan) -> Selection:
-    sole_optimum = path.pilot if path.pilot.is_unanimous else None
+def _along(path: Paths, problem: Problem, plan: Plan) -> Selection:
+    sole_optimum = path.pilot if path.pilot.other_optima == () else None
     return replace(Search(problem, path).run(plan), sole_optimum=sole_optimum)
 
 
@@ -105,6 +111,6 @@ def select_model(problem: Problem, plan: Plan) -> Selection:
     if plan.method == "em":
         return Search(problem, BoundedEM(problem, fit_pilot(problem, plain=True))).run(plan)
     if plan.lams is None:
-        return _along(Path(problem, fit_pilot(problem)), problem, plan)
+        return _along(Paths(problem), problem, plan)
     with shared_path(problem) as path:
         return _along(path, problem, plan)

@@ -13,8 +13,7 @@ from dataclasses import fields
 
 from .._model.reduced import Reduced
 from .criteria import Problem
-from .path import Path
-from .pilot import fit_pilot
+from .paths import Paths
 
 _MOST_PATHS = 100  # the folds of a repeated cross-validation
 _MOST_NUMBERS = 5_000_000  # in all that are kept: 40 MB
@@ -22,7 +21,7 @@ _COPIES = 4  # of its data that a path holds, as measured
 _RUNGS = 30
 
 _lock = threading.Lock()
-_kept: dict[bytes, tuple[Path, int]] = {}  # with their sizes, the least recently used first
+_kept: dict[bytes, tuple[Paths, int]] = {}  # with their sizes, the least recently used first
 
 
 def _size(data: Reduced) -> int:
@@ -43,15 +42,15 @@ def forget_paths() -> None:
 
 
 @contextmanager
-def shared_path(problem: Problem) -> Iterator[Path]:
+def shared_path(problem: Problem) -> Iterator[Paths]:
     """A path has one user at a time, and one that was interrupted is not used again."""
     if not isinstance(problem.data, Reduced) or (size := _size(problem.data)) > _MOST_NUMBERS / 2:
-        yield Path(problem, fit_pilot(problem))
+        yield Paths(problem)
         return
     key = _key(problem)
     with _lock:
         entry = _kept.pop(key, None)
-    path = entry[0].resumed(problem) if entry else Path(problem, fit_pilot(problem))
+    path = entry[0].resumed(problem) if entry else Paths(problem)
     yield path
     with _lock:
         _kept[key] = path, size

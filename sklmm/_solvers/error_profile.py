@@ -32,6 +32,7 @@ _FAR_FROM_OPTIMUM = 0.05  # standard errors; a line search that ends nearer has 
 class ErrorFit:
     errors: ErrorStructure
     minimum: Minimum
+    rivals: tuple["ErrorFit", ...] = ()  # worse optima, of which REML may prefer one
 
     @property
     def deviance(self) -> float:

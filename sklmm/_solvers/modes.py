@@ -1,25 +1,123 @@
-"""Looking for a better optimum, where the likelihood may have several."""
+"""Looking for a better optimum, where the likelihood may have several.
+
+Three things give it more than one, and each has a sign that is cheap to read at the first optimum:
+
+- Slopes that differ within and between groups. A small variance then goes with the pooled slope,
+  and a large one with the slope within groups, however balanced the design is.
+- Groups that say little about a random effect, and disagree with those that say much.
+- So few groups that the likelihood is far from its usual bell shape.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._model.linalg import cholesky_of_gram, contrast, row_dots
+from .._model.data import ModelData
+from .._model.linalg import cholesky_of_gram, contrast, independent_columns, regressions, row_dots
+from .._model.marginal import MarginalModel
 from .._model.posterior import solve_groups
 from .._model.reduced import Reduced
-from .._model.stacks import inverse_root, product, times_all, transposed
+from .._model.stacks import gram, inverse_root, product, times_all, transposed
 from .._typing import Array
 from .newton import Control, Minimum, minimize
 from .objective import Objective, Point
+from .starts import rescale
+from .steps import trial
 
 _UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
 _DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in every group
-_MOST_EFFECTS = 20  # with more, further fits cost too much
+_BY_CHANCE = 4.0  # a smaller likelihood ratio is not worth further starts with several factors
+_CONFLICT = 0.4  # of deviance per group; between two slopes, a second optimum needs about 0.7
+_FEW_GROUPS = 25  # in every factor
+_FEW_FOR_SLOPES = 12  # groups in a factor with several effects, whatever the other factors have
+_MOST_EFFECTS = 20  # with more, further fits cost too much, unless slopes are in conflict
 _MOST_ALONE = 5  # up to this many effects, each gets a start of its own
-_LARGE, _SMALL = 10.0, 0.05  # starting standard deviations, in units of sigma
+_UNSHRUNK, _LARGE, _SMALL = 300.0, 10.0, 0.05  # standard deviations, in units of sigma
 _NEARLY = 0.7  # a relative change in every group's V, within which simulations had no other optimum
 _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
+
+
+def _units(data: ModelData) -> Array:
+    """The standard deviation at which each effect adds sigma^2 to the variance of a typical row."""
+    return np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
+
+
+def _group_counts(data: ModelData) -> Array:
+    return np.broadcast_to(data.groups_by_effect, data.n_random)
+
+
+def _tested_effects(data: ModelData) -> list[int]:
+    """Each of a few effects; among many, the first of each factor, which is its intercept.
+
+    The largest factor comes last: until then, its part of an evaluation is reused.
+    """
+    is_first = np.diff(data.factor_of_effect, prepend=-1) > 0
+    effects = np.flatnonzero(is_first | (data.n_random <= _MOST_ALONE))
+    return sorted(effects.tolist(), key=_group_counts(data).__getitem__)
+
+
+def is_in_conflict(point: Point, information: Array, count: float) -> bool:
+    """Whether under another ``D' V^-1 D`` the best beta gains much over the point's own.
+
+    The gain in the deviance is set against ``count`` groups, each of which has to pay for it.
+    """
+    held = contrast(point.coef) @ information @ contrast(point.coef)
+    least = _unexplained(information)[0]
+    return bool(point.marginal.data.n * np.log(max(held, least) / least) > _CONFLICT * count)
+
+
+def _unexplained(squares: Array) -> tuple[float, int]:
+    """The squares of the last column that the others leave, and the rank of those others."""
+    used = independent_columns(squares, np.arange(len(squares) - 1)).nonzero()[0]
+    explained = squares[-1, used] @ regressions(squares, used, np.array([-1]))[:, 0]
+    return max(squares[-1, -1] - explained, 1e-12 * squares[-1, -1], 1e-300), len(used)
+
+
+def _between_groups(marginal: MarginalModel, effect: int) -> Array:
+    """The part of ``D' V^-1 D`` that comes from differences between the groups in one effect."""
+    z = marginal.z[:, :, effect]
+    direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]
+    return gram(product(direction[:, None], marginal.d))
+
+
+def _starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Point]:
+    """Starts for the effects whose groups favour other coefficients than the rows within them do.
+
+    If the fixed columns explain much of an effect's predicted values, a small variance may fit
+    better. If leaving the effect unshrunk gives a beta that gains much, a large one may. One
+    factor's sums show that gain at once, and several factors need an evaluation for it.
+    """
+    data, counts, information = (
+        objective.data,
+        _group_counts(objective.data),
+        point.marginal.information,
+    )
+    tested, suspects = _tested_effects(data), []
+    for j in tested:
+        between = _between_groups(point.marginal, j)
+        held, (least, rank) = (
+            contrast(point.coef) @ between @ contrast(point.coef),
+            _unexplained(between),
+        )
+        if held - least - rank * point.sigma**2 > _CONFLICT / 2 * held:
+            factor = point.cov_factor * (np.arange(data.n_random) != j)[:, None]
+            yield _with_variances(objective, point, factor, [j], _SMALL)
+        within = information - (1 - _UNSHRUNK**-2) * between
+        if not isinstance(data, Reduced) or is_in_conflict(point, within, counts[j]):
+            suspects.append([j])
+    for effects in suspects + [tested] * (len(tested) > 1 and len(suspects) > 0):
+        far = _with_variances(objective, point, point.cov_factor, effects, _UNSHRUNK)
+        if is_in_conflict(point, far.marginal.information, counts[effects].sum()):
+            yield rescale(objective, far)
+
+
+def _with_variances(
+    objective: Objective, near: Point, factor: Array, effects: list[int], size: float
+) -> Point:
+    """The point at which these effects have a further, independent part of this size."""
+    further = np.diag(size * _units(objective.data))[:, effects]
+    return trial(objective, near, np.hstack([factor, further])).point
 
 
 def _disagreement(squares: Array) -> float:
@@ -30,15 +128,12 @@ def _disagreement(squares: Array) -> float:
     return float((count * (means - 1 - np.log(means))).max())
 
 
-def may_have_other_modes(point: Point) -> bool:
+def _groups_disagree(point: Point) -> bool:
     """Whether groups that say little about a random effect disagree with those that say much.
 
     The first then favour a large variance and the second a small one.
     """
-    marginal = point.marginal
-    if not isinstance(marginal.data, Reduced):  # the further starts rest on separate groups
-        return False
-    information = marginal.data.own_information
+    marginal, information = point.marginal, point.marginal.data.own_information
     if (information <= _UNEVEN * information.min(axis=0)).all():
         return False
     expected = point.sigma**2 * np.einsum("gij,gij->gj", marginal.z, marginal.z)
@@ -46,34 +141,64 @@ def may_have_other_modes(point: Point) -> bool:
     for sizes, own in zip(information.T, squares.T, strict=True):
         order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
         is_uneven = len(order) and sizes[order].mean() > _UNEVEN * sizes[order[len(order) // 20]]
-        if is_uneven and _disagreement(own[order]) > _DISAGREEMENT * len(order):
+        limit = max(_DISAGREEMENT * len(order), _BY_CHANCE * marginal.data.is_slow)
+        if is_uneven and _disagreement(own[order]) > limit:
             return True
     return False
 
 
-def _scatter_of_group_fits(data: Reduced, point: Point, unit: Array) -> Array:
+def has_few_groups(data: ModelData) -> bool:
+    """One factor whose groups are all alike has a single optimum for given coefficients."""
+    if not 0 < data.n_random <= _MOST_ALONE:
+        return False
+    factors, counts = data.factor_of_effect, _group_counts(data)
+    has_slopes = np.bincount(factors)[factors] > 1
+    if counts.max() > _FEW_GROUPS and not (has_slopes & (counts <= _FEW_FOR_SLOPES)).any():
+        return False
+    return bool((np.abs(data.own_information - data.own_information[0]) > 1e-9 * data.n).any())
+
+
+def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:
     """The mean square of each group's own least-squares effects, over the residual variance."""
-    spread, combination = data.z * 1e3 * unit, contrast(point.coef)  # a nearly flat prior
+    flat_prior = 1e3 * _units(data)
+    spread, combination = data.z * flat_prior, contrast(point.coef)
     residual = data.d @ combination
     root = inverse_root(transposed(spread) @ spread)
-    effects = solve_groups(root, row_dots(transposed(spread), residual[:, None])) * 1e3 * unit
+    effects = solve_groups(root, row_dots(transposed(spread), residual[:, None])) * flat_prior
     within = combination @ data.within @ combination / max(data.n - data.ranks.sum(), 1)
     return effects.T @ effects / data.n_groups / max(within, 1e-4 * point.sigma**2)
 
 
-def _starts(objective: Objective, point: Point) -> Iterator[Array]:
-    data = objective.data
-    assert isinstance(data, Reduced)
-    unit = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
-    scatter = _scatter_of_group_fits(data, point, unit)
-    yield (
-        cholesky_of_gram(objective.covariance.project(scatter))
-        if objective.covariance.has_covariances
-        else np.diag(scatter.diagonal() ** 0.5)
-    )
+def _spread_out_starts(objective: Objective, point: Point) -> Iterator[Array]:
+    """All variances small, all large, and under one factor each of a few large by itself."""
+    data, unit = objective.data, _units(objective.data)
     yield np.diag(_SMALL * unit)
-    for large in np.eye(data.n_random, dtype=bool) if data.n_random <= _MOST_ALONE else ():
+    if not isinstance(data, Reduced):
+        yield np.diag(_LARGE * unit)
+        return
+    scatter = _scatter_of_group_fits(data, point)
+    if objective.covariance.has_covariances:
+        yield cholesky_of_gram(objective.covariance.project(scatter))
+    else:
+        yield np.diag(scatter.diagonal() ** 0.5)
+    for large in np.eye(data.n_random, dtype=bool) if 1 < data.n_random <= _MOST_ALONE else ():
         yield np.diag(np.where(large, _LARGE, _SMALL) * unit)
+
+
+def further_starts(objective: Objective, point: Point, second: Array | None = None) -> list[Point]:
+    """The starts that the signs at this optimum call for; mostly there are none.
+
+    ``second`` takes the place of all but those that slopes in conflict call for.
+    """
+    data = objective.data
+    if not data.n_random:
+        return []
+    starts = list(_starts_for_opposed_slopes(objective, point))
+    if data.n_random <= _MOST_EFFECTS and (has_few_groups(data) or _groups_disagree(point)):
+        starts += map(
+            objective.at, _spread_out_starts(objective, point) if second is None else [second]
+        )
+    return starts
 
 
 def _basin_of(minimum: Point) -> Callable[[Point], bool]:
@@ -99,18 +224,17 @@ def best_mode(
 ) -> Minimum:
     """``first``, unless another start leads to a clearly better optimum.
 
-    ``start`` takes the place of the usual ones. If ``first`` is rough, a start that leads back to
-    it may still end lower.
+    The result lists the other optima that were found. ``start`` is the ``second`` of
+    :func:`further_starts`. If ``first`` is rough, a start that leads back may still end lower.
     """
-    if not 0 < objective.data.n_random <= _MOST_EFFECTS or not may_have_other_modes(first.point):
+    if not (starts := further_starts(objective, first.point, start)):
         return first
     leads_back = (lambda point: False) if is_rough else _basin_of(first.point)
-    ends = [
-        minimize(objective, objective.at(factor), control.in_passing(), is_known=leads_back).point
-        for factor in (_starts(objective, first.point) if start is None else [start])
-    ]
-    best, margin = min(ends, key=lambda end: end.value), _CLEARLY_LOWER + first.point.noise
-    if best.value > first.point.value - margin:
-        agree = all(end.value < first.point.value + margin or leads_back(end) for end in ends)
-        return replace(first, is_unanimous=agree)
-    return minimize(objective, best, control)
+    optima, margin = [first.point], _CLEARLY_LOWER + first.point.noise
+    for point in starts:
+        end = minimize(objective, point, control.in_passing(), is_known=leads_back).point
+        if not leads_back(end) and all(abs(end.value - each.value) > margin for each in optima):
+            optima.append(end)
+    best, *others = sorted(optima, key=lambda each: each.value)
+    minimum = first if best is first.point else minimize(objective, best, control)
+    return replace(minimum, other_optima=tuple(others))

@@ -71,7 +71,7 @@ class Minimum:
     converged: bool
     n_iter: int
     curvature: Curvature | None = None
-    is_unanimous: bool = False  # further starts were tried, and all of them led here
+    other_optima: tuple[Point, ...] | None = None  # worse ones; None if no further start was tried
     score: Score | None = None  # at the point, where it is known
 
 

@@ -32,7 +32,7 @@ class Model:
     bound: float = math.nan
     reml: bool = False
     penalty: Penalty | None = None  # on the selected effects
-    is_unanimous: bool = False  # as in Minimum
+    other_optima: tuple["Model", ...] | None = None  # as in Minimum
 
     @cached_property
     def random(self) -> Array:
@@ -100,7 +100,10 @@ class FitProblem:
         self, minimum: Minimum, fixed: Array, random: Array, *, lam: float = 0.0, reml: bool = False
     ) -> Model:
         """A minimum found on some of the candidates, as a model over all of them."""
-        point = minimum.point
+        point, others = minimum.point, None
+        if minimum.other_optima is not None:
+            rough = (Minimum(each, False, 0) for each in minimum.other_optima)
+            others = tuple(self.embed(each, fixed, random, reml=reml) for each in rough)
         coef = np.zeros(self.data.n_fixed)
         coef[fixed] = point.coef
         cov_factor = np.zeros((self.data.n_random, point.cov_factor.shape[1]))
@@ -115,5 +118,5 @@ class FitProblem:
             n_iter=minimum.n_iter,
             lam=lam,
             reml=reml,
-            is_unanimous=minimum.is_unanimous,
+            other_optima=others,
         )

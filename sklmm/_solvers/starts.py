@@ -26,14 +26,19 @@ def _from_each_alone(objective: Objective, factors: list[tuple[Array, Reduced]])
 
 
 def cold_start(objective: Objective) -> Point:
-    """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    """A start that owes nothing to another fit."""
     if len(factors := objective.data.by_factor()) > 1:
         return _from_each_alone(objective, factors)
     if objective.reml and is_slight_share(objective.data.n_fixed, objective.data.n):
         return objective.at(cold_start(replace(objective, reml=False)).cov_factor)
-    data, geometry = objective.data, geometry_of(objective.covariance)
+    data = objective.data
     size = np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300) / max(data.n_random, 1))
-    point = objective.at(np.diag(size))
+    return rescale(objective, objective.at(np.diag(size)))
+
+
+def rescale(objective: Objective, point: Point) -> Point:
+    """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    data, geometry = objective.data, geometry_of(objective.covariance)
     enough = _LEAST_GAIN + data.n_groups / _GROUPS_PER_GAIN + geometry.warm_up_gain * data.n_random
     for _ in range(_MOST_UPDATES if data.n_random else 0):
         gradient = objective.gradient(point)

@@ -6,7 +6,7 @@ from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV, KFold
 
 from sklmm import MixedLassoRegressor
-from sklmm._selection import path, shared_paths
+from sklmm._selection import path, paths, shared_paths
 from sklmm._selection.shared_paths import forget_paths
 
 from ..data import clinic
@@ -15,10 +15,8 @@ from ..data import clinic
 @pytest.fixture
 def pilots(monkeypatch):
     """One entry for each pilot that is fitted."""
-    fitted, fit_pilot = [], shared_paths.fit_pilot
-    monkeypatch.setattr(
-        shared_paths, "fit_pilot", lambda problem: fitted.append(1) or fit_pilot(problem)
-    )
+    fitted, fit_pilot = [], paths.fit_pilot
+    monkeypatch.setattr(paths, "fit_pilot", lambda problem: fitted.append(1) or fit_pilot(problem))
     forget_paths()
     return fitted
 

@@ -1,0 +1,58 @@
+"""A path from each optimum of the full model that could lead to the best selection.
+
+A path stays with the optimum that it starts from. Where slopes within and between groups are
+opposed, the full model's better optimum need not be that of the smaller models.
+"""
+
+import itertools
+from collections.abc import Iterator
+
+from .._solvers.problem import Model
+from .criteria import Problem
+from .path import Path
+from .pilot import fit_pilot, pilot_at
+
+_FAR = 9.0  # a squared distance between coefficients, in standard errors
+
+
+def _is_contender(problem: Problem, best: Model, other: Model) -> bool:
+    """Whether another optimum has other coefficients, and dropping terms could make up for it."""
+    if other.deviance > problem.criterion(best):
+        return False
+    information = problem.data.at(best.cov_factor).information[:-1, :-1]
+    change = other.coef - best.coef
+    return bool(change @ information @ change > _FAR * best.sigma2)
+
+
+class Paths:
+    """Mostly there is one path. Of several, each lam takes the fit with the lowest criterion."""
+
+    def __init__(self, problem: Problem) -> None:
+        pilot = fit_pilot(problem)
+        others = [
+            pilot_at(problem, each, pilot.random)
+            for each in pilot.model.other_optima or ()
+            if _is_contender(problem, pilot.model, each)
+        ]
+        self.pilot, self._criterion = pilot.model, problem.criterion
+        self._paths = [Path(problem, each) for each in [pilot, *others]]
+
+    def resumed(self, problem: Problem) -> "Paths":
+        """For an equal problem, which reports its progress elsewhere."""
+        self._paths = [each.resumed(problem) for each in self._paths]
+        return self
+
+    def _best(self, models: list[Model]) -> Model:
+        return min(models, key=self._criterion) if models[1:] else models[0]
+
+    def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
+        return (self._best([each.rung(k) for each in self._paths]) for k in itertools.count())
+
+    def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
+        return self._paths[0].is_exhausted(model, is_hopeless)
+
+    def polish(self, model: Model) -> Model:
+        return self.at(model.lam)
+
+    def at(self, lam: float, *, polish: bool = True) -> Model:
+        return self._best([each.at(lam, polish=polish) for each in self._paths])
