@@ -3,6 +3,7 @@
 Most matrices here are small, and more threads within one product would only slow it down.
 """
 
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -48,6 +49,16 @@ def _libraries() -> list[LibController]:
 def _allow_kernels(threads: int) -> None:
     if kernels := compiled():
         kernels.allow_threads(threads)
+
+
+def _forget_threads() -> None:
+    """A forked process inherits the pool without its threads, and would wait for them forever."""
+    _pool.set(None)
+    _allow_kernels(1)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_threads)
 
 
 @contextmanager

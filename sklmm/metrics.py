@@ -15,7 +15,7 @@ from ._estimators.prediction import (
 )
 from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
-from ._input.response import observed
+from ._input.response import observed, warn_of_own_scale
 from ._input.sample import Sample
 from ._input.table import as_response, listing, read_numbers, read_weights
 from ._storage import reduce_by_name
@@ -126,6 +126,8 @@ class _Scorer:
     def __call__(
         self, estimator: Any, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None
     ) -> float:
+        if (unwrapped := unwrap(estimator)).is_mixed:
+            warn_of_own_scale(fitted_state(unwrapped.model).schema, y)
         return float(_SCORES[self.name](_HeldOut(estimator, X, y, groups, sample_weight)))
 
     __reduce_ex__ = reduce_by_name

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._input.remedies import either
+from .._input.schema import Schema
 from .._typing import Array
 
 
@@ -13,7 +15,6 @@ class CovariancePattern(ABC):
     # Among effects that may covary the model is the same for any basis: centring a slope changes
     # nothing, and dependent columns cannot be told apart.
     has_covariances: bool
-    cure: str  # for a model with too many parameters, beyond offering fewer effects
 
     def on(self, effects: Array) -> "CovariancePattern":
         """The pattern among some of the random effects, given as positions."""
@@ -27,6 +28,10 @@ class CovariancePattern(ABC):
     def entries(self, count: int) -> tuple[Array, Array]:
         """The rows and the columns of the free entries."""
 
+    def how_to_simplify(self, schema: Schema) -> str:
+        remedies = schema.remedies
+        return either(remedies.fewer_slopes, remedies.uncorrelated * self.has_covariances)
+
     @abstractmethod
     def project(self, matrix: Array) -> Array:
         """A matrix with zeros outside the pattern."""
@@ -38,7 +43,6 @@ class CovariancePattern(ABC):
 
 class FullCovariance(CovariancePattern):
     has_covariances = True
-    cure = ", or use covariance='diagonal'"
 
     def n_parameters(self, effects: Array) -> int:
         return len(effects) * (len(effects) + 1) // 2
@@ -66,7 +70,6 @@ class BlockCovariance(FullCovariance):
     """Full within each block, and zero between blocks."""
 
     blocks: Array  # a label for each effect
-    cure = ""
 
     def on(self, effects: Array) -> "BlockCovariance":
         return BlockCovariance(self.blocks[effects])
@@ -85,7 +88,6 @@ class BlockCovariance(FullCovariance):
 
 class DiagonalCovariance(CovariancePattern):
     has_covariances = False
-    cure = ""
 
     def n_parameters(self, effects: Array) -> int:
         return len(effects)

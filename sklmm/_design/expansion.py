@@ -16,16 +16,19 @@ from .._input.columns import column_names, nearest
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
 from .._input.factors import Factor, column_of, factor_of, on_factor
-from .._input.rows import Partitioned
+from .._input.rows import Partitioned, UsedRows
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import is_number_type, listing
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .by_factor import keep_lists
-from .formula import Effects, parse_formula
+from .formula import parse_formula
+from .term_algebra import MAX_PRODUCTS, Effects
 from .variables import Learned, learn_variable
 
 Coding = list[tuple[int, bool]]  # variables, and whether each leaves out a level
+
+_WIDE_TERM = 1000  # columns; a wider interaction is refused unless the rows could determine it
 
 
 @lru_cache(maxsize=64)
@@ -52,13 +55,17 @@ def _codings(
     ]
 
 
+def _n_rows(rows: UsedRows) -> int:
+    return len(rows.frame)
+
+
 @dataclass
 class _Builder:
     """Numbers the variables, terms and columns as they come up, each only once."""
 
     names: list[str]
     head: pd.DataFrame
-    parts: Partitioned[pd.DataFrame]
+    parts: Partitioned[UsedRows]
     learned: list[Learned] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
     columns: list[Column] = field(default_factory=list)
@@ -77,8 +84,8 @@ class _Builder:
         return self._number(code, self.learned, learned)
 
     def term(self, variables: Sequence[int]) -> int:
-        name = ":".join(self.learned[k].variable.name for k in variables)
-        return self._number(frozenset(variables), self.terms, Term(name, list(variables)))
+        term = Term(self._name(variables), list(variables))
+        return self._number(frozenset(variables), self.terms, term)
 
     def product(self, term: int, coding: Coding) -> Iterator[int]:
         """The first variable's levels change fastest, as in R."""
@@ -93,15 +100,56 @@ class _Builder:
         """The columns of each term."""
         terms = tuple(tuple(map(self.variable, product)) for product in effects.terms)
         codings = _codings(terms, self.factors, effects.has_intercept)
+        self._refuse_wide_interactions(terms, codings)
         columns = [
             [j for coding in own for j in self.product(self.term(variables), coding)]
             for variables, own in zip(terms, codings, strict=True)
         ]
         if is_stated:
-            self._warn_if_unlike_r(terms, effects.has_intercept, sum(map(len, columns)))
+            self._warn_if_boolean_is_unlike_r(terms, effects.has_intercept, sum(map(len, columns)))
+            self._warn_if_slopes_are_unlike_r(terms)
         return columns
 
-    def _warn_if_unlike_r(
+    def _width(self, coding: Coding) -> int:
+        learned = [(self.learned[k], reduced) for k, reduced in coding]
+        return math.prod(
+            len(each.labels) if (levels := each.variable.levels) is None else len(levels) - reduced
+            for each, reduced in learned
+        )
+
+    def _name(self, variables: Iterable[int]) -> str:
+        return ":".join(self.learned[k].variable.name for k in variables)
+
+    def _refuse_wide_interactions(
+        self, terms: tuple[tuple[int, ...], ...], codings: list[list[Coding]]
+    ) -> None:
+        pairs = zip(terms, codings, strict=True)
+        widths = {term: sum(map(self._width, own)) for term, own in pairs if len(term) > 1}
+        if (total := sum(widths.values())) <= _WIDE_TERM:
+            return
+        widest, n_rows = max(widths, key=widths.__getitem__), self.parts.total(_n_rows)
+        if total > MAX_PRODUCTS or widths[widest] > max(_WIDE_TERM, n_rows):
+            raise InputError(
+                f"The interactions expand to {total} columns, too many for {n_rows} rows. The "
+                f"widest, {self._name(widest)}, has {widths[widest]}. Merge levels, leave such "
+                "terms out, or make them random, as in (1 | a:b)."
+            )
+
+    def _warn_if_slopes_are_unlike_r(self, terms: tuple[tuple[int, ...], ...]) -> None:
+        """R takes x:z for the slope in x at the baseline of x:a, though it does not span that."""
+        factors, sets = self.factors, [frozenset(term) for term in terms]
+        for place, term in enumerate(sets):
+            for factor in term & factors if term - factors else ():
+                earlier = [each for each in sets[:place] if term - {factor} <= each]
+                if earlier and all(each - factors != term - factors for each in earlier):
+                    margin = self._name(k for k in terms[place] if k != factor)
+                    warn(
+                        f"{self._name(terms[place])} has a slope for every level of "
+                        f"{self._name([factor])}. Beside the other terms, R would hold the first "
+                        f"level's slope at 0. Add the term {margin} to get one model in both."
+                    )
+
+    def _warn_if_boolean_is_unlike_r(
         self, terms: tuple[tuple[int, ...], ...], has_intercept: bool, count: int
     ) -> None:
         """A boolean is one column of 0 and 1 here, and a factor in R."""
@@ -109,11 +157,11 @@ class _Builder:
         if not booleans or (has_intercept and all(len(term) == 1 for term in terms)):
             return
 
-        def width(k: int, reduced: bool) -> int:
-            return 2 - reduced if k in booleans else len(self.learned[k].coding(reduced=reduced))
+        def width(coding: Coding) -> int:
+            return self._width(coding) * math.prod(2 - cut for k, cut in coding if k in booleans)
 
         codings = itertools.chain(*_codings(terms, self.factors | booleans, has_intercept))
-        if sum(math.prod(itertools.starmap(width, each)) for each in codings) > count:
+        if sum(map(width, codings)) > count:
             names = [self.learned[k].variable.name for k in sorted(booleans)]
             warn(
                 f"The formula has {listing(names)} as 0 or 1, so where it is false a term has no "
@@ -195,9 +243,20 @@ def _refuse_repeats(blocks: list[Array], builder: _Builder) -> None:
         seen |= names
 
 
+def _offset(
+    codes: Sequence[str], names: list[str], head: pd.DataFrame, parts: Partitioned[UsedRows]
+) -> Variable | None:
+    if not codes:
+        return None
+    learned = learn_variable(" + ".join(codes), names, head, parts)
+    if learned.labels != ("",) or learned.variable.levels is not None:
+        raise InputError(f"{learned.variable.name} must be one column of numbers.")
+    return learned.variable
+
+
 def formula_schema(
     head: pd.DataFrame,
-    parts: Partitioned[pd.DataFrame],
+    parts: Partitioned[UsedRows],
     *,
     formula: str,
     keep_fixed: Any,
@@ -205,14 +264,19 @@ def formula_schema(
     weight_type: str | None,
     response_name: str | None,
     hidden: Sequence[int],
+    series: list[Factor],
 ) -> Schema:
-    """``response_name`` is a plain left side that y stands in for, if X lacks that column."""
+    """``response_name`` is a plain left side that y stands in for, if X lacks that column.
+
+    ``series`` holds the factor that ``group=`` names beside a formula with no bars.
+    """
     names, named = column_names(head)
     known = names if response_name is None else [*names, response_name]
-    parsed = parse_formula(formula, known, hidden)
+    parsed = parse_formula(formula, known, [*hidden, *(j for each in series for j in each.sources)])
     builder = _Builder(names, head, parts)
     fixed = _joined(builder.expand(parsed.fixed, is_stated=True))
     factors = [Factor(":".join(names[j] for j in each), list(each)) for each in parsed.factors]
+    factors = factors or series
     blocks, kept = [], []
     for k in range(len(factors)):
         own = [
@@ -248,7 +312,12 @@ def formula_schema(
         keep_fixed=_kept(keep_fixed, fixed, builder, "keep_fixed"),
         keep_random=np.array(distinct(_joined(kept)), dtype=int),
         weight_type=weight_type,
-        encoding=builder.encoding(len(fixed), formula=formula, response=response),
+        encoding=builder.encoding(
+            len(fixed),
+            formula=formula,
+            response=response,
+            offset=_offset(parsed.offsets, names, head, parts),
+        ),
         blocks=np.repeat(np.arange(len(blocks)), list(map(len, blocks))),
         measured=measured,
         has_intercept=parsed.fixed.has_intercept,
@@ -300,7 +369,7 @@ def _slopes(builder: _Builder, j: int, *, independent: bool) -> list[int]:
 def expand_categories(
     schema: Schema,
     head: pd.DataFrame,
-    parts: Partitioned[pd.DataFrame],
+    parts: Partitioned[UsedRows],
     *,
     fit_intercept: bool,
     independent: list[bool],

@@ -1,39 +1,32 @@
-"""Reading a formula in lme4's syntax. The bars are split off here, and formulaic does the rest."""
+"""Reading a formula in lme4's syntax: its two sides, its bars and its offsets."""
 
 import itertools
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from .._input.columns import nearest
-from .._input.expressions import ALIAS, alias, functions, shown, sources_of, spelling_hint
+from .._input.expressions import ALIAS, alias, functions, python_code, shown, sources_of
 from .._input.table import listing
+from .._input.untidy import misread_header
 from ..exceptions import InputError, InputTypeError
+from .term_algebra import Effects, expand_operators
 
 _TOKEN = re.compile(
-    r"""\s*(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
-    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])|[\w.]+|%\w+%|\*\*|//|\|\||[=!<>]=|\S)"
+    r"""\s*(?:splines::)?(`[^`]*`|"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
+    r"|(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?![\w.])|[\w.]+|%in%|\*\*|//|\|\||[=!<>]=|\S)"
 )
-_CONSTANTS = {"TRUE": "True", "FALSE": "False", "True": "True", "False": "False", "None": "None"}
+_CONSTANTS = {
+    **dict.fromkeys(("TRUE", "True", "T"), "True"),
+    **dict.fromkeys(("FALSE", "False", "F"), "False"),
+    "None": "None",
+}
 _SYNONYMS = {"as.factor": "factor"}
 _REFUSED = {
-    "offset": "Subtract it from the response: I(y - x) ~ ...",
-    "ns": "For a natural spline write cr(x, df=3, constraints='center').",
     "lag": "It would cross from one group into the next. Add data.groupby(g)[x].shift() to X.",
-    "%in%": "Write a/b for a + b %in% a.",
 }
 _CLOSERS = {"(": ")", "[": "]", "{": "}"}
-
-Product = tuple[str, ...]  # a term, as its variables' expressions
-
-
-@dataclass(frozen=True)
-class Effects:
-    """The right side of a formula, or the left side of a bar."""
-
-    has_intercept: bool
-    terms: tuple[Product, ...]
 
 
 @dataclass(frozen=True)
@@ -44,15 +37,18 @@ class Formula:
     fixed: Effects
     blocks: tuple[tuple[int, Effects], ...]  # a factor, and random effects that are correlated
     factors: tuple[tuple[int, ...], ...]  # for each, the columns whose joint levels are its groups
+    offsets: tuple[str, ...] = ()
+
+    @property
+    def variables(self) -> list[str]:
+        """The expressions on the right side, offsets included."""
+        sides = self.fixed, *(effects for _, effects in self.blocks)
+        codes = (code for effects in sides for term in effects.terms for code in term)
+        return list(dict.fromkeys([*codes, *self.offsets]))
 
     @property
     def covariates(self) -> list[int]:
-        terms = (
-            term
-            for effects in (self.fixed, *(each for _, each in self.blocks))
-            for term in effects.terms
-        )
-        return sources_of(" ".join(code for term in terms for code in term))
+        return sources_of(" ".join(self.variables))
 
     @property
     def sources(self) -> list[int]:
@@ -66,22 +62,25 @@ class Formula:
 class _Token:
     text: str
     depth: int  # the brackets around it; a bracket itself is outside
-    in_code: bool  # inside a call, where operators are arithmetic
+    in_code: bool  # in a call or its brackets, or on the left side: operators are arithmetic
 
 
 def _unknown_column(name: str, names: tuple[str, ...]) -> InputError:
     spaced = [each for each in names if not each.isidentifier() and name in re.split(r"\W", each)]
     hint = f" Write a name like that between back quotes: `{spaced[0]}`." if spaced else ""
+    hint = misread_header(names, name) or hint or nearest(name, names)
     return InputError(
-        f"The formula names {name!r}, which is not a column of X.{hint or nearest(name, names)} "
-        f"The columns are {listing(names)}."
+        f"The formula names {name!r}, which is not a column of X.{hint} The columns are "
+        f"{listing(names)}."
     )
 
 
 def _name(word: str, before: str, after: str, names: tuple[str, ...], in_code: bool) -> str:
     """A word as Python will see it. It is a column unless it is called, or is a keyword."""
     head, dot, rest = word.partition(".")
-    if in_code and (after == "=" or (not head and before[-1:] in ")]`")):
+    if in_code and after == "=":
+        return word.replace(".", "_")
+    if in_code and not head and before[-1:] in ")]`":
         return word
     if word in names and after != "(":
         return alias(names.index(word))
@@ -104,18 +103,17 @@ def _name(word: str, before: str, after: str, names: tuple[str, ...], in_code: b
     raise _unknown_column(word, names)
 
 
-def _tokens(formula: str, names: tuple[str, ...]) -> Iterator[_Token]:
-    words = _TOKEN.findall(formula)
+def _tokens(words: list[str], names: tuple[str, ...], *, is_code: bool) -> Iterator[_Token]:
+    """Each word, with a column's alias in place of its name."""
     opened: list[tuple[str, bool]] = []
     for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
+        in_code, text = opened[-1][1] if opened else is_code, word
         if word in _CLOSERS.values() and (not opened or _CLOSERS[opened.pop()[0]] != word):
-            raise InputError(f"The formula has a {word} that closes nothing: {formula!r}.")
-        depth, in_code, text = len(opened), bool(opened) and opened[-1][1], word
+            raise InputError(f"The formula has a {word} that closes nothing.")
+        depth = len(opened)
         if word in _CLOSERS:
-            is_call = word != "(" or bool(re.match(r"\w", before[-1:]))
-            opened.append((word, in_code or is_call))
-        elif word in _REFUSED and word.startswith("%"):
-            raise InputError(f"{word} is not supported in a formula. {_REFUSED[word]}")
+            in_code = in_code or word != "(" or bool(re.match(r"\w", before[-1:]))
+            opened.append((word, in_code))
         elif word.startswith("`") and len(word) > 1:
             if word[1:-1] not in names:
                 raise _unknown_column(word[1:-1], names)
@@ -126,13 +124,27 @@ def _tokens(formula: str, names: tuple[str, ...]) -> Iterator[_Token]:
             text = "**"
         yield _Token(text, depth, in_code)
     if opened:
-        raise InputError(f"The formula has a {opened[-1][0]} that is never closed: {formula!r}.")
+        raise InputError(f"The formula has a {opened[-1][0]} that is never closed.")
 
 
-def _text(tokens: list[_Token]) -> str:
-    """formulaic takes a bracket for a call only if no space comes before it."""
-    pieces = (token.text if token.text in _CLOSERS else f" {token.text}" for token in tokens)
-    return "".join(pieces).strip()
+def _expression(tokens: list[_Token], names: tuple[str, ...]) -> str:
+    """Braces around a whole expression only mark it as one."""
+    is_braced = tokens[0].text == "{" and tokens[-1].text == "}"
+    return python_code([each.text for each in (tokens[1:-1] if is_braced else tokens)], names)
+
+
+def _with_whole_calls(tokens: Iterator[_Token], names: tuple[str, ...]) -> list[_Token]:
+    """The tokens of a right side, with each call joined into one."""
+    joined: list[_Token] = []
+    for in_code, run in itertools.groupby(tokens, key=lambda each: each.in_code):
+        call = list(run)
+        if not in_code:
+            joined += call
+            continue
+        if call[0].text != "{" and joined:
+            call.insert(0, joined.pop())
+        joined.append(_Token(_expression(call, names), call[0].depth, False))
+    return joined
 
 
 def _split_off_bars(tokens: list[_Token]) -> tuple[list[_Token], list[list[_Token]]]:
@@ -144,12 +156,13 @@ def _split_off_bars(tokens: list[_Token]) -> tuple[list[_Token], list[list[_Toke
         summands[-1].append(token)
     fixed, bars = [], []
     for summand in summands:
-        marks = [each for each in summand if each.text in ("|", "||") and not each.in_code]
-        outer = "".join(each.text for each in summand if not each.depth)
+        marks = [each for each in summand if each.text in ("|", "||")]
+        depth = marks[0].depth if marks else 0
+        outer = "".join(each.text for each in summand if each.depth < depth).removeprefix("+")
         if not marks:
             fixed += summand
-        elif len(marks) == 1 and marks[0].depth == 1 and outer in ("()", "+()"):
-            bars.append([each for each in summand if each.depth])
+        elif len(marks) == 1 and depth and outer == "(" * depth + ")" * depth:
+            bars.append([each for each in summand if each.depth >= depth])
         else:
             raise InputError(
                 "Each bar of a formula must stand in brackets of its own, added with a plus: "
@@ -158,39 +171,28 @@ def _split_off_bars(tokens: list[_Token]) -> tuple[list[_Token], list[list[_Toke
     return fixed, bars
 
 
-def _refuse_idle_powers(tokens: list[_Token], names: tuple[str, ...]) -> None:
-    for base, power, exponent in zip(tokens, tokens[1:], tokens[2:], strict=False):
-        if power.text == "**" and not power.in_code and ALIAS.fullmatch(base.text):
-            name = shown(base.text, names)
-            raise InputError(
-                f"In a formula, {name}^{exponent.text} crosses {name} with itself, which is just "
-                f"{name}. For the power write I({name}^{exponent.text})."
-            )
-
-
 def _effects(tokens: list[_Token], remaining: list[int], names: tuple[str, ...]) -> Effects:
-    from formulaic import Formula as Parsed
-    from formulaic.errors import FormulaicError
+    return expand_operators([each.text for each in tokens], remaining, names)
 
-    _refuse_idle_powers(tokens, names)
-    dot = f"({' + '.join(map(alias, remaining)) or 1})"
-    text = _text([_Token(dot, 0, False) if each.text == "." else each for each in tokens])
-    try:
-        terms = [tuple(factor.expr for factor in term.factors) for term in Parsed(text or "1")]
-    except (FormulaicError, SyntaxError) as error:
-        reason = shown(str(error).splitlines()[0], names)
-        raise InputError(
-            f"{shown(text, names)!r} in the formula cannot be read: {reason}{spelling_hint(text)}"
-        ) from None
-    products = tuple(term for term in terms if term != ("1",))
-    if idle := [code for term in products for code in term if not sources_of(code)]:
-        raise InputError(f"{idle[0]} in the formula uses no column of X. Remove it.")
-    return Effects(len(products) < len(terms), products)
+
+def _without_offsets(formula: Formula, names: tuple[str, ...]) -> Formula:
+    """Move the offsets out of the fixed terms, which is the only place where they may stand."""
+    terms = formula.fixed.terms
+    offsets = [term for term in terms if len(term) == 1 and term[0].startswith("offset(")]
+    fixed = replace(formula.fixed, terms=tuple(term for term in terms if term not in offsets))
+    formula = replace(formula, fixed=fixed)
+    for code in [formula.response or "", *formula.variables]:
+        if re.search(r"(?<![\w.])offset\(", code):
+            raise InputError(
+                f"{shown(code, names)} cannot stand there: an offset is a fixed term of its own, "
+                "as in y ~ x + offset(z) + (1 | group)."
+            )
+    return replace(formula, offsets=tuple(code for (code,) in offsets))
 
 
 def _factors(tokens: list[_Token], names: tuple[str, ...]) -> list[tuple[int, ...]]:
     """The columns of each factor that stands after a bar: a/b is a, and then a:b."""
-    text = _text(tokens)
+    text = " ".join(each.text for each in tokens)
     if not re.fullmatch(rf"{ALIAS.pattern}( [:/] {ALIAS.pattern})*", text):
         raise InputError(
             f"After a bar comes a column of group labels, a:b for the pairs of two, or a/b for b "
@@ -210,32 +212,44 @@ def _blocks(effects: Effects, bar: str) -> list[Effects]:
     return [*intercept, *(Effects(False, (term,)) for term in effects.terms)]
 
 
-def _response(tokens: list[_Token], names: tuple[str, ...]) -> str | None:
-    if not tokens:
+def _response(words: list[str], names: tuple[str, ...]) -> str | None:
+    """The left side is arithmetic, as if it stood inside I()."""
+    if not words:
         return None
-    terms = _effects(tokens, [], names).terms
-    if (
-        len(terms) != 1
-        or len(terms[0]) != 1
-        or any(t.text in "+-*/" for t in tokens if not t.in_code)
-    ):
-        text = shown(_text(tokens), names)
-        raise InputError(f"The left side of a formula is one response. For a sum, write I({text}).")
-    return terms[0][0]
+    code = _expression(list(_tokens(words, names, is_code=True)), names)
+    if not sources_of(code):
+        raise InputError(f"The left side of the formula, {code}, uses no column of X. Name one.")
+    return code
+
+
+def _sides(formula: str) -> tuple[list[str], list[str]]:
+    """The words before the ~, and those after it."""
+    words = _TOKEN.findall(formula)
+    depths = itertools.accumulate(
+        (each in _CLOSERS) - (each in _CLOSERS.values()) for each in words
+    )
+    tildes = [k for k, depth in enumerate(depths) if words[k] == "~" and depth <= 0]
+    if len(tildes) > 1:
+        raise InputError(f"A formula has at most one ~; got {formula!r}.")
+    return (words[: tildes[0]], words[tildes[0] + 1 :]) if tildes else ([], words)
 
 
 @lru_cache(maxsize=64)
 def _parse(formula: str, names: tuple[str, ...], hidden: tuple[int, ...]) -> Formula:
-    tokens = list(_tokens(formula, names))
-    tildes = [k for k, token in enumerate(tokens) if token.text == "~" and not token.in_code]
-    if len(tildes) > 1:
-        raise InputError(f"A formula has at most one ~; got {formula!r}.")
-    start = tildes[0] + 1 if tildes else 0
-    response = _response(tokens[: max(start - 1, 0)], names)
-    fixed, bars = _split_off_bars(tokens[start:])
-    cuts = [
-        next(k for k, t in enumerate(bar) if t.text[0] == "|" and not t.in_code) for bar in bars
-    ]
+    try:
+        return _without_offsets(_read(formula, names, hidden), names)
+    except (RecursionError, MemoryError):  # how Python's parser says that it has met its limits
+        raise InputError(
+            "An expression in the formula is too long, or has too many brackets within brackets. "
+            "Compute it beforehand, and add it to X as a column."
+        ) from None
+
+
+def _read(formula: str, names: tuple[str, ...], hidden: tuple[int, ...]) -> Formula:
+    left, right = _sides(formula)
+    response = _response(left, names)
+    fixed, bars = _split_off_bars(_with_whole_calls(_tokens(right, names, is_code=False), names))
+    cuts = [next(k for k, each in enumerate(bar) if each.text in ("|", "||")) for bar in bars]
     after = [_factors(bar[cut + 1 :], names) for bar, cut in zip(bars, cuts, strict=True)]
     factors: dict[frozenset[int], tuple[int, ...]] = {}
     for columns in itertools.chain(*after):

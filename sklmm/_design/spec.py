@@ -65,8 +65,7 @@ def specify(
     if (count := covariance.n_parameters(np.arange(len(random)))) > MAX_COVARIANCE_PARAMETERS:
         raise InputError(
             f"{len(random)} random candidates need {count} covariance parameters, and the limit "
-            f"is {MAX_COVARIANCE_PARAMETERS}. Offer fewer with random=[...] or random='intercept'"
-            f"{covariance.cure}."
+            f"is {MAX_COVARIANCE_PARAMETERS}. {covariance.how_to_simplify(schema)}"
         )
     has_intercept = fit_intercept if schema.has_intercept is None else schema.has_intercept
     return ModelSpec(schema, random, covariance, has_intercept)
@@ -112,6 +111,6 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
     if "intercept" in schema.names_of(column_of(schema.random[(~level | asked) & ~ones])):
         raise InputError(
             "The column 'intercept' has the name of the random intercept, so it cannot have a "
-            "random slope. Rename it, or leave it out of random=."
+            "random slope. Rename it, or give it no slope."
         )
     return columns

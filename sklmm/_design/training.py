@@ -8,7 +8,7 @@ from .._cached import cached_property
 from .._input.group_scales import GroupScales
 from .._input.moments import Moments, measure
 from .._input.rows import Partitioned, RawRows, with_scales
-from .._input.source import Source, check_size
+from .._input.source import Source, check_size, warn_of_numeric_dates
 from .._typing import Array
 from .aliases import Aliases
 from .covariance import CovariancePattern
@@ -72,6 +72,7 @@ def describe_table(
 ) -> TrainingTable:
     moments = source.rows.total(measure)
     check_size(moments, source.schema.weight_type)
+    warn_of_numeric_dates(source, moments)
     return TrainingTable(
         source, moments, specify(source, moments, covariance, fit_intercept=fit_intercept)
     )

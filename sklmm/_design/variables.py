@@ -8,9 +8,17 @@ import pandas as pd
 
 from .._arrays import column_at, numbers_at
 from .._input.encoding import Variable, distinct_values, is_resampling
-from .._input.expressions import Categories, alias, is_plain_categories, shown, sources_of
-from .._input.labels import locate, lookalikes, sort_labels
-from .._input.rows import Partitioned
+from .._input.expressions import (
+    Categories,
+    alias,
+    has_basis,
+    is_plain_categories,
+    shown,
+    sources_of,
+)
+from .._input.labels import locate, sort_labels
+from .._input.rows import Partitioned, UsedRows
+from .._input.schema import is_integer
 from .._input.table import (
     PIPELINE_RECIPE,
     are_numbers,
@@ -19,15 +27,17 @@ from .._input.table import (
     listing,
     read_covariates,
 )
+from .._input.untidy import disguised_values, number_format_cure, warn_about_labels
 from .._memory import require_memory
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
+from .row_wise import check_expression
 
 _MOST_LEVELS_PER_ROW = 0.5  # above this, text is an identifier or a remark, and no factor
 _MOST_LEVELS_IN_A_PART = 0.9  # a part of the table has fewer rows for each level
 _MOST_STRATA_PER_ROW = 1 / 3
 _MANY_NUMBERS, _MOSTLY = 10, 0.8  # so many of the values, and such a share, make a measurement
-_STATEFUL = ("poly(", "bs(", "cr(", "cc(", "scale(", "center(")
+_MOST_COPIES = 2_000_000  # of repeated rows; beyond it a basis learns from their proportions
 
 
 @dataclass(frozen=True)
@@ -84,8 +94,8 @@ class _Tally:
         return _Tally(values, counts, self.order if agree else None, self.asked)
 
 
-def _tally(frame: pd.DataFrame, variable: Variable) -> _Tally:
-    if not len(frame):
+def _tally(rows: UsedRows, variable: Variable) -> _Tally:
+    if not len(frame := rows.frame):
         return _Tally(pd.Index([]), np.zeros(0))
     asked = variable.evaluate(frame, np.arange(frame.shape[1]))
     codes, values = distinct_values(asked.values, variable.name)
@@ -102,6 +112,38 @@ def _ordered_levels(tally: _Tally, name: str) -> Array:
     if ((places := locate(order, tally.values)) < 0).any():
         raise InputError(f"{name} does not list {listing(tally.values[places < 0])}. Add it.")
     return places.argsort()
+
+
+def _reference_position(reference: Any, levels: pd.Index, name: str) -> int | None:
+    """Where relevel's level is. As in R, the text "2" also names the number 2."""
+    for spellings in (levels.tolist(), [str(each).removesuffix(".0") for each in levels]):
+        if reference in spellings:
+            return spellings.index(reference)
+    if is_resampling():
+        return None
+    raise InputError(
+        f"{name} asks for the baseline {reference!r}, which is not among its levels, "
+        f"{listing(levels)}. Give the level itself, and not its position."
+    )
+
+
+def _releveled(tally: _Tally, order: Array, name: str) -> tuple[Array, Any]:
+    """The order of the levels and their contrasts, after any relevel."""
+    assert tally.asked is not None
+    reference, contrasts, levels = tally.asked.reference, tally.asked.contrasts, tally.values[order]
+    if reference is None or (at := _reference_position(reference, levels, name)) is None:
+        return order, contrasts
+    if is_integer(reference) and 1 <= reference <= len(levels) and at != reference - 1:
+        warn(
+            f"In {name}, the baseline is the level {reference}. R would read that number as a "
+            f"position, and take {listing(levels[[reference - 1]])}. Write '{reference}' in quotes "
+            "to mean the level in both."
+        )
+    if contrasts is not None:
+        return np.append(order[at], np.delete(order, at)), contrasts
+    from formulaic.transforms.contrasts import TreatmentContrasts
+
+    return order, TreatmentContrasts(levels.tolist()[at])
 
 
 def _contrasts(asked: Any, levels: pd.Index, name: str) -> tuple[Any, str | None]:
@@ -126,8 +168,8 @@ def _contrasts(asked: Any, levels: pd.Index, name: str) -> tuple[Any, str | None
 
 
 def _categorical(variable: Variable, tally: _Tally) -> Learned:
-    assert tally.asked is not None
-    name, order = variable.name, _ordered_levels(tally, variable.name)
+    name = variable.name
+    order, contrasts = _releveled(tally, _ordered_levels(tally, name), name)
     levels, shares = tally.values[order], tally.counts[order] / tally.counts.sum()
     require_memory(
         10 * len(levels) ** 2,
@@ -136,36 +178,44 @@ def _categorical(variable: Variable, tally: _Tally) -> Learned:
     )
     if len(set(map(str, levels))) < len(levels):
         raise InputTypeError(f"{name!r} mixes text and numbers that look alike. Use .astype(str).")
-    if alike := lookalikes(levels.tolist()):
-        warn(
-            f"Some levels of {name!r} differ only in case or surrounding spaces: "
-            f"{'; '.join(listing(same) for same in alike[:10])}. They are kept as separate levels. "
-            "If they are the same, clean them with .str.strip().str.lower()."
-        )
+    warn_about_labels(levels, name)
     if len(levels) == 1:
         warn(f"{name!r} has only the level {listing(levels)}, so it has no effect to estimate.")
-    contrasts, baseline = _contrasts(tally.asked.contrasts, levels, name)
+    contrasts, baseline = _contrasts(contrasts, levels, name)
+    if f"contr.treatment({len(levels)})" in variable.code and baseline != str(levels[0]):
+        warn(
+            f"In {name}, the baseline is the level {baseline}. R would read that number as the "
+            f"count of levels, and take {listing(levels[:1])}. relevel means the same in both."
+        )
     variable = replace(
         variable, levels=levels, shares=shares, baseline=baseline, is_continuous=False
     )
     return Learned(variable, contrasts=contrasts)
 
 
-def _refuse_unlikely_factor(name: str, tally: _Tally) -> None:
-    numbers = are_numbers(tally.values.tolist())
+def _check_text(name: str, tally: _Tally) -> None:
+    """Refuse text that can hardly be a factor, and warn about text that may be something else."""
+    values = tally.values.tolist()
+    numbers = are_numbers(values)
     if numbers.sum() >= max(_MANY_NUMBERS, _MOSTLY * len(numbers)):
         raise InputTypeError(
             f"{name!r} holds numbers stored as text, beside {listing(tally.values[~numbers], 5)}. "
-            "Convert it with pandas.to_numeric(..., errors='coerce'), or with .astype('category') "
-            "if they are codes."
+            f"{number_format_cure(values)} If they are codes, use .astype('category')."
         )
     share = _MOST_LEVELS_IN_A_PART if is_resampling() else _MOST_LEVELS_PER_ROW
+    disguise = disguised_values(values, tally.counts)
     if len(numbers) > max(share * tally.counts.sum(), 2):
         raise InputTypeError(
             f"{name!r} is text with {len(numbers)} different values in {tally.counts.sum():.0f} "
-            "rows, too many for a factor. Drop it if it is an identifier; group labels belong in "
-            "group=. To use it as a factor anyway, convert it with .astype('category'). In a "
-            f"Pipeline, put this step before the model:{PIPELINE_RECIPE}"
+            "rows, too many for a factor. "
+            f"{disguise or 'Drop it if it is an identifier, or make it a grouping factor.'} To "
+            "use it as a factor anyway, convert it with .astype('category'). In a Pipeline, put "
+            f"this step before the model:{PIPELINE_RECIPE}"
+        )
+    if disguise:
+        warn(
+            f"{name!r} is text, so it is fitted as a factor with {len(values)} levels. {disguise} "
+            "If a factor is meant, convert it with .astype('category')."
         )
 
 
@@ -182,30 +232,12 @@ def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) ->
         return Learned(variable)
     tally = parts.total(_tally, variable)
     if not is_categorical:
-        _refuse_unlikely_factor(variable.name, tally)
+        _check_text(variable.name, tally)
     return _categorical(variable, tally)
 
 
-def _has_text(frame: pd.DataFrame, at: int) -> int:
-    return int(fault_of(column_at(frame, at)) == "text")
-
-
-def _refuse_aggregates(variable: Variable, frame: pd.DataFrame, whole: Any) -> None:
-    """A mean or a rank would be taken anew, over other rows, at every prediction."""
-    at = np.arange(frame.shape[1])
-    for row in {0, len(frame) // 2, len(frame) - 1}:
-        alone = variable.evaluate(frame.iloc[[row]], at)
-        if isinstance(whole, Categories):
-            agrees = np.asarray(alone.values)[0] == np.asarray(whole.values)[row]
-        else:
-            expected = [values[row] for values in whole.values()]
-            agrees = np.allclose(np.hstack(list(alone.values())), expected, rtol=1e-7, atol=1e-9)
-        if not agrees:
-            raise InputError(
-                f"{variable.name} gives a row a value that depends on the other rows, so it would "
-                "change at predict. Use center(x) or scale(x), which are fixed at fit, or add the "
-                "values to X as a column."
-            )
+def _has_text(rows: UsedRows, at: int) -> int:
+    return int(fault_of(column_at(rows.frame, at)) == "text")
 
 
 @dataclass(frozen=True)
@@ -213,43 +245,59 @@ class _Gathered:
     """Some columns of a table, from all its parts or from the first one that has rows."""
 
     frame: pd.DataFrame
+    frequency: Array
     from_all: bool
 
     def __add__(self, other: "_Gathered") -> "_Gathered":
-        if self.from_all:
-            return _Gathered(pd.concat([self.frame, other.frame], ignore_index=True), True)
-        return self if len(self.frame) else other
+        if not self.from_all:
+            return self if len(self.frame) else other
+        frame = pd.concat([self.frame, other.frame], ignore_index=True)
+        return _Gathered(frame, np.append(self.frequency, other.frequency), True)
 
 
-def _gather(frame: pd.DataFrame, sources: list[int], from_all: bool) -> _Gathered:
-    return _Gathered(frame.iloc[:, sources], from_all)
+def _gather(rows: UsedRows, sources: list[int], from_all: bool) -> _Gathered:
+    frequency = np.ones(len(rows.frame)) if rows.frequency is None else rows.frequency
+    return _Gathered(rows.frame.iloc[:, sources], frequency, from_all)
+
+
+def _repeated(frame: pd.DataFrame, frequency: Array) -> pd.DataFrame:
+    """Whole frequencies are repeated rows, and other weights have no bearing on a basis."""
+    if (frequency == 1).all() or (frequency % 1).any():
+        return frame
+    share = min(max(_MOST_COPIES, len(frame)) / frequency.sum(), 1.0)
+    return frame.iloc[np.repeat(np.arange(len(frame)), np.ceil(share * frequency).astype(int))]
 
 
 def _learn_expression(variable: Variable, parts: Partitioned) -> Learned:
     if is_plain_categories(variable.code):
         return _categorical(variable, parts.total(_tally, variable))
-    needs_all = any(call in variable.code for call in _STATEFUL)
-    own = parts.total(_gather, variable.sources, needs_all).frame
+    gathered = parts.total(_gather, variable.sources, has_basis(variable.code))
     places = np.zeros(max(variable.sources) + 1, dtype=int)
     places[variable.sources] = np.arange(len(variable.sources))
-    frame = own.iloc[:, places]
+    frame, at = gathered.frame.iloc[:, places], np.arange(len(places))
+    check_expression(variable, variable.columns(frame, at))
     try:
-        whole = variable.evaluate(frame, np.arange(len(places)))
+        if gathered.from_all and (copies := _repeated(frame, gathered.frequency)) is not frame:
+            variable.evaluate(copies, at)  # the first evaluation fixes the bases
+        whole = variable.evaluate(frame, at)
     except InputError:
-        read_covariates(own, list(own.columns))  # a fault in a column explains more
+        read_covariates(gathered.frame, list(gathered.frame.columns))  # a fault there explains more
         raise
-    if not isinstance(whole, Categories):
-        variable.checked(whole, len(frame))
-    _refuse_aggregates(variable, frame, whole)
     if isinstance(whole, Categories):
         return _categorical(variable, parts.total(_tally, variable))
+    variable.checked(whole, len(frame))
+    if variable.code.startswith("poly(") and "0" in whole and "1" in whole:
+        warn(
+            f"The columns of {variable.name} are labelled from 0, so [0] is the first power and "
+            "[1] the square. R labels them from 1. Write x + I(x^2) for plain names."
+        )
     is_matrix = "" not in whole or variable.code.startswith("scale(")  # as R sees it
     is_continuous = not is_matrix and whole[""].dtype.kind != "b"
     return Learned(replace(variable, is_continuous=is_continuous), tuple(whole))
 
 
 def learn_variable(
-    code: str, names: list[str], head: pd.DataFrame, parts: Partitioned[pd.DataFrame]
+    code: str, names: list[str], head: pd.DataFrame, parts: Partitioned[UsedRows]
 ) -> Learned:
     """``head`` has the table's types, and ``parts`` has its rows of positive weight."""
     variable = Variable(shown(code, names), code, sources_of(code))
@@ -258,7 +306,7 @@ def learn_variable(
     return _learn_expression(variable, parts)
 
 
-def learn_strata(at: int, names: list[str], parts: Partitioned[pd.DataFrame]) -> Variable:
+def learn_strata(at: int, names: list[str], parts: Partitioned[UsedRows]) -> Variable:
     """The levels of ``variance_by``, which may be of any type."""
     variable = Variable(names[at], alias(at), [at])
     tally = parts.total(_tally, variable)

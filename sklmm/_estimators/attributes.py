@@ -106,7 +106,7 @@ def _importances(fitted: Fitted) -> Array:
         fitted, design.random.columns, fitted.sigma2 * factor @ factor.T, fitted.z_gram
     )
     importances = np.sqrt(np.maximum(squares, 0.0) / fitted.mean_precision)
-    needed = [*fitted.schema.group_sources, *fitted.schema.error_sources]
+    needed = fitted.schema.standing_sources
     importances[needed] = 2 * importances.max() or 1.0  # a selector must keep them
     return importances
 

@@ -58,6 +58,16 @@ def _check_elimination(support: Any, group: Any, column_lists: list[Any]) -> Non
         )
 
 
+def refuse_sequential_selection(group: Any) -> None:
+    """Called on cloning, which the selector does itself. Its fits may run in other processes."""
+    for variables in _callers() if group is not None else ():
+        if hasattr(caller := variables.get("self"), "direction"):
+            raise InputError(
+                f"{type(caller).__name__} tries subsets of the columns without the group column "
+                f"{group!r}. Use refit='stepwise', which adds and drops effects in the same way."
+            )
+
+
 def check_columns_survive(group: Any, column_lists: list[Any]) -> None:
     for variables in _callers() if group is not None else ():
         caller = variables.get("self", variables.get("ensemble"))
@@ -66,11 +76,6 @@ def check_columns_survive(group: Any, column_lists: list[Any]) -> None:
         elif hasattr(caller, "step"):
             if "support_" in variables:
                 _check_elimination(variables["support_"], group, column_lists)
-        elif hasattr(caller, "direction"):
-            raise InputError(
-                f"{type(caller).__name__} tries subsets of the columns without the group column "
-                f"{group!r}. Use refit='stepwise', which adds and drops effects in the same way."
-            )
         elif str(getattr(caller, "importance_getter", "")).endswith(
             ("auto", "coef_")
         ) and not isinstance(group, str):

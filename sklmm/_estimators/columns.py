@@ -6,15 +6,15 @@ from typing import Any
 
 import pandas as pd
 
-from .._design.by_factor import by_factor, resolve_factors, schema_by_factor
+from .._design.by_factor import by_factor, factor_columns, resolve_factors, schema_by_factor
 from .._design.covariance import PATTERNS, CovariancePattern
 from .._design.expansion import expand_categories, formula_schema
 from .._design.formula import named_columns
 from .._input.arguments import choice
 from .._input.columns import column_names
-from .._input.rows import Partitioned
+from .._input.rows import Partitioned, UsedRows, without_frequencies
 from .._input.schema import Schema
-from ..exceptions import InputError
+from ..exceptions import GroupsWarning, InputError, warn
 from .error_parameters import hidden_columns, with_error_columns
 
 _REPLACED = {
@@ -27,12 +27,27 @@ _REPLACED = {
 
 
 def check_formula_alone(params: dict[str, Any]) -> None:
+    """Beside a formula with no bars, group= names the series along which errors are correlated."""
+    if params["formula"] is None:
+        return
     given = [
         name
         for name, default in _REPLACED.items()
         if not (isinstance(params[name], type(default)) and params[name] == default)
     ]
-    if params["formula"] is not None and given:
+    if given == ["group"] and not named_columns(params["formula"]).factors:
+        if len(factor_columns(params["group"])) > 1:
+            raise InputError(
+                "Beside a formula, group= names one factor: that whose rows form a series. Give "
+                "the others a bar each, as in (1 | school/class), and leave out group=."
+            )
+        if params["time"] is None:
+            warn(
+                "The formula has no bar, so group= adds no random effect, and without time= the "
+                "rows count as independent. For a random intercept write (1 | group) instead.",
+                GroupsWarning,
+            )
+    elif given:
         raise InputError(
             f"formula= and {'=, '.join(given)}= are two ways to state the model. Say it all in the "
             "formula: 'y ~ 0 + x + (x || g)' has no intercept and uncorrelated effects by g."
@@ -43,20 +58,22 @@ def resolve_columns(
     params: dict[str, Any],
     has_y: bool,
     head: pd.DataFrame,
-    parts: Partitioned[pd.DataFrame],
+    parts: Partitioned[UsedRows],
     *,
     drops_missing: bool = False,
 ) -> Schema:
     formula, hierarchy = params["formula"], params["hierarchy"]
     shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
     shared["hidden"] = hidden_columns(params, head)
+    factors = resolve_factors(head, params["group"]) if head.shape[1] else []
+    if params["weight_type"] == "precision":
+        parts = parts.map(without_frequencies)
     if formula is None:
         if not head.shape[1]:
             raise InputError(
                 f"X has 0 feature(s) (shape={head.shape}) while a minimum of 1 is required. "
                 "Pass at least the group column."
             )
-        factors = resolve_factors(head, params["group"])
         schema = schema_by_factor(
             head, factors, fixed=params["fixed"], random=params["random"], **shared
         )
@@ -75,7 +92,12 @@ def resolve_columns(
         left = named_columns(formula).plain_response if has_y else None
         is_apart = left is not None and left not in column_names(head)[0]
         schema = formula_schema(
-            head, parts, formula=formula, response_name=left if is_apart else None, **shared
+            head,
+            parts,
+            formula=formula,
+            response_name=left if is_apart else None,
+            series=factors,
+            **shared,
         )
     schema = with_error_columns(schema, params, head, parts)
     hierarchy = formula is not None if hierarchy is None else bool(hierarchy)

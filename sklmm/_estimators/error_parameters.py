@@ -11,7 +11,7 @@ from .._design.variables import learn_strata
 from .._inference.fitted import Fitted
 from .._input.arguments import choice
 from .._input.columns import column_position
-from .._input.rows import Partitioned
+from .._input.rows import Partitioned, UsedRows
 from .._input.schema import Schema
 from .._input.table import is_dask, is_number_type, listing
 from ..exceptions import InputError, InputTypeError, warn
@@ -58,7 +58,7 @@ def hidden_columns(params: dict[str, Any], head: pd.DataFrame) -> list[int]:
 
 
 def with_error_columns(
-    schema: Schema, params: dict[str, Any], head: pd.DataFrame, parts: Partitioned[pd.DataFrame]
+    schema: Schema, params: dict[str, Any], head: pd.DataFrame, parts: Partitioned[UsedRows]
 ) -> Schema:
     if (at := column_position(params["variance_by"], head, "variance_by")) is not None:
         schema = replace(schema, strata=learn_strata(at, schema.names, parts))

@@ -6,17 +6,20 @@ from typing import Any
 
 import pandas as pd
 
-from .._design.formula import parse_formula
+from .._design.by_factor import resolve_factors
+from .._design.formula import Formula, parse_formula
 from .._inference.comparison import compare_fits
 from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
 from .._inference.summary import near_miss_notes
 from .._input.arguments import choice
 from .._input.columns import column_names, nearest
+from .._input.expressions import has_basis, shown, sources_of
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
 from .._input.table import as_frame, is_dask
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows
+from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .columns import resolve_columns
 from .error_parameters import error_columns
@@ -61,6 +64,22 @@ def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
     return "lmer" if is_stated else "select", params | ({"robust": True} if robust else {})
 
 
+def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Array) -> None:
+    """R builds a basis before it drops the incomplete rows, and sklmm afterwards."""
+    names = column_names(frame)[0]
+    bases = [
+        shown(code, names)
+        for code in filter(has_basis, [parsed.response or "", *parsed.variables])
+        if frame.iloc[~complete, sources_of(code)].notna().all(axis=1).any()
+    ]
+    if bases:
+        warn(
+            f"The knots, centres and scales of {', '.join(bases)} come from the complete rows. R "
+            "takes them from all rows, so its coefficients differ. Drop the incomplete rows first "
+            "to get the same in both."
+        )
+
+
 def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
     head = data._meta if is_dask(data) else as_frame(data)
     names = column_names(head)[0]
@@ -69,9 +88,14 @@ def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str,
         raise InputError(
             f"The formula needs the response on its left: 'y ~ {formula.lstrip('~ ')}'."
         )
-    used = [names[j] for j in dict.fromkeys([*parsed.sources, *error_columns(params, head)])]
+    series = [j for each in resolve_factors(head, params["group"]) for j in each.sources]
+    used = [
+        names[j] for j in dict.fromkeys([*parsed.sources, *series, *error_columns(params, head)])
+    ]
     if not is_dask(data):
-        return keep_rows(complete_rows(data, used), data, sample_weight)
+        if not (complete := complete_rows(data, used)).all():
+            _warn_if_bases_lose_rows(parsed, head, complete)
+        return keep_rows(complete, data, sample_weight)
     import dask
 
     gaps = data[used].isna()

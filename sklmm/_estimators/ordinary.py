@@ -11,6 +11,7 @@ from tqdm import tqdm
 from .._design.training import TrainingTable, describe_table, scale_table
 from .._inference.assembly import assemble, with_series
 from .._inference.fitted import Fitted
+from .._input.remedies import either
 from .._input.rows import Resolver
 from .._input.source import open_source
 from .._selection.error_search import Estimation, estimate
@@ -18,7 +19,7 @@ from .._selection.settings import Settings
 from .._selection.stages import check_memory, check_method, screen_candidates
 from .._threads import one_blas_thread
 from ..exceptions import warn
-from .callers import check_columns_survive
+from .callers import check_columns_survive, refuse_sequential_selection
 from .columns import check_formula_alone, default_pattern, resolve_columns
 from .error_parameters import check_error_parameters, warn_about_errors
 from .parameters import read_settings
@@ -109,9 +110,9 @@ class MixedLassoRegressor(FittedMixedModel):
     Attributes
     ----------
     coef_, coef_se_ : ndarray
-        Fixed effects and their standard errors, conditional on the selection. Both are 0 for a
-        dropped column and for the group column. The standard errors of a penalized fit are those
-        of the same selection with no penalty.
+        Fixed effects and their standard errors, which do not allow for the selection. Both are 0
+        for a dropped column and for the group column. The standard errors of a penalized fit are
+        those of the same selection with no penalty.
     coef_names_ : list of str
         Their names: X's columns, with each factor replaced by its dummies (``arm[T.drug]``), or
         the columns of a formula's fixed part.
@@ -223,6 +224,10 @@ class MixedLassoRegressor(FittedMixedModel):
         self.max_iter = max_iter
         self.verbose = verbose
 
+    def __sklearn_clone__(self) -> Self:
+        refuse_sequential_selection(self.group)
+        return super().__sklearn_clone__()
+
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
         """Select the effects and estimate them.
 
@@ -287,9 +292,10 @@ class MixedLassoRegressor(FittedMixedModel):
             )
         warn_about_errors(fitted)
         if not fitted.converged:
+            remedies = fitted.schema.remedies
             warn(
-                f"{type(self).__name__} did not converge, so its estimates may be off. Raise "
-                "max_iter, offer fewer random effects, or use covariance='diagonal'.",
+                f"{type(self).__name__} did not converge, so its estimates may be off. "
+                + either("raise max_iter", remedies.fewer_slopes, remedies.uncorrelated),
                 ConvergenceWarning,
             )
         elif fitted.sigma2 * fitted.n < _NEARLY_EXACT * fitted.gram[-1, -1]:

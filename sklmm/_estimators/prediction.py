@@ -88,7 +88,7 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
 
 
 def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Array, Array | None]:
-    """The mean, and the standard deviation of a new observation of each row's precision."""
+    """The mean less any offset, and the standard deviation of a new row of this precision."""
     predicted = forecast(fitted, sample)
     if with_sd:
         absorbed = fitted.effects.slope_of(predicted.levels, predicted.loadings)

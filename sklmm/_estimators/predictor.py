@@ -14,7 +14,7 @@ from .._inference.fitted import Fitted
 from .._inference.hypotheses import anova, joint_test, labelled, require_tests, t_tests
 from .._inference.summary import Summary, summarize
 from .._input.arguments import choice, number
-from .._input.response import observed
+from .._input.response import observed, warn_of_own_scale
 from .._input.sample import Sample, read_sample
 from .._input.schema import Schema
 from .._input.table import is_dask
@@ -41,7 +41,9 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(attributes, _fitted=fitted)
 
-    def _predictor(self, X: Any, groups: Any, level: Any, serial: bool = True) -> Callable:
+    def _predictor(
+        self, X: Any, groups: Any, level: Any, serial: bool = True, return_std: bool = False
+    ) -> Callable:
         """A function that predicts X, or any part of it."""
         check_is_fitted(self)
         fitted = self._fitted
@@ -50,10 +52,13 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         if grouped:
             warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
         known = fitted.labels if grouped and fitted.needs_groups else None
+        needed = None  # a standard deviation depends on every random slope, even at new groups
+        if fitted.schema.formula is not None and level != "group" and not return_std:
+            needed = fitted.schema.columns_at(factors)
         if is_dask(X):
             from .._input.cluster import check_ahead
 
-            check_ahead(X, groups, fitted.schema, known, type(self).__name__)
+            check_ahead(X, groups, fitted.schema, known, needed, type(self).__name__)
         serial = (
             bool(choice("serial", serial, (False, True)))
             and (fitted.schema.inner or 0) in factors
@@ -65,6 +70,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             type(self).__name__,
             known is not None and (level == "group" or factors),
             serial,
+            needed,
         )
 
     def predict(
@@ -100,7 +106,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         std : ndarray of shape (n_samples,)
             Only with ``return_std``.
         """
-        predict = self._predictor(X, groups, level, serial)
+        predict = self._predictor(X, groups, level, serial, return_std)
         if is_dask(X):
             from .._input.cluster import map_predictions
 
@@ -129,6 +135,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of the group-level predictions."""
         schema = fitted_state(self).schema
+        warn_of_own_scale(schema, y)
         if is_dask(X) and (is_dask(y) or y is None):
             from .._input.cluster import score_partitions
 
@@ -146,11 +153,11 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
 
     def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: those in a selected term, and those of groups and errors."""
+        """A mask over X's columns: those in a selected term, and of groups, errors and offsets."""
         check_is_fitted(self)
         schema, design = self._fitted.schema, self._fitted.design
         used = [*schema.sources(design.fixed.columns), *schema.sources(design.random.columns)]
-        used += [*schema.group_sources, *schema.error_sources]
+        used += schema.standing_sources
         mask = np.isin(np.arange(len(schema.names)), used)
         return mask.nonzero()[0] if indices else mask
 
@@ -250,6 +257,7 @@ def _predict(
     owner: str,
     use_groups: bool | list[int],
     serial: bool,
+    needed: Array | None,
     X: Any,
     groups: Any,
     return_std: bool,
@@ -263,6 +271,8 @@ def _predict(
         use_times=serial,
         use_strata=serial or return_std,
         owner=owner,
+        needed=needed,
     )
     mean, sd = predict_rows(fitted, sample, with_sd=return_std)
+    mean += sample.offset
     return (mean, sd) if return_std else mean

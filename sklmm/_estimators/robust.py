@@ -153,5 +153,5 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         return (
             fitted
             if corrected is None
-            else with_series(fitted, source, corrected[source.positions])
+            else with_series(fitted, source, corrected[source.positions] - source.offset)
         )

@@ -77,7 +77,7 @@ def states_groups(model: MixedLassoRegressor) -> bool:
 def group_columns(model: Any) -> list[tuple]:
     """For each of an estimator's factors, the columns whose joint levels are its groups."""
     if isinstance(model, MixedLassoRegressor) and model.formula is not None:
-        return named_columns(model.formula).factors
+        return named_columns(model.formula).factors or factor_columns(model.group)
     return factor_columns(getattr(model, "group", None))
 
 
@@ -101,7 +101,11 @@ def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]
         schema.names[j]
         for schema in schemas
         if schema.drops_missing
-        for j in [*parse_formula(str(schema.formula), schema.names).sources, *schema.error_sources]
+        for j in [
+            *parse_formula(str(schema.formula), schema.names).sources,
+            *schema.group_sources,
+            *schema.error_sources,
+        ]
     ]
     return (
         keep_rows(complete_rows(X, used, quietly=True), X, *companions)
@@ -173,8 +177,8 @@ def mixed_models(estimator: Any) -> list[MixedLassoRegressor]:
 def _wants_groups(part: Any) -> bool:
     if isinstance(part, MixedLassoRegressor):
         return not states_groups(part)
-    is_splitter = hasattr(part, "get_n_splits")
-    return is_splitter and bool(get_routing_for_object(part).consumes("split", ["groups"]))
+    needs_labels = hasattr(part, "get_n_splits") and getattr(part, "group", None) is None
+    return needs_labels and bool(get_routing_for_object(part).consumes("split", ["groups"]))
 
 
 def _group_column(estimator: Any, X: Any) -> Any:

@@ -67,8 +67,8 @@ def _check_comparable(fits: dict[str, Fitted]) -> None:
         ):
             raise InputError(
                 f"{first_name} ({first.n_rows} rows) and {name} ({other.n_rows} rows) have "
-                "different rows, weights or responses, so their likelihoods cannot be compared. "
-                "Drop the incomplete rows once, and fit both to one response."
+                "different rows, weights, offsets or responses, so their likelihoods cannot be "
+                "compared. Drop the incomplete rows once, and fit both to one response."
             )
 
 
@@ -83,7 +83,7 @@ def _degree(variable: Variable) -> float:
     ):
         return int(match[1])
     is_linear = re.fullmatch(
-        r"_column\d+_|(?:scale|center|I)\(_column\d+_\)|(?:bs|cr)\(_column\d+_,.*", variable.code
+        r"_column\d+_|(?:scale|center|I)\(_column\d+_\)|(?:bs|cr|ns)\(_column\d+_,.*", variable.code
     )
     return 1.0 if is_linear else 0.0
 
@@ -95,7 +95,9 @@ def _covers(larger: Schema, variable: Variable, smaller: Schema, other: Variable
     if [larger.names[j] for j in variable.sources] != [smaller.names[j] for j in other.sources]:
         return False
     needed = (
-        math.inf if other.code.startswith(("bs(", "cr(")) or not _degree(other) else _degree(other)
+        math.inf
+        if other.code.startswith(("bs(", "cr(", "ns(")) or not _degree(other)
+        else _degree(other)
     )
     return _degree(variable) >= needed
 
@@ -111,14 +113,23 @@ def _variables(schema: Schema, term: int) -> list[Variable]:
 def _spans(larger: Schema, columns: Array, smaller: Schema, others: Array) -> bool:
     """Whether every term among ``others`` lies in a term among ``columns``, by its variables."""
 
+    offered = [_variables(larger, term) for term in set(larger.terms_of(columns).tolist())]
+
     def holds(ours: list[Variable], theirs: list[Variable]) -> bool:
         covered = [[_covers(larger, a, smaller, b) for b in theirs] for a in ours]
         is_idle = [a.levels is None and not any(row) for a, row in zip(ours, covered, strict=True)]
-        return not any(is_idle) and all(any(row[k] for row in covered) for k in range(len(theirs)))
+        if any(is_idle) or not all(any(row[k] for row in covered) for k in range(len(theirs))):
+            return False
+        # x and center(x) differ by a constant, so the term without that variable is needed too.
+        shifted = [b for b in theirs if all(a.name != b.name for a in ours)]
+        return all(is_spanned([each for each in theirs if each is not b]) for b in shifted)
 
-    ours = [_variables(larger, term) for term in set(larger.terms_of(columns).tolist())]
-    theirs = (_variables(smaller, term) for term in set(smaller.terms_of(others).tolist()))
-    return all(any(holds(each, term) for each in ours) for term in theirs)
+    def is_spanned(theirs: list[Variable]) -> bool:
+        return any(holds(ours, theirs) for ours in offered)
+
+    return all(
+        is_spanned(_variables(smaller, term)) for term in set(smaller.terms_of(others).tolist())
+    )
 
 
 def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:

@@ -11,7 +11,7 @@ from ..exceptions import InputError
 from .fitted import Fitted
 from .satterthwaite import Satterthwaite
 
-CONDITIONAL = "conditional on the selection"
+UNADJUSTED = "do not allow for the selection"
 F_COLUMNS = ["num_df", "den_df", "F", "p_value"]
 _REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
 
@@ -25,9 +25,9 @@ def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
     return fitted.satterthwaite
 
 
-def labelled(table: pd.DataFrame, is_conditional: bool) -> pd.DataFrame:
+def labelled(table: pd.DataFrame, is_selected: bool) -> pd.DataFrame:
     """The label stands in the corner of the printed table."""
-    return table.rename_axis(columns=CONDITIONAL) if is_conditional else table
+    return table.rename_axis(columns=f"tests {UNADJUSTED}") if is_selected else table
 
 
 def t_tests(

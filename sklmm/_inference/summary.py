@@ -14,7 +14,7 @@ from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
 from .fitted import Fitted
-from .hypotheses import CONDITIONAL, anova, t_tests
+from .hypotheses import UNADJUSTED, anova, t_tests
 from .ridge import approximate_by_ridge
 
 _NAMED = 10  # down-weighted groups
@@ -213,23 +213,27 @@ def _term_sections(fitted: Fitted) -> list[Section]:
     terms = fitted.schema.terms_of(fitted.design.fixed.columns)
     if len(np.unique(terms)) == len(terms):
         return []
-    title = "Type II tests of the terms" + f", {CONDITIONAL}" * fitted.is_selected
+    title = "Type II tests of the terms" + f", which {UNADJUSTED}" * fitted.is_selected
     return [Section(title, _for_display(anova(fitted)))]
 
 
 def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
-    robust = fitted.robust and fitted.robust.c < math.inf
-    errors = "Robust (sandwich) standard errors" if robust else "Standard errors"
-    errors += " from the ridge approximation" * ridge
+    errors = "Standard errors" + " from the ridge approximation" * ridge
     level = f"{100 * (1 - alpha):g}%"
-    if not fitted.is_selected and not _df_notes(fitted):
-        return f"{errors}, {level} intervals and tests with Satterthwaite's df."
-    if not fitted.is_selected:
-        return f"{errors}, and {level} intervals."
-    caveat = f"{errors}, {level} intervals and tests are {CONDITIONAL}."
-    if fitted.unshrunk and not ridge:
+    if fitted.is_selected:
+        caveat = f"{errors}, {level} intervals and tests {UNADJUSTED}."
+    elif _df_notes(fitted):
+        caveat = f"{errors}, and {level} intervals."
+    else:
+        caveat = f"{errors}, {level} intervals and tests with Satterthwaite's df."
+    if fitted.is_selected and fitted.unshrunk and not ridge:
         how = "REML" if fitted.unshrunk.reml else "ML"
         caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
+    if fitted.robust and fitted.robust.c < math.inf:
+        caveat += (
+            " The standard errors allow for the clipping and the weights. They rest on the "
+            "model's covariance, and are not cluster-robust."
+        )
     return caveat
 
 

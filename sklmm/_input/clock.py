@@ -20,7 +20,10 @@ _SAME_DAY = 3  # days of the month that are this close count as one, as the ends
 _FAR_ORIGIN = 1e6  # times beyond it count from the first, or a step's fractions are lost
 _DAY = 86_400.0
 _FAMILIES = {"month": "dates", "wall": "dates", "instant": "dates"}
-CONVERT = "Convert text with pandas.to_datetime, or make it an ordered Categorical."
+CONVERT = (
+    "Convert text with pandas.to_datetime, with dayfirst=True if the day comes first, or make it "
+    "an ordered Categorical."
+)
 
 
 def plain_times(column: pd.Series) -> pd.Series:
@@ -45,6 +48,7 @@ class Clock:
     step: float = 1.0  # in that unit; in seconds for dates and durations
     is_whole: bool = True  # every gap is a whole number of steps
     typical_gap: float = 1.0  # in steps
+    has_ties: bool = False  # two training rows of a group share a time
 
     @property
     def time_step(self) -> Any:
@@ -175,7 +179,9 @@ def learn_clock(column: pd.Series, groups: Groups | None, *, allow_ties: bool) -
     if clock.unit == "number" and np.abs(readings).min() > _FAR_ORIGIN:
         clock, readings = replace(clock, origin=float(readings.min())), readings - readings.min()
     early, late = _neighbours(readings, groups)
-    if not allow_ties and (tied := readings[late] == readings[early]).any():
+    tied = readings[late] == readings[early]
+    clock = replace(clock, has_ties=bool(tied.any()))
+    if clock.has_ties and not allow_ties:
         row = late[tied.argmax()]
         raise InputError(
             f"Two rows{_in_group(groups, row)} have the time {column.iloc[row]} in "

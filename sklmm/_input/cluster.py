@@ -11,6 +11,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 
+from .._typing import Array
 from ..exceptions import InputError, InputTypeError
 from .alignment import check_alignment
 from .columns import align_columns
@@ -140,11 +141,15 @@ def _predict(X: Any, groups: Any, predict: Callable, return_std: bool) -> pd.Dat
     return pd.DataFrame(np.atleast_2d(values).T, index=X.index, columns=columns)
 
 
-def check_ahead(X: Any, groups: Any, schema: Schema, known: pd.Index | None, owner: str) -> None:
+def check_ahead(
+    X: Any, groups: Any, schema: Schema, known: pd.Index | None, needed: Array | None, owner: str
+) -> None:
     """Say now what the columns' names and types show, since a worker's warning may go unseen."""
     if not isinstance(X, dd.DataFrame):
         return
-    at = align_columns(X._meta, schema, owner, need_group=known is not None and groups is None)
+    at = align_columns(
+        X._meta, schema, owner, need_group=known is not None and groups is None, needed=needed
+    )
     if schema.group is not None and at[schema.group] >= 0 and len(schema.group_sources) == 1:
         groups = X.iloc[:, [at[schema.group]]]
     if known is not None and isinstance(groups, dd.Series | dd.DataFrame):

@@ -11,6 +11,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .schema import INTERCEPT, Schema, is_integer
 from .table import PIPELINE_RECIPE, listing
+from .untidy import misread_header
 
 
 def column_names(frame: pd.DataFrame) -> tuple[list[str], bool]:
@@ -40,6 +41,10 @@ def _numbers(frame: pd.DataFrame) -> list[int] | None:
 
 
 def _missing_group(name: str, names: Sequence[str], advice: str = "") -> InputError:
+    if cure := misread_header(names, name):
+        return InputError(
+            f"The group column {name!r} is not in X, whose columns are {listing(names)}.{cure}"
+        )
     if list(names) == [f"x{j}" for j in range(len(names))]:
         advice += (
             " X arrived without names, as it does inside BaggingRegressor: give group= as a "
@@ -82,8 +87,8 @@ def _position(column: Any, frame: pd.DataFrame, names: list[str], parameter: str
     if parameter == "group":
         raise _missing_group(column, names)
     raise InputError(
-        f"{parameter} names {column!r}, which is not a column of X.{nearest(column, names)} "
-        f"Choose from {listing(names)}."
+        f"{parameter} names {column!r}, which is not a column of X."
+        f"{misread_header(names, column) or nearest(column, names)} Choose from {listing(names)}."
     )
 
 
@@ -206,10 +211,11 @@ def resolve_schema(
     )
 
 
-def _align_by_formula(names: list[str], schema: Schema, need_group: bool) -> Array:
+def _align_by_formula(names: list[str], schema: Schema, need_group: bool, needed: Array) -> Array:
     """A formula asks only for the columns that it uses."""
     positions = pd.Index(names).get_indexer(pd.Index(schema.names))
-    for j in [*schema.sources(schema.covariates), *schema.group_sources * need_group]:
+    offset = [] if schema.offset is None else schema.offset.sources
+    for j in [*schema.sources(needed), *offset, *schema.group_sources * need_group]:
         if positions[j] < 0:
             advice = " For predictions that ignore the groups, use level='population'."
             raise InputError(
@@ -220,8 +226,18 @@ def _align_by_formula(names: list[str], schema: Schema, need_group: bool) -> Arr
     return positions
 
 
-def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group: bool) -> Array:
-    """Where each training column is in a new table; -1 for one that may be left out, and is."""
+def align_columns(
+    frame: pd.DataFrame,
+    schema: Schema,
+    owner: str,
+    *,
+    need_group: bool,
+    needed: Array | None = None,
+) -> Array:
+    """Where each training column is in a new table; -1 for one that may be left out, and is.
+
+    ``needed`` lists the model's columns that will be read, if not all of a formula's are.
+    """
     names, named = column_names(frame)
     expected = len(schema.names)
     if schema.numbers and (labels := _numbers(frame)) and set(labels) == set(schema.numbers):
@@ -230,7 +246,8 @@ def align_columns(frame: pd.DataFrame, schema: Schema, owner: str, *, need_group
     if names == schema.names and named == schema.named:
         return np.arange(expected)
     if named and schema.named and schema.formula is not None:
-        return _align_by_formula(names, schema, need_group)
+        needed = schema.covariates if needed is None else needed
+        return _align_by_formula(names, schema, need_group, needed)
     if named and schema.named:
         positions = pd.Index(names).get_indexer(pd.Index(schema.names))
         absent = np.flatnonzero(positions < 0).tolist()

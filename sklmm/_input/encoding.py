@@ -57,14 +57,19 @@ class Variable:
     def is_column(self) -> bool:
         return bool(ALIAS.fullmatch(self.code))
 
-    def evaluate(self, frame: pd.DataFrame, at: Array) -> Any:
-        """As :func:`evaluate`. ``at`` says where X's columns are in this frame."""
+    def columns(self, frame: pd.DataFrame, at: Array) -> dict[int, pd.Series]:
+        """The columns that it reads. ``at`` says where X's columns are in this frame."""
         columns = {j: column_at(frame, at[j]) for j in self.sources}
         if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
             raise InputTypeError(
                 f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
                 "and sklmm.select do, or fill them with sklearn.impute.SimpleImputer."
             )
+        return columns
+
+    def evaluate(self, frame: pd.DataFrame, at: Array) -> Any:
+        """Categories, or a dict of numeric columns by their labels."""
+        columns = self.columns(frame, at)
         if self.is_column:
             return Categories(columns[self.sources[0]])
         return evaluate(self.code, self.name, columns, self.state)
@@ -149,6 +154,7 @@ class Encoding:
     n_coef: int  # the first columns, which ``coef_`` covers
     formula: str | None = None
     response: Variable | None = None
+    offset: Variable | None = None  # the sum of the formula's offsets
 
     def sources(self, columns: Iterable[int]) -> list[int]:
         """The positions in X that these columns are made from."""

@@ -6,8 +6,9 @@ No column's name ever reaches Python's parser. formulaic is imported on use: it 
 import ast
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, lru_cache
+from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -18,14 +19,14 @@ from ..exceptions import InputError
 from .table import is_number_type
 
 ALIAS = re.compile(r"\b_column(\d+)_\b")
-_PLAIN_CATEGORIES = re.compile(rf"(?:C|factor|relevel)\({ALIAS.pattern}[,)]")
-_HINTS = {
-    r"[&|]": "Each side of & or | needs brackets and a comparison: I((a > 1) & (b == 1)).",
-    r"\blog\([^()]*,": "log takes no base: write log2(x), log10(x) or I(log(x) / log(3)).",
-    r"% ?%": "The remainder is x % 2.",
-    r"!(?! ?=)": "For a negation write I(b == 0).",
-}
-_FROM_FORMULAIC = "C I np log log2 log10 exp poly cr cc center scale contr Treatment Sum Helmert"
+BASES = ("poly", "bs", "ns", "cr", "cc", "scale", "center")  # they learn from the training rows
+FACTORS = ("C", "factor", "relevel")
+
+_PLAIN_CATEGORIES = re.compile(rf"(?:(?:{'|'.join(FACTORS)})\()+{ALIAS.pattern}[,)]")
+_HINTS = {r"% ?%": "The remainder is x % 2.", r"% ?/ ?%": "The whole quotient is x // 2."}
+_FROM_FORMULAIC = "I np poly cr cc center scale contr Treatment Sum Helmert"
+_FROM_NUMPY = "sqrt abs exp log2 log10 log1p sin cos tan tanh floor sign round pi"
+_LOGICAL = {"&": "and", "|": "or", "!": "not"}  # Python's words bind as loosely as R's signs
 
 
 def alias(position: int) -> str:
@@ -54,6 +55,37 @@ def is_plain_categories(code: str) -> bool:
     return bool(_PLAIN_CATEGORIES.match(code))
 
 
+def has_basis(code: str) -> bool:
+    return bool(re.search(rf"(?<![\w.])({'|'.join(BASES)})\(", code))
+
+
+class _LogicalSigns(ast.NodeTransformer):
+    """Write and, or and not as the signs that work on whole columns."""
+
+    def visit_BoolOp(self, node: ast.BoolOp) -> ast.AST:
+        sign = ast.BitAnd() if isinstance(node.op, ast.And) else ast.BitOr()
+        result, *others = map(self.visit, node.values)
+        for other in others:
+            result = ast.BinOp(result, sign, other)
+        return result
+
+    def visit_Not(self, node: ast.Not) -> ast.AST:
+        return ast.Invert()
+
+
+def python_code(words: Sequence[str], names: Sequence[str]) -> str:
+    """An expression in Python's own spelling, with the brackets that R's precedence implies."""
+    try:
+        tree = ast.parse(" ".join(_LOGICAL.get(word, word) for word in words), mode="eval")
+    except SyntaxError as error:
+        text = "".join(words)
+        hints = "".join(f" {hint}" for sign, hint in _HINTS.items() if re.search(sign, text))
+        raise InputError(
+            f"{shown(text, names)!r} in the formula cannot be read: {error.msg}.{hints}"
+        ) from None
+    return ast.unparse(_LogicalSigns().visit(tree))
+
+
 @dataclass(frozen=True)
 class Categories:
     """Values that stand for levels, and what the formula says about their coding."""
@@ -61,28 +93,44 @@ class Categories:
     values: Any
     contrasts: Any = None
     levels: Iterable | None = None
+    reference: Any = None  # the level that relevel asks for
+
+
+def _categories(values: Any, contrasts: Any = None, levels: Any = None) -> Categories:
+    """Values that are categories already keep whatever this call does not state."""
+    if levels is not None and (isinstance(levels, str) or not isinstance(levels, Iterable)):
+        raise TypeError("the levels must be a list, such as c('low', 'high')")
+    inner = values if isinstance(values, Categories) else Categories(values)
+    inner = inner if contrasts is None else replace(inner, contrasts=contrasts)
+    return inner if levels is None else replace(inner, levels=levels, reference=None)
+
+
+def _log(x: Any, base: Any = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
 
 
 @cache
 def functions() -> dict[str, Any]:
     """What a formula may call."""
-    from formulaic.transforms import TRANSFORMS, basis_spline, stateful_transform
+    from formulaic.transforms import TRANSFORMS
 
-    @stateful_transform
-    def bs(x: Any, *args: Any, _state: dict, **options: Any) -> Any:
-        """As in R, the end pieces carry on beyond the training range."""
-        return basis_spline(x, *args, _state=_state, **{"extrapolation": "extend", **options})
+    from .bases import bs, ns
 
-    return {name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()} | {
-        "C": Categories,
-        "factor": lambda values, levels=None: Categories(values, None, levels),
-        "relevel": lambda values, ref: Categories(
-            getattr(values, "values", values) if isinstance(values, Categories) else values,
-            TRANSFORMS["contr"].treatment(ref),
-        ),
+    return {
+        **{name: TRANSFORMS[name] for name in _FROM_FORMULAIC.split()},
+        **{name: getattr(np, name) for name in _FROM_NUMPY.split()},
+        "C": _categories,
+        "factor": lambda values, levels=None: _categories(values, None, levels),
+        "relevel": lambda values, ref: replace(_categories(values), contrasts=None, reference=ref),
         "c": lambda *items: list(items),
         "bs": bs,
-        **{name: getattr(np, name) for name in ("sqrt", "abs", "log1p", "sin", "cos", "pi")},
+        "ns": ns,
+        "log": _log,
+        "ceiling": np.ceil,
+        "pmin": np.minimum,
+        "pmax": np.maximum,
+        "ifelse": lambda test, yes, no: np.where(test, yes, no),
+        "offset": TRANSFORMS["I"],
     }
 
 
@@ -103,40 +151,69 @@ class _CountTruths(ast.NodeTransformer):
         return node
 
 
+def _numpy_call(name: str, *arguments: ast.expr) -> ast.Call:
+    function = ast.Attribute(ast.Name("np", ast.Load()), name, ast.Load())
+    return ast.Call(function, list(arguments), [])
+
+
+class _AsInR(ast.NodeTransformer):
+    """Give each basis its state, and let logical signs take any number but 0 as true."""
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        key = ast.unparse(node)  # stored fits hold each basis's state under this text
+        self.generic_visit(node)
+        if isinstance(node.func, ast.Name) and node.func.id in BASES:
+            state = ast.parse(f"_states.setdefault({key!r}, {{}})", mode="eval").body
+            node.keywords.append(ast.keyword("_state", state))
+        return node
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        self.generic_visit(node)
+        if isinstance(node.op, ast.BitAnd | ast.BitOr):
+            name = "logical_and" if isinstance(node.op, ast.BitAnd) else "logical_or"
+            return _numpy_call(name, node.left, node.right)
+        if isinstance(node.op, ast.Pow) and isinstance(node.left, ast.Constant):
+            node.left = ast.BinOp(ast.Constant(1.0), ast.Mult(), node.left)  # 9^9^9 would not end
+        return node
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        self.generic_visit(node)
+        is_negation = isinstance(node.op, ast.Invert)
+        return _numpy_call("logical_not", node.operand) if is_negation else node
+
+
 @lru_cache(maxsize=256)
-def _as_in_r(code: str) -> str:
+def _compiled(code: str) -> CodeType:
     tree = ast.parse(code.strip(), mode="eval")
-    if not any(isinstance(node, ast.Compare) for node in ast.walk(tree)):
-        return code
-    return ast.unparse(_CountTruths().visit(tree))
+    if any(isinstance(node, ast.Compare) for node in ast.walk(tree)):
+        tree = _CountTruths().visit(tree)
+    return compile(ast.fix_missing_locations(_AsInR().visit(tree)), "<formula>", "eval")
 
 
-def spelling_hint(code: str) -> str:
-    """How to write what a failed expression probably meant."""
-    return "".join(f" {hint}" for pattern, hint in _HINTS.items() if re.search(pattern, code))
-
-
-def evaluate(code: str, name: str, columns: dict[int, pd.Series], state: dict[str, Any]) -> Any:
-    """Categories, or a dict of columns by their labels, which is ``""`` for a single column.
+def compute(code: str, name: str, columns: dict[int, pd.Series], state: dict[str, Any]) -> Any:
+    """Whatever an expression gives on these columns.
 
     An empty ``state`` is filled with what bases such as ``poly`` learn, and a full one is obeyed.
     """
-    from formulaic.utils.cast import as_columns
-    from formulaic.utils.stateful_transforms import stateful_eval
-
     keep_type = is_plain_categories(code)
     scope = {alias(at): each if keep_type else _operand(each) for at, each in columns.items()}
     try:
         with np.errstate(all="ignore"):
-            value = stateful_eval(_as_in_r(code), functions() | scope, None, state, None)
+            return eval(_compiled(code), functions() | scope | {"_states": state})
     except Exception as error:
         names = {at: str(column.name) for at, column in columns.items()}
         reason = ALIAS.sub(lambda match: names.get(int(match[1]), match[0]), str(error))
         raise InputError(
             f"{name} in the formula cannot be computed ({type(error).__name__}: {reason}). Check "
-            "its arguments and the types of its columns." + spelling_hint(code)
+            "its arguments and the types of its columns."
         ) from error
-    if isinstance(value, Categories):
+
+
+def evaluate(code: str, name: str, columns: dict[int, pd.Series], state: dict[str, Any]) -> Any:
+    """Categories, or a dict of columns by their labels, which is ``""`` for a single column."""
+    from formulaic.utils.cast import as_columns
+
+    if isinstance(value := compute(code, name, columns, state), Categories):
         return value
     value = as_columns(value)
     if isinstance(value, dict):

@@ -12,6 +12,7 @@ from .._arrays import index_of, numbers_of
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from .table import PIPELINE_RECIPE, listing
+from .untidy import lookalikes, warn_of_lookalikes
 
 _FEW = 200  # labels that a dict finds faster than pandas does
 _FAMILIES = {
@@ -159,35 +160,14 @@ def warn_if_other_type(known: pd.Index, labels: pd.Index, factor: str | None = N
 
 
 def warn_if_mistyped(known: pd.Index, labels: pd.Index, factor: str | None = None) -> None:
-    """Warn when labels were missed for their type, or for their case or spaces."""
+    """Warn when labels were missed for their type, or for their spelling."""
     unseen = labels[locate(known, labels) < 0]
     if len(unseen) and not warn_if_other_type(known, labels, factor) and unseen.dtype.kind == "O":
-        alike = lookalikes([*known.tolist(), *unseen.tolist()])
+        name = factor or str(known.name or "groups")
+        alike = lookalikes([*known.tolist(), *unseen.tolist()], name)
         missed = set(unseen.tolist())
         if alike := [same for same in alike if same[-1] in missed]:
-            _warn_alike(alike)
-
-
-def lookalikes(labels: list) -> list[list]:
-    spellings: dict[str, list] = {}
-    for label in labels:
-        spellings.setdefault(str(label).strip().casefold(), []).append(label)
-    return [same for same in spellings.values() if len(same) > 1]
-
-
-def _warn_alike(alike: list[list]) -> None:
-    warn(
-        "Some group labels differ only in case, type or surrounding spaces: "
-        f"{'; '.join(listing(same) for same in alike[:10])}. They are kept as separate groups. "
-        "If they are the same group, clean the labels with .str.strip().str.lower().",
-        GroupsWarning,
-    )
-
-
-def warn_if_alike(labels: pd.Index) -> None:
-    """Warn about labels that differ only in case or surrounding spaces."""
-    if labels.dtype.kind == "O" and (alike := lookalikes(labels.tolist())):
-        _warn_alike(alike)
+            warn_of_lookalikes(alike, name, are_groups=True)
 
 
 def check_agreement(column: Groups, keyword: Groups, name: str) -> None:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._arrays import numbers_at
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .columns import align_columns
 from .schema import Schema
 from .table import as_frame, as_response, listing, plain_numbers, read_numbers
@@ -58,12 +58,23 @@ def read_response(frame: pd.DataFrame, at: Array, schema: Schema, y: pd.Series |
     return stated
 
 
+def warn_of_own_scale(schema: Schema, y: Any) -> None:
+    """A search would compare this score with those of formulas that have other left sides."""
+    left = None if schema.encoding is None else schema.encoding.response
+    if y is None and left is not None and not left.is_column:
+        warn(
+            f"This score is of {left.name}, and cannot be compared with that of a model of "
+            "another response. Pass those values as y, which checks that all models share them. "
+            "To be scored on the original scale, use TransformedTargetRegressor."
+        )
+
+
 def observed(schema: Schema, X: Any, y: Any) -> Any:
     """y as it is, or for a formula with a left side, that side as a named Series."""
     if schema.encoding is None or schema.encoding.response is None:
         return y
     frame = as_frame(X)
-    at = align_columns(frame, schema, "the model", need_group=False)
+    at = align_columns(frame, schema, "the model", need_group=False, needed=schema.fixed)
     given = None if y is None else as_response(y, len(frame))
     values = read_response(frame, at, schema, given)
     return pd.Series(values, frame.index, name=schema.encoding.response.name)

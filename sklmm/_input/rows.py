@@ -48,17 +48,29 @@ class InMemory(Generic[T_co]):
         return self.part
 
 
+@dataclass(frozen=True)
+class UsedRows:
+    """The rows of positive weight, as the user gave them."""
+
+    frame: pd.DataFrame
+    frequency: Array | None = None
+
+
 # From a frame with the table's types, and the rows that count, to the parts that columns play.
-Resolver = Callable[[pd.DataFrame, Partitioned[pd.DataFrame]], Schema]
+Resolver = Callable[[pd.DataFrame, Partitioned[UsedRows]], Schema]
 
 
-def rows_in_use(part: tuple) -> pd.DataFrame:
-    """The rows of positive weight, from X, y, the weights and the groups."""
+def rows_in_use(part: tuple) -> UsedRows:
+    """Take them from X, y, the weights and the groups."""
     frame, _, sample_weight, _ = part
     if sample_weight is None:
-        return frame
-    used = read_weights(sample_weight, len(frame)) > 0
-    return frame if used.all() else frame[used]
+        return UsedRows(frame)
+    used = (weight := read_weights(sample_weight, len(frame))) > 0
+    return UsedRows(frame if used.all() else frame[used], weight[used])
+
+
+def without_frequencies(rows: UsedRows) -> UsedRows:
+    return UsedRows(rows.frame)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import get_config
 
 from .._arrays import column_at, numbers_at
 from .._typing import Array
@@ -22,7 +23,7 @@ class Sample:
     """The rows with a positive weight, in input order. Arrays may be views of the input."""
 
     values: Array  # the columns in Schema.covariates
-    response: Array
+    response: Array  # less any offset
     weight: Array
     groups: Groups | None
     positions: Array  # of these rows in the input
@@ -32,6 +33,7 @@ class Sample:
     strata: Array | None = None  # positions among the levels of variance_by
     factors: list[Groups | None] = field(default_factory=list)  # if several; None is one not read
     inner: int = 0  # the one with the most levels in training
+    offset: Array | float = 0.0
 
     @property
     def known_factors(self) -> list[Groups]:
@@ -52,6 +54,7 @@ class Sample:
             positions=self.positions[rows],
             times=None if self.times is None else self.times[rows],
             strata=None if self.strata is None else self.strata[rows],
+            offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
         )
 
     @property
@@ -61,6 +64,15 @@ class Sample:
     @property
     def precision(self) -> Array | float:
         return self.weight if self.is_precision else 1.0
+
+
+def _is_routing() -> bool:
+    return bool(get_config()["enable_metadata_routing"])
+
+
+def _are_for_a_splitter(keyword: Groups, column: Groups) -> bool:
+    """Routing hands a splitter's groups to the model too, and those may be of another factor."""
+    return _is_routing() and set(keyword.labels) != set(column.labels)
 
 
 def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups | None:
@@ -73,7 +85,7 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
         return keyword
     parts = [counted(numbers_at(frame, j)) or read_groups(column_at(frame, j), name) for j in at]
     column = joint_groups(parts, name)
-    if keyword is not None:
+    if keyword is not None and not _are_for_a_splitter(keyword, column):
         check_agreement(column, keyword, name)
     return column
 
@@ -81,7 +93,7 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
 def _read_factors(
     frame: pd.DataFrame, at: Array, schema: Schema, groups: Any, wanted: Any
 ) -> list[Groups | None]:
-    if groups is not None:
+    if groups is not None and not _is_routing():
         raise InputError(
             "The model has several grouping factors, which are columns of X. Leave out groups=."
         )
@@ -99,10 +111,15 @@ def _read_factors(
     return factors
 
 
-def _read_values(frame: pd.DataFrame, at: Array, schema: Schema) -> Array:
+def _read_values(frame: pd.DataFrame, at: Array, schema: Schema, needed: Array | None) -> Array:
+    """Columns that are not needed are left at 0."""
     covariates = schema.covariates
     if schema.encoding is not None:
-        return schema.encoding.encode(frame, at, covariates)
+        if needed is None or len(needed) == len(covariates):
+            return schema.encoding.encode(frame, at, covariates)
+        values = np.zeros((len(frame), len(covariates)), order="F")
+        values[:, covariates.searchsorted(needed)] = schema.encoding.encode(frame, at, needed)
+        return values
     wanted: Any = at[covariates]
     if len(wanted) and (np.diff(wanted) == 1).all():
         wanted = slice(wanted[0], wanted[-1] + 1)  # a view, not a copy
@@ -147,16 +164,19 @@ def read_sample(
     use_strata: bool = True,
     owner: str = "the model",
     allow_empty: bool = False,
+    needed: Array | None = None,
 ) -> Sample:
     """Validate a table against the schema. Without ``need_y`` the response is zero.
 
-    ``use_groups`` may list some of several factors.
+    ``use_groups`` may list some of several factors, and ``needed`` some of a formula's columns.
     """
     frame = as_frame(X)
     index = frame.index
     if not len(frame) and not allow_empty:
         raise InputError(f"X has 0 sample(s) (shape={frame.shape}). Pass at least one row.")
-    at = align_columns(frame, schema, owner, need_group=use_groups is True and groups is None)
+    at = align_columns(
+        frame, schema, owner, need_group=use_groups is True and groups is None, needed=needed
+    )
     given = None
     if need_y and (y is not None or not has_left_side(schema)):
         given = as_response(y, len(frame))
@@ -178,9 +198,16 @@ def read_sample(
     elif use_groups:
         labels = read_labels(frame, at[schema.group_sources], groups, schema.group_name)
     times = _read_times(frame, at, schema, labels) if use_times else None
+    values = _read_values(frame, at, schema, needed)
+    response = read_response(frame, at, schema, given) if need_y else np.zeros(len(frame))
+    offset: Array | float = 0.0
+    if schema.offset is not None and len(frame):
+        offset = schema.offset.numbers(frame, at)[:, 0]
+        response = response - offset * need_y
     return Sample(
-        values=_read_values(frame, at, schema),
-        response=read_response(frame, at, schema, given) if need_y else np.zeros(len(frame)),
+        values=values,
+        response=response,
+        offset=offset,
         weight=weight,
         groups=labels,
         positions=positions,

@@ -15,6 +15,7 @@ from ..exceptions import InputError
 from .clock import Clock
 from .encoding import Encoding, Variable
 from .factors import Factor, column_of, factor_of
+from .remedies import BY_FORMULA, BY_PARAMETERS, Remedies
 from .table import listing
 
 INTERCEPT = -1  # stands for the column of ones wherever columns are given by position
@@ -88,6 +89,21 @@ class Schema:
         return time + ([] if self.strata is None else self.strata.sources)
 
     @property
+    def offset(self) -> Variable | None:
+        return None if self.encoding is None else self.encoding.offset
+
+    @property
+    def standing_sources(self) -> list[int]:
+        """The columns of X that a model needs whatever it selects: groups, errors and offsets."""
+        offset = [] if self.offset is None else self.offset.sources
+        return [*self.group_sources, *self.error_sources, *offset]
+
+    def columns_at(self, factors: list[int]) -> Array:
+        """The columns that a prediction reads if it uses the effects of only these factors."""
+        random = self.random[among(np.maximum(factor_of(self.random), 0), factors)]
+        return np.setdiff1d(np.append(self.fixed, column_of(random)), INTERCEPT)
+
+    @property
     def columns(self) -> list[str]:
         return (
             self.names if self.encoding is None else [each.name for each in self.encoding.columns]
@@ -101,6 +117,10 @@ class Schema:
     @property
     def formula(self) -> str | None:
         return None if self.encoding is None else self.encoding.formula
+
+    @property
+    def remedies(self) -> Remedies:
+        return BY_FORMULA if self.formula else BY_PARAMETERS
 
     @cached_property
     def covariates(self) -> Array:

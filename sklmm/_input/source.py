@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._typing import Array
@@ -10,14 +11,15 @@ from ..exceptions import GroupsWarning, InputError, warn
 from .clock import learn_clock
 from .encoding import is_resampling
 from .factors import Levels, check_factors
-from .labels import warn_if_alike
 from .moments import Moments
 from .rows import InMemory, Partitioned, RawRows, Resolver, rows_in_use, sort_rows
 from .sample import Sample, read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
+from .untidy import may_be_numeric_dates, warn_about_labels, warn_if_numeric_dates
 
 _FAR_FROM_ONE = 2  # for the mean weight; the counts of a bootstrap sample average 1.6
+_SAMPLED_VALUES = 5000  # by which a column is taken for dates
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,7 @@ class Source:
     positions: Array | None = None  # of the sorted rows in an input that is in memory
     n_input: int = 0
     factor_labels: list[pd.Index] | None = None  # if there are several factors
+    offset: Array | float = 0.0  # of the sorted rows, whose response is net of it
 
     @property
     def group_counts(self) -> list[int]:
@@ -43,9 +46,35 @@ def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Sc
         )
     assert schema.time is not None
     column = frame.iloc[sample.positions, schema.time].rename(schema.names[schema.time])
+    if column.dtype.kind in "iuf" and schema.time not in schema.sources(schema.covariates):
+        warn_if_numeric_dates(column.to_numpy(dtype=float), schema.names[schema.time])
     allow_ties = schema.correlations != ("ar1",)
     clock = schema.clock or learn_clock(column, sample.groups, allow_ties=allow_ties)
-    return replace(schema, clock=clock), replace(sample, times=clock.steps(column, sample.groups))
+    sample = replace(sample, times=clock.steps(column, sample.groups))
+    if any(schema.correlations) and clock.has_ties:
+        _warn_of_ties(sample, schema.names[schema.time])
+    return replace(schema, clock=clock), sample
+
+
+def _warn_of_ties(sample: Sample, name: str) -> None:
+    """The noise is estimated from rows at one time, so they must be separate measurements."""
+    codes = 0 if sample.groups is None else sample.groups.codes
+    rows = pd.DataFrame({"group": codes, "time": sample.times, "response": sample.response})
+    n_tied, n_copies = rows.duplicated(["group", "time"]).sum(), rows.duplicated().sum()
+    if sample.groups is None and n_tied:
+        warn(
+            f"With no groups, all rows form one series along {name!r}, though {n_tied} of them "
+            "repeat a time. If they belong to several series, name the column of their labels "
+            "with group=.",
+            GroupsWarning,
+        )
+    elif 2 * n_copies > n_tied:
+        warn(
+            f"{n_copies} row(s) are tied with another of their group in both {name!r} and the "
+            "response. Such ties pass for measurements without noise, which can shrink sigma2_ "
+            "and the standard errors, and hides the effects of columns that differ among tied "
+            "rows. If they are copies of one measurement, keep one row for each group and time."
+        )
 
 
 def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
@@ -56,10 +85,13 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     frame = as_frame(X)
     schema = resolve(frame, InMemory(rows_in_use((frame, y, sample_weight, groups))))
     sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
+    for j in (j for each in schema.factors if each.sources[1:] for j in each.sources):
+        if frame.dtypes.iloc[j].kind == "f":  # the joint labels are text, and no longer show it
+            warn_about_labels(pd.Index(frame.iloc[:, j].dropna()), schema.names[j], are_groups=True)
     if sample.factors:
         schema = replace(schema, inner=sample.inner)
         for factor, own in zip(schema.factors, sample.known_factors, strict=True):
-            _check_labels(own.labels, factor.name, len(sample.weight))
+            _check_labels(own.labels, factor.name, len(sample.weight), schema)
         levels = Levels.of(sample.known_factors, sample.inner)
         check_factors(schema.factors, levels, has_series=schema.time is not None)
     if schema.time is not None:
@@ -68,7 +100,10 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     labels = None if sample.groups is None else sample.groups.labels
     order, each_factor = rows.grouping.order, [each.labels for each in sample.known_factors]
     positions = order if len(order) == len(frame) else sample.positions[order]
-    return Source(schema, labels, InMemory(rows), positions, len(frame), each_factor or None)
+    offset = rows.grouping.sort(sample.offset) if isinstance(sample.offset, np.ndarray) else 0.0
+    return Source(
+        schema, labels, InMemory(rows), positions, len(frame), each_factor or None, offset
+    )
 
 
 def check_size(moments: Moments, weight_type: str | None) -> None:
@@ -93,11 +128,26 @@ def check_size(moments: Moments, weight_type: str | None) -> None:
         warn("The response y is constant, so the fit is trivial.")
 
 
+def _distinct_values(rows: RawRows, column: int) -> list[float]:
+    return pd.unique(rows.values[:, column])[:_SAMPLED_VALUES].tolist()
+
+
+def warn_of_numeric_dates(source: Source, moments: Moments) -> None:
+    """Look at the covariates whose mean is of the size that a date such as 20201231 has."""
+    schema = source.schema
+    for column, mean in enumerate(moments.mean[:-1].tolist()):
+        if may_be_numeric_dates(mean):
+            values = np.array(source.rows.total(_distinct_values, column))
+            warn_if_numeric_dates(values, schema.columns[schema.covariates[column]])
+
+
 def check_groups(source: Source, moments: Moments) -> bool:
     """Whether random effects will be fitted. Refuses groups that cannot support them."""
     labels, name = source.labels, source.schema.group_name
-    for each in source.factor_labels or ([] if labels is None else [labels]):
-        warn_if_alike(each)
+    names = [each.name for each in source.schema.factors] or [name]
+    for each, factor in zip(source.factor_labels or [labels], names, strict=True):
+        if each is not None:
+            warn_about_labels(each, factor, are_groups=True)
     if not len(source.schema.random):
         return False
     if labels is None:
@@ -109,12 +159,16 @@ def check_groups(source: Source, moments: Moments) -> bool:
         )
         return False
     if source.factor_labels is None:
-        _check_labels(labels, name, moments.n_rows)
+        _check_labels(labels, name, moments.n_rows, source.schema)
     return True
 
 
-def _check_labels(labels: pd.Index, name: str, n_rows: int) -> None:
-    without = "Leave out its bar or its place in group=; random=None fits no groups at all."
+def _check_labels(labels: pd.Index, name: str, n_rows: int, schema: Schema) -> None:
+    without = (
+        "Or leave out its bar."
+        if schema.formula
+        else "Or leave it out of group=; random=None fits no groups at all."
+    )
     if len(labels) == 1 and is_resampling():
         raise InputError(
             f"One resample or training fold holds only one group of {name!r}. Use more folds, or "

@@ -20,16 +20,27 @@ from ..exceptions import InputError, InputTypeError, warn
 LARGEST_VALUE = 1e100  # beyond this, sums of squares can overflow
 
 _SAMPLE = 1000  # values by which text is judged
-_DECIMAL_COMMA = re.compile(r"\s*[-+]?(?:\d+(?:[. ]\d{3})*)?(?:,\d+(?:[eE][-+]?\d+)?)?\s*")
+_DECIMAL_COMMA = re.compile(r"\s*[-+]?(?:\d+(?:[.\s]\d{3})*)?(?:,\d+(?:[eE][-+]?\d+)?)?\s*")
+_THOUSANDS = re.compile(r"\s*[-+]?(?:[1-9]\d{0,2}(?:[,'’\s]\d{3})+|\d{1,3})(?:\.\d+)?\s*")
+_SEPARATOR = re.compile(r"\d[,'’\s]\d|,\d")
 _DATE, _NUMERAL = re.compile(r"\d{4}-\d\d-\d\d"), re.compile(r"\d|inf", re.IGNORECASE)
 _NUMBERS = (numbers.Real, np.bool_, Decimal)
 _DATES = (datetime.date, datetime.time, datetime.timedelta, pd.Period, np.datetime64)
+NUMBER_FORMATS = {
+    "comma": "read the file with pandas.read_csv(..., decimal=','), and with thousands='.' too if "
+    "points separate the thousands",
+    "thousands": "read the file with pandas.read_csv(..., thousands=','), or with whichever sign "
+    "separates the thousands",
+    "either": "read the file with pandas.read_csv(..., thousands=',') if the comma separates "
+    "thousands, or with decimal=',' if it marks the decimals",
+}
 _CURES = {
     "text": "text or categories in {}, where numbers belong: convert with pandas.to_numeric",
     "date": "dates in {}: convert to a number (days since the start, say), or to a factor with "
     ".astype('category') or OneHotEncoder, or drop",
-    "comma": "numbers stored as text with decimal commas in {}: read the file with "
-    "pandas.read_csv(..., decimal=',')",
+    "comma": "numbers stored as text with decimal commas in {}: " + NUMBER_FORMATS["comma"],
+    "thousands": "numbers stored as text with separators in {}: " + NUMBER_FORMATS["thousands"],
+    "either": "numbers stored as text with commas in {}: " + NUMBER_FORMATS["either"],
     "digits": "numbers stored as text in {}: convert with pandas.to_numeric, or if they are codes "
     "with .astype('category'), C(x) in a formula, or OneHotEncoder",
     "complex": "complex numbers in {}. Complex data not supported: take the real part",
@@ -159,6 +170,16 @@ def are_numbers(values: list) -> Array:
     return pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").notna().to_numpy()
 
 
+def number_format(text: list[str]) -> str | None:
+    """The key in NUMBER_FORMATS, if all of this text is numbers with separators."""
+    if not any(map(_SEPARATOR.search, text)):
+        return None
+    has_decimals = all(map(_DECIMAL_COMMA.fullmatch, text)) and any("," in each for each in text)
+    if all(map(_THOUSANDS.fullmatch, text)):
+        return "either" if has_decimals else "thousands"
+    return "comma" if has_decimals else None
+
+
 def fault_of(column: pd.Series) -> str | None:
     """The key in _CURES for a column whose dtype is not plainly numeric, if it has a fault."""
     if column.dtype.kind == "c":
@@ -179,8 +200,8 @@ def fault_of(column: pd.Series) -> str | None:
     if not all(issubclass(kind, str | bytes) for kind in kinds):
         return "other"
     text = list(set(map(str, present[:_SAMPLE])))
-    if all(map(_DECIMAL_COMMA.fullmatch, text)) and any("," in each for each in text):
-        return "comma"
+    if fault := number_format(text):
+        return fault
     if all(map(_DATE.match, text)):
         return "date"
     return "digits" if are_numbers(text).all() else "text"

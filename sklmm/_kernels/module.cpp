@@ -4,6 +4,7 @@
 #include <Python.h>
 
 #include <atomic>
+#include <chrono>
 #include <exception>
 #include <mutex>
 #include <system_error>
@@ -60,6 +61,12 @@ PyObject *checked(PyObject *result) {
   return result;
 }
 
+// Lets other threads run Python for as long as it lives.
+struct Unlocked {
+  PyThreadState *state = PyEval_SaveThread();
+  ~Unlocked() noexcept(false) { PyEval_RestoreThread(state); }
+};
+
 // One word of a signature.
 struct Word {
   char mark = 0, bound = 0, axes[3] = {};
@@ -111,10 +118,7 @@ class Arguments {
       Scratch scratch;
       return kernel.run(call, scratch);
     }
-    struct Unlocked {
-      PyThreadState *state = PyEval_SaveThread();
-      ~Unlocked() { PyEval_RestoreThread(state); }
-    } unlocked;
+    Unlocked unlocked;
     call.threads = allowed_threads;
     const Size each = (std::max<Size>(groups - 1, 0) / SHARES / SHARE_UNIT + 1) * SHARE_UNIT;
     const Size shares = std::max<Size>((groups + each - 1) / each, 1);
@@ -247,8 +251,8 @@ class Arguments {
 
 PyObject *call_kernel(PyObject *self, PyObject *const *given, Py_ssize_t count) {
   const Kernel &kernel = *static_cast<const Kernel *>(PyLong_AsVoidPtr(self));
+  Arguments arguments;
   try {
-    Arguments arguments;
     arguments.read(kernel.signature, given, count);
     arguments.run(kernel);
     return arguments.results();
@@ -259,6 +263,10 @@ PyObject *call_kernel(PyObject *self, PyObject *const *given, Py_ssize_t count) 
                         error.what());
   } catch (const std::exception &) {
     return PyErr_NoMemory();
+  } catch (...) {
+    // At exit, Python before 3.14 ends a daemon thread that asks for the lock by unwinding it. The
+    // arguments cannot be released without that lock, so the thread waits for the process to end.
+    for (;;) std::this_thread::sleep_for(std::chrono::hours(1));
   }
 }
 

@@ -203,8 +203,8 @@ def estimate_robustly(
     if outcome.was_crowded:
         warn(
             "The random candidates can absorb every row of a group, outliers too, so the robust "
-            "search may miss both outliers and real effects. Name fewer candidates in random, or "
-            "use covariance='diagonal'."
+            "search may miss both outliers and real effects. "
+            + table.spec.covariance.how_to_simplify(table.spec.schema)
         )
     scaled, cleaned = outcome.scaled, outcome.cleaned
     clipped = cleaned_residuals(scaled.rows, cleaned)

@@ -63,6 +63,8 @@ class RobustState:
             at = clipped.outliers(limit).nonzero()[0]
             cut = positions[at]
             corrected[cut] = clipped.fitted[at] + clipped.clipped(limit, at) + self.design.y_centre
+        if isinstance(source.offset, np.ndarray):
+            corrected[positions] += source.offset
         return replace(
             self,
             weights=_per_row(count, positions[lowered], raw.working_weight[lowered], 1.0),

@@ -123,19 +123,20 @@ def _reproduced_effects(data: Reduced) -> Array:
 def _warn_if_variances_are_open(
     problem: Problem, scaled: ScaledTable, data: Reduced, random: Array
 ) -> None:
-    names = np.array(scaled.table.source.schema.names_of(scaled.design.random.columns[random]))
+    schema = scaled.table.source.schema
+    names = np.array(schema.names_of(scaled.design.random.columns[random]))
     if (reproduced := _reproduced_effects(data)).any():
         warn(
             f"The fixed effects can fit every group's own {listing(names[reproduced])}, which "
             "leaves nothing to estimate that variance from, and makes the standard errors too "
-            "small. Use fewer columns that are constant within groups, or random=None."
+            "small. Use fewer columns that are constant within groups, or "
+            f"{schema.remedies.no_random_effects}."
         )
     elif not _covariance_is_identified(data, problem.covariance.on(random)):
         warn(
             f"These rows cannot tell the variances of {listing(names)} and of the residual apart: "
             "other values of random_cov_ or sigma2_ fit exactly as well. The groups have too few "
-            "distinct values of these columns. Offer fewer slopes in the bars or in random="
-            f"{problem.covariance.cure}."
+            f"distinct values of these columns. {problem.covariance.how_to_simplify(schema)}"
         )
 
 

@@ -11,6 +11,7 @@ from .._design.rows import Rows, regrouped
 from .._design.scaling import ScaledColumns
 from .._design.training import ScaledTable, TrainingTable
 from .._input.factors import column_number, factor_of
+from .._input.remedies import either
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._memory import require_memory
@@ -48,8 +49,8 @@ def _joint_workspace(table: TrainingTable) -> float:
         raise InputError(
             f"These factors need a dense block of {size} random effects, and the limit is "
             f"{MAX_BLOCK}. It holds those of all but the factor with the most levels: "
-            f"{', '.join(counts)} effect(s) each. Offer fewer slopes with "
-            f"random={{factor: 'intercept'}}, or leave out a factor."
+            f"{', '.join(counts)} effect(s) each. "
+            + either(schema.remedies.fewer_slopes, "leave out a factor")
         )
     return _BLOCK_COPIES * numbers + 4 * sum(raw.levels.counts) * sum(widths) * max(widths) ** 2 / 2
 
@@ -73,8 +74,11 @@ def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
     require_memory(
         copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,
         f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
-        "Offer fewer with random=[...] or random='intercept', and with fixed=[...]."
-        + " Or pass a Dask DataFrame." * (rows > reducing),
+        either(
+            source.schema.remedies.fewer_slopes,
+            source.schema.remedies.fewer_fixed,
+            "pass a Dask DataFrame" * (rows > reducing),
+        ),
     )
 
 
@@ -171,7 +175,11 @@ def _screen_if_wide(
     if count >= max(n_effective, 2):
         raise InputError(
             f"{count} unpenalized coefficients cannot be estimated from {n_effective:g} distinct "
-            "rows. Use lam=None with a shorter keep_fixed, or list fewer columns in fixed=."
+            "rows. "
+            + either(
+                "select among them, with a penalty and a shorter keep_fixed",
+                scaled.table.spec.schema.remedies.fewer_fixed,
+            )
         )
     if unpenalized:
         return scaled

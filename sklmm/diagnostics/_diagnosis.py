@@ -184,7 +184,7 @@ def _transformers(
 
 
 def _observed(model: Linearized) -> pd.DataFrame:
-    y = model.rows.y + model.fitted.design.y_centre
+    y = model.rows.y + model.origin
     return model.row_table({"y": y, "weight": model.rows.working_weight})
 
 

@@ -40,6 +40,12 @@ class Linearized(MarginalRows):
     def sigma2(self) -> float:
         return self.fitted.sigma2
 
+    @property
+    def origin(self) -> Array | float:
+        """What the sorted rows' responses are measured from: their centre, and any offset."""
+        centre, offset = self.fitted.design.y_centre, self.sample.offset
+        return centre + self.grouping.sort(offset) if isinstance(offset, np.ndarray) else centre
+
     @cached_property
     def unscaled(self) -> Self:
         """With every group's spread that of the others, against which one can stand out."""

@@ -60,7 +60,7 @@ def row_measures(model: Linearized) -> dict[str, Array]:
     of_scores = _score_variance(model)
     is_free = of_scores > SINGULAR * model.precision_diagonal
     variance = np.where(is_free, _conditional_variance(model, of_scores), np.nan)
-    centre, conditional = model.fitted.design.y_centre, marginal - random_part
+    centre, conditional = model.origin, marginal - random_part
     return {
         "fitted_marginal": model.fitted_marginal + centre,
         "fitted_conditional": model.fitted_marginal + random_part + centre,

@@ -11,17 +11,18 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, check_cv
 from sklearn.utils import check_random_state
 
 from .._display import Section, Shown
-from .._estimators.wrappers import fit_with_groups, unwrap
+from .._estimators.wrappers import fit_with_groups, mixed_models, unwrap
 from .._input.arguments import choice, number
 from .._input.encoding import levels_may_be_missing
 from .._input.schema import INTERCEPT
+from .._input.table import listing
 from .._memory import require_memory
 from .._parallel import run_all
 from .._storage import Stored
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from ._estimates import Estimates, read_estimates, selection_frequency, stack_coefs
-from ._grouped_table import GroupedTable, read_grouped, take_rows
+from ._grouped_table import GroupedTable, View, read_grouped, take_rows, takes_categories
 from ._resampling import (
     refuse_unrefitted,
     seeded_clone,
@@ -52,6 +53,8 @@ class MSPEResult(Stored, Shown):
     folds : list of (train, test)
         The row positions that every model saw.
     target : str
+    withheld : dict or None
+        By rival, the columns of known groups' labels that it did not ask for, and did not get.
     """
 
     mspe: pd.DataFrame
@@ -61,12 +64,16 @@ class MSPEResult(Stored, Shown):
     selection_frequency: pd.DataFrame
     folds: list[tuple[Array, Array]]
     target: str
+    withheld: dict[Any, list] | None = None
 
     def _sections(self) -> list[Section]:
         target = self.target.replace("_", " ")
         title = f"Mean squared prediction error, {len(self.folds)} folds, {target}"
+        notes = ["diff is the paired difference from the best model."]
+        for name, columns in (self.withheld or {}).items():
+            notes.append(f"{name!r} did not see the labels in {listing(columns)}.")
         sections = [
-            Section(title, self.mspe, ["diff is the paired difference from the best model."]),
+            Section(title, self.mspe, notes),
             Section(
                 "Coefficients over the folds: mean ± 2 standard deviations",
                 self.coef_intervals,
@@ -128,6 +135,26 @@ def _make_folds(
             GroupsWarning,
         )
     return folds
+
+
+def _withheld_labels(
+    name: Any, estimator: Any, table: GroupedTable, view: View, folds: list[tuple[Array, Array]]
+) -> list:
+    """The group columns that a rival lacks, though test rows share their labels with others."""
+    lacking = []
+    for at in set(view.withheld) & table.group_columns:
+        column, codes = table.frame.iloc[:, at], pd.factorize(table.frame.iloc[:, at])[0]
+        if not any(np.isin(codes[test], codes[train]).any() for train, test in folds):
+            continue
+        lacking.append(column.name)
+        if takes_categories(estimator, column):
+            warn(
+                f"{name!r} does not get the labels in {column.name!r}, which would help it on "
+                "known groups. To give them to it, name that column in its categorical_features "
+                "or in a ColumnTransformer.",
+                GroupsWarning,
+            )
+    return lacking
 
 
 @levels_may_be_missing()
@@ -196,7 +223,8 @@ def cross_validate_mspe(
     group : str or int, default=None
         The column of labels; by default, the outermost that the mixed models name. It may be a
         coarser one, such as schools for a model of classes. Columns of labels are withheld from
-        every estimator that names them neither as ``group`` nor in a ColumnTransformer.
+        every estimator that does not name them: as ``group``, in a ColumnTransformer or in
+        ``categorical_features``.
     groups : array-like, default=None
         The labels, when they are not a column of X.
     cv : int, splitter or iterable of (train, test), default=10
@@ -244,8 +272,12 @@ def cross_validate_mspe(
     folds = _make_folds(table, cv, target, table.time, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
     labels, jobs = table.row_labels, []
-    for estimator in named.values():
-        seen = table.seen_through(table.view_for(estimator))
+    withheld = {}
+    for name, estimator in named.items():
+        view = table.view_for(estimator)
+        if not mixed_models(estimator):
+            withheld[name] = _withheld_labels(name, estimator, table, view, folds)
+        seen = table.seen_through(view)
         jobs += [
             (seeded_clone(estimator, seed), seen, table.y, labels, table.weights, *fold)
             for fold in folds
@@ -286,4 +318,5 @@ def cross_validate_mspe(
         ),
         folds=folds,
         target=target,
+        withheld={name: columns for name, columns in withheld.items() if columns},
     )

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.compose import ColumnTransformer
+from sklearn.pipeline import Pipeline
 
 from .._design.expansion import left_side
 from .._design.formula import named_columns
@@ -21,11 +22,23 @@ from .._estimators.wrappers import (
     states_response,
 )
 from .._input.columns import column_names, group_position, is_mask
-from .._input.labels import Groups, warn_if_alike
+from .._input.labels import Groups
 from .._input.sample import read_labels
-from .._input.table import as_frame, as_response, collected, listing, read_numbers, read_weights
+from .._input.table import (
+    as_frame,
+    as_response,
+    collected,
+    is_number_type,
+    listing,
+    read_numbers,
+    read_weights,
+)
+from .._input.untidy import warn_about_labels
 from .._typing import Array
 from ..exceptions import InputError, warn
+
+# Parameters of the boosted trees of scikit-learn, XGBoost and LightGBM, which split on categories.
+_NATIVE_CATEGORIES = ("categorical_features", "enable_categorical", "num_leaves")
 
 # Estimators get the kind of table that the user passed: pandas, polars or an array.
 
@@ -50,11 +63,13 @@ def _set_column(X: Any, at: int, values: Array) -> Any:
 
 
 def _column_specs(estimator: Any) -> list[Any]:
-    """Everything by which a ColumnTransformer or a mixed model inside it picks columns."""
+    """Everything by which a ColumnTransformer, trees or a mixed model inside it pick columns."""
     specs = []
     for part in parts_of(estimator):
         if isinstance(part, ColumnTransformer):
             specs += [columns for *_, columns in part.transformers]
+        elif np.ndim(categorical := getattr(part, "categorical_features", "")):
+            specs.append(categorical)
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
             specs += [each for each in (part.time, part.variance_by) if each is not None]
@@ -112,6 +127,23 @@ def _picks(estimator: Any, frame: pd.DataFrame, at: int) -> bool:
     return False
 
 
+def takes_categories(estimator: Any, column: pd.Series) -> bool:
+    """Whether it would have made categories of this column, without naming it."""
+    is_category = isinstance(column.dtype, pd.CategoricalDtype)
+    for part in parts_of(estimator):
+        if isinstance(part, ColumnTransformer):
+            selectors = [columns for *_, columns in part.transformers if callable(columns)]
+            takes_rest = part.remainder != "drop"
+            if not is_number_type(column.dtype) and (selectors or takes_rest):
+                return True
+        elif isinstance(part, Pipeline):
+            if any(type(step).__name__.endswith("Encoder") for _, step in part.steps):
+                return True
+        elif is_category and any(hasattr(part, name) for name in _NATIVE_CATEGORIES):
+            return True
+    return False
+
+
 def _named_groups(estimator: Any) -> list[tuple]:
     """The columns of each grouping in an estimator; None for a position that steps may move."""
     parts = parts_of(estimator)
@@ -154,7 +186,8 @@ class GroupedTable:
     y: pd.Series
     groups: Groups
     group_at: int | None
-    label_columns: list[int]  # that one, and those that any estimator groups by or predicts
+    group_columns: set[int]  # that one, and those that any estimator groups by
+    label_columns: list[int]  # those, the formulas' responses, and a time that is no number
     time: Any  # the column that orders a group's rows, if one is named
     group_name: str
     weights: Array | None
@@ -270,16 +303,17 @@ def read_grouped(
         y = left_side(formulas[0], frame)
     if labels is None:
         raise InputError("The groups are unknown. Name their column with group=, or pass groups=.")
-    warn_if_alike(labels.labels)
+    warn_about_labels(labels.labels, name, are_groups=True)
     response = as_response(y, len(frame))
     values = pd.Series(read_numbers(response, "y"), index=frame.index, name=response.name)
     original = (
         X if hasattr(X, "get_columns") else frame if hasattr(X, "columns") else frame.to_numpy()
     )
     at = places[0] if len(places) == 1 else None
-    columns = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
+    grouping = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
+    grouping.update(places)
     responses = {name for formula in formulas for name in named_columns(formula).response}
-    columns |= {*places, *(j for j, name in enumerate(names) if name in responses)}
+    columns = grouping | {j for j, name in enumerate(names) if name in responses}
     times = [model.time for each in estimators for model in mixed_models(each)]
     time = (
         next((each for each in times if each in names or isinstance(each, int)), None)
@@ -288,4 +322,6 @@ def read_grouped(
     )
     columns |= set(hidden_columns({"time": time}, frame))
     weights = None if sample_weight is None else read_weights(collected(sample_weight), len(frame))
-    return GroupedTable(original, frame, values, labels, at, sorted(columns), time, name, weights)
+    return GroupedTable(
+        original, frame, values, labels, at, grouping, sorted(columns), time, name, weights
+    )

@@ -78,7 +78,7 @@ def test_one_level_has_no_effect(Model, data):
 
 
 def test_levels_that_look_alike_draw_a_warning(data):
-    with pytest.warns(DataWarning, match="differ only in case or surrounding spaces: 'A ', 'a'"):
+    with pytest.warns(DataWarning, match="differ only in case, .*: 'A ', 'a'"):
         fit(data.replace({"site": {"b": "A "}}))
 
 

@@ -52,19 +52,21 @@ def test_two_spellings_of_one_model(data, side, same):
         ("y ~ weak + (1 | patient)", "Did you mean 'week'"),
         ("y ~ week + (1 | Patient)", "Did you mean 'patient'"),
         ("y ~ week^2 + (1 | patient)", r"write I\(week\^2\)"),
-        ("y ~ offset(week) + (1 | patient)", "Subtract it from the response"),
-        ("y ~ ns(week, 3) + (1 | patient)", r"write cr\("),
         ("y ~ lgo(week) + (1 | patient)", "Did you mean 'log'"),
         ("y ~ log(week - 3) + (1 | patient)", "not a finite number in"),
         ("y ~ I(week - week.mean()) + (1 | patient)", r"Use center\(x\)"),
-        ("y ~ I(week > 1 & week < 3) + (1 | patient)", "needs brackets"),
         ("y ~ I(week %% 2) + (1 | patient)", "The remainder is"),
-        ("y ~ log(week, 2) + (1 | patient)", "log takes no base"),
+        ("y ~ sqrt(week, dose) + (1 | patient)", "takes 1 argument"),
+        ("y ~ I(week > np.median(week)) + (1 | patient)", "depends on the other rows"),
+        ("y ~ I(week > week.quantile(0.9)) + (1 | patient)", "depends on the other rows"),
+        ("y ~ I(week / week.max()) + (1 | patient)", "depends on the other rows"),
+        ("y ~ np.cumsum(week) + (1 | patient)", "depends on the other rows"),
+        ("y ~ I(week == '3') + (1 | patient)", "Leave out the quotes"),
+        ("y ~ poly(week, 5000) + (1 | patient)", "Lower its df or degree"),
         ("y ~ week + (1 | patient) + (week | patient)", "in two bars"),
         ("y ~ week + 1 | patient", "brackets of its own"),
         ("y ~ week + (1 | patient", "never closed"),
         ("y ~ y + (1 | patient)", "also on the right"),
-        ("y + dose ~ week + (1 | patient)", "one response"),
         ("week + (1 | patient)", "needs the response"),
         ("site ~ week + (1 | patient)", "must hold finite numbers"),
     ],
@@ -101,7 +103,7 @@ def test_a_formula_and_parameters_give_one_model(Model, data):
     assert_allclose(by_formula.predict(data), by_parameters.predict(X), rtol=1e-6)
     assert by_parameters.coef_names_ == [*by_formula.coef_names_, "patient"]
     with pytest.raises(InputError, match="formula= and group= are two ways"):
-        Model("patient", formula="y ~ week").fit(data)
+        Model("patient", formula="y ~ week + (1 | site)").fit(data)
 
 
 def test_the_response_is_y_or_the_left_side_or_both(data):

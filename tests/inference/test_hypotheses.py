@@ -14,7 +14,7 @@ from sklmm.exceptions import InputError
 from ..compatibility.record import HERE
 from ..data import clinic
 
-CONDITIONAL = "conditional on the selection"
+UNADJUSTED = "do not allow for the selection"
 
 
 @pytest.fixture
@@ -49,9 +49,9 @@ def test_the_tests_of_a_penalized_fit_are_those_of_its_selection(data):
     model = sklmm.MixedLassoRegressor(formula="y ~ week + site + shift + (week | patient)")
     plain = sklmm.lmer("y ~ week + site + (week | patient)", data, reml=False)
     assert_allclose(model.fit(data).anova(), plain.anova(), rtol=1e-4)
-    assert CONDITIONAL in str(model.anova())
-    assert CONDITIONAL in str(model.contrast("week"))
-    assert CONDITIONAL not in f"{plain.anova()} {plain.contrast('week')} {plain.summary()}"
+    assert UNADJUSTED in str(model.anova())
+    assert UNADJUSTED in str(model.contrast("week"))
+    assert UNADJUSTED not in f"{plain.anova()} {plain.contrast('week')} {plain.summary()}"
 
 
 @pytest.mark.parametrize(
@@ -108,7 +108,7 @@ def test_fits_to_other_data_are_not_compared(data, change):
     formula = "y ~ week + (1 | patient)"
     first = sklmm.lmer(formula, data)
     assert len(sklmm.compare(first, sklmm.lmer(formula, data.iloc[::-1]))) == 2
-    with pytest.raises(InputError, match="different rows, weights or responses"):
+    with pytest.raises(InputError, match="different rows, weights, offsets or responses"):
         sklmm.compare(first, sklmm.lmer(formula, change(data)))
 
 

@@ -59,7 +59,7 @@ def test_reml_on_a_penalized_fit_is_not_ignored_in_silence(Model, table):
 )
 def test_only_a_selection_is_called_one(table, params, selected):
     summary = MixedLassoRegressor("g", **params).fit(*table).summary()
-    assert ("conditional on the selection" in summary) == selected
+    assert ("do not allow for the selection" in summary) == selected
 
 
 def test_the_summary_says_which_bic_is_which(table):

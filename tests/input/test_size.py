@@ -84,3 +84,23 @@ def test_long_refits_say_so_after_the_first(monkeypatch):
     monkeypatch.setattr(_parallel, "perf_counter", iter([0, 72]).__next__)
     with pytest.warns(DataWarning, match="100 refits will take about 2.0 hours.*refit=False"):
         influence.fit(X, y)
+
+
+@pytest.mark.parametrize(
+    ("folder", "limit", "usage", "prefix"),
+    [
+        ("job", "memory.max", "memory.current", ""),
+        ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+    ],
+)
+def test_other_processes_count_against_a_containers_limit(
+    tmp_path, monkeypatch, folder, limit, usage, prefix
+):
+    (place := tmp_path / folder).mkdir()
+    (tmp_path / "membership").write_text("0::/job/step\n")
+    (place / limit).write_text("9000\n")
+    (place / usage).write_text("8000\n")
+    (place / "memory.stat").write_text(f"anon 7700\n{prefix}inactive_file 300\n")
+    monkeypatch.setattr(_memory, "_CONTROL_GROUPS", tmp_path)
+    monkeypatch.setattr(_memory, "_MEMBERSHIP", tmp_path / "membership")
+    assert _memory.available_bytes() == 1300

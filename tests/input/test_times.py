@@ -8,9 +8,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 from sklmm import MixedLassoRegressor
-from sklmm.exceptions import InputError
+from sklmm.exceptions import DataWarning, InputError
 
-from ..data import series
+from ..data import no_warnings, series
 
 
 def fit(X, y, **params):
@@ -129,3 +129,21 @@ def test_dask_takes_variances_and_refuses_times(Model):
     assert_allclose(model.fit(frame).sd_ratios_, expected, rtol=1e-3)
     with pytest.raises(InputError, match="time= needs the rows in memory, and X is a Dask"):
         model.set_params(time="t").fit(frame)
+
+
+def test_rows_tied_in_time_and_response_are_named_and_spoil_no_forecast():
+    """Simulated: a smooth series, recorded three times at each of its uneven times."""
+    rng, codes = np.random.default_rng(0), np.repeat(np.arange(12), 20)
+    times = np.tile(np.arange(20), 12) * 7 + rng.random(240).round(2)
+    y = pd.Series(rng.normal(size=(12, 20)).cumsum(axis=1).ravel())
+    X = pd.DataFrame({"g": codes, "t": times})
+    copies = X.index.repeat(3)
+    near = X.loc[copies].assign(t=X["t"][copies] + np.tile([0, 0, 0.002], 240))
+    model = MixedLassoRegressor("g", random="intercept", time="t")
+    with pytest.warns(DataWarning) as seen:
+        tied = model.fit(near, y[copies]).predict(X.assign(t=times + 3))
+    assert any("240 row(s) are tied" in str(each.message) for each in seen)
+    later = y.groupby(codes).shift(-1)
+    assert np.nanmean((tied - (4 * y + 3 * later) / 7) ** 2) < 0.02
+    with no_warnings():  # replicates that differ are what the noise is for
+        model.fit(X.loc[copies], y[copies] + rng.normal(size=720))
