@@ -14,6 +14,7 @@ from .._input.rows import Partitioned
 from .._model.data import ModelData
 from .._model.reduction import AnyReduction, reduce_rows
 from .._model.sums import ResponseSums, response_sums, z_sums
+from .._solvers.modes import starts_for_opposed_slopes
 from .._solvers.newton import Control, Minimum, minimize
 from .._solvers.objective import Objective
 from .._solvers.starts import cold_start
@@ -39,6 +40,7 @@ _START_AGREEMENT = 1.15  # the start ends when sigma is within this factor of th
 _START_PROGRESS = 0.9  # or when a round no longer shrinks the scale by this one
 _COLLAPSE = 1e-6  # of the response's spread
 _ROUNDS_PER_ITERATION = 5  # of max_iter; a round is cheap, and they converge linearly
+_CLEARLY_BETTER = 1.0  # in the log-likelihood; two rough cleanings of one optimum differ by less
 _GROSS = 3.5  # scales beyond which a residual is hardly normal noise
 _CERTAIN = 5.0  # and beyond which it certainly is not
 
@@ -310,6 +312,17 @@ class Cleaning:
                 return cleaned, minimum
             cleaned = replace(cleaned, errors=None, data=None)  # before its successor takes memory
         return replace(cleaned, converged=False), minimum
+
+    def run_from_scratch(self, objective: Objective, control: Control) -> tuple[Cleaned, Minimum]:
+        """y* favours the slopes that it was cleaned about, so opposed ones get their own y*."""
+        cleaned, minimum = self.run(objective, self.robust_start(objective), control)
+        objective = replace(objective, data=minimum.point.marginal.data)
+        for start in starts_for_opposed_slopes(objective, minimum.point):
+            reference = reference_at(objective.data, start.coef, start.cov_factor)
+            rival = self.run(objective, reference, control)
+            if rival[1].point.value < minimum.point.value - _CLEARLY_BETTER:
+                cleaned, minimum = rival
+        return cleaned, minimum
 
 
 def _residuals_of_all(rows: Rows, cleaned: Cleaned) -> Residuals:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from .._cached import cached_property
 from .._design.errors import INDEPENDENT, ErrorStructure
 from .._design.rows import Rows
 from .._design.training import ScaledTable
@@ -102,8 +103,29 @@ class RobustEstimation(Estimation):
             scaled = self.scaled.with_errors(errors)
             full = reduce_rows(scaled.rows)
             problem = pose_problem(scaled, full.data, self.settings, self.tick)
-            self._latest.append(Posed(scaled, full, problem, self.huber))
+            self._latest.append(Posed(scaled, full, problem, self._huber_under(errors)))
         return self._latest[0]
+
+    def _huber_under(self, errors: ErrorStructure) -> Huber:
+        """Scales are those of the first stratum, however narrow or wide it is."""
+        strata = self.scaled.table.spec.schema.strata
+        if strata is None or strata.shares is None or errors.sd_ratios is None:
+            return self.huber
+        return replace(
+            self.huber, unit=self.huber.unit * (strata.shares @ errors.sd_ratios**-2) ** 0.5
+        )
+
+    @property
+    def row_by_row(self) -> Posed:
+        """With the strata's variances alone, so that a row is judged without its neighbours."""
+        return self.posed(self._variances_alone)
+
+    @cached_property
+    def _variances_alone(self) -> ErrorStructure:
+        if self.scaled.table.spec.schema.strata is None:
+            return INDEPENDENT
+        ratios = self.first_errors(self.posed(INDEPENDENT).problem).sd_ratios
+        return replace(INDEPENDENT, sd_ratios=ratios)
 
     def _run(
         self, errors: ErrorStructure, task: Callable[[RobustSearch], RobustSelection]
@@ -111,7 +133,7 @@ class RobustEstimation(Estimation):
         posed = self.posed(errors)
         result, by_mean = posed.run(task)
         rows = trusted_rows(posed.scaled, result.cleaned)
-        huber = replace(self.huber, by_mean=by_mean)
+        huber = replace(posed.huber, by_mean=by_mean)
         return RobustOutcome(
             posed.scaled,
             result.problem,

@@ -7,7 +7,6 @@ from functools import partial
 
 import numpy as np
 
-from .._design.errors import INDEPENDENT
 from .._design.training import TrainingTable, scale_table
 from .._input.factors import column_of
 from .._input.rows import Partitioned, RawRows
@@ -22,9 +21,10 @@ from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
 from .cleaning import Huber, cleaned_residuals, discount_extremes
-from .estimation import RobustEstimation, RobustOutcome
+from .estimation import Posed, RobustEstimation, RobustOutcome
 from .groups import with_group_weights
 from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
+from .rejection import MOST_ROWS, find_rejection
 from .sandwich import huber_sums, sandwich_cov
 from .search import RobustSearch
 from .state import RobustState
@@ -104,17 +104,12 @@ def _first_leverage(table: TrainingTable, location: Location, robust: RobustSett
 
 
 def _vetting(
-    first_fit: RobustEstimation, raw: Partitioned[RawRows], first: Leverage, location: Location
+    posed: Posed, raw: Partitioned[RawRows], first: Leverage, location: Location
 ) -> tuple[Vetting, Partitioned[RawRows]]:
     """Fit the full model roughly, and add a distance over the columns that clearly matter.
 
     The rows come back with their final weights.
     """
-    posed = first_fit.posed(INDEPENDENT)
-    first_gram = posed.full.data.d_gram
-    if posed.scaled.table.spec.schema.strata is not None:  # a row is judged without its neighbours
-        ratios = first_fit.first_errors(posed.problem).sd_ratios
-        posed = first_fit.posed(replace(INDEPENDENT, sd_ratios=ratios))
     cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
     data = posed.full.data.restricted(cleaned.fixed, cleaned.random)
@@ -136,7 +131,9 @@ def _vetting(
         cleaned.scale,
     )
     judged = raw.map(judge_rows, first, vetting)
-    gram = first_gram[cleaned.fixed][:, cleaned.fixed] + judged.total(Judged.gram_change)
+    gram = posed.full.data.d_gram[cleaned.fixed][:, cleaned.fixed] + judged.total(
+        Judged.gram_change
+    )
     vetting = replace(vetting, gram_inverse=invert_gram(gram))
     return vetting, judged.map(Judged.weighted, vetting.gram_inverse)
 
@@ -149,8 +146,10 @@ def _weighted(table: TrainingTable, rows: Partitioned[RawRows]) -> TrainingTable
     return table.reweighted(rows) if rows.total(_n_lowered) else table
 
 
-def _warn_if_much_is_removed(table: TrainingTable, leverage: Leverage) -> None:
-    schema, removed = table.source.schema, 1 - table.moments.weight / table.moments.given_weight
+def _warn_if_much_is_removed(table: TrainingTable, leverage: Leverage, rejected: float) -> None:
+    """``rejected`` is the weight that rows lost for their responses alone."""
+    schema, moments = table.source.schema, table.moments
+    removed = 1 - (moments.weight + rejected) / moments.given_weight
     if removed > _MUCH_REMOVED:
         lost = table.source.rows.total(blame, leverage)
         order = np.argsort(-lost)
@@ -173,19 +172,26 @@ def estimate_robustly(
     is_coded = np.append(_is_coded(unweighted.spec.schema), False)
     location = replace(location, scale=np.where(is_coded, 0.0, location.scale))
     pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
-    table, raw, first = unweighted, unweighted.source.rows, None
-    leverage, vetting = _first_leverage(unweighted, location, robust), None
+    raw, leverage = unweighted.source.rows, _first_leverage(unweighted, location, robust)
     if leverage.distances:
         raw = raw.map(weigh_rows, leverage)
-        first = pose(_weighted(unweighted, raw))
-        vetting, vetted = _vetting(first, raw, leverage, location)
-        table = _weighted(unweighted, vetted)
-        if first.scaled.table is not table:  # or no row lies far out, and its fit is the pilot
-            first = None
-        _warn_if_much_is_removed(table, vetting.suspicion)
+    first, rejection, vetting = pose(table := _weighted(unweighted, raw)), None, None
+    may_reject = (
+        robust.c < math.inf and raw.local() is not None and table.moments.frequency <= MOST_ROWS
+    )
+    before_rejection = table.moments.weight
+    if may_reject and (rejection := find_rejection(first.row_by_row)):
+        raw = raw.map(rejection.weigh, True)
+        first = pose(table := _weighted(unweighted, raw))
+    if leverage.distances:
+        vetting, vetted = _vetting(first.row_by_row, raw, leverage, location)
+        rejected, table = before_rejection - table.moments.weight, _weighted(unweighted, vetted)
+        _warn_if_much_is_removed(table, vetting.suspicion, rejected)
+    pilot = first if first.scaled.table is table else None  # no weight has changed since
+    del first  # it takes much memory
 
     def fit(rows: TrainingTable, plan: Plan) -> RobustOutcome:
-        known = first if rows is table and plan == settings.plan else None
+        known = pilot if rows is table and plan == settings.plan else None
         outcome = estimate(known or pose(rows, settings=replace(settings, plan=plan)))
         assert isinstance(outcome, RobustOutcome)
         return outcome
@@ -221,6 +227,7 @@ def estimate_robustly(
         n_down_weighted=int(n_down),
         weight_kept=table.moments.weight / table.moments.given_weight,
         vetting=vetting,
+        rejection=rejection,
         groups=groups,
     )
     selection = replace(

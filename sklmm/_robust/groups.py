@@ -49,7 +49,7 @@ def _refit(
     def clean(huber: Huber) -> tuple[Cleaned, Minimum]:
         cleaning = Cleaning(rows, full, huber, np.arange(len(fixed)), np.arange(len(random)))
         control = replace(problem.control, tol=_TOLERANCE)
-        return cleaning.run(objective, cleaning.robust_start(objective), control)
+        return cleaning.run_from_scratch(objective, control)
 
     cleaned, minimum = with_usable_scale(clean, outcome.huber)[0]
     problem.tick()

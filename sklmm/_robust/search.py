@@ -134,7 +134,7 @@ class RobustSearch:
         cleaning = self._cleaning(fixed, random)
         data = cleaning.reduction.data
         objective = self._problem.unpenalized(data, random, reml=reml, ridge=ridge)
-        cleaned, minimum = cleaning.run(objective, cleaning.robust_start(objective), control)
+        cleaned, minimum = cleaning.run_from_scratch(objective, control)
         objective = replace(objective, data=minimum.point.marginal.data)
         better = best_mode(objective, minimum, self._problem.control, is_rough=True)
         if better.point is not minimum.point:

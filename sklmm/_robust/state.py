@@ -16,6 +16,7 @@ from .clipping import ReferenceFit, Residuals, reference_on, residuals
 from .group_weights import GroupWeights
 from .groups import weigh_other_groups
 from .leverage import Leverage, weigh_rows
+from .rejection import Rejection
 from .vetting import Vetting, vet_rows
 
 
@@ -43,6 +44,7 @@ class RobustState:
     outliers: Array | None = None
     vetting: Vetting | None = None  # with it, ``leverage`` gives only the weights of a first fit
     groups: GroupWeights | None = None
+    rejection: Rejection | None = None
 
     @classmethod
     def untouched(
@@ -89,14 +91,21 @@ class RobustState:
     def _weigh_rows(
         self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
     ) -> RawRows:
-        raw = sort_rows(sample)
-        if self.vetting is None:
-            return weigh_rows(raw, self.leverage)
+        raw, is_known = sort_rows(sample), is_training and has_effects
         if has_response:
-            return vet_rows(raw, self.leverage, self.vetting, is_training and has_effects)
+            raw = weigh_rows(raw, self.leverage)
+            raw = raw if self.rejection is None else self.rejection.weigh(raw, is_known)
+            return (
+                raw
+                if self.vetting is None
+                else vet_rows(raw, self.leverage, self.vetting, is_known)
+            )
+        if self.vetting is None and self.rejection is None:
+            return weigh_rows(raw, self.leverage)
         if is_training and self.weights is not None and len(self.weights) == len(sample.index):
             return replace(raw, working_weight=raw.grouping.sort(self.weights[sample.positions]))
-        return weigh_rows(raw, self.vetting.suspicion)  # no response can clear these rows
+        # No response can clear these rows.
+        return weigh_rows(raw, self.leverage if self.vetting is None else self.vetting.suspicion)
 
     def corrected(self, raw: RawRows, is_training: bool) -> Array:
         """y* for weighted rows. Other groups than the training ones get their own effects first."""

@@ -16,7 +16,7 @@ from .._model.sums import weighted_gram
 from .._storage import record
 from .._typing import Array
 from .clipping import ReferenceFit, reference_on, residuals
-from .leverage import Leverage, weigh_rows
+from .leverage import Leverage
 
 # Trust falls from full to none between each pair of values.
 _RESIDUAL_RANGE = (2.5, 3.5)  # standard deviations of the prediction
@@ -61,7 +61,7 @@ class Judged:
         raw, at = self.raw, self.at
         if not len(at):
             return np.zeros((self.x.shape[1],) * 2)
-        given = raw.frequency[at] * np.broadcast_to(raw.precision, len(raw.frequency))[at]
+        given = raw.frequency[at] * self.precision
         change = raw.working_weight[at] ** (1 - self.trust) - self.first_weight
         return weighted_gram(self.x, given * change)
 
@@ -99,6 +99,5 @@ def judge_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: boo
 
 
 def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool) -> RawRows:
-    """The rows with their final weights."""
-    judged = judge_rows(weigh_rows(raw, first), first, vetting, is_training)
-    return judged.weighted(vetting.gram_inverse)
+    """The rows of :func:`judge_rows` with their final weights."""
+    return judge_rows(raw, first, vetting, is_training).weighted(vetting.gram_inverse)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._model.data import ModelData
 from .._model.linalg import RANK_TOLERANCE, correlations
 from .._solvers.problem import Model, Pilot
 from .._typing import Array
@@ -27,6 +28,11 @@ def _spread_evenly(problem: Problem, coef: Array) -> Array:
     return spread
 
 
+def is_crowded(data: ModelData) -> bool:
+    """Whether the effects together can absorb nearly every row."""
+    return data.spare_rows < data.n / _CROWDED
+
+
 def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
     """The pilot's fixed effects, random effects and ridge.
 
@@ -35,7 +41,7 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
     data = problem.data
     fixed, independent = problem.identified
     random = problem.random.distinct(data.z_gram)
-    if data.spare_rows < (1 if plain else data.n / _CROWDED):
+    if data.spare_rows < 1 if plain else is_crowded(data):
         return fixed, random, PILOT_RIDGE
     return fixed, random, 0.0 if len(random) == len(independent) else SLIGHT_RIDGE
 

@@ -81,7 +81,7 @@ def _between_groups(marginal: MarginalModel, effect: int) -> Array:
     return gram(product(direction[:, None], marginal.d))
 
 
-def _starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Point]:
+def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Point]:
     """Starts for the effects whose groups favour other coefficients than the rows within them do.
 
     If the fixed columns explain much of an effect's predicted values, a small variance may fit
@@ -193,7 +193,7 @@ def further_starts(objective: Objective, point: Point, second: Array | None = No
     data = objective.data
     if not data.n_random:
         return []
-    starts = list(_starts_for_opposed_slopes(objective, point))
+    starts = list(starts_for_opposed_slopes(objective, point))
     if data.n_random <= _MOST_EFFECTS and (has_few_groups(data) or _groups_disagree(point)):
         starts += map(
             objective.at, _spread_out_starts(objective, point) if second is None else [second]

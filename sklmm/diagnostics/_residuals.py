@@ -49,6 +49,9 @@ def _outlier_scores(model: Linearized, variance: Array) -> Array:
     excess = model.rows.y - model.response
     followed = weight - own + row_dots(solved @ model.smoother, solved)
     score = model.row_scores + excess * (weight - followed / np.maximum(model.rows.frequency, 1))
+    if model.fitted.robust and model.fitted.robust.rejection:  # a low weight must not excuse a row
+        excused = (1 / model.rows.working_weight - 1) / model.rows.precision
+        variance, own = variance * (1 - variance * excused), own * model.rows.working_weight
     return _over_root(score / model.sigma2**0.5, variance, SINGULAR * own)
 
 

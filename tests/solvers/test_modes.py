@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.optimize import minimize
 
-from sklmm import MixedLassoRegressor
+from sklmm import MixedLassoRegressor, lmer, select
 from sklmm._selection import unpenalized
 
 from .. import dense
@@ -99,3 +99,39 @@ def test_a_penalized_fit_has_the_standard_errors_of_the_best_optimum(monkeypatch
         plain = MixedLassoRegressor("g", lam=0).fit(X, y)
         assert model.coef_se_ == pytest.approx(plain.coef_se_, rel=1e-4)
     assert kinds == {False, True}
+
+
+def opposed(seed, n_groups, size, crossed=False):
+    """Simulated: the slope is 1 within groups, and groups with a high x have a low level."""
+    rng, (g, h) = np.random.default_rng(seed), np.indices((n_groups, size)).reshape(2, -1)
+    level = rng.normal(size=n_groups)[g]
+    x = 4 * level + rng.normal(size=len(g))
+    shift = 0.7 * rng.normal(size=size)[h] if crossed else 0
+    y = x - 9 * level + shift + rng.normal(size=len(g))
+    return pd.DataFrame({"g": g, "h": h, "odd": g % 2, "x": x, "y": y})
+
+
+def test_opposed_slopes_reach_lme4s_optimum():
+    model = lmer("y ~ x + (1 | g)", opposed(8, 100, 5))
+    assert (model.coef_[0], model.loglik_) == pytest.approx((0.9933, -1019.1839), abs=2e-3)
+    model = lmer("y ~ x + (1 | g) + (1 | h)", opposed(3, 12, 6, crossed=True))
+    assert model.loglik_ == pytest.approx(-148.7841, abs=2e-3)
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"time": "h"}, {"variance_by": "odd"}, {"refit": False, "reml": False}], ids=str
+)
+def test_a_selection_keeps_the_slope_within_groups(params):
+    model = select("y ~ x + (1 | g)", opposed(8, 100, 5), **params)
+    assert model.coef_[0] == pytest.approx(0.99, abs=0.1)
+
+
+@pytest.mark.parametrize("fit", [lmer, select])
+@pytest.mark.parametrize("share", [0, 0.04])
+def test_the_robust_fit_cleans_about_each_of_the_opposed_slopes(fit, share):
+    for seed in (3, 20, 68):
+        data, rng = opposed(seed, 60, 4), np.random.default_rng(seed)
+        expected = lmer("y ~ x + (1 | g)", data).coef_[0]
+        data["y"] += 25 * (rng.random(240) < share) * rng.choice([-1, 1], 240)
+        model = fit("y ~ x + (1 | g)", data, robust=True)
+        assert model.coef_[0] == pytest.approx(expected, abs=0.3)
