@@ -1,7 +1,8 @@
 """sklmm beside other packages: the time, the peak memory and the deviance that each reaches.
 
 Each package has a process of its own under a cap on time and on memory, and they take turns.
-PEERS_PYTHON and PYSR3_PYTHON name the interpreters that have the Python peers. Linux only.
+PEERS_PYTHON and PYSR3_PYTHON name the interpreters that have the Python peers. With --checkout, the
+only peer is the sklmm in that folder, which must have its kernels built. Linux only.
 """
 
 import argparse
@@ -52,6 +53,9 @@ class Process:
 
     def __init__(self, name: str, folder: str, seconds: float, gib: float) -> None:
         self.name, self.seconds, self.turns, self.failure = name, seconds, [], None
+        self.is_peer, environment = name != "sklmm" and os.sep not in name, None
+        if os.sep in name:  # another checkout
+            name, environment = "sklmm", os.environ | {"PYTHONPATH": name}
         variable = {"sklmm": "", "pysr3": "PYSR3_PYTHON"}.get(name, "PEERS_PYTHON")
         command = [os.environ.get(variable, sys.executable), SCRIPTS / "fit.py"]
         cap = int(gib * 2**30)
@@ -62,6 +66,7 @@ class Process:
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 text=True,
+                env=environment,
                 preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (cap, cap)),
             )
         except FileNotFoundError:
@@ -80,9 +85,7 @@ class Process:
 
     def take_turn(self) -> None:
         """The first turn is one fit, which counts only if it is slow."""
-        if self.failure or (
-            self.name != "sklmm" and self.turns and self.turns[0]["seconds"] > SLOW
-        ):
+        if self.failure or (self.is_peer and self.turns and self.turns[0]["seconds"] > SLOW):
             return self.close()
         time.sleep(PAUSE)
         print(TURN if self.turns else 0, file=self._child.stdin, flush=True)
@@ -130,6 +133,7 @@ def refitted_bic(model: Model, data: pd.DataFrame, selection: dict) -> float:
 def compare(name: str, task: str, data: pd.DataFrame, args: argparse.Namespace) -> list[dict]:
     model = MODELS[name] if task == "fit" else replace(MODELS[name], **MODELS[name].wider)
     peers = [each for each in PEERS[task] if each in args.peers]
+    peers = [str(args.checkout.resolve())] if args.checkout else peers
     if not peers or (task == "lasso" and (len(model.random) > 1 or model.time)):
         return [
             {"work": name, "task": task, "package": each, "failure": "cannot state it"}
@@ -175,6 +179,7 @@ if __name__ == "__main__":
     everyone = [each for peers in PEERS.values() for each in peers]
     parser.add_argument("--work", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--peers", nargs="+", choices=everyone, default=everyone)
+    parser.add_argument("--checkout", type=Path)
     parser.add_argument("--seconds", type=float, default=30, help="the cap on one fit")
     parser.add_argument("--gib", type=float, default=8, help="the cap on a process's address space")
     arguments, summary = parser.parse_args(), []

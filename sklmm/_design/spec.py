@@ -71,15 +71,14 @@ def specify(
     return ModelSpec(schema, random, covariance, has_intercept)
 
 
-def _varies_within(source: Source, moments: Moments) -> Array:
-    """For each random candidate, whether its column varies within its factor's groups."""
-    schema, raw = source.schema, source.rows.local()
-    sources = np.searchsorted(schema.covariates, column_of(schema.random))
+def varies_within(source: Source, moments: Moments, columns: Array, factors: Array) -> Array:
+    """For each column, whether it varies within the groups of the factor that goes with it."""
+    sources, raw = np.searchsorted(source.schema.covariates, columns), source.rows.local()
     varies = moments.varies_within[sources]
     if raw is None or raw.levels is None:
         return varies
-    for j in np.flatnonzero(column_of(schema.random) != INTERCEPT):
-        codes, values = raw.levels.codes[factor_of(schema.random[j])], raw.values[:, sources[j]]
+    for j in np.flatnonzero(columns != INTERCEPT):
+        codes, values = raw.levels.codes[factors[j]], raw.values[:, sources[j]]
         one_each = np.zeros(codes.max() + 1)
         one_each[codes] = values
         varies[j] = np.abs(values - one_each[codes]).max() > _SAME * moments.sd[sources[j]]
@@ -90,7 +89,8 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
     """The random effects on offer: under "all", only slopes that vary within groups."""
     schema = source.schema
     ones = column_of(schema.random) == INTERCEPT
-    level = ~(ones | _varies_within(source, moments))
+    varies = varies_within(source, moments, column_of(schema.random), factor_of(schema.random))
+    level = ~(ones | varies)
     if not any(level.tolist()) and "intercept" not in schema.columns:
         return schema.random
     terms, factors = schema.terms_of(schema.random), factor_of(schema.random)

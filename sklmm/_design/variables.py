@@ -306,13 +306,17 @@ def learn_variable(
     return _learn_expression(variable, parts)
 
 
-def learn_strata(at: int, names: list[str], parts: Partitioned[UsedRows]) -> Variable:
-    """The levels of ``variance_by``, which may be of any type."""
-    variable = Variable(names[at], alias(at), [at])
+def learn_strata(
+    at: int, cuts: list[float] | None, names: list[str], parts: Partitioned[UsedRows]
+) -> Variable:
+    """The levels of ``variance_by``: values of any type, or the intervals between cut points."""
+    code = alias(at) if cuts is None else f"_intervals({alias(at)}, {cuts})"
+    variable = Variable(names[at], code, [at])
     tally = parts.total(_tally, variable)
     if len(tally.values) > max(_MOST_STRATA_PER_ROW * tally.counts.sum(), 2):
         raise InputError(
             f"variance_by={names[at]!r} has {len(tally.values)} different values in "
-            f"{tally.counts.sum():.0f} rows, too many for a variance each. Bin it with pandas.cut."
+            f"{tally.counts.sum():.0f} rows, too many for a variance each. Bin it with pandas.cut, "
+            f"or give cut points: variance_by={{{names[at]!r}: [...]}}."
         )
     return _categorical(variable, tally).variable

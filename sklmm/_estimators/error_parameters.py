@@ -1,5 +1,6 @@
 """The parameters time, correlation and variance_by."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -44,8 +45,29 @@ def check_error_parameters(params: dict[str, Any], X: Any) -> None:
         )
 
 
+def variance_column(variance_by: Any) -> Any:
+    """``variance_by`` is a column, or a dict of one column and its cut points."""
+    return next(iter(variance_by), None) if isinstance(variance_by, Mapping) else variance_by
+
+
+def _cut_points(variance_by: Any, column: pd.Series) -> list[float] | None:
+    if not isinstance(variance_by, Mapping):
+        return None
+    cuts = np.ravel(next(iter(variance_by.values())))
+    is_finite = len(cuts) and cuts.dtype.kind in "iuf" and np.isfinite(cuts).all()
+    if len(variance_by) > 1 or not is_finite or not is_number_type(column.infer_objects().dtype):
+        raise InputError(
+            "As a dict, variance_by gives one column of numbers and its finite cut points, as in "
+            f"{{'dose': [1, 10]}}. Got {variance_by!r}."
+        )
+    return np.unique(cuts).astype(float).tolist()
+
+
 def error_columns(params: dict[str, Any], head: pd.DataFrame) -> list[int]:
-    positions = (column_position(params[name], head, name) for name in ("time", "variance_by"))
+    positions = [
+        column_position(params["time"], head, "time"),
+        column_position(variance_column(params["variance_by"]), head, "variance_by"),
+    ]
     return [at for at in positions if at is not None]
 
 
@@ -60,8 +82,10 @@ def hidden_columns(params: dict[str, Any], head: pd.DataFrame) -> list[int]:
 def with_error_columns(
     schema: Schema, params: dict[str, Any], head: pd.DataFrame, parts: Partitioned[UsedRows]
 ) -> Schema:
-    if (at := column_position(params["variance_by"], head, "variance_by")) is not None:
-        schema = replace(schema, strata=learn_strata(at, schema.names, parts))
+    variance_by = params["variance_by"]
+    if (at := column_position(variance_column(variance_by), head, "variance_by")) is not None:
+        cuts = _cut_points(variance_by, head.iloc[:, at])
+        schema = replace(schema, strata=learn_strata(at, cuts, schema.names, parts))
     if (at := column_position(params["time"], head, "time")) is None:
         return schema
     if at in schema.group_sources:
@@ -87,13 +111,18 @@ def warn_about_errors(fitted: Fitted) -> None:
             "These rows cannot tell the errors' parameters from the other variances: other values "
             f"fit as well. Use {cure}, or fewer random effects."
         )
-    if strata is not None and strata.levels is not None and errors.sd_ratios is not None:
-        assert strata.shares is not None
-        least = np.where(strata.shares * fitted.n < _FEW_ROWS, _COLLAPSED_WITH_FEW, _COLLAPSED)
-        collapsed = errors.sd_ratios < least * errors.sd_ratios.max()
-        if collapsed.any():
-            warn(
-                f"The residual variance is all but 0 where {strata.name!r} is "
-                f"{listing(strata.levels[collapsed])}: the model fits those rows exactly, and "
-                "trusts them without limit. Merge such levels, or leave out variance_by."
-            )
+    if strata is not None and len(collapsed := collapsed_strata(fitted)):
+        warn(
+            f"The residual variance is all but 0 where {strata.name!r} is {listing(collapsed)}: "
+            "the model fits those rows exactly, and trusts them without limit. Merge such levels, "
+            "or leave out variance_by."
+        )
+
+
+def collapsed_strata(fitted: Fitted) -> pd.Index:
+    """The levels whose variance has run to 0, along which the likelihood has no bound."""
+    strata, ratios = fitted.schema.strata, fitted.errors.sd_ratios
+    if strata is None or strata.levels is None or strata.shares is None or ratios is None:
+        return pd.Index([])
+    least = np.where(strata.shares * fitted.n < _FEW_ROWS, _COLLAPSED_WITH_FEW, _COLLAPSED)
+    return strata.levels[ratios < least * ratios.max()]

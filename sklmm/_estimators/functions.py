@@ -11,7 +11,7 @@ from .._design.formula import Formula, parse_formula
 from .._inference.comparison import compare_fits
 from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
-from .._inference.summary import near_miss_notes
+from .._inference.summary import selection_notes
 from .._input.arguments import choice
 from .._input.columns import column_names, nearest
 from .._input.expressions import has_basis, shown, sources_of
@@ -116,7 +116,7 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
     columns = time_columns(as_frame(data)).iloc[sample.positions[rows.grouping.order]]
     marginal = response - rows.x @ fitted.coef
     if sign := find_serial_column(marginal_rows(rows, fitted.cov_factor), marginal, columns):
-        warn(sign.describe())
+        warn(sign.describe(fitted.schema))
 
 
 def _fit(
@@ -132,7 +132,7 @@ def _fit(
     resolve = partial(resolve_columns, model.__dict__, False, drops_missing=True)
     model._fit(data, None, sample_weight, None, resolve)
     if advise:
-        for note in near_miss_notes(fitted_state(model)):
+        for note in selection_notes(fitted_state(model)):
             warn(note)
         _warn_if_serial(model, data, sample_weight)
     return model
@@ -181,8 +181,8 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
 
     The adaptive lasso proposes models, and single steps from the best one lower the criterion
     further. Name the terms that must stay, such as a trial's treatment, in ``keep_fixed``.
-    It warns when it drops a factor that a test would keep, and when the residuals are correlated
-    along a column that ``time`` should name.
+    It warns when it drops a factor that a test would keep or the random intercept that a term is
+    tested on, and when the residuals are correlated along a column that ``time`` should name.
 
     Parameters
     ----------

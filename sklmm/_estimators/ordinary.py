@@ -21,7 +21,7 @@ from .._threads import one_blas_thread
 from ..exceptions import warn
 from .callers import check_columns_survive, refuse_sequential_selection
 from .columns import check_formula_alone, default_pattern, resolve_columns
-from .error_parameters import check_error_parameters, warn_about_errors
+from .error_parameters import check_error_parameters, variance_column, warn_about_errors
 from .parameters import read_settings
 from .predictor import FittedMixedModel
 
@@ -97,8 +97,9 @@ class MixedLassoRegressor(FittedMixedModel):
     correlation : {"auto", "ar1", "ar1+noise"} or None, default="auto"
         Of the errors along ``time``: rho to the power of the gap; that, plus independent noise; or
         none. "auto" lets the criterion choose, and is None without ``time``.
-    variance_by : str or int, default=None
-        A column whose levels each get their own residual variance.
+    variance_by : str, int or dict, default=None
+        A column whose levels each get their own residual variance. ``{"dose": [1, 10]}`` cuts a
+        column of numbers into intervals, closed on the right.
     tol : float, default=1e-6
         A fit stops when its Newton decrement per group and parameter, roughly the relative
         error left in the variances, falls below this.
@@ -196,7 +197,7 @@ class MixedLassoRegressor(FittedMixedModel):
         weight_type: str | None = None,
         time: str | int | None = None,
         correlation: str | None = "auto",
-        variance_by: str | int | None = None,
+        variance_by: str | int | Mapping | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -262,7 +263,7 @@ class MixedLassoRegressor(FittedMixedModel):
                 self.keep_fixed,
                 self.keep_random,
                 self.time,
-                self.variance_by,
+                variance_column(self.variance_by),
             ],
         )
         with one_blas_thread(), _progress(self.verbose) as tick:

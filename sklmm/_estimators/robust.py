@@ -95,7 +95,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         weight_type: str | None = None,
         time: str | int | None = None,
         correlation: str | None = "auto",
-        variance_by: str | int | None = None,
+        variance_by: str | int | Mapping | None = None,
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,

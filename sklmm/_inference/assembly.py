@@ -29,6 +29,7 @@ from .._solvers.norms import TermNorm
 from .._solvers.problem import Model
 from .._typing import Array
 from .covariance import CoefCov, Unshrunk, model_based_cov, without_penalty
+from .error_strata import dropped_strata
 from .fitted import Fitted
 from .satterthwaite import satterthwaite
 from .series import Series
@@ -144,6 +145,8 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
     spared = terms.masks(terms.needed_by(problem.terms_of(model)))[0]
     norm = problem.fixed.norm.on(model.fixed)
     curvature = None if model.penalty is None else model.penalty.fixed_curvature(coef)
+    needed_random = _selected_random(problem, model, offered.random.columns)
+    in_model = table.spec.random if settings.plan.is_unpenalized else needed_random
     return Fitted(
         schema=schema,
         labels=table.source.labels,
@@ -196,7 +199,8 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         aliases=_aliases_in(scaled, design.fixed.columns),
         fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
         penalty_curvature=None if curvature is None else model.sigma2 * curvature,
-        needed_random=_selected_random(problem, model, offered.random.columns),
+        needed_random=needed_random,
+        lost_strata=dropped_strata(table, design.fixed.columns, in_model),
         near_misses=[
             (offered.fixed.columns[mask], p) for mask, p in near_misses(problem, unpenalized)
         ],

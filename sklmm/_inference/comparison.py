@@ -9,6 +9,7 @@ from scipy.special import chdtrc
 
 from .._design.errors import CORRELATIONS
 from .._input.encoding import Variable
+from .._input.expressions import shown
 from .._input.factors import column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
@@ -149,7 +150,8 @@ def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
     ):
         return False
     return theirs.strata is None or (
-        ours.strata is not None and ours.strata.name == theirs.strata.name
+        ours.strata is not None
+        and shown(ours.strata.code, ours.names) == shown(theirs.strata.code, theirs.names)
     )
 
 

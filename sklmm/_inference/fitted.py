@@ -78,6 +78,7 @@ class Fitted:
     penalty_curvature: Array | None = None  # in beta, times sigma^2
     needed_random: Array | None = None  # selected, and so counted, though a variance may be 0
     near_misses: list[tuple[Array, float]] | None = None  # dropped columns, and their joint p-value
+    lost_strata: list[tuple[str, Array]] | None = None  # as in :func:`dropped_strata`
     plain_gram: Array | None = None  # D' W D as if the errors were independent and alike
     series: Series | None = None
     factor_labels: list[pd.Index] | None = (

@@ -8,6 +8,7 @@ from scipy.special import ndtr
 
 from .._design.rows import Rows
 from .._input.grouping import Grouping
+from .._input.schema import Schema
 from .._input.times import in_days
 from .._model.marginal_rows import MarginalRows
 from .._typing import Array
@@ -26,12 +27,14 @@ class SerialSign:
     correlation: float
     z: float
 
-    def describe(self) -> str:
+    def describe(self, schema: Schema) -> str:
+        key = schema.key_of(self.column)
+        where = repr(key) if isinstance(key, str) else f"column {key}"
         return (
-            f"Neighbouring rows are correlated along {self.column!r} (lag-one correlation "
+            f"Neighbouring rows are correlated along {where} (lag-one correlation "
             f"{self.correlation:.2f}). The model assumes that they are not, so its standard errors "
             "are probably wrong and it may select too many random slopes. "
-            f"Fit it with time={self.column!r}."
+            f"Fit it with time={key!r}."
         )
 
 

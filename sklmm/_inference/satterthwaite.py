@@ -35,10 +35,10 @@ class Satterthwaite:
     is_open: bool = False  # the data do not determine the error structure
 
     def df(self, combinations: Array) -> Array:
-        """For each row."""
+        """For each row. It is at least 1: near 0, an interval would span many powers of ten."""
         variance = row_dots(combinations @ self.cov, combinations)
         unit = combinations / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
-        return 2 / (row_dots(unit @ self.changes, unit) ** 2).sum(axis=0)
+        return np.maximum(2 / (row_dots(unit @ self.changes, unit) ** 2).sum(axis=0), 1.0)
 
     def joint_df(self, axes: Array) -> float:
         """For the F test of rows whose estimates are uncorrelated (Fai and Cornelius, 1996)."""

@@ -17,6 +17,10 @@ from .fitted import Fitted
 from .hypotheses import UNADJUSTED, anova, t_tests
 from .ridge import approximate_by_ridge
 
+_ONE_DF = (
+    "A df of 1 is the least that is given. The data then say next to nothing of the variance "
+    "behind that standard error, and the interval may be too narrow."
+)
 _NAMED = 10  # down-weighted groups
 _DISPLAY_ORDER = (
     *("estimate", "unshrunk", "std_error", "lower", "upper", "df", "t"),
@@ -195,7 +199,18 @@ def group_weight_notes(fitted: Fitted) -> list[str]:
     return notes or [f"No group is down-weighted at c_group = {fitted.robust.groups.c:g}."]
 
 
-def near_miss_notes(fitted: Fitted) -> list[str]:
+def selection_notes(fitted: Fitted) -> list[str]:
+    """On what the criterion dropped, where the study may need it."""
+    return _near_miss_notes(fitted) + [
+        f"{fitted.criterion_name} drops the random intercept of {factor!r}, though "
+        f"{_names(fitted, columns)} varies only between its groups. The tests now count their rows "
+        "as independent, and the p-values may be far too small. If those groups are units of the "
+        "design, name that intercept in keep_random."
+        for factor, columns in fitted.lost_strata or ()
+    ]
+
+
+def _near_miss_notes(fitted: Fitted) -> list[str]:
     if not fitted.near_misses:
         return []
     tests = "; ".join(
@@ -338,9 +353,10 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
             _for_display(fixed),
             [_fixed_caveat(fitted, alpha, ridge) if len(fixed) else "None."]
             + _df_notes(fitted)
+            + [_ONE_DF] * bool((fixed["df"] == 1).any())
             + _coding_notes(fitted)
             + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns)
-            + near_miss_notes(fitted),
+            + selection_notes(fitted),
         ),
         *_term_sections(fitted),
         Section(

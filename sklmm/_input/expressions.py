@@ -4,6 +4,7 @@ No column's name ever reaches Python's parser. formulaic is imported on use: it 
 """
 
 import ast
+import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -105,6 +106,13 @@ def _categories(values: Any, contrasts: Any = None, levels: Any = None) -> Categ
     return inner if levels is None else replace(inner, levels=levels, reference=None)
 
 
+def _intervals(x: Any, cuts: list[float]) -> Categories:
+    """Closed on the right, and named as R's cut names them."""
+    ends = ["-inf", *(f"{each:.15g}" for each in cuts), "inf"]
+    labels = [f"({low}, {high}]" for low, high in itertools.pairwise(ends)]
+    return Categories(pd.Categorical.from_codes(np.searchsorted(cuts, x), pd.Index(labels)))
+
+
 def _log(x: Any, base: Any = None) -> Any:
     return np.log(x) if base is None else np.log(x) / np.log(base)
 
@@ -199,7 +207,9 @@ def compute(code: str, name: str, columns: dict[int, pd.Series], state: dict[str
     scope = {alias(at): each if keep_type else _operand(each) for at, each in columns.items()}
     try:
         with np.errstate(all="ignore"):
-            return eval(_compiled(code), functions() | scope | {"_states": state})
+            return eval(
+                _compiled(code), functions() | scope | {"_states": state, "_intervals": _intervals}
+            )
     except Exception as error:
         names = {at: str(column.name) for at, column in columns.items()}
         reason = ALIAS.sub(lambda match: names.get(int(match[1]), match[0]), str(error))

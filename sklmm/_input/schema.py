@@ -78,6 +78,12 @@ class Schema:
             )
         return names.index(name)
 
+    def key_of(self, name: str) -> str | int:
+        """What the user calls a column: its name, its integer label, or else its position."""
+        if self.named or name not in self.names:
+            return name
+        return (self.numbers or range(len(self.names)))[self.names.index(name)]
+
     @property
     def time_name(self) -> str | None:
         return None if self.time is None else self.names[self.time]

@@ -1,6 +1,7 @@
 """The line of code that refits a model with one thing changed.
 
 It speaks of ``data`` after :func:`lmer` and :func:`select`, and else of ``model``, ``X`` and ``y``.
+It needs no module but ``sklmm`` and ``np``.
 """
 
 import math
@@ -8,29 +9,37 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._estimators.functions import C_GROUP, stated_parameters
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from .._input.expressions import quoted
-from ..diagnostics._checks import FITTED, variance_levels
+from .._input.table import is_number_type
 
-_FAR = 10  # standard deviations from zero, beyond which a column is centred before it is squared
+_QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
 
 
 def _keywords(params: dict[str, Any]) -> list[str]:
     def literal(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
-        return "np.inf" if isinstance(value, float) and value == math.inf else repr(value)
+        return "float('inf')" if isinstance(value, float) and value == math.inf else repr(value)
 
     return [f"{name}={literal(value)}" for name, value in params.items()]
+
+
+def _rounded(value: float, scale: float) -> float:
+    """To the second digit of the scale; a whole number has no decimal point."""
+    result = round(float(value), 1 - math.floor(math.log10(scale)))
+    return int(result) if result.is_integer() else result
 
 
 @dataclass(frozen=True)
 class Cures:
     model: Any
+    by: str | None = None  # the factor that the report's groups belong to
 
     @property
     def fitted(self) -> Fitted:
@@ -51,10 +60,7 @@ class Cures:
         return f"{self.table}[{key!r}]" if self._is_frame else f"np.asarray(X)[:, {key}]"
 
     def _key(self, name: str) -> str | int:
-        schema = self.fitted.schema
-        if schema.named or name not in schema.names:
-            return name
-        return (schema.numbers or range(len(schema.names)))[schema.names.index(name)]
+        return self.fitted.schema.key_of(name)
 
     def _adding(self, name: str, values: str, earlier: int = 0) -> tuple[str, str | int]:
         """The line that adds a column after so many others, and what the column then goes by."""
@@ -64,9 +70,23 @@ class Cures:
         key = max(schema.numbers) + 1 + earlier if schema.numbers else name
         return f"{self.table}[{key!r}] = {values}\n", key
 
+    @property
+    def _metadata(self) -> list[str]:
+        fitted = self.fitted
+        has_groups = fitted.labels is not None and not fitted.schema.group_sources
+        return ["sample_weight=sample_weight"] * fitted.is_weighted + ["groups=groups"] * has_groups
+
+    @property
+    def _states_response(self) -> bool:
+        response = self.fitted.schema.encoding and self.fitted.schema.encoding.response
+        return bool(response and response.sources)
+
+    def _arguments(self, y: str = "y") -> str:
+        """Those of ``fit``, which ``diagnose`` and ``bootstrap`` take as well."""
+        return ", ".join([self.table, *[y] * (not self._states_response), *self._metadata])
+
     def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
         fitted = self.fitted
-        more = ["sample_weight=sample_weight"] * fitted.is_weighted
         if self.model.method == "em" and {"time", "variance_by"} & changes.keys():
             changes |= {"method": "path", "bound": None}
         if isinstance(self.model.group, int) and self.model.group < 0:  # a new column would move it
@@ -76,12 +96,9 @@ class Cures:
             params |= changes | ({"robust": True} if robust else {})
             if robust:
                 params.pop("c_group", None)
-            arguments = [repr(params.pop("formula")), "data", *_keywords(params), *more]
+            arguments = [repr(params.pop("formula")), "data", *_keywords(params), *self._metadata]
             return f"model = sklmm.{function}({', '.join(arguments)})"
-        more += ["groups=groups"] * (fitted.labels is not None and not fitted.schema.group_sources)
-        response = fitted.schema.encoding and fitted.schema.encoding.response
-        has_response = bool(response and response.sources)
-        fit = f"fit({', '.join(['X', *[y] * (not has_response), *more])})"
+        fit = f"fit({self._arguments(y)})"
         if robust and fitted.robust is None:
             parameters = f"**model.get_params(), c_group={C_GROUP}"
             return f"model = sklmm.RobustMixedLassoRegressor({parameters}).{fit}"
@@ -99,16 +116,19 @@ class Cures:
         )
         return is_roomy and schema.names.index(name) in schema.sources(self.fitted.selected_random)
 
-    def curvature(self, name: str, degrees: list[int], values: pd.Series) -> str:
-        centre = round(float(values.mean()), 1 - math.floor(math.log10(values.std())))
+    def curvature(self, name: str, degrees: list[int], values: pd.Series) -> list[str]:
+        """Centred powers. Under a formula, first with a square for each group and then without."""
+        centre = _rounded(values.mean(), values.std())
         shift = f"{'+' if centre < 0 else '-'} {abs(centre)}"
         if (formula := self.model.formula) is not None:
-            word = quoted(name)
-            base = f"({word} {shift})" if abs(centre) > _FAR * values.std() else word
+            word, formulas = quoted(name), [formula]
+            base = f"({word} {shift})" if centre else word
             if 2 in degrees and self.can_bend_by_group(name):
                 bar = rf"\(([^()|]*(?<![\w.]){re.escape(word)}(?![\w.])[^()|]*?)\s*\|"
-                formula = re.sub(bar, lambda match: f"({match[1]} + I({base}^2) |", formula)
-            return self.refit(formula=" + ".join([formula, *(f"I({base}^{k})" for k in degrees)]))
+                formulas.insert(0, re.sub(bar, lambda at: f"({at[1]} + I({base}^2) |", formula))
+            has_line = name in self.fitted.schema.names_of(self.fitted.schema.fixed)
+            terms = [word] * (not has_line) + [f"I({base}^{k})" for k in degrees]
+            return [self.refit(formula=" + ".join([each, *terms])) for each in formulas]
         lines, keys = zip(
             *(
                 self._adding(f"{name}^{k}", f"({self._column(name)} {shift}) ** {k}", count)
@@ -117,63 +137,71 @@ class Cures:
             strict=True,
         )
         offers_all = isinstance(self.model.fixed, str) and self.model.fixed == "all"
-        return "".join(lines) + (
-            self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
-        )
+        refit = self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
+        return ["".join(lines) + refit]
 
     def _fixed(self) -> list[str | int]:
         schema = self.fitted.schema
         return [self._key(schema.names[j]) for j in schema.sources(schema.fixed)]
 
     def logarithm(self) -> str:
-        left, tilde, right = (self.model.formula or "").partition("~")
-        if tilde and left.strip():
-            return self.refit(formula=f"log({left.strip()}) ~{right}")
-        return self.refit(y="np.log(y)")
+        if not self._states_response:
+            return self.refit(y="np.log(y)")
+        left, _, right = self.model.formula.partition("~")
+        return self.refit(formula=f"log({left.strip()}) ~{right}")
 
-    def variance(self, name: str, column: pd.Series | None) -> str:
-        """Without a column, the levels are quarters of the fitted value."""
-        level = "population" if self.model.selected_fixed_ else "group"
-        values = (
-            f"model.predict({self.table}, level={level!r})"
-            if column is None
-            else self._column(name)
-        )
-        is_cut = column is None or variance_levels(column) is not column
-        if is_cut:
-            values = f"pd.qcut({values}, 4, labels=False, duplicates='drop')"
-        if (strata := self.fitted.schema.strata) is not None:
-            both = f"pd.MultiIndex.from_arrays([{self._column(strata.name)}, {values}])"
-            values = f"pd.factorize({both})[0]"
-        elif not is_cut:
+    def variance(self, name: str, column: pd.Series) -> str:
+        """A measurement is cut near its quartiles, so that the model can predict at any value."""
+        if (
+            not is_number_type(column.dtype)
+            or column.nunique() <= _QUARTERS
+            or self._is_factor(name)
+        ):
             return self.refit(variance_by=self._key(name))
-        line, key = self._adding(f"{'fit' if name == FITTED else name} level", values)
-        return line + self.refit(variance_by=key)
+        quartiles = column.quantile(np.arange(1, _QUARTERS) / _QUARTERS, interpolation="lower")
+        spread = (quartiles.max() - quartiles.min()) or column.std()
+        cuts = sorted({_rounded(each, spread / 10) for each in quartiles})
+        return self.refit(variance_by={self._key(name): [e for e in cuts if e < column.max()]})
+
+    def _is_factor(self, name: str) -> bool:
+        schema = self.fitted.schema
+        variables = schema.encoding.variables if schema.encoding else []
+        at = schema.names.index(name)
+        return any(each.levels is not None and each.sources == [at] for each in variables)
 
     def serial(self, name: str) -> str:
         return self.refit(time=self._key(name))
 
-    def dropping(self, name: str, partner: str) -> str:
-        """Of two columns, the one that the fit can do without, or else the first."""
+    def dropping(self, *names: str) -> list[str]:
+        """Each of these columns that is not kept, first any that the fit does without."""
         schema = self.fitted.schema
         selected = [schema.names[j] for j in schema.sources(self.fitted.design.fixed.columns)]
         kept = [schema.names[j] for j in schema.sources(schema.keep_fixed)]
-        free = [each for each in (name, partner) if each not in kept]
-        if not free:
-            return "report.checks"
-        name = min(free, key=selected.__contains__)
+        free = sorted((each for each in names if each not in kept), key=selected.__contains__)
         if self.model.formula is not None:
-            return self.refit(formula=f"{self.model.formula} - {quoted(name)}")
-        return self.refit(fixed=[each for each in self._fixed() if each != self._key(name)])
+            terms = [name for name in free if name in schema.names_of(schema.fixed)]
+            return [self.refit(formula=f"{self.model.formula} - {quoted(name)}") for name in terms]
+        others = ([each for each in self._fixed() if each != self._key(name)] for name in free)
+        return [self.refit(fixed=each) for each in others]
 
     def outliers(self, labels: list) -> str:
         """The robust fit, or if this is one already, a look at what the groups do to it."""
         if self.fitted.robust is None or (labels and self.fitted.robust.groups is None):
             return self.refit(robust=True)
-        return self.deletions(labels) if labels else "report.flags"
+        return self.deletions(labels) if labels else f"{self._report}.flags"
 
-    @staticmethod
-    def deletions(labels: list) -> str:
-        plain = all(isinstance(each, str | int | float) for each in labels)
-        which = repr(labels[:3]) if plain else "report.flagged_groups"
-        return f"report.influence.deletion_table({which})"
+    @property
+    def _report(self) -> str:
+        by = f", by={self.by!r}" if self.fitted.schema.has_factors else ""
+        return f"sklmm.diagnose(model, {self._arguments()}{by})"
+
+    def deletions(self, labels: list) -> str:
+        if not all(isinstance(each, str | int | float) for each in labels):
+            return f"{self._report}.flags"
+        return f"{self._report}.influence.deletion_table({labels[:3]!r})"
+
+    def checks(self) -> str:
+        return f"{self._report}.checks"
+
+    def bootstrap(self) -> str:
+        return f"sklmm.model_selection.bootstrap(model, {self._arguments()})"

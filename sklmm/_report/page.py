@@ -8,6 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from .._display import label_of, table_html
+from .._estimators.predictor import fitted_state
 from ..diagnostics._diagnosis import Diagnosis
 from ..plotting._base import Display
 from ..plotting._style import require
@@ -143,6 +144,7 @@ def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
             "report's <code>checks</code> has them all."
         )
         table = report.checks.drop(columns="detail").head(_MOST_CHECKS)
+        table["column"] = table["column"].map(fitted_state(report.model).schema.key_of)
         yield "Checks of the model", _how(advice) + table_html(table, index=False)
     if len(report.flags):
         advice = (
@@ -151,11 +153,11 @@ def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
         )
         yield (
             "Flagged groups and rows",
-            _how(advice) + _flags(report.flags, report.groups.index.name),
+            _how(advice) + _flags(report.flags, report.factor_name),
         )
     if report.is_grouped:
         table = report.groups.nlargest(10, "cooks_distance")[list(_GROUP_COLUMNS)]
-        table.index = pd.Index([label_of(each, table.index.name) for each in table.index])
+        table.index = pd.Index([label_of(each, report.factor_name) for each in table.index])
         advice = (
             "Sorted by how far the fixed effects move without the group. A small p marks "
             "unusual responses or random effects; a covariance ratio above 1 means that "

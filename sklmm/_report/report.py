@@ -1,18 +1,21 @@
 """diagnose, and the Report that it returns."""
 
 import textwrap
+from dataclasses import asdict, replace
 from importlib.util import find_spec
 from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from .._storage import Stored
 from ..diagnostics._diagnosis import Diagnosis, Options
+from ..diagnostics._inputs import ModelInputs
 from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
 from ..plotting._style import require
 from .findings import Finding, findings, remarks
 from .page import VERDICT_SIZE, fragment, page
+from .trials import Trials, run_trials
 
 
 class Report(Stored, Diagnosis):
@@ -41,6 +44,11 @@ class Report(Stored, Diagnosis):
     model
         The fitted mixed model.
     """
+
+    def _completed(self, inputs: ModelInputs, sample_weight: Any, is_training: bool) -> Self:
+        untried = replace(self, _trials=asdict(Trials()))
+        trials = run_trials(untried, inputs, sample_weight, is_training)
+        return replace(self, _trials=asdict(trials))
 
     @property
     def findings(self) -> list[str]:
@@ -105,6 +113,9 @@ def diagnose(
     by: Any = None,
 ) -> Report:
     """Run the residual, leverage and influence diagnostics on a fitted model.
+
+    Where a check fails, it refits the model with each cure, on a sample if the table is large. It
+    also refits without any outliers, to see whether a conclusion changes.
 
     Parameters
     ----------

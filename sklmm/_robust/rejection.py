@@ -38,7 +38,7 @@ _FALL, _FARTHEST = 8, 5.0  # a row's weight falls as this power of its size, up 
 _LEFT_OUT = 1e-8  # a frequency that still settles a coefficient which no other row bears on
 _INFLATED = 1.4  # the clipped fit's scale, over that of the rows that are kept
 _MANY = 0.11  # of the rows; clipped, so many would double the residual variance
-_HIDDEN = 0.25  # the share of the gross outliers that the clipped fit takes for noise
+_HIDDEN = 0.5  # the share of the gross outliers that the clipped fit takes for noise
 _NO_NOISE = 1e-4  # of the response's spread
 
 
@@ -168,7 +168,7 @@ def find_rejection(posed: Posed) -> Rejection | None:
     signs = [
         gross.sum() > _MANY * data.n,
         is_crowded(data),
-        gross @ is_hidden >= _HIDDEN * gross.sum(),
+        gross @ is_hidden >= max(_HIDDEN * gross.sum(), 2),
         clipped.scale > _INFLATED * fit.scale,
     ]
     return fit if any(signs) and not by_mean else None

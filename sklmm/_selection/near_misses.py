@@ -11,7 +11,7 @@ from .._typing import Array
 from .criteria import Problem
 from .moves import joint_test
 
-_LEVEL = 0.01  # shared among the dropped terms
+_LEVEL = 0.01  # for each term, however many others were dropped
 
 
 def near_misses(problem: Problem, model: Model) -> list[tuple[Array, float]]:
@@ -25,6 +25,4 @@ def near_misses(problem: Problem, model: Model) -> list[tuple[Array, float]]:
     tests = [
         (mask, float(chdtrc(mask.sum(), joint_test(marginal, model, mask)[1]))) for mask in masks
     ]
-    return sorted(
-        (test for test in tests if test[1] < _LEVEL / len(dropped)), key=lambda test: test[1]
-    )
+    return sorted((test for test in tests if test[1] < _LEVEL), key=lambda test: test[1])

@@ -25,6 +25,7 @@ _MOST_COLUMNS = 40  # the selected ones come first
 _LEAST_SHARE = 0.005  # of the residual variance that a curve must explain
 _MOSTLY = 0.7  # a simpler explanation is preferred if it has this share of the gain
 _LEAST_RATIO = 1.5  # of the widest level's standard deviation to the narrowest's
+_MOST_RIVALS = 2  # columns whose variances are tried beside the best explanation
 _FEWEST_ROWS = 10  # in a level whose variance is compared
 _EXTREME = 4.0  # a residual counts for no more in a variance, so that no few rows decide
 _NOISY = 1.35  # a group's median size of residual: twice the normal one
@@ -177,6 +178,14 @@ def _spread_checks(
     return [*checks, *_tails(values.to_numpy())]
 
 
+def rival_variances(checks: pd.DataFrame) -> list[Check]:
+    """Where the variances are unequal, the other columns along which they differ most."""
+    own = checks[checks["check"] == "variance"]
+    is_rival = ~own["failed"] & (own["column"] != FITTED) & (own["gain"] > 0)
+    best = own[is_rival & own["failed"].any()].nlargest(_MOST_RIVALS, "gain")
+    return [Check(**each) for each in best.to_dict("records")]
+
+
 def run_checks(
     model: Linearized,
     frame: pd.DataFrame,
@@ -184,7 +193,7 @@ def run_checks(
     is_suspect: Array,
     serial: SerialSign | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """The table of checks, gravest first, and the columns that the failed ones name.
+    """The table of checks, gravest first, and the columns that findings may name.
 
     ``scores`` are the sorted rows' studentized residuals. ``is_suspect`` marks those of outlying
     groups. One that is noisy throughout is a finding of its own, and no sign of heavy tails.
@@ -221,6 +230,10 @@ def run_checks(
     table = table.sort_values(["failed", "gain"], ascending=False, ignore_index=True)
     failed = table[table["failed"]]
     named = columns.columns.isin(
-        [*failed["column"], *failed.query("check == 'collinearity'")["detail"]]
+        [
+            *failed["column"],
+            *failed.query("check == 'collinearity'")["detail"],
+            *(each.column for each in rival_variances(table)),
+        ]
     )
     return table, model.row_table(columns.loc[:, named]) if named.any() else None

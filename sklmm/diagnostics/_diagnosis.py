@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
+from .._display import label_of
 from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import rows_as_fitted, states_response
 from .._inference.ordering import SerialSign, find_serial_column
 from .._input.arguments import number
@@ -58,7 +60,8 @@ class Diagnosis:
     is_timed: bool = True  # the order of the rows means something
     serial_advice: str = ""  # on a time that the model should be given
     checks: pd.DataFrame | None = None
-    _named: pd.DataFrame | None = None  # the columns of X that failed checks speak of
+    _named: pd.DataFrame | None = None  # the columns of X that the findings may speak of
+    _trials: dict[str, Any] | None = None  # what came of trying a report's cures
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -108,7 +111,7 @@ class Diagnosis:
             )
         by_refits = influence.measures_.columns.difference(groups.columns, sort=False)
         name = getattr(inputs.y, "name", None)
-        return cls(
+        diagnosis = cls(
             model=inputs.model,
             residuals=residuals,
             leverage=leverage,
@@ -123,10 +126,34 @@ class Diagnosis:
             is_grouped=model.fitted.labels is not None,
             time=inputs.sequence.time,
             is_timed=options.time is not None or model.sample.times is not None,
-            serial_advice=serial.describe() if serial else "",
+            serial_advice=serial.describe(model.fitted.schema) if serial else "",
             checks=checks,
             _named=named,
         )
+        return diagnosis._completed(inputs, options.sample_weight, model.is_own_response)
+
+    def _completed(self, inputs: ModelInputs, sample_weight: Any, is_training: bool) -> Self:
+        """What a subclass adds while the data is at hand."""
+        return self
+
+    @property
+    def is_advised(self) -> bool:
+        return self._trials is not None
+
+    def called(self, name: str) -> str:
+        """A column of X as a sentence names it."""
+        key = fitted_state(self.model).schema.key_of(name)
+        return repr(key) if isinstance(key, str) else f"column {key}"
+
+    @property
+    def factor_name(self) -> Any:
+        """What stands before a group's number. A column with no name of its own gives none."""
+        name, schema = self.groups.index.name, fitted_state(self.model).schema
+        return name if schema.key_of(name) == name else None
+
+    def some_groups(self, labels: list, most: int = 6) -> str:
+        more = f" and {len(labels) - most} more" if len(labels) > most else ""
+        return ", ".join(label_of(each, self.factor_name) for each in labels[:most]) + more
 
     def times(self, time: Any = None) -> pd.Series:
         """Each row's time: from a column of X or an array, or else the report's own."""

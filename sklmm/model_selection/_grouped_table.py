@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from .._design.expansion import left_side
 from .._design.formula import named_columns
-from .._estimators.error_parameters import hidden_columns
+from .._estimators.error_parameters import hidden_columns, variance_column
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import (
@@ -43,6 +43,11 @@ _NATIVE_CATEGORIES = ("categorical_features", "enable_categorical", "num_leaves"
 # Estimators get the kind of table that the user passed: pandas, polars or an array.
 
 
+def plain_table(X: Any, frame: pd.DataFrame) -> Any:
+    """X as one of those three, given what it is as a DataFrame."""
+    return X if hasattr(X, "get_columns") else frame if hasattr(X, "columns") else frame.to_numpy()
+
+
 def take_rows(X: Any, rows: Array) -> Any:
     return X.iloc[rows] if isinstance(X, pd.DataFrame) else X[rows]
 
@@ -72,7 +77,8 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs.append(categorical)
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
-            specs += [each for each in (part.time, part.variance_by) if each is not None]
+            of_errors = part.time, variance_column(part.variance_by)
+            specs += [each for each in of_errors if each is not None]
             if part.formula is not None:
                 named = named_columns(part.formula)
                 specs.append([*named.covariates, *named.response])
@@ -306,9 +312,7 @@ def read_grouped(
     warn_about_labels(labels.labels, name, are_groups=True)
     response = as_response(y, len(frame))
     values = pd.Series(read_numbers(response, "y"), index=frame.index, name=response.name)
-    original = (
-        X if hasattr(X, "get_columns") else frame if hasattr(X, "columns") else frame.to_numpy()
-    )
+    original = plain_table(X, frame)
     at = places[0] if len(places) == 1 else None
     grouping = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
     grouping.update(places)

@@ -1,11 +1,12 @@
 """Standard errors, intervals, and what the summary says of them."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from sklmm import MixedLassoRegressor
+from sklmm import MixedLassoRegressor, lmer
 from sklmm.exceptions import DataWarning
 
 from ..data import no_warnings
@@ -70,3 +71,18 @@ def test_the_summary_says_which_bic_is_which(table):
     assert by_ml.summary().count("BIC") == 1
     extended = MixedLassoRegressor("g", criterion="ebic").fit(*table)
     assert f"EBIC = {extended.criterion_:.2f} (criterion_)" in extended.summary()
+
+
+@pytest.mark.filterwarnings("ignore:.*only 3 groups")
+def test_a_variance_that_the_data_hardly_show_leaves_one_df():
+    """Simulated: three uneven groups, whose variance rises from 0."""
+    rng, codes = np.random.default_rng(0), np.repeat(np.arange(3), [4, 4, 60])
+    data = pd.DataFrame({"g": codes, "x": rng.normal(size=68), "y": rng.normal(size=68)})
+    dfs = []
+    for shift in np.linspace(0, 2, 11):
+        model = lmer("y ~ x + (1 | g)", data.assign(y=data["y"] + shift * (codes == 0)))
+        table = (summary := model.summary()).fixed_effects
+        assert (table["upper"] - table["lower"] < 26 * table["std_error"]).all()
+        assert ("A df of 1" in summary) == (table["df"].min() == 1)
+        dfs.append(table["df"].min())
+    assert 1 in dfs

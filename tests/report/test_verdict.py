@@ -90,7 +90,7 @@ def test_a_fault_leads_the_verdict_and_its_cure_removes_it(fault, door):
     exec(first.cure, scope)
     assert first.kind not in [each.kind for each in report_of(scope).verdict]
     if fault != "collinearity" and "log" not in first.cure:
-        assert before - scope["model"].criterion_ == pytest.approx(first.gravity, rel=0.6)
+        assert before - scope["model"].criterion_ == pytest.approx(first.gravity, abs=1e-3)
 
 
 @pytest.mark.parametrize("door", ["formula", "frame"])

@@ -1,5 +1,7 @@
 """Choosing effects and errors together."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from sklearn.base import clone
 import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm._inference.satterthwaite import _is_open
-from sklmm.exceptions import DataWarning
+from sklmm.exceptions import DataWarning, InputError
 
 from .. import dense
 from ..data import no_warnings, series
@@ -184,3 +186,20 @@ def test_whether_the_errors_are_determined_does_not_depend_on_units(units):
     assert not _is_open(scores.T @ scores, 1)
     scores[:, 2] = units[2] * (scores[:, 0] / units[0] - scores[:, 1] / units[1])
     assert _is_open(scores.T @ scores, 1)
+
+
+def test_cut_points_give_the_variances_of_a_binned_column(Model):
+    X, y = series(ratio=1.0)
+    params = {"fixed": ["a", "b"], "random": ["a"], "lam": 0}
+    binned = X.assign(bin=pd.cut(X["t"], [-np.inf, 3, 7, np.inf]).cat.codes)
+    expected = Model("g", variance_by="bin", **params).fit(binned, y)
+    model = pickle.loads(pickle.dumps(Model("g", variance_by={"t": [7, 3]}, **params).fit(X, y)))
+    assert model.sd_ratios_.index.tolist() == ["(-inf, 3]", "(3, 7]", "(7, inf]"]
+    assert_allclose(model.sd_ratios_, expected.sd_ratios_)
+    assert_allclose(model.predict(X, return_std=True), expected.predict(binned, return_std=True))
+
+
+@pytest.mark.parametrize("given", [{"s": [1]}, {"t": []}, {"t": [np.nan]}, {"t": [1], "a": [0]}])
+def test_faulty_cut_points_are_explained(given):
+    with pytest.raises(InputError, match="one column of numbers and its finite cut points"):
+        MixedLassoRegressor("g", variance_by=given).fit(*series())

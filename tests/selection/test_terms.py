@@ -13,7 +13,7 @@ import sklmm
 from sklmm import MixedLassoRegressor
 from sklmm.exceptions import DataWarning, InputError
 
-from ..data import clinic, no_warnings
+from ..data import clinic, no_warnings, trial
 
 FORMULAS = [
     "y ~ week * arm + site * shift + dose + (week + site | patient)",
@@ -151,3 +151,31 @@ def test_screening_keeps_terms_whole(level):
 def test_em_refuses_terms_of_several_columns():
     with pytest.raises(InputError, match="method='em' .* 'site'. Use method='path'"):
         MixedLassoRegressor(formula="y ~ site + (1 | patient)", method="em").fit(clinic())
+
+
+def split_plot():
+    """Simulated: three varieties on twelve whole plots that differ only a little."""
+    rng, (plot, dose) = np.random.default_rng(0), np.indices((12, 6)).reshape(2, -1)
+    y = 0.8 * (plot % 3) + 0.3 * dose + 0.45 * rng.normal(size=12)[plot] + rng.normal(size=72)
+    variety = np.array(list("abc"))[plot % 3]
+    return pd.DataFrame({"plot": plot, "variety": variety, "dose": dose, "y": y})
+
+
+def test_dropping_the_intercept_that_a_term_is_tested_on_draws_a_warning():
+    formula, data = "y ~ variety + dose + (1 | plot)", split_plot()
+    with pytest.warns(DataWarning, match="intercept of 'plot', though variety.* in keep_random"):
+        assert "keep_random" in sklmm.select(formula, data).summary()
+    with no_warnings():
+        kept = sklmm.select(formula, data, keep_fixed=["variety"], keep_random=["intercept"])
+        within = sklmm.select("y ~ dose + (1 | plot)", data.assign(y=data["y"] - data["plot"] % 3))
+    assert kept.anova().loc["variety", "den_df"] == pytest.approx(9, abs=0.01)
+    assert "keep_random" not in within.summary()
+
+
+def test_a_clear_factor_is_named_however_many_other_terms_are_dropped():
+    X, y = trial(60)
+    idle = pd.DataFrame(np.random.default_rng(1).normal(size=(len(y), 20))).add_prefix("idle")
+    data = X.join(idle).assign(kind=(X["g"] % 5).map("abcde".__getitem__))
+    data["y"] = y + 1.2 * (X["g"] % 5)
+    with pytest.warns(DataWarning, match=r"a test finds them: kind \(p = 0\.00[1-9]"):
+        sklmm.select("y ~ . + (1 | g)", data)
