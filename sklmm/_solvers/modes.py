@@ -29,6 +29,7 @@ _UNEVEN = 5  # in simulations, second optima appeared only above about twice thi
 _DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in every group
 _BY_CHANCE = 4.0  # a smaller likelihood ratio is not worth further starts with several factors
 _CONFLICT = 0.4  # of deviance per group; between two slopes, a second optimum needs about 0.7
+_ROUGH = 0.1  # the share of that which is a suspicion, where the gain is known only roughly
 _FEW_GROUPS = 25  # in every factor
 _FEW_FOR_SLOPES = 12  # groups in a factor with several effects, whatever the other factors have
 _MOST_EFFECTS = 20  # with more, further fits cost too much, unless slopes are in conflict
@@ -86,7 +87,7 @@ def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Po
 
     If the fixed columns explain much of an effect's predicted values, a small variance may fit
     better. If leaving the effect unshrunk gives a beta that gains much, a large one may. One
-    factor's sums show that gain at once, and several factors need an evaluation for it.
+    factor's sums show that gain at once, and those of several roughly. An evaluation decides.
     """
     data, counts, information = (
         objective.data,
@@ -104,7 +105,7 @@ def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Po
             factor = point.cov_factor * (np.arange(data.n_random) != j)[:, None]
             yield _with_variances(objective, point, factor, [j], _SMALL)
         within = information - (1 - _UNSHRUNK**-2) * between
-        if not isinstance(data, Reduced) or is_in_conflict(point, within, counts[j]):
+        if is_in_conflict(point, within, counts[j] * (1 if isinstance(data, Reduced) else _ROUGH)):
             suspects.append([j])
     for effects in suspects + [tested] * (len(tested) > 1 and len(suspects) > 0):
         far = _with_variances(objective, point, point.cov_factor, effects, _UNSHRUNK)
