@@ -32,6 +32,7 @@ _CONFLICT = 0.4  # of deviance per group; between two slopes, a second optimum n
 _ROUGH = 0.1  # the share of that which is a suspicion, where the gain is known only roughly
 _FEW_GROUPS = 25  # in every factor
 _FEW_FOR_SLOPES = 12  # groups in a factor with several effects, whatever the other factors have
+_ENOUGH_LARGE, _LARGE_GROUP = 10, 30  # so many groups of so many rows had no other optimum
 _MOST_EFFECTS = 20  # with more, further fits cost too much, unless slopes are in conflict
 _MOST_ALONE = 5  # up to this many effects, each gets a start of its own
 _UNSHRUNK, _LARGE, _SMALL = 300.0, 10.0, 0.05  # standard deviations, in units of sigma
@@ -151,6 +152,8 @@ def _groups_disagree(point: Point) -> bool:
 def has_few_groups(data: ModelData) -> bool:
     """One factor whose groups are all alike has a single optimum for given coefficients."""
     if not 0 < data.n_random <= _MOST_ALONE:
+        return False
+    if isinstance(data, Reduced) and _ENOUGH_LARGE <= data.n_groups <= data.n / _LARGE_GROUP:
         return False
     factors, counts = data.factor_of_effect, _group_counts(data)
     has_slopes = np.bincount(factors)[factors] > 1
