@@ -42,6 +42,14 @@ def estimate(number: int, c: float | None, seed: int) -> list[float]:
     return [model.sigma2_, ((model.coef_[: len(truth)] - truth) ** 2).sum(), covered.mean()]
 
 
+def select_among_ten_slopes(n_groups: int, seed: int) -> list[float]:
+    """Example 3 with outliers: its ten random candidates can absorb all five rows of a group."""
+    simulated = example(3, seed, outliers=0.05, n_groups=n_groups)
+    model = fit_example(RobustMixedLassoRegressor, simulated)
+    is_empty = not model.selected_fixed_ and not model.selected_random_
+    return [is_exact(model, simulated), not model.selected_fixed_, is_empty]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--runs", type=int, default=100)
@@ -57,6 +65,12 @@ def main() -> None:
                 row[f"{name}, %"] = 100 * found[:, 0].mean()
                 row["unconverged"] += int((found[:, 1] == 0).sum())
             rows.append(row)
+    show(rows)
+    rows = []
+    for n_groups in (60, 30):
+        found = np.array(repeat(partial(select_among_ten_slopes, n_groups), range(args.runs)))
+        shares = zip(["exact, %", "no fixed effect, %", "empty, %"], found.mean(0), strict=True)
+        rows.append({"Example 3, groups": n_groups} | {name: 100 * at for name, at in shares})
     show(rows)
     rows = []
     for number in (2, 1):

@@ -43,7 +43,8 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     Attributes
     ----------
     weights_ : ndarray of shape (n_samples,)
-        The leverage weight of each training row.
+        Each training row's weight: below 1 for extreme covariates, and for a gross outlier that
+        clipping could not withstand.
     y_corrected_ : ndarray of shape (n_samples,)
         The clipped response.
     outliers_ : ndarray of shape (n_samples,)
