@@ -47,14 +47,14 @@ def _changed_random_effects(before: Fitted, after: Fitted) -> Iterator[str]:
 
 
 def changed_conclusions(before: Fitted, after: Fitted, alpha: float) -> str:
-    """``after`` is the fit without some rows, which the sentence calls "them"."""
+    """``after`` is the fit without some rows, which the text before this sentence has named."""
     changes = [*_changed_tests(before, after, alpha), *_changed_random_effects(before, after)]
     if not changes:
         selected = "selected and " * before.is_selected
         return (
-            f"Without them no conclusion changes: the same terms are {selected}significant at "
-            f"{alpha:g}."
+            f"Without those rows no conclusion changes: the same terms are {selected}"
+            f"significant at {alpha:g}."
         )
     more = len(changes) - _MOST_CHANGES
     listed = "; ".join(changes[:_MOST_CHANGES]) + f"; and {more} more" * (more > 0)
-    return f"Without them the conclusions change: {listed}."
+    return f"Without those rows the conclusions change: {listed}."

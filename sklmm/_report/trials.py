@@ -117,7 +117,7 @@ def _without_suspects(report: Diagnosis, table: _Table, concern: Concern, cures:
     is_kept[list(concern.rows)] = False
     after = table.take(np.flatnonzero(is_kept)).run(cures.refit()) if is_kept.any() else None
     if after is None:
-        return "The model cannot be fitted without them."
+        return "The model cannot be fitted without those rows."
     return changed_conclusions(cures.fitted, after, report.alpha)
 
 
