@@ -153,7 +153,9 @@ class Dense:
             r = vectors / np.sqrt(sizes) @ vectors.T @ table["marginal"].to_numpy()[rows]
             own = slice(i * self.q, (i + 1) * self.q)
             b, variance = self.b[own], predicted[own, own]
-            rank = np.linalg.matrix_rank(variance, rtol=1e-9) if self.q else 0
+            rank = (
+                np.linalg.matrix_rank(variance, 1e-9 * np.linalg.norm(variance, 2)) if self.q else 0
+            )
             centred = white - white.mean()
             found.append(
                 {

@@ -48,6 +48,7 @@ class Proposal:
     cure: str
     picture: Picture | None = None
     takes_logarithm: bool = False  # of the response, so that criteria compare with a Jacobian
+    is_partial: bool = False  # it cures a part of the fault, so its gain understates the gravity
 
 
 @dataclass(frozen=True)
@@ -174,18 +175,26 @@ def _spread(report: Diagnosis, cures: Cures, check: Check) -> Proposal:
     return Proposal(text, cure, partial(TrendDisplay._prepare, report, column, spread=True))
 
 
+def _part_of_spread(report: Diagnosis, cures: Cures, fault: Proposal, column: str) -> Proposal:
+    """The variance cannot follow the fitted value, but it can follow one of its columns."""
+    text = f"{fault.text} The model can allow for the part that goes with {report.called(column)}."
+    cure = cures.variance(column, report.column(column))
+    return replace(fault, text=text, cure=cure, is_partial=True)
+
+
 def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     """The check that fails is the best explanation by itself, which a refit may not bear out."""
     fault, rivals = _spread(report, cures, check), []
     if report.is_advised:
         assert report.checks is not None
-        rivals = [_spread(report, cures, each) for each in rival_variances(report.checks)]
+        rivals = rival_variances(report.checks)
     even = replace(fault, text=f"{fault.text} The response's logarithm may spread evenly.")
     logarithm = _logarithm(report, cures, even)
     if check.column == FITTED:
-        changes = [*logarithm * (check.detail == "high"), *rivals]
+        parts = [_part_of_spread(report, cures, fault, each.column) for each in rivals]
+        changes = [*logarithm * (check.detail == "high"), *parts]
     else:
-        changes = [fault, *rivals, *logarithm]
+        changes = [fault, *(_spread(report, cures, each) for each in rivals), *logarithm]
     return Concern("variance", check.gain, replace(fault, cure=cures.checks()), tuple(changes))
 
 

@@ -64,6 +64,7 @@ def _after_trial(concern: Concern, trials: Trials, criterion: str) -> Finding:
     if gain > (-_LEAST_GAIN if concern.kind == "collinearity" else _LEAST_GAIN):
         chosen = concern.changes[gains.index(gain)]
         gravity = gain / trials.share + concern.precedence
+        gravity = max(gravity, concern.gravity) if chosen.is_partial else gravity
         change = (
             f"lowers {criterion} by {_rounded(gain)}" if gain > _LEAST_GAIN else "costs nothing"
         )

@@ -36,6 +36,18 @@ def test_of_two_cures_for_unequal_variances_the_one_that_helps_is_offered():
     assert stated_gain(finding) == 31
 
 
+def test_a_cure_for_a_part_of_the_spread_leaves_the_fault_its_name_and_its_gravity():
+    rng, g = np.random.default_rng(0), np.arange(600) // 10
+    X = pd.DataFrame({"a": rng.normal(size=600), "g": g})
+    mean = X["a"] + 2 * rng.normal(size=60)[g]
+    y = mean + rng.normal(size=600) * np.exp(0.25 * mean)
+    report = sklmm.diagnose(MixedLassoRegressor("g", random="intercept").fit(X, y), X, y)
+    lead = report.verdict[0]
+    assert "where the fitted value is high" in lead.text
+    assert "variance_by={'a'" in lead.cure
+    assert lead.gravity > 2 * stated_gain(lead)
+
+
 @pytest.mark.parametrize("door", ["formula", "frame"])
 def test_the_gain_of_a_logarithm_allows_for_its_jacobian(door):
     X, y = study()
