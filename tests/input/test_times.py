@@ -33,7 +33,7 @@ TIMES = {
     "tenths": (lambda X: 0.1 * X["t"] + np.sqrt(X["g"]), pytest.approx(0.1)),
     "nullable": (lambda X: X["t"].astype("Int64"), 1),
     "first of the month": (dates("2019-11-01", "MS"), MONTH),
-    "last of the month": (dates("2019-11-30", "ME", tz="Asia/Tokyo"), MONTH),
+    "last of the month": (dates("2019-11-30", pd.offsets.MonthEnd(), tz="Asia/Tokyo"), MONTH),
     "months from enrolment": (enrolled, MONTH),
     "quarters": (lambda X: pd.period_range("2020", periods=20, freq="Q")[X["t"]], QUARTER),
     "four weeks": (dates("2021-01-31", "28D"), 28 * DAY),
