@@ -2,7 +2,7 @@
 
 Clipping bounds a row's pull, but not the scale. If outliers lie on one side, fill half of a group
 or hide behind many random effects, the fit follows them, the scale grows, and in the end they pass
-for noise. Here they are found by least trimmed squares (Rousseeuw, 1984) and by readmitting every
+for noise. Here they are found by least trimmed squares and by readmitting every
 row that the others predict. They lose their weight only where clipping is not enough.
 """
 
