@@ -6,6 +6,7 @@ a pickle of the new version to the tests. A field with a default needs no conver
 
 import dataclasses
 import datetime
+import re
 import sys
 from collections.abc import Callable
 from contextlib import suppress
@@ -49,8 +50,8 @@ def _pack_zone(zone: Any) -> Any:
         return name
     if (offset := zone.utcoffset(None)) is not None:
         return offset.total_seconds()
-    path = getattr(zone, "_filename", "")  # dateutil
-    return "dateutil/" + path.rpartition("zoneinfo/")[2] if path else zone
+    shown = re.fullmatch(r"tzfile\('(?:.*zoneinfo/)?(.+)'\)", repr(zone))  # dateutil
+    return f"dateutil/{shown[1]}" if shown else zone
 
 
 def _unpack_zone(zone: Any) -> Any:

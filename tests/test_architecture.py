@@ -13,8 +13,6 @@ PACKAGE = Path(sklmm.__file__).parent
 LAYERS = [
     *[
         "_typing",
-        "_cached",
-        "_arrays",
         "exceptions",
         "_memory",
         "_kernels",

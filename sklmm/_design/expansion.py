@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, distinct
 from .._input.columns import column_names, nearest
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
@@ -294,7 +293,7 @@ def formula_schema(
         named_here = _kept(
             wanted, offered if isinstance(keep_random, Mapping) else random, builder, "keep_random"
         )
-        kept.append(named_here[among(named_here, offered)])
+        kept.append(named_here[np.isin(named_here, offered)])
     response = None
     if (code := parsed.response) is not None:
         sources = sources_of(code) if response_name is None else []
@@ -310,7 +309,7 @@ def formula_schema(
         random=random,
         random_by_name=True,
         keep_fixed=_kept(keep_fixed, fixed, builder, "keep_fixed"),
-        keep_random=np.array(distinct(_joined(kept)), dtype=int),
+        keep_random=np.unique(_joined(kept)),
         weight_type=weight_type,
         encoding=builder.encoding(
             len(fixed),

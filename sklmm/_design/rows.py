@@ -1,11 +1,11 @@
 """The rows as the solvers see them."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._cached import cached_property
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._threads import by_columns

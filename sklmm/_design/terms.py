@@ -3,11 +3,10 @@
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from .._arrays import distinct
-from .._cached import cached_property
 from .._input.factors import column_number, column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
@@ -38,7 +37,7 @@ class Terms:
     @property
     def is_single(self) -> bool:
         """Whether every term has one column."""
-        return len(distinct(self.numbers)) == len(self.numbers)
+        return len(np.unique(self.numbers)) == len(self.numbers)
 
     def of(self, fixed: Array, random: Array) -> frozenset[int]:
         """The terms of some columns, given as positions or as masks."""
@@ -132,14 +131,14 @@ def arrange_terms(
     blocks = schema.blocks_of(random)
     among_random = [
         pair
-        for block in distinct(blocks)
+        for block in np.unique(blocks)
         for pair in _coded_against(schema, list(_numbered(of_random[blocks == block], 0)))
     ]
     across = []
     if schema.hierarchy:
         among_fixed += _lower_order(schema, list(as_fixed))
         owners = factor_of(random)
-        for factor in distinct(owners):
+        for factor in np.unique(owners):
             among_random += _lower_order(schema, list(_numbered(of_random[owners == factor], 0)))
         plain = dict(zip(as_random, column_of(list(as_random)).tolist(), strict=True))
         across = [

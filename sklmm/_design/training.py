@@ -1,10 +1,10 @@
 """The training table on its way to the solvers."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._input.group_scales import GroupScales
 from .._input.moments import Moments, measure
 from .._input.rows import Partitioned, RawRows, with_scales

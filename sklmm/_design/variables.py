@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at, numbers_at
 from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import (
     Categories,
@@ -221,8 +220,7 @@ def _check_text(name: str, tally: _Tally) -> None:
 
 def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) -> Learned:
     """A column with a fault is passed as numeric, and reading it gives the error."""
-    plain = numbers_at(head, variable.sources[0])
-    column = column_at(head, variable.sources[0]) if plain is None else plain
+    column = head.iloc[:, variable.sources[0]]
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_number_type(column.dtype) or column.dtype.kind in "cMm":
         return Learned(
@@ -237,7 +235,7 @@ def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) ->
 
 
 def _has_text(rows: UsedRows, at: int) -> int:
-    return int(fault_of(column_at(rows.frame, at)) == "text")
+    return int(fault_of(rows.frame.iloc[:, at]) == "text")
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, frame_of, identity, text_array, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
@@ -14,13 +13,8 @@ from .._input.schema import INTERCEPT
 from .._typing import Array
 
 
-def _table(values: Array, index: Any, names: list[str]) -> pd.DataFrame:
-    """It takes over the values."""
-    return pd.DataFrame(values, index, text_index(names), copy=False)
-
-
 def _square(values: Array, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(values, index := text_index(names), index.view(), copy=False)
+    return pd.DataFrame(values, index := pd.Index(names), index.copy())
 
 
 def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
@@ -53,7 +47,7 @@ def effects_tables(
         factors = [(name, new.rename(name), own) for (name, _, own), new in pairs]
     places = level_slices([len(index) for _, index, _ in factors])
     for (_, index, own), place in zip(factors, places, strict=True):
-        tables.append(_table(effects[place][:, own], index, _own_names(fitted, own)))
+        tables.append(pd.DataFrame(effects[place][:, own], index, _own_names(fitted, own)))
     return _by_factor(fitted, tables)
 
 
@@ -62,21 +56,21 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     for name, _, own in fitted.factors:
         cov, names = (rows := factor[own]).dot(rows.T), _own_names(fitted, own)
         covs.append(_square(cov, names))
-        shown = (cov.diagonal() > 0) | among(fitted.random_candidates[own], fitted.counted_random)
+        shown = (cov.diagonal() > 0) | np.isin(fitted.random_candidates[own], fitted.counted_random)
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
     factors, effects, variances = zip(
         *components, ("residual", "residual", fitted.sigma2), strict=True
     )
     table = {
-        "factor": text_array(factors),
-        "effect": text_array(effects),
-        "variance": np.array(variances),
+        "factor": factors,
+        "effect": effects,
+        "variance": variances,
         "std_dev": np.sqrt(variances),
     }
     return {
         "random_cov_": _by_factor(fitted, covs),
         "random_effects_": effects_tables(fitted, fitted.effects.mean, fitted.scales),
-        "variance_components_": frame_of(table),
+        "variance_components_": pd.DataFrame(table),
     }
 
 
@@ -112,7 +106,7 @@ def _importances(fitted: Fitted) -> Array:
 
 
 def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
-    combinations = fitted.scaled_combinations(identity(len(fitted.coef)))[0]
+    combinations = fitted.scaled_combinations(np.eye(len(fitted.coef)))[0]
     return _square(combinations.dot(fitted.sampling_cov).dot(combinations.T), fitted.fixed_names)
 
 
@@ -155,9 +149,9 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "bic_": fitted.deviance + fitted.df * math.log(fitted.n),
         "aic_": fitted.deviance + 2 * fitted.df,
         "criterion_": fitted.criterion,
-        "path_": frame_of(fitted.path),
-        "coef_path_": _table(fitted.coef_path.copy(), None, coef_names),
-        "random_sd_path_": _table(fitted.random_sd_path.copy(), None, names),
+        "path_": pd.DataFrame(fitted.path),
+        "coef_path_": pd.DataFrame(fitted.coef_path.copy(), None, coef_names),
+        "random_sd_path_": pd.DataFrame(fitted.random_sd_path.copy(), None, names),
         "converged_": fitted.converged,
         "n_iter_": fitted.n_iter,
     }

@@ -16,7 +16,7 @@ from .._input.arguments import choice
 from .._input.columns import column_names, nearest
 from .._input.expressions import has_basis, shown, sources_of
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
-from .._input.table import as_frame, is_dask
+from .._input.table import as_frame, empty_head, is_dask
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows
 from .._typing import Array
@@ -81,7 +81,7 @@ def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Arr
 
 
 def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
-    head = data._meta if is_dask(data) else as_frame(data)
+    head = empty_head(data) if is_dask(data) else as_frame(data)
     names = column_names(head)[0]
     parsed = parse_formula(formula, names)
     if parsed.response is None:

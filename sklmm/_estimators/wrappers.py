@@ -1,18 +1,18 @@
 """Reaching a mixed model inside Pipelines, searches and other wrappers."""
 
 import copy
-import inspect
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from sklearn import clone, config_context
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics import get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
-from sklearn.utils.metadata_routing import get_routing_for_object
+from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
 from sklearn.utils.validation import check_is_fitted
 
 from .._design.by_factor import factor_columns
@@ -194,6 +194,24 @@ def _group_column(estimator: Any, X: Any) -> Any:
     return groups and groups.labels[groups.codes].to_numpy()
 
 
+def _takes_weights(scorer: Any) -> bool:
+    """Try a scorer on three weighted rows, since it does not say whether its metric takes them."""
+    y = np.arange(1.0, 4.0)
+    try:
+        scorer(DummyRegressor().fit(y[:, None], y), y[:, None], y, sample_weight=y)
+    except (TypeError, ValueError) as error:
+        return "sample_weight" not in str(error)
+    return True
+
+
+def _weight_request(part: Any, method: str) -> Any:
+    """Return what a method itself asks of ``sample_weight``: None if unset, () if it takes none."""
+    request = part.get_metadata_routing()
+    if isinstance(request, MetadataRouter):
+        request = next((each.router for name, each in request if name == "$self_request"), None)
+    return () if request is None else getattr(request, method).requests.get("sample_weight", ())
+
+
 def _weighted_scoring(scoring: Any) -> Any:
     """A search's ``scoring``, with scikit-learn's scorers set to take weights where they can."""
     if isinstance(scoring, list | tuple | set):
@@ -201,14 +219,12 @@ def _weighted_scoring(scoring: Any) -> Any:
     if isinstance(scoring, dict):
         return {name: _weighted_scoring(each) for name, each in scoring.items()}
     scorer = get_scorer(scoring) if isinstance(scoring, str) else scoring
-    metric = getattr(scorer, "_score_func", None)
-    if (
-        metric is None
-        or scorer.get_metadata_routing().score.requests.get("sample_weight") is not None
+    if not hasattr(scorer, "set_score_request") or _weight_request(scorer, "score") not in (
+        None,
+        (),
     ):
         return scoring
-    takes_weights = "sample_weight" in inspect.signature(metric).parameters
-    return copy.deepcopy(scorer).set_score_request(sample_weight=takes_weights)
+    return copy.deepcopy(scorer).set_score_request(sample_weight=_takes_weights(scorer))
 
 
 def _route_weights(estimator: Any) -> None:
@@ -221,8 +237,7 @@ def _route_weights(estimator: Any) -> None:
         for method in ("fit", "score"):
             if (set_request := getattr(part, f"set_{method}_request", None)) is None:
                 continue
-            request = getattr(part._get_metadata_request(), method)
-            if request.requests.get("sample_weight", False) is None:
+            if _weight_request(part, method) is None:
                 set_request(sample_weight=isinstance(part, MixedLassoRegressor))
 
 

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import identity
 from .._design.aliases import Aliases
 from .._design.errors import INDEPENDENT
 from .._design.scaling import scale_rows
@@ -134,7 +133,7 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
     columns = np.arange(INTERCEPT, schema.n_coef)
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
-    to_user_units = offered.random.to_user_units(identity(len(offered.random)), table.spec.random)
+    to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
     user_factors = [factor @ to_user_units for factor in factors]
     sds, user_sds = (
         np.sqrt([row_dots(factor.T, factor.T) for factor in each])

@@ -2,12 +2,11 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from .._arrays import identity
-from .._cached import cached_property
 from .._design.aliases import Aliases
 from .._design.covariance import PATTERNS, pattern_of
 from .._design.errors import ErrorStructure
@@ -233,5 +232,5 @@ class Fitted:
         return result
 
     def user_coef_cov(self, cov: Array) -> Array:
-        change = self.user_coef(identity(len(cov)), shift=False)
+        change = self.user_coef(np.eye(len(cov)), shift=False)
         return change.T.dot(cov).dot(change)

@@ -21,14 +21,18 @@ _AS_READ = re.compile("read|frompandas")
 _CURE = "Persist the one DataFrame that holds them all, and then take the columns from it."
 
 
+def _name_of(step: Any) -> str:
+    return step.__dask_keys__()[0][0]
+
+
 def _persisted(collection: Any) -> frozenset[str]:
     nodes = collection.expr.walk()
-    return frozenset(node._name for node in nodes if type(node).__name__ == "FromGraph")
+    return frozenset(_name_of(node) for node in nodes if type(node).__name__ == "FromGraph")
 
 
 def _origins(collection: Any) -> list[str]:
     """The names of its persisted parts, or else of its lazy steps."""
-    return list(_persisted(collection)) or [node._name for node in collection.expr.walk()]
+    return list(_persisted(collection)) or [_name_of(node) for node in collection.expr.walk()]
 
 
 def _compare(labelled: bool, first: Any, *others: Any) -> tuple[bool, bool]:

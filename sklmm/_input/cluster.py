@@ -10,6 +10,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import meta_nonempty
 
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError
@@ -19,7 +20,7 @@ from .labels import locate, sort_labels, warn_if_other_type
 from .rows import RawRows, Resolver, rows_in_use, sort_rows
 from .sample import Sample, read_sample
 from .schema import Schema
-from .table import as_response, as_series, read_numbers, read_weights
+from .table import as_response, as_series, empty_head, read_numbers, read_weights
 
 _FAN_IN = 4
 
@@ -121,7 +122,7 @@ def open_dask(
     X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver
 ) -> tuple[Schema, pd.Index | None, OnCluster]:
     partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
-    schema = resolve(X._meta, partitions.map(rows_in_use))
+    schema = resolve(empty_head(X), partitions.map(rows_in_use))
     if schema.has_factors:
         raise InputError(
             "Several grouping factors need the rows in memory, and X is a Dask DataFrame. Pass "
@@ -148,12 +149,12 @@ def check_ahead(
     if not isinstance(X, dd.DataFrame):
         return
     at = align_columns(
-        X._meta, schema, owner, need_group=known is not None and groups is None, needed=needed
+        empty_head(X), schema, owner, need_group=known is not None and groups is None, needed=needed
     )
     if schema.group is not None and at[schema.group] >= 0 and len(schema.group_sources) == 1:
         groups = X.iloc[:, [at[schema.group]]]
     if known is not None and isinstance(groups, dd.Series | dd.DataFrame):
-        example = as_series(groups._meta_nonempty.iloc[:1], "groups", 1)
+        example = as_series(meta_nonempty(empty_head(groups)).iloc[:1], "groups", 1)
         if example.dtype != "category" and example.dtype != object:
             warn_if_other_type(known, pd.Index(example.tolist()))
 
@@ -165,7 +166,7 @@ def map_predictions(predict: Callable, X: Any, groups: Any, return_std: bool) ->
         partial(_predict, predict=predict, return_std=return_std),
         X,
         groups,
-        meta=_predict(X._meta, None, predict, return_std),
+        meta=_predict(empty_head(X), None, predict, return_std),
         enforce_metadata=False,
         align_dataframes=False,
     )

@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at, numbers_at
 from .._memory import require_memory
 from .._storage import record
 from .._threads import by_columns
@@ -21,7 +20,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .expressions import ALIAS, Categories, evaluate
 from .labels import locate, occurring
-from .table import LARGEST_VALUE, listing, plain_numbers, read_covariates
+from .table import LARGEST_VALUE, listing, numbers_of, plain_numbers, read_covariates
 
 _FEW_COLUMNS = 8  # so many are read faster one by one than as a table
 _resampling: ContextVar[bool] = ContextVar("resampling", default=False)
@@ -59,7 +58,7 @@ class Variable:
 
     def columns(self, frame: pd.DataFrame, at: Array) -> dict[int, pd.Series]:
         """The columns that it reads. ``at`` says where X's columns are in this frame."""
-        columns = {j: column_at(frame, at[j]) for j in self.sources}
+        columns = {j: frame.iloc[:, at[j]] for j in self.sources}
         if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
             raise InputTypeError(
                 f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
@@ -170,7 +169,10 @@ class Encoding:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
         own = (
-            {k: plain_numbers(numbers_at(frame, at[v.sources[0]])) for k, v in plain.items()}
+            {
+                k: plain_numbers(numbers_of(frame.iloc[:, at[v.sources[0]]]))
+                for k, v in plain.items()
+            }
             if len(plain) <= _FEW_COLUMNS
             else {}
         )

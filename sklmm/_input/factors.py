@@ -6,11 +6,11 @@ several, a multiple of a stride is added that tells the factor.
 
 import itertools
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._cached import cached_property
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 from typing import Self
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import compiled
 from .._threads import by_columns, in_threads, runs
 from .._typing import Array

@@ -8,10 +8,9 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from .._arrays import index_of, numbers_of
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
-from .table import PIPELINE_RECIPE, listing
+from .table import PIPELINE_RECIPE, listing, numbers_of
 from .untidy import lookalikes, warn_of_lookalikes
 
 _FEW = 200  # labels that a dict finds faster than pandas does
@@ -59,7 +58,7 @@ def counted(values: Array | None) -> Groups | None:
         return None
     used = np.bincount(offsets := values - lowest) > 0
     codes = offsets if np.count_nonzero(used) == len(used) else (used.cumsum() - 1)[offsets]
-    return Groups(index_of(used.nonzero()[0] + lowest), codes)
+    return Groups(pd.Index(used.nonzero()[0] + lowest), codes)
 
 
 def read_groups(column: pd.Series, name: str) -> Groups:

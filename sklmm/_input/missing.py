@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at, numbers_at
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import column_names
@@ -24,9 +23,7 @@ def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
 
 
 def _gaps(frame: pd.DataFrame, position: int) -> Array:
-    if (numbers := numbers_at(frame, position)) is not None:
-        return np.isnan(numbers)
-    return np.asarray(pd.isna(column_at(frame, position).array))
+    return np.asarray(pd.isna(frame.iloc[:, position].array))
 
 
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:

@@ -1,10 +1,10 @@
 """The first pass over the rows: means, spreads, and what varies within groups."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import compiled
 from .._threads import by_columns
 from .._typing import Array

@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 
-from .._arrays import column_at, numbers_at
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
 from .columns import align_columns
-from .labels import Groups, check_agreement, counted, joint_groups, read_groups
+from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
 from .schema import Schema
 from .table import as_frame, as_response, as_series, read_covariates, read_weights
@@ -83,7 +82,7 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
     at = [] if at is None else np.atleast_1d(at)
     if not len(at) or min(at) < 0:
         return keyword
-    parts = [counted(numbers_at(frame, j)) or read_groups(column_at(frame, j), name) for j in at]
+    parts = [read_groups(frame.iloc[:, j], name) for j in at]
     column = joint_groups(parts, name)
     if keyword is not None and not _are_for_a_splitter(keyword, column):
         check_agreement(column, keyword, name)

@@ -3,12 +3,11 @@
 import numbers
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from .._arrays import among, distinct
-from .._cached import cached_property
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
@@ -62,7 +61,7 @@ class Schema:
 
     def is_named(self, effects: Array) -> Array:
         """Whether the user listed each of these random effects, or asked for all."""
-        return self.random_by_name | among(factor_of(effects), self.named_factors)
+        return self.random_by_name | np.isin(factor_of(effects), self.named_factors)
 
     def factor_position(self, factor: Any, parameter: str) -> int:
         """A factor is given by its name, or by the columns that it is made of."""
@@ -106,7 +105,7 @@ class Schema:
 
     def columns_at(self, factors: list[int]) -> Array:
         """The columns that a prediction reads if it uses the effects of only these factors."""
-        random = self.random[among(np.maximum(factor_of(self.random), 0), factors)]
+        random = self.random[np.isin(np.maximum(factor_of(self.random), 0), factors)]
         return np.setdiff1d(np.append(self.fixed, column_of(random)), INTERCEPT)
 
     @property
@@ -132,7 +131,7 @@ class Schema:
     def covariates(self) -> Array:
         """The columns that are read as numbers, in order."""
         columns = np.concatenate([self.fixed, column_of(self.random), self.measured])
-        return np.array(distinct(columns[columns != INTERCEPT]), dtype=int)
+        return np.unique(columns[columns != INTERCEPT])
 
     @property
     def group_sources(self) -> list[int]:

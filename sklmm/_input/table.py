@@ -13,7 +13,6 @@ from pandas.api import types
 from scipy import sparse
 from sklearn.exceptions import DataConversionWarning
 
-from .._arrays import numbers_of
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 
@@ -256,6 +255,19 @@ def plain_numbers(column: Array | None) -> Array | None:
     values = np.asarray(column, dtype=float).view()
     values.flags.writeable = False
     return values if -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE else None
+
+
+def empty_head(collection: Any) -> Any:
+    """Return a Dask table's columns and types as a pandas one with no rows, computing nothing."""
+    from dask.dataframe.utils import make_meta
+
+    return make_meta(collection)
+
+
+def numbers_of(column: pd.Series) -> Array | None:
+    """Return a column's array without a copy, if it has one of NumPy's real types."""
+    is_real = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
+    return np.asarray(column.values) if is_real else None
 
 
 def read_numbers(column: pd.Series, what: str) -> Array:

@@ -6,12 +6,12 @@ large one in crossed data. Blocks of one shape form a stack, and all lie in one 
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .._cached import cached_property
 from .._input.factors import level_slices
 from .._input.grouping import Grouping
 from .._storage import record

@@ -5,11 +5,11 @@ weight or a frequency of 0 leaves a gap in a series.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._cached import cached_property
 from .._design.errors import ErrorStructure
 from .._design.rows import Rows
 from .._typing import Array

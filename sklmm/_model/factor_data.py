@@ -6,12 +6,12 @@ So each level stands in as a group, and only the Hessian has further terms, betw
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._arrays import block_diagonal, distinct
-from .._cached import cached_property
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
 from .._typing import Array
@@ -153,7 +153,7 @@ class FactorData(ModelData):
 
     @cached_property
     def z_gram(self) -> Array:
-        return block_diagonal(each.sum(axis=0) for each in self.sums.zz)
+        return block_diag(*[each.sum(axis=0) for each in self.sums.zz])
 
     @property
     def d_gram(self) -> Array:
@@ -194,7 +194,7 @@ class FactorData(ModelData):
 
     def simplest(self) -> ModelData:
         """One factor has a faster form, with an exact Hessian."""
-        active = distinct(self.sums.owners)
+        active = np.unique(self.sums.owners)
         return self if len(active) > 1 else self.alone(int(active[0]) if len(active) else 0)
 
     def select(self, fixed: Array, random: Array) -> ModelData:
@@ -204,7 +204,7 @@ class FactorData(ModelData):
 
     def by_factor(self) -> list[tuple[Array, Reduced]]:
         owners = self.sums.owners
-        return [((owners == k).nonzero()[0], self.alone(k)) for k in distinct(owners)]
+        return [((owners == k).nonzero()[0], self.alone(k)) for k in np.unique(owners)]
 
     def model_of(self, joint: Joint) -> FactorModel:
         information = self.dd - joint.form([each[:, :, : len(self.dd)] for each in self.zd])

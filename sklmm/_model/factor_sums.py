@@ -1,11 +1,11 @@
 """The sums of a model with several grouping factors: by level, and by cell of each pair."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from .._cached import cached_property
 from .._design.rows import Rows
 from .._input.factors import Levels, level_slices
 from .._storage import record

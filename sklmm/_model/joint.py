@@ -5,11 +5,11 @@ formed. The primary factor has ``K_i = P_i' P_i`` given the outer effects, which
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._cached import cached_property
 from .._input.factors import level_slices
 from .._typing import Array
 from .crossing import Stack

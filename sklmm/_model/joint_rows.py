@@ -1,10 +1,10 @@
 """The marginal model on the rows of several factors. Effects are stacked, in the labels' order."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.rows import Rows, regrouped
 from .._input.factors import Levels
 from .._typing import Array

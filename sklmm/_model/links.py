@@ -1,9 +1,10 @@
 """E, the cross-products between the primary factor's effects and the outer ones."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import sparse
 
-from .._cached import cached_property
 from .._typing import Array
 from .crossing import Layout
 from .stacks import flat, transposed

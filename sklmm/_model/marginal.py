@@ -6,11 +6,11 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import LARGEST, compiled
 from .._threads import in_threads
 from .._typing import Array

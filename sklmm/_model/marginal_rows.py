@@ -5,10 +5,10 @@ of the errors' covariance R. Rows and groups are in the order of ``grouping``.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.rows import Rows
 from .._input.grouping import Grouping
 from .._typing import Array

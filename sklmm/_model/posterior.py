@@ -5,11 +5,11 @@ the other factors.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._arrays import block_diagonal, distinct, identity
-from .._cached import cached_property
 from .._design.rows import Rows
 from .._input.factors import level_slices
 from .._storage import record
@@ -91,7 +91,7 @@ def _full_rank(cov_factor: Array) -> Array:
     if not cov_factor.size:
         return cov_factor[:, :0]
     unit = cov_factor / np.maximum(np.sqrt(row_dots(cov_factor, cov_factor)), 1e-300)[:, None]
-    if cholesky(unit.T @ unit - _CLEARLY_FULL * identity(unit.shape[1])) is not None:
+    if cholesky(unit.T @ unit - _CLEARLY_FULL * np.eye(unit.shape[1])) is not None:
         return cov_factor
     _, sizes, turn = np.linalg.svd(unit, full_matrices=False)
     rank = np.count_nonzero(sizes > 1e-7)
@@ -100,6 +100,6 @@ def _full_rank(cov_factor: Array) -> Array:
 
 def full_rank(cov_factor: Array, owners: Array) -> Array:
     """A factor of the same covariance with independent columns, each within one factor."""
-    if len(factors := distinct(owners)) == 1:
+    if len(factors := np.unique(owners)) == 1:
         return _full_rank(cov_factor)
-    return block_diagonal(_full_rank(cov_factor[owners == k]) for k in factors)
+    return block_diag(*[_full_rank(cov_factor[owners == k]) for k in factors])

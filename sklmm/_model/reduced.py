@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self, TypeVar
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import compiled
 from .._threads import in_threads
 from .._typing import Array

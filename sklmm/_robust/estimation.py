@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.errors import INDEPENDENT, ErrorStructure
 from .._design.rows import Rows
 from .._design.training import ScaledTable

@@ -1,11 +1,11 @@
 """Reduced data whose variances also see the scatter that clipping took from good rows."""
 
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import compiled
 from .._model.data import ModelData
 from .._model.factor_data import FactorData, FactorModel

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import among, without
 from .._design.aliases import Aliases
 from .._design.rows import Rows
 from .._design.training import ScaledTable
@@ -52,7 +51,7 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
     gram, compound = scaled.rows.total(row_gram), _is_compound(schema, design.columns)
     order = np.arange(len(design)) if is_stated else _precedence(schema, design.columns, fixed)
     kept = independent_columns(gram, order).nonzero()[0]
-    lost = without(order, kept)
+    lost = np.setdiff1d(order, kept)
     null = np.zeros((len(design), len(lost)))
     null[kept], null[lost, np.arange(len(lost))] = -regressions(gram, kept, lost), 1.0
     involved = np.abs(null) > _PARTNER
@@ -61,7 +60,7 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
 
     sources = np.searchsorted(schema.covariates, schema.fixed)
     empty = moments.constant[sources] & _is_compound(schema, schema.fixed)
-    empty &= ~among(schema.fixed, design.columns)
+    empty &= ~np.isin(schema.fixed, design.columns)
     if not len(lost) and not empty.any():
         return scaled
     layout = np.insert(schema.covariates, 0, INTERCEPT)
@@ -76,4 +75,4 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
         offsets=weights[:, 0],
         overlaps=sorted((term, other) for term, other in pairs if term != other),
     )
-    return replace(scaled.with_fixed(without(order, lost)), aliases=aliases)
+    return replace(scaled.with_fixed(np.setdiff1d(order, lost)), aliases=aliases)

@@ -2,8 +2,8 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from .._cached import cached_property
 from .._design.covariance import CovariancePattern
 from .._design.terms import Terms
 from .._design.training import ScaledTable

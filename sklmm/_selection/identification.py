@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import without
 from .._design.covariance import CovariancePattern
 from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
@@ -49,9 +48,9 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
     for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
         if set(offered.tolist()).issubset(terms.columns[kept].tolist()):
             continue
-        lost = without(offered, terms.columns[kept])
+        lost = np.setdiff1d(offered, terms.columns[kept])
         if kind == "fixed" and scaled.aliases is not None:
-            lost = without(lost, scaled.aliases.columns)
+            lost = np.setdiff1d(lost, scaled.aliases.columns)
         if not len(lost):
             continue
         parts = regressions(correlations(gram), kept, np.isin(terms.columns, lost).nonzero()[0])
@@ -73,7 +72,7 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
     terms, kept = scaled.design.fixed, problem.identified[0]
     if len(kept) == len(terms):
         return
-    lost = without(np.arange(len(terms)), kept)
+    lost = np.setdiff1d(np.arange(len(terms)), kept)
     parts = regressions(problem.data.d_gram, kept, lost)
     rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
     data = reduce_rows(rows).data

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
-from .._cached import cached_property
 from .._solvers.problem import Model
 from .bounded_em import BoundedEM
 from .criteria import TIE, Problem

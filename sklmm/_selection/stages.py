@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._arrays import among, distinct
 from .._design.covariance import BlockCovariance
 from .._design.rows import Rows, regrouped
 from .._design.scaling import ScaledColumns
@@ -101,8 +100,8 @@ def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
     """The fixed and the random ones. What a kept term needs is kept too."""
     spec, design, terms = scaled.table.spec, scaled.design, scaled.terms
     kept = terms.of(
-        among(design.fixed.columns, spec.kept_fixed),
-        among(design.random.columns, spec.kept_random),
+        np.isin(design.fixed.columns, spec.kept_fixed),
+        np.isin(design.random.columns, spec.kept_random),
     )
     fixed, random = terms.masks(terms.with_needs(kept))
     return _in_order(design.fixed, fixed, spec.schema), _in_order(
@@ -139,7 +138,7 @@ def screen_candidates(
     design, moments = scaled.design, scaled.table.moments
     control = replace(settings.control, tol=_SCREENING_TOLERANCE)
     owners, labels = factor_of(design.random.columns), scaled.table.source.factor_labels
-    for factor in distinct(owners) if 0.0 not in (settings.plan.lams or ()) else ():
+    for factor in np.unique(owners) if 0.0 not in (settings.plan.lams or ()) else ():
         n_groups = len(labels[factor] if labels else moments.groups.ids)
         if len(scaled.design.fixed) <= CROWDED * n_groups:
             continue

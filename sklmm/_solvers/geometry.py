@@ -3,9 +3,8 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import block_diag, lapack
 
-from .._arrays import block_diagonal, distinct, identity
 from .._design.covariance import (
     BlockCovariance,
     CovariancePattern,
@@ -106,7 +105,7 @@ def _rescaling(expected: Array, observed: Array) -> Array:
     root = np.sqrt(np.maximum(values, 1e-10 * max([0.0, *values[-1:].tolist()]) + 1e-100))
     middle, turn = eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
     half = (vectors / root).dot(turn) * np.maximum(middle, 0) ** 0.25
-    return half.dot(half.T) + _LEAST_RESCALING * identity(len(values))
+    return half.dot(half.T) + _LEAST_RESCALING * np.eye(len(values))
 
 
 def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
@@ -168,7 +167,7 @@ class PivotedTriangle(Geometry):
         if gradient.row_rates is not None:
             radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
         if kernels := compiled():
-            shares = gradient.rows.pool(identity(len(rates)))
+            shares = gradient.rows.pool(np.eye(len(rates)))
             hessian += kernels.penalty_curvature(
                 gradient.in_covariance, weighted, radial, shares, rows, columns
             )
@@ -233,10 +232,10 @@ class Triangles(PivotedTriangle):
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
         assert isinstance(objective.covariance, BlockCovariance)
         blocks, z_gram = objective.covariance.blocks, objective.data.z_gram
-        members = [(blocks == block).nonzero()[0] for block in distinct(blocks)]
+        members = [(blocks == block).nonzero()[0] for block in np.unique(blocks)]
         parts = [_pivoted(factor[rows], z_gram[rows][:, rows]) for rows in members]
         back = np.concatenate(members).argsort()
-        factor, allowed = (block_diagonal(each)[back] for each in zip(*parts, strict=True))
+        factor, allowed = (block_diag(*each)[back] for each in zip(*parts, strict=True))
         return factor, allowed
 
 

@@ -1,10 +1,10 @@
 """The size of an effect: of a coefficient or a row of L, or of all those of a term."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.terms import Terms
 from .._model.linalg import invert_gram, regressions, row_dots
 from .._typing import Array

@@ -1,11 +1,11 @@
 """The penalized likelihood, minimized over the fixed effects and sigma at a given L."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.covariance import CovariancePattern
 from .._model.data import ModelData
 from .._model.derivatives import Score, score_at

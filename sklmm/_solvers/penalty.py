@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._kernels import compiled
 from .._model.data import ModelData
 from .._model.linalg import cholesky_solve

@@ -3,10 +3,10 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
-from .._cached import cached_property
 from .._design.covariance import CovariancePattern
 from .._model.data import ModelData
 from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns

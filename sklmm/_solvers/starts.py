@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
-from .._arrays import block_diagonal
 from .._model.derivatives import is_slight_share
 from .._model.reduced import Reduced
 from .._typing import Array
@@ -22,7 +22,7 @@ def _from_each_alone(objective: Objective, factors: list[tuple[Array, Reduced]])
         cold_start(Objective.unpenalized(data, objective.covariance.on(own), ridge=objective.ridge))
         for own, data in factors
     )
-    return objective.at(block_diagonal(each.cov_factor for each in starts))
+    return objective.at(block_diag(*[each.cov_factor for each in starts]))
 
 
 def cold_start(objective: Objective) -> Point:
