@@ -266,23 +266,23 @@ class MixedLassoRegressor(FittedMixedModel):
                 variance_column(self.variance_by),
             ],
         )
-        with one_blas_thread(), _progress(self.verbose) as tick:
+        with one_blas_thread(), _progress(self.verbose) as on_progress:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(
                 source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)
             )
             check_method(table, settings.plan)
             check_memory(table, settings.plan, self._copies)
-            fitted = self._estimate(table, settings, tick)
+            fitted = self._estimate(table, settings, on_progress)
         self._publish(fitted)
         self._warn_about(fitted)
         return self
 
     def _estimate(
-        self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
+        self, table: TrainingTable, settings: Settings, on_progress: Callable[[], object]
     ) -> Fitted:
         scaled = screen_candidates(scale_table(table), settings)
-        outcome = estimate(Estimation(scaled, settings, tick))
+        outcome = estimate(Estimation(scaled, settings, on_progress))
         return with_series(assemble(outcome, settings), table.source)
 
     def _warn_about(self, fitted: Fitted) -> None:

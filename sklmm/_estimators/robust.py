@@ -131,7 +131,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         self.c_group = c_group
 
     def _estimate(
-        self, table: TrainingTable, settings: Settings, tick: Callable[[], object]
+        self, table: TrainingTable, settings: Settings, on_progress: Callable[[], object]
     ) -> Fitted:
         robust = RobustSettings(
             c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
@@ -142,13 +142,13 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             ),
         )
         if robust.is_off or table.moments.constant[-1]:
-            fitted = super()._estimate(table, settings, tick)
+            fitted = super()._estimate(table, settings, on_progress)
             reference = ReferenceFit.of(fitted.coef, fitted.cov_factor, fitted.effects)
             state = RobustState.untouched(
                 fitted.design, reference, fitted.sigma2**0.5, table.source
             )
             return replace(fitted, robust=state)
-        fit = estimate_robustly(table, settings, robust, tick)
+        fit = estimate_robustly(table, settings, robust, on_progress)
         fitted = replace(assemble(fit.outcome, settings, fit.coef_cov), robust=fit.state)
         source, corrected = fit.outcome.scaled.table.source, fit.state.y_corrected
         return (

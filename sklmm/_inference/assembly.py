@@ -12,8 +12,8 @@ from .._input.factors import factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._input.source import Source
-from .._model.data import ModelData
 from .._model.linalg import row_dots
+from .._model.marginal import ModelData
 from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank, on_rows
 from .._model.reduction import reduce_rows
@@ -24,6 +24,7 @@ from .._selection.identification import warn_if_unidentified
 from .._selection.near_misses import near_misses
 from .._selection.search import Selection
 from .._selection.settings import Settings
+from .._solvers.normal import sums_of
 from .._solvers.norms import TermNorm
 from .._solvers.problem import Model
 from .._typing import Array
@@ -111,13 +112,13 @@ def with_series(fitted: Fitted, source: Source, response: Array | None = None) -
 
 def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
     scaled, problem, selection = outcome.scaled, outcome.problem, outcome.selection
-    data, criterion = problem.data, problem.criterion
+    data, criterion = sums_of(problem.likelihood), problem.criterion
     table, model, offered = scaled.table, selection.final, scaled.design
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
     design = offered.select(model.fixed, model.random)
     schema = table.source.schema
     selected, levels = (
-        data.restricted(model.fixed, model.random),
+        data.select_keeping_factors(model.fixed, model.random),
         getattr(scaled.rows.local(), "levels", None),
     )
     coef, cov_factor = (

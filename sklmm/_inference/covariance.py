@@ -3,8 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._model.data import ModelData
 from .._model.linalg import invert_gram
+from .._model.marginal import ModelData
 from .._selection.criteria import Problem
 from .._selection.search import Selection
 from .._selection.settings import Plan

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from .._model.linalg import cholesky_of_gram, contrast, lower_inverse
+from .._model.linalg import cholesky_of_gram, lower_inverse, residual_combination
 from .._typing import Array
 from .fitted import Fitted
 
@@ -33,7 +33,7 @@ def approximate_by_ridge(fitted: Fitted) -> Ridge:
         return basis @ (target / (1 + phi * sizes))
 
     def gcv(phi: float) -> float:
-        combination = contrast(solution(phi))
+        combination = residual_combination(solution(phi))
         return float(
             combination @ gram @ combination / (1 - (1 / (1 + phi * sizes)).sum() / n) ** 2
         )

@@ -9,16 +9,18 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from .._design.errors import ErrorStructure
-from .._model.derivatives import Entries, information_changes
+from .._model.curvature import information_changes
+from .._model.derivatives import FreeEntries
 from .._model.linalg import eigh, lower_inverse, row_dots
 from .._selection.error_choice import ErrorChoice, coordinates_for
 from .._selection.error_search import Outcome, error_choice
 from .._solvers.geometry import geometry_of
-from .._solvers.hessian import observed_information
-from .._solvers.objective import Point
+from .._solvers.likelihood import Point
+from .._solvers.normal import NormalLikelihood, sums_of
 from .._solvers.problem import Model
 from .._storage import record
 from .._typing import Array
+from .information import observed_information
 
 _MOST_STORED = 2e7  # numbers; beyond this the derivatives would outweigh the rest of a fit
 _FLAT = 1e-9  # a unit-free curvature below this is a direction that the data leave open
@@ -57,7 +59,7 @@ def _principal_errors(information: Array) -> Array:
 
 
 def _by_error_parameters(
-    choice: ErrorChoice, errors: ErrorStructure, point: Point, free: Entries
+    choice: ErrorChoice, errors: ErrorStructure, point: Point, free: FreeEntries
 ) -> tuple[Array, Array]:
     """The information's rows for the error parameters, and the derivatives of C, by differences."""
     coordinates = coordinates_for(choice.schema, errors.correlation)
@@ -106,7 +108,7 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
         outcome.scaled.design.errors,
         model.cov_factor[model.random],
     )
-    data, choice = problem.data.select(model.fixed, model.random), None
+    data, choice = sums_of(problem.likelihood).select(model.fixed, model.random), None
     if errors.n_parameters:
         effects = model.fixed, model.random
         choice = error_choice(
@@ -115,7 +117,7 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
         if outcome.error_rows is not outcome.scaled.rows:
             point = choice.profile.at(errors, factor).minimum.point
             data, factor = point.marginal.data, point.cov_factor
-    objective = problem.unpenalized(data, model.random, reml=model.reml)
+    objective = problem.unpenalized(NormalLikelihood(data), model.random, reml=model.reml)
     factor, free = geometry_of(objective.covariance).canonical(objective, factor)
     point = objective.at(factor)
     half = lower_inverse(point.lasso.root) * point.sigma

@@ -4,33 +4,23 @@ With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` a
 ``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``.
 """
 
-from collections.abc import Sequence
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
 
 from .._design.covariance import CovariancePattern
 from .._kernels import compiled
-from .._threads import in_threads, runs
 from .._typing import Array
-from .linalg import lower_inverse, mirrored, row_dots
+from .linalg import lower_inverse, row_dots
 from .marginal import MarginalModel
-from .stacks import chunks, flat, outer_sum, product, summed, times_all, transposed
+from .stacks import flat, product, summed, times_all, transposed
 
-_FEW_EFFECTS = 8  # up to here, the Hessian in all entries of L L' is the cheaper way to that in L
 _MANY_ROWS = 16  # of a group's matrix, from which a kernel may take one group at a time
 _MANY_FIXED, _SLIGHT_SHARE = 100, 0.05  # of the rows
 _TAME_INFLATION = 100  # a variance inflation factor below which float32 keeps five digits
-_FEW_CHANGES = 10_000  # numbers; a kernel's sums of so many stay in the cache
-_FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
-_CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
-_THREADED = 5e7  # operations that are worth sharing among threads
-_SHARES = 8  # partial sums of a diagonal Hessian, each for one thread
-_REML_BUDGET = 2e7  # operations that the REML term of the Hessian is worth
 
 
-class Entries(NamedTuple):
+class FreeEntries(NamedTuple):
     """The free entries of L, row by row."""
 
     rows: Array
@@ -45,7 +35,7 @@ class Score(NamedTuple):
     reml_inverse: Array | None  # under REML, H^(-1/2)
     expected: Array  # sum(M_i)
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
-    s_matrix: Array
+    in_covariance: Array
 
 
 def is_slight_share(n_fixed: int, n_rows: float) -> bool:
@@ -77,20 +67,20 @@ def score_at(
     else:
         scores = marginal.scores(coef) / sigma
         expected, scatter = within_pattern(z, z), scores.T @ scores
-    if (more := marginal.further_scatter) is not None:
+    if (more := marginal.extra_scatter) is not None:
         further.append((more.left / sigma**2, more.right))
         scatter += covariance.project(more.total) / sigma**2
-    s_matrix = expected - scatter
+    in_covariance = expected - scatter
     inverse = None if reml_root is None else lower_inverse(reml_root)
     if inverse is not None and kernels:
         reach, total = kernels.leverages(z, marginal.d, inverse)
         further.append((z, reach))
-        s_matrix -= total
+        in_covariance -= total
     elif reml_root is not None and inverse is not None:
         reach = _leverages(z, marginal.d, reml_root, inverse)
         further.append((z, reach))
-        s_matrix -= within_pattern(z, reach)
-    return Score(scores, further, inverse, expected, scatter, covariance.project(s_matrix))
+        in_covariance -= within_pattern(z, reach)
+    return Score(scores, further, inverse, expected, scatter, covariance.project(in_covariance))
 
 
 def _leverages(z: Array, d: Array, root: Array, inverse: Array) -> Array:
@@ -101,190 +91,3 @@ def _leverages(z: Array, d: Array, root: Array, inverse: Array) -> Array:
         return (kernels.single_leverages if is_rough else kernels.large_leverages)(z, d, inverse)
     x = times_all(d[:, :, :-1], inverse.T)
     return product(product(x, transposed(x)), z)
-
-
-def _changes(factor: Array, free: Entries) -> Array:
-    """``D = E L' + L E'`` for each free entry, as a row."""
-    half = np.zeros((len(free.rows), len(factor), len(factor)))
-    half[np.arange(len(half)), free.rows] = factor.T[free.columns]
-    return (half + transposed(half)).reshape(len(half), -1)
-
-
-def _traces(
-    firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, free: Entries
-) -> Array:
-    """``sum(tr(F D S D))`` over two symmetric stacks in pieces, with no array of q^4 numbers.
-
-    The entry for L_ai and L_bj sums ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and
-    S exchanged. A row of L is done at a time, against the rows up to it.
-    """
-    rows, columns, (q, rank) = free.rows, free.columns, factor.shape
-    n_groups = sum(map(len, firsts))
-    pair = np.concatenate([*firsts, *seconds], dtype=factor.dtype).transpose(1, 2, 0).copy()
-    half = factor.T @ pair
-    turned = half.transpose(1, 0, 2)
-    exchanged = np.empty(turned.shape, factor.dtype)
-    np.concatenate([turned[..., n_groups:], turned[..., :n_groups]], axis=2, out=exchanged)
-    whole = factor.T @ exchanged
-    traces, edges = (
-        np.empty((len(rows), len(rows)), factor.dtype),
-        rows.searchsorted(np.arange(q + 1)).tolist(),
-    )
-
-    def fill(a: int) -> None:
-        start, stop = edges[a : a + 2]
-        own, width = columns[start:stop], columns[:stop].max() + 1
-        span = slice(own[0], own[-1] + 1)
-        block = pair[a, : a + 1] @ transposed(whole[span, :width])
-        block += exchanged[span, : a + 1] @ half[a, :width].T
-        block = block.reshape(len(block), -1).take(rows[:stop] * width + columns[:stop], axis=1)
-        traces[start:stop, :stop] = block = block[own - own[0]]
-        traces[:start, start:stop] = block[:, :start].T
-
-    used = [a for a in range(q)[::-1] if edges[a] < edges[a + 1]]
-    in_threads(fill, used, is_worth_it=n_groups * (q * rank) ** 2 > _THREADED)
-    return traces
-
-
-def _two_pairs(score: Score, z: Array) -> list[Array]:
-    """The further stacks as the kernels take them, with empty ones for those that are absent."""
-    return [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
-
-
-def _compiled_curvature(
-    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type
-) -> tuple[Array, Array] | None:
-    z, d, count = marginal.z, marginal.d, len(free.rows)
-    if not (kernels := compiled(*z.shape[1:], d.shape[2])):
-        return None
-    kernel = kernels.curvature if count <= _FEW_ENTRIES else kernels.wide_curvature
-    return (kernels.single_curvature if kind is np.float32 else kernel)(
-        z, d, score.scores, *_two_pairs(score, z), factor, free.rows, free.columns
-    )
-
-
-def full_curvature(
-    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
-) -> tuple[Array, Array]:
-    """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
-    if quick := _compiled_curvature(marginal, factor, score, free, kind):
-        return quick
-    z, d, q = marginal.z, marginal.d, len(factor)
-    is_direct = q <= _FEW_EFFECTS or len(z) > q * q
-
-    def terms(part: slice) -> tuple[Array, ...]:
-        z_t, u = transposed(z[part]), score.scores[part]
-        first = product(z_t, z[part])
-        second = first * -0.5
-        second += np.einsum("ga,gb->gab", u, u)
-        for left, right in score.further:
-            second += product(transposed(left[part]), right[part])
-        mixed = outer_sum(u, product(z_t, d[part]))
-        return (mixed, outer_sum(first, second)) if is_direct else (mixed, first, second)
-
-    mixed, *parts = zip(*in_threads(terms, chunks(z, d)), strict=True)
-    cube = sum(mixed[1:], mixed[0]).reshape(q, q, -1)
-    if is_direct:
-        changes, products = _changes(factor, free), sum(parts[0][1:], parts[0][0])
-        products = products.reshape(q, q, q, q).transpose(1, 2, 3, 0).reshape(q * q, q * q)
-        return changes @ products @ changes.T, changes @ flat(cube)
-    with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free.rows, free.columns]
-    return _traces(parts[0], parts[1], factor.astype(kind), free), with_coef
-
-
-def diagonal_curvature(
-    marginal: MarginalModel, factor: Array, score: Score, free: Entries, kind: type = float
-) -> tuple[Array, Array]:
-    """The same as :func:`full_curvature` when each row of L has one entry.
-
-    In single precision, which serves only for a step, a slight cross with beta is left at zero.
-    """
-    size, z, p = factor[free.rows, free.columns], marginal.z, marginal.data.n_fixed
-    is_slight = kind is np.float32 and is_slight_share(p, len(flat(z)))
-    mixed, d = np.zeros((len(size), p + 1)), z[:, :, :0] if is_slight else marginal.d
-    if kernels := compiled():
-        is_single = kind is np.float32
-        kernel = kernels.single_diagonal_curvature if is_single else kernels.diagonal_curvature
-        lower, mixed[:, : d.shape[2]] = kernel(z, d, score.scores, *_two_pairs(score, z), free.rows)
-        hessian = mirrored(lower)
-    else:
-        hessian, mixed[:, : d.shape[2]] = _diagonal_sums(z, d, score, free, kind)
-    return 4 * hessian * size * size[:, None], 2 * mixed * size[:, None]
-
-
-def _diagonal_sums(
-    stack: Array, d: Array, score: Score, free: Entries, kind: type
-) -> tuple[Array, Array]:
-    count = len(free.rows)
-    step = max(1, _CHUNK // count**2)
-
-    def terms(part: slice) -> tuple[Array, Array]:
-        z, u = stack[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
-        # One product gives P_i - M_i / 2 with all its terms.
-        lefts, rights = [z, u[:, None]], [z / -2, u[:, None]]
-        for left, right in score.further:
-            if left is stack:
-                rights[0] += right[part].take(free.rows, axis=2)
-            else:
-                lefts.append(left[part].take(free.rows, axis=2))
-                rights.append(right[part].take(free.rows, axis=2))
-        second = transposed(np.concatenate(lefts, axis=1, dtype=kind)) @ np.concatenate(
-            rights, axis=1, dtype=kind
-        )
-        z = z.astype(kind, copy=False)
-        second *= transposed(z).copy() @ z
-        pulled = z * u[:, None].astype(kind, copy=False)
-        return second.sum(axis=0), flat(pulled).T @ flat(d[part]).astype(kind, copy=False)
-
-    def total(share: slice) -> tuple[Array, Array]:
-        hessian, mixed = np.zeros((count, count)), np.zeros((count, d.shape[2]))
-        for start in range(share.start, share.stop, step):
-            more = terms(slice(start, min(start + step, share.stop)))
-            hessian += more[0]
-            mixed += more[1]
-        return hessian, mixed
-
-    shares = in_threads(total, runs(len(stack), max(step, len(stack) // _SHARES)))
-    hessian, mixed = (sum(each[1:], each[0]) for each in zip(*shares, strict=True))
-    return hessian, mixed
-
-
-def _kernels_for_changes(z: Array, p: int, free: Entries) -> ModuleType | None:
-    return compiled(*z.shape[1:], p) if len(free.rows) * p * p <= _FEW_CHANGES else None
-
-
-def information_changes(
-    marginal: MarginalModel, factor: Array, root: Array, free: Entries
-) -> Array:
-    """``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
-    if kernels := _kernels_for_changes(marginal.z, len(root), free):
-        x = times_all(marginal.d[:, :, :-1], lower_inverse(root).T)
-        return kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
-    p, cross = len(root), product(transposed(marginal.z), marginal.d)
-    by_row = times_all(cross[:, :, :-1], lower_inverse(root).T).transpose(1, 0, 2).copy()
-    by_column = (factor.T @ by_row.reshape(len(factor), len(cross) * p)).reshape(
-        factor.shape[1], len(cross), p
-    )
-    changes = np.empty((len(free.rows), p, p))
-    for change, row, column in zip(changes, free.rows, free.columns, strict=True):
-        np.matmul(by_row[row].T, by_column[column], out=change)
-    return changes + transposed(changes)
-
-
-def reml_curvature(
-    marginal: MarginalModel, factor: Array, inverse: Array, free: Entries
-) -> Array | float:
-    """``tr(H^-1 dH H^-1 dH) / 2``. It fades as groups are added, and is skipped when costly."""
-    n_groups, p, (q, rank) = len(marginal.z), len(inverse), factor.shape
-    if p * p * q * rank * max(n_groups, len(free.rows)) > _REML_BUDGET:
-        return 0.0
-    x = times_all(marginal.d[:, :, :-1], inverse.T)
-    if kernels := _kernels_for_changes(marginal.z, p, free):
-        change = kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
-        change = change.reshape(len(change), p * p)
-        return change.dot(change.T) / 2
-    reml_scores = product(transposed(marginal.z), x)
-    by_column = transposed(times_all(transposed(reml_scores), factor))
-    change = outer_sum(reml_scores, by_column).reshape(q, p, rank, p)[free.rows, :, free.columns]
-    change = (change + transposed(change)).reshape(len(free.rows), p * p)
-    return change @ change.T / 2

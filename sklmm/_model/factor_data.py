@@ -15,13 +15,13 @@ from scipy.linalg import block_diag
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
 from .._typing import Array
-from .data import ModelData
 from .factor_sums import FactorSums
+from .group_reduction import EXACT_FIT, Reduction, reduce_sums
 from .joint import Joint
-from .linalg import contrast
-from .marginal import MarginalModel
+from .linalg import residual_combination
+from .marginal import MarginalModel, ModelData
 from .posterior import Posterior
-from .reduced import EXACT_FIT, Reduced, Reduction, reduce_sums
+from .reduced import Reduced
 from .stacks import chunks, transposed
 from .sums import GroupSums
 
@@ -45,6 +45,8 @@ def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[A
 class FactorModel(MarginalModel):
     data: "FactorData"
     joint: Joint
+
+    has_exact_hessian = False
 
     @cached_property
     def _levels(self) -> tuple[Array, Array]:
@@ -85,9 +87,11 @@ class FactorModel(MarginalModel):
         )
         variance = own[:, None] * np.eye(own.shape[1]) - transposed(spread) @ spread
         root = _square_root_form(variance, solved[:, :, :0], own * 1e-4)[0]
-        return Posterior(solved @ contrast(coef), root.copy(), solved[:, :, :-1], sums)
+        return Posterior(solved @ residual_combination(coef), root.copy(), solved[:, :, :-1], sums)
 
-    def coupling(self, scores: Array, cov_factor: Array, rows: Array, columns: Array) -> Array:
+    def between_groups_hessian(
+        self, scores: Array, cov_factor: Array, rows: Array, columns: Array
+    ) -> Array:
         """The average information between different levels, which has the mean of the exact term.
 
         It is half of ``h' Z' V^-1 Z h``, where h is the change of G times the scores.
@@ -104,21 +108,21 @@ class FactorModel(MarginalModel):
             changes.append((part @ change).reshape(len(part), *unit.shape))
         return self.joint.between_levels(changes)[order][:, order] / 2
 
-    @property
-    def has_exact_hessian(self) -> bool:
-        return False
 
-
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class FactorData(ModelData):
     sums: FactorSums
     zd: list[Array]  # by factor: ``Z' W D`` for each level
     dd: Array
     n: float
     log_precision: float
-    tick: Callable[[], object] = field(default=lambda: None, kw_only=True)
+    on_progress: Callable[[], object] = field(default=lambda: None, kw_only=True)
+    _latest: tuple[Array, FactorModel] | None = field(default=None, init=False)  # and its L L'
 
-    is_slow = True
+    has_several_factors = True
+
+    def __post_init__(self) -> None:
+        self.z_gram = block_diag(*[each.sum(axis=0) for each in self.sums.zz])
 
     @property
     def n_groups(self) -> int:
@@ -133,7 +137,7 @@ class FactorData(ModelData):
         return self.sums.owners
 
     @cached_property
-    def own_information(self) -> Array:
+    def group_information(self) -> Array:
         parts = [each.diagonal(axis1=1, axis2=2).copy() for each in self.sums.zz]
         for squares, zz in zip(parts, self.sums.zz, strict=True):
             if squares.shape[1] > 1:
@@ -151,20 +155,11 @@ class FactorData(ModelData):
             - self.n_fixed
         )
 
-    @cached_property
-    def z_gram(self) -> Array:
-        return block_diag(*[each.sum(axis=0) for each in self.sums.zz])
-
     @property
     def d_gram(self) -> Array:
         return self.dd
 
-    @cached_property
-    def _last(self) -> dict[str, tuple]:
-        """The latest evaluation, which the steps after a fit ask for again."""
-        return {}
-
-    def restricted(self, fixed: Array, random: Array) -> Self:
+    def select_keeping_factors(self, fixed: Array, random: Array) -> Self:
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
         sums, zd, columns = (
@@ -200,9 +195,9 @@ class FactorData(ModelData):
     def select(self, fixed: Array, random: Array) -> ModelData:
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
-        return self.restricted(fixed, random).simplest()
+        return self.select_keeping_factors(fixed, random).simplest()
 
-    def by_factor(self) -> list[tuple[Array, Reduced]]:
+    def by_factor(self) -> list[tuple[Array, ModelData]]:
         owners = self.sums.owners
         return [((owners == k).nonzero()[0], self.alone(k)) for k in np.unique(owners)]
 
@@ -213,14 +208,13 @@ class FactorData(ModelData):
         return FactorModel(replace(self), information, joint.logdet - self.log_precision, joint)
 
     def at(self, cov_factor: Array) -> FactorModel:
-        cov, last = cov_factor @ cov_factor.T, self._last.get("model")
-        if last is None or not np.allclose(last[0], cov, rtol=1e-14, atol=0):
-            last = self._last["model"] = (
-                cov,
-                self.model_of(Joint.of(self.sums, cov_factor, last[1].joint if last else None)),
-            )
-            self.tick()
-        return last[1]
+        """Evaluate the model, unless this was the latest L, which the steps after a fit repeat."""
+        cov = cov_factor @ cov_factor.T
+        if self._latest is None or not np.allclose(self._latest[0], cov, rtol=1e-14, atol=0):
+            previous = None if self._latest is None else self._latest[1].joint
+            self._latest = cov, self.model_of(Joint.of(self.sums, cov_factor, previous))
+            self.on_progress()
+        return self._latest[1]
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
         return self.at(cov_factor).posterior(cov_factor, coef)
@@ -232,5 +226,5 @@ class FactorData(ModelData):
             total += np.vdot(part[:, :, 0], product[:, :, 0] + 2 * zd[:, :, : len(coef)] @ coef)
         return max(float(total), 0.0)
 
-    def reporting_to(self, tick: Callable[[], object]) -> Self:
-        return replace(self, tick=tick)
+    def reporting_to(self, on_progress: Callable[[], object]) -> Self:
+        return replace(self, on_progress=on_progress)

@@ -20,7 +20,7 @@ def mirrored(lower: Array) -> Array:
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
-def contrast(coef: Array) -> Array:
+def residual_combination(coef: Array) -> Array:
     """``(-coef, 1)``, which turns the columns [X y] into residuals."""
     result = np.empty(len(coef) + 1)
     np.negative(coef, out=result[:-1])

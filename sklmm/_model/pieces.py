@@ -6,7 +6,7 @@ from .._design.rows import Rows
 from .._input.grouping import Batch
 from .._threads import in_threads
 from .errors import errors_of
-from .reduced import Reduction, forward, group_roots, reduction_of
+from .group_reduction import Reduction, forward, group_roots, reduction_of
 from .stacks import transposed
 from .sums import independent, squares_and_products
 

@@ -100,6 +100,6 @@ def _full_rank(cov_factor: Array) -> Array:
 
 def full_rank(cov_factor: Array, owners: Array) -> Array:
     """A factor of the same covariance with independent columns, each within one factor."""
-    if len(factors := np.unique(owners)) == 1:
+    if len(factors := np.unique(owners)) <= 1:
         return _full_rank(cov_factor)
     return block_diag(*[_full_rank(cov_factor[owners == k]) for k in factors])

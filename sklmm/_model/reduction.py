@@ -9,8 +9,8 @@ from .._input.rows import InMemory, Partitioned
 from .errors import errors_of
 from .factor_data import FactorData
 from .factor_sums import FactorSums, level_sums
+from .group_reduction import Reduction, reduce_sums
 from .pieces import is_worth_pieces, reduce_in_pieces
-from .reduced import Reduction, reduce_sums
 from .sums import ResponseSums, group_sums
 
 

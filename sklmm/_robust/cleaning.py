@@ -11,11 +11,12 @@ import numpy as np
 from .._design.rows import Rows, restrict
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
-from .._model.data import ModelData
+from .._model.marginal import ModelData
 from .._model.reduction import AnyReduction, reduce_rows
 from .._model.sums import ResponseSums, response_sums, z_sums
 from .._solvers.modes import starts_for_opposed_slopes
 from .._solvers.newton import Control, Minimum, minimize
+from .._solvers.normal import sums_of, with_sums
 from .._solvers.objective import Objective
 from .._solvers.starts import cold_start
 from .._threads import by_rows
@@ -188,7 +189,7 @@ def _corrected(
 
 
 def reference_at(data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
-    return ReferenceFit.of(coef, cov_factor, data.effects(cov_factor, coef))
+    return ReferenceFit.of(coef, cov_factor, data.posterior_without_slopes(cov_factor, coef))
 
 
 def _excess(y: Array, huber: Huber) -> Array:
@@ -250,11 +251,11 @@ class Cleaning:
             rows = rows.map(discount_extremes, self._huber)
         for _ in range(_START_ROUNDS):
             data = plain if rows is self._rows else reduce_rows(rows).data
-            objective = replace(objective, data=data)
+            objective = with_sums(objective, data)
             point = cold_start(objective)
             reference = reference_at(data, point.coef, point.cov_factor)
             if data is not plain:
-                whole = plain.effects(reference.cov_factor, reference.coef)
+                whole = plain.posterior_without_slopes(reference.cov_factor, reference.coef)
                 reference = replace(reference, root=whole.root, sums=whole.sums)
             limit = _START_LIMIT * min(scale, self._huber.spread * self._huber.unit)
             reference = replace(reference, limit=limit)
@@ -267,7 +268,7 @@ class Cleaning:
 
     def start_from(self, data: ModelData, coef: Array, cov_factor: Array) -> ReferenceFit:
         """A reference fit from estimates and corrected data over all candidates."""
-        selected = data.restricted(self._fixed, self._random)
+        selected = data.select_keeping_factors(self._fixed, self._random)
         reference = reference_at(selected, coef[self._fixed], cov_factor[self._random])
         return replace(reference, limit=_START_LIMIT * self._huber.spread * self._huber.unit)
 
@@ -297,7 +298,7 @@ class Cleaning:
         scale, last_move, blend = math.inf, 0.0, False
         for _ in range(_ROUNDS_PER_ITERATION * control.max_iter):
             cleaned, data = self.step(reference, scale if blend else None)
-            objective = replace(objective, data=data)
+            objective = with_sums(objective, data)
             start = objective.at(reference.cov_factor, reference.coef, cleaned.scale)
             minimum = minimize(objective, start, Control(control.tol, 2))
             point = minimum.point
@@ -308,7 +309,7 @@ class Cleaning:
             blend |= move * last_move < -0.5 * last_move**2 < 0  # the median is swinging
             last_move = move
             moved = max(_distance(data, before, reference) / point.sigma, abs(move))
-            if minimum.converged and moved < control.tol + point.noise**0.5:
+            if minimum.converged and moved < control.tol + point.rounding_error**0.5:
                 return cleaned, minimum
             cleaned = replace(cleaned, errors=None, data=None)  # before its successor takes memory
         return replace(cleaned, converged=False), minimum
@@ -316,9 +317,9 @@ class Cleaning:
     def run_from_scratch(self, objective: Objective, control: Control) -> tuple[Cleaned, Minimum]:
         """y* favours the slopes that it was cleaned about, so opposed ones get their own y*."""
         cleaned, minimum = self.run(objective, self.robust_start(objective), control)
-        objective = replace(objective, data=minimum.point.marginal.data)
+        objective = with_sums(objective, minimum.point.marginal.data)
         for start in starts_for_opposed_slopes(objective, minimum.point):
-            reference = reference_at(objective.data, start.coef, start.cov_factor)
+            reference = reference_at(sums_of(objective.likelihood), start.coef, start.cov_factor)
             rival = self.run(objective, reference, control)
             if rival[1].point.value < minimum.point.value - _CLEARLY_BETTER:
                 cleaned, minimum = rival

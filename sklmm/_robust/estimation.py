@@ -17,6 +17,7 @@ from .._selection.error_search import Estimation, Outcome, pilot_choice
 from .._selection.settings import Plan
 from .._selection.stages import pose_problem
 from .._solvers.error_profile import ErrorFit
+from .._solvers.normal import sums_of
 from .._typing import Array
 from .cleaning import Cleaned, Huber, cleaned_residuals, with_usable_scale
 from .clipping import Residuals
@@ -102,7 +103,7 @@ class RobustEstimation(Estimation):
             self._latest.clear()  # before its successor takes memory
             scaled = self.scaled.with_errors(errors)
             full = reduce_rows(scaled.rows)
-            problem = pose_problem(scaled, full.data, self.settings, self.tick)
+            problem = pose_problem(scaled, full.data, self.settings, self.on_progress)
             self._latest.append(Posed(scaled, full, problem, self._huber_under(errors)))
         return self._latest[0]
 
@@ -166,7 +167,9 @@ class RobustEstimation(Estimation):
             assert isinstance(outcome, RobustOutcome)
             settled = self._run(
                 final.errors,
-                lambda search: search.settle(selection, outcome.problem.data, reml=reml),
+                lambda search: search.settle(
+                    selection, sums_of(outcome.problem.likelihood), reml=reml
+                ),
             )
             return replace(settled, was_crowded=outcome.was_crowded)
         plain = self.search(final.errors, alone)

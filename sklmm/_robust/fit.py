@@ -12,8 +12,8 @@ from .._input.factors import column_of
 from .._input.rows import Partitioned, RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
-from .._model.data import ModelData
 from .._model.linalg import invert_gram
+from .._model.marginal import ModelData
 from .._selection.error_search import Outcome, estimate
 from .._selection.settings import Plan, Settings
 from .._selection.stages import screen_candidates
@@ -59,7 +59,7 @@ def _pose(
     location: Location,
     c: float,
     settings: Settings,
-    tick: Callable[[], object],
+    on_progress: Callable[[], object],
 ) -> RobustEstimation:
     scaled = scale_table(table, y_centre=float(location.median[-1]))
     spread, moments = float(location.scale[-1]), table.moments
@@ -73,7 +73,7 @@ def _pose(
         count_copies=not moments.n_fractional,
     )
     scaled = screen_candidates(scaled, settings, partial(discount_extremes, huber=huber))
-    return RobustEstimation(scaled, settings, tick, huber)
+    return RobustEstimation(scaled, settings, on_progress, huber)
 
 
 def _is_coded(schema: Schema) -> Array:
@@ -112,7 +112,7 @@ def _vetting(
     """
     cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
-    data = posed.full.data.restricted(cleaned.fixed, cleaned.random)
+    data = posed.full.data.select_keeping_factors(cleaned.fixed, cleaned.random)
     coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])
     matters = reference.coef**2 > math.log(data.n) * cleaned.scale**2 * coef_cov.diagonal()
     schema, terms = posed.scaled.table.spec.schema, posed.problem.terms
@@ -166,12 +166,12 @@ def estimate_robustly(
     unweighted: TrainingTable,
     settings: Settings,
     robust: RobustSettings,
-    tick: Callable[[], object],
+    on_progress: Callable[[], object],
 ) -> RobustFit:
     location = locate_columns(unweighted.source.rows, unweighted.moments)
     is_coded = np.append(_is_coded(unweighted.spec.schema), False)
     location = replace(location, scale=np.where(is_coded, 0.0, location.scale))
-    pose = partial(_pose, location=location, c=robust.c, settings=settings, tick=tick)
+    pose = partial(_pose, location=location, c=robust.c, settings=settings, on_progress=on_progress)
     raw, leverage = unweighted.source.rows, _first_leverage(unweighted, location, robust)
     if leverage.distances:
         raw = raw.map(weigh_rows, leverage)

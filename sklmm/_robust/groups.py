@@ -15,6 +15,7 @@ from .._model.reduction import reduce_rows
 from .._selection.settings import Plan
 from .._selection.unpenalized import guard_ridge, selected_random
 from .._solvers.newton import Minimum
+from .._solvers.normal import NormalLikelihood
 from .._typing import Array
 from ..exceptions import warn
 from .cleaning import Cleaned, Cleaning, Huber, cleaned_residuals, with_usable_scale
@@ -44,7 +45,9 @@ def _refit(
     design = outcome.scaled.design.select(fixed, random)
     rows = table.source.rows.map(with_scales, scales).map(scale_rows, design)
     full, problem = reduce_rows(rows), outcome.problem
-    objective = problem.unpenalized(full.data, random, reml=True, ridge=guard_ridge(full.data))
+    objective = problem.unpenalized(
+        NormalLikelihood(full.data), random, reml=True, ridge=guard_ridge(full.data)
+    )
 
     def clean(huber: Huber) -> tuple[Cleaned, Minimum]:
         cleaning = Cleaning(rows, full, huber, np.arange(len(fixed)), np.arange(len(random)))
@@ -52,7 +55,7 @@ def _refit(
         return cleaning.run_from_scratch(objective, control)
 
     cleaned, minimum = with_usable_scale(clean, outcome.huber)[0]
-    problem.tick()
+    problem.on_progress()
     point, errors = minimum.point, cleaned_residuals(rows, cleaned)
     return Evidence(
         point.marginal, point.coef, point.cov_factor, point.sigma, errors, cleaned.scale

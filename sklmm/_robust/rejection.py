@@ -21,6 +21,7 @@ from .._model.reduction import reduce_rows
 from .._selection.pilot import is_crowded, pilot_setup
 from .._selection.unpenalized import SLIGHT_RIDGE
 from .._solvers.newton import minimize
+from .._solvers.normal import NormalLikelihood, sums_of
 from .._solvers.starts import cold_start
 from .._storage import record
 from .._typing import Array
@@ -115,16 +116,16 @@ def _with_outlying_groups(rows: Rows, kept: Array) -> Array:
 def _fit_without_outliers(posed: Posed, rows: Rows) -> tuple[Rejection, Array] | None:
     """The fit, and each row's size by it. None if no row is left out, or no noise is left in."""
     problem, (fixed, random, ridge) = posed.problem, pilot_setup(posed.problem, plain=False)
-    if is_crowded(problem.data):  # a full covariance could absorb every outlier
+    if is_crowded(problem.matrices):  # a full covariance could absorb every outlier
         problem, ridge = replace(problem, covariance=PATTERNS["diagonal"]), SLIGHT_RIDGE
     rows, design = restrict(rows, fixed, random), posed.scaled.design.select(fixed, random)
     kept, factor = _least_trimmed(rows, posed.huber.count_copies), None
     for count in range(_READMITTING_ROUNDS):
         some = replace(rows, frequency=rows.frequency * np.where(kept, 1.0, _LEFT_OUT))
         data = reduce_rows(some).data
-        objective = problem.unpenalized(data, random, reml=True, ridge=ridge)
+        objective = problem.unpenalized(NormalLikelihood(data), random, reml=True, ridge=ridge)
         start = cold_start(objective) if factor is None else objective.at(factor)
-        point = minimize(objective, start, problem.passing).point
+        point = minimize(objective, start, problem.loose_control).point
         if point.sigma < _NO_NOISE * posed.huber.spread * posed.huber.unit:
             return None
         factor, df = point.cov_factor, max((data.n - len(fixed)) / 2, 1.0)
@@ -152,7 +153,7 @@ def find_rejection(posed: Posed) -> Rejection | None:
     It may not if they are many, if the candidates can absorb every row, or if they hide in the
     clipped fit of the full model or widen its scale.
     """
-    rows, data = posed.scaled.rows.local(), posed.problem.data
+    rows, data = posed.scaled.rows.local(), sums_of(posed.problem.likelihood)
     assert rows is not None
     if data.n < _ROWS_PER_COLUMN * data.n_fixed or not (
         found := _fit_without_outliers(posed, rows)

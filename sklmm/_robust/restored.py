@@ -7,14 +7,15 @@ from typing import Self
 import numpy as np
 
 from .._kernels import compiled
-from .._model.data import ModelData
 from .._model.factor_data import FactorData, FactorModel
+from .._model.group_reduction import Reduction
 from .._model.joint import Joint
-from .._model.marginal import FurtherScatter, GroupModel
-from .._model.reduced import Reduced, Reduction, split_by
+from .._model.marginal import ExtraScatter, ModelData
+from .._model.reduced import Reduced, split_by
 from .._model.reduction import AnyReduction
 from .._model.stacks import gram, product, summed, transposed
 from .._model.sums import ResponseSums
+from .._model.whitening import GroupModel
 from .._solvers.em import FurtherMoments
 from .._typing import Array
 
@@ -24,6 +25,13 @@ _SIGNS = np.array([1.0, -1.0])
 def signed_squares(pair: Array) -> float:
     """``a' a - b' b`` for a stack of pairs of columns."""
     return float(gram(pair).diagonal() @ _SIGNS)
+
+
+def _with_more_squares(information: Array, squares: float) -> Array:
+    """Return ``D' V^-1 D`` with these squares added to those of the response."""
+    information = information.copy()
+    information[-1, -1] += squares
+    return information
 
 
 @dataclass(frozen=True)
@@ -39,23 +47,23 @@ class RestoredData(Reduced):
     @classmethod
     def of(cls, data: Reduced, pair: Array, constant: float) -> "RestoredData":
         shared = {field.name: getattr(data, field.name) for field in fields(Reduced)}
-        result = cls(**shared, pair=pair, constant=constant)
-        vars(result).update(d_gram=data.d_gram, z_gram=data.z_gram)
-        return result
+        return cls(**shared, pair=pair, constant=constant)
 
-    def turned(self, turn: Array, z: Array) -> Self:
+    def rotated(self, turn: Array, z: Array) -> Self:
         inside, outside = split_by(turn, z.shape[1], self.pair)
         constant = self.constant + signed_squares(outside)
-        return replace(super().turned(turn, z), pair=inside, constant=constant)
+        return replace(super().rotated(turn, z), pair=inside, constant=constant)
 
     def at(self, cov_factor: Array) -> GroupModel:
         plain = super().at(cov_factor)
         if kernels := compiled(*self.z.shape[1:]):
-            pair, squares = kernels.whitened_pair(plain.whitener, self.pair)
+            pair, squares = kernels.whitened_pair(plain.whitening.whitener, self.pair)
         else:
-            squares = signed_squares(pair := product(plain.whitener, self.pair))
-        plain.information[-1, -1] += self.constant + squares
-        return _RestoredModel(**vars(plain), pair=pair)
+            squares = signed_squares(pair := product(plain.whitening.whitener, self.pair))
+        information = _with_more_squares(plain.information, self.constant + squares)
+        return _RestoredModel(
+            self, information, plain.logdet, self.z, self.d, plain.whitening, pair
+        )
 
     def em_moments(self, cov_factor: Array, variance: Array) -> FurtherMoments:
         """What the term adds to an E-step, given the spherical effects' posterior variance."""
@@ -67,12 +75,12 @@ class RestoredData(Reduced):
         return FurtherMoments(means @ signed, with_response, squares)
 
 
-def _scatter_of(pair: Array, z: Array) -> FurtherScatter:
+def _scatter_of(pair: Array, z: Array) -> ExtraScatter:
     if kernels := compiled(*z.shape[1:]):
-        return FurtherScatter(*kernels.signed_scores(pair, z))
+        return ExtraScatter(*kernels.signed_scores(pair, z))
     scores = product(transposed(pair), z)
     signed = scores * _SIGNS[:, None]
-    return FurtherScatter(signed, scores, summed(signed, scores))
+    return ExtraScatter(signed, scores, summed(signed, scores))
 
 
 @dataclass(frozen=True)
@@ -80,18 +88,18 @@ class _RestoredModel(GroupModel):
     pair: Array  # whitened
 
     @cached_property
-    def further_scatter(self) -> FurtherScatter:
+    def extra_scatter(self) -> ExtraScatter:
         return _scatter_of(self.pair, self.z)
 
 
 @dataclass(frozen=True)
 class _RestoredFactorModel(FactorModel):
     @cached_property
-    def further_scatter(self) -> FurtherScatter:
+    def extra_scatter(self) -> ExtraScatter:
         return _scatter_of(self.further_columns, self.z)
 
 
-@dataclass(frozen=True)
+@dataclass(eq=False)
 class _RestoredFactors(FactorData):
     """The same for several factors. ``zd`` ends with the sums of a and b."""
 
@@ -103,12 +111,10 @@ class _RestoredFactors(FactorData):
         return RestoredData.of(reduction.data, pair, self.lost - signed_squares(pair))
 
     def model_of(self, joint: Joint) -> FactorModel:
-        plain, explained = (
-            super().model_of(joint),
-            joint.form([each[:, :, -2:] for each in self.zd]),
-        )
-        plain.information[-1, -1] += self.lost - explained.diagonal() @ _SIGNS
-        return _RestoredFactorModel(plain.data, plain.information, plain.logdet, joint)
+        plain = super().model_of(joint)
+        explained = joint.form([each[:, :, -2:] for each in self.zd]).diagonal() @ _SIGNS
+        information = _with_more_squares(plain.information, self.lost - explained)
+        return _RestoredFactorModel(plain.data, information, plain.logdet, joint)
 
 
 def restored(

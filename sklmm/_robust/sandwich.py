@@ -4,9 +4,9 @@ import numpy as np
 
 from .._design.rows import Rows, restrict, some_of
 from .._input.rows import Partitioned
-from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import invert_gram
+from .._model.marginal import ModelData
 from .._model.posterior import on_rows
 from .._model.stacks import gram
 from .._model.sums import weighted_gram
@@ -52,7 +52,10 @@ def sandwich_cov(
     The part of ``X' V^-1 X`` that is due to the random effects stands, but for the share
     ``kept`` of their variance, which is all that a fit with group weights works with.
     """
-    data, factor = data.restricted(model.fixed, model.random), model.cov_factor[model.random]
+    data, factor = (
+        data.select_keeping_factors(model.fixed, model.random),
+        model.cov_factor[model.random],
+    )
     slope = data.posterior(factor, model.coef[model.fixed]).slope
     information, between = data.at(factor).information[:-1, :-1], gram(slope)
     within = information - between - rows.total(_removed_gram, model, factor @ slope)

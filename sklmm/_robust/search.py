@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.rows import Partitioned
-from .._model.data import ModelData
+from .._model.marginal import ModelData
 from .._model.reduction import AnyReduction
 from .._selection.bounded_em import BoundedEM
 from .._selection.criteria import Problem
@@ -16,10 +16,11 @@ from .._selection.path import Path
 from .._selection.pilot import fit_pilot, pilot_setup
 from .._selection.search import Search, Selection, fit_without_penalty
 from .._selection.settings import Plan
-from .._selection.unpenalized import fit_again, fit_selection, own_objective
+from .._selection.unpenalized import fit_again, fit_selection, objective_of
 from .._solvers.em import FurtherMoments
 from .._solvers.modes import best_mode
 from .._solvers.newton import Control, Minimum
+from .._solvers.normal import NormalLikelihood, sums_of, with_sums
 from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, Huber, corrected_data, reference_at
@@ -126,19 +127,25 @@ class RobustSearch:
     def _on(self, cleaned: Cleaned, *, only_gross: bool = False) -> Problem:
         corrected = corrected_data(self._rows, self._full, cleaned, only_gross=only_gross)
         criterion = self._problem.criterion.scaled(corrected.inflation)
-        return replace(self._problem, data=corrected.data, criterion=criterion)
+        return replace(
+            self._problem, likelihood=NormalLikelihood(corrected.data), criterion=criterion
+        )
 
     def _clean_from_scratch(
         self, fixed: Array, random: Array, *, reml: bool, ridge: float, control: Control
     ) -> tuple[Cleaned, Model]:
         cleaning = self._cleaning(fixed, random)
         data = cleaning.reduction.data
-        objective = self._problem.unpenalized(data, random, reml=reml, ridge=ridge)
+        objective = self._problem.unpenalized(
+            NormalLikelihood(data), random, reml=reml, ridge=ridge
+        )
         cleaned, minimum = cleaning.run_from_scratch(objective, control)
-        objective = replace(objective, data=minimum.point.marginal.data)
+        objective = with_sums(objective, minimum.point.marginal.data)
         better = best_mode(objective, minimum, self._problem.control, is_rough=True)
         if better.point is not minimum.point:
-            reference = reference_at(objective.data, better.point.coef, better.point.cov_factor)
+            reference = reference_at(
+                sums_of(objective.likelihood), better.point.coef, better.point.cov_factor
+            )
             cleaned, minimum = cleaning.run(objective, reference, control)
         return cleaned, self._problem.embed(minimum, fixed, random)
 
@@ -157,14 +164,19 @@ class RobustSearch:
         """The response cleaned about this model."""
         cleaning = self._cleaning(model.fixed, model.random)
         # About an unpenalized fit, y* would overstate the effects that barely got in.
-        objective = own_objective(self._problem, model, cleaning.reduction.data)
+        objective = objective_of(self._problem, model, NormalLikelihood(cleaning.reduction.data))
         reference = cleaning.start_from(data, model.coef, model.cov_factor)
         return cleaning.run(objective, reference, self._control)
 
     def settle(self, selection: Selection, data: ModelData, *, reml: bool) -> RobustSelection:
         """Clean about the chosen model, so that its estimates owe nothing to another one."""
         cleaned, minimum = self._clean_at(selection.best, data)
-        best = fit_again(self._problem, selection.best, minimum.point.marginal.data, minimum.point)
+        best = fit_again(
+            self._problem,
+            selection.best,
+            NormalLikelihood(minimum.point.marginal.data),
+            minimum.point,
+        )
         problem = self._on(cleaned)
         final = fit_selection(problem, best, reml=True) if reml else best
         converged = selection.converged and final.converged
@@ -198,7 +210,7 @@ class RobustSearch:
         while True:
             problem = self._on(cleaned, only_gross=only_gross)
             cleaned = replace(cleaned, errors=None, data=None)  # they take much memory
-            may_collapse = problem.data.spare_rows < 1 and not only_gross
+            may_collapse = problem.matrices.spare_rows < 1 and not only_gross
             least = (_NO_NOISE * cleaned.scale) ** 2 * may_collapse
             if (found := _watched_search(problem, start, by_criterion, least)) is None:
                 only_gross = True
@@ -207,10 +219,12 @@ class RobustSearch:
             best = selection.best
             if best.support in seen or len(seen) == _ROUNDS:
                 selection = selection if plan == by_criterion else search.run(plan)
-                settled = self.settle(selection, problem.data, reml=selection.final.reml)
+                settled = self.settle(
+                    selection, sums_of(problem.likelihood), reml=selection.final.reml
+                )
                 return replace(settled, was_crowded=only_gross)
             seen.append(best.support)
-            cleaned, start = self._clean_at(best, problem.data)[0], pilot.model
+            cleaned, start = self._clean_at(best, sums_of(problem.likelihood))[0], pilot.model
 
     def _by_em(self, plan: Plan) -> RobustSelection:
         """Every E-step updates y*. The runs are compared on the pilot's y*."""
@@ -219,11 +233,15 @@ class RobustSearch:
             fixed, random, reml=True, ridge=ridge, control=self._control
         )
         problem = self._on(cleaned)
-        cleaning = self._cleaning(np.arange(problem.data.n_fixed), np.arange(problem.data.n_random))
-        make_hook = partial(_CleaningHook, cleaning, cleaned, problem.data)
+        cleaning = self._cleaning(
+            np.arange(problem.matrices.n_fixed), np.arange(problem.matrices.n_random)
+        )
+        make_hook = partial(_CleaningHook, cleaning, cleaned, sums_of(problem.likelihood))
         method = BoundedEM(problem, fit_pilot(problem, start, plain=True), make_hook)
         selection, hook = Search(problem, method).run(plan), make_hook()
         if not plan.refit:
             hook.settle(selection.final, self._control)
         latest = replace(hook.cleaned, converged=cleaned.converged)
-        return RobustSelection(selection, latest, replace(problem, data=hook.data))
+        return RobustSelection(
+            selection, latest, replace(problem, likelihood=NormalLikelihood(hook.data))
+        )

@@ -73,11 +73,11 @@ class Problem(FitProblem):
     @cached_property
     def identified(self) -> tuple[Array, Array]:
         """The most fixed and random effects that an unpenalized fit can tell apart."""
-        data = self.data
-        fixed = independent_columns(data.d_gram[:-1, :-1], self.fixed.priority).nonzero()[0]
+        matrices = self.matrices
+        fixed = independent_columns(matrices.x_gram, self.fixed.priority).nonzero()[0]
         if not self.covariance.has_covariances:
-            return fixed, self.random.distinct(data.z_gram)
-        within_blocks = self.covariance.project(data.z_gram)
+            return fixed, self.random.distinct(matrices.z_gram)
+        within_blocks = self.covariance.project(matrices.z_gram)
         return fixed, independent_columns(within_blocks, self.random.priority).nonzero()[0]
 
     def terms_of(self, model: Model) -> frozenset[int]:

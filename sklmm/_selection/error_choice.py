@@ -76,7 +76,7 @@ class ErrorChoice:
         if coordinates.is_signed and (errors.rho < 0 or not errors.correlation):
             grid.insert(0, (_NEGATIVE, grid[0][1]))
         rough = replace(
-            self, profile=replace(self.profile, control=self.profile.control.in_passing())
+            self, profile=replace(self.profile, control=self.profile.control.with_loose_tolerance())
         )
         fits = [simpler]
         for typical, noise in grid:

@@ -43,12 +43,12 @@ class Estimation:
 
     scaled: ScaledTable
     settings: Settings
-    tick: Callable[[], object]
+    on_progress: Callable[[], object]
 
     def pose(self, errors: ErrorStructure) -> tuple[ScaledTable, Problem]:
         scaled = self.scaled.with_errors(errors)
         data = reduce_rows(scaled.rows).data
-        return scaled, pose_problem(scaled, data, self.settings, self.tick)
+        return scaled, pose_problem(scaled, data, self.settings, self.on_progress)
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
         scaled, problem = self.pose(errors)
@@ -67,7 +67,9 @@ class Estimation:
         scaled, problem = self.pose(final.errors)
         model = outcome.selection.best
         if model.lam and not plan.refit:
-            best = last = fit_again(problem, model, problem.data.select(model.fixed, model.random))
+            best = last = fit_again(
+                problem, model, problem.likelihood.select(model.fixed, model.random)
+            )
         else:
             effects = model.fixed, _random_effects(outcome.problem, model, plan)
             best = problem.embed(by_ml.minimum, *effects, lam=model.lam)
@@ -100,15 +102,16 @@ def error_choice(
     ridge: float | None = None,
 ) -> ErrorChoice:
     """For these effects. ``ridge=None`` asks for the guarding one."""
-    ridge = guard_ridge(problem.data.select(fixed, random)) if ridge is None else ridge
-    objective_on = partial(problem.unpenalized, random=random, reml=reml, ridge=ridge)
-    profile = ErrorProfile(rows.map(restrict, fixed, random), objective_on, problem.control)
+    likelihood = problem.likelihood.select(fixed, random)
+    ridge = guard_ridge(likelihood.matrices) if ridge is None else ridge
+    objective = problem.unpenalized(likelihood, random, reml=reml, ridge=ridge)
+    profile = ErrorProfile(rows.map(restrict, fixed, random), objective, problem.control)
     return ErrorChoice(profile, scaled.table.spec.schema)
 
 
 def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorChoice:
     fixed, random, ridge = pilot_setup(problem, plain=False)
-    rough = replace(problem, control=problem.passing)
+    rough = replace(problem, control=problem.loose_control)
     return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
 
 
@@ -135,7 +138,7 @@ def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]
     random, cost = _random_effects(outcome.problem, model, plan), outcome.problem.criterion.cost
     before = choice.profile.at(outcome.scaled.design.errors, model.cov_factor[random])
     after = choice.choose(cost, before)
-    outcome.problem.tick()
+    outcome.problem.on_progress()
     more = after.errors.n_parameters - before.errors.n_parameters
     return after, before.deviance - after.deviance - cost * more + _SETTLED * abs(more)
 

@@ -15,11 +15,12 @@ from .._design.rows import Rows
 from .._design.terms import Terms
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
-from .._model.linalg import contrast, row_dots
-from .._model.reduced import reduce_sums
+from .._model.group_reduction import reduce_sums
+from .._model.linalg import residual_combination, row_dots
 from .._model.stacks import transposed
 from .._model.sums import group_sums
 from .._solvers.newton import Control, minimize
+from .._solvers.normal import NormalLikelihood
 from .._solvers.objective import Objective
 from .._solvers.problem import Candidates
 from .._solvers.starts import cold_start
@@ -128,12 +129,16 @@ def screen_group_level(
         return kept.nonzero()[0]
     base = (fixed.keep if is_wide(kept.sum(), n_effective) else kept).nonzero()[0]
     reduction = reduce_sums(rows.map(_with_columns, base).total(group_sums))
-    objective = Objective.unpenalized(reduction.data, covariance, ridge=PILOT_RIDGE)
+    objective = Objective.unpenalized(
+        NormalLikelihood(reduction.data), covariance, ridge=PILOT_RIDGE
+    )
     point = minimize(objective, cold_start(objective), control).point
     marginal = reduction.data.at(point.cov_factor)
-    x = marginal.whitener @ reduction.reduce(sums.zx.in_label_order())
-    values = np.concatenate([x, (marginal.d @ contrast(point.coef))[:, :, None]], axis=2)
-    cov = point.cov_factor @ point.cov_factor.T + 1e-8 * np.eye(len(point.norms))  # may be zero
+    x = marginal.whitening.whitener @ reduction.reduce(sums.zx.in_label_order())
+    values = np.concatenate(
+        [x, (marginal.d @ residual_combination(point.coef))[:, :, None]], axis=2
+    )
+    cov = point.cov_factor @ point.cov_factor.T + 1e-8 * np.eye(len(point.row_norms))  # may be zero
     for effect, columns in crowds.items():
         z = marginal.z @ cov[effect]
         direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]

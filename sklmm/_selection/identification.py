@@ -9,6 +9,7 @@ from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
 from .._input.schema import INTERCEPT
 from .._input.table import listing
+from .._model.effect_tests import EffectTests
 from .._model.linalg import correlations, independent_columns, invert_gram, regressions, row_dots
 from .._model.reduced import Reduced
 from .._model.reduction import reduce_rows
@@ -17,7 +18,6 @@ from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
 from .criteria import Problem
-from .moves import fixed_effect_tests
 
 _CLEAR_EFFECT = 16  # the t^2 at which the lost part of a column is worth a warning
 _ROUNDING = 2 * np.finfo(float).eps
@@ -39,13 +39,13 @@ def _warn_if_aliased(scaled: ScaledTable) -> None:
 
 def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool) -> None:
     """Name the unpenalized columns that had to be left at zero, and those they depend on."""
-    spec, design, data = scaled.table.spec, scaled.design, problem.data
+    spec, design, data = scaled.table.spec, scaled.design, problem.matrices
     schema = spec.schema
     fixed, random = problem.identified
     kinds = [("fixed", schema.fixed if unpenalized else schema.keep_fixed, design.fixed, fixed)]
     if unpenalized:
         kinds.append(("random", spec.random, design.random, random))
-    for (kind, offered, terms, kept), gram in zip(kinds, [data.d_gram, data.z_gram], strict=False):
+    for (kind, offered, terms, kept), gram in zip(kinds, [data.x_gram, data.z_gram], strict=False):
         if set(offered.tolist()).issubset(terms.columns[kept].tolist()):
             continue
         lost = np.setdiff1d(offered, terms.columns[kept])
@@ -73,17 +73,17 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
     if len(kept) == len(terms):
         return
     lost = np.setdiff1d(np.arange(len(terms)), kept)
-    parts = regressions(problem.data.d_gram, kept, lost)
+    parts = regressions(problem.matrices.x_gram, kept, lost)
     rows = scaled.rows.map(_with_remainders, kept, lost, parts, model.random)
     data = reduce_rows(rows).data
     marginal = data.at(model.cov_factor[model.random])
     coef = np.zeros(data.n_fixed)
     first = np.arange(len(kept))
     coef[first] = regressions(marginal.information, first, np.array([-1]))[:, 0]
-    full = replace(model, fixed=first, sigma2=marginal.residual_squares(coef) / data.n)
+    tests = EffectTests(marginal, first, marginal.residual_squares(coef) / data.n)
     magnitude = 1 + np.abs(terms.centre) / terms.scale
     rounding = _ROUNDING * (magnitude[lost] + magnitude[kept] @ np.abs(parts))
-    matters = fixed_effect_tests(marginal, full)[1][len(kept) :] > _CLEAR_EFFECT
+    matters = tests.of_fixed_effects()[1][len(kept) :] > _CLEAR_EFFECT
     rest = np.arange(len(kept), data.n_fixed)
     explained = (data.d_gram[first][:, rest] * regressions(data.d_gram, first, rest)).sum(axis=0)
     matters &= data.d_gram[rest, rest] - explained > data.n * rounding**2
@@ -150,5 +150,7 @@ def warn_if_unidentified(
     if not unpenalized:
         _warn_if_signal_is_lost(problem, scaled, model)
     random = problem.identified[1] if lams == (0.0,) else model.random
-    for own, data in problem.data.select(model.fixed, random).by_factor() if len(random) else ():
-        _warn_if_variances_are_open(problem, scaled, data, random[own])
+    selected = problem.likelihood.select(model.fixed, random)
+    for effects, alone in selected.by_factor() if len(random) else ():
+        assert isinstance(alone.matrices, Reduced)
+        _warn_if_variances_are_open(problem, scaled, alone.matrices, random[effects])

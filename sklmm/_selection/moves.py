@@ -1,99 +1,74 @@
-"""What adding or removing each effect would do, without a fit for each."""
+"""The moves that one round of the stepwise search tries: terms to add, and terms to drop."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from .._kernels import compiled
-from .._model.derivatives import Score
-from .._model.linalg import contrast, invert_gram, regressions, row_dots
-from .._model.marginal import MarginalModel
-from .._model.stacks import times_all
-from .._solvers.objective import Point
 from .._solvers.problem import Model
 from .._typing import Array
+from .criteria import Problem
 
-
-def fixed_effect_tests(marginal: MarginalModel, model: Model) -> tuple[Array, Array]:
-    """Each fixed candidate's GLS estimate and its t^2, beside the model's other fixed effects."""
-    information, chosen = marginal.information[:-1], model.fixed
-    inverse = invert_gram(information[chosen][:, chosen])
-    coef = np.zeros(len(information))
-    coef[chosen] = inverse @ information[chosen, -1]
-    overlap = information[:, chosen]
-    left = information.diagonal() - row_dots(overlap @ inverse, overlap)
-    left[left <= 1e-9 * information.diagonal()] = np.inf  # the column adds nothing
-    estimates = information @ contrast(coef) / left
-    statistics = estimates**2 * np.where(np.isfinite(left), left, 0.0)
-    estimates[chosen], statistics[chosen] = coef[chosen], coef[chosen] ** 2 / inverse.diagonal()
-    return estimates, statistics / model.sigma2
-
-
-def joint_test(marginal: MarginalModel, model: Model, tested: Array) -> tuple[Array, float]:
-    """The same for the columns in a mask together: their estimates, and Wald's chi-square."""
-    information, others = marginal.information, model.fixed[~tested[model.fixed]]
-    own = np.append(tested.nonzero()[0], -1)
-    left = information[own][:, own] - information[own][:, others] @ regressions(
-        information, others, own
-    )
-    left += np.diag(1e-9 * information.diagonal()[own])  # for columns that add nothing
-    estimates = np.zeros(len(tested))
-    estimates[tested] = invert_gram(left[:-1, :-1]) @ left[:-1, -1]
-    return estimates, float(estimates[tested] @ left[:-1, -1]) / model.sigma2
+_SHORTLIST = 12  # additions, and removals, of each kind that get an exact fit in one round
 
 
 @dataclass(frozen=True)
-class Removals:
-    """For each random effect j, the factor ``L - v_j L_j`` and the rise in the deviance there.
+class Move:
+    """A term enters with what it needs, and leaves with what needs it."""
 
-    ``v_j`` is column j of Z less its regression on the others, so the effects that stay take over
-    what they can of the one that goes. Nothing else is re-estimated, so the rises run high.
+    dropped: frozenset[int] = frozenset()
+    added: frozenset[int] = frozenset()
+    is_random: bool = False
+
+
+def _term_strengths(problem: Problem, model: Model, changed: dict[int, frozenset[int]]) -> Array:
+    """Rate every fixed and then every random column. A term's strength is at its first column.
+
+    Fixed terms get their test statistic per column. Random ones get a score statistic if they are
+    out, and their variance if they are in.
     """
-
-    point: Point
-    inverse: Array  # of Z' V^-1 Z, over the effects in the model
-    rises: Array
-
-    def without(self, rows: Array) -> Array:
-        """The factor without the effects in a mask."""
-        factor = self.point.cov_factor
-        factor = factor - self.inverse[:, rows] @ np.linalg.solve(
-            self.inverse[rows][:, rows], factor[rows]
-        )
-        factor[rows] = 0.0
-        return factor
-
-    def rise(self, rows: Array) -> float:
-        if rows.sum() == 1:
-            return float(self.rises[rows][0])
-        point = self.point
-        marginal = point.marginal.data.at(self.without(rows))
-        return (
-            marginal.deviance(marginal.residual_squares(point.coef), point.sigma**2)
-            - point.deviance
-        )
+    terms, tests, current = problem.terms, problem.tests_at(model), problem.terms_of(model)
+    random = tests.of_variances(model.coef)
+    random[model.random] = (model.cov_factor**2).sum(axis=1)[model.random]
+    strengths, widths = np.append(tests.of_fixed_effects()[1], random), np.bincount(terms.numbers)
+    for term, together in changed.items():
+        columns = terms.masks(together)[0]
+        if term < len(terms.fixed) and columns.sum() > 1:
+            strengths[term] = tests.of_columns(columns)[1] / columns.sum()
+        elif widths[term] > 1:  # no cheap score is free of the coding, so it is always tried
+            strengths[term] = -np.inf if term in current else np.inf
+    return strengths
 
 
-def removals(point: Point, score: Score) -> Removals:
-    """Each removal changes ``G = L L'`` by ``-(v h' + h v')``, with ``h = G_j - G_jj v / 2``.
+def _shortlist(
+    terms: Array, strengths: Array, changed: dict[int, frozenset[int]]
+) -> list[frozenset[int]]:
+    """List the moves of the terms with the lowest strengths: single terms, then sets of several."""
+    # Equal columns tie, and rounding the strengths lets the order of priority decide.
+    ranked = terms[np.argsort(np.arcsinh(strengths).astype(np.float32), kind="stable")].tolist()
+    moves = [changed.get(term, frozenset([term])) for term in ranked]
+    single, several = (
+        [each for each in moves if (len(each) > 1) == many] for many in (False, True)
+    )
+    return single[:_SHORTLIST] + several[:_SHORTLIST]
 
-    That has rank two, so the determinant lemma and Woodbury's identity give the new deviance.
-    The score's further scatter is left out: with it, rises on small tables run so high that they
-    rule out one worthwhile removal in six.
-    """
-    z, factor, scores = point.marginal.z, point.cov_factor, score.scores
-    live = (point.norms > 0).nonzero()[0]
-    inverse = np.zeros((len(factor), len(factor)))
-    inverse[live[:, None], live] = invert_gram(score.expected[live][:, live])
-    directions = inverse / np.where(point.norms > 0, inverse.diagonal(), 1.0)
-    cov = factor @ factor.T
-    partners = cov - directions * cov.diagonal() / 2
-    if kernels := compiled(*z.shape[1:]):
-        return Removals(point, inverse, kernels.rises(z, scores, directions, partners))
-    score_v, score_h = (times_all(scores[:, None], each)[:, 0] for each in (directions, partners))
-    zv, zh = (times_all(z, each) for each in (directions, partners))
-    vv, hh, vh = (np.einsum("grj,grj->gj", *pair) for pair in [(zv, zv), (zh, zh), (zv, zh)])
-    rest = 1 - vh
-    determinant = np.maximum(rest**2 - vv * hh, 1e-15)
-    squares = hh * score_v**2 + vv * score_h**2 + 2 * rest * score_v * score_h
-    return Removals(point, inverse, (np.log(determinant) + squares / determinant).sum(axis=0))
+
+def single_moves(problem: Problem, model: Model) -> Iterator[Move]:
+    """Yield the removals of the weakest terms in a model, and the additions of the strongest."""
+    terms, current = problem.terms, problem.terms_of(model)
+    changed = {  # the terms that would leave or enter along with each
+        term: terms.with_dependents(term) & current
+        if term in current
+        else terms.with_needs([term]) - current
+        for term in (() if terms.is_plain else np.unique(terms.numbers).tolist())
+    }
+    strengths = _term_strengths(problem, model, changed)
+    for is_random, candidates in [(False, problem.fixed), (True, problem.random)]:
+        order = candidates.priority[~candidates.keep[candidates.priority]]
+        order = order + is_random * len(terms.fixed)
+        order = order[terms.numbers[order] == order]  # a term goes by its first column
+        inside = np.isin(order, list(current))
+        for each in _shortlist(order[inside], strengths[order[inside]], changed):
+            yield Move(dropped=each, is_random=is_random)
+        for each in _shortlist(order[~inside], -strengths[order[~inside]], changed):
+            yield Move(added=each, is_random=is_random)

@@ -9,7 +9,6 @@ from scipy.special import chdtrc
 from .._solvers.problem import Model
 from .._typing import Array
 from .criteria import Problem
-from .moves import joint_test
 
 _LEVEL = 0.01  # for each term, however many others were dropped
 
@@ -21,8 +20,6 @@ def near_misses(problem: Problem, model: Model) -> list[tuple[Array, float]]:
     masks = [terms.masks(terms.with_needs([term]) - current)[0] for term in dropped]
     if not (masks := [mask for mask in masks if mask.sum() > 1]):
         return []
-    marginal = problem.data.at(model.cov_factor)
-    tests = [
-        (mask, float(chdtrc(mask.sum(), joint_test(marginal, model, mask)[1]))) for mask in masks
-    ]
+    chi_square_of = problem.tests_at(model).of_columns
+    tests = [(mask, float(chdtrc(mask.sum(), chi_square_of(mask)[1]))) for mask in masks]
     return sorted((test for test in tests if test[1] < _LEVEL), key=lambda test: test[1])

@@ -5,7 +5,7 @@ opposed, the full model's better optimum need not be that of the smaller models.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from .._solvers.problem import Model
 from .criteria import Problem
@@ -19,9 +19,7 @@ def _is_contender(problem: Problem, best: Model, other: Model) -> bool:
     """Whether another optimum has other coefficients, and dropping terms could make up for it."""
     if other.deviance > problem.criterion(best):
         return False
-    information = problem.data.at(best.cov_factor).information[:-1, :-1]
-    change = other.coef - best.coef
-    return bool(change @ information @ change > _FAR * best.sigma2)
+    return problem.tests_at(best).squared_distance(other.coef - best.coef) > _FAR
 
 
 class Paths:
@@ -37,10 +35,10 @@ class Paths:
         self.pilot, self._criterion = pilot.model, problem.criterion
         self._paths = [Path(problem, each) for each in [pilot, *others]]
 
-    def resumed(self, problem: Problem) -> "Paths":
-        """For an equal problem, which reports its progress elsewhere."""
-        self._paths = [each.resumed(problem) for each in self._paths]
-        return self
+    def report_to(self, on_progress: Callable[[], object]) -> None:
+        """Report the progress of further rungs to another caller."""
+        for path in self._paths:
+            path.report_to(on_progress)
 
     def _best(self, models: list[Model]) -> Model:
         return min(models, key=self._criterion) if models[1:] else models[0]

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.data import ModelData
 from .._model.linalg import RANK_TOLERANCE, correlations
+from .._model.matrices import ModelMatrices
 from .._solvers.problem import Model, Pilot
 from .._typing import Array
 from .criteria import Problem
@@ -16,7 +16,7 @@ _CROWDED = 10  # with under one spare row in this many, REML alone is too unstab
 
 def _spread_evenly(problem: Problem, coef: Array) -> Array:
     """The coefficients of least norm with the same fitted values: a vanishing ridge."""
-    gram = problem.data.d_gram[:-1, :-1]
+    gram = problem.matrices.x_gram
     usable = problem.fixed.distinct(gram)
     scale = np.sqrt(gram.diagonal()[usable])
     values, vectors = np.linalg.eigh(correlations(gram[usable][:, usable]))
@@ -28,9 +28,9 @@ def _spread_evenly(problem: Problem, coef: Array) -> Array:
     return spread
 
 
-def is_crowded(data: ModelData) -> bool:
+def is_crowded(matrices: ModelMatrices) -> bool:
     """Whether the effects together can absorb nearly every row."""
-    return data.spare_rows < data.n / _CROWDED
+    return matrices.spare_rows < matrices.n / _CROWDED
 
 
 def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
@@ -38,17 +38,17 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
 
     ``plain`` leaves the ridge off wherever REML has a proper optimum.
     """
-    data = problem.data
+    matrices = problem.matrices
     fixed, independent = problem.identified
-    random = problem.random.distinct(data.z_gram)
-    if data.spare_rows < 1 if plain else is_crowded(data):
+    random = problem.random.distinct(matrices.z_gram)
+    if matrices.spare_rows < 1 if plain else is_crowded(matrices):
         return fixed, random, PILOT_RIDGE
     return fixed, random, 0.0 if len(random) == len(independent) else SLIGHT_RIDGE
 
 
 def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = False) -> Pilot:
     fixed, random, ridge = pilot_setup(problem, plain=plain)
-    control = problem.control if plain else problem.passing
+    control = problem.control if plain else problem.loose_control
     model = fit_unpenalized(
         replace(problem, control=control),
         fixed,
@@ -58,12 +58,12 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = Fal
         ridge=ridge,
         explore=start is None,
     )
-    problem.tick()
+    problem.on_progress()
     return pilot_at(problem, model, random)
 
 
 def pilot_at(problem: Problem, model: Model, random: Array) -> Pilot:
     """The pilot that an optimum of the full model makes, with these random candidates."""
-    is_identified = len(problem.identified[0]) == problem.data.n_fixed
+    is_identified = len(problem.identified[0]) == problem.matrices.n_fixed
     sizes = model.coef if is_identified else _spread_evenly(problem, model.coef)
     return Pilot(model, problem.fixed.norm.sizes(sizes), random)

@@ -26,7 +26,7 @@ class Refitter:
         terms |= self._kept
         if terms not in self._fits:
             self._fits[terms] = fit_unpenalized(self.problem, *self._positions(terms), start)
-            self.problem.tick()
+            self.problem.on_progress()
         return self._fits[terms]
 
     def refit(self, model: Model) -> Model:
@@ -36,9 +36,9 @@ class Refitter:
         )
 
     def is_identified(self, terms: frozenset[int]) -> bool:
-        data = self.problem.data
+        matrices = self.problem.matrices
         fixed, random = self._positions(terms)
-        if independent_columns(data.d_gram[:-1, :-1], fixed).sum() < len(fixed):
+        if independent_columns(matrices.x_gram, fixed).sum() < len(fixed):
             return False
-        within_blocks = self.problem.covariance.project(data.z_gram)
+        within_blocks = self.problem.covariance.project(matrices.z_gram)
         return independent_columns(within_blocks, random).sum() == len(random)

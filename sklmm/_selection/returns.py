@@ -1,75 +1,55 @@
-"""Testing the fixed effects that have left the path, cheaply where the random effects are many."""
+"""Letting a fixed effect return to the path.
 
-from dataclasses import dataclass
+A random slope can hide the fixed effect of the same column, which then leaves early. So whenever a
+random effect has left, the fixed effects that are out get a score test.
+"""
+
+from dataclasses import replace
 
 import numpy as np
 
-from .._model.data import ModelData
-from .._model.linalg import contrast, invert_gram, regressions, row_dots
-from .._model.marginal import MarginalModel
-from .._model.reduced import Reduced
-from .._model.stacks import flat
+from .._model.effect_tests import EffectTests
 from .._solvers.geometry import MANY_EFFECTS
 from .._solvers.problem import Model
 from .._typing import Array
-
-_MARGIN = 1.1  # on a bound, for rounding
-
-
-@dataclass(frozen=True)
-class _Floor:
-    """The least information about each fixed effect, whichever others are in the model.
-
-    It holds for these variances. If none grows more than c-fold, neither does V, and it holds
-    divided by c.
-    """
-
-    information: Array
-    variances: Array
-
-    def at(self, variances: Array) -> Array:
-        growth = (variances / np.maximum(self.variances, 1e-200)).max(initial=1.0)
-        return self.information / growth
+from .adaptive_weights import AdaptiveWeights
+from .criteria import Problem
 
 
-class AllFixed:
-    """Data with every fixed candidate. Random ones that have left are cut from it now and then."""
+class Returns:
+    """The tests of the fixed effects that have left one path."""
 
-    def __init__(self, data: ModelData, random: Array, *, is_diagonal: bool) -> None:
-        self._whole = self._data, self._random = data, random
-        self._is_many = len(random) > MANY_EFFECTS
-        self._has_bounds = self._is_many and is_diagonal and isinstance(data, Reduced)
-        self._floor: _Floor | None = None
+    def __init__(self, problem: Problem, may_return: Array) -> None:
+        """``may_return`` is a mask of the fixed candidates that the path began with."""
+        self._problem, self._may_return = problem, may_return
+        # It has every fixed candidate, and of the random ones those listed here.
+        self._likelihood, self._random = problem.likelihood, np.arange(problem.matrices.n_random)
 
-    def at(self, model: Model) -> MarginalModel:
-        if self._is_many:
-            if not np.isin(model.random, self._random).all():  # a needed one has come back
-                self._data, self._random = self._whole
-            if 2 * len(model.random) <= len(self._random):
-                kept = self._random.searchsorted(model.random)
-                self._data = self._data.select(np.arange(self._data.n_fixed), kept)
-                self._random = model.random
-        marginal = self._data.at(model.cov_factor[self._random])
-        if self._has_bounds:
-            least = 1 / invert_gram(marginal.information[:-1, :-1]).diagonal()
-            self._floor = _Floor(least, row_dots(model.cov_factor, model.cov_factor))
-        return marginal
+    def weights_with_returns(self, model: Model, least_t_squared: float) -> AdaptiveWeights:
+        """Return a model's sizes, with the estimate of each absent term that passes its test."""
+        problem, terms, tests = self._problem, self._problem.terms, self._tests_at(model)
+        is_out = self._may_return.copy()
+        is_out[model.fixed] = False
+        estimates, t_squared = tests.of_fixed_effects()
+        returning = np.abs(estimates) * (is_out & (t_squared > least_t_squared))
+        for term in () if terms.is_plain else np.unique(terms.fixed[is_out]).tolist():
+            with_parents = terms.masks(terms.with_needs([term]))[0] & is_out
+            if (count := with_parents.sum()) > 1:
+                estimates, chi_square = tests.of_columns(with_parents)
+                sizes = problem.fixed.norm.sizes(estimates) * (chi_square > count * least_t_squared)
+                returning = np.where(terms.fixed == term, sizes, returning)
+        weights = AdaptiveWeights.of(problem, model)
+        weights = replace(weights, fixed_sizes=weights.fixed_sizes + returning)
+        absent_parents = weights.parents(terms) - weights.terms_in_play(terms)
+        return weights.with_sizes(terms, absent_parents, 1.0, 0.0)  # exempt, so any size will do
 
-    def t_squared_bounds(
-        self, model: Model, own: MarginalModel, fixed: Array, random: Array
-    ) -> Array | None:
-        """Upper bounds for the effects outside the model, if an earlier evaluation gives any.
-
-        ``own`` is the model's marginal model on these fixed and random candidates.
-        """
-        if self._floor is None or not np.isin(model.random, self._random).all():
-            return None
-        data, chosen = self._data, fixed.searchsorted(model.fixed)
-        assert isinstance(data, Reduced)
-        coef, variances = np.zeros(data.n_fixed), row_dots(model.cov_factor, model.cov_factor)
-        coef[model.fixed] = regressions(own.information, chosen, np.array([-1]))[:, 0]
-        effects = np.zeros((data.n_groups, len(variances)))
-        effects[:, random] = own.scores(coef[fixed]) * variances[random]
-        explained = (data.z @ effects[:, self._random, None]).ravel() @ flat(data.d)
-        pull = (self._whole[0].d_gram @ contrast(coef) - explained)[:-1]  # X' V^-1 residual
-        return _MARGIN * pull**2 / np.maximum(self._floor.at(variances), 1e-100) / model.sigma2
+    def _tests_at(self, model: Model) -> EffectTests:
+        """Test on the random effects that are left. Each halving of them makes that cheaper."""
+        likelihood, fixed = self._problem.likelihood, np.arange(len(model.coef))
+        if not np.isin(model.random, self._random).all():  # a parent has come back
+            self._likelihood, self._random = likelihood, np.arange(len(model.cov_factor))
+        if 2 * len(model.random) <= len(self._random) > MANY_EFFECTS:
+            kept = self._random.searchsorted(model.random)
+            self._likelihood, self._random = self._likelihood.select(fixed, kept), model.random
+        working = self._likelihood.working_model(model.cov_factor[self._random], model.coef)
+        return EffectTests(working, model.fixed, model.sigma2)

@@ -14,6 +14,7 @@ from .._model.linalg import cholesky_of_gram, cholesky_solve
 from .._model.reduction import reduce_rows
 from .._solvers.lasso import solve_lasso
 from .._solvers.newton import Control, minimize
+from .._solvers.normal import NormalLikelihood
 from .._solvers.objective import Objective
 from .._solvers.problem import Candidates
 from .._solvers.starts import cold_start
@@ -121,7 +122,7 @@ def screen(
     best = survivors = keep.nonzero()[0]
     for _ in range(_MOST_ROUNDS):
         data = reduce_rows(replace(rows, x=rows.x[:, best])).data
-        objective = Objective.unpenalized(data, covariance, ridge=PILOT_RIDGE)
+        objective = Objective.unpenalized(NormalLikelihood(data), covariance, ridge=PILOT_RIDGE)
         cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
         before = best
         best, survivors = survivors_of(

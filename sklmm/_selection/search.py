@@ -92,11 +92,13 @@ def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None
     """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
     by_ml = problem
     if reml:  # only the deviance of this fit is kept
-        by_ml = replace(problem, control=problem.control.for_deviance(problem.data.is_slow))
+        by_ml = replace(
+            problem, control=problem.control.for_deviance_only(problem.matrices.has_several_factors)
+        )
     best = fit_full(by_ml, start, explore=start is None)
     may_have_others = best.other_optima is not None
     final = fit_full(problem, best, reml=True, explore=may_have_others) if reml else best
-    problem.tick()
+    problem.on_progress()
     return Selection([best], best, final, final.converged)
 
 

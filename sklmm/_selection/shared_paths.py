@@ -32,7 +32,7 @@ def _size(data: Reduced) -> int:
 
 def _key(problem: Problem) -> bytes:
     """Everything that the problem holds, so that a new field cannot be forgotten."""
-    stated = [getattr(problem, each.name) for each in fields(problem) if each.name != "tick"]
+    stated = [getattr(problem, each.name) for each in fields(problem) if each.name != "on_progress"]
     return hashlib.sha256(pickle.dumps(stated)).digest()
 
 
@@ -44,13 +44,15 @@ def forget_paths() -> None:
 @contextmanager
 def shared_path(problem: Problem) -> Iterator[Paths]:
     """A path has one user at a time, and one that was interrupted is not used again."""
-    if not isinstance(problem.data, Reduced) or (size := _size(problem.data)) > _MOST_NUMBERS / 2:
+    data = problem.matrices
+    if not isinstance(data, Reduced) or (size := _size(data)) > _MOST_NUMBERS / 2:
         yield Paths(problem)
         return
     key = _key(problem)
     with _lock:
         entry = _kept.pop(key, None)
-    path = entry[0].resumed(problem) if entry else Paths(problem)
+    path = entry[0] if entry else Paths(problem)
+    path.report_to(problem.on_progress)
     yield path
     with _lock:
         _kept[key] = path, size

@@ -14,10 +14,11 @@ from .._input.remedies import either
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._memory import require_memory
-from .._model.data import ModelData
 from .._model.factor_sums import crossing_of
+from .._model.marginal import ModelData
 from .._solvers.geometry import MANY_EFFECTS, geometry_of
 from .._solvers.newton import Control
+from .._solvers.normal import NormalLikelihood
 from .._solvers.norms import term_norm
 from .._solvers.problem import Candidates
 from .._typing import Array
@@ -195,19 +196,19 @@ def _screen_if_wide(
 
 
 def pose_problem(
-    scaled: ScaledTable, data: ModelData, settings: Settings, tick: Callable[[], object]
+    scaled: ScaledTable, data: ModelData, settings: Settings, on_progress: Callable[[], object]
 ) -> Problem:
     (fixed, random), terms = _candidates(scaled), scaled.terms
     if not terms.is_single:
         fixed = replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms))
         random = replace(random, norm=term_norm(data.z_gram, data.n, terms.random, terms))
     return Problem(
-        data=data.reporting_to(tick),
+        likelihood=NormalLikelihood(data.reporting_to(on_progress)),
         fixed=fixed,
         random=random,
         terms=terms,
         covariance=scaled.covariance,
         criterion=Criterion.named(settings.criterion, scaled),
         control=settings.control,
-        tick=tick,
+        on_progress=on_progress,
     )

@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.data import ModelData
+from .._model.matrices import ModelMatrices
+from .._solvers.likelihood import Likelihood, Point
 from .._solvers.modes import best_mode
 from .._solvers.newton import minimize
-from .._solvers.objective import Objective, Point
+from .._solvers.objective import Objective
 from .._solvers.problem import Model
 from .._solvers.starts import cold_start
 from .._typing import Array
@@ -17,9 +18,9 @@ PILOT_RIDGE = 1.0  # a prior standard deviation of one sigma for each scaled eff
 SLIGHT_RIDGE = 0.01  # and of ten
 
 
-def guard_ridge(data: ModelData) -> float:
+def guard_ridge(matrices: ModelMatrices) -> float:
     """A slight ridge where the effects can absorb every row, and sigma would run to zero."""
-    return SLIGHT_RIDGE if data.n_random and data.spare_rows < 1 else 0.0
+    return SLIGHT_RIDGE if matrices.n_random and matrices.spare_rows < 1 else 0.0
 
 
 def fit_unpenalized(
@@ -38,9 +39,9 @@ def fit_unpenalized(
     ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts: the usual
     ones, or ``second`` alone.
     """
-    data = problem.data.select(fixed, random)
-    ridge = guard_ridge(data) if ridge is None else ridge
-    objective = problem.unpenalized(data, random, reml=reml, ridge=ridge)
+    likelihood = problem.likelihood.select(fixed, random)
+    ridge = guard_ridge(likelihood.matrices) if ridge is None else ridge
+    objective = problem.unpenalized(likelihood, random, reml=reml, ridge=ridge)
     point = cold_start(objective) if start is None else objective.at(start.cov_factor[random])
     minimum = minimize(objective, point, problem.control)
     if explore:
@@ -76,9 +77,11 @@ def fit_selection(
     return replace(refit, lam=model.lam, bound=model.bound)
 
 
-def fit_again(problem: Problem, model: Model, data: ModelData, start: Point | None = None) -> Model:
+def fit_again(
+    problem: Problem, model: Model, likelihood: Likelihood, start: Point | None = None
+) -> Model:
     """A model's own objective, penalty and all, on other data for its own effects."""
-    objective = own_objective(problem, model, data)
+    objective = objective_of(problem, model, likelihood)
     start = start or objective.at(
         model.cov_factor[model.random], model.coef[model.fixed], model.sigma2**0.5
     )
@@ -87,9 +90,11 @@ def fit_again(problem: Problem, model: Model, data: ModelData, start: Point | No
     if model.penalty is None:
         return refit
     point = minimum.point
-    return replace(refit, penalty=model.penalty.on(point.lasso.active, point.norms > 0))
+    return replace(refit, penalty=model.penalty.on(point.lasso.active, point.row_norms > 0))
 
 
-def own_objective(problem: Problem, model: Model, data: ModelData) -> Objective:
-    objective = problem.unpenalized(data, model.random, ridge=guard_ridge(data))
+def objective_of(problem: Problem, model: Model, likelihood: Likelihood) -> Objective:
+    objective = problem.unpenalized(
+        likelihood, model.random, ridge=guard_ridge(likelihood.matrices)
+    )
     return objective if model.penalty is None else replace(objective, penalty=model.penalty)

@@ -10,11 +10,18 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import lapack
 
-from .._model.data import ModelData
-from .._model.linalg import cholesky_solve, contrast, independent_columns, invert_gram, row_dots
+from .._model.linalg import (
+    cholesky_solve,
+    independent_columns,
+    invert_gram,
+    residual_combination,
+    row_dots,
+)
+from .._model.marginal import ModelData
 from .._model.reduced import Reduced
 from .._model.stacks import flat, inverse_root, transposed
 from .._typing import Array
+from .normal import sums_of
 from .problem import FitProblem, Model, Pilot
 from .quadratic import QuadraticStep
 
@@ -64,7 +71,7 @@ class _Run:
         self.problem, self.lam = problem, lam
         self.fixed = np.union1d(start.fixed, pilot.coef_sizes.nonzero()[0])
         self.random = pilot.random
-        self.use(problem.data)
+        self.use(sums_of(problem.likelihood))
         self.p, sigma = len(self.fixed), math.sqrt(start.sigma2)
         factor = start.cov_factor[self.random]
         covariance = factor @ factor.T
@@ -97,7 +104,7 @@ class _Run:
 
     def estimates(self) -> tuple[Array, Array]:
         """The coefficients and L over all candidates."""
-        data = self.problem.data
+        data = self.problem.matrices
         coef, factor = np.zeros(data.n_fixed), np.zeros((data.n_random, len(self.random)))
         coef[self.fixed], factor[self.random] = (
             self.values[: self.p],
@@ -113,7 +120,7 @@ class _Run:
 
     def expect(self, hook: ResponseHook | None) -> _Expectation:
         data, factor = self.data, self.values[self.p :, None] * self.unit
-        combination = contrast(self.values[: self.p])
+        combination = residual_combination(self.values[: self.p])
         n_groups, q = len(self.zz), len(factor)
         root = inverse_root(factor.T @ (flat(self.zz) @ factor).reshape(n_groups, q, q))
         variance = transposed(root).copy() @ root
@@ -158,7 +165,7 @@ class _Run:
         scaled = (self.zz[:, live][:, :, live] * (d[live] * d[live, None])).reshape(-1, size**2)
         square = moments.square[:, live][:, :, live].reshape(-1, size**2)
         kron = (scaled.T @ square).reshape(size, size, size, size)
-        scores = (self.zd @ contrast(self.values[: self.p]))[:, live] * d[live]
+        scores = (self.zd @ residual_combination(self.values[: self.p]))[:, live] * d[live]
         cross = (
             scores.T @ moments.mean[:, live] + d[live, None] * moments.with_response[live][:, live]
         )
@@ -189,7 +196,7 @@ def _pseudo_solve(matrix: Array, target: Array) -> Array:
 
 def _on_independent_columns(problem: FitProblem, coef: Array) -> tuple[Array, Array]:
     """The program's ridge can share an effect among dependent columns; gather it on a basis."""
-    gram, order = problem.data.d_gram[:-1, :-1], problem.fixed.priority
+    gram, order = problem.matrices.x_gram, problem.fixed.priority
     used = order[((coef != 0) | problem.fixed.keep)[order]]
     fixed = independent_columns(gram, used).nonzero()[0]
     if len(fixed) < len(used):
@@ -208,7 +215,7 @@ def fit_em(
 ) -> Model:
     """One run from the pilot, under a bound or with the penalty ``2 sigma^2 lam``."""
     run = _Run(problem, pilot, bound, lam)
-    judged = problem.data.select(run.fixed, pilot.random)
+    judged = sums_of(problem.likelihood).select(run.fixed, pilot.random)
     tolerance = _TOLERANCE_RATIO * problem.control.tol
     converged, n_iter, n_steps = False, 0, 0
     while not converged and n_iter < problem.control.max_iter:
@@ -233,7 +240,7 @@ def fit_em(
     squares = marginal.residual_squares(coef[run.fixed])
     sigma2 = squares / judged.n
     used = float(run.program.weights @ np.abs(run.values)) / max(run.n_penalized, 1)
-    problem.tick()
+    problem.on_progress()
     return Model(
         coef=coef,
         cov_factor=factor[:, factor.any(axis=0)],

@@ -10,16 +10,18 @@ from scipy import optimize
 from .._design.errors import ErrorStructure
 from .._design.rows import Rows, with_errors
 from .._input.rows import Partitioned
-from .._model.data import ModelData
 from .._model.errors import errors_of
 from .._model.linalg import lower_inverse, row_dots
+from .._model.marginal import ModelData
 from .._model.posterior import Posterior
 from .._model.reduction import reduce_rows
 from .._model.stacks import transposed
 from .._typing import Array
 from .error_coordinates import ErrorCoordinates
+from .likelihood import Point
 from .newton import Control, Minimum, minimize
-from .objective import Objective, Point
+from .normal import NormalLikelihood, with_sums
+from .objective import Objective
 from .starts import cold_start
 
 _DIFFERENCE = 1e-5  # in a coordinate; it balances truncation against rounding
@@ -85,11 +87,21 @@ class ErrorProfile:
     """``rows`` hold just the model's columns. ``objective_on`` gives its unpenalized objective."""
 
     rows: Partitioned[Rows]
-    objective_on: Callable[[ModelData], Objective]
+    objective: Objective  # under any errors
     control: Control
+
+    def objective_on(self, data: ModelData) -> Objective:
+        return with_sums(self.objective, data)
 
     def objective_at(self, errors: ErrorStructure) -> Objective:
         return self.objective_on(reduce_rows(self.rows.map(with_errors, errors)).data)
+
+    @property
+    def _is_reml(self) -> bool:
+        return (
+            isinstance(likelihood := self.objective.likelihood, NormalLikelihood)
+            and likelihood.reml
+        )
 
     def at(self, errors: ErrorStructure, cov_factor: Array | None) -> ErrorFit:
         """The best fit under these errors."""
@@ -102,7 +114,7 @@ class ErrorProfile:
         data = point.marginal.data
         if not point.marginal.has_exact_hessian:  # nor are the effects' moments a sum over groups
             return self._gradient_by_differences(coordinates, position, point)
-        half = lower_inverse(point.lasso.root) if self.objective_on(data).reml else None
+        half = lower_inverse(point.lasso.root) if self._is_reml else None
         effects = data.posterior(point.cov_factor, point.coef)
         columns_of = partial(_error_columns, point=point, effects=effects, reml_half=half)
         return self.rows.total(_gradient, coordinates, position, columns_of)
@@ -113,7 +125,7 @@ class ErrorProfile:
         def deviance(moved: Array) -> float:
             objective = self.objective_at(coordinates.structure(moved))
             near = objective.at(point.cov_factor)
-            root = near.lasso.root if objective.reml else None
+            root = near.lasso.root if self._is_reml else None
             return near.marginal.deviance(near.residual_squares, point.sigma**2, root)
 
         steps = _WIDE_DIFFERENCE * np.eye(len(position))
@@ -129,7 +141,7 @@ class ErrorProfile:
         origin = coordinates.position(start.errors)
         if not len(origin):
             return start
-        unit = coordinates.rough_information(origin, objective.data.n) ** -0.5
+        unit = coordinates.rough_information(origin, objective.matrices.n) ** -0.5
         best = start
 
         def evaluate(scaled: Array) -> tuple[float, Array]:

@@ -12,11 +12,12 @@ from .._design.covariance import (
     FullCovariance,
 )
 from .._kernels import compiled
-from .._model.derivatives import Entries, Score, diagonal_curvature, full_curvature
-from .._model.linalg import cholesky, correlations, eigh, row_dots
+from .._model.derivatives import FreeEntries
+from .._model.linalg import cholesky, eigh, row_dots
 from .._typing import Array
+from .likelihood import Point
 from .norms import TermNorm
-from .objective import Gradient, Objective, Point
+from .objective import Gradient, Objective
 from .penalty import Penalty
 
 MANY_EFFECTS = 24  # beyond this, one Hessian or evaluation is worth some trouble to save
@@ -26,44 +27,30 @@ _ZERO_ROW = 1e-24  # a squared norm that is only the rounding error of a rotatio
 _CONCAVE_SHARE = 0.8  # of its own curvature, the most that a variance's penalty may cancel
 _ENTRY_MARGIN = 10  # tolerances by which a zero row's gradient must beat its penalty
 _NEGATIVE_CURVATURE = -1e-7  # of a unit-free eigenvalue; above it is rounding
-_MANY_ENTRIES, _MANY_VARIANCES = 300, 100
-_TAME = 300  # a condition number of Z' V^-1 Z; that of the Hessian is about its square
 _LEAST_RESCALING = 0.01  # keeps a multiplicative update from zeroing a component for good
 
 
 class Geometry(ABC):
     power: int  # steps are straight in the entries of L raised to this power
-    enters_early: bool  # whether zero effects are let in before the others have settled
     warm_up_gain: float  # per effect: below it, Newton steps pay better than rescaling
 
     @abstractmethod
-    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
         """The same covariance without its negligible components, and the entries that may move."""
 
     @abstractmethod
-    def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries, kind: type = float
-    ) -> tuple[Array, Array]:
-        """The Hessian of ``-loglik`` in the free entries, and its cross with [beta y]."""
-
-    @abstractmethod
-    def allows_single_precision(self, score: Score, free: Entries) -> bool:
-        """Whether the Hessian of a step is large enough, and tame enough, for float32."""
-
-    @abstractmethod
-    def add_penalty_curvature(
+    def add_remaining_curvature(
         self,
         hessian: Array,
+        objective: Objective,
         point: Point,
         gradient: Gradient,
-        free: Entries,
-        rates: Array,
-        concavity: Array | float,
+        free: FreeEntries,
     ) -> None:
         """``rates`` are those of the lasso alone, and ``concavity`` is the guarding ridge's."""
 
     @abstractmethod
-    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
         """A unit-free positive matrix, from the expected information of the free entries."""
 
     @abstractmethod
@@ -75,14 +62,10 @@ class Geometry(ABC):
         """L after a step."""
 
     @abstractmethod
-    def ways_out(
+    def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
         """A change to L's zero rows, and new columns, that lead down from a stationary point."""
-
-    def may_have_ways_out(self, objective: Objective, point: Point) -> bool:
-        """False if that is plain without the gradient."""
-        return True
 
     @abstractmethod
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
@@ -93,10 +76,16 @@ class Geometry(ABC):
         """How many numbers a Hessian needs at its peak, as measured."""
 
 
-def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, Entries]:
+def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
     norms = np.sqrt(row_dots(factor, factor))
-    rows = (norms**2 * objective.data.z_gram.diagonal() > _NEGLIGIBLE).nonzero()[0]
-    return np.diag(norms)[:, rows], Entries(rows, np.arange(len(rows)))
+    rows = (norms**2 * objective.matrices.z_gram.diagonal() > _NEGLIGIBLE).nonzero()[0]
+    return np.diag(norms)[:, rows], FreeEntries(rows, np.arange(len(rows)))
+
+
+def _concavity(objective: Objective, point: Point) -> Array:
+    """Return the c for which the penalty and the ridge add ``-c_k L_k L_k'`` to row k's Hessian."""
+    concavity = point.row_rates(objective.penalty) / np.maximum(point.row_norms, 1e-30) ** 2
+    return concavity + objective.guard.concavity(point.row_norms) if objective.ridge else concavity
 
 
 def _rescaling(expected: Array, observed: Array) -> Array:
@@ -122,52 +111,47 @@ def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
 class PivotedTriangle(Geometry):
     """A full covariance. A fixed order of pivots would stall where it is singular."""
 
-    power, enters_early, warm_up_gain = 1, False, 0
+    power, warm_up_gain = 1, 0
     is_one_block = True
 
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
-        return _pivoted(factor, objective.data.z_gram)
+        return _pivoted(factor, objective.matrices.z_gram)
 
-    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
         if not factor.size:
             return _nonzero_variances(objective, factor)
         penalty = objective.penalty
-        if self.is_one_block and not isinstance(penalty.rows, TermNorm) and (kernels := compiled()):
+        if (
+            self.is_one_block
+            and not isinstance(penalty.random_norm, TermNorm)
+            and (kernels := compiled())
+        ):
             factor, rank, rows, columns, count = kernels.pivoted(
-                factor, objective.data.z_gram, penalty.random, _NEGLIGIBLE, _ZERO_ROW, factor.size
+                factor,
+                objective.matrices.z_gram,
+                penalty.random,
+                _NEGLIGIBLE,
+                _ZERO_ROW,
+                factor.size,
             )
-            return factor[:, :rank], Entries(rows[:count], columns[:count])
+            return factor[:, :rank], FreeEntries(rows[:count], columns[:count])
         factor, allowed = self._triangle(objective, factor)
-        dropped = penalty.zeroes_rows & (penalty.rows.inner(factor, factor) < _ZERO_ROW)
+        dropped = penalty.penalized_random & (penalty.random_norm.inner(factor, factor) < _ZERO_ROW)
         factor[dropped], allowed[dropped] = 0.0, False
-        return factor, Entries(*allowed.nonzero())
+        return factor, FreeEntries(*allowed.nonzero())
 
-    def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries, kind: type = float
-    ) -> tuple[Array, Array]:
-        return full_curvature(point.marginal, point.cov_factor, score, free, kind)
-
-    def allows_single_precision(self, score: Score, free: Entries) -> bool:
-        if len(free.rows) <= _MANY_ENTRIES:
-            return False
-        sizes, spread = np.linalg.eigvalsh(correlations(score.expected)), score.expected.diagonal()
-        return bool(sizes[-1] < _TAME * sizes[0] and spread.max() < _TAME**2 * spread.min())
-
-    def add_penalty_curvature(
+    def add_remaining_curvature(
         self,
         hessian: Array,
+        objective: Objective,
         point: Point,
         gradient: Gradient,
-        free: Entries,
-        rates: Array,
-        concavity: Array | float,
+        free: FreeEntries,
     ) -> None:
         rows, columns = free.rows, free.columns
-        weighted, radial = gradient.rows.weigh(point.cov_factor), rates
-        if gradient.row_rates is not None:
-            radial = rates / np.maximum(point.norms, 1e-30) ** 2 + concavity
+        weighted, radial = gradient.norm.weigh(point.cov_factor), _concavity(objective, point)
         if kernels := compiled():
-            shares = gradient.rows.pool(np.eye(len(rates)))
+            shares = gradient.norm.pool(np.eye(len(radial)))
             hessian += kernels.penalty_curvature(
                 gradient.in_covariance, weighted, radial, shares, rows, columns
             )
@@ -177,32 +161,32 @@ class PivotedTriangle(Geometry):
         if gradient.row_rates is not None:
             entries = weighted[rows, columns]
             outer = np.multiply.outer(radial[rows] * entries, entries, dtype=hessian.dtype)
-            hessian -= outer * gradient.rows.shares(rows)
+            hessian -= outer * gradient.norm.shares(rows)
 
-    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
         return expected
 
     def stops_at_zero(self, penalty: Penalty) -> Array | bool:
-        return penalty.is_on_rows and penalty.zeroes_rows
+        return penalty.is_on_random and penalty.penalized_random
 
     def moved(self, factor: Array, step: Array) -> Array:
         return factor + step
 
-    def ways_out(
+    def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
         information = np.maximum(gradient.score.expected.diagonal(), 1e-300)
-        held = (point.norms == 0) & objective.penalty.zeroes_rows
+        held = (point.row_norms == 0) & objective.penalty.penalized_random
         change, directions = np.zeros(point.cov_factor.shape), np.zeros((len(held), 0))
         if np.count_nonzero(held):
             pull, pooled = (
-                gradient.rows.dual_sizes(gradient.values),
-                gradient.rows.pool(information),
+                gradient.norm.dual_sizes(gradient.values),
+                gradient.norm.pool(information),
             )
-            excess = (pull - objective.penalty.random_gradient(point.sigma)) * held
+            excess = (pull - objective.penalty.random * point.sigma) * held
             enter = excess > _ENTRY_MARGIN * tol * np.sqrt(pooled)
             change[enter] = (
-                -gradient.rows.unweigh(gradient.values)[enter] * (excess / pooled)[enter, None]
+                -gradient.norm.unweigh(gradient.values)[enter] * (excess / pooled)[enter, None]
             )
             change[enter] /= pull[enter, None]
         columns = point.cov_factor.T
@@ -231,7 +215,7 @@ class Triangles(PivotedTriangle):
 
     def _triangle(self, objective: Objective, factor: Array) -> tuple[Array, Array]:
         assert isinstance(objective.covariance, BlockCovariance)
-        blocks, z_gram = objective.covariance.blocks, objective.data.z_gram
+        blocks, z_gram = objective.covariance.blocks, objective.matrices.z_gram
         members = [(blocks == block).nonzero()[0] for block in np.unique(blocks)]
         parts = [_pivoted(factor[rows], z_gram[rows][:, rows]) for rows in members]
         back = np.concatenate(members).argsort()
@@ -242,37 +226,30 @@ class Triangles(PivotedTriangle):
 class Variances(Geometry):
     """A diagonal covariance, with Newton steps in the variances, of which many may wait at zero."""
 
-    power, enters_early, warm_up_gain = 2, True, 2
+    power, warm_up_gain = 2, 2
 
-    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, Entries]:
+    def canonical(self, objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
         return _nonzero_variances(objective, factor)
 
-    def likelihood_curvature(
-        self, point: Point, score: Score, free: Entries, kind: type = float
-    ) -> tuple[Array, Array]:
-        return diagonal_curvature(point.marginal, point.cov_factor, score, free, kind)
-
-    def allows_single_precision(self, score: Score, free: Entries) -> bool:
-        return len(free.rows) > _MANY_VARIANCES
-
-    def add_penalty_curvature(
+    def add_remaining_curvature(
         self,
         hessian: Array,
+        objective: Objective,
         point: Point,
         gradient: Gradient,
-        free: Entries,
-        rates: Array,
-        concavity: Array | float,
+        free: FreeEntries,
     ) -> None:
         # The penalty is concave in the variances. An effect on its way out must not make the
         # matrix indefinite, and so hold back all the others.
-        concave = (rates + concavity * np.maximum(point.norms, 1e-30) ** 2)[free.rows]
+        concave = (_concavity(objective, point) * point.row_norms**2)[free.rows]
         own = np.maximum(hessian.diagonal(), 0.0)
         hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * own)
 
-    def damping_metric(self, expected: Array, point: Point, free: Entries) -> Array:
+    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
         return (
-            expected * expected * (point.norms**2 / point.marginal.data.groups_by_effect)[free.rows]
+            expected
+            * expected
+            * (point.row_norms**2 / point.marginal.data.groups_by_effect)[free.rows]
         )
 
     def stops_at_zero(self, penalty: Penalty) -> bool:
@@ -281,16 +258,10 @@ class Variances(Geometry):
     def moved(self, factor: Array, step: Array) -> Array:
         return np.sqrt(np.maximum(factor * (factor + 2 * step), 0))
 
-    def _waiting(self, objective: Objective, point: Point) -> Array:
-        return (point.norms == 0) & ~objective.penalty.zeroes_rows
-
-    def may_have_ways_out(self, objective: Objective, point: Point) -> bool:
-        return bool(self._waiting(objective, point).any())
-
-    def ways_out(
+    def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
-        waiting = self._waiting(objective, point)
+        waiting = (point.row_norms == 0) & ~objective.penalty.penalized_random
         falling = gradient.in_covariance.diagonal() < 0
         return np.zeros_like(point.cov_factor), np.eye(len(waiting))[:, waiting & falling]
 

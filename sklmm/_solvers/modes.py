@@ -13,16 +13,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.data import ModelData
-from .._model.linalg import cholesky_of_gram, contrast, independent_columns, regressions, row_dots
+from .._model.linalg import (
+    cholesky_of_gram,
+    independent_columns,
+    regressions,
+    residual_combination,
+    row_dots,
+)
 from .._model.marginal import MarginalModel
+from .._model.matrices import ModelMatrices
 from .._model.posterior import solve_groups
 from .._model.reduced import Reduced
 from .._model.stacks import gram, inverse_root, product, times_all, transposed
 from .._typing import Array
+from .likelihood import Point
 from .newton import Control, Minimum, minimize
-from .objective import Objective, Point
-from .starts import rescale
+from .objective import Objective
+from .starts import rescale, unit_sizes
 from .steps import trial
 
 _UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
@@ -40,23 +47,18 @@ _NEARLY = 0.7  # a relative change in every group's V, within which simulations 
 _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
 
 
-def _units(data: ModelData) -> Array:
-    """The standard deviation at which each effect adds sigma^2 to the variance of a typical row."""
-    return np.sqrt(data.n / np.maximum(data.z_gram.diagonal(), 1e-300))
+def _group_counts(matrices: ModelMatrices) -> Array:
+    return np.broadcast_to(matrices.groups_by_effect, matrices.n_random)
 
 
-def _group_counts(data: ModelData) -> Array:
-    return np.broadcast_to(data.groups_by_effect, data.n_random)
-
-
-def _tested_effects(data: ModelData) -> list[int]:
+def _tested_effects(matrices: ModelMatrices) -> list[int]:
     """Each of a few effects; among many, the first of each factor, which is its intercept.
 
     The largest factor comes last: until then, its part of an evaluation is reused.
     """
-    is_first = np.diff(data.factor_of_effect, prepend=-1) > 0
-    effects = np.flatnonzero(is_first | (data.n_random <= _MOST_ALONE))
-    return sorted(effects.tolist(), key=_group_counts(data).__getitem__)
+    is_first = np.diff(matrices.factor_of_effect, prepend=-1) > 0
+    effects = np.flatnonzero(is_first | (matrices.n_random <= _MOST_ALONE))
+    return sorted(effects.tolist(), key=_group_counts(matrices).__getitem__)
 
 
 def is_in_conflict(point: Point, information: Array, count: float) -> bool:
@@ -64,7 +66,7 @@ def is_in_conflict(point: Point, information: Array, count: float) -> bool:
 
     The gain in the deviance is set against ``count`` groups, each of which has to pay for it.
     """
-    held = contrast(point.coef) @ information @ contrast(point.coef)
+    held = residual_combination(point.coef) @ information @ residual_combination(point.coef)
     least = _unexplained(information)[0]
     return bool(point.marginal.data.n * np.log(max(held, least) / least) > _CONFLICT * count)
 
@@ -90,23 +92,25 @@ def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Po
     better. If leaving the effect unshrunk gives a beta that gains much, a large one may. One
     factor's sums show that gain at once, and those of several roughly. An evaluation decides.
     """
-    data, counts, information = (
-        objective.data,
-        _group_counts(objective.data),
+    matrices, counts, information = (
+        objective.matrices,
+        _group_counts(objective.matrices),
         point.marginal.information,
     )
-    tested, suspects = _tested_effects(data), []
+    tested, suspects = _tested_effects(matrices), []
     for j in tested:
         between = _between_groups(point.marginal, j)
         held, (least, rank) = (
-            contrast(point.coef) @ between @ contrast(point.coef),
+            residual_combination(point.coef) @ between @ residual_combination(point.coef),
             _unexplained(between),
         )
         if held - least - rank * point.sigma**2 > _CONFLICT / 2 * held:
-            factor = point.cov_factor * (np.arange(data.n_random) != j)[:, None]
+            factor = point.cov_factor * (np.arange(matrices.n_random) != j)[:, None]
             yield _with_variances(objective, point, factor, [j], _SMALL)
         within = information - (1 - _UNSHRUNK**-2) * between
-        if is_in_conflict(point, within, counts[j] * (1 if isinstance(data, Reduced) else _ROUGH)):
+        if is_in_conflict(
+            point, within, counts[j] * (_ROUGH if matrices.has_several_factors else 1)
+        ):
             suspects.append([j])
     for effects in suspects + [tested] * (len(tested) > 1 and len(suspects) > 0):
         far = _with_variances(objective, point, point.cov_factor, effects, _UNSHRUNK)
@@ -118,7 +122,7 @@ def _with_variances(
     objective: Objective, near: Point, factor: Array, effects: list[int], size: float
 ) -> Point:
     """The point at which these effects have a further, independent part of this size."""
-    further = np.diag(size * _units(objective.data))[:, effects]
+    further = np.diag(size * unit_sizes(objective.matrices))[:, effects]
     return trial(objective, near, np.hstack([factor, further])).point
 
 
@@ -135,7 +139,7 @@ def _groups_disagree(point: Point) -> bool:
 
     The first then favour a large variance and the second a small one.
     """
-    marginal, information = point.marginal, point.marginal.data.own_information
+    marginal, information = point.marginal, point.marginal.data.group_information
     if (information <= _UNEVEN * information.min(axis=0)).all():
         return False
     expected = point.sigma**2 * np.einsum("gij,gij->gj", marginal.z, marginal.z)
@@ -143,29 +147,36 @@ def _groups_disagree(point: Point) -> bool:
     for sizes, own in zip(information.T, squares.T, strict=True):
         order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
         is_uneven = len(order) and sizes[order].mean() > _UNEVEN * sizes[order[len(order) // 20]]
-        limit = max(_DISAGREEMENT * len(order), _BY_CHANCE * marginal.data.is_slow)
+        limit = max(_DISAGREEMENT * len(order), _BY_CHANCE * marginal.data.has_several_factors)
         if is_uneven and _disagreement(own[order]) > limit:
             return True
     return False
 
 
-def has_few_groups(data: ModelData) -> bool:
+def has_few_groups(matrices: ModelMatrices) -> bool:
     """One factor whose groups are all alike has a single optimum for given coefficients."""
-    if not 0 < data.n_random <= _MOST_ALONE:
+    if not 0 < matrices.n_random <= _MOST_ALONE:
         return False
-    if isinstance(data, Reduced) and _ENOUGH_LARGE <= data.n_groups <= data.n / _LARGE_GROUP:
+    if (
+        not matrices.has_several_factors
+        and _ENOUGH_LARGE <= matrices.n_groups <= matrices.n / _LARGE_GROUP
+    ):
         return False
-    factors, counts = data.factor_of_effect, _group_counts(data)
+    factors, counts = matrices.factor_of_effect, _group_counts(matrices)
     has_slopes = np.bincount(factors)[factors] > 1
     if counts.max() > _FEW_GROUPS and not (has_slopes & (counts <= _FEW_FOR_SLOPES)).any():
         return False
-    return bool((np.abs(data.own_information - data.own_information[0]) > 1e-9 * data.n).any())
+    return bool(
+        (
+            np.abs(matrices.group_information - matrices.group_information[0]) > 1e-9 * matrices.n
+        ).any()
+    )
 
 
 def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:
     """The mean square of each group's own least-squares effects, over the residual variance."""
-    flat_prior = 1e3 * _units(data)
-    spread, combination = data.z * flat_prior, contrast(point.coef)
+    flat_prior = 1e3 * unit_sizes(data)
+    spread, combination = data.z * flat_prior, residual_combination(point.coef)
     residual = data.d @ combination
     root = inverse_root(transposed(spread) @ spread)
     effects = solve_groups(root, row_dots(transposed(spread), residual[:, None])) * flat_prior
@@ -175,7 +186,7 @@ def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:
 
 def _spread_out_starts(objective: Objective, point: Point) -> Iterator[Array]:
     """All variances small, all large, and under one factor each of a few large by itself."""
-    data, unit = objective.data, _units(objective.data)
+    data, unit = point.marginal.data, unit_sizes(objective.matrices)
     yield np.diag(_SMALL * unit)
     if not isinstance(data, Reduced):
         yield np.diag(_LARGE * unit)
@@ -194,11 +205,11 @@ def further_starts(objective: Objective, point: Point, second: Array | None = No
 
     ``second`` takes the place of all but those that slopes in conflict call for.
     """
-    data = objective.data
-    if not data.n_random:
+    matrices = objective.matrices
+    if not matrices.n_random:
         return []
     starts = list(starts_for_opposed_slopes(objective, point))
-    if data.n_random <= _MOST_EFFECTS and (has_few_groups(data) or _groups_disagree(point)):
+    if matrices.n_random <= _MOST_EFFECTS and (has_few_groups(matrices) or _groups_disagree(point)):
         starts += map(
             objective.at, _spread_out_starts(objective, point) if second is None else [second]
         )
@@ -234,9 +245,9 @@ def best_mode(
     if not (starts := further_starts(objective, first.point, start)):
         return first
     leads_back = (lambda point: False) if is_rough else _basin_of(first.point)
-    optima, margin = [first.point], _CLEARLY_LOWER + first.point.noise
+    optima, margin = [first.point], _CLEARLY_LOWER + first.point.rounding_error
     for point in starts:
-        end = minimize(objective, point, control.in_passing(), is_known=leads_back).point
+        end = minimize(objective, point, control.with_loose_tolerance(), is_known=leads_back).point
         if not leads_back(end) and all(abs(end.value - each.value) > margin for each in optima):
             optima.append(end)
     best, *others = sorted(optima, key=lambda each: each.value)

@@ -1,64 +1,75 @@
-"""Damped Newton steps on the covariance factor."""
+"""Newton's method on the covariance factor L.
+
+Each iteration takes a Newton step with a line search. Where no step helps, the point is stationary,
+but it may be no minimum: the gradient in L is always zero along a variance that is zero. So the
+descent ends only when no such variance should grow either.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 
 import numpy as np
 
-from .._model.derivatives import Entries, Score
+from .._model.derivatives import FreeEntries
 from .._model.linalg import cholesky_solve, row_dots
 from .._typing import Array
 from .geometry import MANY_EFFECTS, geometry_of
 from .hessian import damped_root
-from .objective import Gradient, Objective, Point
-from .steps import Iterate, NewtonStep, escape, line_search
+from .likelihood import Point
+from .objective import Gradient, Objective
+from .steps import Iterate, NewtonStep, line_search, step_off_boundary
 
-_REUSE = 0.003  # the relative change in a row of L that calls for a new Hessian
-_FAST_FALL = 1e-3  # of the decrement in one step, which shows that the old Hessian still serves
-_ROUNDING_MARGIN = 100  # a decrement below this many rounding errors may be nothing else
-_PASSING_TOLERANCE, _PASSING_CEILING = 1000, 0.01
-_PASSING_STEP = 0.005  # a squared decrement for each entry: 0.07 of its standard error
+_LOOSER = 1000  # a loose tolerance over the full one
+_LOOSE_CEILING = 0.01  # a decrement that leaves L within 0.1 standard errors
+_SHORT_STEP = 0.005  # a decrement for each entry of L: a step of 0.07 standard errors
 _DEVIANCE_CEILING = 1e-3
+_ROUNDING_MARGIN = 100  # a decrement below this many rounding errors may be nothing else
+_SAME_HESSIAN = 0.003  # the relative change in a row of L that calls for a new Hessian
+_FAST_FALL = 1e-3  # of the decrement in one step, which shows that the old Hessian still serves
 _EARLY_DECREMENT = 10  # free entries for each unit of decrement at which the others are near enough
 _EARLY_TOLERANCE = 100  # an effect enters early only if it beats this fraction of the step
 
 
 @dataclass(frozen=True)
 class Control:
-    """``tol`` bounds the Newton decrement per group and entry: about the relative error in L."""
+    """When Newton's method stops.
+
+    The *decrement* is ``g' H^-1 g``: twice the fall that a Newton step promises, and the step's
+    squared length in standard errors. It must fall below ``tol^2`` for each group and free entry,
+    which makes ``tol`` about the relative error in L, and also below ``ceiling``.
+    """
 
     tol: float
     max_iter: int
-    ceiling: float = np.inf  # on the squared decrement itself
-    last_step: float = 0.0  # among many effects, a step this short for each entry ends the fit
+    ceiling: float = np.inf
+    short_step: float = 0.0  # among many effects, a step with this decrement per entry is the last
 
-    def in_passing(self) -> "Control":
-        """For a fit that only leads to the next: looser, yet within 0.1 standard errors."""
-        return Control(
-            _PASSING_TOLERANCE * self.tol, self.max_iter, _PASSING_CEILING, _PASSING_STEP
-        )
+    def with_loose_tolerance(self) -> "Control":
+        """Return the control for a rough fit, which only has to lead to the next fit."""
+        return Control(_LOOSER * self.tol, self.max_iter, _LOOSE_CEILING, _SHORT_STEP)
 
-    def for_deviance(self, is_slow: bool) -> "Control":
-        """For a fit whose estimates are not wanted. The ceiling bounds the deviance's error."""
-        ceiling = _DEVIANCE_CEILING if is_slow else self.tol
-        return Control(_PASSING_TOLERANCE * self.tol / 3, self.max_iter, ceiling)
+    def for_deviance_only(self, has_several_factors: bool) -> "Control":
+        """Return the control for a fit whose deviance is wanted, and whose estimates are not."""
+        ceiling = _DEVIANCE_CEILING if has_several_factors else self.tol
+        return Control(_LOOSER * self.tol / 3, self.max_iter, ceiling)
 
 
 @dataclass(frozen=True)
-class Curvature:
-    """A factored Hessian, which stays good for as long as L hardly moves."""
+class FactoredHessian:
+    """The Cholesky factor of a Hessian, with the L and the free entries that it belongs to."""
 
     root: Array
     cov_factor: Array
-    free: Entries
+    free: FreeEntries
 
-    def fits(self, at: Iterate) -> bool:
+    def has_entries_of(self, at: Iterate) -> bool:
         same_shape = at.point.cov_factor.shape == self.cov_factor.shape
         return same_shape and at.free.rows.tobytes() == self.free.rows.tobytes()
 
-    def is_close(self, point: Point) -> bool:
+    def was_computed_near(self, point: Point) -> bool:
         change = point.cov_factor - self.cov_factor
-        return bool((row_dots(change, change) <= _REUSE**2 * point.norms**2).all())
+        return bool((row_dots(change, change) <= _SAME_HESSIAN**2 * point.row_norms**2).all())
 
     def step(self, gradient: Array, *, is_fresh: bool) -> NewtonStep:
         values = -cholesky_solve(self.root, gradient)
@@ -67,116 +78,139 @@ class Curvature:
 
 @dataclass(frozen=True)
 class Minimum:
+    """Where a descent ended."""
+
     point: Point
     converged: bool
     n_iter: int
-    curvature: Curvature | None = None
+    hessian: FactoredHessian | None = None  # the last one, which a similar problem can start with
     other_optima: tuple[Point, ...] | None = None  # worse ones; None if no further start was tried
-    score: Score | None = None  # at the point, where it is known
 
 
-@dataclass
-class _Descent:
-    """What one minimization remembers from step to step."""
-
-    objective: Objective
-    control: Control
-    curvature: Curvature | None
-    damping: float = 0.0
-    last_decrement: float = np.inf
-    last_value: float = np.inf
-    next_early_look: int = 0
-
-    def goal(self, at: Iterate) -> float:
-        """The squared decrement that counts as converged."""
-        scaled = self.control.tol**2 * self.objective.data.n_groups * len(at.free.rows)
-        return min(scaled, self.control.ceiling)
-
-    def newton_step(self, at: Iterate, gradient: Gradient) -> NewtonStep | None:
-        """With the last Hessian where it will do. None if nothing is free."""
-        values = gradient.values[at.free.rows, at.free.columns]
-        if not len(values):
-            return None
-        if self.curvature is not None and self.curvature.fits(at):
-            step, goal = self.curvature.step(values, is_fresh=False), self.goal(at)
-            # After a short undamped step the last Hessian can confirm the optimum.
-            confirms = step.decrement < goal / 2 and self.last_decrement < 1 and not self.damping
-            is_falling = step.decrement <= max(goal, _FAST_FALL * self.last_decrement)
-            if confirms or (is_falling and self.curvature.is_close(at.point)):
-                return step
-        root, self.damping = damped_root(self.objective, at.point, gradient, at.free, self.damping)
-        self.curvature = Curvature(root, at.point.cov_factor, at.free)
-        return self.curvature.step(values, is_fresh=True)
-
-    def early_entry(
-        self, at: Iterate, gradient: Gradient, step: NewtonStep, n_iter: int
-    ) -> Iterate | None:
-        """At every other step near the optimum, let in the effects that wait at zero."""
-        is_near = self.goal(at) < step.decrement < 1 + len(step.values) / _EARLY_DECREMENT
-        if not (
-            is_near
-            and geometry_of(self.objective.covariance).enters_early
-            and n_iter > self.next_early_look
-        ):
-            return None
-        self.next_early_look = n_iter + 1
-        return escape(self.objective, at.point, gradient, step.decrement**0.5 / _EARLY_TOLERANCE)
-
-    def is_slight(self, at: Iterate, decrement: float) -> bool:
-        limit = self.control.last_step * len(at.free.rows)
-        return bool(decrement < limit and np.count_nonzero(at.point.norms) > MANY_EFFECTS)
-
-    def is_worth_taking(self, at: Iterate, step: NewtonStep) -> bool:
-        has_stalled = at.point.value >= self.last_value and _may_be_rounding(at, step)
-        return step.decrement > self.goal(at) and not has_stalled
-
-
-def _may_be_rounding(at: Iterate, step: NewtonStep) -> bool:
-    return step.decrement < _ROUNDING_MARGIN * at.point.noise
+class _Status(Enum):
+    DESCENDING = auto()
+    STATIONARY = auto()
+    CONVERGED = auto()
+    FAILED = auto()
 
 
 def minimize(
     objective: Objective,
     start: Point,
     control: Control,
-    curvature: Curvature | None = None,
+    hessian: FactoredHessian | None = None,
     is_known: Callable[[Point], bool] = lambda point: False,
 ) -> Minimum:
-    """Minimize from a point that was evaluated under this objective.
+    """Minimize the objective over L, from a point that was evaluated under it.
 
-    ``curvature``, from a nearby problem, may save the first Hessian. The descent is given up at a
-    point that ``is_known`` to lead to a minimum that the caller has already.
+    ``hessian``, from a similar problem, may save computing the first one. The descent is given up
+    at a point that ``is_known`` to lead to a minimum which the caller has already.
     """
-    geometry = geometry_of(objective.covariance)
-    factor, free = geometry.canonical(objective, start.cov_factor)
-    at = Iterate(
-        replace(start, cov_factor=factor, norms=objective.penalty.rows.sizes(factor)), free
+    factor, free = geometry_of(objective.covariance).canonical(objective, start.cov_factor)
+    start = replace(start, cov_factor=factor, row_norms=objective.penalty.random_norm.sizes(factor))
+    descent, status = (
+        _Descent(objective, control, Iterate(start, free), hessian),
+        _Status.DESCENDING,
     )
-    descent = _Descent(objective, control, curvature)
-    is_near = False
-    for n_iter in range(1, control.max_iter + 1):
-        if is_known(at.point):
-            return Minimum(at.point, False, n_iter)
-        if is_near and not geometry.may_have_ways_out(objective, at.point):
-            return Minimum(at.point, True, n_iter, descent.curvature)
-        gradient = objective.gradient(at.point)
-        step = None if is_near else descent.newton_step(at, gradient)
-        lower = descent.early_entry(at, gradient, step, n_iter) if step else None
-        is_near = False
-        if step and not lower and descent.is_worth_taking(at, step):
-            lower = line_search(objective, at, gradient, step)
-            is_near = bool(lower) and descent.is_slight(at, step.decrement)
-            if not lower and not step.is_fresh:
-                descent.curvature = None
-                continue
-            if not lower and not _may_be_rounding(at, step):
-                return Minimum(at.point, False, n_iter)
-        if not lower:
-            lower = escape(objective, at.point, gradient, control.tol)
-            if not lower:
-                return Minimum(at.point, True, n_iter, descent.curvature, score=gradient.score)
-            if descent.is_slight(at, 2 * (at.point.value - lower.point.value)):
-                return Minimum(lower.point, True, n_iter, descent.curvature)
-        descent.last_decrement, descent.last_value = step.decrement if step else 0.0, at.point.value
-        at = lower
-    return Minimum(at.point, False, control.max_iter)
+    while status is _Status.DESCENDING and descent.n_iter < control.max_iter:
+        status = _Status.FAILED if is_known(descent.at.point) else descent.iterate()
+    converged = status is _Status.CONVERGED
+    return Minimum(
+        descent.at.point, converged, descent.n_iter, descent.hessian if converged else None
+    )
+
+
+@dataclass
+class _Descent:
+    """The state of one minimization."""
+
+    objective: Objective
+    control: Control
+    at: Iterate
+    hessian: FactoredHessian | None
+    n_iter: int = 0
+    damping: float = 0.0  # that the last Hessian needed
+    last_decrement: float = np.inf
+    last_value: float = np.inf
+    last_step_was_short: bool = False
+    last_early_look: int = -1  # the iteration in which variances at zero were last looked at
+
+    def iterate(self) -> _Status:
+        """Take a Newton step, or, where none helps, let a variance grow from zero."""
+        self.n_iter += 1
+        gradient = self.objective.gradient(self.at.point)
+        has_step = len(self.at.free.rows) and not self.last_step_was_short
+        step = self._newton_step(gradient) if has_step else None
+        self.last_step_was_short = False
+        status = _Status.STATIONARY if step is None else self._follow(step, gradient)
+        if status is _Status.STATIONARY:
+            status = self._leave_boundary(gradient, 0.0 if step is None else step.decrement)
+        return status
+
+    def _follow(self, step: NewtonStep, gradient: Gradient) -> _Status:
+        """Search along a Newton step, unless it is too small to be worth taking."""
+        at = self.at
+        may_be_rounding = step.decrement < _ROUNDING_MARGIN * at.point.rounding_error
+        if lower := self._early_entry(step, gradient):
+            return self._move_to(lower, step.decrement)
+        if step.decrement <= self._goal() or (
+            may_be_rounding and at.point.value >= self.last_value
+        ):
+            return _Status.STATIONARY
+        if lower := line_search(self.objective, at, gradient, step):
+            self.last_step_was_short = self._is_short(step.decrement)
+            return self._move_to(lower, step.decrement)
+        if not step.is_fresh:  # the old Hessian may be to blame
+            self.hessian = None
+            return _Status.DESCENDING
+        return _Status.STATIONARY if may_be_rounding else _Status.FAILED
+
+    def _leave_boundary(self, gradient: Gradient, decrement: float) -> _Status:
+        """Let variances grow from zero. If none should, the stationary point is a minimum."""
+        lower = step_off_boundary(self.objective, self.at.point, gradient, self.control.tol)
+        if lower is None:
+            return _Status.CONVERGED
+        is_last = self._is_short(2 * (self.at.point.value - lower.point.value))
+        self._move_to(lower, decrement)
+        return _Status.CONVERGED if is_last else _Status.DESCENDING
+
+    def _move_to(self, lower: Iterate, decrement: float) -> _Status:
+        self.at, self.last_value, self.last_decrement = lower, self.at.point.value, decrement
+        return _Status.DESCENDING
+
+    def _goal(self) -> float:
+        """Return the decrement below which a step is not worth taking."""
+        scaled = self.control.tol**2 * self.objective.matrices.n_groups * len(self.at.free.rows)
+        return min(scaled, self.control.ceiling)
+
+    def _is_short(self, decrement: float) -> bool:
+        """Tell whether a rough fit of many effects, whose Hessians are costly, may end here."""
+        limit = self.control.short_step * len(self.at.free.rows)
+        return bool(decrement < limit and np.count_nonzero(self.at.point.row_norms) > MANY_EFFECTS)
+
+    def _newton_step(self, gradient: Gradient) -> NewtonStep:
+        """Return ``-H^-1 g``, with the last Hessian where that will do, or else a new one."""
+        point, free = self.at
+        if self.hessian is not None and self.hessian.has_entries_of(self.at):
+            step, goal = self.hessian.step(gradient.values[free], is_fresh=False), self._goal()
+            # After a short undamped step, the last Hessian is good enough to confirm the optimum.
+            confirms = step.decrement < goal / 2 and self.last_decrement < 1 and not self.damping
+            is_falling = step.decrement <= max(goal, _FAST_FALL * self.last_decrement)
+            if confirms or (is_falling and self.hessian.was_computed_near(point)):
+                return step
+        root, self.damping = damped_root(self.objective, point, gradient, free, self.damping)
+        self.hessian = FactoredHessian(root, point.cov_factor, free)
+        return self.hessian.step(gradient.values[free], is_fresh=True)
+
+    def _early_entry(self, step: NewtonStep, gradient: Gradient) -> Iterate | None:
+        """Near the optimum of a diagonal covariance, let variances grow from zero every other step.
+
+        Many of them may wait there, and the others would otherwise converge anew after each entry.
+        """
+        is_near = self._goal() < step.decrement < 1 + len(step.values) / _EARLY_DECREMENT
+        is_due = self.n_iter > self.last_early_look + 1
+        if self.objective.covariance.has_covariances or not (is_near and is_due):
+            return None
+        self.last_early_look = self.n_iter
+        tol = step.decrement**0.5 / _EARLY_TOLERANCE
+        return step_off_boundary(self.objective, self.at.point, gradient, tol)

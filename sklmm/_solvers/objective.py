@@ -1,118 +1,85 @@
-"""The penalized likelihood, minimized over the fixed effects and sigma at a given L."""
+"""The function of L that Newton's method minimizes: a profiled likelihood plus a penalty."""
 
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._design.covariance import CovariancePattern
-from .._model.data import ModelData
-from .._model.derivatives import Score, score_at
-from .._model.marginal import MarginalModel
+from .._model.derivatives import Score
+from .._model.matrices import ModelMatrices
 from .._typing import Array
-from .lasso import LassoSolution
+from .likelihood import Likelihood, Point
 from .norms import Norm
 from .penalty import GuardRidge, Penalty
 
 _RIDGE_LIMIT = 1 / 4  # per group: the ridge then shrinks a huge variance by a fifth at most
-_ROUNDING = 2e-15  # relative, in a sum of many terms
-_LARGEST_SPREAD = 1e12  # beyond it, an allowance for rounding would excuse any step
-
-
-@dataclass(frozen=True)
-class Point:
-    """A covariance factor with the best fixed effects and sigma for it."""
-
-    cov_factor: Array
-    norms: Array  # of its rows, as the penalty measures them
-    marginal: MarginalModel
-    lasso: LassoSolution
-    sigma: float
-    residual_squares: float
-    deviance: float
-    value: float
-
-    @property
-    def coef(self) -> Array:
-        return self.lasso.coef
-
-    @cached_property
-    def noise(self) -> float:
-        """How much of ``value`` may be rounding error."""
-        squares = self.marginal.information.diagonal()
-        total = float(squares[-1] + squares[:-1].dot(self.coef * self.coef)) / self.sigma**2
-        spread = self.marginal.data.n * max(self.norms.tolist(), default=0.0) ** 2
-        return _ROUNDING * (total + abs(self.value) + min(spread, _LARGEST_SPREAD)) + 1e-13
 
 
 class Gradient(NamedTuple):
-    score: Score  # of the likelihood alone
-    row_rates: Array | None  # the penalties' derivative in each row norm, over that norm
-    values: Array  # the shape of L
-    rows: Norm
+    """The objective's gradient in L, which is ``(S + Q) L``.
+
+    S is the likelihood's ``score.in_covariance``. Q comes from the penalty and the ridge: it is
+    diagonal, with ``row_rates`` as its entries, unless a term has several effects.
+    """
+
+    values: Array  # in the shape of L
+    score: Score
+    row_rates: Array | None  # None if nothing pulls on the rows of L
+    norm: Norm
 
     def plus_penalty(self, matrix: Array) -> Array:
-        return matrix if self.row_rates is None else matrix + self.rows.matrix(self.row_rates)
+        """Return ``matrix + Q``."""
+        return matrix if self.row_rates is None else matrix + self.norm.matrix(self.row_rates)
 
     @property
     def in_covariance(self) -> Array:
-        """The gradient in ``L L'``, times two."""
-        return self.plus_penalty(self.score.s_matrix)
+        """``S + Q``, which is twice the gradient in ``L L'``."""
+        return self.plus_penalty(self.score.in_covariance)
 
 
 @dataclass(frozen=True)
 class Objective:
-    """``deviance / 2 + penalty``, with a guarding ridge if ``ridge`` is not zero."""
+    """``min over beta and sigma of (deviance / 2 + penalty)``, as a function of L.
 
-    data: ModelData
+    ``covariance`` says which entries of ``L L'`` may be other than zero. ``ridge`` is the strength
+    of a :class:`GuardRidge`, which is added where the likelihood would have no bound.
+    """
+
+    likelihood: Likelihood
     covariance: CovariancePattern
     penalty: Penalty
-    reml: bool = False
     ridge: float = 0.0
 
     @classmethod
     def unpenalized(
-        cls,
-        data: ModelData,
-        covariance: CovariancePattern,
-        *,
-        reml: bool = False,
-        ridge: float = 0.0,
+        cls, likelihood: Likelihood, covariance: CovariancePattern, *, ridge: float = 0.0
     ) -> "Objective":
-        return cls(data, covariance, Penalty.none(data), reml, ridge)
+        return cls(likelihood, covariance, Penalty.none(likelihood.matrices), ridge)
+
+    @property
+    def matrices(self) -> ModelMatrices:
+        return self.likelihood.matrices
 
     @property
     def guard(self) -> GuardRidge:
-        return GuardRidge(self.ridge, _RIDGE_LIMIT * self.data.n_groups)
-
-    def evaluate(
-        self, marginal: MarginalModel, cov_factor: Array, coef: Array, sigma: float
-    ) -> Point:
-        """The objective at L, starting the inner problem from ``coef`` and ``sigma``."""
-        norms = self.penalty.rows.sizes(cov_factor)
-        n = self.data.n - self.reml * self.data.n_fixed
-        lasso, sigma = self.penalty.profile(marginal, n, norms, coef, sigma)
-        squares = marginal.residual_squares(lasso.coef)
-        deviance = marginal.deviance(squares, sigma**2, lasso.root if self.reml else None)
-        value = deviance / 2 + self.penalty.fixed_value(lasso.coef)
-        value += sigma * self.penalty.random_value(norms)
-        if self.ridge:
-            value += self.guard.value(norms)
-        return Point(cov_factor, norms, marginal, lasso, sigma, squares, deviance, value)
+        return GuardRidge(self.ridge, _RIDGE_LIMIT * self.matrices.n_groups)
 
     def at(self, cov_factor: Array, coef: Array | None = None, sigma: float = 1.0) -> Point:
-        coef = np.zeros(self.data.n_fixed) if coef is None else coef
-        return self.evaluate(self.data.at(cov_factor), cov_factor, coef, sigma)
+        """Evaluate the objective at L. ``coef`` and ``sigma`` are where profiling starts."""
+        coef = np.zeros(self.matrices.n_fixed) if coef is None else coef
+        point = self.likelihood.profile(cov_factor, self.penalty, coef, sigma)
+        if self.ridge:
+            return replace(point, value=point.value + self.guard.value(point.row_norms))
+        return point
 
     def gradient(self, point: Point) -> Gradient:
-        reml_root, norms = point.lasso.root if self.reml else None, point.norms
-        score = score_at(point.marginal, self.covariance, point.coef, point.sigma, reml_root)
-        rows, factor = self.penalty.rows, point.cov_factor
-        if not (self.ridge or self.penalty.is_on_rows):
-            return Gradient(score, None, score.s_matrix.dot(factor), rows)
-        rates = self.penalty.random_gradient(point.sigma) / np.where(norms > 0, norms, np.inf)
+        """Return the gradient in L. Since beta and sigma are at their best, they add no term."""
+        score, norm = self.likelihood.score(point, self.covariance), self.penalty.random_norm
+        values = score.in_covariance.dot(point.cov_factor)
+        if not (self.ridge or self.penalty.is_on_random):
+            return Gradient(values, score, None, norm)
+        rates = point.row_rates(self.penalty)
         if self.ridge:
-            rates += self.guard.rates(norms)
-        values = score.s_matrix @ factor + rates[:, None] * rows.weigh(factor)
-        return Gradient(score, rates, values, rows)
+            rates += self.guard.rates(point.row_norms)
+        return Gradient(values + rates[:, None] * norm.weigh(point.cov_factor), score, rates, norm)

@@ -8,9 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from .._design.covariance import CovariancePattern
-from .._model.data import ModelData
+from .._model.effect_tests import EffectTests
 from .._model.linalg import RANK_TOLERANCE, correlations, independent_columns
+from .._model.matrices import ModelMatrices
 from .._typing import Array
+from .likelihood import Likelihood
 from .newton import Control, Minimum
 from .norms import Norm, TermNorm
 from .objective import Objective
@@ -73,12 +75,12 @@ class Candidates:
 
 @dataclass(frozen=True)
 class FitProblem:
-    data: ModelData
+    likelihood: Likelihood  # by ML, over all the candidates
     fixed: Candidates
     random: Candidates
     covariance: CovariancePattern
     control: Control
-    tick: Callable[[], object] = field(default=lambda: None)  # called after each fit
+    on_progress: Callable[[], object] = field(default=lambda: None)  # called after each fit
 
     @property
     def allows_rough_fits(self) -> bool:
@@ -86,15 +88,25 @@ class FitProblem:
         return not isinstance(self.random.norm, TermNorm)
 
     @property
-    def passing(self) -> Control:
-        return self.control.in_passing() if self.allows_rough_fits else self.control
+    def loose_control(self) -> Control:
+        """The control for a fit that only leads to another one."""
+        return self.control.with_loose_tolerance() if self.allows_rough_fits else self.control
+
+    @property
+    def matrices(self) -> ModelMatrices:
+        return self.likelihood.matrices
+
+    def tests_at(self, model: Model) -> EffectTests:
+        """Return the tests of all the candidates at a model's estimates."""
+        working = self.likelihood.working_model(model.cov_factor, model.coef)
+        return EffectTests(working, model.fixed, model.sigma2)
 
     def unpenalized(
-        self, data: ModelData, random: Array, *, reml: bool = False, ridge: float = 0.0
+        self, likelihood: Likelihood, random: Array, *, reml: bool = False, ridge: float = 0.0
     ) -> Objective:
-        """The objective on data that holds these of the random candidates."""
-        penalty = Penalty.none(data, self.random.norm.on(random) if ridge else None)
-        return Objective(data, self.covariance.on(random), penalty, reml, ridge)
+        """Return the objective with no penalty, for a likelihood with these random candidates."""
+        penalty = Penalty.none(likelihood.matrices, self.random.norm.on(random) if ridge else None)
+        return Objective(likelihood.with_reml(reml), self.covariance.on(random), penalty, ridge)
 
     def embed(
         self, minimum: Minimum, fixed: Array, random: Array, *, lam: float = 0.0, reml: bool = False
@@ -104,9 +116,9 @@ class FitProblem:
         if minimum.other_optima is not None:
             rough = (Minimum(each, False, 0) for each in minimum.other_optima)
             others = tuple(self.embed(each, fixed, random, reml=reml) for each in rough)
-        coef = np.zeros(self.data.n_fixed)
+        coef = np.zeros(self.matrices.n_fixed)
         coef[fixed] = point.coef
-        cov_factor = np.zeros((self.data.n_random, point.cov_factor.shape[1]))
+        cov_factor = np.zeros((self.matrices.n_random, point.cov_factor.shape[1]))
         cov_factor[random] = point.cov_factor
         return Model(
             coef=coef,

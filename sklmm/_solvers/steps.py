@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import nnls
 
-from .._model.derivatives import Entries
+from .._model.derivatives import FreeEntries
 from .._model.linalg import cholesky_solve, invert_gram, row_dots
 from .._typing import Array
 from .geometry import MANY_EFFECTS, geometry_of
-from .objective import Gradient, Objective, Point
+from .likelihood import Point
+from .objective import Gradient, Objective
 
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's customary constant
 _MOST_BACKTRACKS, _BACKTRACK = 30, 2.5  # together they reach 1e-12 of the step
@@ -23,7 +24,7 @@ _ESCAPE_MARGIN, _LEAST_ESCAPE = 10, 1e-4  # tolerances, and standard errors, tha
 
 class Iterate(NamedTuple):
     point: Point
-    free: Entries
+    free: FreeEntries
 
 
 class NewtonStep(NamedTuple):
@@ -49,8 +50,8 @@ def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
     geometry = geometry_of(objective.covariance)
     if (stops := geometry.stops_at_zero(objective.penalty)) is False:
         return np.array([np.inf] * len(move))
-    inward = -geometry.power * objective.penalty.rows.inner(move, point.cov_factor) * stops
-    return np.where(inward > 1e-200, point.norms**2 / np.maximum(inward, 1e-200), np.inf)
+    inward = -geometry.power * objective.penalty.random_norm.inner(move, point.cov_factor) * stops
+    return np.where(inward > 1e-200, point.row_norms**2 / np.maximum(inward, 1e-200), np.inf)
 
 
 def _step_with_zeros(objective: Objective, at: Iterate, step: NewtonStep, zeroed: Array) -> Iterate:
@@ -85,7 +86,7 @@ def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> Newto
 
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
     change = geometry_of(objective.covariance).moved(factor, move) - factor
-    size = np.vdot(change.T / objective.data.groups_by_effect, change.T.dot(expected))
+    size = np.vdot(change.T / objective.matrices.groups_by_effect, change.T.dot(expected))
     return min(1.0, _TRUST_RADIUS * math.sqrt(factor.shape[1] / max(size, 1e-300)))
 
 
@@ -109,7 +110,7 @@ def line_search(
             factor[to_zero <= length] = 0.0
         lower = trial(objective, point, factor)
         goal = point.value - _SUFFICIENT_DECREASE * length * step.decrement
-        if lower.point.value <= goal or lower.point.value <= goal + point.noise:
+        if lower.point.value <= goal or lower.point.value <= goal + point.rounding_error:
             return lower
         length = nearest if length / _NEAR_ZERO < nearest < length else length / _BACKTRACK
     return None
@@ -123,15 +124,19 @@ def _sized(directions: Array, point: Point, gradient: Gradient, tol: float) -> A
     return directions[:, worth] * np.sqrt(descent[worth] / curvature[worth])
 
 
-def escape(objective: Objective, point: Point, gradient: Gradient, tol: float) -> Iterate | None:
+def step_off_boundary(
+    objective: Objective, point: Point, gradient: Gradient, tol: float
+) -> Iterate | None:
     """Leave a stationary point that is no minimum: zero is always stationary in L."""
-    change, directions = geometry_of(objective.covariance).ways_out(objective, point, gradient, tol)
+    change, directions = geometry_of(objective.covariance).descent_directions_at_boundary(
+        objective, point, gradient, tol
+    )
     if directions.size:
         directions = _sized(directions, point, gradient, tol)
     for length in _ESCAPE_LENGTHS if directions.size or np.count_nonzero(change) else ():
         lower = trial(
             objective, point, np.hstack([point.cov_factor + length * change, length * directions])
         )
-        if lower.point.value < point.value - point.noise:
+        if lower.point.value < point.value - point.rounding_error:
             return lower
     return None

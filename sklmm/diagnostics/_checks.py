@@ -64,7 +64,7 @@ def _curvature(model: Linearized, name: str, values: Array, level: float) -> Che
     powers = np.column_stack([powers, model.response - model.fitted_marginal])
     solved = model.errors.solve(powers - model.apply(model.loadings, model.effects_of(powers)))
     cross, p = model.rows.x.T @ solved, model.rows.x.shape[1]
-    gram = np.block([[model.own_information, cross], [cross.T, powers.T @ solved]]) / model.sigma2
+    gram = np.block([[model.fixed_information, cross], [cross.T, powers.T @ solved]]) / model.sigma2
     if not np.isfinite(gram).all():
         return None
     (line, rank), (square, square_rank), (cube, full) = (_explained(gram, p + k) for k in (2, 3, 4))

@@ -65,13 +65,13 @@ class Linearized(MarginalRows):
         return self.grouping.sizes if (frequency == 1).all() else self.grouping.total(frequency)
 
     @cached_property
-    def own_information(self) -> Array:
+    def fixed_information(self) -> Array:
         return self.x_solved.T @ self.x_within + gram(self.slope)
 
     @cached_property
     def information(self) -> Array:
         """``X' V^-1 X``. Rows that the model has not seen are added to those it has."""
-        own = self.own_information
+        own = self.fixed_information
         return own if self.is_training else own + self.fitted.information[:-1, :-1]
 
     @cached_property

@@ -23,11 +23,11 @@ from .._input.rows import sort_rows
 from .._input.sample import Sample
 from .._input.schema import INTERCEPT
 from .._memory import require_memory
-from .._model.data import ModelData
 from .._model.linalg import cholesky_of_gram, invert_gram, row_dots
-from .._model.marginal import GroupModel, MarginalModel
+from .._model.marginal import MarginalModel, ModelData
 from .._model.reduction import reduce_rows
 from .._model.stacks import gram, transposed
+from .._model.whitening import GroupModel
 from .._parallel import run_all
 from .._typing import Array
 from ._deletion import conditional_cooks
@@ -150,9 +150,9 @@ def _variance_information(marginal: GroupModel, sigma2: float, pairs: tuple[Arra
     for row, (c, d) in enumerate(zip(a, b, strict=True), start=1):
         products = first[:, a, c] * first[:, b, d] + first[:, a, d] * first[:, b, c]
         information[row, 1:] = products.sum(axis=0) * count * count[row - 1] / 2
-    solved = transposed(marginal.whitener) @ marginal.z
+    solved = transposed(marginal.whitening.whitener) @ marginal.z
     information[0, 1:] = information[1:, 0] = gram(solved)[a, b] * count
-    inverse = transposed(marginal.whitener) @ marginal.whitener
+    inverse = transposed(marginal.whitening.whitener) @ marginal.whitening.whitener
     information[0, 0] = (
         marginal.data.n - inverse.shape[0] * inverse.shape[1] + np.vdot(inverse, inverse)
     )

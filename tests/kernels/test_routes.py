@@ -13,15 +13,16 @@ from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
 from sklmm._input.moments import measure
 from sklmm._input.rows import RawRows
-from sklmm._model.derivatives import information_changes
+from sklmm._model.curvature import information_changes
 from sklmm._model.reduction import reduce_rows
+from sklmm._model.removals import Removals
 from sklmm._model.stacks import inverse_root
 from sklmm._model.sums import group_sums, weighted_gram
 from sklmm._robust import cleaning, clipping, quantiles
 from sklmm._robust.leverage import Distance
-from sklmm._selection.moves import removals
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
+from sklmm._solvers.normal import NormalLikelihood
 from sklmm._solvers.objective import Objective
 from sklmm._solvers.penalty import Penalty
 from sklmm.datasets import make_mixed_regression
@@ -138,7 +139,7 @@ def test_a_newton_iteration(both, shape, pattern, kind):
         data = full.data
         if kind == "restored":
             data = cleaning.restored(full, sums.response, sums.pair.in_label_order(), sums.lost)
-        objective = Objective(data, covariance, penalty, reml=kind != "lasso")
+        objective = Objective(NormalLikelihood(data, reml=kind != "lasso"), covariance, penalty)
         canonical, free = geometry_of(covariance).canonical(objective, factor)
         point = objective.at(canonical, np.linspace(-1, 1, p))
         gradient, fewer = objective.gradient(point), np.arange(q) % 5 < 3
@@ -158,7 +159,9 @@ def test_a_newton_iteration(both, shape, pattern, kind):
         }
         if not len(free.rows):
             return first, {}
-        first["rises"] = removals(point, gradient.score).rises
+        removals = Removals(point.marginal, canonical, point.coef, point.sigma, gradient.score)
+        in_model = np.eye(q, dtype=bool)[canonical.any(axis=1)]
+        first["increases"] = np.array([removals.deviance_increase(each) for each in in_model])
         if kind != "lasso":
             first["changes"] = information_changes(
                 point.marginal, canonical, point.lasso.root, free

@@ -7,11 +7,12 @@ from numpy.testing import assert_allclose
 from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
+from sklmm._model.group_reduction import reduce_sums
 from sklmm._model.marginal_rows import MarginalRows
 from sklmm._model.posterior import full_rank
-from sklmm._model.reduced import reduce_sums
+from sklmm._model.removals import Removals
 from sklmm._model.sums import group_sums
-from sklmm._selection.moves import removals
+from sklmm._solvers.normal import NormalLikelihood
 from sklmm._solvers.objective import Objective
 
 from .. import dense
@@ -26,22 +27,27 @@ def panel_rows():
     return rows, grouping.repeat(grouping.ids), np.array([[2, 0, 0], [0.5, 1, 0], [0.1, -0.3, 0.4]])
 
 
+def normal_likelihood(rows, **options):
+    return NormalLikelihood(reduce_sums(group_sums(rows)).data, **options)
+
+
 def test_the_rise_from_removing_a_random_effect_is_the_dense_one():
     rows, labels, factor = panel_rows()
-    objective = Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS["full"])
+    objective = Objective.unpenalized(normal_likelihood(rows), PATTERNS["full"])
     point = objective.at(factor)
-    options, sigma2 = removals(point, objective.gradient(point).score), point.sigma**2
+    score, sigma2 = objective.gradient(point).score, point.sigma**2
+    options = Removals(point.marginal, factor, point.coef, point.sigma, score)
     precision = np.linalg.inv(
         np.eye(len(labels)) + (labels[:, None] == labels) * (rows.z @ factor @ factor.T @ rows.z.T)
     )
-    for effect in range(3):
-        new = options.without(np.arange(len(point.norms)) == effect)
+    for effects in np.array([[1, 0, 0], [0, 1, 0], [0, 0, 1], [0, 1, 1]], dtype=bool):
+        new = options.factor_without(effects)
         residual = rows.y - rows.x @ point.coef
         after = dense.deviance(residual, rows.z, labels, sigma2 * new @ new.T, sigma2)
-        assert options.rises[effect] == pytest.approx(after - point.deviance)
+        assert options.deviance_increase(effects) == pytest.approx(after - point.deviance)
         # What is lost is orthogonal to the effects that stay.
         overlap = rows.z.T @ precision @ rows.z @ (factor - new)
-        assert_allclose(np.delete(overlap, effect, axis=0), 0, atol=1e-9)
+        assert_allclose(overlap[~effects], 0, atol=1e-9)
 
 
 def test_screening_decorrelates_the_rows():

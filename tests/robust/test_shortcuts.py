@@ -1,14 +1,11 @@
 """What a robust fit carries over from an earlier pass equals what a new pass would give."""
 
 import numpy as np
-import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from sklmm import RobustMixedLassoRegressor
 from sklmm._robust import cleaning, fit
-from sklmm._selection import path
-from sklmm.datasets import make_mixed_regression
 
 from ..data import assert_same_fit, panel
 
@@ -59,20 +56,3 @@ def test_a_cleaning_that_is_used_again_gives_what_a_new_one_does(monkeypatch, se
     model = RobustMixedLassoRegressor("g").fit(X, y)
     monkeypatch.setattr(cleaning.Cleaning, "is_of", lambda *_: False)
     assert_same_fit(model, RobustMixedLassoRegressor("g").fit(X, y), rtol=1e-10)
-
-
-def test_remembering_a_refused_removal_spares_fits_and_changes_no_rung(monkeypatch):
-    fits, solve = [], path._solve
-    monkeypatch.setattr(path, "_solve", lambda *args: fits.append(1) or solve(*args))
-
-    def run():
-        fits.clear()
-        tables = (make_mixed_regression(200, 20, random_state=s, return_X_y=True) for s in (1, 3))
-        paths = [RobustMixedLassoRegressor("group").fit(X, y).path_ for X, y in tables]
-        return pd.concat(paths), len(fits)
-
-    table, count = run()
-    monkeypatch.setattr(path, "_WORTH_ANOTHER", np.inf)
-    expected, every_time = run()
-    assert count < every_time
-    pd.testing.assert_frame_equal(table, expected, rtol=1e-8)

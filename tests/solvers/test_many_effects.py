@@ -10,13 +10,12 @@ from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
 from sklmm._input.rows import InMemory
-from sklmm._model import derivatives, pieces
-from sklmm._model.reduced import reduce_sums
+from sklmm._model import curvature, derivatives, pieces
+from sklmm._model.group_reduction import reduce_sums
 from sklmm._model.sums import group_sums
 from sklmm._selection import returns
 from sklmm._selection.group_screening import may_be_crowded
-from sklmm._selection.moves import fixed_effect_tests
-from sklmm._solvers import geometry, newton, steps
+from sklmm._solvers import newton, steps
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
 from sklmm._solvers.lasso import solve_lasso
@@ -24,6 +23,7 @@ from sklmm._solvers.objective import Objective
 from sklmm.datasets import make_mixed_regression
 
 from ..data import assert_same_fit
+from ..model.test_marginal import normal_likelihood
 
 
 def objective_on(n_groups, size, n_random, pattern, reml=False):
@@ -31,7 +31,7 @@ def objective_on(n_groups, size, n_random, pattern, reml=False):
     codes, z = np.repeat(np.arange(n_groups), size), rng.normal(size=(len(ones), n_random))
     y = (z * rng.normal(size=(n_groups, n_random))[codes]).sum(axis=1) + rng.normal(size=len(z))
     rows = Rows(z[:, :2], z, y, ones, ones, Grouping.from_codes(codes))
-    return Objective.unpenalized(reduce_sums(group_sums(rows)).data, PATTERNS[pattern], reml=reml)
+    return Objective.unpenalized(normal_likelihood(rows, reml=reml), PATTERNS[pattern])
 
 
 @pytest.mark.parametrize(
@@ -64,7 +64,9 @@ def test_the_hessian_is_the_second_difference_of_the_objective(shape, pattern, p
 
 def test_nearly_collinear_effects_keep_double_precision():
     objective = objective_on(40, 30, 26, "full")
-    objective.data.z[:, :, 1] = objective.data.z[:, :, 0] + 1e-3 * objective.data.z[:, :, 1]
+    objective.matrices.z[:, :, 1] = (
+        objective.matrices.z[:, :, 0] + 1e-3 * objective.matrices.z[:, :, 1]
+    )
     factor, free = geometry_of(objective.covariance).canonical(objective, np.eye(26))
     point = objective.at(factor)
     assert hessian_at(objective, point, objective.gradient(point), free).dtype == np.float64
@@ -95,44 +97,9 @@ def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance,
     quick = MixedLassoRegressor("group", covariance=covariance).fit(X, y)
     for module in (newton, returns, steps):
         monkeypatch.setattr(module, "MANY_EFFECTS", np.inf)
-    monkeypatch.setattr(geometry, "_MANY_ENTRIES", np.inf)
+    monkeypatch.setattr(curvature, "_MANY_ENTRIES", np.inf)
     monkeypatch.setattr(derivatives, "_MANY_FIXED", np.inf)
     assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)
-
-
-@pytest.mark.parametrize("shape", [(60, 30, 40), (40, 66, 75)])
-def test_the_bound_on_a_dropped_effect_holds_and_is_not_idle(shape):
-    X, y = make_mixed_regression(*shape, random_state=0, return_X_y=True)
-    ratios, bounds = [], returns.AllFixed.t_squared_bounds
-
-    def checked(self, model, *known):
-        if (bound := bounds(self, model, *known)) is not None:
-            exact = fixed_effect_tests(self._data.at(model.cov_factor[self._random]), model)[1]
-            ratios.extend(np.delete(exact, model.fixed) / np.delete(bound, model.fixed))
-        return bound
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(returns.AllFixed, "t_squared_bounds", checked)
-        MixedLassoRegressor("group", covariance="diagonal").fit(X, y)
-    assert len(ratios) > 100
-    assert 0.3 < np.median(ratios) < max(ratios) < 1
-
-
-def test_the_floor_under_the_information_falls_as_a_variance_grows():
-    floor = returns._Floor(np.array([8.0]), np.array([1.0, 2.0, 0.0]))
-    assert floor.at(np.array([0.5, 1.0, 0.0])) == 8
-    assert floor.at(np.array([0.5, 8.0, 0.0])) == 2
-    assert floor.at(np.array([0.5, 1.0, 1e-6])) < 1e-100
-
-
-def test_a_model_carried_over_to_fewer_columns_is_the_one_evaluated_there():
-    data, fixed = objective_on(9, 4, 7, "full").data, np.array([1])
-    factor = np.random.default_rng(3).normal(size=(7, 2)) * (np.arange(7) < 3)[:, None]
-    fewer = data.select(fixed, np.arange(5))
-    carried, direct = data.at(factor).narrowed(fewer, fixed), fewer.at(factor[:5])
-    for name in ("information", "logdet", "z", "d"):
-        assert_allclose(getattr(carried, name), getattr(direct, name), atol=1e-10)
-    assert data.at(factor).narrowed(data.select(fixed, np.arange(3)), fixed) is None
 
 
 def test_groups_reduced_in_pieces_are_as_when_reduced_at_once(monkeypatch):

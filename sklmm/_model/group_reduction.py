@@ -1,0 +1,143 @@
+"""Turning the sums of one grouping factor into reduced rows, by pivoted Cholesky factors."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._kernels import compiled
+from .._threads import in_threads
+from .._typing import Array
+from .linalg import cholesky_of_gram, cholesky_solve
+from .reduced import Reduced, laid_out
+from .stacks import (
+    chunks,
+    empty_like,
+    gram,
+    interleaved,
+    is_interleaved,
+    product,
+    summed,
+    transposed,
+)
+from .sums import GroupSums, ResponseSums
+
+EXACT_FIT = 1e-12  # the smallest residual sum of squares, as a share of the total
+_RANK_TOLERANCE = 1e-13  # a share of a sum of squares that rounding could have left
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """Reduced data, with what is needed to put another response in its place."""
+
+    data: Reduced
+    pivots: Array
+    scales: Array
+
+    def reduce(self, cross: Array) -> Array:
+        """Columns as reduced rows, from their ``Z_i' W`` sums."""
+        return forward(self.data.z, self.pivots, self.scales, cross)
+
+    def with_response(self, sums: ResponseSums) -> Reduced:
+        """The same design with a new response."""
+        data = self.data
+        y = self.reduce(sums.zy.in_label_order()[:, :, None])
+        d = data.d.copy(order="K")
+        d[:, :, -1:] = y
+        within = data.within.copy()
+        between = data.d_gram - data.within
+        between[-1] = between[:, -1] = summed(y, d)[0]
+        within[-1] = within[:, -1] = sums.dy - between[-1]
+        totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
+        return replace(data, d=d, within=_settle(within, totals))
+
+
+def forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
+    """Solve ``z_i' d_i = cross_i`` by substitution in the order of the pivots."""
+    if kernels := compiled():
+        return kernels.forward(z, pivots, scales, cross)
+    d = empty_like(z, z.shape[1], cross.shape[2])
+
+    def substitute(part: slice) -> None:
+        groups, own = np.arange(part.stop - part.start)[:, None], d[part]
+        own[:] = cross[part][groups, pivots[part]]
+        upper = np.take_along_axis(z[part], pivots[part, None], axis=2)
+        upper = (
+            transposed(upper).copy() if not is_interleaved(z) else interleaved(transposed(upper))
+        )
+        for k in range(z.shape[1]):
+            if k:
+                own[:, k] -= product(upper[:, k : k + 1, :k], own[:, :k])[:, 0]
+            own[:, k] *= scales[part, k, None]
+
+    in_threads(substitute, chunks(z, d))
+    return d
+
+
+def _settle(within: Array, totals: Array) -> Array:
+    """Clear the rounding error from ``within``, and keep an exact fit's likelihood finite."""
+    absorbed = within.diagonal() <= _RANK_TOLERANCE * totals
+    within[absorbed] = within[:, absorbed] = 0.0
+    live, residual = (~absorbed[:-1]).nonzero()[0], within[-1, -1]
+    if len(live):
+        root = cholesky_of_gram(within[live][:, live] + np.diag(1e-14 * totals[live]))
+        residual -= within[-1, live] @ cholesky_solve(root, within[-1, live])
+    within[-1, -1] += max(EXACT_FIT * totals[-1] + 1e-200 - residual, 0.0)
+    return within
+
+
+def _pivoted_roots(zz: Array, most: int) -> tuple[Array, Array, Array]:
+    """Factor every ``A_i`` by pivoted Cholesky, stopping at its rank."""
+    n_groups, n_random, _ = zz.shape
+    groups = np.arange(n_groups)
+    sizes = np.maximum(np.diagonal(zz, axis1=1, axis2=2), 1e-300)
+    left = np.diagonal(zz, axis1=1, axis2=2).copy()
+    z = np.zeros(zz.shape)
+    pivots, scales = np.zeros((n_groups, n_random), dtype=int), np.zeros((n_groups, n_random))
+    rank = 0
+    while rank < most:
+        pivot = np.where(left > _RANK_TOLERANCE * sizes, left, 0.0).argmax(axis=1)
+        height = left[groups, pivot]
+        alive = height > _RANK_TOLERANCE * sizes[groups, pivot]
+        if not alive.any():
+            break
+        pivots[:, rank] = pivot
+        scales[alive, rank] = height[alive] ** -0.5
+        known = (z[groups, :rank, pivot][:, None] @ z[:, :rank])[:, 0]
+        z[:, rank] = (zz[groups, pivot] - known) * scales[:, rank, None]
+        left -= z[:, rank] ** 2
+        rank += 1
+    return z[:, :rank], pivots[:, :rank], scales[:, :rank]
+
+
+def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
+    """z, the pivots and their scales, with as many rows as the highest rank."""
+    if kernels := compiled():
+        whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE, most)
+        if whole[2][:1].all():  # the first group has the highest possible
+            return whole
+        rank = np.count_nonzero(whole[2].any(axis=0))
+        return tuple(np.ascontiguousarray(each[:, :rank]) for each in whole)
+    parts = chunks(zz)
+    roots = in_threads(lambda part: _pivoted_roots(zz[part], most), parts)
+    shape = len(zz), max(each[0].shape[1] for each in roots)
+    z, pivots, scales = np.zeros((*shape, zz.shape[1])), np.zeros(shape, int), np.zeros(shape)
+    for part, own in zip(parts, roots, strict=True):
+        at = part, slice(own[0].shape[1])
+        z[at], pivots[at], scales[at] = own
+    return laid_out(z, z.shape[2]), pivots, scales
+
+
+def reduction_of(
+    groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
+) -> Reduction:
+    z, d, pivots, scales = groups
+    within = _settle(dd - gram(d), dd.diagonal())
+    data = Reduced(z, d, within, gram(z), n, (scales != 0).sum(axis=1), log_precision)
+    return Reduction(data, pivots, scales)
+
+
+def reduce_sums(sums: GroupSums) -> Reduction:
+    zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
+    z, pivots, scales = group_roots(zz, int(min(zz.shape[1], sums.largest_group)))
+    groups = z, forward(z, pivots, scales, zd), pivots, scales
+    return reduction_of(groups, sums.dd, sums.n, sums.log_precision)
