@@ -1,7 +1,7 @@
 """Pickles that hold only builtins and NumPy arrays, under a format version.
 
-To change what is stored: raise FORMAT_VERSION, convert the older state in ``unpack``, and add
-a pickle of the new version to the tests. A field with a default needs no conversion.
+To change what is stored: raise FORMAT_VERSION, give the record that changed ``renamed`` or
+``upgrade``, and add a pickle of the new version to the tests. A new field needs only a default.
 """
 
 import dataclasses
@@ -15,7 +15,7 @@ from typing import Any, SupportsIndex, TypeVar
 import numpy as np
 import pandas as pd
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 T = TypeVar("T", bound=type)
 
@@ -24,16 +24,19 @@ _TAGS: dict[type, str] = {}
 _TAG = "__sklmm__"
 
 
-def record(tag: str, renamed: dict[str, str] | None = None) -> Callable[[T], T]:
+def record(
+    tag: str, renamed: dict[str, str] | None = None, upgrade: Callable[[dict], dict] = dict
+) -> Callable[[T], T]:
     """Let a dataclass be stored. The tag is part of the format, so the class is free to move.
 
-    ``renamed`` gives the present names of fields that older pickles hold under others.
+    ``renamed`` gives the present names of fields that older pickles hold under others. ``upgrade``
+    turns any stored fields into the present ones, where more than a name has changed.
     """
 
     def register(kind: T) -> T:
         def build(**stored: Any) -> Any:
             return kind(
-                **{(renamed or {}).get(name, name): value for name, value in stored.items()}
+                **upgrade({(renamed or {}).get(name, name): stored[name] for name in stored})
             )
 
         _RECORDS[tag], _TAGS[kind] = build, tag

@@ -21,7 +21,7 @@ LAYERS = [
         "_storage",
         "_display",
     ],
-    *["_input", "_design", "_model", "_solvers", "_selection", "_robust", "_inference"],
+    *["_errors", "_input", "_design", "_model", "_solvers", "_selection", "_robust", "_inference"],
     *["_estimators", "diagnostics", "model_selection", "metrics", "plotting", "_report"],
     *["datasets", "__init__"],
 ]

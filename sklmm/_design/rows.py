@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from .._errors.operators import IndependentErrors, RowWeights
+from .._errors.structure import INDEPENDENT, ErrorLayout, ErrorStructure
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._threads import by_columns
 from .._typing import Array
-from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
 
 
 @dataclass(frozen=True)
@@ -30,10 +31,18 @@ class Rows:
     owners: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # each z column's factor
 
     @property
-    def gaps(self) -> Array:
-        assert self.layout is not None
-        assert self.layout.gaps is not None
-        return self.layout.gaps
+    def gaps(self) -> Array | None:
+        """The time since the row before, in steps, and infinite at a group's first row."""
+        return None if self.layout is None else self.layout.gaps
+
+    @property
+    def are_correlated(self) -> bool:
+        return self.errors.correlation.links_rows
+
+    def error_operator(self) -> IndependentErrors:
+        """Return the errors' covariance R, as an operator on these rows."""
+        weights = RowWeights(self.frequency, self.working_weight, self.precision, self.weight)
+        return self.errors.correlation.operator(weights, self.gaps)
 
     @cached_property
     def weight(self) -> Array:

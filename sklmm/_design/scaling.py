@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._errors.structure import INDEPENDENT, ErrorLayout, ErrorStructure
 from .._input.factors import column_number, column_of, factor_of, row_levels
 from .._input.moments import Moments
 from .._input.rows import RawRows
@@ -13,7 +14,6 @@ from .._kernels import compiled
 from .._storage import record
 from .._threads import by_columns
 from .._typing import Array
-from .errors import INDEPENDENT, ErrorLayout, ErrorStructure
 from .rows import Rows, with_errors
 from .spec import ModelSpec
 

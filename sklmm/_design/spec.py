@@ -41,7 +41,7 @@ class ModelSpec:
 
     @property
     def has_error_parameters(self) -> bool:
-        return any(self.schema.correlations) or self.schema.strata is not None
+        return self.schema.may_correlate or self.schema.strata is not None
 
     def covariance_of(self, columns: Array) -> CovariancePattern:
         """The pattern among some of the random candidates."""

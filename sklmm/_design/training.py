@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._errors.structure import ErrorStructure
 from .._input.group_scales import GroupScales
 from .._input.moments import Moments, measure
 from .._input.rows import Partitioned, RawRows, with_scales
@@ -12,7 +13,6 @@ from .._input.source import Source, check_size, warn_of_numeric_dates
 from .._typing import Array
 from .aliases import Aliases
 from .covariance import CovariancePattern
-from .errors import ErrorStructure
 from .rows import Rows, restrict, with_errors
 from .scaling import Design, plan_design, scale_rows
 from .spec import ModelSpec, specify

@@ -37,7 +37,7 @@ def effects_tables(
 
     ``labels`` are those of each factor, if the groups are not the training ones.
     """
-    effects, terms = spherical @ fitted.cov_factor.T, fitted.design.random
+    effects, terms = spherical @ fitted.estimates.cov_factor.T, fitted.design.random
     if scales is not None:
         effects = effects * scales.of_effects(terms.columns)
     effects = terms.to_user_units(effects, fitted.random_candidates)
@@ -59,7 +59,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         shown = (cov.diagonal() > 0) | np.isin(fitted.random_candidates[own], fitted.counted_random)
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
     factors, effects, variances = zip(
-        *components, ("residual", "residual", fitted.sigma2), strict=True
+        *components, ("residual", "residual", fitted.estimates.sigma2), strict=True
     )
     table = {
         "factor": factors,
@@ -69,7 +69,9 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     }
     return {
         "random_cov_": _by_factor(fitted, covs),
-        "random_effects_": effects_tables(fitted, fitted.effects.mean, fitted.scales),
+        "random_effects_": effects_tables(
+            fitted, fitted.estimates.effects.mean, fitted.groups.scales
+        ),
         "variance_components_": pd.DataFrame(table),
     }
 
@@ -83,7 +85,7 @@ def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | N
         return squares
     terms = schema.terms_of(columns)
     shares = (square * gram[: len(terms), : len(terms)] * (terms[:, None] == terms)).sum(axis=1)
-    for column, share in zip(columns.tolist(), (shares / fitted.n).tolist(), strict=True):
+    for column, share in zip(columns.tolist(), (shares / fitted.sums.n).tolist(), strict=True):
         if (plain := column_number(column)) != INTERCEPT:
             for source in schema.encoding.sources([plain]):
                 squares[source] += share
@@ -92,21 +94,27 @@ def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | N
 
 def _importances(fitted: Fitted) -> Array:
     """The root mean square of each column's slope over the groups, per standard deviation."""
-    design, factor = fitted.design, fitted.cov_factor
+    design, factor = fitted.design, fitted.estimates.cov_factor
     squares = _mean_squares(
-        fitted, design.fixed.columns, fitted.coef[:, None] * fitted.coef, fitted.data_gram
+        fitted,
+        design.fixed.columns,
+        fitted.estimates.coef[:, None] * fitted.estimates.coef,
+        fitted.data_gram,
     )
     squares += _mean_squares(
-        fitted, design.random.columns, fitted.sigma2 * factor @ factor.T, fitted.z_gram
+        fitted,
+        design.random.columns,
+        fitted.estimates.sigma2 * factor @ factor.T,
+        fitted.sums.z_gram,
     )
-    importances = np.sqrt(np.maximum(squares, 0.0) / fitted.mean_precision)
+    importances = np.sqrt(np.maximum(squares, 0.0) / fitted.sums.mean_precision)
     needed = fitted.schema.standing_sources
     importances[needed] = 2 * importances.max() or 1.0  # a selector must keep them
     return importances
 
 
 def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
-    combinations = fitted.scaled_combinations(np.eye(len(fitted.coef)))[0]
+    combinations = fitted.scaled_combinations(np.eye(len(fitted.estimates.coef)))[0]
     return _square(combinations.dot(fitted.sampling_cov).dot(combinations.T), fitted.fixed_names)
 
 
@@ -116,9 +124,9 @@ def _error_attributes(fitted: Fitted) -> dict[str, Any]:
     if strata is not None and strata.levels is not None:
         ratios = pd.Series(errors.sd_ratios, strata.levels.rename(strata.name), copy=True)
     return {
-        "correlation_": errors.correlation,
-        "rho_": errors.rho,
-        "noise_share_": errors.noise_share,
+        "correlation_": errors.correlation.name,
+        "rho_": errors.correlation.parameters.get("rho", 0.0),
+        "noise_share_": errors.correlation.parameters.get("noise_share", 0.0),
         "time_step_": None if clock is None else clock.time_step,
         "sd_ratios_": ratios,
     }
@@ -127,7 +135,7 @@ def _error_attributes(fitted: Fitted) -> dict[str, Any]:
 def public_attributes(fitted: Fitted) -> dict[str, Any]:
     schema, names = fitted.schema, fitted.random_names
     fixed, coef_names = fitted.design.fixed.columns, schema.columns[: schema.n_coef]
-    estimates, errors = (each[: schema.n_coef + 1] for each in fitted.estimates)
+    estimates, errors = (each[: schema.n_coef + 1] for each in fitted.coef_and_errors)
     attributes = {
         "n_features_in_": len(schema.names),
         "coef_": estimates[1:],
@@ -137,23 +145,23 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "feature_importances_": _importances(fitted),
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
-        "sigma2_": fitted.sigma2,
+        "sigma2_": fitted.estimates.sigma2,
         **_error_attributes(fitted),
         **_random_attributes(fitted),
         "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),
         "selected_random_": schema.term_names(fitted.selected_random),
-        "lam_": fitted.lam,
-        "bound_": None if math.isnan(fitted.bound) else fitted.bound,
-        "loglik_": -fitted.deviance / 2,
-        "df_": fitted.df,
-        "bic_": fitted.deviance + fitted.df * math.log(fitted.n),
-        "aic_": fitted.deviance + 2 * fitted.df,
-        "criterion_": fitted.criterion,
-        "path_": pd.DataFrame(fitted.path),
-        "coef_path_": pd.DataFrame(fitted.coef_path.copy(), None, coef_names),
-        "random_sd_path_": pd.DataFrame(fitted.random_sd_path.copy(), None, names),
-        "converged_": fitted.converged,
-        "n_iter_": fitted.n_iter,
+        "lam_": fitted.penalty.lam,
+        "bound_": None if math.isnan(fitted.penalty.bound) else fitted.penalty.bound,
+        "loglik_": -fitted.criteria.deviance / 2,
+        "df_": fitted.criteria.df,
+        "bic_": fitted.criteria.deviance + fitted.criteria.df * math.log(fitted.sums.n),
+        "aic_": fitted.criteria.deviance + 2 * fitted.criteria.df,
+        "criterion_": fitted.criteria.criterion,
+        "path_": pd.DataFrame(fitted.search.path),
+        "coef_path_": pd.DataFrame(fitted.search.coef_path.copy(), None, coef_names),
+        "random_sd_path_": pd.DataFrame(fitted.search.random_sd_path.copy(), None, names),
+        "converged_": fitted.search.converged,
+        "n_iter_": fitted.search.n_iter,
     }
     if schema.named:
         attributes["feature_names_in_"] = np.array(schema.names, dtype=object)

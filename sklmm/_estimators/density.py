@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.rows import Rows
+from .._errors.operators import by_row
 from .._inference.fitted import Fitted
 from .._inference.series import series_deviance
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._input.sample import Sample
-from .._model.errors import by_row
 from .._model.factor_sums import FactorSums, level_sums
 from .._model.joint import Joint
 from .._model.posterior import gathered
@@ -24,7 +24,10 @@ def _with_new_levels(fitted: Fitted, sample: Sample, predicted: Forecast) -> Lev
     """Unseen labels are numbered after the training ones. Without labels each row is a group."""
     codes, counts = [], []
     for known, place, groups in zip(
-        predicted.levels, fitted.effects.places, sample.factors or [sample.groups], strict=True
+        predicted.levels,
+        fitted.estimates.effects.places,
+        sample.factors or [sample.groups],
+        strict=True,
     ):
         own, count = (
             np.arange(len(known)) if groups is None else groups.codes,
@@ -40,7 +43,7 @@ def _one_factor(
     fitted: Fitted, predicted: Forecast, levels: Levels, values: Array
 ) -> tuple[float, float]:
     """What the effects add to the log-determinant, and the squares that they explain."""
-    effects, errors, loadings = fitted.effects, values[:, 0], values[:, 1:]
+    effects, errors, loadings = fitted.estimates.effects, values[:, 0], values[:, 1:]
     spread = gathered(predicted.levels, effects.places, loadings, transposed(effects.root))
     spread[predicted.levels[0] < 0] = loadings[predicted.levels[0] < 0]
     grouping = Grouping.from_codes(levels.codes[0])
@@ -75,7 +78,7 @@ def _in_series(
     fitted: Fitted, predicted: Forecast, levels: Levels, times: Array, new: Array
 ) -> float:
     """The deviance of the rows with the training rows at other times, less that of those."""
-    series, sums, inner = fitted.series, fitted.effects.sums, levels.inner
+    series, sums, inner = fitted.series, fitted.estimates.effects.sums, levels.inner
     assert series is not None
     rows, codes = series.beside(predicted.levels[inner], times, everything=sums is not None)
     old_levels = [codes]
@@ -83,7 +86,7 @@ def _in_series(
         old_levels = [sums.crossing.parents(inner, k)[codes] for k in range(len(levels.codes))]
     old = np.column_stack([series.residuals[rows], series.loadings[rows]])
     for values, known in [(old, old_levels), (new, predicted.levels)]:
-        values[:, 0] += fitted.effects.mean_of(known, values[:, 1:])
+        values[:, 0] += fitted.estimates.effects.mean_of(known, values[:, 1:])
     together = replace(
         levels, codes=[np.concatenate(pair) for pair in zip(old_levels, levels.codes, strict=True)]
     )
@@ -95,7 +98,7 @@ def _in_series(
     whole, before = (
         series_deviance(
             fitted.errors,
-            fitted.sigma2,
+            fitted.estimates.sigma2,
             together.take(part),
             owners,
             times[part],
@@ -118,10 +121,12 @@ def conditional_deviance(fitted: Fitted, sample: Sample) -> float:
     log_precision = float((sample.frequency * np.log(precision)).sum())
     if fitted.series is not None and sample.times is not None:
         return _in_series(fitted, predicted, levels, sample.times, values) - log_precision
-    if fitted.effects.sums is None:
+    if fitted.estimates.effects.sums is None:
         logdet, explained = _one_factor(fitted, predicted, levels, values)
     else:
-        logdet, explained = _several_factors(fitted.effects.sums, levels, values)
+        logdet, explained = _several_factors(fitted.estimates.effects.sums, levels, values)
     squares = values[:, 0] @ values[:, 0] - explained
-    constant = sample.frequency.sum() * math.log(2 * math.pi * fitted.sigma2) - log_precision
-    return float(constant + logdet + squares / fitted.sigma2)
+    constant = (
+        sample.frequency.sum() * math.log(2 * math.pi * fitted.estimates.sigma2) - log_precision
+    )
+    return float(constant + logdet + squares / fitted.estimates.sigma2)

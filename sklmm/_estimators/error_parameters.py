@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.errors import CORRELATIONS
 from .._design.variables import learn_strata
+from .._errors.correlations import CORRELATIONS
 from .._inference.fitted import Fitted
 from .._input.arguments import choice
 from .._input.columns import column_position
@@ -94,19 +94,26 @@ def with_error_columns(
             "rows."
         )
     asked = params["correlation"]
-    return replace(schema, time=at, correlations=CORRELATIONS if asked == "auto" else (asked,))
+    return replace(
+        schema, time=at, correlations=tuple(CORRELATIONS) if asked == "auto" else (asked,)
+    )
 
 
 def warn_about_errors(fitted: Fitted) -> None:
     errors, clock, strata = fitted.errors, fitted.schema.clock, fitted.schema.strata
-    if clock is not None and 1 - abs(errors.rho) ** clock.typical_gap < _RANDOM_WALK:
+    rho = errors.correlation.parameters.get("rho", 0.0)
+    if clock is not None and 1 - abs(rho) ** clock.typical_gap < _RANDOM_WALK:
         warn(
             f"The errors wander like a random walk along {fitted.schema.time_name!r}: rho_ is all "
             "but 1, and they cannot be told from a random intercept. sigma2_ and the intercepts "
             "mean little. Consider modelling the changes from row to row."
         )
-    elif fitted.satterthwaite is not None and fitted.satterthwaite.is_open:
-        cure = "a simpler correlation=" if errors.correlation else "fewer levels in variance_by="
+    elif fitted.uncertainty.satterthwaite is not None and fitted.uncertainty.satterthwaite.is_open:
+        cure = (
+            "a simpler correlation="
+            if errors.correlation.links_rows
+            else "fewer levels in variance_by="
+        )
         warn(
             "These rows cannot tell the errors' parameters from the other variances: other values "
             f"fit as well. Use {cure}, or fewer random effects."
@@ -124,5 +131,5 @@ def collapsed_strata(fitted: Fitted) -> pd.Index:
     strata, ratios = fitted.schema.strata, fitted.errors.sd_ratios
     if strata is None or strata.levels is None or strata.shares is None or ratios is None:
         return pd.Index([])
-    least = np.where(strata.shares * fitted.n < _FEW_ROWS, _COLLAPSED_WITH_FEW, _COLLAPSED)
+    least = np.where(strata.shares * fitted.sums.n < _FEW_ROWS, _COLLAPSED_WITH_FEW, _COLLAPSED)
     return strata.levels[ratios < least * ratios.max()]

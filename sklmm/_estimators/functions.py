@@ -109,13 +109,15 @@ def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str,
 
 def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -> None:
     fitted = fitted_state(model)
-    if fitted.schema.time is not None or fitted.labels is None or is_dask(data):
+    if fitted.schema.time is not None or fitted.groups.labels is None or is_dask(data):
         return
     sample = read_rows(model, data, sample_weight=sample_weight)
     rows, response = model_rows(fitted, sample, trust_training=True)
     columns = time_columns(as_frame(data)).iloc[sample.positions[rows.grouping.order]]
-    marginal = response - rows.x @ fitted.coef
-    if sign := find_serial_column(marginal_rows(rows, fitted.cov_factor), marginal, columns):
+    marginal = response - rows.x @ fitted.estimates.coef
+    if sign := find_serial_column(
+        marginal_rows(rows, fitted.estimates.cov_factor), marginal, columns
+    ):
         warn(sign.describe(fitted.schema))
 
 

@@ -286,20 +286,20 @@ class MixedLassoRegressor(FittedMixedModel):
         return with_series(assemble(outcome, settings), table.source)
 
     def _warn_about(self, fitted: Fitted) -> None:
-        if self.reml and not fitted.reml:
+        if self.reml and not fitted.criteria.reml:
             warn(
                 "A penalized fit is by ML, so reml=True reaches only its standard errors and "
                 "intervals. For REML variances, add refit=True or use lam=0."
             )
         warn_about_errors(fitted)
-        if not fitted.converged:
+        if not fitted.search.converged:
             remedies = fitted.schema.remedies
             warn(
                 f"{type(self).__name__} did not converge, so its estimates may be off. "
                 + either("raise max_iter", remedies.fewer_slopes, remedies.uncorrelated),
                 ConvergenceWarning,
             )
-        elif fitted.sigma2 * fitted.n < _NEARLY_EXACT * fitted.gram[-1, -1]:
+        elif fitted.estimates.sigma2 * fitted.sums.n < _NEARLY_EXACT * fitted.sums.gram[-1, -1]:
             warn(
                 "The model reproduces y almost exactly, so sigma2_, the likelihood and the "
                 "standard errors mean little. Check that no column gives y away, and that y "

@@ -6,13 +6,13 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._design.scaling import scale_rows
+from .._errors.operators import by_row
 from .._inference.fitted import Fitted
 from .._input.group_scales import GroupScales
 from .._input.labels import locate, warn_if_mistyped
 from .._input.rows import RawRows, sort_rows
 from .._input.sample import Sample
 from .._input.table import listing
-from .._model.errors import by_row
 from .._model.linalg import row_dots
 from .._model.reduction import reduce_rows
 from .._typing import Array
@@ -49,8 +49,8 @@ def _known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
     for (name, labels, _), groups in zip(
         fitted.factors, sample.factors or [sample.groups] * len(fitted.factors), strict=True
     ):
-        if groups is None or fitted.labels is None:
-            is_one_series = fitted.labels is None and fitted.series is not None
+        if groups is None or fitted.groups.labels is None:
+            is_one_series = fitted.groups.labels is None and fitted.series is not None
             levels.append(np.full(len(sample.values), 0 if is_one_series else -1))
         else:
             warn_if_mistyped(labels, groups.labels, name if sample.factors else None)
@@ -62,7 +62,7 @@ def _with_serial_part(fitted: Fitted, plain: Forecast, times: Array) -> Forecast
     """The training rows' X is not kept. For the error in beta, it is predicted from a row's own."""
     assert fitted.series is not None
     groups = plain.levels[fitted.schema.inner or 0]
-    part = fitted.series.predict(groups, times, fitted.errors)
+    part = fitted.series.predict(groups, times, fitted.errors.correlation)
     size = np.sqrt(plain.error_variance) * fitted.series.units[groups]
     return Forecast(
         mean=plain.mean + size * part.residuals,
@@ -79,11 +79,15 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     _warn_if_inestimable(fitted, sample.values)
     levels, x = _known_levels(fitted, sample), fitted.design.fixed.design(sample.values)
     z, noise = fitted.design.random.design(sample.values), np.ones(1)
-    if fitted.scales is not None:
-        z = fitted.scales.on_effects(z, fitted.design.random.columns, levels)
-        noise = fitted.scales.of_errors(levels) ** 2
-    loadings = z @ fitted.cov_factor
-    mean = x @ fitted.coef + fitted.effects.mean_of(levels, loadings) + fitted.design.y_centre
+    if fitted.groups.scales is not None:
+        z = fitted.groups.scales.on_effects(z, fitted.design.random.columns, levels)
+        noise = fitted.groups.scales.of_errors(levels) ** 2
+    loadings = z @ fitted.estimates.cov_factor
+    mean = (
+        x @ fitted.estimates.coef
+        + fitted.estimates.effects.mean_of(levels, loadings)
+        + fitted.design.y_centre
+    )
     return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata), noise)
 
 
@@ -91,15 +95,17 @@ def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Arra
     """The mean less any offset, and the standard deviation of a new row of this precision."""
     predicted = forecast(fitted, sample)
     if with_sd:
-        absorbed = fitted.effects.slope_of(predicted.levels, predicted.loadings)
+        absorbed = fitted.estimates.effects.slope_of(predicted.levels, predicted.loadings)
         predicted = replace(predicted, x=predicted.x - absorbed)
     if fitted.series is not None and sample.times is not None:
         predicted = _with_serial_part(fitted, predicted, sample.times)
     if not with_sd:
         return predicted.mean, None
-    variance = fitted.effects.variance_of(predicted.levels, predicted.loadings)
-    variance = fitted.sigma2 * (variance + predicted.noise / sample.precision)
-    return predicted.mean, np.sqrt(variance + row_dots(predicted.x @ fitted.coef_cov, predicted.x))
+    variance = fitted.estimates.effects.variance_of(predicted.levels, predicted.loadings)
+    variance = fitted.estimates.sigma2 * (variance + predicted.noise / sample.precision)
+    return predicted.mean, np.sqrt(
+        variance + row_dots(predicted.x @ fitted.uncertainty.coef_cov, predicted.x)
+    )
 
 
 def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:
@@ -145,4 +151,4 @@ def effects_from_rows(fitted: Fitted, sample: Sample) -> tuple[Array, GroupScale
     raw = weighted_rows(fitted, sample, trust_training=False)
     response = fitted_response(fitted, raw, trust_training=False)
     data = reduce_rows(replace(scale_rows(raw, fitted.design), y=response)).data
-    return data.posterior(fitted.cov_factor, fitted.coef).mean, raw.scales
+    return data.posterior(fitted.estimates.cov_factor, fitted.estimates.coef).mean, raw.scales

@@ -51,7 +51,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         grouped = bool(factors)
         if grouped:
             warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        known = fitted.labels if grouped and fitted.needs_groups else None
+        known = fitted.groups.labels if grouped and fitted.needs_groups else None
         needed = None  # a standard deviation depends on every random slope, even at new groups
         if fitted.schema.formula is not None and level != "group" and not return_std:
             needed = fitted.schema.columns_at(factors)

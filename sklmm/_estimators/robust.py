@@ -143,9 +143,12 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         )
         if robust.is_off or table.moments.constant[-1]:
             fitted = super()._estimate(table, settings, on_progress)
-            reference = ReferenceFit.of(fitted.coef, fitted.cov_factor, fitted.effects)
+            estimates, effects = fitted.estimates, fitted.estimates.effects
+            reference = ReferenceFit(
+                estimates.coef, estimates.cov_factor, effects.mean, effects.root, sums=effects.sums
+            )
             state = RobustState.untouched(
-                fitted.design, reference, fitted.sigma2**0.5, table.source
+                fitted.design, reference, fitted.estimates.sigma2**0.5, table.source
             )
             return replace(fitted, robust=state)
         fit = estimate_robustly(table, settings, robust, on_progress)

@@ -5,14 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.aliases import Aliases
-from .._design.errors import INDEPENDENT
 from .._design.scaling import scale_rows
 from .._design.training import ScaledTable
+from .._errors.structure import INDEPENDENT
 from .._input.factors import factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._input.source import Source
-from .._model.linalg import row_dots
 from .._model.marginal import ModelData
 from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank, on_rows
@@ -23,7 +22,7 @@ from .._selection.error_search import Outcome
 from .._selection.identification import warn_if_unidentified
 from .._selection.near_misses import near_misses
 from .._selection.search import Selection
-from .._selection.settings import Settings
+from .._selection.settings import Plan, Settings
 from .._solvers.normal import sums_of
 from .._solvers.norms import TermNorm
 from .._solvers.problem import Model
@@ -31,27 +30,17 @@ from .._typing import Array
 from .covariance import CoefCov, Unshrunk, model_based_cov, without_penalty
 from .error_strata import dropped_strata
 from .fitted import Fitted
+from .records import (
+    Criteria,
+    Estimates,
+    FinalPenalty,
+    SearchLog,
+    TrainingGroups,
+    TrainingSums,
+    Uncertainty,
+)
 from .satterthwaite import satterthwaite
 from .series import Series
-
-
-def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict[str, Array]:
-    rows = [
-        {
-            "lam": model.lam,
-            **({"bound": model.bound} if method == "em" else {}),
-            "criterion": criterion(model),
-            "loglik": -model.deviance / 2,
-            "df": criterion.df(model),
-            "n_fixed": criterion.n_fixed(model),
-            "n_random": criterion.n_random(model),
-            "sigma2": model.sigma2,
-            "converged": model.converged,
-            "n_iter": model.n_iter,
-        }
-        for model in selection.tried
-    ]
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
 
 def _response_sums(moments: Moments) -> Array:
@@ -99,109 +88,156 @@ def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tupl
 
 def with_series(fitted: Fitted, source: Source, response: Array | None = None) -> Fitted:
     """Add what forecasts need. ``response`` replaces that of the sorted training rows."""
-    if not fitted.errors.correlation:
+    if not fitted.errors.correlation.links_rows:
         return fitted
     raw = source.rows.local()
     assert raw is not None
     assert raw.times is not None
     rows = scale_rows(raw if response is None else replace(raw, response=response), fitted.design)
-    model = MarginalRows(rows, fitted.cov_factor)
-    residuals = rows.y - rows.x @ fitted.coef - on_rows(rows, model.loadings, fitted.effects.mean)
+    model = MarginalRows(rows, fitted.estimates.cov_factor)
+    residuals = (
+        rows.y
+        - rows.x @ fitted.estimates.coef
+        - on_rows(rows, model.loadings, fitted.estimates.effects.mean)
+    )
     return replace(fitted, series=Series.of(model, residuals, raw.times))
 
 
-def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
-    scaled, problem, selection = outcome.scaled, outcome.problem, outcome.selection
-    data, criterion = sums_of(problem.likelihood), problem.criterion
-    table, model, offered = scaled.table, selection.final, scaled.design
-    warn_if_unidentified(problem, scaled, model, settings.plan.lams)
-    design = offered.select(model.fixed, model.random)
-    schema = table.source.schema
-    selected, levels = (
-        data.select_keeping_factors(model.fixed, model.random),
-        getattr(scaled.rows.local(), "levels", None),
-    )
-    coef, cov_factor = (
-        model.coef[model.fixed],
-        full_rank(model.cov_factor[model.random], factor_of(design.random.columns)),
-    )
-    information = selected.at(cov_factor).information
-    deviance = model.deviance + 2 * model.reml * float(np.log(design.fixed.scale).sum())
-    d_gram, z_gram = _plain_grams(scaled, model, selected)
-    mean_square = coef @ d_gram[:-1, :-1] @ coef / table.moments.weight
-    mean = design.fixed.design(table.moments.mean[None])[0] @ coef
+def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict[str, Array]:
+    """Return the columns of ``path_``, with a row for each model that was tried."""
+    rows = [
+        {
+            "lam": model.lam,
+            **({"bound": model.bound} if method == "em" else {}),
+            "criterion": criterion(model),
+            "loglik": -model.deviance / 2,
+            "df": criterion.df(model),
+            "n_fixed": criterion.n_fixed(model),
+            "n_random": criterion.n_random(model),
+            "sigma2": model.sigma2,
+            "converged": model.converged,
+            "n_iter": model.n_iter,
+        }
+        for model in selection.tried
+    ]
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
 
-    columns = np.arange(INTERCEPT, schema.n_coef)
+
+def _search_log(
+    outcome: Outcome, plan: Plan, unpenalized: Model, needed_random: Array
+) -> SearchLog:
+    problem, selection, offered = outcome.problem, outcome.selection, outcome.scaled.design
+    table, model = outcome.scaled.table, selection.final
+    columns, unit = (
+        np.arange(INTERCEPT, table.spec.schema.n_coef),
+        table.moments.mean_precision**0.5,
+    )
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
-    user_factors = [factor @ to_user_units for factor in factors]
-    sds, user_sds = (
-        np.sqrt([row_dots(factor.T, factor.T) for factor in each])
-        for each in (factors, user_factors)
-    )
-    name, unit = settings.criterion, table.moments.mean_precision**0.5
-    unpenalized, terms = without_penalty(problem, selection, settings.plan), problem.terms
-    spared = terms.masks(terms.needed_by(problem.terms_of(model)))[0]
-    norm = problem.fixed.norm.on(model.fixed)
-    curvature = None if model.penalty is None else model.penalty.fixed_curvature(coef)
-    needed_random = _selected_random(problem, model, offered.random.columns)
-    in_model = table.spec.random if settings.plan.is_unpenalized else needed_random
-    return Fitted(
-        schema=schema,
-        labels=table.source.labels,
-        random_candidates=table.spec.random,
-        design=design,
-        diagonal=not table.spec.covariance.has_covariances,
-        coef=coef,
-        penalized=~(problem.fixed.keep | spared)[model.fixed],
-        coef_cov=coef_cov(data, model),
-        cov_factor=cov_factor,
-        sigma2=float(model.sigma2),
-        effects=selected.posterior(cov_factor, coef),
-        information=information,
-        gram=selected.d_gram,
-        fixed_variance=max(float(mean_square - mean**2), 0.0),
-        random_variance=float(
-            model.sigma2 * np.vdot(cov_factor, z_gram @ cov_factor) / table.moments.weight
-        ),
-        n=data.n,
-        n_rows=table.moments.n_rows,
-        deviance=float(deviance),
-        df=criterion.df(model),
-        reml=model.reml,
-        method=settings.plan.method,
-        refit=settings.plan.refit,
-        criterion_name=name.upper() if isinstance(name, str) else f"GIC({name:g})",
-        criterion=float(criterion(selection.best)),
-        lam=float(model.lam),
-        bound=float(model.bound),
+    sds = np.array([np.linalg.norm(each, axis=0) for each in factors])
+    in_model = table.spec.random if plan.is_unpenalized else needed_random
+    return SearchLog(
+        method=plan.method,
+        refit=plan.refit,
         converged=bool(selection.converged),
         n_iter=model.n_iter,
-        path=_path_table(selection, criterion, settings.plan.method),
+        path=_path_table(selection, problem.criterion, plan.method),
         coef_path=offered.fixed.to_user_units(coefs, columns)[:, 1:],
-        random_sd_path=user_sds,
+        random_sd_path=np.array([np.linalg.norm(each @ to_user_units, axis=0) for each in factors]),
         scaled_coef_path=offered.fixed.spread(coefs / unit, columns)[:, 1:],
         scaled_sd_path=offered.random.spread(sds / unit, table.spec.random),
-        unshrunk=None
-        if unpenalized is model
-        else Unshrunk(unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml),
-        mean_precision=table.moments.mean_precision,
-        satterthwaite=satterthwaite(outcome, unpenalized),
-        ml_deviance=float(selection.best.deviance),
-        response_sums=_response_sums(table.moments),
-        row_gram=_row_gram(scaled, model.fixed),
-        z_gram=z_gram,
-        factor_labels=table.source.factor_labels,
-        nesting=levels and levels.nesting,
-        plain_gram=None if _is_plain(scaled) else d_gram,
-        scales=table.scales,
-        aliases=_aliases_in(scaled, design.fixed.columns),
-        fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
-        penalty_curvature=None if curvature is None else model.sigma2 * curvature,
-        needed_random=needed_random,
-        lost_strata=dropped_strata(table, design.fixed.columns, in_model),
         near_misses=[
             (offered.fixed.columns[mask], p) for mask, p in near_misses(problem, unpenalized)
         ],
+        lost_strata=dropped_strata(table, offered.fixed.columns[model.fixed], in_model),
+    )
+
+
+def _training_sums(
+    scaled: ScaledTable, model: Model, selected: ModelData, estimates: Estimates
+) -> TrainingSums:
+    moments, coef, factor = scaled.table.moments, estimates.coef, estimates.cov_factor
+    d_gram, z_gram = _plain_grams(scaled, model, selected)
+    mean_square = coef @ d_gram[:-1, :-1] @ coef / moments.weight
+    mean = scaled.design.fixed.design(moments.mean[None])[0] @ model.coef
+    return TrainingSums(
+        n=selected.n,
+        n_rows=moments.n_rows,
+        information=selected.at(factor).information,
+        gram=selected.d_gram,
+        fixed_variance=max(float(mean_square - mean**2), 0.0),
+        random_variance=float(model.sigma2 * np.vdot(factor, z_gram @ factor) / moments.weight),
+        mean_precision=moments.mean_precision,
+        response_sums=_response_sums(moments),
+        plain_gram=None if _is_plain(scaled) else d_gram,
+        z_gram=z_gram,
+        row_gram=_row_gram(scaled, model.fixed),
+    )
+
+
+def _criteria(outcome: Outcome, name: str | float) -> Criteria:
+    """REML's deviance depends on the scale of X, so it is turned into that of the user's columns."""
+    model, by_ml, criterion = (
+        outcome.selection.final,
+        outcome.selection.best,
+        outcome.problem.criterion,
+    )
+    log_scales = np.log(outcome.scaled.design.fixed.scale[model.fixed]).sum()
+    return Criteria(
+        deviance=float(model.deviance + 2 * model.reml * log_scales),
+        df=criterion.df(model),
+        reml=model.reml,
+        criterion_name=name.upper() if isinstance(name, str) else f"GIC({name:g})",
+        criterion=float(criterion(by_ml)),
+        ml_deviance=float(by_ml.deviance),
+    )
+
+
+def _final_penalty(problem: Problem, model: Model) -> FinalPenalty:
+    parents = problem.terms.masks(problem.terms.needed_by(problem.terms_of(model)))[0]
+    norm = problem.fixed.norm.on(model.fixed)
+    curvature = model.penalty.fixed_curvature(model.coef[model.fixed]) if model.penalty else None
+    return FinalPenalty(
+        lam=float(model.lam),
+        bound=float(model.bound),
+        penalized=~(problem.fixed.keep | parents)[model.fixed],
+        fixed_metric=norm.metric if isinstance(norm, TermNorm) else None,
+        penalty_curvature=None if curvature is None else model.sigma2 * curvature,
+    )
+
+
+def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
+    """Add standard errors and predicted effects to the chosen model, and keep all that is needed."""
+    scaled, problem, model = outcome.scaled, outcome.problem, outcome.selection.final
+    warn_if_unidentified(problem, scaled, model, settings.plan.lams)
+    data, source, spec = sums_of(problem.likelihood), scaled.table.source, scaled.table.spec
+    design = scaled.design.select(model.fixed, model.random)
+    selected, coef = data.select_keeping_factors(model.fixed, model.random), model.coef[model.fixed]
+    factor = full_rank(model.cov_factor[model.random], factor_of(design.random.columns))
+    needed_random = _selected_random(problem, model, scaled.design.random.columns)
+    effects = selected.posterior(factor, coef)
+    estimates = Estimates(coef, factor, float(model.sigma2), effects, needed_random)
+    sums, cov = _training_sums(scaled, model, selected, estimates), coef_cov(data, model)
+
+    unpenalized, unshrunk = without_penalty(problem, outcome.selection, settings.plan), None
+    if unpenalized is not model:
+        unshrunk = Unshrunk(
+            unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml
+        )
+    levels = getattr(scaled.rows.local(), "levels", None)
+    nesting = levels and levels.nesting
+    return Fitted(
+        schema=source.schema,
+        random_candidates=spec.random,
+        diagonal=not spec.covariance.has_covariances,
+        design=design,
+        estimates=estimates,
+        uncertainty=Uncertainty(cov, unshrunk, satterthwaite(outcome, unpenalized)),
+        groups=TrainingGroups(source.labels, source.factor_labels, nesting, scaled.table.scales),
+        sums=sums,
+        criteria=_criteria(outcome, settings.criterion),
+        penalty=_final_penalty(problem, model),
+        search=_search_log(outcome, settings.plan, unpenalized, needed_random),
+        aliases=_aliases_in(scaled, design.fixed.columns),
     )

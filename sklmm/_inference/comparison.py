@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from .._design.errors import CORRELATIONS
 from .._input.encoding import Variable
 from .._input.expressions import shown
 from .._input.factors import column_of, factor_of
@@ -23,14 +22,14 @@ _BELOW_OPTIMUM = 1e-2  # a larger model that fits worse by more than this is not
 
 def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
     """Sums that two fits of the same rows share, by what they are of, each with its scale."""
-    assert fitted.response_sums is not None
-    *counts, mean, squares, between = fitted.response_sums.tolist()
+    assert fitted.sums.response_sums is not None
+    *counts, mean, squares, between = fitted.sums.response_sums.tolist()
     sums: dict[tuple, tuple[float, float]] = {
         ("count", k): (each, each) for k, each in enumerate(counts)
     }
     sums["mean",] = mean, abs(mean) + math.sqrt(squares / counts[-1])
     sums["squares",] = squares, squares
-    if fitted.labels is not None:
+    if fitted.groups.labels is not None:
         sums["between", fitted.schema.group_name] = between, squares * counts[-1]
     if fitted.spec.fit_intercept:
         columns, gram = fitted.design.fixed, fitted.data_gram
@@ -54,7 +53,7 @@ def _check_comparable(fits: dict[str, Fitted]) -> None:
     for name, fitted in fits.items():
         require_tests(fitted, f"Comparing {name}")
         if fitted.robust and (
-            fitted.robust.n_clipped or fitted.robust.n_down_weighted or fitted.scales
+            fitted.robust.n_clipped or fitted.robust.n_down_weighted or fitted.groups.scales
         ):
             raise InputError(
                 f"{name} is a robust fit, whose likelihood is that of its own clipped response and "
@@ -67,9 +66,9 @@ def _check_comparable(fits: dict[str, Fitted]) -> None:
             for key in _disagreements(first, other)
         ):
             raise InputError(
-                f"{first_name} ({first.n_rows} rows) and {name} ({other.n_rows} rows) have "
-                "different rows, weights, offsets or responses, so their likelihoods cannot be "
-                "compared. Drop the incomplete rows once, and fit both to one response."
+                f"{first_name} ({first.sums.n_rows} rows) and {name} ({other.sums.n_rows} rows) "
+                "have different rows, weights, offsets or responses, so their likelihoods cannot "
+                "be compared. Drop the incomplete rows once, and fit both to one response."
             )
 
 
@@ -144,10 +143,9 @@ def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:
 
 def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
     ours, theirs = larger.schema, smaller.schema
-    if (order := CORRELATIONS.index(smaller.errors.correlation)) and (
-        order > CORRELATIONS.index(larger.errors.correlation)
-        or (ours.time_name, ours.group_name) != (theirs.time_name, theirs.group_name)
-    ):
+    simpler, richer = smaller.errors.correlation, larger.errors.correlation
+    same_series = (ours.time_name, ours.group_name) == (theirs.time_name, theirs.group_name)
+    if not richer.contains(simpler) or (simpler.links_rows and not same_series):
         return False
     return theirs.strata is None or (
         ours.strata is not None
@@ -157,7 +155,11 @@ def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
 
 def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
     """Whatever their names: the response's sums by group tell a partition from any other."""
-    if left.labels is None or right.labels is None or len(left.labels) != len(right.labels):
+    if (
+        left.groups.labels is None
+        or right.groups.labels is None
+        or len(left.groups.labels) != len(right.groups.labels)
+    ):
         return False
     ours, theirs = (_evidence(each)["between", each.schema.group_name] for each in (left, right))
     return abs(ours[0] - theirs[0]) <= _SAME * ours[1]
@@ -186,21 +188,21 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
 def _df(fitted: Fitted) -> int:
     columns = fitted.counted_random
     variances = fitted.spec.covariance_of(columns).n_parameters(np.arange(len(columns)))
-    return len(fitted.coef) + variances + fitted.errors.n_parameters
+    return len(fitted.estimates.coef) + variances + fitted.errors.n_parameters
 
 
 def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
     _check_comparable(fits)
     ranked = sorted(fits, key=lambda name: _df(fits[name]))
-    unpenalized = [name for name in ranked if fits[name].unshrunk is None]
+    unpenalized = [name for name in ranked if fits[name].uncertainty.unshrunk is None]
     rows = {}
     for name in ranked:
-        fitted, df, deviance = fits[name], _df(fits[name]), fits[name].ml_deviance
+        fitted, df, deviance = fits[name], _df(fits[name]), fits[name].criteria.ml_deviance
         row: dict = {"df": df, "loglik": -deviance / 2, "aic": deviance + 2 * df}
-        row |= {"bic": deviance + df * math.log(fitted.n), "against": "", "chi2": np.nan}
+        row |= {"bic": deviance + df * math.log(fitted.sums.n), "against": "", "chi2": np.nan}
         rows[name] = row | {"chi2_df": np.nan, "p_value": np.nan}
         for other in reversed(unpenalized) if name in unpenalized else ():
-            gain, count = fits[other].ml_deviance - deviance, df - _df(fits[other])
+            gain, count = fits[other].criteria.ml_deviance - deviance, df - _df(fits[other])
             if count > 0 and gain > -_BELOW_OPTIMUM and _is_nested(fits[other], fitted):
                 gain = max(gain, 0.0)
                 rows[name] |= {

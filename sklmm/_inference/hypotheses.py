@@ -17,12 +17,12 @@ _REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
 
 
 def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
-    if fitted.satterthwaite is None:
+    if fitted.uncertainty.satterthwaite is None:
         raise InputError(
             f"{method} needs a refit: this model was stored by a release that kept no degrees of "
             "freedom. Call fit on it again."
         )
-    return fitted.satterthwaite
+    return fitted.uncertainty.satterthwaite
 
 
 def labelled(table: pd.DataFrame, is_selected: bool) -> pd.DataFrame:
@@ -38,14 +38,14 @@ def t_tests(
     ``cov`` is a covariance of the fit's own estimates, to use in place of the unshrunk ones.
     """
     combinations, shifts = fitted.scaled_combinations(weights)
-    unshrunk = fitted.unshrunk if cov is None else None
-    estimate = combinations @ fitted.coef + shifts
+    unshrunk = fitted.uncertainty.unshrunk if cov is None else None
+    estimate = combinations @ fitted.estimates.coef + shifts
     centre = estimate if unshrunk is None else combinations @ unshrunk.coef + shifts
     cov = fitted.sampling_cov if cov is None else cov
     error = np.sqrt(np.maximum(row_dots(combinations @ cov, combinations), 0.0))
     df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
-    if fitted.satterthwaite is not None:
-        df = fitted.satterthwaite.df(combinations)
+    if fitted.uncertainty.satterthwaite is not None:
+        df = fitted.uncertainty.satterthwaite.df(combinations)
         quantile = stdtrit(df, 1 - alpha / 2)
     t = centre / np.where(error > 0, error, np.nan)
     columns = {
@@ -64,7 +64,11 @@ def t_tests(
 def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> list[float]:
     """The test that independent combinations of the scaled coefficients are all zero."""
     tests = require_tests(fitted, "An F test")
-    coef = fitted.coef if fitted.unshrunk is None else fitted.unshrunk.coef
+    coef = (
+        fitted.estimates.coef
+        if fitted.uncertainty.unshrunk is None
+        else fitted.uncertainty.unshrunk.coef
+    )
     values, count = combinations @ coef + shifts, len(combinations)
     cov = combinations @ fitted.sampling_cov @ combinations.T
     statistic = float(values @ invert_gram(cov) @ values) / count
@@ -105,7 +109,7 @@ def _type_two(fitted: Fitted, own: Array, containing: Array) -> Array:
     scale, is_alone = columns.scale, (own | (columns.columns == INTERCEPT)).all()
     if not containing.any() and not is_alone:
         return np.diag(1 / scale)[own]
-    gram = fitted.data_gram[:-1, :-1] if fitted.row_gram is None else fitted.row_gram
+    gram = fitted.data_gram[:-1, :-1] if fitted.sums.row_gram is None else fitted.sums.row_gram
     before = (~own & ~containing).nonzero()[0]
     order = np.concatenate([before, own.nonzero()[0], containing.nonzero()[0]])
     root = cholesky_of_gram(gram[order][:, order])

@@ -22,8 +22,15 @@ def approximate_by_ridge(fitted: Fitted) -> Ridge:
 
     A term of several columns has its size in place of each ``|coef|``.
     """
-    information, gram, norm, n = fitted.information, fitted.gram, fitted.fixed_norm, fitted.n
-    weights = norm.matrix(fitted.penalized / np.maximum(norm.sizes(fitted.coef), 1e-100))
+    information, gram, norm, n = (
+        fitted.sums.information,
+        fitted.sums.gram,
+        fitted.fixed_norm,
+        fitted.sums.n,
+    )
+    weights = norm.matrix(
+        fitted.penalty.penalized / np.maximum(norm.sizes(fitted.estimates.coef), 1e-100)
+    )
     half = lower_inverse(cholesky_of_gram(information[:-1, :-1]))
     sizes, vectors = np.linalg.eigh(half @ weights @ half.T)
     sizes, basis = np.maximum(sizes, 0), half.T @ vectors
@@ -40,7 +47,7 @@ def approximate_by_ridge(fitted: Fitted) -> Ridge:
 
     phi = 0.0
     if weights.any():
-        least = sizes[len(sizes) - np.count_nonzero(fitted.penalized)]
+        least = sizes[len(sizes) - np.count_nonzero(fitted.penalty.penalized)]
         grid = np.geomspace(1e-6 / sizes[-1], 1e3 / max(least, 1e-12 * sizes[-1]), 80)
         at = int(np.argmin([gcv(value) for value in grid]))
         low, high = np.log(grid[[max(at - 1, 0), min(at + 1, len(grid) - 1)]])

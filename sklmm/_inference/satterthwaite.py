@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.errors import ErrorStructure
+from .._errors.structure import ErrorStructure
 from .._model.curvature import information_changes
 from .._model.derivatives import FreeEntries
-from .._model.linalg import eigh, lower_inverse, row_dots
+from .._model.linalg import lower_inverse, row_dots
 from .._selection.error_choice import ErrorChoice, coordinates_for
 from .._selection.error_search import Outcome, error_choice
 from .._solvers.geometry import geometry_of
@@ -54,7 +54,7 @@ class Satterthwaite:
 def _principal_errors(information: Array) -> Array:
     """Rows R with ``R' R`` the inverse of the information, where it has one."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
-    sizes, axes = eigh(information / scale / scale[:, None])
+    sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
     return (axes[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])).T / scale
 
 

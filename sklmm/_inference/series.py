@@ -4,17 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.errors import ErrorLayout, ErrorStructure
 from .._design.rows import Rows
+from .._errors.correlations import Correlation
+from .._errors.kalman import SAME_TIME
+from .._errors.operators import by_row
+from .._errors.structure import ErrorLayout, ErrorStructure
 from .._input.factors import Levels
 from .._input.grouping import Grouping
-from .._model.errors import Filter, between, by_row
 from .._model.marginal_rows import MarginalRows
 from .._model.reduction import reduce_rows
 from .._storage import record
 from .._typing import Array
-
-SAME_TIME = 1e-6  # of a step
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ class Series:
         units = (
             grouping.total(np.ones(len(times)) / np.sqrt(rows.layout.precision)) / grouping.sizes
         )
-        late = np.flatnonzero(np.isfinite(rows.gaps))
+        late = np.flatnonzero(np.isfinite(grouping.gaps(times)))
         weight = rows.working_weight[late] * rows.working_weight[late - 1]
         pairs = [(late, late - 1), (late, late), (late - 1, late - 1)]
         cross, *squares = (np.array([weight @ (x[a] * x[b]) for x in rows.x.T]) for a, b in pairs)
@@ -76,38 +76,16 @@ class Series:
     def weights_at(self, rows: Array) -> Array:
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
 
-    def predict(self, groups: Array, times: Array, structure: ErrorStructure) -> SerialPart:
-        """The filter from the nearest earlier row, joined with that from the nearest later one.
+    def predict(self, groups: Array, times: Array, correlation: Correlation) -> SerialPart:
+        """Predict new rows' errors from the training rows of their groups at other times.
 
-        ``groups`` are positions among the labels; -1 is an unseen one.
+        ``groups`` are positions among the labels, and -1 is an unseen group.
         """
         rows, codes = self.rows_of(groups)
-        rank, whole = self.loadings.shape[1], 1 - structure.noise_share
-        if not len(rows):
-            zeros = np.zeros(len(groups))
-            return SerialPart(zeros, np.zeros((len(groups), rank)), zeros, zeros + 1)
-        own, weights = self.times[rows], self.weights_at(rows)
         values = np.column_stack([self.residuals[rows], np.ones(len(rows)), self.loadings[rows]])
-        gaps = np.where(np.diff(codes, prepend=-1) == 0, np.diff(own, prepend=0.0), np.inf)
-        keys = codes + 1j * own  # complex numbers sort by group, then by time
-        sides = []
-        for side, kalman in [
-            (1, Filter.along(gaps, weights, structure)),
-            (-1, Filter.against(gaps, weights, structure)),
-        ]:
-            at = keys.searchsorted(groups + 1j * (times - side * SAME_TIME)) - (side > 0)
-            at = at.clip(0, len(rows) - 1)
-            gap = side * (times - own[at])
-            decay = structure.decay(
-                np.where((codes[at] == groups) & (gap > SAME_TIME / 2), gap, np.inf)
-            )
-            variance = whole * (1 - decay**2) + decay**2 * kalman.posterior[::side][at]
-            sides.append(
-                (by_row(decay / variance, kalman.update(values[::side])[::side][at]), variance)
-            )
-        variance = between(sides[0][1], sides[1][1], structure)
-        mean = by_row(variance, sides[0][0] + sides[1][0])
-        return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance + structure.noise_share)
+        known = codes, self.times[rows], self.weights_at(rows), values
+        mean, variance = (correlation if len(rows) else Correlation()).predict(known, groups, times)
+        return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance)
 
     def beside(self, groups: Array, times: Array, *, everything: bool) -> tuple[Array, Array]:
         """As :meth:`rows_of`, without the rows at these groups' given times.

@@ -77,15 +77,18 @@ def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
 
 def _criteria(fitted: Fitted) -> list[str]:
     """``bic_``, and ``criterion_`` with the reason wherever the two differ."""
-    bic = fitted.deviance + fitted.df * math.log(fitted.n)
-    likelihood = f"{'restricted ' * fitted.reml}log-likelihood = {-fitted.deviance / 2:.2f}"
-    lines = [f"BIC = {bic:.2f}{' by REML (bic_)' * fitted.reml}, {likelihood}, df = {fitted.df}."]
-    value = f"{fitted.criterion_name} = {fitted.criterion:.2f}"
-    if fitted.reml:
+    criteria = fitted.criteria
+    bic = criteria.deviance + criteria.df * math.log(fitted.sums.n)
+    likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
+    lines = [
+        f"BIC = {bic:.2f}{' by REML (bic_)' * criteria.reml}, {likelihood}, df = {criteria.df}."
+    ]
+    value = f"{criteria.criterion_name} = {criteria.criterion:.2f}"
+    if criteria.reml:
         lines.append(f"{value} by ML (criterion_): use this one to compare fixed effects.")
-    elif fitted.criterion_name != "BIC":
+    elif criteria.criterion_name != "BIC":
         lines.append(f"{value} (criterion_).")
-    elif abs(bic - fitted.criterion) > 0.005:
+    elif abs(bic - criteria.criterion) > 0.005:
         lines.append(f"{value} with the charge for gross outliers (criterion_).")
     return lines
 
@@ -97,7 +100,7 @@ def _formulas(fitted: Fitted) -> list[str]:
 
 
 def _nesting_notes(fitted: Fitted) -> list[str]:
-    names, nesting, notes = [name for name, _, _ in fitted.factors], fitted.nesting or [], []
+    names, nesting, notes = [name for name, _, _ in fitted.factors], fitted.groups.nesting or [], []
     for a, b in itertools.combinations(range(len(names)), 2):
         inner, outer = (b, a) if (b, a) in nesting else (a, b)
         if (inner, outer) not in nesting:
@@ -111,35 +114,38 @@ def _nesting_notes(fitted: Fitted) -> list[str]:
 
 
 def _overview(fitted: Fitted) -> list[str]:
-    rows = f"{fitted.n_rows} rows"
-    if not math.isclose(fitted.n, fitted.n_rows):
-        rows += f" (total weight {fitted.n:g})"
+    rows = f"{fitted.sums.n_rows} rows"
+    if not math.isclose(fitted.sums.n, fitted.sums.n_rows):
+        rows += f" (total weight {fitted.sums.n:g})"
     if fitted.schema.weight_type == "precision":
         rows += " with precision weights"
-    if fitted.labels is not None:
+    if fitted.groups.labels is not None:
         rows += " in " + " and ".join(
             f"{len(labels)} groups ({name})" for name, labels, _ in fitted.factors
         )
-    how = "REML" if fitted.reml else "ML"
-    if fitted.refit:
-        how += " after stepwise selection" if fitted.refit == "stepwise" else " after selection"
-    elif fitted.lam:
+    how = "REML" if fitted.criteria.reml else "ML"
+    if fitted.search.refit:
+        how += (
+            " after stepwise selection" if fitted.search.refit == "stepwise" else " after selection"
+        )
+    elif fitted.penalty.lam:
         how = "penalized ML"
-    tuning = f"lam = {fitted.lam:.4g}"
-    if not math.isnan(fitted.bound):
-        tuning += f", bound = {fitted.bound:.3g}"
-    if (tried := len(fitted.path["lam"])) > 1:
-        tuning += f", the best of {tried} by {fitted.criterion_name}"
+    tuning = f"lam = {fitted.penalty.lam:.4g}"
+    if not math.isnan(fitted.penalty.bound):
+        tuning += f", bound = {fitted.penalty.bound:.3g}"
+    if (tried := len(fitted.search.path["lam"])) > 1:
+        tuning += f", the best of {tried} by {fitted.criteria.criterion_name}"
     lines = [
         *_formulas(fitted),
         f"{rows}, fitted by {how}.",
         *_nesting_notes(fitted),
-        *[f"Method {fitted.method!r}, {tuning}."] * (fitted.is_selected or not _formulas(fitted)),
+        *[f"Method {fitted.search.method!r}, {tuning}."]
+        * (fitted.is_selected or not _formulas(fitted)),
         *_criteria(fitted),
     ]
     if fitted.robust:
         lines += [fitted.robust.describe(), *group_weight_notes(fitted)]
-    if not fitted.converged:
+    if not fitted.search.converged:
         lines.append("The fit did not converge: the figures below may be off.")
     return lines
 
@@ -147,10 +153,10 @@ def _overview(fitted: Fitted) -> list[str]:
 def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
     cov = None
     if ridge:
-        information = fitted.information[:-1, :-1]
+        information = fitted.sums.information[:-1, :-1]
         shrink = invert_gram(information + approximate_by_ridge(fitted).matrix) @ information
-        cov = shrink @ fitted.coef_cov @ shrink.T
-    return t_tests(fitted, np.eye(len(fitted.coef)), fitted.fixed_names, alpha, cov)
+        cov = shrink @ fitted.uncertainty.coef_cov @ shrink.T
+    return t_tests(fitted, np.eye(len(fitted.estimates.coef)), fitted.fixed_names, alpha, cov)
 
 
 def _for_display(tests: pd.DataFrame) -> pd.DataFrame:
@@ -179,9 +185,9 @@ def _coding_notes(fitted: Fitted) -> list[str]:
 
 
 def _df_notes(fitted: Fitted) -> list[str]:
-    if fitted.satterthwaite is None:
+    if fitted.uncertainty.satterthwaite is None:
         return ["This stored fit has no degrees of freedom: refit it for tests and t intervals."]
-    if not fitted.satterthwaite.is_exact:
+    if not fitted.uncertainty.satterthwaite.is_exact:
         return ["The model is too large for Satterthwaite's df. These are the groups less one."]
     return []
 
@@ -202,24 +208,24 @@ def group_weight_notes(fitted: Fitted) -> list[str]:
 def selection_notes(fitted: Fitted) -> list[str]:
     """On what the criterion dropped, where the study may need it."""
     return _near_miss_notes(fitted) + [
-        f"{fitted.criterion_name} drops the random intercept of {factor!r}, though "
+        f"{fitted.criteria.criterion_name} drops the random intercept of {factor!r}, though "
         f"{_names(fitted, columns)} varies only between its groups. The tests now count their rows "
         "as independent, and the p-values may be far too small. If those groups are units of the "
         "design, name that intercept in keep_random."
-        for factor, columns in fitted.lost_strata or ()
+        for factor, columns in fitted.search.lost_strata or ()
     ]
 
 
 def _near_miss_notes(fitted: Fitted) -> list[str]:
-    if not fitted.near_misses:
+    if not fitted.search.near_misses:
         return []
     tests = "; ".join(
         f"{' + '.join(fitted.schema.term_names(each))} (p = {p:.1g})"
-        for each, p in fitted.near_misses[:3]
+        for each, p in fitted.search.near_misses[:3]
     )
     return [
-        f"{fitted.criterion_name} drops terms for the number of their parameters, though a test "
-        f"finds them: {tests}. If the study is about them, name them in keep_fixed."
+        f"{fitted.criteria.criterion_name} drops terms for the number of their parameters, "
+        f"though a test finds them: {tests}. If the study is about them, name them in keep_fixed."
     ]
 
 
@@ -241,8 +247,8 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
         caveat = f"{errors}, and {level} intervals."
     else:
         caveat = f"{errors}, {level} intervals and tests with Satterthwaite's df."
-    if fitted.is_selected and fitted.unshrunk and not ridge:
-        how = "REML" if fitted.unshrunk.reml else "ML"
+    if fitted.is_selected and fitted.uncertainty.unshrunk and not ridge:
+        how = "REML" if fitted.uncertainty.unshrunk.reml else "ML"
         caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
     if fitted.robust and fitted.robust.c < math.inf:
         caveat += (
@@ -284,7 +290,7 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         )
     terms, sds = (
         fitted.design.random,
-        np.linalg.norm(fitted.cov_factor, axis=1) * fitted.sigma2**0.5,
+        np.linalg.norm(fitted.estimates.cov_factor, axis=1) * fitted.estimates.sigma2**0.5,
     )
     at_zero_sds = dict(
         zip(fitted.random_candidates, np.linalg.norm(fitted.user_cov_factor, axis=1), strict=True)
@@ -298,39 +304,34 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         )
     if singular:
         notes.append(
-            f"The covariance is singular (rank {fitted.cov_factor.shape[1]} of {len(selected)}): "
-            "some random effects are exact combinations of others. Predictions are sound, but do "
-            "not read much into the correlations."
+            f"The covariance is singular (rank {fitted.estimates.cov_factor.shape[1]} of "
+            f"{len(selected)}): some random effects are exact combinations of others. Predictions "
+            "are sound, but do not read much into the correlations."
         )
-    elif not fitted.lam and not fitted.refit and len(selected) < len(fitted.random_candidates):
+    elif (
+        not fitted.penalty.lam
+        and not fitted.search.refit
+        and len(selected) < len(fitted.random_candidates)
+    ):
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
     if (strata := fitted.schema.strata) is not None and strata.levels is not None:
         unit += f" where {strata.name} = {strata.levels[0]}"
-    return [*notes, f"Residual standard deviation{unit}: {figure(fitted.sigma2**0.5)}."]
+    return [*notes, f"Residual standard deviation{unit}: {figure(fitted.estimates.sigma2**0.5)}."]
 
 
 def _correlation_notes(fitted: Fitted) -> list[str]:
     errors, schema = fitted.errors, fitted.schema
-    if schema.clock is None or not any(schema.correlations):
+    if schema.clock is None or not schema.may_correlate:
         return []
-    chosen = f", chosen by {fitted.criterion_name}" * (len(schema.correlations) > 1)
-    if not errors.correlation:
-        return [f"Independent along {schema.time_name}{chosen}."]
-    digits = max(3, 1 - math.floor(math.log10(1 - abs(errors.rho))))
-    notes = [
-        f"{errors.correlation!r} along {schema.time_name}{chosen}: rho = {errors.rho:.{digits}f} "
-        f"per {schema.clock.describe_step()}."
-    ]
-    if errors.correlation == "ar1+noise":
-        notes.append(f"Independent noise is {errors.noise_share:.1%} of the residual variance.")
-    return notes
+    chosen = f", chosen by {fitted.criteria.criterion_name}" * (len(schema.correlations) > 1)
+    return errors.correlation.describe(f"{schema.time_name}{chosen}", schema.clock.describe_step())
 
 
 def _error_sections(fitted: Fitted) -> list[Section]:
     strata, ratios, table = fitted.schema.strata, fitted.errors.sd_ratios, None
     if strata is not None and ratios is not None:
-        columns = {"std_dev": ratios * fitted.sigma2**0.5, "ratio": ratios}
+        columns = {"std_dev": ratios * fitted.estimates.sigma2**0.5, "ratio": ratios}
         table = pd.DataFrame(columns, index=strata.levels).rename_axis(columns=strata.name)
     return [Section("Errors", table, _correlation_notes(fitted))] * fitted.spec.has_error_parameters
 
@@ -339,12 +340,12 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
     ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
     fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
-    singular = fitted.cov_factor.shape[1] < len(fitted.cov_factor)
+    singular = fitted.estimates.cov_factor.shape[1] < len(fitted.estimates.cov_factor)
     noise = fitted.mean_error_variance
-    unexplained = fitted.random_variance + noise
-    total = fitted.fixed_variance + unexplained
-    icc = fitted.random_variance / unexplained
-    marginal, conditional = fitted.fixed_variance / total, 1 - noise / total
+    unexplained = fitted.sums.random_variance + noise
+    total = fitted.sums.fixed_variance + unexplained
+    icc = fitted.sums.random_variance / unexplained
+    marginal, conditional = fitted.sums.fixed_variance / total, 1 - noise / total
     has_correlations = random.shape[1] > 1
     sections = [
         Section(title, notes=_overview(fitted)),

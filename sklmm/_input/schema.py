@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._errors.correlations import CORRELATIONS, Correlation
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
@@ -47,13 +48,22 @@ class Schema:
     drops_missing: bool = False  # the fit left out incomplete rows, and its diagnostics do too
     time: int | None = None  # a column of X
     clock: Clock | None = None
-    correlations: tuple[str | None, ...] = (None,)  # on offer
+    correlations: tuple[str | None, ...] = (None,)  # the names of those on offer
     strata: Variable | None = None  # whose levels each have a residual variance
     factors: list[Factor] = field(default_factory=list)  # unless ``group`` says it all
     inner: int | None = None  # the factor with the most levels
     named_factors: list[int] = field(
         default_factory=list
     )  # ``random_by_name``, for each of several
+
+    @property
+    def offered_correlations(self) -> list[Correlation]:
+        return [CORRELATIONS[name] for name in self.correlations]
+
+    @property
+    def may_correlate(self) -> bool:
+        """Whether any correlation on offer links the errors of different rows."""
+        return any(each.links_rows for each in self.offered_correlations)
 
     @property
     def has_factors(self) -> bool:

@@ -39,7 +39,7 @@ class Source:
 
 def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Schema, Sample]:
     """The step comes from the gaps within groups, so it is learned after the labels are read."""
-    if any(schema.correlations) and (sample.frequency != 1).any():
+    if schema.may_correlate and (sample.frequency != 1).any():
         raise InputError(
             "sample_weight counts as repeated rows, and a row cannot repeat within a series of "
             "time=. Set weight_type='precision', or use weights of 0 and 1."
@@ -48,10 +48,10 @@ def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Sc
     column = frame.iloc[sample.positions, schema.time].rename(schema.names[schema.time])
     if column.dtype.kind in "iuf" and schema.time not in schema.sources(schema.covariates):
         warn_if_numeric_dates(column.to_numpy(dtype=float), schema.names[schema.time])
-    allow_ties = schema.correlations != ("ar1",)
+    allow_ties = any(each.allows_ties for each in schema.offered_correlations)
     clock = schema.clock or learn_clock(column, sample.groups, allow_ties=allow_ties)
     sample = replace(sample, times=clock.steps(column, sample.groups))
-    if any(schema.correlations) and clock.has_ties:
+    if schema.may_correlate and clock.has_ties:
         _warn_of_ties(sample, schema.names[schema.time])
     return replace(schema, clock=clock), sample
 

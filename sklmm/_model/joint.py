@@ -15,7 +15,7 @@ from .._typing import Array
 from .crossing import Stack
 from .factor_sums import FactorSums
 from .linalg import row_dots
-from .stacks import flat, gram, inverse_root, times, transposed
+from .stacks import flat, gram, inverse_root, invert_factors_in_place, times, transposed
 
 _LARGE_BLOCK = 48  # from this size on, LAPACK on each block beats NumPy on the stack
 _INVERTIBLE = 1e-6  # a scaled variance that can be divided by with ten digits to spare
@@ -49,14 +49,11 @@ def _times_factors(stack: Stack, blocks: Array, factors: list[Array]) -> Array:
 
 
 def _inverse_roots(excess: Array) -> Array:
+    """Return what ``inverse_root`` does. Large blocks are overwritten, to save their memory."""
     if excess.shape[1] < _LARGE_BLOCK:
         return inverse_root(excess)
-    for block in excess:  # its transpose is in Fortran's order, so LAPACK works in place
-        block.flat[:: len(block) + 1] += 1
-        if lapack.dpotrf(block.T, overwrite_a=1)[1]:
-            raise np.linalg.LinAlgError("The outer factors' block is not positive definite.")
-        lapack.dtrtri(block.T, overwrite_c=1)
-    return excess
+    np.einsum("gii->gi", excess)[:] += 1
+    return invert_factors_in_place(excess)
 
 
 def _squares(roots: Array) -> Array:

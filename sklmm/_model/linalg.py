@@ -65,13 +65,6 @@ def invert_gram(matrix: Array) -> Array:
     return half.T @ half
 
 
-def eigh(matrix: Array) -> tuple[Array, Array]:
-    """As NumPy's."""
-    if len(matrix) and not (solved := lapack.dsyevd(matrix, lower=1))[2]:
-        return solved[:2]
-    return np.linalg.eigh(matrix)
-
-
 def correlations(matrix: Array) -> Array:
     """A Gram matrix with unit diagonal; an empty column stays empty."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))

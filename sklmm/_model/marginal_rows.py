@@ -10,9 +10,9 @@ from functools import cached_property
 import numpy as np
 
 from .._design.rows import Rows
+from .._errors.operators import IndependentErrors
 from .._input.grouping import Grouping
 from .._typing import Array
-from .errors import IndependentErrors, errors_of
 from .linalg import row_dots
 from .stacks import inverse_root, transposed
 
@@ -30,7 +30,7 @@ class MarginalRows:
 
     @cached_property
     def errors(self) -> IndependentErrors:
-        return errors_of(self.rows)
+        return self.rows.error_operator()
 
     @cached_property
     def loadings(self) -> Array:

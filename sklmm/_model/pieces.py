@@ -5,7 +5,6 @@ import numpy as np
 from .._design.rows import Rows
 from .._input.grouping import Batch
 from .._threads import in_threads
-from .errors import errors_of
 from .group_reduction import Reduction, forward, group_roots, reduction_of
 from .stacks import transposed
 from .sums import independent, squares_and_products
@@ -49,4 +48,4 @@ def reduce_in_pieces(given: Rows) -> Reduction:
     rank = max(in_threads(reduce, pieces))
     z, d, pivots, scales = (np.ascontiguousarray(each[:, :rank]) for each in whole)
     dd, n = squares_and_products(rows, weight), float(given.frequency.sum())
-    return reduction_of((z, d, pivots, scales), dd, n, errors_of(given).log_precision)
+    return reduction_of((z, d, pivots, scales), dd, n, given.error_operator().log_precision)

@@ -6,7 +6,6 @@ import numpy as np
 
 from .._design.rows import Rows
 from .._input.rows import InMemory, Partitioned
-from .errors import errors_of
 from .factor_data import FactorData
 from .factor_sums import FactorSums, level_sums
 from .group_reduction import Reduction, reduce_sums
@@ -31,8 +30,8 @@ class FactorReduction:
 
 
 def _factor_data(rows: Rows) -> FactorData:
-    errors, columns = errors_of(rows), [rows.x, rows.y[:, None]]
-    if rows.errors.correlation or (rows.weight != 1).any():  # a series keeps to one level of each
+    errors, columns = rows.error_operator(), [rows.x, rows.y[:, None]]
+    if rows.are_correlated or (rows.weight != 1).any():  # a series keeps to one level of each
         rows, columns = replace(rows, z=errors.whiten(rows.z)), list(map(errors.whiten, columns))
     zd = [
         np.concatenate(each, axis=2)

@@ -7,7 +7,6 @@ such layout.
 """
 
 from collections.abc import Callable
-from functools import cache
 
 import numpy as np
 from scipy.linalg import lapack
@@ -22,6 +21,7 @@ _SMALL = 30_000  # numbers in a stack that is not worth dividing
 _LONG = 32  # columns from which BLAS is quick on any layout
 _INTERLEAVED_RUN = 8192  # NumPy copies runs of under half this many into buffers
 _FEWEST = 8  # groups in a chunk
+_ENTRY_BY_ENTRY = 12  # the largest size at which that beats a call to LAPACK for each group
 _SHARES = 8  # partial sums, each for one thread
 
 
@@ -195,62 +195,35 @@ def _reflect(z: Array, turn: Array, root: Array) -> None:
     turn[:], root[:] = both[:, width:].transpose(2, 0, 1), both[:width, :width].transpose(2, 0, 1)
 
 
-@cache
-def _border(size: int) -> Array:
-    return np.kron([[1.0, 1.0], [1.0, 2.0]], np.eye(size))
-
-
 def inverse_root(excess: Array) -> Array:
-    """The inverse of the lower Cholesky factor of ``I + excess``."""
-    if kernels := compiled(excess.shape[1] // 3):
+    """Return the inverse of the lower Cholesky factor of ``I + excess_i``, for every group."""
+    size = excess.shape[1]
+    if kernels := compiled(size // 3):
         return kernels.inverse_root(excess)
+    if size <= _ENTRY_BY_ENTRY:
+        return _inverse_root_by_entries(excess)
     try:
-        return _inverse_root(excess)
+        return invert_factors_in_place(np.add(excess, np.eye(size), order="C"))
     except np.linalg.LinAlgError:  # so large that its rounding error outweighs the identity
-        error = 1e-12 * np.abs(excess).max(axis=(1, 2), keepdims=True)
-        return _inverse_root(excess + error * np.eye(excess.shape[1]))
+        rounding = 1e-12 * np.abs(excess).max(axis=(1, 2), keepdims=True)
+        return invert_factors_in_place(np.add(excess, (1 + rounding) * np.eye(size), order="C"))
 
 
-def _inverse_root(excess: Array) -> Array:
-    count, size, _ = excess.shape
-    if size > 24 or (size > 12 and count > 300):
-        return _one_by_one(np.add(excess, np.eye(size), order="C"))
-    if count < 15 * size or not size:
-        return (_bordered if count < 50 else _by_substitution)(excess)
+def _inverse_root_by_entries(excess: Array) -> Array:
+    """Factor and invert a column at a time, working on that column of all the groups at once."""
     matrix = excess.transpose(1, 2, 0).copy()
     inverse = np.zeros(matrix.shape)
-    for j in range(size):
+    for j in range(len(matrix)):
         column = matrix[j:, j]
-        if j:
-            column -= np.einsum("ikg,kg->ig", matrix[j:, :j], matrix[j, :j])
+        column -= np.einsum("ikg,kg->ig", matrix[j:, :j], matrix[j, :j])
         pivot = inverse[j, j] = 1 / np.sqrt(np.maximum(column[0], 0) + 1)
         column[1:] *= pivot
-        if j:
-            inverse[j, :j] = np.einsum("kg,kig->ig", matrix[j, :j], inverse[:j, :j]) * -pivot
+        inverse[j, :j] = np.einsum("kg,kig->ig", matrix[j, :j], inverse[:j, :j]) * -pivot
     inverse = inverse.transpose(2, 0, 1)
     return inverse if is_interleaved(excess) else np.ascontiguousarray(inverse)
 
 
-def _bordered(excess: Array) -> Array:
-    """The factor of [[T, I], [I, 2I]] holds the inverse of T's: one call does both jobs."""
-    count, size, _ = excess.shape
-    bordered = np.empty((count, 2 * size, 2 * size))
-    bordered[:] = _border(size)
-    bordered[:, :size, :size] += excess
-    return np.linalg.cholesky(bordered)[:, size:, :size].transpose(0, 2, 1).copy()
-
-
-def _by_substitution(excess: Array) -> Array:
-    count, size, _ = excess.shape
-    root, inverse = np.linalg.cholesky(excess + np.eye(size)), np.zeros(excess.shape)
-    pivots = inverse.reshape(count, size * size)[:, :: size + 1] = 1 / root.diagonal(0, 1, 2)
-    root *= -pivots[:, :, None]
-    for j in range(1, size):
-        np.matmul(root[:, j : j + 1, :j], inverse[:, :j, :j], out=inverse[:, j : j + 1, :j])
-    return inverse
-
-
-def _one_by_one(matrices: Array) -> Array:
+def invert_factors_in_place(matrices: Array) -> Array:
     """In place, and by LAPACK, since NumPy has only the slower general inverse."""
     for matrix in transposed(matrices):
         if lapack.dpotrf(matrix, overwrite_a=True)[1]:

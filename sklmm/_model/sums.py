@@ -9,7 +9,6 @@ from .._input.grouping import PerGroup
 from .._kernels import compiled
 from .._threads import in_threads, runs
 from .._typing import Array
-from .errors import errors_of
 from .factor_sums import level_sums
 
 _BLOCK = 16384  # rows of X that are weighted at once
@@ -69,9 +68,9 @@ def response_sums(rows: Rows, response: Array, solved: Array) -> ResponseSums:
 
 def independent(rows: Rows) -> tuple[Rows, Array]:
     """The rows and their weights. Serial ones are replaced by their innovations."""
-    if not rows.errors.correlation:
+    if not rows.are_correlated:
         return rows, rows.weight
-    x, z, y = map(errors_of(rows).whiten, (rows.x, rows.z, rows.y))
+    x, z, y = map(rows.error_operator().whiten, (rows.x, rows.z, rows.y))
     return replace(rows, x=x, z=z, y=y), np.ones(len(y))
 
 
@@ -117,5 +116,5 @@ def group_sums(rows: Rows) -> GroupSums:
     assert rows.levels is None
     zz, zd, dd = _cross_products(*independent(rows))
     ids, n = rows.grouping.ids, float(rows.frequency.sum())
-    log_precision, largest = errors_of(rows).log_precision, rows.grouping.sizes.max(initial=0)
+    log_precision, largest = rows.error_operator().log_precision, rows.grouping.sizes.max(initial=0)
     return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, log_precision, largest)

@@ -263,7 +263,9 @@ def _remaining_dependence(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     look = Proposal(f"{text} {advice}", cures.bootstrap(), picture)
     advice, cure = "Fit it with time= and correlation='auto'.", cures.serial(str(report.time.name))
     changes = (
-        () if cures.fitted.errors.correlation else (Proposal(f"{text} {advice}", cure, picture),)
+        ()
+        if cures.fitted.errors.correlation.links_rows
+        else (Proposal(f"{text} {advice}", cure, picture),)
     )
     yield Concern("serial", chdtri(1, max(p_value, 1e-300)), look, changes)
 

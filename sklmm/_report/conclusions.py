@@ -18,7 +18,9 @@ def _called(fitted: Fitted, term: str) -> str:
 
 def _signs(fitted: Fitted) -> pd.Series:
     """Of the fixed effects, by column. A scale is positive, so the scaled ones show them."""
-    return pd.Series(np.sign(fitted.coef), fitted.schema.names_of(fitted.design.fixed.columns))
+    return pd.Series(
+        np.sign(fitted.estimates.coef), fitted.schema.names_of(fitted.design.fixed.columns)
+    )
 
 
 def _changed_tests(before: Fitted, after: Fitted, alpha: float) -> Iterator[str]:

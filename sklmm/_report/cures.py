@@ -73,7 +73,7 @@ class Cures:
     @property
     def _metadata(self) -> list[str]:
         fitted = self.fitted
-        has_groups = fitted.labels is not None and not fitted.schema.group_sources
+        has_groups = fitted.groups.labels is not None and not fitted.schema.group_sources
         return ["sample_weight=sample_weight"] * fitted.is_weighted + ["groups=groups"] * has_groups
 
     @property
@@ -111,7 +111,7 @@ class Cures:
 
     def can_bend_by_group(self, name: str) -> bool:
         schema = self.fitted.schema
-        is_roomy = self.fitted.n >= _ROWS_FOR_A_CURVE * max(
+        is_roomy = self.fitted.sums.n >= _ROWS_FOR_A_CURVE * max(
             len(each) for _, each, _ in self.fitted.factors
         )
         return is_roomy and schema.names.index(name) in schema.sources(self.fitted.selected_random)

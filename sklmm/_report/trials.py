@@ -106,9 +106,9 @@ def _gains(table: _Table, proposals: list[Proposal], before: Fitted) -> dict[str
     gains = {}
     for cure, takes_logarithm in {each.cure: each.takes_logarithm for each in proposals}.items():
         after = table.run(cure)
-        if after is not None and after.converged and not len(collapsed_strata(after)):
+        if after is not None and after.search.converged and not len(collapsed_strata(after)):
             jacobian = table.log_jacobian if takes_logarithm else 0.0
-            gains[cure] = before.criterion - after.criterion - jacobian
+            gains[cure] = before.criteria.criterion - after.criteria.criterion - jacobian
     return gains
 
 
@@ -126,7 +126,7 @@ def run_trials(
 ) -> Trials:
     every, cures, trials = concerns(report), Cures(report.model), Trials()
     table = _Table.of(inputs, sample_weight)
-    if is_training and cures.fitted.satterthwaite is not None:
+    if is_training and cures.fitted.uncertainty.satterthwaite is not None:
         for concern in (each for each in every if each.whole_groups or each.rows):
             trials.deletions[concern.kind] = _without_suspects(report, table, concern, cures)
     if not (proposals := [proposal for each in every for proposal in each.changes]):

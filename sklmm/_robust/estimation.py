@@ -7,9 +7,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from .._design.errors import INDEPENDENT, ErrorStructure
 from .._design.rows import Rows
 from .._design.training import ScaledTable
+from .._errors.structure import INDEPENDENT, ErrorStructure
 from .._input.rows import Partitioned
 from .._model.reduction import AnyReduction, reduce_rows
 from .._selection.criteria import Problem
@@ -17,12 +17,12 @@ from .._selection.error_search import Estimation, Outcome, pilot_choice
 from .._selection.settings import Plan
 from .._selection.stages import pose_problem
 from .._solvers.error_profile import ErrorFit
-from .._solvers.normal import sums_of
 from .._typing import Array
-from .cleaning import Cleaned, Huber, cleaned_residuals, with_usable_scale
+from .cleaning import Cleaned, cleaned_residuals
 from .clipping import Residuals
 from .leverage import TRUSTED
 from .quantiles import MAD_TO_SD, SKETCH_SIZE, sketch
+from .scale import Huber, with_usable_scale
 from .search import RobustSearch, RobustSelection
 
 T = TypeVar("T")
@@ -30,8 +30,8 @@ T = TypeVar("T")
 _TRIMMED = 4.0  # scales; normal noise loses 0.1% of its variance to this
 
 
-@dataclass(frozen=True)
-class Posed:
+@dataclass
+class RobustProblem:
     """Weighted rows, ready for a robust search."""
 
     scaled: ScaledTable
@@ -54,15 +54,15 @@ def _strata(rows: Rows) -> Array:
     return np.zeros(len(rows.y), dtype=int) if strata is None else strata
 
 
-def _sizes_by_stratum(errors: Residuals, count: int, size: int | None) -> Array:
-    sizes, strata = np.abs(errors.values) / errors.spread, _strata(errors.rows)
+def _sizes_by_stratum(residuals: Residuals, count: int, size: int | None) -> Array:
+    sizes, strata = np.abs(residuals.values) / residuals.relative_sd, _strata(residuals.rows)
     parts = np.split(sizes[strata.argsort()], np.bincount(strata, minlength=count).cumsum()[:-1])
     return np.array([sketch(part, np.ones(len(part)), size) for part in parts], dtype=object)
 
 
-def _trimmed(errors: Residuals, limit: float, scales: Array) -> Rows:
-    rows = errors.rows
-    kept = errors.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
+def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
+    rows = residuals.rows
+    kept = residuals.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
     kept &= rows.working_weight >= TRUSTED
     return replace(rows, frequency=rows.frequency * kept, working_weight=np.ones(len(kept)))
 
@@ -76,14 +76,14 @@ def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
     strata = scaled.table.spec.schema.strata
     if not scaled.table.spec.has_error_parameters:
         return scaled.rows
-    errors = cleaned_residuals(scaled.rows, cleaned)
+    residuals = cleaned_residuals(scaled.rows, cleaned)
     count = 1 if strata is None or strata.levels is None else len(strata.levels)
-    sketches = errors.total(
-        _sizes_by_stratum, count, SKETCH_SIZE if errors.local() is None else None
+    sketches = residuals.total(
+        _sizes_by_stratum, count, SKETCH_SIZE if residuals.local() is None else None
     )
     own = [MAD_TO_SD * each.median() if len(each.values) else 0.0 for each in sketches]
     scales = np.maximum(own, cleaned.scale) * (1 if cleaned.c < np.inf else np.inf)
-    return errors.map(_trimmed, cleaned.c * cleaned.scale, scales)
+    return residuals.map(_trimmed, cleaned.c * cleaned.scale, scales)
 
 
 @dataclass(frozen=True)
@@ -93,19 +93,20 @@ class RobustOutcome(Outcome):
     was_crowded: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class RobustEstimation(Estimation):
     huber: Huber
-    _latest: list[Posed] = field(default_factory=list, init=False)
+    _latest: RobustProblem | None = field(default=None, init=False)
 
-    def posed(self, errors: ErrorStructure) -> Posed:
-        if not self._latest or self._latest[0].scaled.design.errors is not errors:
-            self._latest.clear()  # before its successor takes memory
+    def posed(self, errors: ErrorStructure) -> RobustProblem:
+        """Return the robust problem under these errors. The latest is kept, with its pilot."""
+        if self._latest is None or self._latest.scaled.design.errors is not errors:
+            self._latest = None  # before its successor takes memory
             scaled = self.scaled.with_errors(errors)
             full = reduce_rows(scaled.rows)
             problem = pose_problem(scaled, full.data, self.settings, self.on_progress)
-            self._latest.append(Posed(scaled, full, problem, self._huber_under(errors)))
-        return self._latest[0]
+            self._latest = RobustProblem(scaled, full, problem, self._huber_under(errors))
+        return self._latest
 
     def _huber_under(self, errors: ErrorStructure) -> Huber:
         """Scales are those of the first stratum, however narrow or wide it is."""
@@ -113,11 +114,13 @@ class RobustEstimation(Estimation):
         if strata is None or strata.shares is None or errors.sd_ratios is None:
             return self.huber
         return replace(
-            self.huber, unit=self.huber.unit * (strata.shares @ errors.sd_ratios**-2) ** 0.5
+            self.huber,
+            root_precision=self.huber.root_precision
+            * (strata.shares @ errors.sd_ratios**-2) ** 0.5,
         )
 
     @property
-    def row_by_row(self) -> Posed:
+    def row_by_row(self) -> RobustProblem:
         """With the strata's variances alone, so that a row is judged without its neighbours."""
         return self.posed(self._variances_alone)
 
@@ -153,23 +156,23 @@ class RobustEstimation(Estimation):
         errors = INDEPENDENT
         for _ in range(2):
             posed = self.posed(errors)
-            rows = trusted_rows(posed.scaled, posed.run(RobustSearch.clean_at_pilot)[0][0])
+            rows = trusted_rows(posed.scaled, posed.run(lambda search: search.pilot[0])[0])
             errors = pilot_choice(self.scaled, rows, problem).choose(problem.criterion.cost).errors
         return errors
 
-    def state(self, problem: Problem, plan: Plan) -> None:
+    def fit_full_model(self, problem: Problem, plan: Plan) -> None:
         return None
 
-    def settle(self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan) -> Outcome:
+    def refit_chosen(
+        self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan
+    ) -> Outcome:
         selection, alone = outcome.selection, replace(plan, lams=(outcome.selection.best.lam,))
         if not alone.is_unpenalized:
             reml = plan.reml and bool(plan.refit)
             assert isinstance(outcome, RobustOutcome)
             settled = self._run(
                 final.errors,
-                lambda search: search.settle(
-                    selection, sums_of(outcome.problem.likelihood), reml=reml
-                ),
+                lambda search: search.refit_chosen(selection, outcome.problem, reml=reml),
             )
             return replace(settled, was_crowded=outcome.was_crowded)
         plain = self.search(final.errors, alone)

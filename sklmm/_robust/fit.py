@@ -20,13 +20,13 @@ from .._selection.stages import screen_candidates
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import warn
-from .cleaning import Huber, cleaned_residuals, discount_extremes
-from .estimation import Posed, RobustEstimation, RobustOutcome
+from .cleaning import cleaned_residuals, discount_extremes
+from .estimation import RobustEstimation, RobustOutcome, RobustProblem
 from .groups import with_group_weights
 from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
 from .rejection import MOST_ROWS, find_rejection
 from .sandwich import huber_sums, sandwich_cov
-from .search import RobustSearch
+from .scale import Huber
 from .state import RobustState
 from .vetting import Judged, Vetting, judge_rows
 
@@ -66,10 +66,10 @@ def _pose(
     tied = spread <= 1e-14 * abs(location.median[-1])
     huber = Huber(
         c,
-        centre=location.median[-1] - scaled.design.y_centre,
-        spread=max(float(moments.sd[-1]) if tied else spread, 1e-100),
+        y_median=location.median[-1] - scaled.design.y_centre,
+        y_spread=max(float(moments.sd[-1]) if tied else spread, 1e-100),
         by_mean=tied,
-        unit=moments.mean_precision**0.5,
+        root_precision=moments.mean_precision**0.5,
         count_copies=not moments.n_fractional,
     )
     scaled = screen_candidates(scaled, settings, partial(discount_extremes, huber=huber))
@@ -104,13 +104,13 @@ def _first_leverage(table: TrainingTable, location: Location, robust: RobustSett
 
 
 def _vetting(
-    posed: Posed, raw: Partitioned[RawRows], first: Leverage, location: Location
+    posed: RobustProblem, raw: Partitioned[RawRows], first: Leverage, location: Location
 ) -> tuple[Vetting, Partitioned[RawRows]]:
     """Fit the full model roughly, and add a distance over the columns that clearly matter.
 
     The rows come back with their final weights.
     """
-    cleaned = posed.run(RobustSearch.clean_at_pilot)[0][0]
+    cleaned = posed.run(lambda search: search.pilot[0])[0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
     data = posed.full.data.select_keeping_factors(cleaned.fixed, cleaned.random)
     coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])

@@ -65,21 +65,21 @@ def group_scores(model: MarginalModel, coef: Array, sigma: float) -> tuple[Array
     return transposed(model.z) @ model.z, model.scores(coef) / sigma
 
 
-def noise_histograms(errors: Residuals, factor: int, scale: Array | float) -> PerGroup:
+def noise_histograms(residuals: Residuals, factor: int, scale: Array | float) -> PerGroup:
     """Each group's studentized residuals counted at the knots, then its degrees of freedom.
 
     Unlike medians, the counts of the parts of a table add up.
     """
-    rows, size = errors.rows, len(_KNOTS)
+    rows, size = residuals.rows, len(_KNOTS)
     ids, codes = np.unique(row_levels(rows.grouping, rows.levels)[factor], return_inverse=True)
     counts = rows.frequency * (rows.working_weight >= TRUSTED)
-    logs = np.log(np.abs(errors.values) / errors.spread / scale + 1e-300)
+    logs = np.log(np.abs(residuals.values) / residuals.relative_sd / scale + 1e-300)
     place = np.interp(logs, _KNOTS, np.arange(size))
     below = np.minimum(place.astype(int), size - 2)
     parts = [
         (below, below + 1 - place),
         (below + 1, place - below),
-        (size, errors.spread**2 * errors.operator.local_precision),
+        (size, residuals.relative_sd**2 * residuals.operator.local_precision),
     ]
     cells = len(ids) * (size + 1)
     total = np.sum(

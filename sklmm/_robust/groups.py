@@ -18,10 +18,11 @@ from .._solvers.newton import Minimum
 from .._solvers.normal import NormalLikelihood
 from .._typing import Array
 from ..exceptions import warn
-from .cleaning import Cleaned, Cleaning, Huber, cleaned_residuals, with_usable_scale
-from .clipping import ReferenceFit, reference_on, residuals
+from .cleaning import Cleaned, Cleaning, cleaned_residuals
+from .clipping import ReferenceFit, reference_on, residuals_about
 from .estimation import RobustOutcome
 from .group_weights import Evidence, GroupWeights, settle_weights
+from .scale import Huber, with_usable_scale
 
 _MOST_ROUNDS = 3  # of selecting and weighing in turn
 _HARMLESS_SWING = 0.25  # standard errors
@@ -117,7 +118,7 @@ def weigh_other_groups(
 
     def evidence(scales: GroupScales) -> Evidence:
         rows = scale_rows(with_scales(raw, scales), design)
-        errors = residuals(rows, reference_on(rows, reference, c, scale)[0])
+        errors = residuals_about(rows, reference_on(rows, reference, c, scale)[0])
         data = reduce_rows(replace(rows, y=errors.corrected(c * scale))).data
         factor = reference.cov_factor
         return Evidence(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)

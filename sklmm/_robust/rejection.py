@@ -26,15 +26,14 @@ from .._solvers.starts import cold_start
 from .._storage import record
 from .._typing import Array
 from .cleaning import cleaned_residuals, reference_at
-from .clipping import ReferenceFit, reference_on, residuals
-from .estimation import Posed
-from .search import RobustSearch
+from .clipping import ReferenceFit, reference_on, residuals_about
+from .estimation import RobustProblem
 
 MOST_ROWS = 20_000  # beyond this the search costs much, and no few groups can upset the scale
 _ROWS_PER_COLUMN = 4  # with fewer, a trimmed fit can make any rows look like outliers
 _KEPT = 0.7  # the share of the rows that the first fit uses
 _TRIMMING_ROUNDS, _READMITTING_ROUNDS = 6, 10
-_DOUBTFUL, _GROSS = 3.5, 5.0  # standard deviations of a prediction
+_DOUBTFUL, GROSS = 3.5, 5.0  # standard deviations of a prediction
 _FALL, _FARTHEST = 8, 5.0  # a row's weight falls as this power of its size, up to so many limits
 _LEFT_OUT = 1e-8  # a frequency that still settles a coefficient which no other row bears on
 _INFLATED = 1.4  # the clipped fit's scale, over that of the rows that are kept
@@ -57,7 +56,7 @@ class Rejection:
 
     def sizes(self, rows: Rows, *, leave_out: bool = False) -> Array:
         """Each residual in standard deviations of a prediction, perhaps of one without its row."""
-        fit = residuals(rows, self.reference)
+        fit = residuals_about(rows, self.reference)
         within = rows.x - on_rows(rows, loadings := fit.loadings, self.slope)
         variance = self.reference.variances(rows, loadings)
         variance = variance + row_dots(within @ self.coef_cov, within)
@@ -113,9 +112,9 @@ def _with_outlying_groups(rows: Rows, kept: Array) -> Array:
     return kept
 
 
-def _fit_without_outliers(posed: Posed, rows: Rows) -> tuple[Rejection, Array] | None:
+def _fit_without_outliers(posed: RobustProblem, rows: Rows) -> tuple[Rejection, Array] | None:
     """The fit, and each row's size by it. None if no row is left out, or no noise is left in."""
-    problem, (fixed, random, ridge) = posed.problem, pilot_setup(posed.problem, plain=False)
+    problem, (fixed, random, ridge) = posed.problem, pilot_setup(posed.problem, least_ridge=False)
     if is_crowded(problem.matrices):  # a full covariance could absorb every outlier
         problem, ridge = replace(problem, covariance=PATTERNS["diagonal"]), SLIGHT_RIDGE
     rows, design = restrict(rows, fixed, random), posed.scaled.design.select(fixed, random)
@@ -126,7 +125,7 @@ def _fit_without_outliers(posed: Posed, rows: Rows) -> tuple[Rejection, Array] |
         objective = problem.unpenalized(NormalLikelihood(data), random, reml=True, ridge=ridge)
         start = cold_start(objective) if factor is None else objective.at(factor)
         point = minimize(objective, start, problem.loose_control).point
-        if point.sigma < _NO_NOISE * posed.huber.spread * posed.huber.unit:
+        if point.sigma < _NO_NOISE * posed.huber.null_scale:
             return None
         factor, df = point.cov_factor, max((data.n - len(fixed)) / 2, 1.0)
         fit = Rejection(
@@ -147,7 +146,7 @@ def _fit_without_outliers(posed: Posed, rows: Rows) -> tuple[Rejection, Array] |
     return fit, np.where(kept, 0.0, sizes)
 
 
-def find_rejection(posed: Posed) -> Rejection | None:
+def find_rejection(posed: RobustProblem) -> Rejection | None:
     """None unless there are gross outliers, and clipping may not withstand them.
 
     It may not if they are many, if the candidates can absorb every row, or if they hide in the
@@ -160,12 +159,12 @@ def find_rejection(posed: Posed) -> Rejection | None:
     ):
         return None
     fit, sizes = found
-    if not (gross := rows.frequency * (sizes > fit.limit * _GROSS / _DOUBTFUL)).any():
+    if not (gross := rows.frequency * (sizes > fit.limit * GROSS / _DOUBTFUL)).any():
         return None
-    (clipped, _), by_mean = posed.run(RobustSearch.clean_at_pilot)
-    errors = cleaned_residuals(posed.scaled.rows, clipped).local()
-    assert errors is not None
-    is_hidden = errors.unclipped_sizes(clipped.c * clipped.scale) < _DOUBTFUL * clipped.scale
+    clipped, by_mean = posed.run(lambda search: search.pilot[0])
+    residuals = cleaned_residuals(posed.scaled.rows, clipped).local()
+    assert residuals is not None
+    is_hidden = residuals.unclipped_sizes(clipped.c * clipped.scale) < _DOUBTFUL * clipped.scale
     signs = [
         gross.sum() > _MANY * data.n,
         is_crowded(data),

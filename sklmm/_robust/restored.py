@@ -16,7 +16,7 @@ from .._model.reduction import AnyReduction
 from .._model.stacks import gram, product, summed, transposed
 from .._model.sums import ResponseSums
 from .._model.whitening import GroupModel
-from .._solvers.em import FurtherMoments
+from .._solvers.em import ExtraMoments
 from .._typing import Array
 
 _SIGNS = np.array([1.0, -1.0])
@@ -65,14 +65,14 @@ class RestoredData(Reduced):
             self, information, plain.logdet, self.z, self.d, plain.whitening, pair
         )
 
-    def em_moments(self, cov_factor: Array, variance: Array) -> FurtherMoments:
+    def em_moments(self, cov_factor: Array, variance: Array) -> ExtraMoments:
         """What the term adds to an E-step, given the spherical effects' posterior variance."""
         cross = transposed(self.z) @ self.pair
         means = variance @ (cov_factor.T @ cross)
         signed = transposed(means * _SIGNS)
         with_response = (cross @ signed).sum(axis=0)
         squares = self.constant + signed_squares(self.pair) - np.vdot(cov_factor, with_response)
-        return FurtherMoments(means @ signed, with_response, squares)
+        return ExtraMoments(means @ signed, with_response, squares)
 
 
 def _scatter_of(pair: Array, z: Array) -> ExtraScatter:
@@ -117,7 +117,7 @@ class _RestoredFactors(FactorData):
         return _RestoredFactorModel(plain.data, information, plain.logdet, joint)
 
 
-def restored(
+def restored_data(
     reduction: AnyReduction, response: ResponseSums, pair: Array, lost: float
 ) -> ModelData:
     """The data with a new response. ``pair`` has ``Z' W [a b]``, by group in the labels' order."""

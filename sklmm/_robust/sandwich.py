@@ -4,7 +4,6 @@ import numpy as np
 
 from .._design.rows import Rows, restrict, some_of
 from .._input.rows import Partitioned
-from .._model.errors import errors_of
 from .._model.linalg import invert_gram
 from .._model.marginal import ModelData
 from .._model.posterior import on_rows
@@ -16,14 +15,14 @@ from .._typing import Array
 from .clipping import Residuals
 
 
-def huber_sums(errors: Residuals, limit: float) -> Array:
+def huber_sums(residuals: Residuals, limit: float) -> Array:
     """The rows clipped and down-weighted; then the weight, the part unclipped, and its squares."""
-    rows = errors.rows
+    rows = residuals.rows
 
     def sums(at: slice) -> Array:
-        outliers, working = errors.outliers(limit, at), rows.working_weight[at]
+        outliers, working = residuals.outliers(limit, at), rows.working_weight[at]
         weight = rows.frequency[at] * working
-        squares = weight @ (errors.clipped(limit, at) / errors.spread[at]) ** 2
+        squares = weight @ (residuals.clipped(limit, at) / residuals.relative_sd[at]) ** 2
         counts = np.count_nonzero(outliers), np.count_nonzero(working < 1)
         return np.array([*counts, weight.sum(), weight @ ~outliers, squares])
 
@@ -34,12 +33,12 @@ def _removed_gram(rows: Rows, model: Model, absorbed: Array) -> Array:
     """The sum of ``w (1 - w) u u'``, with u a row of X less its fitted random part."""
     if not len(at := (rows.working_weight < 1).nonzero()[0]):
         return np.zeros((len(model.fixed),) * 2)
-    if not rows.errors.correlation:  # the other rows have no bearing on these
+    if not rows.are_correlated:  # the other rows have no bearing on these
         rows = some_of(rows, at)
     rows = restrict(rows, model.fixed, model.random)
     within = on_rows(rows, rows.z, absorbed)
     np.subtract(rows.x, within, out=within)
-    operator = errors_of(rows)
+    operator = rows.error_operator()
     removed = 1 - operator.local_weight / (rows.frequency * operator.local_precision)
     return weighted_gram(operator.surprises(within), operator.local_weight * removed)
 

@@ -12,7 +12,7 @@ from .._input.sample import Sample
 from .._input.source import Source
 from .._storage import record
 from .._typing import Array
-from .clipping import ReferenceFit, Residuals, reference_on, residuals
+from .clipping import ReferenceFit, Residuals, reference_on, residuals_about
 from .group_weights import GroupWeights
 from .groups import weigh_other_groups
 from .leverage import Leverage, weigh_rows
@@ -115,7 +115,7 @@ class RobustState:
             if is_training
             else reference_on(rows, self.reference, self.c, self.scale)[0]
         )
-        return residuals(rows, reference).corrected(self.c * self.scale)
+        return residuals_about(rows, reference).corrected(self.c * self.scale)
 
     def attributes(self) -> dict[str, Any]:
         return {

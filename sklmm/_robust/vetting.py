@@ -15,7 +15,7 @@ from .._model.posterior import on_rows
 from .._model.sums import weighted_gram
 from .._storage import record
 from .._typing import Array
-from .clipping import ReferenceFit, reference_on, residuals
+from .clipping import ReferenceFit, reference_on, residuals_about
 from .leverage import Leverage
 
 # Trust falls from full to none between each pair of values.
@@ -88,7 +88,7 @@ def judge_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: boo
         reference, slope = reference_on(whole, reference, vetting.c, vetting.scale)
     suspects, at = some_rows(raw, at)
     rows = scale_rows(suspects, vetting.design)
-    fit, x, precision = residuals(rows, reference), rows.x, rows.precision
+    fit, x, precision = residuals_about(rows, reference), rows.x, rows.precision
     within = x - on_rows(rows, loadings := fit.loadings, slope)
     fit_variance = reference.variances(rows, loadings) + row_dots(within @ vetting.coef_cov, within)
     rest = np.maximum(1 - np.minimum(rows.frequency, 1) * rows.copy_weight * fit_variance, 1e-12)

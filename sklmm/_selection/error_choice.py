@@ -6,8 +6,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.errors import ErrorStructure
 from .._design.rows import Rows
+from .._errors.correlations import Correlation
+from .._errors.structure import INDEPENDENT, ErrorStructure
+from .._input.clock import Clock
 from .._input.rows import Partitioned
 from .._input.schema import Schema
 from .._solvers.error_coordinates import ErrorCoordinates
@@ -15,10 +17,6 @@ from .._solvers.error_profile import ErrorFit, ErrorProfile
 from .._solvers.modes import best_mode, is_in_conflict
 from .._solvers.newton import Minimum
 
-# Correlations over a typical gap. Near 1 a series is much like a random intercept, and the
-# likelihood can have a mode for each.
-_GRID, _NEGATIVE = (0.2, 0.7, 0.95), -0.5
-_NOISY_GRID = ((0.8, 0.2), (0.7, 0.7), (0.97, 0.4))  # each with a share of noise
 _CONTENDER = 0.05  # deviance per row by which a grid point can miss the optimum near it
 _SAME_OPTIMUM = 1e-4  # in the deviance
 _FEW_ROWS = 300  # up to here, further starts are tried whatever the first optimum shows
@@ -27,26 +25,26 @@ _PRECISE = 0.15  # the standard deviation of that stratum, over the others'
 _COLLAPSED = 2 * np.log(500)  # the logarithm of a ratio of variances
 
 
-def coordinates_for(schema: Schema, correlation: str | None) -> ErrorCoordinates:
+def coordinates_for(schema: Schema, correlation: Correlation) -> ErrorCoordinates:
     shares = None if schema.strata is None else schema.strata.shares
-    return ErrorCoordinates(correlation, schema.clock, shares)
+    return ErrorCoordinates(correlation, schema.clock or Clock("number"), shares)
 
 
 def _count_ties(rows: Rows) -> int:
-    return int(np.count_nonzero(rows.gaps == 0))
+    return 0 if rows.gaps is None else int(np.count_nonzero(rows.gaps == 0))
 
 
-def correlations_on_offer(schema: Schema, rows: Partitioned[Rows]) -> tuple[str | None, ...]:
-    """Two rows at one time rule out errors with no noise."""
+def correlations_on_offer(schema: Schema, rows: Partitioned[Rows]) -> list[Correlation]:
+    """List the correlations that the user allows, without those that tied times rule out."""
     has_ties = len(schema.correlations) > 1 and rows.total(_count_ties)
-    return tuple(each for each in schema.correlations if each != "ar1" or not has_ties)
+    return [each for each in schema.offered_correlations if each.allows_ties or not has_ties]
 
 
 def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
     """The first fit with the lowest criterion, and the other optima as its rivals."""
     distinct: dict[str | None, list[ErrorFit]] = {}
     for fit in (each for own in fits for each in [replace(own, rivals=()), *own.rivals]):
-        alike = distinct.setdefault(fit.errors.correlation, [])
+        alike = distinct.setdefault(fit.errors.correlation.name, [])
         if all(abs(fit.deviance - other.deviance) > _SAME_OPTIMUM for other in alike):
             alike.append(fit)
     best, *rivals = sorted(
@@ -68,33 +66,28 @@ class ErrorChoice:
         return self.profile.at(coordinates.structure(coordinates.position(errors)), factor)
 
     def _starts(self, coordinates: ErrorCoordinates, simpler: ErrorFit | None) -> list[ErrorFit]:
-        """The points of a grid that are lower than their neighbours, and not far above the rest."""
-        errors = ErrorStructure() if simpler is None else simpler.errors
-        if coordinates.correlation is None:
-            return [self._at(coordinates, errors, simpler)]
-        grid = [(each, 0.0) for each in _GRID] if coordinates.n_serial == 1 else list(_NOISY_GRID)
-        if coordinates.is_signed and (errors.rho < 0 or not errors.correlation):
-            grid.insert(0, (_NEGATIVE, grid[0][1]))
-        rough = replace(
-            self, profile=replace(self.profile, control=self.profile.control.with_loose_tolerance())
-        )
-        fits = [simpler]
-        for typical, noise in grid:
-            rho = np.sign(typical) * abs(typical) ** (1 / coordinates.typical_gap)
-            fits.append(
-                rough._at(coordinates, replace(errors, rho=rho, noise_share=noise), fits[-1])
-            )
-        tried = [fit for fit in fits[1:] if fit is not None]
-        values = np.array([np.inf, *(fit.deviance for fit in tried), np.inf])
-        limit = values.min() + _CONTENDER * tried[0].minimum.point.marginal.data.n
+        """Fit the correlation's starts roughly, and keep those that are lower than their
+        neighbours.
+        """
+        errors = INDEPENDENT if simpler is None else simpler.errors
+        grid = coordinates.correlation.starts(errors.correlation, coordinates.spacing)
+        if len(grid) == 1:
+            return [self._at(coordinates, replace(errors, correlation=grid[0]), simpler)]
+        loose = replace(self.profile, control=self.profile.control.with_loose_tolerance())
+        rough, fits = replace(self, profile=loose), []
+        for correlation in grid:
+            simpler = rough._at(coordinates, replace(errors, correlation=correlation), simpler)
+            fits.append(simpler)
+        values = np.array([np.inf, *(fit.deviance for fit in fits), np.inf])
+        limit = values.min() + _CONTENDER * fits[0].minimum.point.marginal.data.n
         is_low = values[1:-1] <= np.minimum(np.minimum(values[:-2], values[2:]), limit)
-        return [fit for fit, low in zip(tried, is_low, strict=True) if low]
+        return [fit for fit, low in zip(fits, is_low, strict=True) if low]
 
-    def _descend_from(self, correlation: str | None, starts: list[ErrorFit]) -> ErrorFit:
+    def _descend_from(self, correlation: Correlation, starts: list[ErrorFit]) -> ErrorFit:
         coordinates = coordinates_for(self.schema, correlation)
         return _lowest([self.profile.descend(coordinates, each) for each in starts], 0.0)
 
-    def fit(self, correlation: str | None, simpler: ErrorFit | None) -> ErrorFit:
+    def fit(self, correlation: Correlation, simpler: ErrorFit | None) -> ErrorFit:
         coordinates = coordinates_for(self.schema, correlation)
         return self._descend_from(correlation, self._starts(coordinates, simpler))
 
@@ -153,7 +146,7 @@ class ErrorChoice:
         """
         correlation = fit.errors.correlation
         coordinates = coordinates_for(self.schema, correlation)
-        alike = [each for each in fit.rivals if each.errors.correlation == correlation]
+        alike = [each for each in fit.rivals if each.errors.correlation.name == correlation.name]
         starts = [self._at(coordinates, each.errors, each) for each in [fit, *alike]]
         if fit.minimum.point.marginal.data.n <= _FEW_ROWS:
             starts += self._starts(coordinates, None)

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 
-from .._design.errors import ErrorStructure
 from .._design.rows import Rows, restrict
 from .._design.training import ScaledTable
+from .._errors.structure import ErrorStructure
 from .._input.rows import Partitioned
 from .._model.reduction import reduce_rows
 from .._solvers.error_profile import ErrorFit, ErrorProfile
@@ -37,7 +37,7 @@ class Outcome:
     error_rows: Partitioned[Rows]  # those from which the error structure is estimated
 
 
-@dataclass(frozen=True)
+@dataclass
 class Estimation:
     """How effects are estimated under given errors. A subclass may distrust some of the rows."""
 
@@ -62,7 +62,9 @@ class Estimation:
             .errors
         )
 
-    def settle(self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan) -> Outcome:
+    def refit_chosen(
+        self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan
+    ) -> Outcome:
         """The chosen effects under their own errors."""
         scaled, problem = self.pose(final.errors)
         model = outcome.selection.best
@@ -77,7 +79,7 @@ class Estimation:
         selection = replace(outcome.selection, best=best, final=last if last.reml else best)
         return Outcome(scaled, problem, selection, scaled.rows)
 
-    def state(self, problem: Problem, plan: Plan) -> Outcome | None:
+    def fit_full_model(self, problem: Problem, plan: Plan) -> Outcome | None:
         """The model with every candidate and no penalty, if that needs no rounds."""
         effects = problem.identified
         choice = partial(error_choice, self.scaled, self.scaled.rows, problem, *effects, ridge=0.0)
@@ -88,7 +90,7 @@ class Estimation:
         outcome = Outcome(
             self.scaled, problem, Selection([best], best, best, True), self.scaled.rows
         )
-        return _converged_if(self.settle(outcome, by_ml, final, plan), final)
+        return _converged_if(self.refit_chosen(outcome, by_ml, final, plan), final)
 
 
 def error_choice(
@@ -110,7 +112,7 @@ def error_choice(
 
 
 def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorChoice:
-    fixed, random, ridge = pilot_setup(problem, plain=False)
+    fixed, random, ridge = pilot_setup(problem, least_ridge=False)
     rough = replace(problem, control=problem.loose_control)
     return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
 
@@ -152,7 +154,7 @@ def estimate(estimation: Estimation) -> Outcome:
     if not estimation.scaled.table.spec.has_error_parameters:
         return estimation.search(errors, plan)
     problem = estimation.pose(errors)[1]
-    if plan.is_unpenalized and (stated := estimation.state(problem, plan)):
+    if plan.is_unpenalized and (stated := estimation.fit_full_model(problem, plan)):
         return stated
     errors, seen = estimation.first_errors(problem), []
     searching = plan if plan.is_unpenalized else replace(plan, lams=None, reml=False)
@@ -167,4 +169,4 @@ def estimate(estimation: Estimation) -> Outcome:
         outcome = estimation.search(errors, replace(plan, reml=False))
         fit = _errors_of_selection(outcome, plan)[0]
     final = _choice_at(outcome, plan, reml=True).refine(fit) if plan.reml else fit
-    return _converged_if(estimation.settle(outcome, fit, final, plan), final)
+    return _converged_if(estimation.refit_chosen(outcome, fit, final, plan), final)

@@ -33,7 +33,7 @@ def is_crowded(matrices: ModelMatrices) -> bool:
     return matrices.spare_rows < matrices.n / _CROWDED
 
 
-def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
+def pilot_setup(problem: Problem, *, least_ridge: bool) -> tuple[Array, Array, float]:
     """The pilot's fixed effects, random effects and ridge.
 
     ``plain`` leaves the ridge off wherever REML has a proper optimum.
@@ -41,14 +41,14 @@ def pilot_setup(problem: Problem, *, plain: bool) -> tuple[Array, Array, float]:
     matrices = problem.matrices
     fixed, independent = problem.identified
     random = problem.random.distinct(matrices.z_gram)
-    if matrices.spare_rows < 1 if plain else is_crowded(matrices):
+    if matrices.spare_rows < 1 if least_ridge else is_crowded(matrices):
         return fixed, random, PILOT_RIDGE
     return fixed, random, 0.0 if len(random) == len(independent) else SLIGHT_RIDGE
 
 
-def fit_pilot(problem: Problem, start: Model | None = None, *, plain: bool = False) -> Pilot:
-    fixed, random, ridge = pilot_setup(problem, plain=plain)
-    control = problem.control if plain else problem.loose_control
+def fit_pilot(problem: Problem, start: Model | None = None, *, least_ridge: bool = False) -> Pilot:
+    fixed, random, ridge = pilot_setup(problem, least_ridge=least_ridge)
+    control = problem.control if least_ridge else problem.loose_control
     model = fit_unpenalized(
         replace(problem, control=control),
         fixed,

@@ -111,7 +111,7 @@ def select_model(problem: Problem, plan: Plan) -> Selection:
     if plan.is_unpenalized:
         return fit_without_penalty(problem, plan.reml)
     if plan.method == "em":
-        return Search(problem, BoundedEM(problem, fit_pilot(problem, plain=True))).run(plan)
+        return Search(problem, BoundedEM(problem, fit_pilot(problem, least_ridge=True))).run(plan)
     if plan.lams is None:
         return _along(Paths(problem), problem, plan)
     with shared_path(problem) as path:

@@ -33,7 +33,7 @@ _PINV_CUTOFF = 1.5e-8  # that of R's MASS::ginv
 
 
 @dataclass(frozen=True)
-class FurtherMoments:
+class ExtraMoments:
     """What an E-step adds for data that is more than its rows."""
 
     square: Array | float  # to each group's second moment of the spherical effects
@@ -47,7 +47,7 @@ class ResponseHook(Protocol):
     def refresh(self, coef: Array, cov_factor: Array) -> ModelData:
         """The data, over all candidates, at these estimates."""
 
-    def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> FurtherMoments:
+    def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> ExtraMoments:
         """For some columns of that data, given the spherical effects' posterior variance."""
 
 
@@ -58,7 +58,7 @@ class _Expectation:
     mean: Array
     square: Array
     sigma2: float
-    with_response: Array  # as in FurtherMoments
+    with_response: Array  # as in ExtraMoments
 
 
 class _Run:
@@ -130,7 +130,7 @@ class _Run:
         further = (
             hook.moments(data, factor, variance)
             if hook
-            else FurtherMoments(0.0, np.zeros((q, q)), 0.0)
+            else ExtraMoments(0.0, np.zeros((q, q)), 0.0)
         )
         square = mean[:, :, None] @ mean[:, None, :] + further.square
         squares += further.residual_squares

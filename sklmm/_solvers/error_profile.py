@@ -7,10 +7,9 @@ from functools import partial
 import numpy as np
 from scipy import optimize
 
-from .._design.errors import ErrorStructure
 from .._design.rows import Rows, with_errors
+from .._errors.structure import ErrorStructure
 from .._input.rows import Partitioned
-from .._model.errors import errors_of
 from .._model.linalg import lower_inverse, row_dots
 from .._model.marginal import ModelData
 from .._model.posterior import Posterior
@@ -66,19 +65,19 @@ def _gradient(
     columns = columns_of(rows)
 
     def expected_deviance(moved: Array) -> float:
-        errors = errors_of(with_errors(rows, coordinates.structure(moved)))
+        errors = with_errors(rows, coordinates.structure(moved)).error_operator()
         white = errors.whiten(columns).ravel(order="K")
         return float(white @ white) - errors.log_precision
 
     serial = [
         (expected_deviance(position + step) - expected_deviance(position - step)) / 4 / _DIFFERENCE
-        for step in _DIFFERENCE * np.eye(coordinates.n_serial, len(position))
+        for step in _DIFFERENCE * np.eye(coordinates.correlation.n_parameters, len(position))
     ]
     if coordinates.shares is None:
         return np.array(serial)
     assert rows.layout is not None
     assert rows.layout.strata is not None
-    excess = rows.frequency - row_dots(columns, errors_of(rows).solve(columns))
+    excess = rows.frequency - row_dots(columns, rows.error_operator().solve(columns))
     return np.append(serial, np.bincount(rows.layout.strata, excess, len(coordinates.shares))[1:])
 
 

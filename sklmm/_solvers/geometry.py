@@ -13,7 +13,7 @@ from .._design.covariance import (
 )
 from .._kernels import compiled
 from .._model.derivatives import FreeEntries
-from .._model.linalg import cholesky, eigh, row_dots
+from .._model.linalg import cholesky, row_dots
 from .._typing import Array
 from .likelihood import Point
 from .norms import TermNorm
@@ -90,9 +90,9 @@ def _concavity(objective: Objective, point: Point) -> Array:
 
 def _rescaling(expected: Array, observed: Array) -> Array:
     """The symmetric R with ``R expected R = observed``, kept away from singular."""
-    values, vectors = eigh(expected)
+    values, vectors = np.linalg.eigh(expected)
     root = np.sqrt(np.maximum(values, 1e-10 * max([0.0, *values[-1:].tolist()]) + 1e-100))
-    middle, turn = eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
+    middle, turn = np.linalg.eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
     half = (vectors / root).dot(turn) * np.maximum(middle, 0) ** 0.25
     return half.dot(half.T) + _LEAST_RESCALING * np.eye(len(values))
 

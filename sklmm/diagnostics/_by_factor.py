@@ -96,7 +96,7 @@ class LinearizedFactors(JointRows, Linearized):
 
     @property
     def stored_effects(self) -> Array:
-        return self.fitted.effects.mean
+        return self.fitted.estimates.effects.mean
 
     @property
     def n_free_effects(self) -> int:

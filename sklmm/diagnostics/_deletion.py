@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 from scipy.special import chdtrc
 
-from .._model.errors import by_row
+from .._errors.operators import by_row
 from .._model.linalg import invert_gram, row_dots
 from .._model.stacks import flat, gram, times
 from .._typing import Array
@@ -72,8 +72,8 @@ def _sigma_without(model: Linearized, removed: Array, count: Array) -> Array:
     squares = model.row_scores @ conditional + np.vdot(effects, effects)
     left = model.counts.sum() - count - len(model.coef)
     if not model.is_training:
-        squares += model.sigma2 * model.fitted.n
-        left = left + model.fitted.n
+        squares += model.sigma2 * model.fitted.sums.n
+        left = left + model.fitted.sums.n
     variance = (squares - removed) / np.where(left > 0, left, np.nan)
     return np.sqrt(np.where(variance > 0, variance, np.nan))
 

@@ -123,7 +123,7 @@ class Diagnosis:
             alpha=options.alpha,
             codes=model.row_codes,
             response_name="y" if name is None else str(name),
-            is_grouped=model.fitted.labels is not None,
+            is_grouped=model.fitted.groups.labels is not None,
             time=inputs.sequence.time,
             is_timed=options.time is not None or model.sample.times is not None,
             serial_advice=serial.describe(model.fitted.schema) if serial else "",
@@ -178,7 +178,7 @@ class Diagnosis:
 
 
 def _serial_sign(model: Linearized, inputs: ModelInputs, is_timed: bool) -> SerialSign | None:
-    if model.fitted.schema.time is not None or model.fitted.labels is None:
+    if model.fitted.schema.time is not None or model.fitted.groups.labels is None:
         return None
     columns = inputs.sequence.time.to_frame() if is_timed else inputs.time_columns
     columns = columns.iloc[model.sample.positions[model.grouping.order]]
@@ -217,7 +217,7 @@ def _observed(model: Linearized) -> pd.DataFrame:
 
 def _to_be_flagged(model: Linearized, groups: pd.DataFrame) -> pd.DataFrame | None:
     """The groups' measures, with leverages free of the robust weights that would hide them."""
-    if model.fitted.labels is None:
+    if model.fitted.groups.labels is None:
         return None
     if not model.fitted.robust:
         return groups

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import qr
 
-from .._model.errors import errors_of
 from .._model.linalg import row_dots
 from .._model.stacks import transposed
 from .._typing import Array
@@ -59,9 +58,7 @@ def _complement(basis: Array, values: Array) -> tuple[Array, Array, Array]:
 def _rotate_groups(model: Linearized) -> _Coordinates:
     inner, order = model.innermost
     rows, count = inner.rows, len(order)
-    errors = errors_of(
-        replace(rows, frequency=np.ones(count))
-    )  # copies say nothing new of an error
+    errors = replace(rows, frequency=np.ones(count)).error_operator()  # copies say nothing new
     values = errors.whiten(
         model.without_outer(np.column_stack([model.rows.x, model.observed_marginal]))[order]
     )

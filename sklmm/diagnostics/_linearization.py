@@ -23,18 +23,18 @@ def _close(actual: Array, stored: Array, scale: Array | float) -> bool:
 
 
 def _same_design(model: Linearized) -> bool:
-    stored = model.fitted.gram[:-1, :-1]
+    stored = model.fitted.sums.gram[:-1, :-1]
     actual = model.x_gram
     scale = np.sqrt(stored.diagonal())
-    same_size = np.isclose(model.rows.frequency.sum(), model.fitted.n)
+    same_size = np.isclose(model.rows.frequency.sum(), model.fitted.sums.n)
     return bool(same_size) and _close(actual, stored, scale * scale[:, None])
 
 
 def _same_response(model: Linearized) -> bool:
-    stored = model.fitted.gram
+    stored = model.fitted.sums.gram
     weighted = model.errors.solve(model.response)
     actual = np.append(weighted @ model.rows.x, weighted @ model.response)
-    effects = model.fitted.effects.mean
+    effects = model.fitted.estimates.effects.mean
     return _close(
         actual, stored[-1], np.sqrt(stored.diagonal()) * np.sqrt(stored[-1, -1]) + 1e-150
     ) and (
@@ -56,7 +56,7 @@ def linearize(
     if (sample := sample.by(factor)).groups is not None:
         labels = sample.groups.labels.rename(fitted.factors[factor][0])
         pairs = zip(fitted.factors, sample.known_factors or [sample.groups], strict=True)
-        same = fitted.labels is None or all(
+        same = fitted.groups.labels is None or all(
             np.array_equal(locate(known, groups.labels), np.arange(len(known)))
             for (_, known, _), groups in pairs
         )
@@ -73,18 +73,22 @@ def linearize(
         raw = weighted_rows(fitted, sample, trust_training=trust, has_response=has_response)
         rows = scale_rows(raw, fitted.design)
         response = fitted_response(fitted, raw, trust_training=trust) if has_response else rows.y
-        ridge = fitted.penalty_curvature
-        ridge = np.zeros((len(fitted.coef), len(fitted.coef))) if ridge is None else ridge
+        ridge = fitted.penalty.penalty_curvature
+        ridge = (
+            np.zeros((len(fitted.estimates.coef), len(fitted.estimates.coef)))
+            if ridge is None
+            else ridge
+        )
         kind = LinearizedFactors if sample.factors else Linearized
         return kind(
             rows,
-            fitted.cov_factor,
+            fitted.estimates.cov_factor,
             fitted,
             sample,
             labels,
             response,
             False,
-            fitted.coef,
+            fitted.estimates.coef,
             ridge,
             factor,
             scales=raw.scales,

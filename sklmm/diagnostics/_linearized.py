@@ -38,7 +38,7 @@ class Linearized(MarginalRows):
 
     @property
     def sigma2(self) -> float:
-        return self.fitted.sigma2
+        return self.fitted.estimates.sigma2
 
     @property
     def origin(self) -> Array | float:
@@ -72,7 +72,7 @@ class Linearized(MarginalRows):
     def information(self) -> Array:
         """``X' V^-1 X``. Rows that the model has not seen are added to those it has."""
         own = self.fixed_information
-        return own if self.is_training else own + self.fitted.information[:-1, :-1]
+        return own if self.is_training else own + self.fitted.sums.information[:-1, :-1]
 
     @cached_property
     def smoother(self) -> Array:
@@ -140,12 +140,12 @@ class Linearized(MarginalRows):
     @property
     def stored_effects(self) -> Array:
         """The fit's, in the order of ``fitted_parts``."""
-        return self.fitted.effects.mean[self.grouping.ids]
+        return self.fitted.estimates.effects.mean[self.grouping.ids]
 
     @property
     def n_free_effects(self) -> int:
         """The random effects that are left without one group."""
-        return (len(self.labels) - 1) * len(self.fitted.cov_factor)
+        return (len(self.labels) - 1) * len(self.fitted.estimates.cov_factor)
 
     def group_information(self) -> Iterator[tuple[slice, Array]]:
         """``X_i' V_i^-1 X_i``, for a bounded number of groups at a time."""

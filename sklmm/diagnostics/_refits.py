@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._design.errors import ErrorStructure
 from .._design.rows import with_errors
 from .._design.scaling import plan_design, scale_rows
+from .._errors.structure import ErrorStructure
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from .._input.factors import column_of, level_slices
@@ -59,7 +59,7 @@ class Refit:
 def read_refit(model: Any) -> Refit:
     fitted = fitted_state(model)
     (coef, std_error), factor, tables = (
-        fitted.estimates,
+        fitted.coef_and_errors,
         fitted.user_cov_factor,
         model.random_effects_,
     )
@@ -70,7 +70,9 @@ def read_refit(model: Any) -> Refit:
         random_effects=[
             table.set_axis(fitted.schema.names_of(fitted.random_candidates[own]), axis=1)
             for table, (_, _, own) in zip(
-                tables.values() if fitted.factor_labels else [tables], fitted.factors, strict=True
+                tables.values() if fitted.groups.factor_labels else [tables],
+                fitted.factors,
+                strict=True,
             )
         ],
         sigma2=model.sigma2_,
@@ -129,7 +131,7 @@ def run_refits(
     positions = model.sample.positions[model.grouping.order]
     cure = "refit=False gives most of the measures at about the cost of one fit."
     kept = (
-        len(model.fitted.effects.mean) * len(model.fitted.random_names)
+        len(model.fitted.estimates.effects.mean) * len(model.fitted.random_names)
         + 2 * len(inputs.model.coef_)
         + _REFIT_OVERHEAD
     )
@@ -210,7 +212,7 @@ class Comparison:
         self._full = self._scale(full)
         self._before = self._data.at(self._full.cov_factor)
         # The squares that a robust fit put back, without which its sigma^2 would not be the best.
-        restored = fitted.information[-1, -1] - self._before.information[-1, -1]
+        restored = fitted.sums.information[-1, -1] - self._before.information[-1, -1]
         self._restored = restored if fitted.robust else 0.0
 
     def _scale(self, refit: Refit) -> _Scaled:
@@ -247,7 +249,7 @@ class Comparison:
 
     def _deviance(self, marginal: MarginalModel, estimates: _Scaled) -> float:
         squares, reml_root = marginal.residual_squares(estimates.coef) + self._restored, None
-        if self._model.fitted.reml:
+        if self._model.fitted.criteria.reml:
             reml_root = cholesky_of_gram(
                 marginal.information[:-1, :-1][self._selected][:, self._selected]
             )

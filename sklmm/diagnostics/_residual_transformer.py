@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._design.errors import INDEPENDENT, ErrorStructure
+from .._errors.structure import INDEPENDENT, ErrorStructure
 from .._input.arguments import number
 from .._input.times import in_days, read_times
 from .._typing import Array
@@ -27,7 +27,7 @@ def _series_codes(model: Linearized) -> Array | None:
 
 
 def _series(model: Linearized) -> Array | None:
-    if not model.fitted.errors.correlation or model.sample.times is None:
+    if not model.fitted.errors.correlation.links_rows or model.sample.times is None:
         return None
     values = np.column_stack([model.grouping.sort(model.sample.times), error_columns(model)])
     return model.row_table(pd.DataFrame(values)).to_numpy()

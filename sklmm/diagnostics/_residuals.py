@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import betainc, chdtrc
 
+from .._errors.operators import by_row
 from .._input.grouping import Grouping
-from .._model.errors import by_row
 from .._model.linalg import invert_gram, row_dots
 from .._model.stacks import gram, inverse_root, times, transposed
 from .._typing import Array
@@ -36,7 +36,7 @@ def _score_variance(model: Linearized) -> Array:
 
 
 def _conditional_variance(model: Linearized, of_scores: Array) -> Array:
-    if not model.rows.errors.correlation:
+    if not model.rows.are_correlated:
         return of_scores / model.errors.local_weight**2
     within, loadings = model.x_within, model.loadings
     absorbed = model.forms(loadings, loadings) + row_dots(within @ model.absorbed_cov, within)

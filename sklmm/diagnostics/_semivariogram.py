@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from .._design.errors import ErrorStructure
+from .._errors.structure import ErrorStructure
 from .._model.linalg import row_dots
 from .._typing import Array
 
@@ -43,7 +43,7 @@ def semivariogram(
         lag = time[early + offset] - time[early]
         bins = np.searchsorted(edges, lag)
         change, gaps = values[early + offset] - values[early], steps[early + offset] - steps[early]
-        fitted = 1 - (1 - errors.noise_share) * errors.decay(np.abs(gaps))
+        fitted = 1 - errors.correlation.at_lags(np.abs(gaps))
         for row, weights in enumerate([None, lag, row_dots(change, change) / 2, fitted]):
             totals[row] += np.bincount(bins, weights, totals.shape[1])
     count, lags, halves, fitted = totals[:, totals[0] > 0]
@@ -52,6 +52,6 @@ def semivariogram(
             "lag": lags / count,
             "semivariance": halves / count,
             "n_pairs": count.astype(int),
-            "fitted": fitted / count if errors.correlation else 1.0,
+            "fitted": fitted / count,
         }
     )

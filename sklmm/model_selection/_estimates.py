@@ -84,17 +84,15 @@ def _effects(
 
 def _error_parameters(fitted: Fitted) -> dict[str, float]:
     errors, schema, values = fitted.errors, fitted.schema, {}
-    if any(schema.correlations):
-        values["rho"] = errors.rho
-    if "ar1+noise" in schema.correlations:
-        values["noise share"] = errors.noise_share
+    for name in (name for kind in schema.offered_correlations for name in kind.parameters):
+        values[name.replace("_", " ")] = errors.correlation.parameters.get(name, 0.0)
     if (
         (strata := schema.strata) is not None
         and strata.levels is not None
         and errors.sd_ratios is not None
     ):
         for level, ratio in zip(strata.levels, errors.sd_ratios, strict=True):
-            values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.sigma2**0.5
+            values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.estimates.sigma2**0.5
     return values
 
 
@@ -114,7 +112,9 @@ def read_estimates(estimator: Any, X: Any) -> Estimates:
         np.insert(schema.fixed, 0, INTERCEPT),
         [INTERCEPT, *schema.names_of(schema.fixed)],
     )
-    fixed = _effects(fitted, fitted.estimates[0][columns + 1], names, columns, design.fixed.columns)
+    fixed = _effects(
+        fitted, fitted.coef_and_errors[0][columns + 1], names, columns, design.fixed.columns
+    )
     if fitted.aliases is not None:
         for at in np.isin(columns, fitted.aliases.involved(schema.covariates)).nonzero()[0]:
             fixed.factors[names[at]].add(_CELLS)

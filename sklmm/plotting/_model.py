@@ -73,12 +73,12 @@ class PathDisplay(ModelDisplay):
         model = fitted_model(source)
         fitted, name = fitted_state(model), "lam" if model.bound_ is None else "bound"
         name = name if name in model.path_ and model.path_[name].notna().all() else "lam"
-        coef = pd.DataFrame(fitted.scaled_coef_path, columns=model.coef_names_)
+        coef = pd.DataFrame(fitted.search.scaled_coef_path, columns=model.coef_names_)
         return cls(
             model.path_[name],
             coef.iloc[:, fitted.schema.fixed],
-            pd.DataFrame(fitted.scaled_sd_path, columns=fitted.random_names),
-            model.path_["criterion"].rename(fitted.criterion_name),
+            pd.DataFrame(fitted.search.scaled_sd_path, columns=fitted.random_names),
+            model.path_["criterion"].rename(fitted.criteria.criterion_name),
             getattr(model, f"{name}_"),
         )
 
@@ -169,12 +169,17 @@ class CaterpillarDisplay(ModelDisplay):
             raise InputError(
                 f"No random effect {listing(unknown)}. Choose from {listing(fitted.random_names)}."
             )
-        factor, predicted = fitted.cov_factor / terms.scale[:, None], fitted.effects
-        spread, slope = factor @ transposed(predicted.root), factor @ predicted.slope
-        variance = fitted.sigma2 * row_dots(spread, spread) + row_dots(
-            slope @ fitted.coef_cov, slope
+        factor, predicted = (
+            fitted.estimates.cov_factor / terms.scale[:, None],
+            fitted.estimates.effects,
         )
-        scales = 1.0 if fitted.scales is None else fitted.scales.of_effects(terms.columns)
+        spread, slope = factor @ transposed(predicted.root), factor @ predicted.slope
+        variance = fitted.estimates.sigma2 * row_dots(spread, spread) + row_dots(
+            slope @ fitted.uncertainty.coef_cov, slope
+        )
+        scales = (
+            1.0 if fitted.groups.scales is None else fitted.groups.scales.of_effects(terms.columns)
+        )
         names, indexes = random_columns(model), [labels for _, labels, _ in fitted.factors]
         index = indexes[0].append(indexes[1:])
         tables = [

@@ -18,7 +18,7 @@ from sklmm._model.reduction import reduce_rows
 from sklmm._model.removals import Removals
 from sklmm._model.stacks import inverse_root
 from sklmm._model.sums import group_sums, weighted_gram
-from sklmm._robust import cleaning, clipping, quantiles
+from sklmm._robust import cleaning, clipping, corrected, quantiles
 from sklmm._robust.leverage import Distance
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
@@ -100,15 +100,15 @@ def test_passes_over_the_rows(both, shape, order):
 def clipped_about(rows, factor):
     full = reduce_rows(rows)
     reference = cleaning.reference_at(full.data, np.full(rows.x.shape[1], 0.9), factor)
-    errors = clipping.residuals(rows, reference)
-    return full, errors, cleaning._corrected_sums(errors, 1.3, 0.8)
+    errors = clipping.residuals_about(rows, reference)
+    return full, errors, corrected._corrected_sums(errors, 1.3, 0.8)
 
 
 @shapes
 def test_the_robust_passes(both, shape):
     def passes():
         _, errors, sums = clipped_about(rows_of(*shape), factor_for(shape[3])[:, :5])
-        names = "marginal", "structural", "fitted", "values", "spread"
+        names = "fixed_part", "effects_part", "fitted", "values", "relative_sd"
         change = np.cos(np.arange(shape[0] * errors.cov_factor.shape[1])).reshape(shape[0], -1)
         shifted = clipping.shift_effects(errors, change)
         arrays = {name: np.append(getattr(errors, name), getattr(shifted, name)) for name in names}
@@ -138,7 +138,9 @@ def test_a_newton_iteration(both, shape, pattern, kind):
         full, _, sums = clipped_about(rows_of(*shape), factor)
         data = full.data
         if kind == "restored":
-            data = cleaning.restored(full, sums.response, sums.pair.in_label_order(), sums.lost)
+            data = corrected.restored_data(
+                full, sums.response, sums.pair.in_label_order(), sums.lost
+            )
         objective = Objective(NormalLikelihood(data, reml=kind != "lasso"), covariance, penalty)
         canonical, free = geometry_of(covariance).canonical(objective, factor)
         point = objective.at(canonical, np.linspace(-1, 1, p))

@@ -6,10 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from sklmm._design.errors import ErrorLayout, ErrorStructure
 from sklmm._design.rows import Rows
+from sklmm._errors.correlations import AR1, NoisyAR1
+from sklmm._errors.structure import ErrorLayout, ErrorStructure
 from sklmm._input.grouping import Grouping
-from sklmm._model.errors import errors_of
 
 from .. import dense
 
@@ -28,10 +28,10 @@ def test_the_operator_is_the_matrix(seed, rho, noise, is_weighted):
     weight = np.where((rng.random(n) < 0.3) & is_weighted, rng.random(n) ** 4, 1.0)
     kept, precision = (rng.random(n) > 0.1) | (not is_weighted), rng.uniform(0.2, 5, n)
     x, layout = rng.normal(size=(n, 2)), ErrorLayout(precision, None, grouping.gaps(times))
-    structure = ErrorStructure("ar1+noise", rho, noise)
-    errors = errors_of(
-        Rows(x, x, x[:, 0], 1.0 * kept, weight, grouping, precision, layout, structure)
-    )
+    structure = ErrorStructure(NoisyAR1(rho, noise) if noise else AR1(rho))
+    errors = Rows(
+        x, x, x[:, 0], 1.0 * kept, weight, grouping, precision, layout, structure
+    ).error_operator()
 
     cov = dense.error_correlation(codes, times, rho, noise) + np.diag(1 / weight - 1)
     cov = (cov / np.sqrt(precision * precision[:, None]))[kept][:, kept]

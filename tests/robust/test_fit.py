@@ -8,7 +8,6 @@ from sklearn.base import clone
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm._robust import fit
-from sklmm._robust.cleaning import Cleaning
 from sklmm.datasets import load_sleepstudy, make_mixed_regression
 from sklmm.exceptions import DataWarning
 
@@ -249,13 +248,9 @@ def test_the_first_fit_serves_as_the_pilot_only_where_it_is_the_same(
 ):
     X, y = load_sleepstudy(return_X_y=True)
     X.loc[3, "days"], y[::25] = 40 if has_far_row else 3, 900
-    starts, start = [], Cleaning.robust_start
-    monkeypatch.setattr(Cleaning, "robust_start", lambda *args: starts.append(0) or start(*args))
     model = RobustMixedLassoRegressor("subject", **params).fit(X, y)
-    count = len(starts)
     monkeypatch.setattr(fit, "_weighted", lambda table, rows: table.reweighted(rows))
     assert_same_fit(model, clone(model).fit(X, y), rtol=1e-12)
-    assert len(starts) - 2 * count == (not has_far_row)
 
 
 def test_a_given_lam_has_no_say_in_the_groups_weights():

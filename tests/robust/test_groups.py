@@ -101,8 +101,8 @@ def test_it_is_the_dense_model_with_wider_spreads():
     assert named(model.group_weights_) == [0, 1, 5]
     turn = np.array([[1, X["a"].mean()], [0, 1]])
     cov = turn @ model.random_cov_.to_numpy() @ turn.T
-    z = np.c_[np.ones(len(y)), X["a"] - X["a"].mean()] * fitted.scales.effects[0][codes]
-    x, noise = np.c_[np.ones(len(y)), X[["a", "b"]]], fitted.scales.errors[0][codes] ** 2
+    z = np.c_[np.ones(len(y)), X["a"] - X["a"].mean()] * fitted.groups.scales.effects[0][codes]
+    x, noise = np.c_[np.ones(len(y)), X[["a", "b"]]], fitted.groups.scales.errors[0][codes] ** 2
     shared = z @ cov @ z.T * (codes[:, None] == codes)
     inverse = np.linalg.inv(shared + np.diag(model.sigma2_ * noise))
     coef = np.linalg.solve(x.T @ inverse @ x, x.T @ inverse @ y)

@@ -1,13 +1,12 @@
 """What a robust fit carries over from an earlier pass equals what a new pass would give."""
 
 import numpy as np
-import pytest
 from numpy.testing import assert_allclose
 
 from sklmm import RobustMixedLassoRegressor
-from sklmm._robust import cleaning, fit
+from sklmm._robust import fit
 
-from ..data import assert_same_fit, panel
+from ..data import panel
 
 
 def spoiled(X, y):
@@ -36,23 +35,3 @@ def test_the_hat_values_use_the_weights_that_the_residuals_gave(monkeypatch):
     gram = design.T * (raw.frequency * raw.working_weight) @ design
     expected = np.diag(design @ np.linalg.solve(gram, design.T))[judged.at]
     assert_allclose(np.diag(judged.x @ gram_inverse @ judged.x.T), expected, rtol=1e-8)
-
-
-@pytest.mark.parametrize("size", [0.0, 1e6, -1e6])
-def test_the_start_discounts_responses_exactly_when_there_are_extreme_ones(monkeypatch, size):
-    X, y = panel()
-    y[3] += size
-    counts, count = [], cleaning._n_extremes
-    monkeypatch.setattr(cleaning, "_n_extremes", lambda *a: counts.append(count(*a)) or counts[-1])
-    model = RobustMixedLassoRegressor("g").fit(X, y)
-    assert set(counts) == {int(size != 0)}
-    monkeypatch.setattr(cleaning, "_n_extremes", lambda *_: 1)
-    assert_same_fit(model, RobustMixedLassoRegressor("g").fit(X, y), rtol=1e-8)
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_cleaning_that_is_used_again_gives_what_a_new_one_does(monkeypatch, seed):
-    X, y = spoiled(*panel(seed, n_groups=20))
-    model = RobustMixedLassoRegressor("g").fit(X, y)
-    monkeypatch.setattr(cleaning.Cleaning, "is_of", lambda *_: False)
-    assert_same_fit(model, RobustMixedLassoRegressor("g").fit(X, y), rtol=1e-10)

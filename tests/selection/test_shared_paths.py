@@ -76,7 +76,7 @@ def test_so_has_a_response_that_was_changed_in_place(table, pilots):
 def test_an_interrupted_path_is_not_used_again(table, pilots, monkeypatch):
     MixedLassoRegressor("g", lam=0.1).fit(*table)
     with monkeypatch.context() as patch:
-        patch.setattr(path.Path, "_next_sizes", None)
+        patch.setattr(path.Path, "_weights_after", None)
         with pytest.raises(TypeError):
             MixedLassoRegressor("g", lam=5).fit(*table)
     MixedLassoRegressor("g", lam=5).fit(*table)

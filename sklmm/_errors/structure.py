@@ -1,37 +1,38 @@
-"""How a group's errors covary: ``Var(e) = sigma^2 S ((1 - noise) C + noise I) S``.
+"""A group's errors have ``Var(e) = sigma^2 R``, with ``R = S C S``.
 
-C holds rho to the power of the time between two rows. The diagonal S holds the standard deviation
-of each row's stratum, over the root of its precision.
+C is their correlation. The diagonal S holds the relative standard deviation of each row's stratum,
+over the root of the row's precision.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from .._storage import record
 from .._typing import Array
+from .correlations import CORRELATIONS, Correlation
 
-CORRELATIONS = (None, "ar1", "ar1+noise")  # each has one parameter more than the one before
+
+def _with_correlation_class(stored: dict[str, Any]) -> dict[str, Any]:
+    """Read format 2, which held a correlation's name beside ``rho`` and ``noise_share``."""
+    if "rho" not in stored:
+        return stored
+    kind = CORRELATIONS[stored["correlation"]]
+    correlation = replace(kind, **{name: stored[name] for name in kind.parameters})
+    return {"correlation": correlation, "sd_ratios": stored["sd_ratios"]}
 
 
-@record("errors")
+@record("errors", upgrade=_with_correlation_class)
 @dataclass(frozen=True)
 class ErrorStructure:
-    correlation: str | None = None
-    rho: float = 0.0  # for one step
-    noise_share: float = 0.0
+    correlation: Correlation = Correlation()
     sd_ratios: Array | None = None  # by stratum; the first is 1
 
     @property
     def n_parameters(self) -> int:
         ratios = 0 if self.sd_ratios is None else len(self.sd_ratios) - 1
-        return CORRELATIONS.index(self.correlation) + ratios
-
-    def decay(self, gaps: Array) -> Array:
-        """The correlation of the serial part over these gaps, which may be infinite."""
-        size = np.exp(gaps * np.log(max(abs(self.rho), 1e-300)))
-        # The cosine is the sign at whole steps, and a valid correlation between them.
-        return size if self.rho >= 0 else size * np.cos(np.pi * np.where(size > 0, gaps, 0.0))
+        return self.correlation.n_parameters + ratios
 
     def variances(self, strata: Array | None) -> Array | float:
         """Over sigma^2, at a precision of 1. An unseen stratum, -1, gets the strata's mean."""

@@ -1,65 +1,21 @@
-"""The errors' covariance R as an operator on rows, in time and memory linear in their number.
+"""A Kalman filter for errors that are an AR(1) series plus independent noise.
 
-A working weight w below 1 gives a row further independent noise, of variance ``1 / w - 1``. So a
-weight or a frequency of 0 leaves a gap in a series.
+The errors have variance 1, of which ``noise_share`` is noise and the rest is the *serial part*.
+``decay`` is the serial part's correlation with that of the row before, and 0 where a series starts.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._design.errors import ErrorStructure
-from .._design.rows import Rows
 from .._typing import Array
+from .operators import IndependentErrors, by_row
 
+SAME_TIME = 1e-6  # of a step
 _FORGOTTEN = 1e-17  # a variance that depends this little on an earlier one does not
-
-
-def by_row(factors: Array | float, values: Array) -> Array:
-    """Each row of a matrix, or entry of a vector, times its factor."""
-    return (values.T * factors).T
-
-
-@dataclass(frozen=True)
-class IndependentErrors:
-    """R is diagonal. The other kinds of error answer the same questions."""
-
-    rows: Rows
-
-    @property
-    def local_precision(self) -> Array | float:
-        """One over a row's variance given the other errors, had it a weight of 1."""
-        return self.rows.precision
-
-    @property
-    def local_weight(self) -> Array:
-        """The diagonal of R^-1."""
-        return self.rows.weight
-
-    @property
-    def log_precision(self) -> float:
-        """Minus log |R|, without the part that working weights add by themselves."""
-        if isinstance(self.rows.precision, float) and self.rows.precision == 1:
-            return 0.0
-        return float((self.rows.frequency * np.log(self.rows.precision)).sum())
-
-    def interpolate(self, values: Array) -> Array:
-        """Each row's mean given the other rows, for values that covary as the errors do."""
-        return np.zeros_like(values)
-
-    def surprises(self, values: Array) -> Array:
-        """The values less their interpolation."""
-        return values
-
-    def solve(self, values: Array) -> Array:
-        """``R^-1 values``."""
-        return by_row(self.local_weight, self.surprises(values))
-
-    def whiten(self, values: Array) -> Array:
-        """``G values`` for the lower triangle with ``G' G = R^-1``."""
-        return by_row(np.sqrt(self.rows.weight), values)
 
 
 def _prior_variances(
@@ -97,40 +53,34 @@ class Filter:
     gain: Array | None  # None where it is 1 throughout: the rows have no noise
 
     @classmethod
-    def along(cls, gaps: Array, weight: Array, structure: ErrorStructure) -> "Filter":
-        decay, whole = structure.decay(gaps), 1 - structure.noise_share
+    def forward(cls, decay: Array, weight: Array, noise_share: float) -> "Filter":
+        whole = 1 - noise_share
         shock = whole * (1 - decay) * (1 + decay)
         if whole == 1 and (weight == 1).all():
             return cls(decay, shock, shock, None)
-        noise = structure.noise_share * weight + (1 - weight)
+        noise = noise_share * weight + (1 - weight)
         prior = _prior_variances(decay, shock, noise, weight, whole)
         total = prior * weight + noise
         return cls(decay, prior, total, prior * weight / total)
 
     @classmethod
-    def against(cls, gaps: Array, weight: Array, structure: ErrorStructure) -> "Filter":
+    def backward(cls, decay: Array, weight: Array, noise_share: float) -> "Filter":
         """The filter of the same rows in reverse order."""
-        return cls.along(np.append(np.inf, gaps[:0:-1]), weight[::-1], structure)
+        return cls.forward(np.append(0.0, decay[:0:-1]), weight[::-1], noise_share)
 
     @property
     def posterior(self) -> Array:
         """The variance of the serial part, given the row itself as well."""
         return self.prior * (0.0 if self.gain is None else 1 - self.gain)
 
-    @cached_property
-    def _bands(self) -> Array:
-        assert self.gain is not None
-        bands = np.ones((2, len(self.decay)), order="F")
-        bands[1, :-1] = (self.gain[1:] - 1) * self.decay[1:]
-        return bands
-
     def update(self, values: Array) -> Array:
-        """The mean of the serial part, given each row and those before it."""
+        """Return the mean of the serial part, given each row and those before it."""
         if self.gain is None or not values.size:
             return values
-        return lapack.dtbtrs(self._bands, by_row(self.gain, values), "L", diag="U", overwrite_b=1)[
-            0
-        ]
+        bands = np.ones((2, len(self.decay)), order="F")
+        bands[1, :-1] = (self.gain[1:] - 1) * self.decay[1:]
+        means, _ = lapack.dtbtrs(bands, by_row(self.gain, values), "L", diag="U", overwrite_b=1)
+        return means
 
     def predict(self, values: Array) -> Array:
         """That mean, given only the rows before."""
@@ -139,14 +89,17 @@ class Filter:
         return result
 
 
-def between(before: Array, after: Array, structure: ErrorStructure) -> Array:
+def between(before: Array, after: Array, noise_share: float) -> Array:
     """The variance of the serial part given both sides, from that given each."""
-    return before * after / (before + after - before * after / (1 - structure.noise_share))
+    return before * after / (before + after - before * after / (1 - noise_share))
 
 
 @dataclass(frozen=True)
 class SerialErrors(IndependentErrors):
-    """Frequencies are 0 or 1 here."""
+    """R for an AR(1) series with noise. Frequencies must be 0 or 1."""
+
+    decay: Array
+    noise_share: float
 
     @cached_property
     def _weight(self) -> Array:
@@ -158,23 +111,23 @@ class SerialErrors(IndependentErrors):
 
     @cached_property
     def _forward(self) -> Filter:
-        return Filter.along(self.rows.gaps, self._weight, self.rows.errors)
+        return Filter.forward(self.decay, self._weight, self.noise_share)
 
     @cached_property
     def _backward(self) -> Filter:
-        return Filter.against(self.rows.gaps, self._weight, self.rows.errors)
+        return Filter.backward(self.decay, self._weight, self.noise_share)
 
     @cached_property
     def _between(self) -> Array:
-        return between(self._forward.prior, self._backward.prior[::-1], self.rows.errors)
+        return between(self._forward.prior, self._backward.prior[::-1], self.noise_share)
 
     @cached_property
     def local_precision(self) -> Array:
-        return self.rows.precision / (self._between + self.rows.errors.noise_share)
+        return self.rows.precision / (self._between + self.noise_share)
 
     @cached_property
     def local_weight(self) -> Array:
-        variance, weight = self._between + self.rows.errors.noise_share, self._weight
+        variance, weight = self._between + self.noise_share, self._weight
         return self.rows.precision * weight / (variance * weight + (1 - weight))
 
     @property
@@ -207,5 +160,30 @@ class SerialErrors(IndependentErrors):
         return result
 
 
-def errors_of(rows: Rows) -> IndependentErrors:
-    return (SerialErrors if rows.errors.correlation else IndependentErrors)(rows)
+def predict_at_times(
+    decay_over: Callable[[Array], Array],
+    noise_share: float,
+    known: tuple[Array, Array, Array, Array],
+    groups: Array,
+    times: Array,
+) -> tuple[Array, Array]:
+    """Join the filter from the nearest earlier row with that from the nearest later one.
+
+    The arguments and the result are those of ``Correlation.predict``.
+    """
+    codes, known_times, weights, values = known
+    gaps = np.where(np.diff(codes, prepend=-1) == 0, np.diff(known_times, prepend=0.0), np.inf)
+    keys, sides = codes + 1j * known_times, []  # complex numbers sort by group, then by time
+    for side, direction in [(1, Filter.forward), (-1, Filter.backward)]:
+        kalman = direction(decay_over(gaps), weights, noise_share)
+        nearest = keys.searchsorted(groups + 1j * (times - side * SAME_TIME)) - (side > 0)
+        nearest = nearest.clip(0, len(codes) - 1)
+        gap = side * (times - known_times[nearest])
+        decay = decay_over(
+            np.where((codes[nearest] == groups) & (gap > SAME_TIME / 2), gap, np.inf)
+        )
+        variance = (1 - noise_share) * (1 - decay**2) + decay**2 * kalman.posterior[::side][nearest]
+        filtered = kalman.update(values[::side])[::side][nearest]
+        sides.append((by_row(decay / variance, filtered), variance))
+    variance = between(sides[0][1], sides[1][1], noise_share)
+    return by_row(variance, sides[0][0] + sides[1][0]), variance + noise_share

@@ -1,0 +1,1 @@
+"""How the errors within a group covary: their correlation, and their strata's variances."""

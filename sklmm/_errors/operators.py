@@ -1,0 +1,66 @@
+"""The errors' covariance R as an operator on rows, in time and memory linear in their number.
+
+A working weight w below 1 gives a row further independent noise, of variance ``1 / w - 1``. So a
+weight or a frequency of 0 leaves a gap in a series.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .._typing import Array
+
+
+class RowWeights(NamedTuple):
+    """The three kinds of weight that some rows have, and their product."""
+
+    frequency: Array  # how many rows each stands for
+    working_weight: Array  # how far each is trusted
+    precision: Array | float  # one over its relative variance
+    weight: Array
+
+
+def by_row(factors: Array | float, values: Array) -> Array:
+    """Each row of a matrix, or entry of a vector, times its factor."""
+    return (values.T * factors).T
+
+
+@dataclass(frozen=True)
+class IndependentErrors:
+    """R is diagonal. The other kinds of error answer the same questions."""
+
+    rows: RowWeights
+
+    @property
+    def local_precision(self) -> Array | float:
+        """One over a row's variance given the other errors, had it a weight of 1."""
+        return self.rows.precision
+
+    @property
+    def local_weight(self) -> Array:
+        """The diagonal of R^-1."""
+        return self.rows.weight
+
+    @property
+    def log_precision(self) -> float:
+        """Minus log |R|, without the part that working weights add by themselves."""
+        if isinstance(self.rows.precision, float) and self.rows.precision == 1:
+            return 0.0
+        return float((self.rows.frequency * np.log(self.rows.precision)).sum())
+
+    def interpolate(self, values: Array) -> Array:
+        """Each row's mean given the other rows, for values that covary as the errors do."""
+        return np.zeros_like(values)
+
+    def surprises(self, values: Array) -> Array:
+        """The values less their interpolation."""
+        return values
+
+    def solve(self, values: Array) -> Array:
+        """``R^-1 values``."""
+        return by_row(self.local_weight, self.surprises(values))
+
+    def whiten(self, values: Array) -> Array:
+        """``G values`` for the lower triangle with ``G' G = R^-1``."""
+        return by_row(np.sqrt(self.rows.weight), values)

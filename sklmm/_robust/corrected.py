@@ -1,0 +1,111 @@
+"""From clipped residuals to the sums that the ordinary solvers fit.
+
+The corrected response y* is the fitted value plus the clipped residual. Its sums replace those of
+y. But clipping also trims good rows, whose errors are plain normal noise, and so would make the
+variances too small. What the good rows lost is therefore *restored*: it counts towards the
+variances, though not towards beta. ``restored.py`` has the likelihood that does so.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._input.grouping import PerGroup
+from .._input.rows import Partitioned
+from .._model.marginal import ModelData
+from .._model.reduction import AnyReduction
+from .._model.sums import ResponseSums, response_sums, z_sums
+from .._threads import by_rows
+from .._typing import Array
+from .clipping import Residuals, kernels_for
+from .restored import restored_data
+
+# A row counts as good in full if its residual lies within the first of these many scales, and not at
+# all beyond the second. A row beyond the first is a *gross* outlier.
+_GROSS, _CERTAINLY_GROSS = 3.5, 5.0
+
+
+@dataclass(frozen=True)
+class _CorrectedSums:
+    """The sums of y*, and those of the two marginal residuals a and b of ``RestoredData``."""
+
+    response: ResponseSums
+    lost: float  # a' W a - b' W b, plus the squares that the rows' leverage weights removed
+    pair: PerGroup  # Z' W [a b]
+
+    def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
+        return _CorrectedSums(
+            self.response + other.response, self.lost + other.lost, self.pair + other.pair
+        )
+
+
+def corrected_data(
+    residuals: Partitioned[Residuals],
+    reduction: AnyReduction,
+    c: float,
+    scale: float,
+    *,
+    only_gross: bool = False,
+) -> ModelData:
+    """Return the reduction's sums with y* in place of y, and the good rows' scatter restored.
+
+    With ``only_gross``, the good rows are not clipped at all, so there is nothing to restore.
+    """
+    sums = residuals.total(_corrected_sums, c, scale, only_gross)
+    return restored_data(reduction, sums.response, sums.pair.in_label_order(), sums.lost)
+
+
+def _corrected_sums(
+    residuals: Residuals, c: float, scale: float, only_gross: bool = False
+) -> _CorrectedSums:
+    """Sum over some rows, with ``b = y* - X beta`` and ``a = b + what good rows lost``."""
+    rows, operator, limit = residuals.rows, residuals.operator, c * scale
+    if not only_gross and (kernels := kernels_for(rows)):
+        table, ids = (rows.x, rows.z, rows.y), rows.grouping.ids
+        fit = residuals.fitted, residuals.fixed_part, residuals.values, residuals.relative_sd
+        weights = rows.weight, rows.frequency, rows.precisions
+        with_z, with_x, squares, lost = kernels.corrected_sums(
+            *table, *fit, *weights, rows.grouping.ends, c, scale, _GROSS, _CERTAINLY_GROSS, 3
+        )
+        response = ResponseSums(PerGroup(ids, with_z[:, :, 0]), np.append(with_x, squares))
+        return _CorrectedSums(response, lost, PerGroup(ids, with_z[:, :, 1:]))
+    sizes = residuals.unclipped_sizes(limit) / scale
+    goodness = np.interp(sizes, [_GROSS, _CERTAINLY_GROSS], [1.0, 0.0])
+    corrected, taken = (
+        residuals.corrected(limit),
+        goodness * (residuals.values - residuals.clipped(limit)),
+    )
+    if only_gross:
+        corrected, taken = corrected + taken, np.zeros_like(taken)
+    b = corrected - residuals.fixed_part
+    weighted_pair = operator.solve(np.array([b + taken, b]).T)
+    lost = taken @ weighted_pair.sum(axis=1)  # (a - b)' W (a + b)
+    # A row whose leverage weight is below 1 loses that share of its expected squared residual.
+    removed_weight = rows.frequency * operator.local_precision - operator.local_weight
+    lost += scale**2 * removed_weight @ residuals.relative_sd**2
+    response = response_sums(rows, corrected, operator.solve(corrected))
+    return _CorrectedSums(response, float(lost), z_sums(rows, weighted_pair))
+
+
+def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) -> float:
+    """Return ``(1 - e)^-2``, with e the gross outliers' share of the residual degrees of freedom.
+
+    A gross outlier adds noise to Huber's estimate and no information, so every likelihood ratio
+    grows by about this factor. Unless the criterion's costs grow likewise, noise gets selected. It
+    is at most 4, and about 1 on clean data.
+    """
+    gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GROSS) * scale)
+    return max(1 - gross / degrees_of_freedom, 0.5) ** -2
+
+
+def _gross_and_df(residuals: Residuals, limit: float) -> Array:
+    """Return the weighted number of rows beyond the limit, and the sum of ``1 - hat``."""
+    weight = residuals.operator.local_weight
+    counts = weight / residuals.operator.local_precision
+
+    def sums(at: slice) -> tuple[float, float]:
+        return counts[at][residuals.outliers(limit, at)].sum(), weight[at] @ residuals.relative_sd[
+            at
+        ] ** 2
+
+    return np.sum(by_rows(sums, len(weight)), axis=0)
