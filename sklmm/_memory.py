@@ -20,7 +20,7 @@ _ACCOUNTS = [
 ]
 
 
-def _own_groups() -> set[str]:
+def _control_groups() -> set[str]:
     """The control groups that this process is in, and all above them."""
     paths = [PurePosixPath("/")]
     with suppress(OSError):
@@ -31,7 +31,7 @@ def _own_groups() -> set[str]:
 
 def _room_in_containers() -> Iterator[int]:
     """Each limit less what all its processes use, apart from cached files, which give way."""
-    for group, (folder, limit, usage, prefix) in product(_own_groups(), _ACCOUNTS):
+    for group, (folder, limit, usage, prefix) in product(_control_groups(), _ACCOUNTS):
         with suppress(OSError, ValueError):  # there is no such group, or it has no limit
             place = _CONTROL_GROUPS / folder / group
             room = int((place / limit).read_text()) - int((place / usage).read_text())

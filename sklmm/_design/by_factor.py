@@ -55,8 +55,10 @@ def keep_lists(keep_random: Any, factors: Sequence[Factor]) -> list[Any]:
     for k, wanted in enumerate(lists if factors[1:] else ()):
         wanted = [wanted] if isinstance(wanted, str) and wanted != "all" else wanted
         if isinstance(wanted, Iterable) and not isinstance(wanted, str):
-            own = (each.removesuffix(bars[k]) if isinstance(each, str) else each for each in wanted)
-            lists[k] = [each for each in own if not str(each).endswith(bars)]
+            names = (
+                each.removesuffix(bars[k]) if isinstance(each, str) else each for each in wanted
+            )
+            lists[k] = [each for each in names if not str(each).endswith(bars)]
     return lists
 
 
@@ -86,12 +88,12 @@ def schema_by_factor(
         resolve_schema(
             frame,
             group=group,
-            random=own,
+            random=offered,
             keep_random=kept,
             hidden=hidden,
             **shared,
         )
-        for group, own, kept in zip(
+        for group, offered, kept in zip(
             alone,
             by_factor(random, factors, "random", "all"),
             keep_lists(keep_random, factors),

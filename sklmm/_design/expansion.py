@@ -101,8 +101,8 @@ class _Builder:
         codings = _codings(terms, self.factors, effects.has_intercept)
         self._refuse_wide_interactions(terms, codings)
         columns = [
-            [j for coding in own for j in self.product(self.term(variables), coding)]
-            for variables, own in zip(terms, codings, strict=True)
+            [j for coding in term_codings for j in self.product(self.term(variables), coding)]
+            for variables, term_codings in zip(terms, codings, strict=True)
         ]
         if is_stated:
             self._warn_if_boolean_is_unlike_r(terms, effects.has_intercept, sum(map(len, columns)))
@@ -123,7 +123,11 @@ class _Builder:
         self, terms: tuple[tuple[int, ...], ...], codings: list[list[Coding]]
     ) -> None:
         pairs = zip(terms, codings, strict=True)
-        widths = {term: sum(map(self._width, own)) for term, own in pairs if len(term) > 1}
+        widths = {
+            term: sum(map(self._width, term_codings))
+            for term, term_codings in pairs
+            if len(term) > 1
+        }
         if (total := sum(widths.values())) <= _WIDE_TERM:
             return
         widest, n_rows = max(widths, key=widths.__getitem__), self.parts.total(_n_rows)
@@ -278,15 +282,15 @@ def formula_schema(
     factors = factors or series
     blocks, kept = [], []
     for k in range(len(factors)):
-        own = [
+        block_effects = [
             _joined([[INTERCEPT] * effects.has_intercept, *builder.expand(effects, is_stated=True)])
             for effects in sorted(
                 (each for at, each in parsed.blocks if at == k),
                 key=lambda each: not each.has_intercept,
             )
         ]
-        _refuse_repeats(own, builder)
-        blocks += [on_factor(k, each) if factors[1:] else each for each in own]
+        _refuse_repeats(block_effects, builder)
+        blocks += [on_factor(k, each) if factors[1:] else each for each in block_effects]
     random, measured = _joined(blocks), _measured_columns(builder)
     for k, wanted in enumerate(keep_lists(keep_random, factors)):
         offered = random[factor_of(random) == k] if factors[1:] else random
@@ -397,12 +401,12 @@ def expand_categories(
             None if j == INTERCEPT else builder.learned[builder.variable(alias(j))].variable.levels
         )
         if is_asked or levels is None or len(levels) == 2:
-            own = (
+            column_terms = (
                 [j]
                 if j == INTERCEPT
                 else _slopes(builder, j, independent=independent[max(int(factor_of(effect)), 0)])
             )
-            slopes[effect] = [each + (effect - j) for each in own]
+            slopes[effect] = [each + (effect - j) for each in column_terms]
     expanded = replace(
         schema,
         fixed=_joined(columns[j] for j in schema.fixed),

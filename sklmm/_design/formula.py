@@ -258,9 +258,9 @@ def _read(formula: str, names: tuple[str, ...], hidden: tuple[int, ...]) -> Form
     remaining = [j for j in range(len(names)) if j not in taken]
     blocks = (
         (list(factors).index(frozenset(columns)), block)
-        for bar, cut, own in zip(bars, cuts, after, strict=True)
+        for bar, cut, following in zip(bars, cuts, after, strict=True)
         for block in _blocks(_effects(bar[:cut], remaining, names), bar[cut].text)
-        for columns in own
+        for columns in following
     )
     return Formula(
         response, _effects(fixed, remaining, names), tuple(blocks), tuple(factors.values())

@@ -28,7 +28,9 @@ class Rows:
     layout: ErrorLayout | None = None
     errors: ErrorStructure = INDEPENDENT
     levels: Levels | None = None  # of several factors, one of which has the ``grouping``
-    owners: Array = field(default_factory=lambda: np.zeros(0, dtype=int))  # each z column's factor
+    effect_factors: Array = field(
+        default_factory=lambda: np.zeros(0, dtype=int)
+    )  # each z column's factor
 
     @property
     def gaps(self) -> Array | None:
@@ -76,8 +78,8 @@ def restrict(rows: Rows, fixed: Array, random: Array) -> Rows:
     x = rows.x if len(fixed) == rows.x.shape[1] else _columns(rows.x, fixed)
     if len(random) == rows.z.shape[1]:
         return replace(rows, x=x)
-    owners = rows.owners if rows.levels is None else rows.owners[random]
-    return replace(rows, x=x, z=_columns(rows.z, random), owners=owners)
+    effect_factors = rows.effect_factors if rows.levels is None else rows.effect_factors[random]
+    return replace(rows, x=x, z=_columns(rows.z, random), effect_factors=effect_factors)
 
 
 def some_of(rows: Rows, at: Array) -> Rows:
@@ -88,7 +90,17 @@ def some_of(rows: Rows, at: Array) -> Rows:
         for each in (rows.x, rows.z, rows.y, rows.frequency, rows.working_weight, rows.precisions)
     )
     levels = rows.levels and rows.levels.take(at)
-    return Rows(x, z, y, frequency, weight, grouping, precision, levels=levels, owners=rows.owners)
+    return Rows(
+        x,
+        z,
+        y,
+        frequency,
+        weight,
+        grouping,
+        precision,
+        levels=levels,
+        effect_factors=rows.effect_factors,
+    )
 
 
 def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
@@ -102,7 +114,13 @@ def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
     layout = rows.layout and ErrorLayout(
         *map(sort, (rows.layout.precision, rows.layout.strata, rows.layout.gaps))
     )
-    columns = rows.x, rows.z.T[rows.owners == factor].T, rows.y, rows.frequency, rows.working_weight
+    columns = (
+        rows.x,
+        rows.z.T[rows.effect_factors == factor].T,
+        rows.y,
+        rows.frequency,
+        rows.working_weight,
+    )
     x, z, y, frequency, weight = map(sort, columns)
     return Rows(
         x, z, y, frequency, weight, grouping, sort(rows.precision), layout, rows.errors

@@ -130,7 +130,7 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         precision=precision,
         layout=layout,
         levels=raw.levels,
-        owners=factor_of(design.random.columns),
+        effect_factors=factor_of(design.random.columns),
     )
     return with_errors(rows, design.errors)
 

@@ -137,14 +137,16 @@ def arrange_terms(
     across = []
     if schema.hierarchy:
         among_fixed += _lower_order(schema, list(as_fixed))
-        owners = factor_of(random)
-        for factor in np.unique(owners):
-            among_random += _lower_order(schema, list(_numbered(of_random[owners == factor], 0)))
+        effect_factors = factor_of(random)
+        for factor in np.unique(effect_factors):
+            among_random += _lower_order(
+                schema, list(_numbered(of_random[effect_factors == factor], 0))
+            )
         plain = dict(zip(as_random, column_of(list(as_random)).tolist(), strict=True))
         across = [
-            (as_random[t], as_fixed[own])
-            for t, own in plain.items()
-            if own != INTERCEPT and own in as_fixed
+            (as_random[t], as_fixed[term_variables])
+            for t, term_variables in plain.items()
+            if term_variables != INTERCEPT and term_variables in as_fixed
         ]
     pairs = [
         *(

@@ -49,9 +49,9 @@ class Learned:
 
     @property
     def is_boolean(self) -> bool:
-        own = self.variable
-        is_single = own.levels is None and self.labels == ("",)
-        return is_single and not own.is_continuous and not own.code.startswith("scale(")
+        variable = self.variable
+        is_single = variable.levels is None and self.labels == ("",)
+        return is_single and not variable.is_continuous and not variable.code.startswith("scale(")
 
     def coding(self, *, reduced: bool) -> list[tuple[str, Array | int]]:
         """The name of each column, and its value by level or its place among the numbers."""

@@ -71,7 +71,7 @@ class Correlation:
         return np.zeros(len(lags))
 
     def operator(self, weights: RowWeights, gaps: Array | None) -> IndependentErrors:
-        """Return R for sorted rows. A gap is from the row before, and infinite at a group's first."""
+        """Return R for sorted rows with these gaps. An infinite gap starts a new group."""
         return IndependentErrors(weights)
 
     def predict(
@@ -133,6 +133,7 @@ class AR1(Correlation):
         return 0.0
 
     def _decay(self, gaps: Array) -> Array:
+        """Return the serial part's correlation over these gaps, which may be infinite."""
         size = np.exp(gaps * np.log(max(abs(self.rho), 1e-300)))
         # The cosine is the sign at whole steps, and a valid correlation between them.
         return size if self.rho >= 0 else size * np.cos(np.pi * np.where(size > 0, gaps, 0.0))
@@ -179,7 +180,7 @@ class AR1(Correlation):
         return self._per_step(grid, previous, spacing)
 
     def _per_step(self, grid: list[Self], previous: Correlation, spacing: Spacing) -> list[Self]:
-        """Turn correlations over a typical gap into rho, and add a negative one where it may fit."""
+        """Turn correlations over a typical gap into rho, and add a negative one if it may fit."""
         if _may_be_negative(spacing) and previous.parameters.get("rho", -1.0) < 0:
             grid = [replace(grid[0], rho=-0.5), *grid]
         power = 1 / spacing.typical_gap

@@ -21,10 +21,10 @@ _FORGOTTEN = 1e-17  # a variance that depends this little on an earlier one does
 def _prior_variances(
     decay: Array, shock: Array, noise: Array, weight: Array, whole: float
 ) -> Array:
-    """The Kalman filter's variance of the serial part at each row, given the rows before it.
+    """Return the variance of the serial part at each row, given the rows before it.
 
-    One step is the map ``P -> (a P + b) / (c P + d)``, with no negative coefficient. Such maps
-    compose by doubling, with no loop over the rows and no cancellation.
+    One step of the filter is the map ``P -> (a P + b) / (c P + d)``, with no negative coefficient.
+    Such maps compose by doubling, with no loop over the rows and no cancellation.
     """
     d, c = np.append(1.0, noise[:-1]), np.append(1.0, weight[:-1])
     a, b = decay**2 * d + shock * c, shock * d
@@ -54,6 +54,7 @@ class Filter:
 
     @classmethod
     def forward(cls, decay: Array, weight: Array, noise_share: float) -> "Filter":
+        """Return the filter that runs through each series from its first row to its last."""
         whole = 1 - noise_share
         shock = whole * (1 - decay) * (1 + decay)
         if whole == 1 and (weight == 1).all():
@@ -65,7 +66,7 @@ class Filter:
 
     @classmethod
     def backward(cls, decay: Array, weight: Array, noise_share: float) -> "Filter":
-        """The filter of the same rows in reverse order."""
+        """Return the filter of the same rows in reverse order."""
         return cls.forward(np.append(0.0, decay[:0:-1]), weight[::-1], noise_share)
 
     @property
@@ -83,14 +84,14 @@ class Filter:
         return means
 
     def predict(self, values: Array) -> Array:
-        """That mean, given only the rows before."""
+        """Return the mean of the serial part, given only the rows before each."""
         result = np.zeros_like(values)
         np.multiply(self.update(values)[:-1].T, self.decay[1:], out=result[1:].T)
         return result
 
 
-def between(before: Array, after: Array, noise_share: float) -> Array:
-    """The variance of the serial part given both sides, from that given each."""
+def variance_given_both(before: Array, after: Array, noise_share: float) -> Array:
+    """Return the variance given both sides, ``1 / (1/before + 1/after - 1/(1 - noise_share))``."""
     return before * after / (before + after - before * after / (1 - noise_share))
 
 
@@ -119,7 +120,9 @@ class SerialErrors(IndependentErrors):
 
     @cached_property
     def _between(self) -> Array:
-        return between(self._forward.prior, self._backward.prior[::-1], self.noise_share)
+        return variance_given_both(
+            self._forward.prior, self._backward.prior[::-1], self.noise_share
+        )
 
     @cached_property
     def local_precision(self) -> Array:
@@ -144,7 +147,7 @@ class SerialErrors(IndependentErrors):
         backward = self._backward.predict(values[::-1])[::-1]
         return by_row(before, self._forward.predict(values)) + by_row(after, backward)
 
-    def surprises(self, values: Array) -> Array:
+    def leave_one_out_errors(self, values: Array) -> Array:
         return values - self.interpolate(values)
 
     @cached_property
@@ -185,5 +188,5 @@ def predict_at_times(
         variance = (1 - noise_share) * (1 - decay**2) + decay**2 * kalman.posterior[::side][nearest]
         filtered = kalman.update(values[::side])[::side][nearest]
         sides.append((by_row(decay / variance, filtered), variance))
-    variance = between(sides[0][1], sides[1][1], noise_share)
+    variance = variance_given_both(sides[0][1], sides[1][1], noise_share)
     return by_row(variance, sides[0][0] + sides[1][0]), variance + noise_share

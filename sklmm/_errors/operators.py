@@ -22,45 +22,45 @@ class RowWeights(NamedTuple):
 
 
 def by_row(factors: Array | float, values: Array) -> Array:
-    """Each row of a matrix, or entry of a vector, times its factor."""
+    """Multiply each row of a matrix, or each entry of a vector, by its own factor."""
     return (values.T * factors).T
 
 
 @dataclass(frozen=True)
 class IndependentErrors:
-    """R is diagonal. The other kinds of error answer the same questions."""
+    """A diagonal R. The operator of a correlation is a subclass, with the same methods."""
 
     rows: RowWeights
 
     @property
     def local_precision(self) -> Array | float:
-        """One over a row's variance given the other errors, had it a weight of 1."""
+        """One over each row's variance given the other errors, if its weight were 1."""
         return self.rows.precision
 
     @property
     def local_weight(self) -> Array:
-        """The diagonal of R^-1."""
+        """The diagonal of ``R^-1``."""
         return self.rows.weight
 
     @property
     def log_precision(self) -> float:
-        """Minus log |R|, without the part that working weights add by themselves."""
+        """``-log |R|``, without the part that working weights add by themselves."""
         if isinstance(self.rows.precision, float) and self.rows.precision == 1:
             return 0.0
         return float((self.rows.frequency * np.log(self.rows.precision)).sum())
 
     def interpolate(self, values: Array) -> Array:
-        """Each row's mean given the other rows, for values that covary as the errors do."""
+        """Return each row's mean given the other rows, for values that covary as errors do."""
         return np.zeros_like(values)
 
-    def surprises(self, values: Array) -> Array:
-        """The values less their interpolation."""
+    def leave_one_out_errors(self, values: Array) -> Array:
+        """Return each value less what the other rows predict of it."""
         return values
 
     def solve(self, values: Array) -> Array:
-        """``R^-1 values``."""
-        return by_row(self.local_weight, self.surprises(values))
+        """Return ``R^-1 values``."""
+        return by_row(self.local_weight, self.leave_one_out_errors(values))
 
     def whiten(self, values: Array) -> Array:
-        """``G values`` for the lower triangle with ``G' G = R^-1``."""
+        """Return ``G values``, where G is the lower triangle with ``G' G = R^-1``."""
         return by_row(np.sqrt(self.rows.weight), values)

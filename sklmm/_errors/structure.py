@@ -26,6 +26,8 @@ def _with_correlation_class(stored: dict[str, Any]) -> dict[str, Any]:
 @record("errors", upgrade=_with_correlation_class)
 @dataclass(frozen=True)
 class ErrorStructure:
+    """The parameters of R: a correlation, and the strata's standard deviations."""
+
     correlation: Correlation = Correlation()
     sd_ratios: Array | None = None  # by stratum; the first is 1
 
@@ -35,7 +37,7 @@ class ErrorStructure:
         return self.correlation.n_parameters + ratios
 
     def variances(self, strata: Array | None) -> Array | float:
-        """Over sigma^2, at a precision of 1. An unseen stratum, -1, gets the strata's mean."""
+        """Return each row's variance over sigma^2. An unseen stratum, -1, gets the mean of all."""
         if self.sd_ratios is None or strata is None:
             return 1.0
         squares = self.sd_ratios**2

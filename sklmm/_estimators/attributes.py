@@ -23,8 +23,8 @@ def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
     return dict(zip([name for name, _, _ in fitted.factors], tables, strict=True))
 
 
-def _own_names(fitted: Fitted, own: Array) -> list[str]:
-    return fitted.schema.names_of(column_of(fitted.random_candidates[own]))
+def _effect_names(fitted: Fitted, in_factor: Array) -> list[str]:
+    return fitted.schema.names_of(column_of(fitted.random_candidates[in_factor]))
 
 
 def effects_tables(
@@ -44,19 +44,23 @@ def effects_tables(
     factors, tables = fitted.factors, []
     if labels is not None:
         pairs = zip(factors, labels, strict=True)
-        factors = [(name, new.rename(name), own) for (name, _, own), new in pairs]
+        factors = [(name, new.rename(name), in_factor) for (name, _, in_factor), new in pairs]
     places = level_slices([len(index) for _, index, _ in factors])
-    for (_, index, own), place in zip(factors, places, strict=True):
-        tables.append(pd.DataFrame(effects[place][:, own], index, _own_names(fitted, own)))
+    for (_, index, in_factor), place in zip(factors, places, strict=True):
+        tables.append(
+            pd.DataFrame(effects[place][:, in_factor], index, _effect_names(fitted, in_factor))
+        )
     return _by_factor(fitted, tables)
 
 
 def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     factor, covs, components = fitted.user_cov_factor, [], []
-    for name, _, own in fitted.factors:
-        cov, names = (rows := factor[own]).dot(rows.T), _own_names(fitted, own)
+    for name, _, in_factor in fitted.factors:
+        cov, names = (rows := factor[in_factor]).dot(rows.T), _effect_names(fitted, in_factor)
         covs.append(_square(cov, names))
-        shown = (cov.diagonal() > 0) | np.isin(fitted.random_candidates[own], fitted.counted_random)
+        shown = (cov.diagonal() > 0) | np.isin(
+            fitted.random_candidates[in_factor], fitted.counted_random
+        )
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
     factors, effects, variances = zip(
         *components, ("residual", "residual", fitted.estimates.sigma2), strict=True

@@ -29,12 +29,12 @@ def _with_new_levels(fitted: Fitted, sample: Sample, predicted: Forecast) -> Lev
         sample.factors or [sample.groups],
         strict=True,
     ):
-        own, count = (
+        batch_codes, count = (
             np.arange(len(known)) if groups is None else groups.codes,
             place.stop - place.start,
         )
         codes.append(known.copy())
-        codes[-1][known < 0] = count + np.unique(own[known < 0], return_inverse=True)[1]
+        codes[-1][known < 0] = count + np.unique(batch_codes[known < 0], return_inverse=True)[1]
         counts.append(max(count, int(codes[-1].max()) + 1))
     return Levels(codes, counts, sample.inner)
 
@@ -67,7 +67,7 @@ def _several_factors(training: FactorSums, levels: Levels, values: Array) -> tup
         ones,
         grouping,
         levels=levels,
-        owners=training.owners,
+        effect_factors=training.effect_factors,
     )
     together = Joint.spherical(training + FactorSums.of(rows, z))
     explained = together.form(level_sums(rows, z, values[:, :1]))
@@ -80,7 +80,9 @@ def _in_series(
     """The deviance of the rows with the training rows at other times, less that of those."""
     series, sums, inner = fitted.series, fitted.estimates.effects.sums, levels.inner
     assert series is not None
-    rows, codes = series.beside(predicted.levels[inner], times, everything=sums is not None)
+    rows, codes = series.rows_at_other_times(
+        predicted.levels[inner], times, everything=sums is not None
+    )
     old_levels = [codes]
     if sums is not None:
         old_levels = [sums.crossing.parents(inner, k)[codes] for k in range(len(levels.codes))]
@@ -94,13 +96,13 @@ def _in_series(
         np.append(series.times[rows], times),
         np.append(series.weights_at(rows), np.ones(len(new))),
     )
-    values, owners = np.vstack([old, new]), None if sums is None else sums.owners
+    values, effect_factors = np.vstack([old, new]), None if sums is None else sums.effect_factors
     whole, before = (
         series_deviance(
             fitted.errors,
             fitted.estimates.sigma2,
             together.take(part),
-            owners,
+            effect_factors,
             times[part],
             values[part],
             weights[part],

@@ -108,7 +108,10 @@ def warn_about_errors(fitted: Fitted) -> None:
             "but 1, and they cannot be told from a random intercept. sigma2_ and the intercepts "
             "mean little. Consider modelling the changes from row to row."
         )
-    elif fitted.uncertainty.satterthwaite is not None and fitted.uncertainty.satterthwaite.is_open:
+    elif (
+        fitted.uncertainty.satterthwaite is not None
+        and fitted.uncertainty.satterthwaite.errors_unidentified
+    ):
         cure = (
             "a simpler correlation="
             if errors.correlation.links_rows

@@ -44,13 +44,17 @@ from .series import Series
 
 
 def _response_sums(moments: Moments) -> Array:
+    """Return sums of the response that tell whether two fits were made on the same rows."""
     counts = [moments.n_rows, moments.frequency, moments.weight]
     between = moments.groups.values[:, -1] @ moments.groups.values[:, -1]
     return np.array([*counts, moments.mean[-1], moments.squares[-1], between])
 
 
 def _row_gram(scaled: ScaledTable, fixed: Array) -> Array | None:
-    """The hypotheses of F tests depend on the counts in the cells, and on no other weights."""
+    """Return ``X' X`` with no weights but frequencies, if that differs from the weighted one.
+
+    The hypotheses of F tests depend on the counts in the cells, and on no other weights.
+    """
     schema, moments = scaled.table.spec.schema, scaled.table.moments
     is_weighted = schema.weight_type == "precision" or moments.weight != moments.frequency
     if schema.encoding is None or not is_weighted:
@@ -59,7 +63,7 @@ def _row_gram(scaled: ScaledTable, fixed: Array) -> Array | None:
 
 
 def _aliases_in(scaled: ScaledTable, selected: Array) -> Aliases | None:
-    """Those of the selected terms."""
+    """Return the dropped columns that belong to selected terms, or None if there are none."""
     if (aliases := scaled.aliases) is None:
         return None
     terms_of = scaled.table.spec.schema.terms_of
@@ -68,17 +72,19 @@ def _aliases_in(scaled: ScaledTable, selected: Array) -> Aliases | None:
 
 
 def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
+    """Return the columns of a model's random effects, with their parents at any variance."""
     needed = problem.terms.masks(problem.terms.needed_by(problem.terms_of(model)))[1]
     needed[model.random] = True
     return columns[needed]
 
 
 def _is_plain(scaled: ScaledTable) -> bool:
+    """Tell whether the errors are independent and alike, and no group is widened."""
     return not scaled.design.errors.n_parameters and scaled.table.scales is None
 
 
 def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tuple[Array, Array]:
-    """``D' W D`` and ``Z' W Z`` as they describe the columns: with no errors or group scales."""
+    """Return ``D' W D`` and ``Z' W Z`` with no error structure and no group scales in W."""
     if _is_plain(scaled):
         return selected.d_gram, selected.z_gram
     design = replace(scaled.design.select(model.fixed, model.random), errors=INDEPENDENT)
@@ -177,7 +183,7 @@ def _training_sums(
 
 
 def _criteria(outcome: Outcome, name: str | float) -> Criteria:
-    """REML's deviance depends on the scale of X, so it is turned into that of the user's columns."""
+    """Gather the criteria. REML's deviance is turned from scaled columns to the user's."""
     model, by_ml, criterion = (
         outcome.selection.final,
         outcome.selection.best,
@@ -208,7 +214,7 @@ def _final_penalty(problem: Problem, model: Model) -> FinalPenalty:
 
 
 def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
-    """Add standard errors and predicted effects to the chosen model, and keep all that is needed."""
+    """Add standard errors and predicted effects to the chosen model, and keep what is needed."""
     scaled, problem, model = outcome.scaled, outcome.problem, outcome.selection.final
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
     data, source, spec = sums_of(problem.likelihood), scaled.table.source, scaled.table.spec

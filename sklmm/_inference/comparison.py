@@ -21,7 +21,7 @@ _BELOW_OPTIMUM = 1e-2  # a larger model that fits worse by more than this is not
 
 
 def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
-    """Sums that two fits of the same rows share, by what they are of, each with its scale."""
+    """Return sums on which two fits of the same rows agree, by name, each with its magnitude."""
     assert fitted.sums.response_sums is not None
     *counts, mean, squares, between = fitted.sums.response_sums.tolist()
     sums: dict[tuple, tuple[float, float]] = {
@@ -33,14 +33,15 @@ def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
         sums["between", fitted.schema.group_name] = between, squares * counts[-1]
     if fitted.spec.fit_intercept:
         columns, gram = fitted.design.fixed, fitted.data_gram
-        for name, scale, cross, own in zip(
+        for name, scale, cross, column_squares in zip(
             fitted.fixed_names, columns.scale, gram[-1], gram.diagonal(), strict=False
         ):
-            sums["column", name] = cross * scale, scale * math.sqrt(own * squares)
+            sums["column", name] = cross * scale, scale * math.sqrt(column_squares * squares)
     return sums
 
 
 def _disagreements(left: Fitted, right: Fitted) -> list[tuple]:
+    """List the names of the sums that two fits both have, and that differ."""
     ours, theirs = _evidence(left), _evidence(right)
     return [
         key
@@ -50,6 +51,7 @@ def _disagreements(left: Fitted, right: Fitted) -> list[tuple]:
 
 
 def _check_comparable(fits: dict[str, Fitted]) -> None:
+    """Refuse fits whose likelihoods are not of the same rows, weights and response."""
     for name, fitted in fits.items():
         require_tests(fitted, f"Comparing {name}")
         if fitted.robust and (
@@ -73,7 +75,7 @@ def _check_comparable(fits: dict[str, Fitted]) -> None:
 
 
 def _degree(variable: Variable) -> float:
-    """The highest power of its column that a variable spans, with all lower ones."""
+    """Return the highest power of its column that a variable spans, with all the lower ones."""
     if variable.levels is not None and (
         variable.is_column or re.match(r"\w+\(_column\d+_[,)]", variable.code)
     ):
@@ -89,7 +91,7 @@ def _degree(variable: Variable) -> float:
 
 
 def _covers(larger: Schema, variable: Variable, smaller: Schema, other: Variable) -> bool:
-    """Whether one variable's columns, with a constant, span another's."""
+    """Tell whether one variable's columns, with a constant, span another's."""
     if variable.name == other.name:
         return True
     if [larger.names[j] for j in variable.sources] != [smaller.names[j] for j in other.sources]:
@@ -103,6 +105,7 @@ def _covers(larger: Schema, variable: Variable, smaller: Schema, other: Variable
 
 
 def _variables(schema: Schema, term: int) -> list[Variable]:
+    """List the variables whose product is a term."""
     if term == INTERCEPT:
         return []
     if schema.encoding is None:
@@ -111,7 +114,7 @@ def _variables(schema: Schema, term: int) -> list[Variable]:
 
 
 def _spans(larger: Schema, columns: Array, smaller: Schema, others: Array) -> bool:
-    """Whether every term among ``others`` lies in a term among ``columns``, by its variables."""
+    """Tell whether the variables of every term in ``others`` lie in a term in ``columns``."""
 
     offered = [_variables(larger, term) for term in set(larger.terms_of(columns).tolist())]
 
@@ -133,7 +136,7 @@ def _spans(larger: Schema, columns: Array, smaller: Schema, others: Array) -> bo
 
 
 def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:
-    """The columns of each block, and those of its factor."""
+    """List each block of correlated effects, as its factor's names and its columns."""
     columns = fitted.counted_random
     together = fitted.spec.covariance_of(columns).project(np.ones((len(columns), len(columns)))) > 0
     blocks = [columns[row] for row in np.unique(together, axis=0)] if len(columns) else []
@@ -142,6 +145,7 @@ def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:
 
 
 def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
+    """Tell whether one fit's correlation and strata are a special case of another's."""
     ours, theirs = larger.schema, smaller.schema
     simpler, richer = smaller.errors.correlation, larger.errors.correlation
     same_series = (ours.time_name, ours.group_name) == (theirs.time_name, theirs.group_name)
@@ -154,7 +158,10 @@ def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
 
 
 def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
-    """Whatever their names: the response's sums by group tell a partition from any other."""
+    """Tell whether two fits have the same innermost groups, whatever those are named.
+
+    The response's sums by group tell one partition from any other.
+    """
     if (
         left.groups.labels is None
         or right.groups.labels is None
@@ -166,7 +173,10 @@ def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
 
 
 def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
-    """As far as the terms show: a span that only the numbers reveal goes unseen."""
+    """Tell whether one model is a special case of another, as far as their terms show.
+
+    A span that only the numbers would reveal goes unseen.
+    """
     if _disagreements(smaller, larger):  # one name for two columns
         return False
     if not _errors_are_nested(smaller, larger):
@@ -186,12 +196,14 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
 
 
 def _df(fitted: Fitted) -> int:
+    """Count a model's parameters as a test does, with variances that were estimated as 0."""
     columns = fitted.counted_random
     variances = fitted.spec.covariance_of(columns).n_parameters(np.arange(len(columns)))
     return len(fitted.estimates.coef) + variances + fitted.errors.n_parameters
 
 
 def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
+    """Tabulate the criteria, and test each fit against the largest one that is nested in it."""
     _check_comparable(fits)
     ranked = sorted(fits, key=lambda name: _df(fits[name]))
     unpenalized = [name for name in ranked if fits[name].uncertainty.unshrunk is None]

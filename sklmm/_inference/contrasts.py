@@ -21,6 +21,8 @@ _EXAMPLE = "Write a sum of multiples of coefficients, like 'a - b' or '(a + 2 * 
 
 
 class _Reader:
+    """Reads one contrast at a time, against the names of a model's coefficients."""
+
     def __init__(self, fitted: Fitted) -> None:
         self.names = fitted.fixed_names
         self.places = {name: j for j, name in enumerate(self.names)}
@@ -31,6 +33,7 @@ class _Reader:
         self.dropped = set(fitted.schema.names_of(fitted.schema.fixed)) - set(self.places)
 
     def unit(self, name: Any) -> Array:
+        """Return the weights that pick one coefficient by its name."""
         if name not in self.places:
             why = (
                 " It was dropped from the model."
@@ -44,7 +47,7 @@ class _Reader:
         return (np.arange(len(self.names)) == self.places[name]).astype(float)
 
     def _value(self, node: ast.expr, found: list[str]) -> Any:
-        """A number, or weights. The text is never run."""
+        """Evaluate a parsed contrast to a number or to weights. The text is never run as code."""
         match node:
             case ast.Constant(int() | float() as value):
                 return float(value)
@@ -63,7 +66,10 @@ class _Reader:
         raise SyntaxError
 
     def text(self, spec: str) -> Array:
-        """Names hold brackets and colons, so the longest known name at each place is taken."""
+        """Read a sum of multiples of names.
+
+        Names hold brackets and colons, so the longest known name at each place is taken.
+        """
         known = sorted(
             (name for name in [*self.places, *self.dropped] if name), key=len, reverse=True
         )
@@ -89,6 +95,7 @@ class _Reader:
         return weights
 
     def row(self, spec: Any) -> Array:
+        """Read a contrast that is given as text, as weights by name, or as a vector."""
         if isinstance(spec, str):
             return self.text(spec)
         try:
@@ -110,7 +117,7 @@ class _Reader:
 
 
 def _rows(spec: Any) -> dict[Any, Any]:
-    """Each contrast under its label."""
+    """Split what the user gave into single contrasts, each under its label or position."""
     if isinstance(spec, pd.DataFrame):
         return dict(enumerate(row for _, row in spec.fillna(0.0).iterrows()))
     if isinstance(spec, Mapping) and not any(
@@ -125,6 +132,7 @@ def _rows(spec: Any) -> dict[Any, Any]:
 
 
 def _label(weights: Array, names: list[str]) -> str:
+    """Write weights out as a sum of multiples of names."""
     parts = (
         f"{'-' if weight < 0 else '+'} {'' if abs(weight) == 1 else f'{abs(weight):g} * '}{name}"
         for weight, name in zip(weights, names, strict=True)
@@ -134,7 +142,7 @@ def _label(weights: Array, names: list[str]) -> str:
 
 
 def read_contrasts(fitted: Fitted, spec: Any) -> tuple[Array, list[str]]:
-    """A row of weights and a label for each contrast."""
+    """Return a row of weights and a label for each contrast."""
     reader, rows = _Reader(fitted), _rows(spec)
     weights = [reader.row(each) for each in rows.values()]
     if not weights or not all(np.isfinite(each).all() and each.any() for each in weights):
@@ -142,7 +150,11 @@ def read_contrasts(fitted: Fitted, spec: Any) -> tuple[Array, list[str]]:
     if isinstance(spec, pd.DataFrame):
         return np.array(weights), list(map(str, spec.index))
     labels = [
-        key if isinstance(key, str) else row if isinstance(row, str) else _label(own, reader.names)
-        for (key, row), own in zip(rows.items(), weights, strict=True)
+        key
+        if isinstance(key, str)
+        else row
+        if isinstance(row, str)
+        else _label(vector, reader.names)
+        for (key, row), vector in zip(rows.items(), weights, strict=True)
     ]
     return np.array(weights), labels

@@ -27,13 +27,14 @@ class Unshrunk:
 
 
 def model_based_cov(data: ModelData, model: Model) -> Array:
+    """Return ``sigma^2 (X' V^-1 X)^-1`` for a model's selected effects."""
     selected = data.select(model.fixed, model.random)
     information = selected.at(model.cov_factor[model.random]).information
     return model.sigma2 * invert_gram(information[:-1, :-1])
 
 
 def without_penalty(problem: Problem, selection: Selection, plan: Plan) -> Model:
-    """The fit that a model's tests and intervals rest on: itself, if it has no penalty."""
+    """Return the fit that a model's tests and intervals rest on: itself, if it has no penalty."""
     if plan.refit or not (model := selection.final).lam:
         return selection.final
-    return fit_selection(problem, model, reml=plan.reml, second=selection.sole_optimum)
+    return fit_selection(problem, model, reml=plan.reml, second=selection.pilot_if_starts_agree)

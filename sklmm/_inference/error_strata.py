@@ -13,7 +13,10 @@ from .._typing import Array
 
 
 def dropped_strata(table: TrainingTable, fixed: Array, random: Array) -> list[tuple[str, Array]]:
-    """Each such factor's name, and the fixed columns that no coarser factor in the model tests."""
+    """List each factor whose intercept was dropped, with the fixed columns that it should test.
+
+    Those are the columns that are constant within its groups, and not within a coarser factor's.
+    """
     source, offered = table.source, table.spec.random
     intercepts, result = offered[column_of(offered) == INTERCEPT], []
     if set(intercepts.tolist()) <= set(random.tolist()):

@@ -52,7 +52,7 @@ def _in_parts(stored: dict[str, Any]) -> dict[str, Any]:
 @record("fitted", upgrade=_in_parts)
 @dataclass(frozen=True)
 class Fitted:
-    """The selected model. Its estimates are in the units of ``design``, whose columns are scaled."""
+    """The selected model. Its estimates are for the scaled columns of ``design``."""
 
     schema: Schema
     random_candidates: Array
@@ -81,13 +81,16 @@ class Fitted:
             return [
                 (self.schema.group_name, labels, np.ones(len(self.random_candidates), dtype=bool))
             ]
-        owners = factor_of(self.random_candidates)
+        effect_factors = factor_of(self.random_candidates)
         pairs = enumerate(zip(self.schema.factors, self.groups.factor_labels, strict=True))
-        return [(each.name, labels.rename(each.name), owners == k) for k, (each, labels) in pairs]
+        return [
+            (each.name, labels.rename(each.name), effect_factors == k)
+            for k, (each, labels) in pairs
+        ]
 
     @property
     def group_weights(self) -> list[pd.Series]:
-        """By factor; 1 wherever the fit did not weigh groups."""
+        """The groups' weights, by factor. They are 1 if the fit did not weigh groups."""
         groups = self.robust and self.robust.groups
         return [
             pd.Series(groups.weights[k] if groups else 1.0, labels, float, "weight")
@@ -100,18 +103,21 @@ class Fitted:
         if self.robust is None or (groups := self.robust.groups) is None:
             return []
         return [
-            (f"{name!r}, for {reason}", pd.Series(own, labels)[own < 1].sort_values(kind="stable"))
+            (
+                f"{name!r}, for {reason}",
+                pd.Series(weights, labels)[weights < 1].sort_values(kind="stable"),
+            )
             for k, (name, labels, _) in enumerate(self.factors)
-            for reason, own in [
+            for reason, weights in [
                 ("their random effects", groups.of_effects[k]),
                 ("their noise", groups.of_noise[k]),
             ]
-            if (own < 1).any()
+            if (weights < 1).any()
         ]
 
     @property
     def outermost(self) -> int:
-        """The factor with the fewest levels."""
+        """The position of the factor with the fewest levels."""
         return int(np.argmin([len(labels) for _, labels, _ in self.factors]))
 
     @property
@@ -131,16 +137,19 @@ class Fitted:
 
     @property
     def data_gram(self) -> Array:
+        """The cross-products ``D' W D`` as they describe the columns, with no error structure."""
         return self.sums.gram if self.sums.plain_gram is None else self.sums.plain_gram
 
     @property
     def mean_error_variance(self) -> float:
+        """The residual variance, averaged over the training rows' strata and precisions."""
         strata, ratios = self.schema.strata, self.errors.sd_ratios
         relative = 1.0 if strata is None or ratios is None else float(strata.shares @ ratios**2)
         return self.estimates.sigma2 * relative / self.sums.mean_precision
 
     @property
     def spec(self) -> ModelSpec:
+        """The candidates and the pattern of covariance that the model was chosen from."""
         covariance = PATTERNS["diagonal" if self.diagonal else "full"]
         if self.schema.blocks is not None:
             covariance = pattern_of(self.schema.blocks_of(self.random_candidates))
@@ -167,6 +176,7 @@ class Fitted:
 
     @property
     def selected_random(self) -> Array:
+        """The columns of the selected random effects, with any parent whose variance is 0."""
         return (
             self.design.random.columns
             if self.estimates.needed_random is None
@@ -189,11 +199,13 @@ class Fitted:
 
     @property
     def fixed_names(self) -> list[str]:
-        """Those of the selected columns, the intercept first."""
+        """The names of the selected fixed columns, with the intercept first."""
         return self.schema.names_of(self.design.fixed.columns)
 
     def scaled_combinations(self, weights: Array) -> tuple[Array, Array]:
-        """Rows of weights on ``fixed_names``, as weights on ``coef`` and a constant for each."""
+        """Turn rows of weights on ``fixed_names`` into weights on ``coef``, and a constant for
+        each.
+        """
         columns = self.design.fixed
         on_intercept = weights @ (columns.columns == INTERCEPT)
         return (
@@ -205,7 +217,7 @@ class Fitted:
         return np.array(sorted({INTERCEPT, *self.design.fixed.columns.tolist()}))
 
     def over_columns(self, values: Array) -> Array:
-        """Values from ``user_coef``, spread over the intercept and all the schema's columns."""
+        """Spread values from ``user_coef`` over the intercept and all the schema's columns."""
         result = np.zeros(len(self.schema.columns) + 1)
         result[self._with_intercept + 1] = values
         return result
@@ -231,11 +243,14 @@ class Fitted:
         return factor.T * self.estimates.sigma2**0.5
 
     def user_coef(self, coef: Array, *, shift: bool = True) -> Array:
-        """Coefficients as the intercept, then one for each selected column."""
+        """Turn scaled coefficients into the user's: the intercept, then one for each selected
+        column.
+        """
         result = self.design.fixed.to_user_units(coef, self._with_intercept)
         result[..., 0] += self.design.y_centre * shift
         return result
 
     def user_coef_cov(self, cov: Array) -> Array:
+        """Turn a covariance of the scaled coefficients into one of ``user_coef``."""
         change = self.user_coef(np.eye(len(cov)), shift=False)
         return change.T.dot(cov).dot(change)

@@ -17,6 +17,7 @@ _REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
 
 
 def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
+    """Return what tests need, or refuse a stored fit that is too old to have it."""
     if fitted.uncertainty.satterthwaite is None:
         raise InputError(
             f"{method} needs a refit: this model was stored by a release that kept no degrees of "
@@ -26,16 +27,16 @@ def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
 
 
 def labelled(table: pd.DataFrame, is_selected: bool) -> pd.DataFrame:
-    """The label stands in the corner of the printed table."""
+    """Say in the corner of a printed table that its tests do not allow for the selection."""
     return table.rename_axis(columns=f"tests {UNADJUSTED}") if is_selected else table
 
 
 def t_tests(
     fitted: Fitted, weights: Array, names: list[str], alpha: float, cov: Array | None = None
 ) -> pd.DataFrame:
-    """Each row of ``weights`` combines the selected effects, in the user's units.
+    """Test each row of ``weights``, which combines the selected effects in the user's units.
 
-    ``cov`` is a covariance of the fit's own estimates, to use in place of the unshrunk ones.
+    ``cov`` is a covariance of the fit's penalized estimates, to use in place of the unshrunk ones.
     """
     combinations, shifts = fitted.scaled_combinations(weights)
     unshrunk = fitted.uncertainty.unshrunk if cov is None else None
@@ -62,7 +63,10 @@ def t_tests(
 
 
 def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> list[float]:
-    """The test that independent combinations of the scaled coefficients are all zero."""
+    """Test that k independent combinations v are all zero, by ``F = v' Var(v)^-1 v / k``.
+
+    Return k, the denominator degrees of freedom, F and its p-value.
+    """
     tests = require_tests(fitted, "An F test")
     coef = (
         fitted.estimates.coef
@@ -77,7 +81,7 @@ def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> 
 
 
 def joint_test(fitted: Fitted, weights: Array, names: list[str]) -> pd.DataFrame:
-    """One F test of all the rows of ``weights``, less those that others imply."""
+    """Test all the rows of ``weights`` by one F test, without the rows that others imply."""
     combinations, shifts = fitted.scaled_combinations(weights)
     unit = combinations / np.linalg.norm(combinations, axis=1, keepdims=True)
     rows: list[int] = []
@@ -88,36 +92,37 @@ def joint_test(fitted: Fitted, weights: Array, names: list[str]) -> pd.DataFrame
 
 
 def _containing(fitted: Fitted, term: int, terms: list[int]) -> list[int]:
-    """The terms with the same continuous variables, and further categorical ones, as in SAS."""
+    """List the terms with this one's continuous variables and further factors, as SAS does."""
     if (encoding := fitted.schema.encoding) is None:
         return []
-    own = set(encoding.terms[term].variables)
+    variables = set(encoding.terms[term].variables)
     return [
         other
         for other in terms
-        if own < (theirs := set(encoding.terms[other].variables))
-        and not any(encoding.variables[k].is_continuous for k in theirs - own)
+        if variables < (theirs := set(encoding.terms[other].variables))
+        and not any(encoding.variables[k].is_continuous for k in theirs - variables)
     ]
 
 
-def _type_two(fitted: Fitted, own: Array, containing: Array) -> Array:
-    """A term is adjusted for every term that does not contain it.
+def _type_two(fitted: Fitted, tested: Array, containing: Array) -> Array:
+    """Return the hypothesis that a term is zero, adjusted for all terms that do not contain it.
 
     The denominator df depend a little on which rows span that hypothesis. These are lmerTest's.
     """
     columns = fitted.design.fixed
-    scale, is_alone = columns.scale, (own | (columns.columns == INTERCEPT)).all()
+    scale, is_alone = columns.scale, (tested | (columns.columns == INTERCEPT)).all()
     if not containing.any() and not is_alone:
-        return np.diag(1 / scale)[own]
+        return np.diag(1 / scale)[tested]
     gram = fitted.data_gram[:-1, :-1] if fitted.sums.row_gram is None else fitted.sums.row_gram
-    before = (~own & ~containing).nonzero()[0]
-    order = np.concatenate([before, own.nonzero()[0], containing.nonzero()[0]])
+    before = (~tested & ~containing).nonzero()[0]
+    order = np.concatenate([before, tested.nonzero()[0], containing.nonzero()[0]])
     root = cholesky_of_gram(gram[order][:, order])
-    rows = (root / root.diagonal() / scale[order]).T[len(before) : len(before) + own.sum()]
+    rows = (root / root.diagonal() / scale[order]).T[len(before) : len(before) + tested.sum()]
     return rows[:, order.argsort()]
 
 
 def anova(fitted: Fitted) -> pd.DataFrame:
+    """Return the type II F test of every selected fixed term."""
     require_tests(fitted, "anova()")
     columns = fitted.design.fixed.columns
     of_columns = fitted.schema.terms_of(columns)

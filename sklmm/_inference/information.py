@@ -18,7 +18,7 @@ _DIFFERENCE = 1e-5  # of a row of L; it balances truncation against rounding
 def _by_differences(
     objective: Objective, point: Point, gradient: Gradient, free: FreeEntries
 ) -> Array:
-    """The Hessian in the free entries with sigma held."""
+    """Return the Hessian in the free entries with sigma held, from differences of the gradient."""
     rows = np.empty((len(free.rows), len(free.rows)))
     counts = np.broadcast_to(objective.matrices.groups_by_effect, len(point.row_norms))
     for at in counts[free.rows].argsort():  # the largest factor last: until then its part is reused
@@ -33,9 +33,9 @@ def _by_differences(
 def observed_information(
     objective: Objective, point: Point, free: FreeEntries, changes: Array
 ) -> Array:
-    """The Hessian of an unpenalized ``-loglik`` at its optimum, in the free entries and log sigma.
+    """Return the Hessian of ``-loglik`` in the free entries and log sigma, with beta profiled.
 
-    beta is profiled out. ``changes`` are those of :func:`information_changes`.
+    ``changes`` are those of ``information_changes``.
     """
     information = np.zeros((len(free.rows) + 1, len(free.rows) + 1))
     information[-1, -1] = 2 * point.residual_squares / point.sigma**2

@@ -23,6 +23,8 @@ _EXTREME = 3.0  # standard deviations at which a residual is cut off, so that no
 
 @dataclass(frozen=True)
 class SerialSign:
+    """The lag-one correlation of the residuals along a column, and its z statistic."""
+
     column: str
     correlation: float
     z: float
@@ -39,7 +41,7 @@ class SerialSign:
 
 
 def _is_a_time(values: Array, y: Array, codes: Array, is_dates: bool) -> bool:
-    """Whether it orders every group's rows, and is neither a row number nor the response."""
+    """Tell whether a column orders every group's rows, and is no row number nor the response."""
     if np.isnan(values).any():
         return False
     order = np.lexsort((values, codes))
@@ -53,9 +55,9 @@ def _is_a_time(values: Array, y: Array, codes: Array, is_dates: bool) -> bool:
 
 
 def _in_time_order(
-    model: MarginalRows, marginal: Array, times: Array, at: Array, own_trends: bool
+    model: MarginalRows, marginal: Array, times: Array, at: Array, has_group_trends: bool
 ) -> tuple[MarginalRows, Array]:
-    """Some of the rows with their residuals for y, and their times on a scale from 0 to 1.
+    """Sort some rows by time, with their residuals as y. Return them, and times from 0 to 1.
 
     Each group gets a free level, since one that the model lacks would correlate rows in any order.
     """
@@ -63,7 +65,7 @@ def _in_time_order(
     grouping = Grouping.from_codes(model.grouping.repeat(model.grouping.ids)[at], times)
     at, times = at[grouping.order], (grouping.sort(times) - times.min()) / np.ptp(times)
     precision = np.broadcast_to(whole.precision, len(marginal))[at]
-    flat = _FLAT_PRIOR / precision.mean() ** 0.5 * np.vander(times, 1 + own_trends)
+    flat = _FLAT_PRIOR / precision.mean() ** 0.5 * np.vander(times, 1 + has_group_trends)
     z = np.hstack([model.loadings[at], flat])
     rows = Rows(
         z[:, :0],
@@ -78,9 +80,9 @@ def _in_time_order(
 
 
 def _serial_sign(name: str, model: MarginalRows, times: Array) -> SerialSign:
-    """The lag-one correlation of the Cholesky residuals.
+    """Measure the lag-one correlation of the Cholesky residuals.
 
-    A trend in time is taken out first: it calls for a term, not for correlated errors.
+    A trend in time is taken out first, since it calls for a term and not for correlated errors.
     """
     ranks = pd.Series(times).rank(pct=True).to_numpy()
     trends = [ranks**0, *(each**power for each in (times, ranks) for power in (1, 2, 3))]
@@ -96,10 +98,11 @@ def _serial_sign(name: str, model: MarginalRows, times: Array) -> SerialSign:
 def find_serial_column(
     model: MarginalRows, marginal: Array, columns: pd.DataFrame
 ) -> SerialSign | None:
-    """``columns`` hold numbers or dates, for the model's sorted rows.
+    """Return the column along which the residuals correlate most, if they clearly do.
 
-    Numbers that groups seldom share are more likely a covariate that lacks its random slope, so
-    each group's own trend in them is taken out as well.
+    ``columns`` hold numbers or dates, for the model's sorted rows. Numbers that groups seldom share
+    are more likely a covariate that lacks its random slope, so each group's trend in them is taken
+    out as well.
     """
     whole, (model, order) = model, model.innermost
     if (levels := whole.rows.levels) and sum(
@@ -117,9 +120,11 @@ def find_serial_column(
             column.dtype.kind == "M",
         )
         if _is_a_time(times, model.rows.y[at], codes[at], is_dates):
-            own_trends = not is_dates and len(np.unique(times)) > len(times) / 2
+            has_group_trends = not is_dates and len(np.unique(times)) > len(times) / 2
             signs.append(
-                _serial_sign(str(name), *_in_time_order(model, marginal, times, at, own_trends))
+                _serial_sign(
+                    str(name), *_in_time_order(model, marginal, times, at, has_group_trends)
+                )
             )
     best = max(signs, key=lambda sign: round(sign.z, 6), default=None)
     is_clear = (

@@ -92,7 +92,7 @@ class FinalPenalty:
 @record("search")
 @dataclass(frozen=True)
 class SearchLog:
-    """How the search ran, which models it tried, and what is worth a warning among those it lost."""
+    """How the search ran, which models it tried, and which of its losses deserve a warning."""
 
     method: str
     refit: bool | str

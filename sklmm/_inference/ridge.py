@@ -12,13 +12,15 @@ from .fitted import Fitted
 
 @dataclass(frozen=True)
 class Ridge:
+    """The ridge fit that stands in for a lasso fit."""
+
     phi: float
     matrix: Array  # phi K^-
     coef: Array
 
 
 def approximate_by_ridge(fitted: Fitted) -> Ridge:
-    """``(X' V^-1 X + phi K^-)^-1 X' V^-1 y`` with ``K = |coef|`` and phi chosen by GCV.
+    """Fit ``(X' V^-1 X + phi K^-)^-1 X' V^-1 y``, with ``K = diag(|coef|)`` and phi by GCV.
 
     A term of several columns has its size in place of each ``|coef|``.
     """

@@ -28,22 +28,27 @@ _OPEN = 1e-5  # the same, for curvatures that come from differences
 _STEP = 1e-3  # in the coordinates of the error structure
 
 
-@record("satterthwaite")
+@record("satterthwaite", renamed={"is_open": "errors_unidentified"})
 @dataclass(frozen=True)
 class Satterthwaite:
+    """What the degrees of freedom of any combination of the fixed effects follow from."""
+
     cov: Array  # C under the model
     changes: Array  # of C, for one standard error along each principal axis of the variances
     is_exact: bool = True  # if not, every combination gets the number of groups less one
-    is_open: bool = False  # the data do not determine the error structure
+    errors_unidentified: bool = False  # the data do not determine the error structure
 
     def df(self, combinations: Array) -> Array:
-        """For each row. It is at least 1: near 0, an interval would span many powers of ten."""
+        """Return ``2 v^2 / Var(v)`` for each row of combinations.
+
+        It is at least 1, since near 0 an interval would span many powers of ten.
+        """
         variance = row_dots(combinations @ self.cov, combinations)
         unit = combinations / np.sqrt(np.where(variance > 0, variance, np.nan))[:, None]
         return np.maximum(2 / (row_dots(unit @ self.changes, unit) ** 2).sum(axis=0), 1.0)
 
     def joint_df(self, axes: Array) -> float:
-        """For the F test of rows whose estimates are uncorrelated (Fai and Cornelius, 1996)."""
+        """Return the denominator df for uncorrelated combinations (Fai and Cornelius, 1996)."""
         each = self.df(axes)
         if np.ptp(each) < 1e-8 or (each <= 2).any():
             return float(each.mean()) if np.ptp(each) < 1e-8 else 2.0
@@ -52,7 +57,7 @@ class Satterthwaite:
 
 
 def _principal_errors(information: Array) -> Array:
-    """Rows R with ``R' R`` the inverse of the information, where it has one."""
+    """Return R with ``R' R`` the inverse of the information, in the directions where it has one."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
     return (axes[:, sizes > _FLAT] / np.sqrt(sizes[sizes > _FLAT])).T / scale
@@ -61,7 +66,10 @@ def _principal_errors(information: Array) -> Array:
 def _by_error_parameters(
     choice: ErrorChoice, errors: ErrorStructure, point: Point, free: FreeEntries
 ) -> tuple[Array, Array]:
-    """The information's rows for the error parameters, and the derivatives of C, by differences."""
+    """Return the information's rows for the errors' parameters, and the derivatives of C in them.
+
+    Both come from central differences. A parameter at its bound counts as known.
+    """
     coordinates = coordinates_for(choice.schema, errors.correlation)
     position, factor, sigma = coordinates.position(errors), point.cov_factor, point.sigma
     inside = (
@@ -90,8 +98,8 @@ def _by_error_parameters(
     return rows, changes
 
 
-def _is_open(information: Array, count: int) -> bool:
-    """Whether the last parameters have a direction that the other variances can make up for."""
+def _errors_unidentified(information: Array, count: int) -> bool:
+    """Tell whether the last parameters have a direction that the others can make up for."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
     unit, known = information / scale / scale[:, None], len(information) - count
     explained = _principal_errors(unit[:known, :known]) @ unit[:known, known:]
@@ -102,7 +110,7 @@ def _is_open(information: Array, count: int) -> bool:
 
 
 def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
-    """At an unpenalized fit. Variances that are on the boundary count as known."""
+    """Prepare the degrees of freedom at an unpenalized fit. Variances at zero count as known."""
     problem, errors, factor = (
         outcome.problem,
         outcome.scaled.design.errors,
@@ -126,13 +134,18 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
         return Satterthwaite(cov, cov[None] * (2 / (data.n_groups - 1)) ** 0.5, is_exact=False)
     changes = information_changes(point.marginal, factor, point.lasso.root, free)
     information = observed_information(objective, point, free, changes)
-    derivatives, is_open = np.concatenate([half.T @ changes @ half, 2 * cov[None]]), False
+    derivatives, errors_unidentified = (
+        np.concatenate([half.T @ changes @ half, 2 * cov[None]]),
+        False,
+    )
     if choice is not None:
         rows, changes = _by_error_parameters(choice, errors, point, free)
         information = np.vstack([np.hstack([information, rows[:, : len(information)].T]), rows])
-        derivatives, is_open = (
+        derivatives, errors_unidentified = (
             np.concatenate([derivatives, changes]),
-            _is_open(information, len(rows)),
+            _errors_unidentified(information, len(rows)),
         )
     changes = _principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
-    return Satterthwaite(cov, changes.reshape(len(changes), *cov.shape), is_open=is_open)
+    return Satterthwaite(
+        cov, changes.reshape(len(changes), *cov.shape), errors_unidentified=errors_unidentified
+    )

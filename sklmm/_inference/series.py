@@ -19,7 +19,7 @@ from .._typing import Array
 
 @dataclass(frozen=True)
 class SerialPart:
-    """For some new rows, weighted sums over their groups' training rows at other times."""
+    """What their groups' training rows say of some new rows' errors, as weighted sums over them."""
 
     residuals: Array
     loadings: Array
@@ -30,7 +30,7 @@ class SerialPart:
 @record("training series")
 @dataclass(frozen=True)
 class Series:
-    """Training rows by label and then by time. Values are over each error's relative size."""
+    """The training rows, by label and then by time. Values are over the error's relative size."""
 
     sizes: Array
     times: Array  # in steps
@@ -42,6 +42,7 @@ class Series:
 
     @classmethod
     def of(cls, model: MarginalRows, residuals: Array, times: Array) -> "Series":
+        """Keep what forecasts need of a model's sorted rows."""
         rows, grouping = model.rows, model.grouping
         assert rows.layout is not None
         by_label, order = (
@@ -67,13 +68,14 @@ class Series:
         )
 
     def rows_of(self, groups: Array) -> tuple[Array, Array]:
-        """The positions of some groups' rows, and the group of each."""
+        """Return the positions of some groups' rows, and the group of each."""
         wanted = np.unique(groups[groups >= 0])
         sizes = self.sizes[wanted]
         shift = (self.sizes.cumsum() - self.sizes)[wanted] - (sizes.cumsum() - sizes)
         return np.arange(sizes.sum()) + np.repeat(shift, sizes), np.repeat(wanted, sizes)
 
     def weights_at(self, rows: Array) -> Array:
+        """Return the working weights of some rows."""
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
 
     def predict(self, groups: Array, times: Array, correlation: Correlation) -> SerialPart:
@@ -87,15 +89,17 @@ class Series:
         mean, variance = (correlation if len(rows) else Correlation()).predict(known, groups, times)
         return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance)
 
-    def beside(self, groups: Array, times: Array, *, everything: bool) -> tuple[Array, Array]:
-        """As :meth:`rows_of`, without the rows at these groups' given times.
+    def rows_at_other_times(
+        self, groups: Array, times: Array, *, everything: bool
+    ) -> tuple[Array, Array]:
+        """Return what :meth:`rows_of` does, without the rows at these groups' given times.
 
-        ``everything`` adds the rows of all other groups.
+        ``everything`` adds the rows of all the other groups.
         """
         rows, codes = self.rows_of(np.arange(len(self.sizes)) if everything else groups)
-        keys, own = np.sort(groups + 1j * times), codes + 1j * self.times[rows]
-        is_other = keys.searchsorted(own - 1j * SAME_TIME) == keys.searchsorted(
-            own + 1j * SAME_TIME
+        keys, training_keys = np.sort(groups + 1j * times), codes + 1j * self.times[rows]
+        is_other = keys.searchsorted(training_keys - 1j * SAME_TIME) == keys.searchsorted(
+            training_keys + 1j * SAME_TIME
         )
         return rows[is_other], codes[is_other]
 
@@ -104,14 +108,15 @@ def series_deviance(
     structure: ErrorStructure,
     sigma2: float,
     levels: Levels,
-    owners: Array | None,
+    effect_factors: Array | None,
     times: Array,
     values: Array,
     weights: Array,
 ) -> float:
-    """Of standardized marginal residuals, which are the first column of ``values``, beside Z L.
+    """Return the deviance of standardized marginal residuals along some series.
 
-    With several factors, ``owners`` has the factor of each column of Z L.
+    ``values`` holds the residuals, and then ``Z L``. With several factors, ``effect_factors`` has
+    the factor of each column of ``Z L``.
     """
     if not len(times):
         return 0.0
@@ -120,7 +125,7 @@ def series_deviance(
     layout = ErrorLayout(1.0, None, grouping.gaps(grouping.sort(times)))
     rows = Rows(values[:, :0], values[:, 1:], values[:, 0], ones, grouping.sort(weights), grouping)
     rows = replace(rows, layout=layout, errors=structure)
-    if owners is not None:
-        rows = replace(rows, levels=levels.take(grouping.order), owners=owners)
+    if effect_factors is not None:
+        rows = replace(rows, levels=levels.take(grouping.order), effect_factors=effect_factors)
     marginal = reduce_rows(rows).data.at(np.eye(rows.z.shape[1]))
     return marginal.deviance(float(marginal.information[0, 0]), sigma2)

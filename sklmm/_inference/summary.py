@@ -76,7 +76,7 @@ def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
 
 
 def _criteria(fitted: Fitted) -> list[str]:
-    """``bic_``, and ``criterion_`` with the reason wherever the two differ."""
+    """Write out ``bic_``, and ``criterion_`` with the reason wherever the two differ."""
     criteria = fitted.criteria
     bic = criteria.deviance + criteria.df * math.log(fitted.sums.n)
     likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
@@ -100,6 +100,7 @@ def _formulas(fitted: Fitted) -> list[str]:
 
 
 def _nesting_notes(fitted: Fitted) -> list[str]:
+    """Say which factors are nested in which, and which are crossed."""
     names, nesting, notes = [name for name, _, _ in fitted.factors], fitted.groups.nesting or [], []
     for a, b in itertools.combinations(range(len(names)), 2):
         inner, outer = (b, a) if (b, a) in nesting else (a, b)
@@ -114,6 +115,7 @@ def _nesting_notes(fitted: Fitted) -> list[str]:
 
 
 def _overview(fitted: Fitted) -> list[str]:
+    """Write the summary's opening lines: the data, the method and the criteria."""
     rows = f"{fitted.sums.n_rows} rows"
     if not math.isclose(fitted.sums.n, fitted.sums.n_rows):
         rows += f" (total weight {fitted.sums.n:g})"
@@ -151,6 +153,7 @@ def _overview(fitted: Fitted) -> list[str]:
 
 
 def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
+    """Return the t tests of the selected fixed effects."""
     cov = None
     if ridge:
         information = fitted.sums.information[:-1, :-1]
@@ -160,7 +163,7 @@ def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
 
 
 def _for_display(tests: pd.DataFrame) -> pd.DataFrame:
-    """The columns in the order of reading, without digits that mean nothing."""
+    """Put a table's columns into the order of reading, without digits that mean nothing."""
     columns = {name: tests[name].to_numpy() for name in _DISPLAY_ORDER if name in tests}
     for name, digits in [("df", 1), ("den_df", 1), ("t", 2), ("F", 2)]:
         if name in columns:
@@ -170,6 +173,7 @@ def _for_display(tests: pd.DataFrame) -> pd.DataFrame:
 
 
 def _coding_notes(fitted: Fitted) -> list[str]:
+    """Name the factors' baselines, and any columns that could not be estimated."""
     schema, notes = fitted.schema, []
     if (encoding := schema.encoding) is not None:
         columns = [encoding.columns[j] for j in fitted.design.fixed.columns if j >= 0]
@@ -193,6 +197,7 @@ def _df_notes(fitted: Fitted) -> list[str]:
 
 
 def group_weight_notes(fitted: Fitted) -> list[str]:
+    """Name the groups that a robust fit has down-weighted."""
     if fitted.robust is None or fitted.robust.groups is None:
         return []
     notes = []
@@ -206,7 +211,7 @@ def group_weight_notes(fitted: Fitted) -> list[str]:
 
 
 def selection_notes(fitted: Fitted) -> list[str]:
-    """On what the criterion dropped, where the study may need it."""
+    """Name what the criterion dropped, where the study may need it."""
     return _near_miss_notes(fitted) + [
         f"{fitted.criteria.criterion_name} drops the random intercept of {factor!r}, though "
         f"{_names(fitted, columns)} varies only between its groups. The tests now count their rows "
@@ -230,7 +235,7 @@ def _near_miss_notes(fitted: Fitted) -> list[str]:
 
 
 def _term_sections(fitted: Fitted) -> list[Section]:
-    """F tests, where some term has more columns than a t test can cover."""
+    """Add F tests, if some term has more columns than a t test can cover."""
     terms = fitted.schema.terms_of(fitted.design.fixed.columns)
     if len(np.unique(terms)) == len(terms):
         return []
@@ -239,6 +244,7 @@ def _term_sections(fitted: Fitted) -> list[Section]:
 
 
 def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
+    """Say what the standard errors, the intervals and the tests do and do not allow for."""
     errors = "Standard errors" + " from the ridge approximation" * ridge
     level = f"{100 * (1 - alpha):g}%"
     if fitted.is_selected:
@@ -258,11 +264,12 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
     return caveat
 
 
-def _factor_table(fitted: Fitted, factor: Array, own: Array) -> pd.DataFrame:
-    effects = fitted.random_candidates[own]
-    cov, names = factor[own] @ factor[own].T, fitted.schema.names_of(column_of(effects))
+def _factor_table(fitted: Fitted, factor: Array, in_factor: Array) -> pd.DataFrame:
+    """Tabulate the standard deviations and the correlations of one factor's effects."""
+    effects = fitted.random_candidates[in_factor]
+    cov, names = factor[in_factor] @ factor[in_factor].T, fitted.schema.names_of(column_of(effects))
     values, columns = np.sqrt(cov.diagonal())[:, None], ["std_dev"]
-    free = fitted.spec.covariance.on(np.flatnonzero(own)).project(np.tri(len(names), k=-1))
+    free = fitted.spec.covariance.on(np.flatnonzero(in_factor)).project(np.tri(len(names), k=-1))
     if free.any():
         below = np.where(free > 0, correlations(cov), np.nan)
         values, columns = np.hstack([values, below[:, :-1]]), columns + names[:-1]
@@ -272,12 +279,14 @@ def _factor_table(fitted: Fitted, factor: Array, own: Array) -> pd.DataFrame:
 def _random_table(fitted: Fitted) -> pd.DataFrame:
     factor = fitted.user_cov_factor
     tables = [
-        _factor_table(fitted, factor, own & factor.any(axis=1)) for _, _, own in fitted.factors
+        _factor_table(fitted, factor, in_factor & factor.any(axis=1))
+        for _, _, in_factor in fitted.factors
     ]
     return pd.concat([each for each in tables if len(each)] or tables[:1])
 
 
 def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:
+    """Say which random effects were dropped, and what to beware of in their table."""
     selected = fitted.design.random.columns
     notes = [] if len(selected) else ["None."]
     notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random)
@@ -337,6 +346,7 @@ def _error_sections(fitted: Fitted) -> list[Section]:
 
 
 def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> Summary:
+    """Write the summary of a fit."""
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
     ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
     fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)

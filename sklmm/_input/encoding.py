@@ -168,7 +168,7 @@ class Encoding:
     def _read(self, frame: pd.DataFrame, at: Array, wanted: list[int]) -> dict[int, Array]:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
-        own = (
+        inputs = (
             {
                 k: plain_numbers(numbers_of(frame.iloc[:, at[v.sources[0]]]))
                 for k, v in plain.items()
@@ -176,7 +176,7 @@ class Encoding:
             if len(plain) <= _FEW_COLUMNS
             else {}
         )
-        values = {k: each[:, None] for k, each in own.items() if each is not None}
+        values = {k: each[:, None] for k, each in inputs.items() if each is not None}
         if len(values) < len(plain):
             together = read_covariates(  # so that one error lists every faulty column
                 frame.iloc[:, [at[v.sources[0]] for v in plain.values()]],

@@ -26,17 +26,17 @@ class GroupScales:
         result = values.copy(order="K")
         for j, column in enumerate(columns):
             k = max(int(factor_of(column)), 0)
-            for own in self.effects[k].T[self.columns[k] == column]:
-                result[:, j] *= np.append(own, 1.0)[levels[k]]
+            for by_level in self.effects[k].T[self.columns[k] == column]:
+                result[:, j] *= np.append(by_level, 1.0)[levels[k]]
         return result
 
     def of_effects(self, columns: Array) -> Array:
         """The multipliers themselves, for the levels of one factor after another."""
-        owners = np.repeat(np.arange(len(self.errors)), [len(each) for each in self.errors])
+        effect_factors = np.repeat(np.arange(len(self.errors)), [len(each) for each in self.errors])
         codes = np.concatenate([np.arange(len(each)) for each in self.errors])
-        levels = [np.where(owners == k, codes, -1) for k in range(len(self.errors))]
+        levels = [np.where(effect_factors == k, codes, -1) for k in range(len(self.errors))]
         return self.on_effects(np.ones((len(codes), len(columns))), columns, levels)
 
     def of_errors(self, levels: list[Array]) -> Array:
         pairs = zip(self.errors, levels, strict=True)
-        return np.prod([np.append(own, 1.0)[codes] for own, codes in pairs], axis=0)
+        return np.prod([np.append(by_level, 1.0)[codes] for by_level, codes in pairs], axis=0)

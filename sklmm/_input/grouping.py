@@ -137,8 +137,8 @@ class Grouping:
         result = np.empty((len(self.ids), left.shape[1], right.shape[1])) if out is None else out
 
         def fill(batch: Batch) -> None:
-            own = batch.stack(left).transpose(0, 2, 1)
-            np.matmul(own, batch.stack(right), out=result[batch.groups])
+            left_t = batch.stack(left).transpose(0, 2, 1)
+            np.matmul(left_t, batch.stack(right), out=result[batch.groups])
 
         self._each_batch(fill, left.shape[1] + right.shape[1])
         return result

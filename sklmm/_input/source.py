@@ -90,8 +90,8 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
             warn_about_labels(pd.Index(frame.iloc[:, j].dropna()), schema.names[j], are_groups=True)
     if sample.factors:
         schema = replace(schema, inner=sample.inner)
-        for factor, own in zip(schema.factors, sample.known_factors, strict=True):
-            _check_labels(own.labels, factor.name, len(sample.weight), schema)
+        for factor, groups_of_factor in zip(schema.factors, sample.known_factors, strict=True):
+            _check_labels(groups_of_factor.labels, factor.name, len(sample.weight), schema)
         levels = Levels.of(sample.known_factors, sample.inner)
         check_factors(schema.factors, levels, has_series=schema.time is not None)
     if schema.time is not None:

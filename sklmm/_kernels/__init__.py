@@ -6,12 +6,15 @@ were not built, where the processor lacks their instructions, or with ``SKLMM_KE
 
 import importlib
 import os
-from types import ModuleType
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from ._compiled import Kernels
 
 LARGEST = 64  # rows or columns of a group's matrix; beyond it BLAS is quicker
 
 
-def _load() -> ModuleType | None:
+def _load() -> "Kernels | None":
     if os.environ.get("SKLMM_KERNELS") == "0":
         return None
     try:
@@ -23,6 +26,6 @@ def _load() -> ModuleType | None:
 _module = _load()
 
 
-def compiled(*sizes: int) -> ModuleType | None:
-    """The kernels, if they are there and suit matrices with these numbers of rows and columns."""
+def compiled(*sizes: int) -> "Kernels | None":
+    """Return the kernels, if they are built and suit matrices of these sizes, or else None."""
     return None if sizes and max(sizes) > LARGEST else _module

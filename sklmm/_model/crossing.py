@@ -39,6 +39,8 @@ class Stack:
 
 @dataclass(frozen=True)
 class Layout:
+    """Where each outer effect stands among the blocks, for given numbers of effects."""
+
     primary: int
     links: dict[int, Array]  # by outer factor: the primary and the outer level of each cell
     places: dict[int, Array]  # by outer factor: levels by effects, as positions among all
@@ -52,7 +54,9 @@ class Layout:
         return self.stacks[-1].entries.stop if self.stacks else 0
 
     def entries(self, rows: Array, columns: Array) -> Array:
-        """The flat positions of all pairs, for stacks of lists of effects that share a block."""
+        """Return the flat positions of all pairs, for stacks of lists of effects that share a
+        block.
+        """
         return self.row_starts[rows][..., :, None] + self.offsets[columns][..., None, :]
 
     @cached_property
@@ -70,11 +74,12 @@ class Layout:
 
     @cached_property
     def by_group(self) -> Grouping:
+        """The pairs of ``linked``, grouped by their primary level."""
         return Grouping.from_codes(self.linked[0])
 
     @cached_property
     def linked_entries(self) -> Array:
-        """For each primary level in the order of ``by_group``, all pairs of its outer effects."""
+        """The flat positions of all pairs of outer effects that each primary level is linked to."""
         effects = self.by_group.sort(self.linked[1])
         stacks = [batch.stack(effects) for batch in self.by_group]
         return np.concatenate([effects[:0], *(self.entries(each, each).ravel() for each in stacks)])
@@ -83,6 +88,8 @@ class Layout:
 @record("crossing")
 @dataclass(frozen=True)
 class Crossing:
+    """Which levels of the factors occur together. A *cell* is a pair of levels that share a row."""
+
     sizes: list[Array]  # by factor: the rows of each level
     cells: dict[tuple[int, int], Array]  # for each pair of factors, the two levels of each cell
 
@@ -95,10 +102,11 @@ class Crossing:
         return {}
 
     def between(self, a: int, b: int) -> Array:
+        """Return the levels of factors a and b in each of their cells, as two rows."""
         return self.cells[a, b] if a < b else self.cells[b, a][::-1]
 
     def parents(self, inner: int, outer: int) -> Array:
-        """The level of ``outer`` that each level of ``inner`` lies within."""
+        """Return the level of ``outer`` that each level of ``inner`` lies within."""
         parents = np.arange(self.counts[inner])
         if inner != outer:
             parents[self.between(inner, outer)[0]] = self.between(inner, outer)[1]
@@ -108,7 +116,9 @@ class Crossing:
         return self.between(inner, outer).shape[1] == np.count_nonzero(self.sizes[inner])
 
     def components(self, active: list[int]) -> list[Array]:
-        """By factor, which connected part of the active factors' levels each level is in."""
+        """Number the connected parts of the active factors' levels, and return each level's, by
+        factor.
+        """
         places, total = level_slices(self.counts), sum(self.counts)
         edges = [
             cells + [[places[a].start], [places[b].start]]
@@ -119,12 +129,15 @@ class Crossing:
         graph = sparse.coo_array((np.ones(ends.shape[1], dtype=bool), tuple(ends)), (total, total))
         labels = connected_components(graph, directed=False)[1]
         return [
-            labels[own] if k in active else np.full(self.counts[k], -1)
-            for k, own in enumerate(places)
+            labels[levels] if k in active else np.full(self.counts[k], -1)
+            for k, levels in enumerate(places)
         ]
 
     def layout(self, widths: list[int], primary: int | None = None) -> Layout:
-        """For so many effects on each factor. By default the primary one has the most levels."""
+        """Return the layout for so many effects on each factor. The latest few are kept.
+
+        Unless one is given, the primary factor is the one with the most levels.
+        """
         active = [k for k, width in enumerate(widths) if width]
         if primary is None:
             primary = max(active or [0], key=self.counts.__getitem__)
@@ -140,6 +153,7 @@ class Crossing:
         return layout
 
     def _lay_out(self, widths: list[int], active: list[int], primary: int) -> Layout:
+        """Make a block of each connected part, and a stack of the blocks of each shape."""
         outer, components = [k for k in active if k != primary], self.components(active)
         total = max(each.max() for each in components) + 1
         members = np.array([np.bincount(components[k], minlength=total) for k in outer]).reshape(
@@ -184,7 +198,7 @@ class Crossing:
         )
 
     def largest_block(self, widths: list[int]) -> tuple[int, int]:
-        """Its size, and the numbers in all the blocks and in their links, before any is made."""
+        """Return the largest block's size, and how many numbers all blocks and links would hold."""
         active = [k for k, width in enumerate(widths) if width]
         primary, components = max(active, key=self.counts.__getitem__), self.components(active)
         outer, total = [k for k in active if k != primary], sum(self.counts)

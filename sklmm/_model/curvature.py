@@ -5,7 +5,6 @@ An entry of L changes ``L L'`` in the direction ``D = E L' + L E'``, where E has
 """
 
 from collections.abc import Sequence
-from types import ModuleType
 
 import numpy as np
 
@@ -50,12 +49,13 @@ def curvature_in_factor(
 
 
 def _is_well_conditioned(matrix: Array) -> bool:
+    """Tell whether single precision keeps enough digits of the Hessian of these effects."""
     sizes, diagonal = np.linalg.eigvalsh(correlations(matrix)), matrix.diagonal()
     return bool(sizes[-1] < _TAME * sizes[0] and diagonal.max() < _TAME**2 * diagonal.min())
 
 
 def _changes(factor: Array, free: FreeEntries) -> Array:
-    """``D = E L' + L E'`` for each free entry, as a row."""
+    """Return ``D = E L' + L E'`` for each free entry, flattened into a row."""
     half = np.zeros((len(free.rows), len(factor), len(factor)))
     half[np.arange(len(half)), free.rows] = factor.T[free.columns]
     return (half + transposed(half)).reshape(len(half), -1)
@@ -64,10 +64,11 @@ def _changes(factor: Array, free: FreeEntries) -> Array:
 def _traces(
     firsts: Sequence[Array], seconds: Sequence[Array], factor: Array, free: FreeEntries
 ) -> Array:
-    """``sum(tr(F D S D))`` over two symmetric stacks in pieces, with no array of q^4 numbers.
+    """Return ``sum(tr(F D S D))`` over two symmetric stacks, with no array of q^4 numbers.
 
-    The entry for L_ai and L_bj sums ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and
-    S exchanged. A row of L is done at a time, against the rows up to it.
+    The stacks come in pieces. The entry for ``L_ai`` and ``L_bj`` sums
+    ``F_ab (L'SL)_ij + (FL)_aj (SL)_bi``, and the same with F and S exchanged. One row of L is done
+    at a time, against the rows up to it.
     """
     rows, columns, (q, rank) = free.rows, free.columns, factor.shape
     n_groups = sum(map(len, firsts))
@@ -84,12 +85,12 @@ def _traces(
 
     def fill(a: int) -> None:
         start, stop = edges[a : a + 2]
-        own, width = columns[start:stop], columns[:stop].max() + 1
-        span = slice(own[0], own[-1] + 1)
+        in_row, width = columns[start:stop], columns[:stop].max() + 1
+        span = slice(in_row[0], in_row[-1] + 1)
         block = pair[a, : a + 1] @ transposed(whole[span, :width])
         block += exchanged[span, : a + 1] @ half[a, :width].T
         block = block.reshape(len(block), -1).take(rows[:stop] * width + columns[:stop], axis=1)
-        traces[start:stop, :stop] = block = block[own - own[0]]
+        traces[start:stop, :stop] = block = block[in_row - in_row[0]]
         traces[:start, start:stop] = block[:, :start].T
 
     used = [a for a in range(q)[::-1] if edges[a] < edges[a + 1]]
@@ -97,15 +98,16 @@ def _traces(
     return traces
 
 
-def _two_pairs(score: Score, z: Array) -> list[Array]:
-    """The further stacks as the kernels take them, with empty ones for those that are absent."""
-    return [*sum(score.further, ()), *[z[:, :0]] * (4 - 2 * len(score.further))]
+def _two_pairs(score: Score, z: Array) -> tuple[Array, Array, Array, Array]:
+    """Return the score's extra stacks as the kernels take them, with empty ones for any absent."""
+    first, second = [*score.extra, *[(z[:, :0], z[:, :0])] * 2][:2]
+    return *first, *second
 
 
 def _full_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: FreeEntries, dtype: type
 ) -> tuple[Array, Array]:
-    """``sum(tr(M D P D) - tr(M D M D) / 2)`` for ``D = E L' + L E'``, and its cross with beta."""
+    """Compute the result of :func:`curvature_in_factor` for a covariance with correlations."""
     z, d, q = marginal.z, marginal.d, len(factor)
     if kernels := compiled(*z.shape[1:], d.shape[2]):
         kernel = kernels.curvature if len(free.rows) <= _FEW_ENTRIES else kernels.wide_curvature
@@ -118,7 +120,7 @@ def _full_curvature(
         first = product(z_t, z[part])
         second = first * -0.5
         second += np.einsum("ga,gb->gab", u, u)
-        for left, right in score.further:
+        for left, right in score.extra:
             second += product(transposed(left[part]), right[part])
         mixed = outer_sum(u, product(z_t, d[part]))
         return (mixed, outer_sum(first, second)) if is_direct else (mixed, first, second)
@@ -136,9 +138,10 @@ def _full_curvature(
 def _diagonal_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: FreeEntries, dtype: type
 ) -> tuple[Array, Array]:
-    """The same as :func:`full_curvature` when each row of L has one entry.
+    """Compute that result when each row of L has one entry, ``l_a``.
 
-    In single precision, which serves only for a step, a slight cross with beta is left at zero.
+    The Hessian is then ``4 l_a l_b sum(M_ab (P_ab - M_ab / 2))``. In single precision, which serves
+    only for a step, a slight cross with beta is left at zero.
     """
     size, z, p = factor[free.rows, free.columns], marginal.z, marginal.data.n_fixed
     is_slight = dtype is np.float32 and is_slight_share(p, len(flat(z)))
@@ -156,6 +159,7 @@ def _diagonal_curvature(
 def _diagonal_sums(
     stack: Array, d: Array, score: Score, free: FreeEntries, dtype: type
 ) -> tuple[Array, Array]:
+    """Return ``sum(M_ab (P_ab - M_ab / 2))`` and ``sum(u_a z_a' d)``, a few groups at a time."""
     count = len(free.rows)
     step = max(1, _CHUNK // count**2)
 
@@ -163,7 +167,7 @@ def _diagonal_sums(
         z, u = stack[part].take(free.rows, axis=2), score.scores[part][:, free.rows]
         # One product gives P_i - M_i / 2 with all its terms.
         lefts, rights = [z, u[:, None]], [z / -2, u[:, None]]
-        for left, right in score.further:
+        for left, right in score.extra:
             if left is stack:
                 rights[0] += right[part].take(free.rows, axis=2)
             else:
@@ -190,15 +194,17 @@ def _diagonal_sums(
     return hessian, mixed
 
 
-def _kernels_for_changes(z: Array, p: int, free: FreeEntries) -> ModuleType | None:
-    return compiled(*z.shape[1:], p) if len(free.rows) * p * p <= _FEW_CHANGES else None
+def _are_few_changes(free: FreeEntries, n_fixed: int) -> bool:
+    return len(free.rows) * n_fixed**2 <= _FEW_CHANGES
 
 
 def information_changes(
     marginal: MarginalModel, factor: Array, root: Array, free: FreeEntries
 ) -> Array:
-    """``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
-    if kernels := _kernels_for_changes(marginal.z, len(root), free):
+    """Return ``-H^(-1/2) dH H^(-1/2)`` for each free entry, with ``H = X' V^-1 X = root root'``."""
+    if _are_few_changes(free, len(root)) and (
+        kernels := compiled(*marginal.z.shape[1:], len(root))
+    ):
         x = times_all(marginal.d[:, :, :-1], lower_inverse(root).T)
         return kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
     p, cross = len(root), product(transposed(marginal.z), marginal.d)
@@ -215,12 +221,12 @@ def information_changes(
 def reml_curvature(
     marginal: MarginalModel, factor: Array, inverse: Array, free: FreeEntries
 ) -> Array | float:
-    """``tr(H^-1 dH H^-1 dH) / 2``. It fades as groups are added, and is skipped when costly."""
+    """Return ``tr(H^-1 dH H^-1 dH) / 2``. It fades as groups are added, so it is 0 when costly."""
     n_groups, p, (q, rank) = len(marginal.z), len(inverse), factor.shape
     if p * p * q * rank * max(n_groups, len(free.rows)) > _REML_BUDGET:
         return 0.0
     x = times_all(marginal.d[:, :, :-1], inverse.T)
-    if kernels := _kernels_for_changes(marginal.z, p, free):
+    if _are_few_changes(free, p) and (kernels := compiled(*marginal.z.shape[1:], p)):
         change = kernels.information_changes(marginal.z, x, factor, free.rows, free.columns)
         change = change.reshape(len(change), p * p)
         return change.dot(change.T) / 2

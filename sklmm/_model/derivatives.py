@@ -1,7 +1,8 @@
-"""The gradient and the Hessian of the likelihood in the free entries of L.
+"""The gradient of the normal likelihood in the covariance factor L.
 
-With ``M_i = Z_i' V_i^-1 Z_i``, ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` and
-``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``.
+With ``M_i = Z_i' V_i^-1 Z_i``, the score ``u_i = Z_i' V_i^-1 (y_i - X_i beta) / sigma`` and
+``P_i = u_i u_i'``, the gradient of ``-loglik`` is ``S L``, where ``S = sum(M_i - P_i)``. Under
+REML, ``P_i`` gains ``Z_i' V_i^-1 X_i H^-1 X_i' V_i^-1 Z_i``, with ``H = X' V^-1 X``.
 """
 
 from typing import NamedTuple
@@ -21,25 +22,25 @@ _TAME_INFLATION = 100  # a variance inflation factor below which float32 keeps f
 
 
 class FreeEntries(NamedTuple):
-    """The free entries of L, row by row."""
+    """The positions of the entries of L that Newton's method may move, listed row by row."""
 
     rows: Array
     columns: Array
 
 
 class Score(NamedTuple):
-    """First derivatives at a point. Under a diagonal covariance, matrices hold their diagonals."""
+    """The first derivatives at a point. Under a diagonal covariance only the diagonals count."""
 
     scores: Array  # u_i
-    further: list[tuple[Array, Array]]  # stacks F and G such that P_i gains F_i' G_i
+    extra: list[tuple[Array, Array]]  # stacks F and G such that P_i gains F_i' G_i
     reml_inverse: Array | None  # under REML, H^(-1/2)
     expected: Array  # sum(M_i)
     scatter: Array  # the part of sum(P_i) that goes with 1 / sigma^2
-    in_covariance: Array
+    in_covariance: Array  # S, which is twice the gradient in L L'
 
 
 def is_slight_share(n_fixed: int, n_rows: float) -> bool:
-    """Whether the fixed effects cost much time, yet have little say in the variances."""
+    """Tell whether the fixed effects cost much time, yet have little say in the variances."""
     return _MANY_FIXED < n_fixed < _SLIGHT_SHARE * n_rows
 
 
@@ -50,14 +51,14 @@ def score_at(
     sigma: float,
     reml_root: Array | None,
 ) -> Score:
-    """``reml_root`` is as in ``MarginalModel.deviance``."""
+    """Compute the scores and S. ``reml_root`` is the Cholesky factor of H under REML, or None."""
 
     def within_pattern(left: Array, right: Array) -> Array:
         if covariance.has_covariances:
             return covariance.project(summed(left, right))
         return np.diag(np.einsum("gij,gij->j", left, right))
 
-    z, further = marginal.z, []
+    z, extra = marginal.z, []
     if kernels := compiled(*z.shape[1:], len(coef) + 1):
         scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
         expected = covariance.project(expected)
@@ -68,23 +69,23 @@ def score_at(
         scores = marginal.scores(coef) / sigma
         expected, scatter = within_pattern(z, z), scores.T @ scores
     if (more := marginal.extra_scatter) is not None:
-        further.append((more.left / sigma**2, more.right))
+        extra.append((more.left / sigma**2, more.right))
         scatter += covariance.project(more.total) / sigma**2
     in_covariance = expected - scatter
     inverse = None if reml_root is None else lower_inverse(reml_root)
     if inverse is not None and kernels:
         reach, total = kernels.leverages(z, marginal.d, inverse)
-        further.append((z, reach))
+        extra.append((z, reach))
         in_covariance -= total
     elif reml_root is not None and inverse is not None:
         reach = _leverages(z, marginal.d, reml_root, inverse)
-        further.append((z, reach))
+        extra.append((z, reach))
         in_covariance -= within_pattern(z, reach)
-    return Score(scores, further, inverse, expected, scatter, covariance.project(in_covariance))
+    return Score(scores, extra, inverse, expected, scatter, covariance.project(in_covariance))
 
 
 def _leverages(z: Array, d: Array, root: Array, inverse: Array) -> Array:
-    """``x x' z``, where x is the whitened X_i times H^(-1/2)."""
+    """Return ``x_i x_i' z_i``, where ``x_i`` is the whitened ``X_i`` times ``H^(-1/2)``."""
     if z.shape[1] >= _MANY_ROWS and (kernels := compiled()):
         inflation = row_dots(root, root) * row_dots(inverse.T, inverse.T)
         is_rough = is_slight_share(len(root), len(flat(z))) and inflation.max() < _TAME_INFLATION

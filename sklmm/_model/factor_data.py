@@ -29,7 +29,7 @@ _ROUNDING = 1e-11  # the share of a level's sum of squares that a subtraction ma
 
 
 def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[Array, Array]:
-    """z and d with ``z' z = information`` and ``z' d = cross``, for a semi-definite stack."""
+    """Return z and d with ``z' z = information`` and ``z' d = cross``, at any rank."""
     width = information.shape[1]
     rows = np.concatenate([information, cross], axis=2).transpose(1, 2, 0).copy()
     for j in range(width):
@@ -43,6 +43,8 @@ def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[A
 
 @dataclass(frozen=True)
 class FactorModel(MarginalModel):
+    """The marginal model of several factors, whose z and d have a matrix for each level."""
+
     data: "FactorData"
     joint: Joint
 
@@ -52,12 +54,12 @@ class FactorModel(MarginalModel):
     def _levels(self) -> tuple[Array, Array]:
         sums, solved = self.data.sums, self.joint.residual(self.data.zd)
         shape = sum(sums.crossing.counts), max(sums.widths)
-        z, d = np.zeros((*shape, len(sums.owners))), np.zeros((*shape, solved[0].shape[2]))
+        z, d = np.zeros((*shape, len(sums.effect_factors))), np.zeros((*shape, solved[0].shape[2]))
         for k, levels in enumerate(level_slices(sums.crossing.counts)):
             sizes, rows = sums.zz[k].diagonal(axis1=1, axis2=2), slice(sums.widths[k])
-            own = z[levels, rows, sums.effects[k]], d[levels, rows]
-            for part in chunks(*own):
-                own[0][part], own[1][part] = _square_root_form(
+            targets = z[levels, rows, sums.effects[k]], d[levels, rows]
+            for part in chunks(*targets):
+                targets[0][part], targets[1][part] = _square_root_form(
                     self.joint.level_information[k][part], solved[k][part], sizes[part]
                 )
         return z, d
@@ -72,37 +74,37 @@ class FactorModel(MarginalModel):
 
     @property
     def further_columns(self) -> Array:
-        """As d, for any columns that the data holds beyond D."""
+        """The whitened form, as in d, of any columns that the sums hold beyond X and y."""
         return self._levels[1][:, :, len(self.information) :]
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
-        """``a = L' Z' V^-1 r``, with variance ``I - L' Z' V^-1 Z L``."""
+        """Use the mean ``a = L' Z' V^-1 r``, with variance ``I - L' Z' V^-1 Z L``."""
         sums, spread = self.data.sums.spherical(cov_factor), self.z @ cov_factor
         solved = transposed(spread) @ self.d
-        own = sums.stacked(
+        in_factor = sums.stacked(
             [
                 np.ones((count, width))
                 for count, width in zip(sums.crossing.counts, sums.widths, strict=True)
             ]
         )
-        variance = own[:, None] * np.eye(own.shape[1]) - transposed(spread) @ spread
-        root = _square_root_form(variance, solved[:, :, :0], own * 1e-4)[0]
+        variance = in_factor[:, None] * np.eye(in_factor.shape[1]) - transposed(spread) @ spread
+        root = _square_root_form(variance, solved[:, :, :0], in_factor * 1e-4)[0]
         return Posterior(solved @ residual_combination(coef), root.copy(), solved[:, :, :-1], sums)
 
     def between_groups_hessian(
         self, scores: Array, cov_factor: Array, rows: Array, columns: Array
     ) -> Array:
-        """The average information between different levels, which has the mean of the exact term.
+        """Return the average information between levels, which has the mean of the exact term.
 
-        It is half of ``h' Z' V^-1 Z h``, where h is the change of G times the scores.
+        It is ``h' Z' V^-1 Z h / 2``, where h is the change of ``L L'`` times the scores.
         """
         sums, changes = self.data.sums, []
-        order = sums.owners[rows].argsort(kind="stable").argsort()
+        order = sums.effect_factors[rows].argsort(kind="stable").argsort()
         for k, (part, effects) in enumerate(zip(sums.unstacked(scores), sums.effects, strict=True)):
-            own = sums.owners[rows] == k
+            in_factor = sums.effect_factors[rows] == k
             unit, factor = (
-                np.eye(len(cov_factor))[effects][:, rows[own]],
-                cov_factor[effects][:, columns[own]],
+                np.eye(len(cov_factor))[effects][:, rows[in_factor]],
+                cov_factor[effects][:, columns[in_factor]],
             )
             change = (unit[:, None] * factor + factor[:, None] * unit).reshape(len(unit), unit.size)
             changes.append((part @ change).reshape(len(part), *unit.shape))
@@ -111,6 +113,8 @@ class FactorModel(MarginalModel):
 
 @dataclass(eq=False)
 class FactorData(ModelData):
+    """The sums of a model with several factors."""
+
     sums: FactorSums
     zd: list[Array]  # by factor: ``Z' W D`` for each level
     dd: Array
@@ -130,11 +134,11 @@ class FactorData(ModelData):
 
     @property
     def groups_by_effect(self) -> Array:
-        return np.array(self.sums.crossing.counts)[self.sums.owners]
+        return np.array(self.sums.crossing.counts)[self.sums.effect_factors]
 
     @property
     def factor_of_effect(self) -> Array:
-        return self.sums.owners
+        return self.sums.effect_factors
 
     @cached_property
     def group_information(self) -> Array:
@@ -171,7 +175,7 @@ class FactorData(ModelData):
             sums, zd = (
                 sums.select(random),
                 [
-                    each[:, random[sums.owners[random] == k] - sums.effects[k].start]
+                    each[:, random[sums.effect_factors[random] == k] - sums.effects[k].start]
                     for k, each in enumerate(zd)
                 ],
             )
@@ -180,16 +184,20 @@ class FactorData(ModelData):
         return replace(self, sums=sums, zd=zd, dd=self.dd[kept][:, kept])
 
     def reduction_of(self, k: int) -> Reduction:
+        """Reduce the sums of the model that has factor k alone."""
         ids, zd = np.arange(self.sums.crossing.counts[k]), self.zd[k][:, :, : len(self.dd)]
         zz, zd_sums = PerGroup(ids, self.sums.zz[k]), PerGroup(ids, zd)
         return reduce_sums(GroupSums(zz, zd_sums, self.dd, self.n, self.log_precision))
 
     def alone(self, k: int) -> Reduced:
+        """Return the sums of the model that has factor k alone."""
         return self.reduction_of(k).data
 
     def simplest(self) -> ModelData:
-        """One factor has a faster form, with an exact Hessian."""
-        active = np.unique(self.sums.owners)
+        """Return reduced sums if one factor is left, since they are faster and have an exact
+        Hessian.
+        """
+        active = np.unique(self.sums.effect_factors)
         return self if len(active) > 1 else self.alone(int(active[0]) if len(active) else 0)
 
     def select(self, fixed: Array, random: Array) -> ModelData:
@@ -198,10 +206,13 @@ class FactorData(ModelData):
         return self.select_keeping_factors(fixed, random).simplest()
 
     def by_factor(self) -> list[tuple[Array, ModelData]]:
-        owners = self.sums.owners
-        return [((owners == k).nonzero()[0], self.alone(k)) for k in np.unique(owners)]
+        effect_factors = self.sums.effect_factors
+        return [
+            ((effect_factors == k).nonzero()[0], self.alone(k)) for k in np.unique(effect_factors)
+        ]
 
     def model_of(self, joint: Joint) -> FactorModel:
+        """Return the marginal model with ``D' V^-1 D = D' W D - (Z' W D)' K (Z' W D)``."""
         information = self.dd - joint.form([each[:, :, : len(self.dd)] for each in self.zd])
         information[-1, -1] += EXACT_FIT * self.dd[-1, -1] + 1e-200
         # A copy has no memory of this model, so no cycle of references holds large arrays.

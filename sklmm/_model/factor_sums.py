@@ -16,24 +16,31 @@ from .stacks import transposed
 
 
 def _by_level(rows: Rows, factor: int, left: Array, right: Array) -> Array:
-    """Rows are sorted by one factor. Any that it is nested in needs no further sorting."""
+    """Return ``left' right`` for each level of a factor.
+
+    The rows are sorted by one factor, and any factor that it is nested in needs no further sorting.
+    """
     assert rows.levels is not None
     grouping, codes = rows.grouping, rows.levels.codes[factor]
     sums = np.zeros((rows.levels.counts[factor], left.shape[1], right.shape[1]))
     if not sums.size:
         return sums
-    own = codes[grouping.sizes.cumsum() - 1]
-    if np.array_equal(grouping.repeat(own), codes):
+    level_of_group = codes[grouping.sizes.cumsum() - 1]
+    if np.array_equal(grouping.repeat(level_of_group), codes):
         adding = sparse.csc_array(
-            (np.ones(len(own)), own, np.arange(len(own) + 1)), (len(sums), len(own))
+            (np.ones(len(level_of_group)), level_of_group, np.arange(len(level_of_group) + 1)),
+            (len(sums), len(level_of_group)),
         )
-        return (adding @ grouping.cross(left, right).reshape(len(own), -1)).reshape(sums.shape)
+        return (adding @ grouping.cross(left, right).reshape(len(level_of_group), -1)).reshape(
+            sums.shape
+        )
     grouping = rows.levels.groupings[factor]
     sums[grouping.ids] = grouping.cross(grouping.sort(left), grouping.sort(right))
     return sums
 
 
 def _by_cell(rows: Rows, pair: tuple[int, int], left: Array, right: Array) -> Array:
+    """Return ``left' right`` for each cell of a pair of factors."""
     assert rows.levels is not None
     grouping, cells = rows.levels.cells[pair]
     for side, factor in enumerate(pair):
@@ -44,45 +51,51 @@ def _by_cell(rows: Rows, pair: tuple[int, int], left: Array, right: Array) -> Ar
 
 def _columns_by_factor(rows: Rows, values: Array) -> list[Array]:
     assert rows.levels is not None
-    widths = np.bincount(rows.owners, minlength=len(rows.levels.counts)).tolist()
+    widths = np.bincount(rows.effect_factors, minlength=len(rows.levels.counts)).tolist()
     return [values[:, part] for part in level_slices(widths)]
 
 
-def column_owners(owners: Array, cov_factor: Array) -> Array:
-    """The factor of each column of L. An empty column goes with the one before it."""
-    return np.maximum.accumulate((owners[:, None] * (cov_factor != 0)).max(axis=0, initial=0))
+def factor_of_columns(effect_factors: Array, cov_factor: Array) -> Array:
+    """Return the factor of each column of L. An empty column goes with the one before it."""
+    return np.maximum.accumulate(
+        (effect_factors[:, None] * (cov_factor != 0)).max(axis=0, initial=0)
+    )
 
 
 def level_sums(rows: Rows, left: Array, right: Array) -> list[Array]:
-    """``left_j' right_j`` for every level j of each factor, on that factor's own columns of left.
+    """Return ``left_j' right_j`` for every level j of each factor.
 
-    ``left`` has the columns of Z.
+    ``left`` has the columns of Z, and each factor takes its own among them.
     """
-    return [_by_level(rows, k, own, right) for k, own in enumerate(_columns_by_factor(rows, left))]
+    return [
+        _by_level(rows, k, columns, right)
+        for k, columns in enumerate(_columns_by_factor(rows, left))
+    ]
 
 
-@record("factor sums")
+@record("factor sums", renamed={"owners": "effect_factors"})
 @dataclass(frozen=True)
 class FactorSums:
-    """``Z' W Z`` for all the factors together."""
+    """The cross-products ``Z' W Z`` of all the factors together."""
 
     crossing: Crossing
-    owners: Array  # the factor of each random effect, in increasing order
+    effect_factors: Array  # the factor of each random effect, in increasing order
     zz: list[Array]  # by factor: a block for each level
     cross: dict[tuple[int, int], Array]  # by pair of factors: a block for each cell
     primary: int | None = None  # the factor to eliminate first, if that matters
 
     @classmethod
     def of(cls, rows: Rows, weighted: Array) -> "FactorSums":
-        """``weighted`` is ``W Z``."""
+        """Sum over the rows, given ``weighted = W Z``."""
         assert rows.levels is not None
         left, right = _columns_by_factor(rows, weighted), _columns_by_factor(rows, rows.z)
         zz = [_by_level(rows, k, left[k], right[k]) for k in range(len(left))]
         cross = {(a, b): _by_cell(rows, (a, b), left[a], right[b]) for a, b in rows.levels.cells}
-        return cls(crossing_of(rows.levels), rows.owners, zz, cross)
+        return cls(crossing_of(rows.levels), rows.effect_factors, zz, cross)
 
     @cached_property
     def widths(self) -> list[int]:
+        """The number of random effects of each factor."""
         return [each.shape[1] for each in self.zz]
 
     @cached_property
@@ -91,31 +104,35 @@ class FactorSums:
         return level_slices(self.widths)
 
     def select(self, random: Array) -> "FactorSums":
-        own = [random[self.owners[random] == k] - part.start for k, part in enumerate(self.effects)]
-        zz = [each[:, kept][:, :, kept] for each, kept in zip(self.zz, own, strict=True)]
-        cross = {(a, b): each[:, own[a]][:, :, own[b]] for (a, b), each in self.cross.items()}
-        return replace(self, owners=self.owners[random], zz=zz, cross=cross)
+        """Keep only these random effects."""
+        chosen = [
+            random[self.effect_factors[random] == k] - part.start
+            for k, part in enumerate(self.effects)
+        ]
+        zz = [each[:, kept][:, :, kept] for each, kept in zip(self.zz, chosen, strict=True)]
+        cross = {(a, b): each[:, chosen[a]][:, :, chosen[b]] for (a, b), each in self.cross.items()}
+        return replace(self, effect_factors=self.effect_factors[random], zz=zz, cross=cross)
 
     def spherical(self, cov_factor: Array) -> "FactorSums":
-        """The sums of Z L."""
-        owners = column_owners(self.owners, cov_factor)
-        own = [cov_factor[part][:, owners == k] for k, part in enumerate(self.effects)]
-        zz = [factor.T @ each @ factor for each, factor in zip(self.zz, own, strict=True)]
-        cross = {(a, b): own[a].T @ each @ own[b] for (a, b), each in self.cross.items()}
-        return replace(self, owners=owners, zz=zz, cross=cross)
+        """Return the sums of ``Z L`` in place of Z."""
+        effect_factors = factor_of_columns(self.effect_factors, cov_factor)
+        blocks = [cov_factor[part][:, effect_factors == k] for k, part in enumerate(self.effects)]
+        zz = [factor.T @ each @ factor for each, factor in zip(self.zz, blocks, strict=True)]
+        cross = {(a, b): blocks[a].T @ each @ blocks[b] for (a, b), each in self.cross.items()}
+        return replace(self, effect_factors=effect_factors, zz=zz, cross=cross)
 
     def __add__(self, other: "FactorSums") -> "FactorSums":
-        """The other's levels are these, and then any new ones."""
+        """Add the sums of further rows, whose levels are these and then any new ones."""
         zz, sizes = (
             [each.copy() for each in other.zz],
             [each.copy() for each in other.crossing.sizes],
         )
-        for total, own in zip([*zz, *sizes], [*self.zz, *self.crossing.sizes], strict=True):
-            total[: len(own)] += own
+        for total, earlier in zip([*zz, *sizes], [*self.zz, *self.crossing.sizes], strict=True):
+            total[: len(earlier)] += earlier
         cells, cross = {}, {}
-        for pair, own in self.crossing.cells.items():
+        for pair, earlier in self.crossing.cells.items():
             cells[pair], at = np.unique(
-                np.hstack([own, other.crossing.cells[pair]]), axis=1, return_inverse=True
+                np.hstack([earlier, other.crossing.cells[pair]]), axis=1, return_inverse=True
             )
             cross[pair] = np.zeros((cells[pair].shape[1], *self.cross[pair].shape[1:]))
             np.add.at(
@@ -124,8 +141,10 @@ class FactorSums:
         return replace(self, crossing=Crossing(sizes, cells), zz=zz, cross=cross)
 
     def stacked(self, parts: list[Array]) -> Array:
-        """Stacks by factor as one over all levels and effects, with zeros between factors."""
-        result = np.zeros((sum(self.crossing.counts), len(self.owners), *parts[0].shape[2:]))
+        """Join stacks by factor into one over all levels and effects, filled with zeros."""
+        result = np.zeros(
+            (sum(self.crossing.counts), len(self.effect_factors), *parts[0].shape[2:])
+        )
         for levels, effects, part in zip(
             level_slices(self.crossing.counts), self.effects, parts, strict=True
         ):
@@ -133,6 +152,7 @@ class FactorSums:
         return result
 
     def unstacked(self, values: Array) -> list[Array]:
+        """Split a stack over all levels and effects into one for each factor."""
         return [
             values[at] for at in zip(level_slices(self.crossing.counts), self.effects, strict=True)
         ]
@@ -156,11 +176,11 @@ class FactorSums:
 
     @cached_property
     def outer_blocks(self) -> Array:
-        """``Z' W Z`` among the outer effects, as the flat array of blocks."""
+        """The part of ``Z' W Z`` among the outer effects, as the flat array of blocks."""
         layout, places = self.layout, self.layout.places
         blocks = np.zeros(layout.n_entries)
-        for k, own in places.items():
-            blocks[layout.entries(own, own)] = self.zz[k]
+        for k, positions in places.items():
+            blocks[layout.entries(positions, positions)] = self.zz[k]
         for (a, b), cells in self.crossing.cells.items():
             if a in places and b in places:
                 rows, columns = places[a][cells[0]], places[b][cells[1]]
@@ -169,14 +189,14 @@ class FactorSums:
         return blocks
 
     def outer(self, parts: list[Array]) -> Array:
-        """Stacks by factor as one matrix over the outer effects."""
+        """Join the outer factors' stacks into one matrix over the outer effects."""
         result = np.empty((len(self.layout.offsets), parts[0].shape[2]))
         for k, places in self.layout.places.items():
             result[places] = parts[k]
         return result
 
     def parts(self, primary: Array, outer: Array) -> list[Array]:
-        """The reverse, with the primary factor's stack in its place."""
+        """Split a matrix over the outer effects into stacks by factor, beside the primary one's."""
         parts = [np.zeros((count, 0, outer.shape[1])) for count in self.crossing.counts]
         parts[self.layout.primary] = primary
         for k, places in self.layout.places.items():
@@ -184,22 +204,23 @@ class FactorSums:
         return parts
 
     def times_blocks(self, blocks: Array, values: Array) -> Array:
+        """Multiply a matrix over the outer effects by a flat array of blocks."""
         result = np.empty(values.shape)
         for stack in self.layout.stacks:
             np.matmul(stack.blocks(blocks), stack.vectors(values), out=stack.vectors(result))
         return result
 
     def times(self, parts: list[Array]) -> list[Array]:
-        """``Z' W Z`` times stacks by factor."""
-        own, outer = parts[self.layout.primary], self.outer(parts)
+        """Multiply stacks by factor by ``Z' W Z``."""
+        primary, outer = parts[self.layout.primary], self.outer(parts)
         return self.parts(
-            self.zz[self.layout.primary] @ own + self.links.to_primary(outer),
-            self.times_blocks(self.outer_blocks, outer) + self.links.to_outer(own),
+            self.zz[self.layout.primary] @ primary + self.links.to_primary(outer),
+            self.times_blocks(self.outer_blocks, outer) + self.links.to_outer(primary),
         )
 
 
 def crossing_of(levels: Levels) -> Crossing:
-    """One for all the sums of the same rows, so that they share its layouts."""
+    """Return the one crossing of these levels, so that all their sums share its costly layouts."""
     if "crossing" not in levels.derived:
         sizes = [
             np.bincount(codes, minlength=count)

@@ -27,18 +27,18 @@ _RANK_TOLERANCE = 1e-13  # a share of a sum of squares that rounding could have 
 
 @dataclass(frozen=True)
 class Reduction:
-    """Reduced data, with what is needed to put another response in its place."""
+    """Reduced sums, with the pivots that are needed to reduce further columns in the same way."""
 
     data: Reduced
     pivots: Array
     scales: Array
 
     def reduce(self, cross: Array) -> Array:
-        """Columns as reduced rows, from their ``Z_i' W`` sums."""
-        return forward(self.data.z, self.pivots, self.scales, cross)
+        """Turn the sums ``Z_i' W c`` of some columns c into their reduced rows."""
+        return solve_by_pivots(self.data.z, self.pivots, self.scales, cross)
 
     def with_response(self, sums: ResponseSums) -> Reduced:
-        """The same design with a new response."""
+        """Return the sums of the same X and Z with another response."""
         data = self.data
         y = self.reduce(sums.zy.in_label_order()[:, :, None])
         d = data.d.copy(order="K")
@@ -48,32 +48,32 @@ class Reduction:
         between[-1] = between[:, -1] = summed(y, d)[0]
         within[-1] = within[:, -1] = sums.dy - between[-1]
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
-        return replace(data, d=d, within=_settle(within, totals))
+        return replace(data, d=d, within=_without_rounding(within, totals))
 
 
-def forward(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
-    """Solve ``z_i' d_i = cross_i`` by substitution in the order of the pivots."""
+def solve_by_pivots(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
+    """Solve ``z_i' d_i = cross_i`` for d, by substitution in the order of the pivots."""
     if kernels := compiled():
         return kernels.forward(z, pivots, scales, cross)
     d = empty_like(z, z.shape[1], cross.shape[2])
 
     def substitute(part: slice) -> None:
-        groups, own = np.arange(part.stop - part.start)[:, None], d[part]
-        own[:] = cross[part][groups, pivots[part]]
+        groups, solved = np.arange(part.stop - part.start)[:, None], d[part]
+        solved[:] = cross[part][groups, pivots[part]]
         upper = np.take_along_axis(z[part], pivots[part, None], axis=2)
         upper = (
             transposed(upper).copy() if not is_interleaved(z) else interleaved(transposed(upper))
         )
         for k in range(z.shape[1]):
             if k:
-                own[:, k] -= product(upper[:, k : k + 1, :k], own[:, :k])[:, 0]
-            own[:, k] *= scales[part, k, None]
+                solved[:, k] -= product(upper[:, k : k + 1, :k], solved[:, :k])[:, 0]
+            solved[:, k] *= scales[part, k, None]
 
     in_threads(substitute, chunks(z, d))
     return d
 
 
-def _settle(within: Array, totals: Array) -> Array:
+def _without_rounding(within: Array, totals: Array) -> Array:
     """Clear the rounding error from ``within``, and keep an exact fit's likelihood finite."""
     absorbed = within.diagonal() <= _RANK_TOLERANCE * totals
     within[absorbed] = within[:, absorbed] = 0.0
@@ -86,7 +86,7 @@ def _settle(within: Array, totals: Array) -> Array:
 
 
 def _pivoted_roots(zz: Array, most: int) -> tuple[Array, Array, Array]:
-    """Factor every ``A_i`` by pivoted Cholesky, stopping at its rank."""
+    """Factor every ``Z_i' W Z_i`` by pivoted Cholesky, stopping at its rank."""
     n_groups, n_random, _ = zz.shape
     groups = np.arange(n_groups)
     sizes = np.maximum(np.diagonal(zz, axis1=1, axis2=2), 1e-300)
@@ -110,7 +110,10 @@ def _pivoted_roots(zz: Array, most: int) -> tuple[Array, Array, Array]:
 
 
 def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
-    """z, the pivots and their scales, with as many rows as the highest rank."""
+    """Return z with ``z_i' z_i = zz_i``, its pivots, and one over each pivot's entry.
+
+    z has as many rows as the highest rank of any group, which is at most ``most``.
+    """
     if kernels := compiled():
         whole = kernels.pivoted_roots(zz, _RANK_TOLERANCE, most)
         if whole[2][:1].all():  # the first group has the highest possible
@@ -121,23 +124,25 @@ def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
     roots = in_threads(lambda part: _pivoted_roots(zz[part], most), parts)
     shape = len(zz), max(each[0].shape[1] for each in roots)
     z, pivots, scales = np.zeros((*shape, zz.shape[1])), np.zeros(shape, int), np.zeros(shape)
-    for part, own in zip(parts, roots, strict=True):
-        at = part, slice(own[0].shape[1])
-        z[at], pivots[at], scales[at] = own
+    for part, factored in zip(parts, roots, strict=True):
+        at = part, slice(factored[0].shape[1])
+        z[at], pivots[at], scales[at] = factored
     return laid_out(z, z.shape[2]), pivots, scales
 
 
 def reduction_of(
     groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
 ) -> Reduction:
+    """Complete the reduced rows ``(z, d, pivots, scales)`` with ``within = D' W D - sum(d' d)``."""
     z, d, pivots, scales = groups
-    within = _settle(dd - gram(d), dd.diagonal())
+    within = _without_rounding(dd - gram(d), dd.diagonal())
     data = Reduced(z, d, within, gram(z), n, (scales != 0).sum(axis=1), log_precision)
     return Reduction(data, pivots, scales)
 
 
 def reduce_sums(sums: GroupSums) -> Reduction:
+    """Reduce the sums of one grouping factor."""
     zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
     z, pivots, scales = group_roots(zz, int(min(zz.shape[1], sums.largest_group)))
-    groups = z, forward(z, pivots, scales, zd), pivots, scales
+    groups = z, solve_by_pivots(z, pivots, scales, zd), pivots, scales
     return reduction_of(groups, sums.dd, sums.n, sums.log_precision)

@@ -1,7 +1,9 @@
 """The random effects of several factors, given the data, at one covariance.
 
-With G their covariance over sigma^2, ``K = (G^-1 + Z' W Z)^-1`` is their posterior one. K is never
-formed. The primary factor has ``K_i = P_i' P_i`` given the outer effects, which have dense blocks.
+With G their covariance over sigma^2, their covariance given the data is ``K = (G^-1 + Z' W Z)^-1``.
+K is never formed. The *primary* factor, which has the most levels, is eliminated level by level.
+That leaves dense blocks for the effects of the other, *outer* factors. F is a square factor of the
+outer effects' G, and E holds the cross-products between the two kinds of effect.
 """
 
 from dataclasses import dataclass
@@ -23,7 +25,7 @@ _CHUNK = 1_000_000  # links that are gathered at once
 
 
 def square_factor(rows: Array) -> Array:
-    """A square factor of ``rows rows'``."""
+    """Return a square matrix F with ``F F' = rows rows'``."""
     count, rows = len(rows), rows[:, rows.any(axis=0)]
     if rows.shape[1] > count:
         rows = np.linalg.qr(rows.T)[1].T
@@ -31,7 +33,7 @@ def square_factor(rows: Array) -> Array:
 
 
 def _times_factors(stack: Stack, blocks: Array, factors: list[Array]) -> Array:
-    """``F' blocks F``, where F repeats each factor's matrix along the diagonal."""
+    """Return ``F' blocks F``, where F repeats each factor's matrix along the diagonal."""
     if all(len(factors[k]) == 1 for k, _ in stack.parts):
         scale = np.concatenate(
             [np.full(part.stop - part.start, factors[k][0, 0]) for k, part in stack.parts]
@@ -42,8 +44,8 @@ def _times_factors(stack: Stack, blocks: Array, factors: list[Array]) -> Array:
     for _ in range(2):
         result = np.empty(blocks.shape)
         for k, part in stack.parts:
-            own = blocks[:, part].reshape(stack.count, -1, len(factors[k]), stack.size)
-            result[:, part] = (factors[k].T @ own).reshape(stack.count, -1, stack.size)
+            by_level = blocks[:, part].reshape(stack.count, -1, len(factors[k]), stack.size)
+            result[:, part] = (factors[k].T @ by_level).reshape(stack.count, -1, stack.size)
         blocks = transposed(result)
     return result
 
@@ -57,6 +59,7 @@ def _inverse_roots(excess: Array) -> Array:
 
 
 def _squares(roots: Array) -> Array:
+    """Return ``root' root`` for each lower triangle."""
     if roots.shape[1] < _LARGE_BLOCK:
         return transposed(roots).copy() @ roots
     result = roots.copy()
@@ -68,28 +71,30 @@ def _squares(roots: Array) -> Array:
 
 @dataclass(frozen=True)
 class Joint:
+    """K in factored form. Its methods work on *parts*: a stack over each factor's levels."""
+
     sums: FactorSums
     factors: list[Array]  # of each factor's G, square
-    halves: Array  # P_i
+    primary_roots: Array  # P_i, with P_i' P_i a primary level's K given the outer effects
     schur: Array  # Z' V^-1 Z among the outer effects, with V from the primary ones alone
     roots: list[Array]  # for each stack, the inverse Cholesky factors of I + F' schur F
     logdet: float
 
     @classmethod
     def of(cls, sums: FactorSums, cov_factor: Array, last: "Joint | None" = None) -> "Joint":
-        """``last``, for the same sums, may save eliminating the primary factor again."""
-        factors, layout = [square_factor(cov_factor[own]) for own in sums.effects], sums.layout
-        own = factors[layout.primary]
-        own = own[:, own.any(axis=0)]
-        root = inverse_root(own.T @ sums.zz[layout.primary] @ own)
-        halves = (flat(root) @ own.T).reshape(*root.shape[:2], len(own))
+        """Factor K at L. ``last``, on the same sums, may spare eliminating the primary factor."""
+        factors, layout = [square_factor(cov_factor[rows]) for rows in sums.effects], sums.layout
+        primary = factors[layout.primary]
+        primary = primary[:, primary.any(axis=0)]
+        root = inverse_root(primary.T @ sums.zz[layout.primary] @ primary)
+        primary_roots = (flat(root) @ primary.T).reshape(*root.shape[:2], len(primary))
         schur = sums.outer_blocks
         if last is not None and np.array_equal(
             last.factors[layout.primary], factors[layout.primary]
         ):
             schur = last.schur
-        elif own.size and layout.stacks:
-            schur = sums.links.gram(halves)
+        elif primary.size and layout.stacks:
+            schur = sums.links.gram(primary_roots)
             np.subtract(sums.outer_blocks, schur, out=schur)
         roots = [
             _inverse_roots(_times_factors(each, each.blocks(schur), factors))
@@ -98,21 +103,22 @@ class Joint:
         logdet = -2 * sum(
             float(np.log(each.diagonal(axis1=1, axis2=2)).sum()) for each in [root, *roots]
         )
-        return cls(sums, factors, halves, schur, roots, logdet)
+        return cls(sums, factors, primary_roots, schur, roots, logdet)
 
     @classmethod
     def spherical(cls, sums: FactorSums) -> "Joint":
-        """For sums of Z L, whose effects have unit variance: K is then T^-1."""
-        return cls.of(sums, np.eye(len(sums.owners)))
+        """Factor K for the sums of ``Z L``, whose effects have variance 1. K is then ``T^-1``."""
+        return cls.of(sums, np.eye(len(sums.effect_factors)))
 
     def _times(self, values: Array, *, transpose: bool) -> Array:
-        """F or its transpose, times a matrix over the outer effects."""
+        """Multiply a matrix over the outer effects by F, or by its transpose."""
         result = np.empty(values.shape)
         for k, places in self.sums.layout.places.items():
             result[places] = (self.factors[k].T if transpose else self.factors[k]) @ values[places]
         return result
 
     def _through_roots(self, values: Array, *, transpose: bool) -> Array:
+        """Multiply a matrix over the outer effects by ``roots``, or by their transposes."""
         result = np.empty(values.shape)
         for stack, root in zip(self.sums.layout.stacks, self.roots, strict=True):
             np.matmul(
@@ -123,15 +129,18 @@ class Joint:
         return result
 
     def _eliminated(self, parts: list[Array]) -> tuple[Array, Array]:
-        own = self.halves @ parts[self.sums.layout.primary]
-        return own, self.sums.outer(parts) - self.sums.links.to_outer(transposed(self.halves) @ own)
+        """Return ``P t`` for the primary part of t, and the outer part less ``E' P' P t``."""
+        primary = self.primary_roots @ parts[self.sums.layout.primary]
+        return primary, self.sums.outer(parts) - self.sums.links.to_outer(
+            transposed(self.primary_roots) @ primary
+        )
 
     @cached_property
     def _spectra(self) -> list[tuple[Array, Array]]:
         return [np.linalg.eigh(each.blocks(self.schur)) for each in self.sums.layout.stacks]
 
     def outer_whitening(self, parts: list[Array]) -> list[Array]:
-        """Spherical outer effects whose removal leaves values as if that part of V were absent.
+        """Return outer effects whose removal leaves values as if that part of V were absent.
 
         The map is symmetric, so it does not depend on the order of the levels.
         """
@@ -152,49 +161,51 @@ class Joint:
         )
 
     def form(self, parts: list[Array]) -> Array:
-        """``t' K t``, for t given as stacks by factor."""
-        own, rest = self._eliminated(parts)
+        """Return ``t' K t`` for the parts t."""
+        primary, rest = self._eliminated(parts)
         outer = self._halfway(rest)
-        return gram(own) + outer.T @ outer
+        return gram(primary) + outer.T @ outer
 
     def solve(self, parts: list[Array]) -> list[Array]:
-        """``K t``."""
-        own, rest = self._eliminated(parts)
+        """Return ``K t`` for the parts t."""
+        primary, rest = self._eliminated(parts)
         outer = self._outer_solve(rest)
-        own -= self.halves @ self.sums.links.to_primary(outer)
-        return self.sums.parts(transposed(self.halves) @ own, outer)
+        primary -= self.primary_roots @ self.sums.links.to_primary(outer)
+        return self.sums.parts(transposed(self.primary_roots) @ primary, outer)
 
     @cached_property
     def _unabsorbed(self) -> Array:
-        """``B_i``, which turns a primary level's sums with W into those with its own V^-1."""
+        """The matrices ``I - Z_i' W Z_i P_i' P_i``, which take a primary level's effects out of
+        sums.
+        """
         zz = self.sums.zz[self.sums.layout.primary]
-        return np.eye(zz.shape[1]) - zz @ self._own_cov
+        return np.eye(zz.shape[1]) - zz @ self._primary_cov
 
     def residual(self, parts: list[Array]) -> list[Array]:
-        """``t - Z' W Z K t``, which turns ``Z' W D`` into ``Z' V^-1 D``."""
-        sums, own = self.sums, parts[self.sums.layout.primary]
-        rest = sums.outer(parts) - sums.links.to_outer(self._own_cov @ own)
+        """Return ``t - Z' W Z K t``, which turns ``Z' W D`` into ``Z' V^-1 D``."""
+        sums, primary = self.sums, parts[self.sums.layout.primary]
+        rest = sums.outer(parts) - sums.links.to_outer(self._primary_cov @ primary)
         outer = sums.times_blocks(self.outer_cov, rest)
         linked = sums.links.to_primary(outer)
-        np.subtract(own, linked, out=linked)
+        np.subtract(primary, linked, out=linked)
         return sums.parts(self._unabsorbed @ linked, rest - sums.times_blocks(self.schur, outer))
 
     def between_levels(self, parts: list[Array]) -> Array:
-        """``h' Z' V^-1 Z h`` less the terms within a level. Factors have separate columns."""
+        """Return ``h' Z' V^-1 Z h`` less its terms within a level, with columns for each factor."""
         sums, primary = self.sums, self.sums.layout.primary
         columns = level_slices([each.shape[2] for each in parts])
-        own, outer = (
+        inner, outer = (
             transposed(self._unabsorbed) @ parts[primary],
             np.zeros((len(sums.layout.offsets), columns[-1].stop)),
         )
         result, linked = np.zeros((outer.shape[1], outer.shape[1])), np.zeros(outer.shape)
-        result[columns[primary], columns[primary]] = flat(own).T @ flat(self._linked_cov @ own)
+        result[columns[primary], columns[primary]] = flat(inner).T @ flat(self._linked_cov @ inner)
         for k, places in sums.layout.places.items():
             outer[places, columns[k]] = parts[k]
             result[columns[k], columns[k]] = -flat(parts[k]).T @ flat(
                 self.level_information[k] @ parts[k]
             )
-        linked[:, columns[primary]] = sums.links.to_outer(own)
+        linked[:, columns[primary]] = sums.links.to_outer(inner)
         total = linked + sums.times_blocks(self.schur, outer)
         return (
             result
@@ -205,36 +216,39 @@ class Joint:
 
     @cached_property
     def outer_cov(self) -> Array:
-        """K among the outer effects, as the flat array of blocks."""
+        """The part of K among the outer effects, as the flat array of blocks."""
         turned = [each.T for each in self.factors]
         pairs = zip(self.sums.layout.stacks, self.roots, strict=True)
         blocks = [_times_factors(stack, _squares(root), turned).ravel() for stack, root in pairs]
         return blocks[0] if len(blocks) == 1 else np.concatenate([np.zeros(0), *blocks])
 
     @cached_property
-    def _own_cov(self) -> Array:
-        return transposed(self.halves).copy() @ self.halves
+    def _primary_cov(self) -> Array:
+        """The covariances ``P_i' P_i`` of the primary effects, given the outer ones too."""
+        return transposed(self.primary_roots).copy() @ self.primary_roots
 
     @cached_property
     def _linked_cov(self) -> Array:
+        """The matrices ``E_i K E_i'``, by which the outer uncertainty reaches each level."""
         return self.sums.links.forms(self.outer_cov)
 
     def level_covs(self) -> list[Array]:
-        """By factor, each level's block of K."""
-        layout, own = self.sums.layout, self._own_cov
+        """Return each level's block of K, by factor."""
+        layout, primary = self.sums.layout, self._primary_cov
         covs = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
-        covs[layout.primary] = own + own @ self._linked_cov @ own
+        covs[layout.primary] = primary + primary @ self._linked_cov @ primary
         for k, places in layout.places.items():
             covs[k] = self.outer_cov[layout.entries(places, places)]
         return covs
 
     def _outer_information(self, k: int) -> Array:
+        """Return each level's block of ``Z' V^-1 Z`` for one outer factor."""
         layout, factor = self.sums.layout, self.factors[k]
         places = layout.places[k]
-        own = layout.entries(places, places)
+        diagonal = layout.entries(places, places)
         if np.linalg.svd(factor, compute_uv=False)[-1] ** 2 > _INVERTIBLE:
             half = np.linalg.inv(factor)
-            return half.T @ (np.eye(len(half)) - half @ self.outer_cov[own] @ half.T) @ half
+            return half.T @ (np.eye(len(half)) - half @ self.outer_cov[diagonal] @ half.T) @ half
         absorbed, width = np.empty((len(layout.offsets), len(factor))), len(factor)
         for stack in layout.stacks:
             part = dict(stack.parts)[k]
@@ -246,11 +260,11 @@ class Joint:
             stack.vectors(absorbed)[:, part] = (left @ transposed(right)).reshape(
                 stack.count, -1, width
             )
-        return self.schur[own] - absorbed[places]
+        return self.schur[diagonal] - absorbed[places]
 
     @cached_property
     def level_information(self) -> list[Array]:
-        """By factor, each level's block of ``Z' V^-1 Z``."""
+        """Each level's block of ``Z' V^-1 Z``, by factor."""
         layout = self.sums.layout
         zz, rest = self.sums.zz[layout.primary], self._unabsorbed
         blocks = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
@@ -260,22 +274,23 @@ class Joint:
         return blocks
 
     def _outer_cov_at(self, rows: Array, columns: Array) -> Array:
-        """For stacks of lists of effects; 0 between blocks."""
+        """Look up K for stacks of lists of outer effects. Between different blocks it is 0."""
         layout = self.sums.layout
         firsts = np.arange(len(layout.offsets)) - layout.offsets
         shared = firsts[rows][:, :, None] == firsts[columns][:, None, :]
         return self.outer_cov[layout.entries(rows, columns) * shared] * shared
 
     def row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
-        """``left_j' K right_j`` for rows of Z at any levels. One of -1 is new: its K is G."""
+        """Return ``left_j' K right_j`` for rows of Z. A level of -1 is new, and its K is G."""
         sums, layout, total = self.sums, self.sums.layout, np.zeros(len(left))
         left, right = left.copy(), right.copy()
-        for own, factor, level in zip(sums.effects, self.factors, codes, strict=True):
+        for effects, factor, level in zip(sums.effects, self.factors, codes, strict=True):
             new = level < 0
-            total[new] += row_dots(left[new, own] @ factor, right[new, own] @ factor)
-            left[new, own] = right[new, own] = 0.0
+            total[new] += row_dots(left[new, effects] @ factor, right[new, effects] @ factor)
+            left[new, effects] = right[new, effects] = 0.0
         step = (
-            _CHUNK // max(int(np.bincount(layout.linked[0]).max(initial=0)), len(sums.owners), 1)
+            _CHUNK
+            // max(int(np.bincount(layout.linked[0]).max(initial=0)), len(sums.effect_factors), 1)
             + 1
         )
         for start in range(0, len(total), step):
@@ -286,17 +301,17 @@ class Joint:
         return total
 
     def _known_row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
-        """A primary effect is its own noise, less ``K_i E_i`` times the outer effects."""
+        """Use that a primary effect is noise less ``P_i' P_i E_i`` times the outer effects."""
         sums, layout = self.sums, self.sums.layout
-        groups, own = codes[layout.primary], sums.effects[layout.primary]
-        pulls = [times(self._own_cov[groups], each[:, own]) for each in (left, right)]
-        total = row_dots(pulls[0], right[:, own] + times(self._linked_cov[groups], pulls[1]))
+        groups, primary = codes[layout.primary], sums.effects[layout.primary]
+        pulls = [times(self._primary_cov[groups], each[:, primary]) for each in (left, right)]
+        total = row_dots(pulls[0], right[:, primary] + times(self._linked_cov[groups], pulls[1]))
         if not layout.places:
             return total
         effects = np.hstack([places[codes[k]] for k, places in layout.places.items()])
-        left, right = (each[:, sums.owners != layout.primary] for each in (left, right))
+        left, right = (each[:, sums.effect_factors != layout.primary] for each in (left, right))
         total += row_dots(left, times(self._outer_cov_at(effects, effects), right))
-        rows, linked, values = sums.links.of_groups(groups % len(self.halves))
+        rows, linked, values = sums.links.of_groups(groups % len(self.primary_roots))
         reach = self._outer_cov_at(linked[:, None], effects[rows])[:, 0]
         for pull, other in zip(pulls, (right, left), strict=True):
             total -= np.bincount(

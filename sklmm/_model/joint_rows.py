@@ -8,7 +8,7 @@ import numpy as np
 from .._design.rows import Rows, regrouped
 from .._input.factors import Levels
 from .._typing import Array
-from .factor_sums import FactorSums, column_owners, level_sums
+from .factor_sums import FactorSums, factor_of_columns, level_sums
 from .joint import Joint
 from .marginal_rows import MarginalRows
 from .posterior import on_rows
@@ -18,7 +18,7 @@ _RIDGE = 1e-4  # for the derivative of T^-1, by differences
 
 @dataclass(frozen=True)
 class JointRows(MarginalRows):
-    """``grouping`` is that of any one of the factors."""
+    """The products of ``MarginalRows`` for several factors. The rows are sorted by any one."""
 
     @property
     def levels(self) -> Levels:
@@ -28,7 +28,9 @@ class JointRows(MarginalRows):
     @cached_property
     def _spherical(self) -> Rows:
         return replace(
-            self.rows, z=self.loadings, owners=column_owners(self.rows.owners, self.cov_factor)
+            self.rows,
+            z=self.loadings,
+            effect_factors=factor_of_columns(self.rows.effect_factors, self.cov_factor),
         )
 
     @cached_property
@@ -53,7 +55,7 @@ class JointRows(MarginalRows):
         return self.joint.row_forms(self.levels.codes, left, right)
 
     def squared_forms(self, left: Array) -> Array:
-        """T^-2 is minus the derivative of ``(T + e I)^-1``, whose prior variance is 1 / (1 + e)."""
+        """Use that ``T^-2`` is minus the derivative of ``(T + e I)^-1`` in e, by differences."""
         unit = np.eye(left.shape[1])
         below, above = (
             Joint.of(self.sums, unit / (1 + ridge) ** 0.5).row_forms(self.levels.codes, left, left)
@@ -87,4 +89,5 @@ class JointRows(MarginalRows):
 
 
 def marginal_rows(rows: Rows, cov_factor: Array) -> MarginalRows:
+    """Return the marginal model on rows of one factor or of several."""
     return (MarginalRows if rows.levels is None else JointRows)(rows, cov_factor)

@@ -10,18 +10,19 @@ RANK_TOLERANCE = 1e-11  # on the squared distance of a unit column from the span
 
 
 def row_dots(left: Array, right: Array) -> Array:
+    """Return the dot product of each row of one array with the same row of the other."""
     if left.ndim == 2 and left.shape == right.shape and (kernels := compiled(left.shape[1])):
         return kernels.row_dots(left, right)
     return np.einsum("...j,...j->...", left, right)
 
 
 def mirrored(lower: Array) -> Array:
-    """The symmetric matrix with this lower half."""
+    """Return the symmetric matrix that has this lower half."""
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
 def residual_combination(coef: Array) -> Array:
-    """``(-coef, 1)``, which turns the columns [X y] into residuals."""
+    """Return ``(-coef, 1)``, which turns ``[X y]`` into the residuals ``y - X coef``."""
     result = np.empty(len(coef) + 1)
     np.negative(coef, out=result[:-1])
     result[-1] = 1.0
@@ -29,7 +30,7 @@ def residual_combination(coef: Array) -> Array:
 
 
 def cholesky(matrix: Array) -> Array | None:
-    """The lower factor, or None if the matrix is not positive definite."""
+    """Return the lower Cholesky factor, or None if the matrix is not positive definite."""
     if not len(matrix):
         return matrix
     root, failed = (lapack.spotrf if matrix.itemsize == 4 else lapack.dpotrf)(matrix, lower=1)
@@ -37,7 +38,7 @@ def cholesky(matrix: Array) -> Array | None:
 
 
 def cholesky_of_gram(matrix: Array) -> Array:
-    """The lower factor of a semi-definite matrix, with the least ridge that rounding needs."""
+    """Factor a semi-definite matrix, after adding the least ridge that rounding calls for."""
     ridged = matrix.copy()
     diagonal = np.maximum(matrix.diagonal(), 1e-300)
     for ridge in (1e-14, 1e-12, 1e-10, 1e-7, 1e-4, 1e-1, 1e2):
@@ -48,31 +49,34 @@ def cholesky_of_gram(matrix: Array) -> Array:
 
 
 def cholesky_solve(root: Array, right: Array) -> Array:
+    """Solve ``root root' x = right`` for x."""
     return lapack.dpotrs(root, right, lower=1)[0] if right.size else right
 
 
 def regressions(gram: Array, given: Array, explained: Array) -> Array:
-    """The coefficients of some columns on others, from their Gram matrix."""
+    """Regress the explained columns on the given ones, from their Gram matrix."""
     return cholesky_solve(cholesky_of_gram(gram[given][:, given]), gram[given][:, explained])
 
 
 def lower_inverse(root: Array) -> Array:
+    """Invert a lower triangular matrix."""
     return lapack.dtrtri(root, lower=1)[0] if len(root) else root
 
 
 def invert_gram(matrix: Array) -> Array:
+    """Invert a semi-definite matrix, with the ridge of :func:`cholesky_of_gram`."""
     half = lower_inverse(cholesky_of_gram(matrix))
     return half.T @ half
 
 
 def correlations(matrix: Array) -> Array:
-    """A Gram matrix with unit diagonal; an empty column stays empty."""
+    """Scale a Gram matrix to a unit diagonal. A column of zeros stays zero."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))
     return matrix / scale / scale[:, None]
 
 
 def independent_columns(matrix: Array, order: Array) -> Array:
-    """A mask of the columns of a Gram matrix that add to the span of those earlier in order."""
+    """Mark the columns of a Gram matrix that add to the span of those earlier in ``order``."""
     unit = correlations(matrix.take(order, 0).take(order, 1))
     kept = np.zeros(len(matrix), dtype=bool)
     root = cholesky(unit)

@@ -1,4 +1,4 @@
-"""E, the cross-products between the primary factor's effects and the outer ones."""
+"""The cross-products E between the primary factor's effects and the outer ones."""
 
 from functools import cached_property
 
@@ -14,7 +14,7 @@ _LEAST_DENSE = 16  # outer effects; with fewer, scattering costs nothing either
 
 
 class SparseLinks:
-    """Each primary level meets a few outer effects. Levels that meet equally many form a stack."""
+    """The links E where each primary level meets few outer effects, stacked by how many."""
 
     def __init__(self, layout: Layout, values: Array, n_groups: int) -> None:
         """``values`` has a row for each pair in ``layout.linked``, over the primary effects."""
@@ -30,7 +30,7 @@ class SparseLinks:
 
     @cached_property
     def _stacks(self) -> list[tuple[Array, Array, slice]]:
-        """The levels, their ``E_i'``, and their place among the layout's linked entries."""
+        """For each stack: its levels, their ``E_i'``, and their place among the linked entries."""
         grouping, stacks, start = self._layout.by_group, [], 0
         values = self._values[grouping.order]
         for batch in grouping:
@@ -41,9 +41,9 @@ class SparseLinks:
         return stacks
 
     def of_groups(self, groups: Array) -> tuple[Array, Array, Array]:
-        """The links of some primary levels: whose each is, its outer effect, and its values."""
-        own, effects = self._layout.linked
-        counts = np.bincount(own, minlength=self._shape[0])
+        """Return the level, the outer effect and the values of each link of some levels."""
+        levels, effects = self._layout.linked
+        counts = np.bincount(levels, minlength=self._shape[0])
         sizes = counts[groups]
         shift = (counts.cumsum() - counts)[groups] - (sizes.cumsum() - sizes)
         at = self._by_level[np.arange(sizes.sum()) + np.repeat(shift, sizes)]
@@ -54,18 +54,19 @@ class SparseLinks:
         return self._layout.linked[0].argsort(kind="stable")
 
     def to_outer(self, values: Array) -> Array:
-        """``E' values``, for a stack over the primary levels."""
+        """Return ``E' values``, for a stack over the primary levels."""
         return self._matrix.T @ flat(values)
 
     def to_primary(self, values: Array) -> Array:
+        """Return ``E values``, for a matrix over the outer effects."""
         return (self._matrix @ values).reshape(*self._shape, values.shape[1])
 
-    def gram(self, halves: Array) -> Array:
-        """``sum(E_i' P_i' P_i E_i)`` as the flat array of blocks."""
+    def gram(self, primary_roots: Array) -> Array:
+        """Return ``sum(E_i' P_i' P_i E_i)`` as the flat array of blocks."""
         entries = self._layout.linked_entries
         products = np.empty(len(entries))
         for ids, links, place in self._stacks:
-            half = links @ transposed(halves[ids])
+            half = links @ transposed(primary_roots[ids])
             product = np.multiply if half.shape[2] == 1 else np.matmul
             product(
                 half,
@@ -75,7 +76,7 @@ class SparseLinks:
         return np.bincount(entries, products, self._layout.n_entries)
 
     def forms(self, blocks: Array) -> Array:
-        """``E_i K E_i'`` for every primary level, where K is a flat array of blocks."""
+        """Return ``E_i K E_i'`` for every primary level, where K is a flat array of blocks."""
         gathered = blocks.take(self._layout.linked_entries)
         result = np.zeros((*self._shape, self._shape[1]))
         for ids, links, place in self._stacks:
@@ -86,11 +87,11 @@ class SparseLinks:
 
 
 class ScalarLinks(SparseLinks):
-    """Each primary level has one effect, so the products of its links are constants."""
+    """The links E where each primary level has one effect, so their products are constants."""
 
     @cached_property
     def _products(self) -> sparse.csr_array:
-        """Levels in the order of ``by_group``, by entries of the flat array of blocks."""
+        """Those products, with a row for each level and a column for each entry of the blocks."""
         layout = self._layout
         values = np.empty(len(layout.linked_entries))
         for ids, links, place in self._stacks:
@@ -104,8 +105,8 @@ class ScalarLinks(SparseLinks):
             (len(starts) - 1, layout.n_entries),
         )
 
-    def gram(self, halves: Array) -> Array:
-        return self._products.T @ halves[self._layout.by_group.ids, 0, 0] ** 2
+    def gram(self, primary_roots: Array) -> Array:
+        return self._products.T @ primary_roots[self._layout.by_group.ids, 0, 0] ** 2
 
     def forms(self, blocks: Array) -> Array:
         result = np.zeros((self._shape[0], 1, 1))
@@ -114,7 +115,7 @@ class ScalarLinks(SparseLinks):
 
 
 class DenseLinks(SparseLinks):
-    """Most levels meet most effects, and there is one block."""
+    """The links E where most levels meet most outer effects, which form one block."""
 
     @cached_property
     def _matrix(self) -> Array:
@@ -122,8 +123,8 @@ class DenseLinks(SparseLinks):
         matrix[self._layout.linked[0], :, self._layout.linked[1]] = self._values
         return flat(matrix)
 
-    def gram(self, halves: Array) -> Array:
-        half = flat(halves @ self._matrix.reshape(*self._shape, -1))
+    def gram(self, primary_roots: Array) -> Array:
+        half = flat(primary_roots @ self._matrix.reshape(*self._shape, -1))
         return (half.T @ half).ravel()
 
     def forms(self, blocks: Array) -> Array:
@@ -132,6 +133,7 @@ class DenseLinks(SparseLinks):
 
 
 def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
+    """Return E in the form whose products are the cheapest for this layout."""
     size, counts = len(layout.offsets), np.bincount(layout.linked[0])
     is_one_block = layout.n_entries == size**2 and size >= _LEAST_DENSE and values.size
     is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (

@@ -21,6 +21,8 @@ _BLOCK = 24  # rows of a group that are whitened at once
 
 @dataclass(frozen=True)
 class MarginalRows:
+    """Products with ``V^-1`` and its relatives, for the rows of one grouping factor at one L."""
+
     rows: Rows
     cov_factor: Array
 
@@ -34,14 +36,17 @@ class MarginalRows:
 
     @cached_property
     def loadings(self) -> Array:
+        """The matrix ``B = Z L``."""
         return self.rows.z @ self.cov_factor
 
     @cached_property
     def weighted_loadings(self) -> Array:
+        """The matrix ``W B``."""
         return self.errors.solve(self.loadings)
 
     @cached_property
     def loadings_gram(self) -> Array:
+        """The matrices ``B_i' W_i B_i``."""
         return self.grouping.cross(self.weighted_loadings, self.loadings)
 
     @cached_property
@@ -50,22 +55,23 @@ class MarginalRows:
         return transposed(root) @ root
 
     def collect(self, left: Array, values: Array) -> Array:
-        """``left_i' values_i`` for every group, where ``left`` has the columns of B."""
+        """Return ``left_i' values_i`` for every group, where ``left`` has the columns of B."""
         return self.grouping.cross(left, values)
 
     def apply(self, left: Array, effects: Array) -> Array:
-        """Each row of ``left`` times its group's matrix."""
+        """Multiply each row of ``left`` by its group's matrix in ``effects``."""
         return self.grouping.apply(left, effects)
 
     def t_solve(self, effects: Array) -> Array:
+        """Return ``T^-1 effects``."""
         return self.t_inverse @ effects
 
     def forms(self, left: Array, right: Array) -> Array:
-        """The diagonal of ``left T^-1 right'``."""
+        """Return the diagonal of ``left T^-1 right'``."""
         return row_dots(self.apply(left, self.t_inverse), right)
 
     def squared_forms(self, left: Array) -> Array:
-        """The diagonal of ``left T^-2 left'``."""
+        """Return the diagonal of ``left T^-2 left'``."""
         solved = self.apply(left, self.t_inverse)
         return row_dots(solved, solved)
 
@@ -75,30 +81,30 @@ class MarginalRows:
         return self, np.arange(len(self.rows.y))
 
     def without_outer(self, values: Array) -> Array:
-        """Values that covary as V does, turned into ones that covary as in ``innermost``."""
+        """Turn values that covary as V does into ones that covary as in ``innermost``."""
         return values
 
     def effects_of(self, values: Array) -> Array:
-        """The spherical effects that each column would predict as a marginal residual."""
+        """Return ``T^-1 B' W values``: the spherical effects that such residuals would predict."""
         return self.t_solve(self.collect(self.weighted_loadings, values))
 
     @cached_property
     def slope(self) -> Array:
-        """``F_i``: how the spherical effects fall as beta rises."""
+        """The matrices ``T^-1 B' W X``, by which the spherical effects fall as beta rises."""
         return self.effects_of(self.rows.x)
 
     @cached_property
     def x_within(self) -> Array:
-        """``W^-1 V^-1 X``."""
+        """The matrix ``W^-1 V^-1 X``, which is X less what the random effects would absorb."""
         return self.rows.x - self.apply(self.loadings, self.slope)
 
     @cached_property
     def x_solved(self) -> Array:
-        """``V^-1 X``."""
+        """The matrix ``V^-1 X``."""
         return self.errors.solve(self.x_within)
 
     @cached_property
-    def own_leverage(self) -> Array:
+    def random_leverage(self) -> Array:
         """The diagonal of ``B T^-1 B' W``."""
         return self.forms(self.weighted_loadings, self.loadings)
 
@@ -108,14 +114,14 @@ class MarginalRows:
         return self.errors.local_weight - self.forms(self.weighted_loadings, self.weighted_loadings)
 
     def split(self, marginal: Array) -> tuple[Array, Array]:
-        """Marginal residuals as spherical effects and conditional residuals."""
+        """Split marginal residuals into spherical effects and conditional residuals."""
         effects = self.effects_of(marginal[:, None])
         return effects[:, :, 0], marginal - self.apply(self.loadings, effects)[:, 0]
 
     def innovations(self, marginal: Array, sigma2: float) -> Array:
-        """Each row's error given the earlier rows of its group, over its standard deviation.
+        """Return each row's error given its group's earlier rows, over its standard deviation.
 
-        For a repeated row it is that of the first copy. ``marginal`` may have several columns.
+        A repeated row gets that of its first copy. ``marginal`` may have several columns.
         """
         columns = marginal.reshape(len(marginal), -1)
         all_loadings, all_errors = map(self.errors.whiten, (self.loadings, columns))
@@ -142,7 +148,7 @@ class MarginalRows:
         return result.reshape(marginal.shape)
 
     def decorrelated(self) -> Array:
-        """``V^(-1/2) [X y]``."""
+        """Return ``V^(-1/2) [X y]``, on which least squares is generalized least squares."""
         rows = self.rows
         values, spread = map(self.errors.whiten, (np.column_stack([rows.x, rows.y]), self.loadings))
         sizes, vectors = np.linalg.eigh(rows.grouping.cross(spread, spread))

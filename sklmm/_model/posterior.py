@@ -24,20 +24,20 @@ _CLEARLY_FULL = 1e-10  # a squared singular value that rounding cannot have made
 
 
 def gathered(levels: list[Array], places: list[slice], loadings: Array, values: Array) -> Array:
-    """Each row's loadings times the matrices of its levels. A level of -1 has zeros."""
+    """Multiply each row's loadings by the matrices of its levels. A level of -1 has zeros."""
     result = np.zeros((len(loadings), values.shape[2]))
     for codes, place in zip(levels, places, strict=True):
         used = values[place].any(axis=(0, 2))
-        own = values[place][:, used]
-        for start in range(0, len(codes) if own.size else 0, _CHUNK):
+        matrices = values[place][:, used]
+        for start in range(0, len(codes) if matrices.size else 0, _CHUNK):
             rows = slice(start, start + _CHUNK)
             left = loadings[rows][:, used] * (codes[rows, None] >= 0)
-            result[rows] += np.einsum("nk,nkp->np", left, own[codes[rows]])
+            result[rows] += np.einsum("nk,nkp->np", left, matrices[codes[rows]])
     return result
 
 
 def on_rows(rows: Rows, loadings: Array, values: Array) -> Array:
-    """The same for sorted rows, and for a vector or a matrix by group, in the labels' order."""
+    """Multiply each sorted row's loadings by its group's vector or matrix in ``values``."""
     if values.ndim == 2:
         return on_rows(rows, loadings, values[:, :, None])[:, 0]
     if rows.levels is None:
@@ -60,12 +60,15 @@ class Posterior:
 
     @cached_property
     def places(self) -> list[slice]:
+        """Each factor's place among the stacked levels."""
         return level_slices([len(self.mean)] if self.sums is None else self.sums.crossing.counts)
 
     def mean_of(self, levels: list[Array], loadings: Array) -> Array:
+        """Return the predicted random part of rows with these levels and loadings ``Z L``."""
         return gathered(levels, self.places, loadings, self.mean[:, :, None])[:, 0]
 
     def slope_of(self, levels: list[Array], loadings: Array) -> Array:
+        """Return how far the predicted random part of such rows falls as beta rises."""
         return gathered(levels, self.places, loadings, self.slope)
 
     @cached_property
@@ -74,7 +77,7 @@ class Posterior:
         return Joint.spherical(self.sums)
 
     def variance_of(self, levels: list[Array], loadings: Array) -> Array:
-        """That of each row's random part, over sigma^2."""
+        """Return the variance of such rows' random part given the data, over sigma^2."""
         if self.sums is not None:
             return self._joint.row_forms(levels, loadings, loadings)
         spread = gathered(levels, self.places, loadings, transposed(self.root))
@@ -83,7 +86,7 @@ class Posterior:
 
 
 def solve_groups(root: Array, vectors: Array) -> Array:
-    """``root_i' root_i vectors_i`` for every group."""
+    """Return ``root_i' root_i vectors_i`` for every group."""
     return times(transposed(root), times(root, vectors))
 
 
@@ -98,8 +101,8 @@ def _full_rank(cov_factor: Array) -> Array:
     return cov_factor if rank == cov_factor.shape[1] else cov_factor @ turn[:rank].T
 
 
-def full_rank(cov_factor: Array, owners: Array) -> Array:
-    """A factor of the same covariance with independent columns, each within one factor."""
-    if len(factors := np.unique(owners)) <= 1:
+def full_rank(cov_factor: Array, effect_factors: Array) -> Array:
+    """Return a factor of the same covariance with independent columns, each within one factor."""
+    if len(factors := np.unique(effect_factors)) <= 1:
         return _full_rank(cov_factor)
-    return block_diag(*[_full_rank(cov_factor[owners == k]) for k in factors])
+    return block_diag(*[_full_rank(cov_factor[effect_factors == k]) for k in factors])

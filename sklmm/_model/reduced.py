@@ -1,4 +1,4 @@
-"""The square-root form of the sums of one grouping factor."""
+"""The sums of one grouping factor, in square-root form."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -26,20 +26,22 @@ from .whitening import GroupModel, loadings_of, whiten
 
 
 def laid_out(stack: Array, n_random: int) -> Array:
+    """Return a stack in the layout that is faster for its number of groups and effects."""
     return interleaved(stack) if is_worth_interleaving(len(stack), n_random) else stack
 
 
-def split_by(turn: Array, count: int, stack: Array) -> tuple[Array, Array]:
-    """The first rows of the turned stack, and the others."""
-    return product(turn[:, :count], stack), product(turn[:, count:], stack)
+def split_by_rotation(rotation: Array, count: int, stack: Array) -> tuple[Array, Array]:
+    """Rotate each matrix of a stack, and return its first ``count`` rows and the others."""
+    return product(rotation[:, :count], stack), product(rotation[:, count:], stack)
 
 
 @dataclass(frozen=True)
 class Reduced(ModelData):
-    """Each group reduced to at most q rows with the same likelihood.
+    """Each group's rows, reduced to at most q rows that give the same likelihood.
 
-    ``A_i = z_i' z_i``, ``C_i = z_i' d_i`` and ``D' W D = within + sum(d_i' d_i)``. In this
-    form the likelihood is a sum of positive terms, so a huge group variance cancels nothing.
+    With ``D = [X y]``, the reduced rows satisfy ``z_i' z_i = Z_i' W Z_i`` and
+    ``z_i' d_i = Z_i' W D_i``, and ``D' W D = within + sum(d_i' d_i)``. In this form the likelihood
+    is a sum of positive terms, so a huge group variance cancels no digits.
     """
 
     z: Array  # (groups, rows, q)
@@ -92,9 +94,9 @@ class Reduced(ModelData):
             selected = selected.rotated(*triangular(selected.z))
         return selected
 
-    def rotated(self, turn: Array, z: Array) -> Self:
-        """The same data on fewer reduced rows: ``turn`` makes the present z this one, and zeros."""
-        inside, outside = split_by(turn, z.shape[1], self.d)
+    def rotated(self, rotation: Array, z: Array) -> Self:
+        """Return the same sums on fewer reduced rows. The rotation turns the old z into ``z``."""
+        inside, outside = split_by_rotation(rotation, z.shape[1], self.d)
         z, inside = laid_out(z, z.shape[2]), laid_out(inside, z.shape[2])
         return replace(self, z=z, d=inside, within=self.within + gram(outside))
 
@@ -102,11 +104,16 @@ class Reduced(ModelData):
         return [(np.arange(self.n_random), self)]
 
     def at(self, cov_factor: Array) -> GroupModel:
+        """Use ``D' V^-1 D = within + sum(d_i' (I + z_i L L' z_i')^-1 d_i)``."""
         whitening = whiten(self.z, self.d, cov_factor)
         information, logdet = self.within + whitening.squares, whitening.logdet - self.log_precision
         return GroupModel(self, information, logdet, self.z, self.d, whitening)
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
+        """Use that ``a_i`` has mean ``T^-1 B' r`` and variance ``sigma^2 T^-1``.
+
+        Here ``B = z_i L``, ``T = I + B' B``, and r is the group's reduced residual.
+        """
         spread = loadings_of(self.z, cov_factor)
         root = inverse_root(product(transposed(spread), spread))
         solved = product(product(transposed(root), product(root, transposed(spread))), self.d)

@@ -15,10 +15,12 @@ from .sums import ResponseSums, group_sums
 
 @dataclass(frozen=True)
 class FactorReduction:
+    """The counterpart of ``Reduction`` for several grouping factors."""
+
     data: FactorData
 
     def with_response(self, sums: ResponseSums) -> FactorData:
-        """The same design with a new response."""
+        """Return the sums of the same X and Z with another response."""
         data, dd = self.data, self.data.dd.copy()
         dd[-1] = dd[:, -1] = sums.dy
         columns = data.sums.unstacked(sums.zy.values[:, :, None])
@@ -46,6 +48,7 @@ AnyReduction = Reduction | FactorReduction
 
 
 def reduce_rows(rows: Partitioned[Rows] | Rows) -> AnyReduction:
+    """Read rows, in memory or on a cluster, into the sums that the likelihood needs."""
     rows = InMemory(rows) if isinstance(rows, Rows) else rows
     if (local := rows.local()) is not None and local.levels is not None:
         return FactorReduction(_factor_data(local))

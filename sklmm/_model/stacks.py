@@ -1,9 +1,10 @@
-"""Stacks of small matrices, one for each group, of shape (groups, rows, columns).
+"""Arithmetic on *stacks*: arrays of shape (groups, rows, columns), with a small matrix for each
+group.
 
-A product costs a call into BLAS for each group. So many tiny matrices are *interleaved*: the groups
-are adjacent in memory, and one entry of all of them is worked on at a time. The shape is the same
-either way, and these functions keep the layout that they are given. The compiled kernels need no
-such layout.
+Each function first tries a compiled kernel. Without the kernels a product costs one call into BLAS
+for each group, so many tiny matrices are *interleaved*: the groups are adjacent in memory, and one
+entry of all of them is worked on at a time. That halves a search on 20,000 small groups. The shape
+is the same either way, and these functions keep the layout that they are given.
 """
 
 from collections.abc import Callable
@@ -26,6 +27,7 @@ _SHARES = 8  # partial sums, each for one thread
 
 
 def is_interleaved(stack: Array) -> bool:
+    """Tell whether the groups of a long stack are adjacent in memory."""
     return stack.strides[0] == stack.itemsize and len(stack) >= _MANY
 
 
@@ -34,17 +36,19 @@ def is_worth_interleaving(n_groups: int, n_random: int) -> bool:
 
 
 def interleaved(stack: Array) -> Array:
+    """Copy a stack so that its groups are adjacent in memory."""
     return np.ascontiguousarray(stack.transpose(1, 2, 0)).transpose(2, 0, 1)
 
 
 def empty_like(stack: Array, rows: int, columns: int) -> Array:
+    """Allocate a stack with the same groups and layout, and matrices of another shape."""
     if is_interleaved(stack):
         return np.empty((rows, columns, len(stack))).transpose(2, 0, 1)
     return np.empty((len(stack), rows, columns))
 
 
 def chunks(*stacks: Array) -> list[slice]:
-    """Runs of groups whose numbers fit in the processor's cache."""
+    """Cut the groups into runs whose numbers fit in the processor's cache."""
     count, size = len(stacks[0]), sum([each.size for each in stacks])
     if is_interleaved(stacks[0]):
         return runs(count, _INTERLEAVED_RUN)
@@ -56,6 +60,7 @@ def _is_one_call(stack: Array) -> bool:
 
 
 def _by_chunks(function: Callable[..., object], *stacks: Array) -> list:
+    """Call a function on each chunk of some stacks, in threads."""
     if len(parts := chunks(*stacks)) == 1:
         return [function(*stacks)]
     return in_threads(lambda part: function(*[each[part] for each in stacks]), parts)
@@ -66,11 +71,12 @@ def transposed(stack: Array) -> Array:
 
 
 def flat(stack: Array) -> Array:
-    """A stack of matrices as one tall matrix."""
+    """Return a stack's matrices one above the other, as one tall matrix."""
     return stack.reshape(stack.shape[0] * stack.shape[1], stack.shape[2])
 
 
 def columns_of(stack: Array, at: Array) -> Array:
+    """Take the same columns from every matrix."""
     if is_interleaved(stack):
         return stack.transpose(1, 2, 0)[:, at].transpose(2, 0, 1)
     if stack.size < _CACHE:
@@ -91,7 +97,7 @@ def _product(left: Array, right: Array, out: Array | None) -> Array:
 
 
 def product(left: Array, right: Array, out: Array | None = None) -> Array:
-    """Each matrix times its own."""
+    """Return ``left_i right_i`` for every group."""
     if out is None and (kernels := compiled(*left.shape[1:], right.shape[2])):
         return kernels.product(left, right)
     if _is_one_call(left):
@@ -102,7 +108,7 @@ def product(left: Array, right: Array, out: Array | None = None) -> Array:
 
 
 def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array:
-    """The same for lower triangles, without most of their zeros."""
+    """Return ``lower_i right_i`` for lower triangles, skipping most of their zeros."""
     size = lower.shape[1]
     if out is None and size >= _LONG // 2 and (kernels := compiled()):
         return kernels.lower_product(lower, right)
@@ -115,14 +121,14 @@ def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array
 
 
 def times(stack: Array, vectors: Array) -> Array:
-    """Each matrix times its own vector."""
+    """Multiply each group's matrix by that group's vector."""
     if kernels := compiled(*stack.shape[1:]):
         return kernels.product(stack, vectors[:, :, None])[:, :, 0]
     return np.einsum("gij,gj->gi", stack, vectors)
 
 
 def times_all(stack: Array, matrix: Array) -> Array:
-    """Each matrix times the same one."""
+    """Multiply every group's matrix by one and the same matrix."""
     if _is_one_call(stack):
         return (flat(stack) @ matrix).reshape(len(stack), stack.shape[1], matrix.shape[1])
 
@@ -143,7 +149,7 @@ def _summed(left: Array, right: Array) -> Array:
 
 
 def summed(left: Array, right: Array) -> Array:
-    """The sum of ``left_i' right_i``."""
+    """Return ``sum(left_i' right_i)`` over the groups."""
     if max(left.shape[2], right.shape[2]) <= _TINY and (kernels := compiled(left.shape[1])):
         return kernels.summed(left, right)
     if left.size < _CACHE:
@@ -156,31 +162,36 @@ def summed(left: Array, right: Array) -> Array:
 
 
 def outer_sum(left: Array, right: Array) -> Array:
-    """The sum of each entry of ``left_i`` times each of ``right_i``, with entries row by row."""
+    """Return ``sum(vec(left_i) vec(right_i)')``, where vec lists the entries row by row."""
     return left.reshape(len(left), -1).T @ right.reshape(len(right), -1)
 
 
 def gram(stack: Array) -> Array:
+    """Return ``sum(stack_i' stack_i)`` over the groups."""
     return summed(stack, stack)
 
 
 def triangular(z: Array) -> tuple[Array, Array]:
-    """Orthogonal T, and R, such that ``T z`` is R above rows of zeros. z is taller than wide."""
+    """Return orthogonal T and triangular R, with ``T_i z_i`` equal to ``R_i`` above zeros.
+
+    Each ``z_i`` must be taller than it is wide.
+    """
     n_rows, width = z.shape[1:]
     if kernels := compiled(n_rows // 2):
         return kernels.triangular(z)
-    turn, root = empty_like(z, n_rows, n_rows), empty_like(z, width, width)
-    _by_chunks(_reflect if is_interleaved(z) else _factor, z, turn, root)
-    return turn, root
+    rotation, root = empty_like(z, n_rows, n_rows), empty_like(z, width, width)
+    _by_chunks(_reflect if is_interleaved(z) else _factor, z, rotation, root)
+    return rotation, root
 
 
-def _factor(z: Array, turn: Array, root: Array) -> None:
+def _factor(z: Array, rotation: Array, root: Array) -> None:
+    """Fill in the results of :func:`triangular` by LAPACK's QR decomposition."""
     basis, tall = np.linalg.qr(z, mode="complete")
-    turn[:], root[:] = transposed(basis), tall[:, : z.shape[2]]
+    rotation[:], root[:] = transposed(basis), tall[:, : z.shape[2]]
 
 
-def _reflect(z: Array, turn: Array, root: Array) -> None:
-    """Householder's reflections."""
+def _reflect(z: Array, rotation: Array, root: Array) -> None:
+    """Fill in the results of :func:`triangular` by Householder's reflections."""
     n_rows, width = z.shape[1:]
     both = np.empty((n_rows, width + n_rows, len(z)))
     both[:, :width], both[:, width:] = z.transpose(1, 2, 0), np.eye(n_rows)[:, :, None]
@@ -192,7 +203,10 @@ def _reflect(z: Array, turn: Array, root: Array) -> None:
         along *= 2 / np.where(squares > 1e-280, squares, np.inf)
         rest -= axis[:, None] * along
         rest[1:, 0] = 0.0
-    turn[:], root[:] = both[:, width:].transpose(2, 0, 1), both[:width, :width].transpose(2, 0, 1)
+    rotation[:], root[:] = (
+        both[:, width:].transpose(2, 0, 1),
+        both[:width, :width].transpose(2, 0, 1),
+    )
 
 
 def inverse_root(excess: Array) -> Array:
@@ -200,22 +214,24 @@ def inverse_root(excess: Array) -> Array:
     size = excess.shape[1]
     if kernels := compiled(size // 3):
         return kernels.inverse_root(excess)
-    if size <= _ENTRY_BY_ENTRY:
-        return _inverse_root_by_entries(excess)
     try:
-        return invert_factors_in_place(np.add(excess, np.eye(size), order="C"))
+        return _inverse_root(excess)
     except np.linalg.LinAlgError:  # so large that its rounding error outweighs the identity
         rounding = 1e-12 * np.abs(excess).max(axis=(1, 2), keepdims=True)
-        return invert_factors_in_place(np.add(excess, (1 + rounding) * np.eye(size), order="C"))
+        return _inverse_root(excess + rounding * np.eye(size))
 
 
-def _inverse_root_by_entries(excess: Array) -> Array:
-    """Factor and invert a column at a time, working on that column of all the groups at once."""
+def _inverse_root(excess: Array) -> Array:
+    """Work on one column of all the groups at once, or for larger matrices call LAPACK on each."""
+    if excess.shape[1] > _ENTRY_BY_ENTRY:
+        return invert_factors_in_place(np.add(excess, np.eye(excess.shape[1]), order="C"))
     matrix = excess.transpose(1, 2, 0).copy()
     inverse = np.zeros(matrix.shape)
     for j in range(len(matrix)):
         column = matrix[j:, j]
         column -= np.einsum("ikg,kg->ig", matrix[j:, :j], matrix[j, :j])
+        if (column[0] <= -1).any():
+            raise np.linalg.LinAlgError("The matrix is not positive definite.")
         pivot = inverse[j, j] = 1 / np.sqrt(np.maximum(column[0], 0) + 1)
         column[1:] *= pivot
         inverse[j, :j] = np.einsum("kg,kig->ig", matrix[j, :j], inverse[:j, :j]) * -pivot
@@ -224,7 +240,7 @@ def _inverse_root_by_entries(excess: Array) -> Array:
 
 
 def invert_factors_in_place(matrices: Array) -> Array:
-    """In place, and by LAPACK, since NumPy has only the slower general inverse."""
+    """Overwrite each matrix with the inverse of its lower Cholesky factor."""
     for matrix in transposed(matrices):
         if lapack.dpotrf(matrix, overwrite_a=True)[1]:
             raise np.linalg.LinAlgError("The matrix is not positive definite.")

@@ -17,7 +17,7 @@ _SHARES = 8  # partial sums of X'X, each for one thread
 
 @dataclass(frozen=True)
 class GroupSums:
-    """With D = [X y]: ``A_i = Z_i' W Z_i``, ``C_i = Z_i' W D_i`` and ``D' W D``, where W = R^-1."""
+    """The sums ``Z_i' W Z_i``, ``Z_i' W D_i`` and ``D' W D``, with ``W = R^-1``."""
 
     zz: PerGroup
     zd: PerGroup
@@ -39,7 +39,7 @@ class GroupSums:
 
 @dataclass(frozen=True)
 class ResponseSums:
-    """The last column of ``C_i`` and of ``D' W D``."""
+    """The sums ``Z_i' W y_i`` and ``D' W y``, which are all that depends on the response."""
 
     zy: PerGroup
     dy: Array
@@ -49,25 +49,25 @@ class ResponseSums:
 
 
 def z_sums(rows: Rows, values: Array) -> PerGroup:
-    """``Z_i' values_i`` by group, or by the stacked levels of several factors."""
+    """Return ``Z_i' values_i`` for each group, or for the stacked levels of several factors."""
     if rows.levels is None:
         return PerGroup(rows.grouping.ids, rows.grouping.cross(rows.z, values))
     sums = np.zeros((sum(rows.levels.counts), rows.z.shape[1], values.shape[1]))
     for k, part in enumerate(level_sums(rows, rows.z, values)):
-        sums[rows.levels.slices[k], rows.owners == k] = part
+        sums[rows.levels.slices[k], rows.effect_factors == k] = part
     return PerGroup(np.arange(len(sums)), sums)
 
 
 def response_sums(rows: Rows, response: Array, solved: Array) -> ResponseSums:
-    """``solved`` is ``R^-1 response``."""
+    """Sum a response over the rows, given ``solved = R^-1 response``."""
     zy = z_sums(rows, solved[:, None])
     return ResponseSums(
         PerGroup(zy.ids, zy.values[:, :, 0]), np.append(solved @ rows.x, solved @ response)
     )
 
 
-def independent(rows: Rows) -> tuple[Rows, Array]:
-    """The rows and their weights. Serial ones are replaced by their innovations."""
+def with_independent_errors(rows: Rows) -> tuple[Rows, Array]:
+    """Return rows whose errors are independent, and their weights. A series is whitened first."""
     if not rows.are_correlated:
         return rows, rows.weight
     x, z, y = map(rows.error_operator().whiten, (rows.x, rows.z, rows.y))
@@ -75,7 +75,7 @@ def independent(rows: Rows) -> tuple[Rows, Array]:
 
 
 def weighted_gram(x: Array, weight: Array) -> Array:
-    """``x' W x``."""
+    """Return ``x' W x`` for a diagonal W."""
     if x.shape[1] and (kernels := compiled(x.shape[1])):
         ends = np.array([each.stop for each in runs(len(x), _BLOCK)])
         return kernels.group_sums(x[:, :0], x[:, :-1], x[:, -1], weight, ends, x.shape[1])[2]
@@ -93,7 +93,7 @@ def weighted_gram(x: Array, weight: Array) -> Array:
 
 
 def squares_and_products(rows: Rows, weight: Array) -> Array:
-    """``D' W D``."""
+    """Return ``D' W D``, with ``D = [X y]`` and a diagonal W."""
     dd, solved = np.zeros((rows.x.shape[1] + 1,) * 2), weight * rows.y
     dd[:-1, :-1] = weighted_gram(rows.x, weight)
     dd[-1] = dd[:, -1] = np.append(solved @ rows.x, solved @ rows.y)
@@ -112,9 +112,9 @@ def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
 
 
 def group_sums(rows: Rows) -> GroupSums:
-    """Read the rows once."""
+    """Compute all the sums of one grouping factor in one pass over the rows."""
     assert rows.levels is None
-    zz, zd, dd = _cross_products(*independent(rows))
+    zz, zd, dd = _cross_products(*with_independent_errors(rows))
     ids, n = rows.grouping.ids, float(rows.frequency.sum())
     log_precision, largest = rows.error_operator().log_precision, rows.grouping.sizes.max(initial=0)
     return GroupSums(PerGroup(ids, zz), PerGroup(ids, zd), dd, n, log_precision, largest)

@@ -67,21 +67,21 @@ def _flagged(report: Diagnosis, measures: dict[str, str]) -> tuple[str, list, st
     """A sentence for each measure that flags, all the labels, and the first such measure."""
     flags = report.flags[report.flags["measure"].isin(measures)]
     sentences = [
-        f"{measures[str(measure)]}: {report.some_groups(own['group'].tolist())}."
-        for measure, own in flags.groupby("measure", sort=False)
+        f"{measures[str(measure)]}: {report.some_groups(flagged['group'].tolist())}."
+        for measure, flagged in flags.groupby("measure", sort=False)
     ]
     return " ".join(sentences), flags["group"].unique().tolist(), next(iter(flags["measure"]), "")
 
 
 def _of_groups(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     fitted = fitted_state(report.model)
-    lowered = [label for _, own in fitted.outlying_groups for label in own.index]
+    lowered = [label for _, each in fitted.outlying_groups for label in each.index]
     if lowered:
         weights = partial(GroupWeightsPanel._prepare, report)
         text, has_rows = " ".join(group_weight_notes(fitted)), report.model.weights_ is not None
         look = Proposal(text, "model.group_weights_", weights if has_rows else None)
-        own = [label for label in lowered if label in report.groups.index]
-        yield Concern("group weights", 0.0, look, groups=tuple(own))
+        shown = [label for label in lowered if label in report.groups.index]
+        yield Concern("group weights", 0.0, look, groups=tuple(shown))
     text, labels, measure = _flagged(report, _OUTLYING)
     if labels:
         least = report.groups.loc[labels, list(_OUTLYING)].min(axis=1).clip(1e-300)

@@ -97,17 +97,17 @@ def _list(items: list[str]) -> str:
 def _flags(flags: pd.DataFrame, factor: object) -> str:
     parts = []
     for level in ("group", "row"):
-        own, items = flags[flags["level"] == level], []
-        shown = own.groupby("measure").head(_MOST_FLAGS)
+        found, items = flags[flags["level"] == level], []
+        shown = found.groupby("measure").head(_MOST_FLAGS)
         for flag in shown.itertuples():
             where = "" if flag.group is None else f" ({label_of(flag.group, factor)})"
             name = label_of(flag.group, factor) if level == "group" else f"Row {flag.row}{where}"
             items.append(
                 f"<li><strong>{html.escape(str(name))}</strong>: {html.escape(flag.reason)}</li>"
             )
-        if len(own) > len(shown):
+        if len(found) > len(shown):
             items.append(
-                f"<li>{len(own) - len(shown)} more are in the report's <code>flags</code>.</li>"
+                f"<li>{len(found) - len(shown)} more are in the report's <code>flags</code>.</li>"
             )
         parts += [f"<h4>{level.title()}s</h4>", _list(items)] if items else []
     return "".join(parts)

@@ -90,7 +90,7 @@ class Cleaning:
             reference = reference_at(data, point.coef, point.cov_factor, cleaned.reference.limit)
 
             change = 0.0 if math.isnan(last_scale) else math.log(cleaned.scale / last_scale)
-            # A median can jump back and forth. Once it undoes half of its last move, it is averaged.
+            # A median can jump back and forth. Once it undoes half a move, scales are averaged.
             is_swinging |= change * last_change < -0.5 * last_change**2 < 0
             last_scale, last_change = cleaned.scale, change
             moved = max(_distance(data, previous, reference) / point.sigma, abs(change))
@@ -169,7 +169,7 @@ class Cleaning:
 def reference_at(
     data: ModelData, coef: Array, cov_factor: Array, limit: float = math.inf
 ) -> ReferenceFit:
-    """Complete beta and L to a reference fit, with the effects that the data's response predicts."""
+    """Complete beta and L to a reference fit, with the effects that these sums predict."""
     effects = data.posterior_without_slopes(cov_factor, coef)
     return ReferenceFit(coef, cov_factor, effects.mean, effects.root, limit, effects.sums)
 

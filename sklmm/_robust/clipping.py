@@ -1,8 +1,12 @@
-"""The corrected response y*, equation (2.24) of Garcia (2021), on studentized residuals."""
+"""Residuals about a reference fit, and the corrected response that clipping them gives.
+
+For a residual r with the standard deviation ``sigma * relative_sd``, the corrected response is
+``y* = fitted + clip(r, -e, e)`` with ``e = c * scale * relative_sd``. That is equation (2.24) of
+Garcia (2021), on studentized residuals. ``c * scale`` is called the *limit*.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from types import ModuleType
 
 import numpy as np
 
@@ -10,7 +14,7 @@ from .._design.rows import Rows
 from .._errors.operators import IndependentErrors
 from .._input.grouping import PerGroup
 from .._input.rows import InMemory, Partitioned
-from .._kernels import compiled
+from .._kernels import LARGEST, compiled
 from .._model.factor_sums import FactorSums
 from .._model.joint import Joint
 from .._model.joint_rows import JointRows
@@ -29,7 +33,7 @@ _MOST_SWEEPS, _SWEEP_TOLERANCE = 100, 1e-7  # of the limit; lone outliers settle
 @record("anchor")  # the tag that pickles hold
 @dataclass(frozen=True)
 class ReferenceFit:
-    """The fit about which responses are clipped."""
+    """The estimates and predicted effects whose fitted values a response is clipped about."""
 
     coef: Array
     cov_factor: Array
@@ -45,7 +49,7 @@ class ReferenceFit:
         return int(np.dot(self.sums.crossing.counts, self.sums.widths))
 
     def variances(self, rows: Rows, loadings: Array) -> Array:
-        """Of each row's fitted random part, over sigma^2."""
+        """Return the variance of each row's predicted random part, over sigma^2."""
         if self.sums is not None and rows.levels is not None:
             return Joint.spherical(self.sums).row_forms(rows.levels.codes, loadings, loadings)
         reach = on_rows(rows, loadings, transposed(self.root))
@@ -54,9 +58,9 @@ class ReferenceFit:
 
 @dataclass(frozen=True)
 class Residuals:
-    """Conditional residuals of the observed response.
+    """The residuals ``y - X beta - Z b`` of the observed response.
 
-    In a series, a row's fitted value includes what the other rows say of its error.
+    In a series, a row's fitted value also includes what the other rows say of its error.
     """
 
     rows: Rows
@@ -75,31 +79,36 @@ class Residuals:
         return self.z @ self.cov_factor
 
     def clipped(self, limit: float, at: slice | Array = _ALL) -> Array:
-        """Each residual, cut off at ``limit`` (c times the scale) times its own spread."""
+        """Return each residual, cut off at the limit times its ``relative_sd``."""
         edge = limit * self.relative_sd[at]
         return np.minimum(np.maximum(self.values[at], -edge), edge)
 
     def unclipped_sizes(self, limit: float) -> Array:
-        """The absolute studentized residual that each row would have, had it not been clipped."""
+        """Return each row's absolute studentized residual, as if that row had not been clipped.
+
+        The fit would then have followed the row by its hat value times what was cut off.
+        """
         clipped = self.clipped(limit)
         followed = (self.values - clipped) * self.relative_sd * self.operator.local_precision
         return np.abs(clipped / self.relative_sd + followed)
 
     def outliers(self, limit: float, at: slice = _ALL) -> Array:
+        """Mark the rows that clipping changes."""
         return np.abs(self.values[at]) > limit * self.relative_sd[at]
 
     def corrected(self, limit: float) -> Array:
-        """y*, which equals y exactly wherever it was not clipped."""
+        """Return y*, which equals y exactly wherever the row is not clipped."""
         return np.where(self.outliers(limit), self.fitted + self.clipped(limit), self.rows.y)
 
     def huber_weights(self, limit: float) -> Array:
+        """Return ``min(1, limit / |studentized residual|)``, the share that clipping keeps."""
         return np.minimum(limit * self.relative_sd / (np.abs(self.values) + 1e-150), 1.0)
 
 
 def _interpolated(
     operator: IndependentErrors, values: Array, relative_sd: Array, limit: float
 ) -> Array:
-    """Each row's error as its clipped neighbours predict it: a fixed point, found by sweeps."""
+    """Predict each error in a series from its clipped neighbours, in sweeps to a fixed point."""
     edge, first = limit * relative_sd, 2 * limit / np.sqrt(operator.rows.precision)
     corrected = np.clip(values, -first, first)
     for _ in range(_MOST_SWEEPS):
@@ -111,6 +120,7 @@ def _interpolated(
 
 
 def _refitted(last: Residuals, effects_part: Array, limit: float) -> Residuals:
+    """Return the residuals of the same rows about another ``X beta + Z b``."""
     fitted, y = effects_part, last.rows.y
     if last.rows.are_correlated:
         fitted = effects_part + _interpolated(
@@ -119,16 +129,17 @@ def _refitted(last: Residuals, effects_part: Array, limit: float) -> Residuals:
     return replace(last, effects_part=effects_part, fitted=fitted, values=y - fitted, limit=limit)
 
 
-def kernels_for(rows: Rows) -> ModuleType | None:
-    """The compiled passes know one grouping factor and independent errors."""
+def suit_kernels(rows: Rows) -> bool:
+    """Tell whether the kernels serve these rows: few columns, one factor, independent errors."""
     is_plain = rows.levels is None and not rows.are_correlated
-    return compiled(rows.x.shape[1], rows.z.shape[1]) if is_plain else None
+    return is_plain and max(rows.x.shape[1], rows.z.shape[1]) <= LARGEST
 
 
 def residuals_about(rows: Rows, reference: ReferenceFit) -> Residuals:
+    """Compute the residuals about a reference fit, with the standard deviation of each."""
     operator, factor = rows.error_operator(), reference.cov_factor
     about_these = partial(Residuals, rows, operator, rows.z, factor)
-    if kernels := kernels_for(rows):
+    if suit_kernels(rows) and (kernels := compiled()):
         table = rows.x, rows.z, rows.y, rows.weight, rows.frequency, rows.precisions
         groups = reference.effects[rows.grouping.ids], reference.root[rows.grouping.ids]
         fixed_part, fitted, values, relative_sd = kernels.residuals(
@@ -137,7 +148,7 @@ def residuals_about(rows: Rows, reference: ReferenceFit) -> Residuals:
         return about_these(fixed_part, fitted, fitted, values, relative_sd, reference.limit)
     loadings, fixed_part = rows.z @ factor, rows.x @ reference.coef
     effects_part = fixed_part + on_rows(rows, loadings, reference.effects)
-    variance = reference.variances(rows, operator.surprises(loadings))
+    variance = reference.variances(rows, operator.leave_one_out_errors(loadings))
     hat = operator.local_weight / np.maximum(rows.frequency, 1) * variance
     relative_sd = np.sqrt(np.maximum(1 - hat, 1e-12) / operator.local_precision)
     blank = about_these(fixed_part, effects_part, effects_part, rows.y, relative_sd, np.inf)
@@ -145,15 +156,16 @@ def residuals_about(rows: Rows, reference: ReferenceFit) -> Residuals:
 
 
 def with_limit(residuals: Residuals, limit: float) -> Residuals:
+    """Set the limit. In a series that changes the residuals, since the neighbours are clipped."""
     if not residuals.rows.are_correlated:
         return replace(residuals, limit=limit)
     return _refitted(residuals, residuals.effects_part, limit)
 
 
 def shift_effects(residuals: Residuals, change: Array) -> Residuals:
-    """The residuals after the spherical effects move."""
+    """Return the residuals after the spherical effects have changed by this much."""
     rows, change = residuals.rows, change @ residuals.cov_factor.T
-    if kernels := kernels_for(rows):
+    if suit_kernels(rows) and (kernels := compiled()):
         table, groups = (residuals.z, residuals.fitted, rows.y), rows.grouping
         fitted, values = kernels.shifted(*table, groups.ends, change[groups.ids])
         return replace(residuals, effects_part=fitted, fitted=fitted, values=values)
@@ -162,16 +174,16 @@ def shift_effects(residuals: Residuals, change: Array) -> Residuals:
 
 
 def _reweighted(residuals: Residuals, limit: float) -> tuple[Rows, Array]:
-    """The rows under their Huber weights, and the pull of each on the fit."""
+    """Return the rows under their Huber weights, and each row's weighted clipped residual."""
     weights = residuals.rows.working_weight * residuals.huber_weights(limit)
     pull = residuals.operator.local_weight * residuals.clipped(limit)
     return replace(residuals.rows, working_weight=weights), pull[:, None]
 
 
 def _reweighted_sums(residuals: Residuals, limit: float) -> PerGroup:
-    """``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
+    """Return ``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
     rows, factor = residuals.rows, residuals.cov_factor
-    if kernels := kernels_for(rows):
+    if suit_kernels(rows) and (kernels := compiled()):
         table = (
             residuals.z,
             factor,
@@ -191,7 +203,10 @@ def _reweighted_sums(residuals: Residuals, limit: float) -> PerGroup:
 
 
 def effects_step(residuals: Partitioned[Residuals], reference: ReferenceFit) -> Array:
-    """One reweighted least-squares step towards Huber's estimate of the random effects."""
+    """Return one reweighted least-squares step towards Huber's estimate of the random effects.
+
+    With ``B = Z L`` and U the Huber weights times W, it is ``(I + B' U B)^-1 (B' U r - a)``.
+    """
     if (local := residuals.local()) is not None and local.rows.levels is not None:
         rows, pull = _reweighted(local, reference.limit)
         model = JointRows(rows, reference.cov_factor)
@@ -205,7 +220,10 @@ def effects_step(residuals: Partitioned[Residuals], reference: ReferenceFit) -> 
 def reference_on(
     rows: Rows, reference: ReferenceFit, c: float, scale: float
 ) -> tuple[ReferenceFit, Array]:
-    """The reference with Huber's estimate of these groups' effects, and their slopes in beta."""
+    """Give a reference fit Huber's estimate of other groups' effects, with beta and L held.
+
+    Also return how those effects fall as beta rises.
+    """
     design_only = reduce_rows(replace(rows, y=np.zeros(len(rows.y)))).data
     groups = design_only.posterior(reference.cov_factor, reference.coef)
     zeros = np.zeros(groups.mean.shape)

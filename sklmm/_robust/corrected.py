@@ -12,16 +12,17 @@ import numpy as np
 
 from .._input.grouping import PerGroup
 from .._input.rows import Partitioned
+from .._kernels import compiled
 from .._model.marginal import ModelData
 from .._model.reduction import AnyReduction
 from .._model.sums import ResponseSums, response_sums, z_sums
 from .._threads import by_rows
 from .._typing import Array
-from .clipping import Residuals, kernels_for
+from .clipping import Residuals, suit_kernels
 from .restored import restored_data
 
-# A row counts as good in full if its residual lies within the first of these many scales, and not at
-# all beyond the second. A row beyond the first is a *gross* outlier.
+# A row counts as good in full if its residual lies within the first of these many scales, and not
+# at all beyond the second. A row beyond the first is a *gross* outlier.
 _GROSS, _CERTAINLY_GROSS = 3.5, 5.0
 
 
@@ -60,7 +61,7 @@ def _corrected_sums(
 ) -> _CorrectedSums:
     """Sum over some rows, with ``b = y* - X beta`` and ``a = b + what good rows lost``."""
     rows, operator, limit = residuals.rows, residuals.operator, c * scale
-    if not only_gross and (kernels := kernels_for(rows)):
+    if not only_gross and suit_kernels(rows) and (kernels := compiled()):
         table, ids = (rows.x, rows.z, rows.y), rows.grouping.ids
         fit = residuals.fitted, residuals.fixed_part, residuals.values, residuals.relative_sd
         weights = rows.weight, rows.frequency, rows.precisions

@@ -32,7 +32,7 @@ _TRIMMED = 4.0  # scales; normal noise loses 0.1% of its variance to this
 
 @dataclass
 class RobustProblem:
-    """Weighted rows, ready for a robust search."""
+    """Weighted rows under given errors, ready for a robust search."""
 
     scaled: ScaledTable
     full: AnyReduction
@@ -45,7 +45,7 @@ class RobustProblem:
         return self._searches.setdefault(huber, search)  # an earlier one may have its pilot
 
     def run(self, task: Callable[[RobustSearch], T]) -> tuple[T, bool]:
-        """The result, and whether the mean absolute residual had to stand in for the MAD."""
+        """Run a task on the search. Also return whether a mean had to stand in for the MAD."""
         return with_usable_scale(lambda huber: task(self._search(huber)), self.huber)
 
 
@@ -55,12 +55,14 @@ def _strata(rows: Rows) -> Array:
 
 
 def _sizes_by_stratum(residuals: Residuals, count: int, size: int | None) -> Array:
+    """Summarize the absolute studentized residuals of each stratum, for their medians."""
     sizes, strata = np.abs(residuals.values) / residuals.relative_sd, _strata(residuals.rows)
     parts = np.split(sizes[strata.argsort()], np.bincount(strata, minlength=count).cumsum()[:-1])
     return np.array([sketch(part, np.ones(len(part)), size) for part in parts], dtype=object)
 
 
 def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
+    """Give a frequency of 0 to gross outliers and leverage points, and full weight to the rest."""
     rows = residuals.rows
     kept = residuals.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
     kept &= rows.working_weight >= TRUSTED
@@ -68,10 +70,11 @@ def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
 
 
 def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
-    """All but the gross outliers and the leverage points, as they were observed.
+    """Return the observed rows without the gross outliers and the leverage points.
 
-    Clipped values would pass for measurement noise. A stratum is judged by its own spread where
-    that is the wider, since its variance may be what is still to be found.
+    The errors' parameters are estimated from these, since clipped values would pass for measurement
+    noise. A stratum is judged by its own spread where that is the wider, because its variance may
+    be what is still to be found.
     """
     strata = scaled.table.spec.schema.strata
     if not scaled.table.spec.has_error_parameters:
@@ -81,13 +84,15 @@ def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
     sketches = residuals.total(
         _sizes_by_stratum, count, SKETCH_SIZE if residuals.local() is None else None
     )
-    own = [MAD_TO_SD * each.median() if len(each.values) else 0.0 for each in sketches]
-    scales = np.maximum(own, cleaned.scale) * (1 if cleaned.c < np.inf else np.inf)
+    by_stratum = [MAD_TO_SD * each.median() if len(each.values) else 0.0 for each in sketches]
+    scales = np.maximum(by_stratum, cleaned.scale) * (1 if cleaned.c < np.inf else np.inf)
     return residuals.map(_trimmed, cleaned.c * cleaned.scale, scales)
 
 
 @dataclass(frozen=True)
 class RobustOutcome(Outcome):
+    """An outcome whose problem has y* as its response."""
+
     cleaned: Cleaned
     huber: Huber  # as it was used
     was_crowded: bool
@@ -95,6 +100,8 @@ class RobustOutcome(Outcome):
 
 @dataclass
 class RobustEstimation(Estimation):
+    """The estimation in which every search is a robust one."""
+
     huber: Huber
     _latest: RobustProblem | None = field(default=None, init=False)
 
@@ -109,7 +116,7 @@ class RobustEstimation(Estimation):
         return self._latest
 
     def _huber_under(self, errors: ErrorStructure) -> Huber:
-        """Scales are those of the first stratum, however narrow or wide it is."""
+        """Put the null scale into the units of sigma, which are those of the first stratum."""
         strata = self.scaled.table.spec.schema.strata
         if strata is None or strata.shares is None or errors.sd_ratios is None:
             return self.huber
@@ -121,7 +128,7 @@ class RobustEstimation(Estimation):
 
     @property
     def row_by_row(self) -> RobustProblem:
-        """With the strata's variances alone, so that a row is judged without its neighbours."""
+        """The problem with no correlation, in which each row is judged without its neighbours."""
         return self.posed(self._variances_alone)
 
     @cached_property
@@ -152,7 +159,7 @@ class RobustEstimation(Estimation):
         return self._run(errors, lambda search: search.run(plan))
 
     def first_errors(self, problem: Problem) -> ErrorStructure:
-        """Twice, because some outliers show only against their neighbours."""
+        """Estimate the errors twice, because some outliers show only against their neighbours."""
         errors = INDEPENDENT
         for _ in range(2):
             posed = self.posed(errors)

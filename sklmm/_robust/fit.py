@@ -23,12 +23,20 @@ from ..exceptions import warn
 from .cleaning import cleaned_residuals, discount_extremes
 from .estimation import RobustEstimation, RobustOutcome, RobustProblem
 from .groups import with_group_weights
-from .leverage import Leverage, Location, also_on, blame, fit_leverage, locate_columns, weigh_rows
+from .leverage import (
+    Leverage,
+    Location,
+    fit_leverage,
+    locate_columns,
+    weigh_rows,
+    weight_lost_by_column,
+    with_distance_over,
+)
 from .rejection import MOST_ROWS, find_rejection
 from .sandwich import huber_sums, sandwich_cov
 from .scale import Huber
 from .state import RobustState
-from .vetting import Judged, Vetting, judge_rows
+from .vetting import SuspectRows, Vetting, judge_rows
 
 MEMORY_COPIES = 2.5  # the peak of a robust fit, relative to an ordinary one
 _MUCH_REMOVED = 0.25  # of the weight; more than gross errors plausibly make up
@@ -37,6 +45,8 @@ _BLAMED = 0.8  # the share of the loss whose columns the warning names
 
 @dataclass(frozen=True)
 class RobustSettings:
+    """The parameters that the robust estimator has beyond the ordinary one's."""
+
     c: float
     delta: float
     leverage: str | None
@@ -49,6 +59,8 @@ class RobustSettings:
 
 @dataclass(frozen=True)
 class RobustFit:
+    """The outcome of a robust fit, how to find its standard errors, and what it keeps."""
+
     outcome: Outcome  # with y*
     coef_cov: Callable[[ModelData, Model], Array]
     state: RobustState
@@ -61,6 +73,7 @@ def _pose(
     settings: Settings,
     on_progress: Callable[[], object],
 ) -> RobustEstimation:
+    """Scale and screen weighted rows, and set up their robust estimation."""
     scaled = scale_table(table, y_centre=float(location.median[-1]))
     spread, moments = float(location.scale[-1]), table.moments
     tied = spread <= 1e-14 * abs(location.median[-1])
@@ -77,7 +90,7 @@ def _pose(
 
 
 def _is_coded(schema: Schema) -> Array:
-    """The covariates that hold levels or a basis, along which distances depend on the coding."""
+    """Mark the covariates that hold levels or a basis, whose distances depend on the coding."""
     if (encoding := schema.encoding) is None:
         return np.zeros(len(schema.covariates), dtype=bool)
     terms = schema.terms_of(schema.covariates)
@@ -86,7 +99,10 @@ def _is_coded(schema: Schema) -> Array:
 
 
 def _measured(schema: Schema, columns: Array) -> Array:
-    """Positions among the covariates. The numeric inputs of a coded column stand in for it."""
+    """Return the covariates along which distances are measured for a design's columns.
+
+    The numeric inputs of a coded column stand in for it.
+    """
     at = np.searchsorted(schema.covariates, np.setdiff1d(column_of(columns), INTERCEPT))
     inputs = set(schema.sources(schema.covariates[at[_is_coded(schema)[at]]]))
     stand_ins = [j for j in schema.measured if inputs.issuperset(schema.sources(np.array([j])))]
@@ -94,6 +110,7 @@ def _measured(schema: Schema, columns: Array) -> Array:
 
 
 def _first_leverage(table: TrainingTable, location: Location, robust: RobustSettings) -> Leverage:
+    """Set up the weights that the covariates give by themselves, before any fit."""
     if robust.leverage is None:
         return Leverage([], robust.delta)
     designs = [
@@ -106,9 +123,9 @@ def _first_leverage(table: TrainingTable, location: Location, robust: RobustSett
 def _vetting(
     posed: RobustProblem, raw: Partitioned[RawRows], first: Leverage, location: Location
 ) -> tuple[Vetting, Partitioned[RawRows]]:
-    """Fit the full model roughly, and add a distance over the columns that clearly matter.
+    """Fit the full model roughly, and return how it judges far rows, and their final weights.
 
-    The rows come back with their final weights.
+    A further distance is added, over only the columns that clearly matter.
     """
     cleaned = posed.run(lambda search: search.pilot[0])[0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
@@ -122,7 +139,7 @@ def _vetting(
     sources = _measured(schema, design.fixed.columns[matters])
     slope = data.posterior(reference.cov_factor, reference.coef).slope
     vetting = Vetting(
-        also_on(first, location, sources),
+        with_distance_over(first, location, sources),
         design,
         reference,
         slope,
@@ -132,10 +149,10 @@ def _vetting(
     )
     judged = raw.map(judge_rows, first, vetting)
     gram = posed.full.data.d_gram[cleaned.fixed][:, cleaned.fixed] + judged.total(
-        Judged.gram_change
+        SuspectRows.gram_change
     )
     vetting = replace(vetting, gram_inverse=invert_gram(gram))
-    return vetting, judged.map(Judged.weighted, vetting.gram_inverse)
+    return vetting, judged.map(SuspectRows.weighted, vetting.gram_inverse)
 
 
 def _n_lowered(raw: RawRows) -> int:
@@ -143,15 +160,16 @@ def _n_lowered(raw: RawRows) -> int:
 
 
 def _weighted(table: TrainingTable, rows: Partitioned[RawRows]) -> TrainingTable:
+    """Return the table with these rows' weights, or the very same table if none is lowered."""
     return table.reweighted(rows) if rows.total(_n_lowered) else table
 
 
 def _warn_if_much_is_removed(table: TrainingTable, leverage: Leverage, rejected: float) -> None:
-    """``rejected`` is the weight that rows lost for their responses alone."""
+    """Warn if leverage removes much weight. ``rejected`` is what rows lost for their responses."""
     schema, moments = table.source.schema, table.moments
     removed = 1 - (moments.weight + rejected) / moments.given_weight
     if removed > _MUCH_REMOVED:
-        lost = table.source.rows.total(blame, leverage)
+        lost = table.source.rows.total(weight_lost_by_column, leverage)
         order = np.argsort(-lost)
         count = np.searchsorted(lost[order].cumsum(), _BLAMED * lost.sum()) + 1
         warn(
@@ -168,6 +186,12 @@ def estimate_robustly(
     robust: RobustSettings,
     on_progress: Callable[[], object],
 ) -> RobustFit:
+    """Weigh the rows, then select on a cleaned response, with group weights if asked for.
+
+    Rows get their weights in three stages: by their distance in the covariates (``leverage.py``),
+    by their response if clipping would not withstand it (``rejection.py``), and by whether a first
+    fit bears the far ones out (``vetting.py``). ``search.py`` then cleans and selects.
+    """
     location = locate_columns(unweighted.source.rows, unweighted.moments)
     is_coded = np.append(_is_coded(unweighted.spec.schema), False)
     location = replace(location, scale=np.where(is_coded, 0.0, location.scale))

@@ -32,7 +32,7 @@ class EffectEstimates:
 
     @classmethod
     def of(cls, information: Array, scores: Array, cov: Array, scales: Array) -> "EffectEstimates":
-        """From ``Z' V^-1 Z`` and ``Z' V^-1 r / sigma``, under the scales that are now in force."""
+        """Estimate the effects from ``Z' V^-1 Z`` and ``Z' V^-1 r / sigma`` under some scales."""
         both = scales[:, :, None] * scales[:, None]
         information, scores = information / both, scores / scales
         narrowing = np.eye(len(cov)) + information @ (cov - cov * both)
@@ -41,7 +41,7 @@ class EffectEstimates:
         return cls(times(variances, solved[:, :, -1]), variances, cov)
 
     def distances(self, which: Array) -> tuple[Array, Array, Array]:
-        """For some of the effects: squared distances, their ranks, and the share that is signal."""
+        """Return each group's squared distance in some effects, its rank and its signal."""
         inverses, ranks = _inverses(self.variances[:, which][:, :, which])
         values, cov = self.values[:, which], self.cov[which][:, which]
         signal = (inverses * cov).sum(axis=(1, 2)) / np.maximum(ranks, 1)
@@ -49,7 +49,7 @@ class EffectEstimates:
 
 
 def _inverses(matrices: Array) -> tuple[Array, Array]:
-    """Generalized inverses that do not depend on the coding of the columns, and the ranks."""
+    """Return generalized inverses that do not depend on the columns' coding, and the ranks."""
     sizes = np.sqrt(np.maximum(matrices.diagonal(axis1=1, axis2=2).mean(axis=0), 1e-300))
     values, vectors = np.linalg.eigh(matrices.mean(axis=0) / sizes / sizes[:, None])
     values = np.where(values > _NO_INFORMATION**2, values, np.inf)
@@ -61,12 +61,12 @@ def _inverses(matrices: Array) -> tuple[Array, Array]:
 
 
 def group_scores(model: MarginalModel, coef: Array, sigma: float) -> tuple[Array, Array]:
-    """``Z' V^-1 Z`` and ``Z' V^-1 r / sigma`` for every group."""
+    """Return ``Z' V^-1 Z`` and ``Z' V^-1 r / sigma`` for every group."""
     return transposed(model.z) @ model.z, model.scores(coef) / sigma
 
 
 def noise_histograms(residuals: Residuals, factor: int, scale: Array | float) -> PerGroup:
-    """Each group's studentized residuals counted at the knots, then its degrees of freedom.
+    """Count each group's studentized residuals at the knots, and add its degrees of freedom.
 
     Unlike medians, the counts of the parts of a table add up.
     """
@@ -89,7 +89,7 @@ def noise_histograms(residuals: Residuals, factor: int, scale: Array | float) ->
 
 
 def noise_ratios(histograms: Array) -> Array:
-    """Each group's MAD over the scale. With an even count it is nearer the upper middle row."""
+    """Return each group's MAD over the scale. Of two middle rows it leans to the upper."""
     counts = histograms[:, :-1]
     running, step = counts.cumsum(axis=1), _KNOTS[1] - _KNOTS[0]
     middle = running[:, -1:] / 2 + np.minimum(running[:, -1:] / 4, 0.25)

@@ -40,7 +40,7 @@ _NEARLY_ONE = 0.99  # a higher weight is not worth a refit or a mention
 
 
 @dataclass(frozen=True)
-class Evidence:
+class WeighingFit:
     """A fit of the corrected response under some group scales."""
 
     model: MarginalModel
@@ -52,9 +52,9 @@ class Evidence:
 
 
 def distance_limits(c: float, ranks: Array, n_groups: int) -> Array:
-    """The squared distance that is as rare as c standard deviations, for a group left out.
+    """Return the squared distance that is as rare as c standard deviations, for a group left out.
 
-    It is Hotelling's, so with few groups it takes a larger one.
+    It follows Hotelling's distribution, so with few groups it is larger.
     """
     ranks, at = np.unique(np.maximum(ranks, 1), return_inverse=True)
     spare = n_groups - 1 - ranks
@@ -63,7 +63,10 @@ def distance_limits(c: float, ranks: Array, n_groups: int) -> Array:
 
 
 def noise_limits(c: float, df: Array) -> Array:
-    """The same for a group's MAD over the scale, with room for ordinary differences."""
+    """Return the ratio of a group's MAD to the scale that is as rare as c standard deviations.
+
+    It leaves room for the ordinary differences between real groups.
+    """
     half = (np.maximum(df, _FEWEST_DF) + 1) / 2
     by_chance = -MAD_TO_SD * ndtri(betaincinv(half, half, 2 * ndtr(-c)).clip(1e-300) / 2)
     limits = np.exp(np.hypot(np.log(_ORDINARY_NOISE), np.log(np.maximum(by_chance, 1.0))))
@@ -71,16 +74,17 @@ def noise_limits(c: float, df: Array) -> Array:
 
 
 def _weights(squares: Array, limits: Array) -> Array:
-    """They fall faster than the distance grows, so a far group pulls less than a near one."""
+    """Return ``min(1, (limit / squared distance)^4)``, so the farthest groups pull the least."""
     return np.maximum(squares / limits, 1.0) ** -_STEEPNESS
 
 
 def _within_reach(errors: Array, effects: Array) -> Array:
+    """Widen a group's errors where its effects are so wide that V would lose its digits."""
     return np.maximum(errors, effects.max(axis=1, initial=0.0) / _WIDEST)
 
 
 def consistency(limit: float, rank: int) -> float:
-    """The share of normal effects' scatter that the weights leave."""
+    """Return the share of the scatter of normal effects that the weights leave."""
     if not rank < limit < np.inf:
         return 1.0
     edges = limit + np.linspace(0, 10 * rank**0.5 + 50, 2001)
@@ -92,7 +96,7 @@ def consistency(limit: float, rank: int) -> float:
 @record("group weights")
 @dataclass(frozen=True)
 class GroupWeights:
-    """Each list runs over the factors."""
+    """The groups' weights and the scales by which they act. Each list runs over the factors."""
 
     c: float
     terms: list[Array]  # of the columns of the scales; a term's columns share a multiplier
@@ -103,14 +107,15 @@ class GroupWeights:
 
     @classmethod
     def even(cls, c: float, columns: Array, terms: Array, counts: list[int]) -> Self:
-        owners = np.maximum(factor_of(columns), 0)
-        own = [owners == k for k in range(len(counts))]
-        scales = GroupScales([columns[each] for each in own], [], [])
-        blank = cls(c, [terms[each] for each in own], counts, scales, [], [1.0] * len(counts))
+        """Return weights of 1 for these random columns, terms and numbers of groups."""
+        effect_factors = np.maximum(factor_of(columns), 0)
+        masks = [effect_factors == k for k in range(len(counts))]
+        scales = GroupScales([columns[each] for each in masks], [], [])
+        blank = cls(c, [terms[each] for each in masks], counts, scales, [], [1.0] * len(counts))
         return blank.for_groups(counts)
 
     def for_groups(self, counts: list[int]) -> Self:
-        """Weights of 1 for other groups."""
+        """Return weights of 1 for so many other groups."""
         effects = [
             np.full((count, len(terms)), kept**0.5)
             for count, terms, kept in zip(counts, self.terms, self.kept, strict=True)
@@ -131,23 +136,28 @@ class GroupWeights:
     def is_even(self) -> bool:
         return all((each == 1).all() for each in self.weights)
 
-    def _estimates(self, fit: Evidence) -> list[EffectEstimates | None]:
+    def _estimates(self, fit: WeighingFit) -> list[EffectEstimates | None]:
+        """Return each factor's unshrunk effects, or None for a factor that has no effects."""
         if not any(map(len, self.terms)):
             return [None] * len(self.terms)
         information, scores = group_scores(fit.model, fit.coef, fit.sigma)
         cov, scales = fit.cov_factor @ fit.cov_factor.T, self.scales.effects
         groups, effects = (level_slices([each.shape[axis] for each in scales]) for axis in (0, 1))
         return [
-            EffectEstimates.of(information[at, own, own], scores[at, own], cov[own, own], each)
+            EffectEstimates.of(
+                information[at, block, block], scores[at, block], cov[block, block], each
+            )
             if each.size
             else None
-            for at, own, each in zip(groups, effects, scales, strict=True)
+            for at, block, each in zip(groups, effects, scales, strict=True)
         ]
 
-    def started(self, fit: Evidence) -> Self:
+    def with_far_effects_aside(self, fit: WeighingFit) -> Self:
         """Set far effects aside by medians, since several of them hide each other from a fit."""
         effects = [each.copy() for each in self.scales.effects]
-        for own, terms, estimates in zip(effects, self.terms, self._estimates(fit), strict=True):
+        for multipliers, terms, estimates in zip(
+            effects, self.terms, self._estimates(fit), strict=True
+        ):
             if estimates is None:
                 continue
             sds = np.sqrt(estimates.variances.diagonal(axis1=1, axis2=2) + 1e-300)
@@ -159,12 +169,12 @@ class GroupWeights:
                 else:  # a median by column depends on the coding, and the fit centres them roughly
                     sizes = np.sqrt(estimates.distances(which)[0])
                 sizes /= max(MAD_TO_SD * np.median(sizes), 1 / _WIDEST)
-                own[:, which] = np.where(sizes > max(self.c, _START), sizes, 1.0)[:, None]
+                multipliers[:, which] = np.where(sizes > max(self.c, _START), sizes, 1.0)[:, None]
         effects = [np.minimum(each, _WIDEST) for each in effects]
         return replace(self, scales=replace(self.scales, effects=effects))
 
     def _widened(self, k: int, estimates: EffectEstimates) -> tuple[Array, Array, float]:
-        """One factor's weights, multipliers and consistency factor.
+        """Return one factor's weights, multipliers and consistency factor.
 
         Only the terms in which a group stands apart are widened, and no further than makes them
         typical. In the others it would speak for too small a variance.
@@ -175,8 +185,8 @@ class GroupWeights:
         weights = _weights(squares, limits)
         weights[weights > _NEARLY_ONE] = 1.0
         distinct, at = np.unique(terms, return_inverse=True)
-        own, own_ranks, signal = np.dstack([estimates.distances(terms == t) for t in distinct])
-        sizes = own / np.maximum(own_ranks, 1)
+        by_term, term_ranks, signal = np.dstack([estimates.distances(terms == t) for t in distinct])
+        sizes = by_term / np.maximum(term_ranks, 1)
         far = np.minimum(sizes.max(axis=1, keepdims=True), _START**2) + 1e-300
         wider = np.clip(sizes, 1.0, 1 / weights[:, None]) ** np.minimum(sizes / far, 1.0) ** 2
         signal = np.maximum(signal, 1e-30)
@@ -186,7 +196,8 @@ class GroupWeights:
         kept = consistency(limits[usual], max(int(ranks[usual]), 1))
         return 1 / wider.max(axis=1), np.sqrt(variances)[:, at], kept
 
-    def with_effects(self, fit: Evidence) -> Self:
+    def with_effects(self, fit: WeighingFit) -> Self:
+        """Weigh the groups again by how far their effects stand from the others' in a fit."""
         weights, effects, kept = list(self.of_effects), list(self.scales.effects), list(self.kept)
         for k, estimates in enumerate(self._estimates(fit)):
             if estimates is not None:
@@ -196,8 +207,12 @@ class GroupWeights:
         scales = replace(self.scales, effects=effects, errors=errors)
         return replace(self, scales=scales, of_effects=weights, kept=kept)
 
-    def with_noise(self, fit: Evidence) -> Self:
-        """From the outermost factor inwards, so that a noisy school is not many noisy classes."""
+    def with_noise(self, fit: WeighingFit) -> Self:
+        """Weigh the groups again by their noise in a fit.
+
+        The outermost factor comes first, so that a noisy school does not count as many noisy
+        classes.
+        """
         errors, local = list(self.scales.errors), fit.errors.local()
         scale: Array | float = fit.scale
         for k in np.argsort(self.n_groups, kind="stable"):
@@ -215,18 +230,21 @@ class GroupWeights:
         return replace(self, scales=replace(self.scales, errors=errors))
 
     def is_near(self, other: "GroupWeights") -> bool:
+        """Tell whether all the multipliers agree with the other's to about 2%."""
         mine, theirs = ([*each.scales.effects, *each.scales.errors] for each in (self, other))
         pairs = zip(mine, theirs, strict=True)
         return all((np.abs(np.log(a / b)) < _SETTLED).all() for a, b in pairs)
 
 
 def settle_weights(
-    weights: GroupWeights, fit_under: Callable[[GroupScales], Evidence], fit: Evidence | None = None
+    weights: GroupWeights,
+    fit_under: Callable[[GroupScales], WeighingFit],
+    fit: WeighingFit | None = None,
 ) -> tuple[GroupWeights, float]:
     """Reweight and refit in turn. ``fit`` is the one under ``weights``, if it is at hand.
 
-    The effects settle first: a shifted group whose effect is still held back looks noisy.
-    Weights may go round in a cycle. The number is how far it swings a coefficient, in standard
+    The effects settle first, since a shifted group whose effect is still held back looks noisy. The
+    weights may go round in a cycle, so also return how far they swing a coefficient, in standard
     errors.
     """
     fit, sees_noise, coefs = fit or fit_under(weights.scales), False, []

@@ -21,7 +21,7 @@ from ..exceptions import warn
 from .cleaning import Cleaned, Cleaning, cleaned_residuals
 from .clipping import ReferenceFit, reference_on, residuals_about
 from .estimation import RobustOutcome
-from .group_weights import Evidence, GroupWeights, settle_weights
+from .group_weights import GroupWeights, WeighingFit, settle_weights
 from .scale import Huber, with_usable_scale
 
 _MOST_ROUNDS = 3  # of selecting and weighing in turn
@@ -30,19 +30,22 @@ _TOLERANCE = 0.02  # standard errors; these fits only have to give the weights
 
 
 def _effects(outcome: RobustOutcome, plan: Plan) -> tuple[Array, Array]:
+    """Return the fixed and the random effects about which the groups are weighed."""
     if plan.is_unpenalized:
         return outcome.problem.identified
     return outcome.selection.best.fixed, selected_random(outcome.problem, outcome.selection.best)
 
 
 def _support(outcome: RobustOutcome, plan: Plan) -> list[list[int]]:
+    """Return those effects as columns of the table, which compare between screenings."""
     design = outcome.scaled.design.select(*_effects(outcome, plan))
     return [design.fixed.columns.tolist(), design.random.columns.tolist()]
 
 
 def _refit(
     table: TrainingTable, outcome: RobustOutcome, fixed: Array, random: Array, scales: GroupScales
-) -> Evidence:
+) -> WeighingFit:
+    """Clean and fit these effects by REML, roughly, with the groups widened by these scales."""
     design = outcome.scaled.design.select(fixed, random)
     rows = table.source.rows.map(with_scales, scales).map(scale_rows, design)
     full, problem = reduce_rows(rows), outcome.problem
@@ -58,7 +61,7 @@ def _refit(
     cleaned, minimum = with_usable_scale(clean, outcome.huber)[0]
     problem.on_progress()
     point, errors = minimum.point, cleaned_residuals(rows, cleaned)
-    return Evidence(
+    return WeighingFit(
         point.marginal, point.coef, point.cov_factor, point.sigma, errors, cleaned.scale
     )
 
@@ -66,13 +69,13 @@ def _refit(
 def _weigh(
     table: TrainingTable, outcome: RobustOutcome, plan: Plan, c: float
 ) -> tuple[GroupWeights, float]:
-    """They depend on the outcome only through its effects and its errors."""
+    """Find the groups' weights at an outcome's effects and errors, and their swing."""
     source, (fixed, random) = table.source, _effects(outcome, plan)
     columns, counts = outcome.scaled.design.random.columns[random], source.group_counts
     even = GroupWeights.even(c, columns, source.schema.terms_of(columns), counts)
     refit = partial(_refit, table, outcome, fixed, random)
     fit = refit(even.scales)
-    start = even.started(fit)
+    start = even.with_far_effects_aside(fit)
     return settle_weights(start, refit, fit if start.is_near(even) else None)
 
 
@@ -114,14 +117,14 @@ def weigh_other_groups(
     c: float,
     scale: float,
 ) -> GroupWeights:
-    """The weights that these rows' groups get, with every estimate held fixed."""
+    """Find the weights of these rows' groups, with every estimate held."""
 
-    def evidence(scales: GroupScales) -> Evidence:
+    def evidence(scales: GroupScales) -> WeighingFit:
         rows = scale_rows(with_scales(raw, scales), design)
         errors = residuals_about(rows, reference_on(rows, reference, c, scale)[0])
         data = reduce_rows(replace(rows, y=errors.corrected(c * scale))).data
         factor = reference.cov_factor
-        return Evidence(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)
+        return WeighingFit(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)
 
     counts = [len(raw.grouping.ids)] if raw.levels is None else raw.levels.counts
     return settle_weights(training.for_groups(counts), evidence)[0]

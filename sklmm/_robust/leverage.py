@@ -1,4 +1,7 @@
-"""Leverage weights, equation (2.23) of Garcia (2021)."""
+"""Leverage weights, which fall with a row's distance in the covariates.
+
+The weight is ``min(1, (cutoff / squared distance)^(delta / 2))``, equation (2.23) of Garcia (2021).
+"""
 
 from dataclasses import dataclass, replace
 
@@ -33,6 +36,7 @@ class Distance:
     largest: bool = False  # only the farthest column counts
 
     def scores(self, values: Array) -> Array:
+        """Return the covariates, centred and scaled."""
         return (values[:, self.sources] - self.centre) / self.scale
 
     def __call__(self, values: Array) -> Array:
@@ -53,6 +57,8 @@ class Distance:
 @record("leverage")
 @dataclass(frozen=True)
 class Leverage:
+    """Some distances, of which a row's largest sets its weight."""
+
     distances: list[Distance]
     delta: float
 
@@ -68,11 +74,12 @@ class Leverage:
 
 
 def weigh_rows(rows: RawRows, leverage: Leverage) -> RawRows:
+    """Give each row its leverage weight as its working weight."""
     return replace(rows, working_weight=leverage.weights(rows.values))
 
 
 def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
-    """A sketch of each covariate and of the response, or of their distances from ``about``."""
+    """Summarize each covariate and the response, or their distances from ``about``."""
     sketches = np.empty(rows.values.shape[1] + 1, dtype=object)  # arrays add entry by entry
     counts = rows.frequency
     if is_even(counts):  # which then needs no further look
@@ -83,6 +90,7 @@ def _sketches(rows: RawRows, about: Array | None, size: int | None) -> Array:
 
 
 def _far_share(spread: Sketch, limit: float) -> float:
+    """Return the share of a distribution that lies beyond a limit."""
     far = spread.values > limit
     return float(spread.weights @ far / spread.weights.sum()) if far.any() else 0.0
 
@@ -97,7 +105,7 @@ class Location:
 
 
 def _tie_limit(spread: Sketch, mad: float) -> float | None:
-    """How near the median a value counts as tied with it, if the MAD is only that of ties."""
+    """Return how near the median a value counts as tied, if the MAD is only that of ties."""
     if not mad or (share := _far_share(spread, _FAR * mad)) > 0.2:
         return _FAR * mad
     is_rounding = share > 0.1 and _far_share(spread, 1e9 * mad) > 0.1  # which parts the ties
@@ -105,6 +113,7 @@ def _tie_limit(spread: Sketch, mad: float) -> float | None:
 
 
 def _untied_mad(spread: Sketch, limit: float) -> float:
+    """Return the MAD of the values that are not tied with the median, or 0 for a dummy."""
     away = spread.values > limit
     values = spread.values[away]
     is_dummy = not away.any() or np.ptp(values) <= 1e-9 * values.max()
@@ -112,6 +121,7 @@ def _untied_mad(spread: Sketch, limit: float) -> float:
 
 
 def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
+    """Find the median and the robust scale of every covariate and of the response."""
     local, count = rows.local(), len(moments.mean)
     plain, is_long = (
         rows.total(_sketches, None, None if local else SKETCH_SIZE),
@@ -121,7 +131,7 @@ def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
     spreads = None if local else rows.total(_sketches, median, SKETCH_SIZE)
 
     def mad_of(j: int) -> tuple[float, bool]:
-        """With whether it is that of the rows away from the median."""
+        """Return a column's MAD, and whether it is that of the rows away from the median."""
         mad = plain[j].median(median[j]) if spreads is None else spreads[j].median()
         if j == count - 1:
             return mad, False
@@ -141,6 +151,7 @@ def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
 
 
 def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
+    """Turn a distance into that of the minimum covariance determinant, on a sample of the rows."""
     from sklearn.covariance import MinCovDet
 
     if rows is None:
@@ -169,6 +180,7 @@ def _by_mcd(rows: RawRows | None, distance: Distance) -> Distance:
 
 
 def _joint_distance(location: Location, columns: Array) -> Distance:
+    """Return the sum of these columns' squared scores, relative to its chi-square cut-off."""
     cutoff = chdtri(len(columns), _LEVEL)
     return Distance(columns, location.median[columns], location.scale[columns], None, cutoff)
 
@@ -180,7 +192,7 @@ def _continuous(location: Location, columns: Array) -> Array:
 def fit_leverage(
     rows: Partitioned[RawRows], location: Location, designs: list[Array], kind: str, delta: float
 ) -> Leverage:
-    """One distance over the continuous columns of each design, and one for each column alone.
+    """Set up one distance over each design's continuous columns, and one for each column alone.
 
     Without the last, many idle columns would hide a row that is far out in one.
     """
@@ -195,15 +207,15 @@ def fit_leverage(
     return Leverage(distances, delta)
 
 
-def also_on(leverage: Leverage, location: Location, columns: Array) -> Leverage:
-    """With one more distance, over the continuous ones among these columns."""
+def with_distance_over(leverage: Leverage, location: Location, columns: Array) -> Leverage:
+    """Add one more distance, over the continuous ones among these columns."""
     if not len(columns := _continuous(location, columns)):
         return leverage
     return replace(leverage, distances=[*leverage.distances, _joint_distance(location, columns)])
 
 
-def blame(rows: RawRows, leverage: Leverage) -> Array:
-    """The weight that was removed, shared among the covariates by their squared scores."""
+def weight_lost_by_column(rows: RawRows, leverage: Leverage) -> Array:
+    """Share the weight that rows lost among the covariates, by their squared scores."""
     lost = np.zeros(rows.values.shape[1])
     for distance in leverage.distances:
         squares = distance.scores(rows.values) ** 2 + 1e-100

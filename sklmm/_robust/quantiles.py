@@ -14,6 +14,7 @@ _MARGIN = 180  # four standard deviations of the median's rank in the sample
 
 
 def _distances(values: Array, centre: float | None) -> Array:
+    """Return the values, or their absolute distances from a centre if one is given."""
     if centre is None:
         return values
     distances = values - centre
@@ -21,7 +22,7 @@ def _distances(values: Array, centre: float | None) -> Array:
 
 
 def _near_the_middle(values: Array, centre: float | None) -> tuple[Array, int]:
-    """Some of the values, with the middle two among them, and how many of the rest lie below."""
+    """Return some of the values, with the middle two among them, and how many others lie below."""
     if len(values) > _LONG and (kernels := compiled()):
         sample = np.sort(_distances(values[:: len(values) // _SAMPLE], centre))
         low, high = sample[len(sample) // 2 + np.array([-_MARGIN, _MARGIN])]
@@ -41,6 +42,7 @@ def _plain_median(values: Array, centre: float | None) -> float:
 
 
 def is_even(weights: Array) -> bool:
+    """Tell whether all the weights are equal."""
     return not len(weights) or not weights.strides[0] or weights.min() == weights.max()
 
 
@@ -56,11 +58,14 @@ class Sketch:
         return sketch(values, np.concatenate([self.weights, other.weights]), 8 * SKETCH_SIZE)
 
     def about(self, centre: float) -> "Sketch":
-        """That of the distance from a centre."""
+        """Return the distribution of the absolute distance from a centre."""
         return Sketch(_distances(self.values, centre), self.weights)
 
     def median(self, centre: float | None = None) -> float:
-        """Of the values, or of their distances from a centre. Integer weights repeat them."""
+        """Return the median of the values, or of their distances from a centre.
+
+        A whole weight counts as so many copies.
+        """
         if is_even(self.weights):
             return _plain_median(self.values, centre)
         values, weights = _distances(self.values, centre), self.weights

@@ -55,7 +55,10 @@ class Rejection:
     limit: float  # in standard deviations of a prediction; rows beyond it lose weight
 
     def sizes(self, rows: Rows, *, leave_out: bool = False) -> Array:
-        """Each residual in standard deviations of a prediction, perhaps of one without its row."""
+        """Return each residual in standard deviations of a prediction.
+
+        With ``leave_out``, the prediction is that of a fit without the row.
+        """
         fit = residuals_about(rows, self.reference)
         within = rows.x - on_rows(rows, loadings := fit.loadings, self.slope)
         variance = self.reference.variances(rows, loadings)
@@ -65,7 +68,7 @@ class Rejection:
         return np.abs(fit.values) / np.sqrt(rest * (rest / rows.precision + variance)) / self.scale
 
     def weigh(self, raw: RawRows, is_training: bool) -> RawRows:
-        """Other groups than the training ones get their own effects first."""
+        """Lower the weight of rows beyond the limit. New groups first get their effects."""
         rows, judge = scale_rows(raw, self.design), self
         if not is_training:
             reference, slope = reference_on(rows, self.reference, 1.0, self.scale)
@@ -75,14 +78,14 @@ class Rejection:
 
 
 def _group_codes(rows: Rows) -> list[Array]:
-    """Each row's group, in every factor that has random effects."""
+    """Return each row's group, in every factor that has random effects."""
     if rows.levels is not None:
-        return [rows.levels.codes[k] for k in np.unique(rows.owners)]
+        return [rows.levels.codes[k] for k in np.unique(rows.effect_factors)]
     return [rows.grouping.repeat(rows.grouping.ids)] * (rows.z.shape[1] > 0)
 
 
 def _about_group_medians(values: Array, codes: Array) -> Array:
-    """Any point between a group's middle two is a median. The one nearest the others' is taken."""
+    """Subtract each group's median. Between its middle two values, that nearest the others'."""
     counts, ordered = np.bincount(codes), values[np.lexsort((values, codes))]
     first = (counts.cumsum() - counts)[codes]
     low, high = ordered[first + (counts[codes] - 1) // 2], ordered[first + counts[codes] // 2]
@@ -90,7 +93,7 @@ def _about_group_medians(values: Array, codes: Array) -> Array:
 
 
 def _least_trimmed(rows: Rows, count_copies: bool) -> Array:
-    """The rows that lie nearest to a trimmed regression and to their groups' medians."""
+    """Mark the rows that lie nearest to a trimmed regression and to their groups' medians."""
     copies = np.arange(len(rows.y)).repeat(rows.frequency.astype(int) if count_copies else 1)
     x, y, root = rows.x[copies], rows.y[copies], np.sqrt(rows.copy_weight[copies])
     coef = np.zeros(x.shape[1])
@@ -105,7 +108,7 @@ def _least_trimmed(rows: Rows, count_copies: bool) -> Array:
 
 
 def _with_outlying_groups(rows: Rows, kept: Array) -> Array:
-    """If most of a group's rows are far out, it is the group that is unusual."""
+    """Keep all the rows of a group in which most are far out, since then the group is unusual."""
     for codes in _group_codes(rows):
         is_unusual = np.bincount(codes, rows.frequency * np.where(kept, -1, 1)) > 0
         kept = kept | is_unusual[codes]
@@ -113,7 +116,10 @@ def _with_outlying_groups(rows: Rows, kept: Array) -> Array:
 
 
 def _fit_without_outliers(posed: RobustProblem, rows: Rows) -> tuple[Rejection, Array] | None:
-    """The fit, and each row's size by it. None if no row is left out, or no noise is left in."""
+    """Fit and readmit rows in turn. Return the fit, and the size of each row that stays out.
+
+    The result is None if no row stays out, or if the others have no noise.
+    """
     problem, (fixed, random, ridge) = posed.problem, pilot_setup(posed.problem, least_ridge=False)
     if is_crowded(problem.matrices):  # a full covariance could absorb every outlier
         problem, ridge = replace(problem, covariance=PATTERNS["diagonal"]), SLIGHT_RIDGE
@@ -147,7 +153,7 @@ def _fit_without_outliers(posed: RobustProblem, rows: Rows) -> tuple[Rejection, 
 
 
 def find_rejection(posed: RobustProblem) -> Rejection | None:
-    """None unless there are gross outliers, and clipping may not withstand them.
+    """Return a rejection if there are gross outliers that clipping may not withstand, or None.
 
     It may not if they are many, if the candidates can absorb every row, or if they hide in the
     clipped fit of the full model or widen its scale.

@@ -1,4 +1,10 @@
-"""Reduced data whose variances also see the scatter that clipping took from good rows."""
+"""Sums whose likelihood gives back to the variances what clipping took from good rows.
+
+Let ``b = y* - X beta`` be the marginal residuals of the corrected response, and a the same with the
+good rows unclipped. Both are taken at the reference fit, and held. The residual sum of squares
+gains ``a' V^-1 a - b' V^-1 b``. That depends on L and not on beta, so beta stays Huber's estimate,
+while the variances are estimated as if only gross outliers had been clipped.
+"""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -11,7 +17,7 @@ from .._model.factor_data import FactorData, FactorModel
 from .._model.group_reduction import Reduction
 from .._model.joint import Joint
 from .._model.marginal import ExtraScatter, ModelData
-from .._model.reduced import Reduced, split_by
+from .._model.reduced import Reduced, split_by_rotation
 from .._model.reduction import AnyReduction
 from .._model.stacks import gram, product, summed, transposed
 from .._model.sums import ResponseSums
@@ -23,7 +29,7 @@ _SIGNS = np.array([1.0, -1.0])
 
 
 def signed_squares(pair: Array) -> float:
-    """``a' a - b' b`` for a stack of pairs of columns."""
+    """Return ``a' a - b' b`` for a stack whose two columns are a and b."""
     return float(gram(pair).diagonal() @ _SIGNS)
 
 
@@ -36,23 +42,21 @@ def _with_more_squares(information: Array, squares: float) -> Array:
 
 @dataclass(frozen=True)
 class RestoredData(Reduced):
-    """``a' V^-1 a - b' V^-1 b + constant`` joins the residual sum of squares.
-
-    The term bears on the variances, and not on beta.
-    """
+    """The sums of one factor, with ``a' V^-1 a - b' V^-1 b + constant`` added to those of y*."""
 
     pair: Array  # a and b as reduced rows: (groups, rows, 2)
-    constant: float
+    constant: float  # the part of the term that does not depend on L
 
     @classmethod
     def of(cls, data: Reduced, pair: Array, constant: float) -> "RestoredData":
+        """Add the restored term to plain sums."""
         shared = {field.name: getattr(data, field.name) for field in fields(Reduced)}
         return cls(**shared, pair=pair, constant=constant)
 
-    def rotated(self, turn: Array, z: Array) -> Self:
-        inside, outside = split_by(turn, z.shape[1], self.pair)
+    def rotated(self, rotation: Array, z: Array) -> Self:
+        inside, outside = split_by_rotation(rotation, z.shape[1], self.pair)
         constant = self.constant + signed_squares(outside)
-        return replace(super().rotated(turn, z), pair=inside, constant=constant)
+        return replace(super().rotated(rotation, z), pair=inside, constant=constant)
 
     def at(self, cov_factor: Array) -> GroupModel:
         plain = super().at(cov_factor)
@@ -66,7 +70,7 @@ class RestoredData(Reduced):
         )
 
     def em_moments(self, cov_factor: Array, variance: Array) -> ExtraMoments:
-        """What the term adds to an E-step, given the spherical effects' posterior variance."""
+        """Return what the term adds to an E-step, given the effects' posterior variance."""
         cross = transposed(self.z) @ self.pair
         means = variance @ (cov_factor.T @ cross)
         signed = transposed(means * _SIGNS)
@@ -76,6 +80,7 @@ class RestoredData(Reduced):
 
 
 def _scatter_of(pair: Array, z: Array) -> ExtraScatter:
+    """Return the term's part in the gradient: the scatter of a's scores, less that of b's."""
     if kernels := compiled(*z.shape[1:]):
         return ExtraScatter(*kernels.signed_scores(pair, z))
     scores = product(transposed(pair), z)
@@ -101,7 +106,7 @@ class _RestoredFactorModel(FactorModel):
 
 @dataclass(eq=False)
 class _RestoredFactors(FactorData):
-    """The same for several factors. ``zd`` ends with the sums of a and b."""
+    """The same sums for several factors. ``zd`` ends with two more columns, for a and b."""
 
     lost: float  # a' W a - b' W b, and the constant
 
@@ -120,7 +125,11 @@ class _RestoredFactors(FactorData):
 def restored_data(
     reduction: AnyReduction, response: ResponseSums, pair: Array, lost: float
 ) -> ModelData:
-    """The data with a new response. ``pair`` has ``Z' W [a b]``, by group in the labels' order."""
+    """Put y* in place of the response, and add the restored term.
+
+    ``pair`` has ``Z' W [a b]`` for each group, and ``lost`` is ``a' W a - b' W b`` plus any
+    constant.
+    """
     if isinstance(reduction, Reduction):
         pair = reduction.reduce(pair)
         return RestoredData.of(reduction.with_response(response), pair, lost - signed_squares(pair))

@@ -16,7 +16,11 @@ from .clipping import Residuals
 
 
 def huber_sums(residuals: Residuals, limit: float) -> Array:
-    """The rows clipped and down-weighted; then the weight, the part unclipped, and its squares."""
+    """Sum what Huber's variance of an M-estimate needs.
+
+    That is the number of rows clipped and of rows down-weighted, the total weight, the weight that
+    is not clipped, and the weighted squares of the clipped studentized residuals.
+    """
     rows = residuals.rows
 
     def sums(at: slice) -> Array:
@@ -30,7 +34,7 @@ def huber_sums(residuals: Residuals, limit: float) -> Array:
 
 
 def _removed_gram(rows: Rows, model: Model, absorbed: Array) -> Array:
-    """The sum of ``w (1 - w) u u'``, with u a row of X less its fitted random part."""
+    """Return the sum of ``w (1 - w) u u'``, with u a row of X less its fitted random part."""
     if not len(at := (rows.working_weight < 1).nonzero()[0]):
         return np.zeros((len(model.fixed),) * 2)
     if not rows.are_correlated:  # the other rows have no bearing on these
@@ -40,16 +44,17 @@ def _removed_gram(rows: Rows, model: Model, absorbed: Array) -> Array:
     np.subtract(rows.x, within, out=within)
     operator = rows.error_operator()
     removed = 1 - operator.local_weight / (rows.frequency * operator.local_precision)
-    return weighted_gram(operator.surprises(within), operator.local_weight * removed)
+    return weighted_gram(operator.leave_one_out_errors(within), operator.local_weight * removed)
 
 
 def sandwich_cov(
     rows: Partitioned[Rows], huber_variance: float, kept: float, data: ModelData, model: Model
 ) -> Array:
-    """The variance of beta when the errors have Huber's variance, whatever their weights.
+    """Return ``H^-1 (sigma^2 B / kept + huber_variance W) H^-1``, the variance of beta.
 
-    The part of ``X' V^-1 X`` that is due to the random effects stands, but for the share
-    ``kept`` of their variance, which is all that a fit with group weights works with.
+    ``H = X' V^-1 X`` splits into B, which is due to the random effects, and W, which is due to the
+    errors. W is lowered for the rows' weights. ``kept`` is the share of the random effects'
+    variance that a fit with group weights works with.
     """
     data, factor = (
         data.select_keeping_factors(model.fixed, model.random),

@@ -115,7 +115,7 @@ class RobustSearch:
     def refit_chosen(
         self, selection: Selection, searched: Problem, *, reml: bool
     ) -> RobustSelection:
-        """Clean about the chosen model and refit it, so that its estimates owe nothing to another."""
+        """Clean about the chosen model and refit it, so that it owes nothing to another one."""
         cleaned, minimum = self._clean_about(selection.best, searched)
         likelihood = NormalLikelihood(minimum.point.marginal.data)
         best = fit_again(self._problem, selection.best, likelihood, minimum.point)

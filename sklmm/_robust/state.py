@@ -50,7 +50,7 @@ class RobustState:
     def untouched(
         cls, design: Design, reference: ReferenceFit, sigma: float, source: Source
     ) -> Self:
-        """That of an ordinary fit, as a robust one that changed no row."""
+        """Return the state of an ordinary fit, as that of a robust one which changed no row."""
         return cls(math.inf, sigma, Leverage([], 1.0), design, reference).with_rows(source, None)
 
     def with_rows(self, source: Source, clipped: Residuals | None) -> Self:
@@ -77,7 +77,7 @@ class RobustState:
     def weigh(
         self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
     ) -> RawRows:
-        """A sample's sorted rows with their weights. ``is_training``: the groups are known."""
+        """Sort a sample's rows and weigh them. ``is_training`` means known groups."""
         raw = self._weigh_rows(sample, is_training, has_effects, has_response=has_response)
         if self.groups is None or sample.groups is None:
             return raw
@@ -85,8 +85,10 @@ class RobustState:
             return raw if self.groups.is_even else with_scales(raw, self.groups.scales)
         if not has_response:
             return raw
-        own = weigh_other_groups(raw, self.groups, self.design, self.reference, self.c, self.scale)
-        return raw if own.is_even and self.groups.is_even else with_scales(raw, own.scales)
+        weights = weigh_other_groups(
+            raw, self.groups, self.design, self.reference, self.c, self.scale
+        )
+        return raw if weights.is_even and self.groups.is_even else with_scales(raw, weights.scales)
 
     def _weigh_rows(
         self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
@@ -108,7 +110,7 @@ class RobustState:
         return weigh_rows(raw, self.leverage if self.vetting is None else self.vetting.suspicion)
 
     def corrected(self, raw: RawRows, is_training: bool) -> Array:
-        """y* for weighted rows. Other groups than the training ones get their own effects first."""
+        """Return y* for weighted rows. New groups get their effects estimated first."""
         rows = scale_rows(raw, self.design)
         reference = (
             self.reference
@@ -118,6 +120,7 @@ class RobustState:
         return residuals_about(rows, reference).corrected(self.c * self.scale)
 
     def attributes(self) -> dict[str, Any]:
+        """Return the estimator's public attributes that only a robust fit has."""
         return {
             "scale_": self.scale,
             "weights_": self.weights,
@@ -126,6 +129,7 @@ class RobustState:
         }
 
     def describe(self) -> str:
+        """Return the summary's line on the robust fit."""
         return (
             f"Robust fit, c = {self.c:g}: {self.n_clipped} rows clipped, "
             f"{self.n_down_weighted} rows down-weighted, {self.weight_kept:.1%} of the weight kept."

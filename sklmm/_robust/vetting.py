@@ -20,10 +20,7 @@ from .leverage import Leverage
 
 # Trust falls from full to none between each pair of values.
 _RESIDUAL_RANGE = (2.5, 3.5)  # standard deviations of the prediction
-_HAT_RANGE = (
-    1 / 3,
-    1 / 2,
-)  # one or two far rows would settle a coefficient, and nothing checks them
+_HAT_RANGE = (1 / 3, 1 / 2)  # one or two far rows would settle a coefficient, with no check
 
 
 @record("vetting", renamed={"anchor": "reference"})
@@ -42,12 +39,13 @@ class Vetting:
 
 
 def _trust(values: Array, bounds: tuple[float, float]) -> Array:
+    """Fall in a straight line from 1 to 0 between the two bounds."""
     return np.interp(values, bounds, [1.0, 0.0])
 
 
 @dataclass(frozen=True)
-class Judged:
-    """Rows with the weights of suspicion, and what the response says of the suspects."""
+class SuspectRows:
+    """Rows weighted by their distances, and how far the response clears each of the far ones."""
 
     raw: RawRows
     at: Array  # the suspects' positions
@@ -57,7 +55,7 @@ class Judged:
     first_weight: Array
 
     def gram_change(self) -> Array:
-        """What ``X' W X`` gains when the weights that residuals give replace the first ones."""
+        """Return what ``X' W X`` gains when the residuals' weights replace the first ones."""
         raw, at = self.raw, self.at
         if not len(at):
             return np.zeros((self.x.shape[1],) * 2)
@@ -66,6 +64,7 @@ class Judged:
         return weighted_gram(self.x, given * change)
 
     def weighted(self, gram_inverse: Array | None) -> RawRows:
+        """Raise each far row's weight to the power ``1 - trust``, which a high hat value lowers."""
         trust, weights = self.trust, self.raw.working_weight.copy()
         if gram_inverse is not None:
             hat = row_dots(self.x @ gram_inverse, self.x) * self.precision
@@ -74,15 +73,20 @@ class Judged:
         return replace(self.raw, working_weight=weights)
 
 
-def judge_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True) -> Judged:
-    """The rows come with the weights of the first fit, which ``first`` gave."""
+def judge_rows(
+    raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True
+) -> SuspectRows:
+    """Judge each far row by its residual from the first fit, had that fit left it out.
+
+    The rows must come with the weights of the first fit, which ``first`` gave.
+    """
     reference, slope = vetting.reference, vetting.slope
     further = replace(first, distances=vetting.suspicion.distances[len(first.distances) :])
     weights = np.minimum(raw.working_weight, further.weights(raw.values))
     suspected = replace(raw, working_weight=weights)
     if not len(at := (weights < 1).nonzero()[0]):  # the other rows have nothing to win back
         none = np.zeros(0)
-        return Judged(suspected, at, none, np.zeros((0, len(reference.coef))), 1.0, none)
+        return SuspectRows(suspected, at, none, np.zeros((0, len(reference.coef))), 1.0, none)
     if not is_training:
         whole = scale_rows(raw, vetting.design)
         reference, slope = reference_on(whole, reference, vetting.c, vetting.scale)
@@ -95,9 +99,9 @@ def judge_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: boo
     # The residual from a fit without the row, over the standard deviation of that prediction.
     size = np.abs(fit.values) / np.sqrt(rest * (rest / precision + fit_variance))
     trust = _trust(size / vetting.scale, _RESIDUAL_RANGE)
-    return Judged(suspected, at, trust, x, precision, rows.working_weight)
+    return SuspectRows(suspected, at, trust, x, precision, rows.working_weight)
 
 
 def vet_rows(raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool) -> RawRows:
-    """The rows of :func:`judge_rows` with their final weights."""
+    """Judge some rows, and return them with their final weights."""
     return judge_rows(raw, first, vetting, is_training).weighted(vetting.gram_inverse)

@@ -20,12 +20,12 @@ _PARTNER = 1e-5  # a smaller coefficient of a scaled column is rounding error
 
 
 def row_gram(rows: Rows) -> Array:
-    """``X' X``, with repeated rows counted and no other weights."""
+    """Return ``X' X``, with repeated rows counted and no other weights."""
     return (rows.x.T * rows.frequency) @ rows.x
 
 
 def _is_compound(schema: Schema, columns: Array) -> Array:
-    """Whether each column belongs to a factor or a basis."""
+    """Mark the columns that belong to a factor or to a basis."""
     assert schema.encoding is not None
     terms, offered = schema.terms_of(columns), schema.terms_of(schema.fixed)
     has_factor = [t != INTERCEPT and bool(schema.encoding.factors_of(t)) for t in terms.tolist()]
@@ -37,7 +37,7 @@ def has_compound_terms(schema: Schema) -> bool:
 
 
 def _precedence(schema: Schema, columns: Array, fixed: Candidates) -> Array:
-    """Kept terms, then those of lower order, then the smaller ones."""
+    """Order the columns: kept terms, then those of lower order, then those with fewer columns."""
     assert schema.encoding is not None
     terms = schema.terms_of(columns)
     order = [0 if t == INTERCEPT else len(schema.encoding.terms[t].variables) for t in terms]
@@ -46,7 +46,7 @@ def _precedence(schema: Schema, columns: Array, fixed: Candidates) -> Array:
 
 
 def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> ScaledTable:
-    """In a stated model the later column goes, as in lme4."""
+    """Drop the columns that others imply. In a stated model the later column goes, as in lme4."""
     schema, design, moments = scaled.table.spec.schema, scaled.design.fixed, scaled.table.moments
     gram, compound = scaled.rows.total(row_gram), _is_compound(schema, design.columns)
     order = np.arange(len(design)) if is_stated else _precedence(schema, design.columns, fixed)

@@ -15,7 +15,7 @@ BOUNDS = tuple(round(0.05 * k, 2) for k in range(20, 0, -1))  # Pen.LME's grid
 
 
 def _keeping_what_is_missed(problem: Problem, model: Model) -> Problem | None:
-    """The problem with no penalty on the terms that a model needs and has dropped, if any."""
+    """Lift the penalty from parents that a model has dropped. Return None if it dropped none."""
     terms = problem.terms
     kept = terms.of(problem.fixed.keep, problem.random.keep)
     if not (missed := problem.terms_of(model) - terms.of(model.fixed, model.random) - kept):
@@ -29,7 +29,7 @@ def _keeping_what_is_missed(problem: Problem, model: Model) -> Problem | None:
 
 
 class BoundedEM:
-    """Every run starts from the pilot. ``make_hook`` gives each run its own, if any."""
+    """The method whose fits are runs of EM from the pilot. ``make_hook`` gives each run a hook."""
 
     def __init__(
         self, problem: Problem, pilot: Pilot, make_hook: Callable[[], ResponseHook] | None = None
@@ -37,6 +37,7 @@ class BoundedEM:
         self._problem, self._pilot, self._make_hook = problem, pilot, make_hook
 
     def _run(self, *, bound: float | None = None, lam: float | None = None) -> Model:
+        """Run EM, and again for as long as it drops a parent of a term that it keeps."""
         problem: Problem | None = self._problem
         while problem is not None:
             hook = self._make_hook() if self._make_hook else None
@@ -57,9 +58,10 @@ class BoundedEM:
         return model
 
     def at(self, lam: float, *, polish: bool = True) -> Model:
-        """EM stops short of its limit, so two runs with one multiplier end a little apart.
+        """Return the run at lam, or the run on the grid whose bound has that multiplier.
 
-        The run of a bound on the grid is therefore preferred, and ``lam_`` repeats a search.
+        EM stops short of its limit, so two runs with one multiplier end a little apart. Preferring
+        the grid's run lets ``lam=model.lam_`` repeat a search.
         """
         priced = self._run(lam=lam)
         return self._grid_run_with(lam, near=priced.bound) or priced

@@ -16,7 +16,10 @@ TIE = 1e-6  # criteria closer than this differ by the solver's tolerance alone
 
 @dataclass(frozen=True)
 class Criterion:
-    """The deviance, plus a cost for each parameter and a further one for each term."""
+    """``deviance + cost * parameters + fixed_cost * fixed terms + random_cost * random terms``.
+
+    ``cost`` is log N for BIC and 2 for AIC. The costs of terms are zero except for EBIC.
+    """
 
     cost: float
     fixed_cost: float
@@ -29,6 +32,7 @@ class Criterion:
 
     @classmethod
     def named(cls, name: str | float, scaled: ScaledTable) -> "Criterion":
+        """Build the criterion that the user named, or gave as a cost for each parameter."""
         spec = scaled.table.spec
         cost = 2.0 if name in ("aic", "gcv") else math.log(scaled.table.moments.frequency)
         fixed_cost, random_cost = (
@@ -41,15 +45,17 @@ class Criterion:
         return cls(*costs, scaled.covariance, scaled.terms, spec.fit_intercept, count, n_rows)
 
     def scaled(self, factor: float) -> "Criterion":
+        """Multiply all the costs by a factor."""
         names = ("cost", "fixed_cost", "random_cost")
         return replace(self, **{name: factor * getattr(self, name) for name in names})
 
     def df(self, model: Model) -> int:
+        """Count a model's parameters, apart from sigma."""
         variances = self.covariance.n_parameters(model.random) + self.n_error_parameters
         return len(model.fixed) + variances
 
     def n_fixed(self, model: Model) -> int:
-        """The selected fixed terms, of which the intercept is not one."""
+        """Count a model's fixed terms, apart from the intercept."""
         return len(set(self.terms.fixed[model.fixed].tolist())) - self.fit_intercept
 
     def n_random(self, model: Model) -> int:
@@ -65,14 +71,16 @@ class Criterion:
 
 @dataclass(frozen=True, kw_only=True)
 class Problem(FitProblem):
-    """What a search is given."""
+    """All that a search is given: a fit's inputs, the criterion, and how columns form terms."""
 
     criterion: Criterion
     terms: Terms
 
     @cached_property
     def identified(self) -> tuple[Array, Array]:
-        """The most fixed and random effects that an unpenalized fit can tell apart."""
+        """The positions of the most fixed and random effects that an unpenalized fit can tell
+        apart.
+        """
         matrices = self.matrices
         fixed = independent_columns(matrices.x_gram, self.fixed.priority).nonzero()[0]
         if not self.covariance.has_covariances:
@@ -81,5 +89,5 @@ class Problem(FitProblem):
         return fixed, independent_columns(within_blocks, self.random.priority).nonzero()[0]
 
     def terms_of(self, model: Model) -> frozenset[int]:
-        """Those in a model, even one that is needed there and has a variance of zero."""
+        """Return a model's terms, with any that it needs though their variance is zero."""
         return self.terms.with_needs(self.terms.of(model.fixed, model.random))

@@ -26,6 +26,7 @@ _COLLAPSED = 2 * np.log(500)  # the logarithm of a ratio of variances
 
 
 def coordinates_for(schema: Schema, correlation: Correlation) -> ErrorCoordinates:
+    """Return the coordinates of a kind of correlation and of the schema's strata."""
     shares = None if schema.strata is None else schema.strata.shares
     return ErrorCoordinates(correlation, schema.clock or Clock("number"), shares)
 
@@ -41,9 +42,9 @@ def correlations_on_offer(schema: Schema, rows: Partitioned[Rows]) -> list[Corre
 
 
 def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
-    """The first fit with the lowest criterion, and the other optima as its rivals."""
+    """Return the first fit with the lowest criterion, with the other optima as its rivals."""
     distinct: dict[str | None, list[ErrorFit]] = {}
-    for fit in (each for own in fits for each in [replace(own, rivals=()), *own.rivals]):
+    for fit in (each for leader in fits for each in [replace(leader, rivals=()), *leader.rivals]):
         alike = distinct.setdefault(fit.errors.correlation.name, [])
         if all(abs(fit.deviance - other.deviance) > _SAME_OPTIMUM for other in alike):
             alike.append(fit)
@@ -56,12 +57,15 @@ def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
 
 @dataclass(frozen=True)
 class ErrorChoice:
+    """The search for the errors' correlation and parameters, with the effects of a model held."""
+
     profile: ErrorProfile
     schema: Schema
 
     def _at(
         self, coordinates: ErrorCoordinates, errors: ErrorStructure, near: ErrorFit | None
     ) -> ErrorFit:
+        """Fit L under these errors, brought within their bounds, starting from a nearby fit."""
         factor = None if near is None else near.minimum.point.cov_factor
         return self.profile.at(coordinates.structure(coordinates.position(errors)), factor)
 
@@ -88,17 +92,19 @@ class ErrorChoice:
         return _lowest([self.profile.descend(coordinates, each) for each in starts], 0.0)
 
     def fit(self, correlation: Correlation, simpler: ErrorFit | None) -> ErrorFit:
+        """Fit one kind of correlation, starting from the fit of a simpler kind if there is one."""
         coordinates = coordinates_for(self.schema, correlation)
         return self._descend_from(correlation, self._starts(coordinates, simpler))
 
     def _choose_from(self, cost: float, start: ErrorFit | None) -> ErrorFit:
+        """Fit each correlation on offer in turn, and return the one with the lowest criterion."""
         fits, simpler = [], start
         for correlation in correlations_on_offer(self.schema, self.profile.rows):
             fits.append(simpler := self.fit(correlation, simpler))
         return _lowest(fits, cost)
 
     def _other_optima(self, fit: ErrorFit) -> list[ErrorFit]:
-        """The other optima in L under these errors, whether they are better or worse."""
+        """List the other optima in L under these errors, whether they are better or worse."""
         objective = self.profile.objective_on(fit.minimum.point.marginal.data)
         best = best_mode(objective, fit.minimum, self.profile.control)
         points = [best.point, *(best.other_optima or ())]
@@ -109,10 +115,11 @@ class ErrorChoice:
         ]
 
     def _trusting_one_stratum(self, fit: ErrorFit) -> Iterator[ErrorFit]:
-        """The optima at which one stratum is the precise one, where its rows may disagree.
+        """Yield the optima at which another stratum is the precise one, where its rows may
+        disagree.
 
         If the effects can fit a stratum exactly, the likelihood rises without limit as its variance
-        falls. That is no optimum worth looking for.
+        falls. That is no optimum, and it is left out.
         """
         coordinates, point = coordinates_for(self.schema, fit.errors.correlation), fit.minimum.point
         if (shares := coordinates.shares) is None or len(shares) > _MOST_STRATA:
@@ -130,7 +137,7 @@ class ErrorChoice:
                 yield other
 
     def choose(self, cost: float, start: ErrorFit | None = None) -> ErrorFit:
-        """The correlation with the lowest criterion, at its best parameters.
+        """Return the correlation with the lowest criterion, at its best parameters.
 
         The errors adapt to the optimum in L that they were fitted at, so each other optimum gets
         errors of its own before it is compared.
@@ -140,9 +147,9 @@ class ErrorChoice:
         return _lowest([first, *others, *self._trusting_one_stratum(first)], cost)
 
     def refine(self, fit: ErrorFit) -> ErrorFit:
-        """The best optimum near a fit of the same effects under another objective.
+        """Return the best optimum near a fit of the same effects by another criterion, such as ML.
 
-        With few rows the two objectives differ so much that the search also starts afresh.
+        With few rows ML and REML differ so much that the search also starts afresh.
         """
         correlation = fit.errors.correlation
         coordinates = coordinates_for(self.schema, correlation)

@@ -46,16 +46,18 @@ class Estimation:
     on_progress: Callable[[], object]
 
     def pose(self, errors: ErrorStructure) -> tuple[ScaledTable, Problem]:
+        """Return the table and the problem under these errors."""
         scaled = self.scaled.with_errors(errors)
         data = reduce_rows(scaled.rows).data
         return scaled, pose_problem(scaled, data, self.settings, self.on_progress)
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
+        """Select the effects under these errors."""
         scaled, problem = self.pose(errors)
         return Outcome(scaled, problem, select_model(problem, plan), scaled.rows)
 
     def first_errors(self, problem: Problem) -> ErrorStructure:
-        """A rough estimate, from the model with every candidate."""
+        """Estimate the errors roughly, from the model that has every candidate."""
         return (
             pilot_choice(self.scaled, self.scaled.rows, problem)
             .choose(problem.criterion.cost)
@@ -65,7 +67,7 @@ class Estimation:
     def refit_chosen(
         self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan
     ) -> Outcome:
-        """The chosen effects under their own errors."""
+        """Return the chosen effects under the errors that were estimated for them."""
         scaled, problem = self.pose(final.errors)
         model = outcome.selection.best
         if model.lam and not plan.refit:
@@ -80,7 +82,7 @@ class Estimation:
         return Outcome(scaled, problem, selection, scaled.rows)
 
     def fit_full_model(self, problem: Problem, plan: Plan) -> Outcome | None:
-        """The model with every candidate and no penalty, if that needs no rounds."""
+        """Fit the stated model with its errors, or return None if that takes rounds."""
         effects = problem.identified
         choice = partial(error_choice, self.scaled, self.scaled.rows, problem, *effects, ridge=0.0)
         by_ml = final = choice().choose(problem.criterion.cost)
@@ -103,7 +105,7 @@ def error_choice(
     reml: bool = False,
     ridge: float | None = None,
 ) -> ErrorChoice:
-    """For these effects. ``ridge=None`` asks for the guarding one."""
+    """Set up the choice of errors for these effects. ``ridge=None`` asks for the guarding ridge."""
     likelihood = problem.likelihood.select(fixed, random)
     ridge = guard_ridge(likelihood.matrices) if ridge is None else ridge
     objective = problem.unpenalized(likelihood, random, reml=reml, ridge=ridge)
@@ -112,17 +114,20 @@ def error_choice(
 
 
 def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorChoice:
+    """Set up a rough choice of errors for the pilot's effects."""
     fixed, random, ridge = pilot_setup(problem, least_ridge=False)
     rough = replace(problem, control=problem.loose_control)
     return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
 
 
 def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:
+    """Return the random effects that a model is refitted with: all of them, if it was stated."""
     is_stated = plan.is_unpenalized or not (model.lam or plan.refit)
     return problem.identified[1] if is_stated else selected_random(problem, model)
 
 
 def _converged_if(outcome: Outcome, fit: ErrorFit) -> Outcome:
+    """Mark an outcome as converged only if the fit of its errors converged too."""
     selection = outcome.selection
     converged = selection.converged and selection.final.converged and fit.minimum.converged
     return replace(outcome, selection=replace(selection, converged=converged))
@@ -135,7 +140,10 @@ def _choice_at(outcome: Outcome, plan: Plan, *, reml: bool = False) -> ErrorChoi
 
 
 def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]:
-    """The best errors for the chosen effects, and the fall in the criterion that they bring."""
+    """Return the best errors for the chosen effects, and how far they lower the criterion.
+
+    A change of correlation counts as a gain in itself, so that the search runs again under it.
+    """
     choice, model = _choice_at(outcome, plan), outcome.selection.best
     random, cost = _random_effects(outcome.problem, model, plan), outcome.problem.criterion.cost
     before = choice.profile.at(outcome.scaled.design.errors, model.cov_factor[random])
@@ -146,9 +154,10 @@ def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]
 
 
 def estimate(estimation: Estimation) -> Outcome:
-    """The criterion chooses the errors to search under even when lam is given.
+    """Select effects and estimate errors in turn, until the errors no longer gain.
 
-    So every lam selects among the same models, and ``lam=model.lam_`` repeats a search.
+    The criterion chooses the errors to search under even when lam is given. So every lam selects
+    among the same models, and ``lam=model.lam_`` repeats a search.
     """
     plan, errors = estimation.settings.plan, estimation.scaled.design.errors
     if not estimation.scaled.table.spec.has_error_parameters:

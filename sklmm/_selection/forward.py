@@ -14,12 +14,13 @@ _DEPENDENT = 1e-6  # the length that is left of a unit column which others imply
 
 
 def _basis(columns: Array) -> Array:
+    """Return an orthonormal basis of the span of some unit columns."""
     vectors, sizes, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, sizes > _DEPENDENT]
 
 
 def _tests(x: Array, y: Array, units: list[Array], spare: float) -> tuple[Array, Array]:
-    """Each unit's p-value and F, on columns from which the model so far has been taken out."""
+    """Return each unit's p-value and F, on columns that the model so far has been taken out of."""
     squares = np.einsum("ij,ij->j", x, x)
     alone = (y @ x) ** 2 / np.where(squares > _DEPENDENT**2, squares, np.inf)
     gains, ranks = alone[[unit[0] for unit in units]], np.ones(len(units))
@@ -36,9 +37,10 @@ def _tests(x: Array, y: Array, units: list[Array], spare: float) -> tuple[Array,
 def forward_survivors(
     values: Array, keep: Array, units: list[Array], n: float, most: int, widen: Callable[[int], int]
 ) -> tuple[Array, Array]:
-    """The columns of ``[x y]`` up to the last clear gain, and those with some runners-up.
+    """Return the columns chosen up to the last clear gain, and those with some runners-up.
 
-    A unit is a term with what it needs. Only a clear gain may take the columns beyond ``most``.
+    ``values`` is ``[x y]``, and a *unit* is the columns of a term with its parents. Only a clear
+    gain may take the number of columns beyond ``most``.
     """
     x, y = (
         values[:, :-1] / np.maximum(np.linalg.norm(values[:, :-1], axis=0), 1e-100),

@@ -36,7 +36,7 @@ _RUNNERS_UP = 2  # survivors beyond the best model by EBIC
 
 @dataclass(frozen=True)
 class _ColumnSums:
-    """``Z_i' W X_i``, and what is needed of ``Z_i' W Z_i`` and ``X' W X``."""
+    """The sums ``Z_i' W X_i``, and what is needed of ``Z_i' W Z_i`` and of ``X' W X``."""
 
     zz: PerGroup  # its first column, and its diagonal
     zx: PerGroup
@@ -59,7 +59,7 @@ def _column_sums(rows: Rows) -> _ColumnSums:
 
 
 def _explained(sums: _ColumnSums) -> Iterator[Array]:
-    """The columns' squares that the random intercept explains, and then each slope with it."""
+    """Yield the columns' squares that the random intercept explains, then each slope with it."""
     zz, zx = sums.zz.in_label_order(), sums.zx.in_label_order()
     size = np.maximum(zz[:, 0, :1], 1e-300)
     yield (by_intercept := (zx[:, 0] ** 2 / size).sum(axis=0))
@@ -71,7 +71,7 @@ def _explained(sums: _ColumnSums) -> Iterator[Array]:
 
 
 def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
-    """For the random intercept and then each slope, the columns that it is the first to absorb."""
+    """Yield, for the random intercept and then each slope, the columns that it absorbs first."""
     taken = np.zeros(len(sums.squares), dtype=bool)
     for explained in _explained(sums):
         yield (new := (explained > _ABSORBED * sums.squares) & ~taken)
@@ -79,6 +79,7 @@ def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
 
 
 def _of_some_groups(rows: Rows) -> _ColumnSums:
+    """Sum the columns over one group in every few."""
     is_sampled = rows.grouping.repeat(rows.grouping.ids % _SAMPLED == 0)
     grouping, at = rows.grouping.of_rows(is_sampled.nonzero()[0])
     weight = rows.weight[at]
@@ -87,15 +88,15 @@ def _of_some_groups(rows: Rows) -> _ColumnSums:
     )
 
 
-def may_be_crowded(rows: Partitioned[Rows], n_groups: int) -> bool:
-    """False if a few groups alone leave too much of the columns unexplained."""
+def may_have_many_group_columns(rows: Partitioned[Rows], n_groups: int) -> bool:
+    """Return False if a few groups alone show that most columns vary within groups."""
     some, most = rows.total(_of_some_groups), (1 - _ABSORBED) * rows.total(_squares)
     counts = (np.count_nonzero(some.squares - each <= most) for each in _explained(some))
     return any(count > CROWDED * n_groups for count in counts)
 
 
 def _whole(columns: Array, terms: Terms) -> Array:
-    """The mask without the terms that it holds only in part."""
+    """Remove from a mask of columns the terms that it holds only in part."""
     return columns & ~np.isin(terms.fixed, terms.fixed[~columns])
 
 
@@ -112,9 +113,9 @@ def screen_group_level(
     covariance: CovariancePattern,
     control: Control,
 ) -> Array:
-    """The positions of the fixed candidates that go on.
+    """Return the positions of the fixed candidates that go on.
 
-    A model without the crowded columns gives each group a standardized prediction of the random
+    A model without the group-level columns gives each group a standardized prediction of its random
     effect. The lasso then regresses those m values on the columns.
     """
     sums = rows.total(_column_sums)

@@ -25,6 +25,7 @@ _CENTRE_FIRST = "If they are powers or products, subtract each column's mean bef
 
 
 def _warn_if_aliased(scaled: ScaledTable) -> None:
+    """Name the columns of factors and bases that were dropped because others imply them."""
     if (aliases := scaled.aliases) is None:
         return
     schema = scaled.table.spec.schema
@@ -63,12 +64,16 @@ def _warn_if_dependent(problem: Problem, scaled: ScaledTable, unpenalized: bool)
 
 
 def _with_remainders(rows: Rows, kept: Array, lost: Array, parts: Array, random: Array) -> Rows:
-    own = restrict(rows, kept, random)
-    return replace(own, x=np.hstack([own.x, rows.x[:, lost] - own.x @ parts]))
+    """Return rows with the kept columns, and what those leave unexplained of the lost ones."""
+    selected = restrict(rows, kept, random)
+    return replace(selected, x=np.hstack([selected.x, rows.x[:, lost] - selected.x @ parts]))
 
 
 def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model) -> None:
-    """Sums of squares cannot tell nearly dependent columns from dependent ones. The rows can."""
+    """Warn if a column that was dropped as dependent differs from the others in a way that fits y.
+
+    Sums of squares cannot tell nearly dependent columns from dependent ones, but the rows can.
+    """
     terms, kept = scaled.design.fixed, problem.identified[0]
     if len(kept) == len(terms):
         return
@@ -98,7 +103,7 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
 
 
 def _covariance_is_identified(data: Reduced, covariance: CovariancePattern) -> bool:
-    """Whether ``sigma^2 I + z_i G z_i'``, over all groups, determines sigma^2 and G."""
+    """Tell whether ``sigma^2 I + z_i G z_i'``, over all groups, determines sigma^2 and G."""
     count = data.n_random
     if data.n > data.ranks.sum() and data.ranks.max() == count:
         return True
@@ -111,7 +116,7 @@ def _covariance_is_identified(data: Reduced, covariance: CovariancePattern) -> b
 
 
 def _reproduced_effects(data: Reduced) -> Array:
-    """A mask of the random effects whose every group the fixed effects can fit by themselves."""
+    """Mark the random effects whose every group the fixed effects can fit by themselves."""
     if data.n_fixed < data.n_groups:
         return np.zeros(data.n_random, dtype=bool)
     cross = transposed(data.z) @ data.d[:, :, :-1]
@@ -119,7 +124,7 @@ def _reproduced_effects(data: Reduced) -> Array:
     return explained > (1 - 1e-8) * data.z_gram.diagonal()
 
 
-def _warn_if_variances_are_open(
+def _warn_if_variances_unidentified(
     problem: Problem, scaled: ScaledTable, data: Reduced, random: Array
 ) -> None:
     schema = scaled.table.source.schema
@@ -153,4 +158,4 @@ def warn_if_unidentified(
     selected = problem.likelihood.select(model.fixed, random)
     for effects, alone in selected.by_factor() if len(random) else ():
         assert isinstance(alone.matrices, Reduced)
-        _warn_if_variances_are_open(problem, scaled, alone.matrices, random[effects])
+        _warn_if_variances_unidentified(problem, scaled, alone.matrices, random[effects])

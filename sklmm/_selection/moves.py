@@ -14,7 +14,7 @@ _SHORTLIST = 12  # additions, and removals, of each kind that get an exact fit i
 
 @dataclass(frozen=True)
 class Move:
-    """A term enters with what it needs, and leaves with what needs it."""
+    """A change of terms. A term enters with its parents, and leaves with its children."""
 
     dropped: frozenset[int] = frozenset()
     added: frozenset[int] = frozenset()

@@ -14,7 +14,7 @@ _LEVEL = 0.01  # for each term, however many others were dropped
 
 
 def near_misses(problem: Problem, model: Model) -> list[tuple[Array, float]]:
-    """Masks of fixed columns, each a term with what it needs, and their score tests' p-values."""
+    """List the dropped terms that a score test finds, as masks of columns with their p-values."""
     terms, current = problem.terms, problem.terms_of(model)
     dropped = () if terms.is_plain else sorted(set(terms.fixed.tolist()) - current)
     masks = [terms.masks(terms.with_needs([term]) - current)[0] for term in dropped]

@@ -15,22 +15,25 @@ from .pilot import fit_pilot, pilot_at
 _FAR = 9.0  # a squared distance between coefficients, in standard errors
 
 
-def _is_contender(problem: Problem, best: Model, other: Model) -> bool:
-    """Whether another optimum has other coefficients, and dropping terms could make up for it."""
+def _may_lead_to_best_selection(problem: Problem, best: Model, other: Model) -> bool:
+    """Tell whether another optimum has other coefficients, and is worse by less than the costs.
+
+    Dropping terms could then make up for its deviance.
+    """
     if other.deviance > problem.criterion(best):
         return False
     return problem.tests_at(best).squared_distance(other.coef - best.coef) > _FAR
 
 
 class Paths:
-    """Mostly there is one path. Of several, each lam takes the fit with the lowest criterion."""
+    """The paths from the pilot's optima, mostly one. Each lam takes the best of their fits."""
 
     def __init__(self, problem: Problem) -> None:
         pilot = fit_pilot(problem)
         others = [
             pilot_at(problem, each, pilot.random)
             for each in pilot.model.other_optima or ()
-            if _is_contender(problem, pilot.model, each)
+            if _may_lead_to_best_selection(problem, pilot.model, each)
         ]
         self.pilot, self._criterion = pilot.model, problem.criterion
         self._paths = [Path(problem, each) for each in [pilot, *others]]

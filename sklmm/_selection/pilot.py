@@ -1,4 +1,4 @@
-"""The fit of the full model that gives the first adaptive weights."""
+"""The pilot: an unpenalized fit of every candidate, which gives the first adaptive weights."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ _CROWDED = 10  # with under one spare row in this many, REML alone is too unstab
 
 
 def _spread_evenly(problem: Problem, coef: Array) -> Array:
-    """The coefficients of least norm with the same fitted values: a vanishing ridge."""
+    """Return the coefficients of least norm that give the same fitted values."""
     gram = problem.matrices.x_gram
     usable = problem.fixed.distinct(gram)
     scale = np.sqrt(gram.diagonal()[usable])
@@ -29,14 +29,14 @@ def _spread_evenly(problem: Problem, coef: Array) -> Array:
 
 
 def is_crowded(matrices: ModelMatrices) -> bool:
-    """Whether the effects together can absorb nearly every row."""
+    """Tell whether the effects together can absorb nearly every row."""
     return matrices.spare_rows < matrices.n / _CROWDED
 
 
 def pilot_setup(problem: Problem, *, least_ridge: bool) -> tuple[Array, Array, float]:
-    """The pilot's fixed effects, random effects and ridge.
+    """Return the pilot's fixed effects, its random effects and the strength of its ridge.
 
-    ``plain`` leaves the ridge off wherever REML has a proper optimum.
+    With ``least_ridge``, as for EM, the ridge is left off wherever REML has a proper optimum.
     """
     matrices = problem.matrices
     fixed, independent = problem.identified
@@ -47,6 +47,7 @@ def pilot_setup(problem: Problem, *, least_ridge: bool) -> tuple[Array, Array, f
 
 
 def fit_pilot(problem: Problem, start: Model | None = None, *, least_ridge: bool = False) -> Pilot:
+    """Fit the pilot by REML. Without a start, it also looks for other optima."""
     fixed, random, ridge = pilot_setup(problem, least_ridge=least_ridge)
     control = problem.control if least_ridge else problem.loose_control
     model = fit_unpenalized(
@@ -63,7 +64,7 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, least_ridge: bool
 
 
 def pilot_at(problem: Problem, model: Model, random: Array) -> Pilot:
-    """The pilot that an optimum of the full model makes, with these random candidates."""
+    """Make a pilot from an optimum of the full model, which had these random candidates."""
     is_identified = len(problem.identified[0]) == problem.matrices.n_fixed
     sizes = model.coef if is_identified else _spread_evenly(problem, model.coef)
     return Pilot(model, problem.fixed.norm.sizes(sizes), random)

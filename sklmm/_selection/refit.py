@@ -23,6 +23,7 @@ class Refitter:
         return fixed.nonzero()[0], random.nonzero()[0]
 
     def fit(self, terms: frozenset[int], start: Model) -> Model:
+        """Fit a set of terms, with those that the user keeps, starting from a model."""
         terms |= self._kept
         if terms not in self._fits:
             self._fits[terms] = fit_unpenalized(self.problem, *self._positions(terms), start)
@@ -30,12 +31,13 @@ class Refitter:
         return self._fits[terms]
 
     def refit(self, model: Model) -> Model:
-        """The same selection with no penalty, remembering where on the path it came from."""
+        """Fit a model's selection with no penalty, and note where on the path it came from."""
         return replace(
             self.fit(self.problem.terms_of(model), model), lam=model.lam, bound=model.bound
         )
 
     def is_identified(self, terms: frozenset[int]) -> bool:
+        """Tell whether the columns of a set of terms are linearly independent."""
         matrices = self.problem.matrices
         fixed, random = self._positions(terms)
         if independent_columns(matrices.x_gram, fixed).sum() < len(fixed):

@@ -29,12 +29,12 @@ _MOST_ROUNDS = 4  # of estimating the covariance; the best model seldom changes 
 
 
 def is_wide(n_fixed: int, n_effective: float) -> bool:
-    """Whether generalized least squares would leave too few residuals to be a pilot."""
+    """Tell whether generalized least squares would leave too few residuals to be a pilot."""
     return n_fixed > _WIDE * n_effective
 
 
 def lasso_on_rows(x: Array, y: Array, penalty: Array, start: Array) -> Array:
-    """The lasso by a working set, which grows until every column meets its optimality condition."""
+    """Solve the lasso on a working set of columns, which grows until none outside should enter."""
     coef = start.copy()
     working = ((coef != 0) | (penalty == 0)).nonzero()[0]
     while True:
@@ -93,7 +93,10 @@ def survivors_of(
     most: int,
     widen: Callable[[int], int],
 ) -> tuple[Array, Array]:
-    """As :func:`lasso_survivors`, for values with the columns in ``order``. Terms go on whole."""
+    """Screen by :func:`lasso_survivors`, or by forward selection if terms must stay whole.
+
+    ``values`` has the fixed candidates in ``order``, and then y.
+    """
     numbers = terms.fixed[order].tolist()
     if len(set(numbers)) == len(numbers) and not terms.needs.keys() & set(numbers):
         return lasso_survivors(values, fixed.keep[order], n, most, widen)
@@ -113,7 +116,7 @@ def screen(
     covariance: CovariancePattern,
     control: Control,
 ) -> Array:
-    """The positions of the fixed candidates that go on, at most half as many as the rows.
+    """Return the positions of the fixed candidates that go on, at most half as many as the rows.
 
     The lasso runs on rows decorrelated by the covariance of the best model so far.
     """

@@ -21,15 +21,19 @@ _BETTER_OPTIMUM = 1e-3  # a fall in the deviance that is more than two fits of o
 
 @dataclass(frozen=True)
 class Selection:
+    """The models that a search tried, and the one that it chose."""
+
     tried: list[Model]
     best: Model  # by ML
     final: Model  # the same, or its REML refit
     converged: bool
-    sole_optimum: Model | None = None  # the pilot, if further starts all led back to it
+    pilot_if_starts_agree: Model | None = None  # the pilot, if further starts all led back to it
 
 
 class Search:
-    """The searches that one method supports. Plans share the fits that they have in common."""
+    """Compares a method's fits by the criterion. Its runs share the refits that they have in
+    common.
+    """
 
     def __init__(self, problem: Problem, method: Method) -> None:
         self._problem, self._method = problem, method
@@ -39,6 +43,7 @@ class Search:
         return Refitter(self._problem)
 
     def run(self, plan: Plan) -> Selection:
+        """Choose the best fit, then polish or refit it, and refit that by REML if asked to."""
         tried, best = self._compare(plan)
         if plan.lams is None and not plan.refit:
             rough, best = best, self._method.polish(best)
@@ -58,7 +63,7 @@ class Search:
         )
 
     def _compare(self, plan: Plan) -> tuple[list[Model], Model]:
-        """Every model that was tried, and the first of those with the lowest criterion."""
+        """Return every model that was tried, and the first of those with the lowest criterion."""
         criterion, tried, lowest = self._problem.criterion, [], math.inf
         for penalized in self._penalized(plan):
             tried.append(model := self._refitter.refit(penalized) if plan.refit else penalized)
@@ -81,6 +86,7 @@ class Search:
             model, self._refitter = explored, Refitter(self._problem)  # its fits led elsewhere
 
     def _by_reml(self, model: Model, plan: Plan) -> Model:
+        """Refit the chosen model by REML, unless it is penalized."""
         if plan.refit:
             return fit_selection(self._problem, model, reml=True)
         if model.lam:  # a penalized fit stays as it is
@@ -89,7 +95,7 @@ class Search:
 
 
 def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None) -> Selection:
-    """The ordinary mixed model, which needs no pilot. A given start settles which optimum."""
+    """Fit the ordinary mixed model, which needs no pilot. A given start settles which optimum."""
     by_ml = problem
     if reml:  # only the deviance of this fit is kept
         by_ml = replace(
@@ -103,11 +109,13 @@ def fit_without_penalty(problem: Problem, reml: bool, start: Model | None = None
 
 
 def _along(path: Paths, problem: Problem, plan: Plan) -> Selection:
-    sole_optimum = path.pilot if path.pilot.other_optima == () else None
-    return replace(Search(problem, path).run(plan), sole_optimum=sole_optimum)
+    """Search along the paths, and note whether the pilot's further starts all agreed."""
+    pilot_if_starts_agree = path.pilot if path.pilot.other_optima == () else None
+    return replace(Search(problem, path).run(plan), pilot_if_starts_agree=pilot_if_starts_agree)
 
 
 def select_model(problem: Problem, plan: Plan) -> Selection:
+    """Fit or select the model that the plan asks for, under given errors."""
     if plan.is_unpenalized:
         return fit_without_penalty(problem, plan.reml)
     if plan.method == "em":

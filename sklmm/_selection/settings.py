@@ -10,7 +10,7 @@ from .._solvers.problem import Model
 
 @dataclass(frozen=True)
 class Plan:
-    """With no ``lams`` and no ``bounds``, the method's own grid is searched."""
+    """Which fits a search compares. With no ``lams`` and no ``bounds``, it runs along the grid."""
 
     method: str
     lams: tuple[float, ...] | None
@@ -20,6 +20,7 @@ class Plan:
 
     @property
     def is_unpenalized(self) -> bool:
+        """Whether the plan is one fit of the stated model, with no selection."""
         return self.lams == (0.0,) and self.refit != "stepwise"
 
 
@@ -31,16 +32,19 @@ class Settings:
 
 
 class Method(Protocol):
-    """A source of penalized fits."""
+    """A source of penalized fits: the path, or the EM algorithm."""
 
     def grid(self, bounds: tuple[float, ...] | None) -> Iterable[Model]:
-        """Fits under ever stronger penalties. They may be rough, and may have no end."""
+        """Yield fits under ever stronger penalties. They may be rough, and may have no end."""
 
     def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
-        """Whether the grid ends here. ``is_hopeless``: its deviance alone is above the best."""
+        """Tell whether the grid ends at this fit.
+
+        ``is_hopeless`` says that the fit's deviance alone is above the best criterion so far.
+        """
 
     def polish(self, model: Model) -> Model:
-        """A fit of the grid, to the full tolerance."""
+        """Refit one of the grid's fits to the full tolerance."""
 
     def at(self, lam: float, *, polish: bool = True) -> Model:
-        """The fit at any positive lam."""
+        """Return the fit at any positive lam, which may be rough unless it is polished."""

@@ -25,25 +25,30 @@ _kept: dict[bytes, tuple[Paths, int]] = {}  # with their sizes, the least recent
 
 
 def _size(data: Reduced) -> int:
+    """Return about how many numbers a path on these sums holds."""
     held = data.z.size + data.d.size + data.within.size
     hessian = (data.n_random * (data.n_random + 1) // 2) ** 2
     return _COPIES * held + hessian + _RUNGS * (data.n_random**2 + 8 * data.n_fixed + 400)
 
 
 def _key(problem: Problem) -> bytes:
-    """Everything that the problem holds, so that a new field cannot be forgotten."""
+    """Hash every field of the problem, so that a new field cannot be forgotten."""
     stated = [getattr(problem, each.name) for each in fields(problem) if each.name != "on_progress"]
     return hashlib.sha256(pickle.dumps(stated)).digest()
 
 
 def forget_paths() -> None:
+    """Empty the store of paths."""
     with _lock:
         _kept.clear()
 
 
 @contextmanager
 def shared_path(problem: Problem) -> Iterator[Paths]:
-    """A path has one user at a time, and one that was interrupted is not used again."""
+    """Lend the path of an equal problem, or a new one, and store it afterwards.
+
+    A path has one user at a time, and one that was interrupted is not stored again.
+    """
     data = problem.matrices
     if not isinstance(data, Reduced) or (size := _size(data)) > _MOST_NUMBERS / 2:
         yield Paths(problem)

@@ -25,7 +25,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .aliasing import drop_aliased, has_compound_terms
 from .criteria import Criterion, Problem
-from .group_screening import CROWDED, may_be_crowded, screen_group_level
+from .group_screening import CROWDED, may_have_many_group_columns, screen_group_level
 from .screening import is_wide, screen
 from .settings import Plan, Settings
 
@@ -35,7 +35,7 @@ _BLOCK_COPIES = 14  # in the evaluations that a search holds at once
 
 
 def _joint_workspace(table: TrainingTable) -> float:
-    """The numbers that the blocks of several factors need. One that is too large is refused."""
+    """Return how many numbers the blocks of several factors need, and refuse one too large."""
     raw, schema = table.source.rows.local(), table.spec.schema
     if raw is None or raw.levels is None or not len(table.spec.random):
         return 0.0
@@ -56,9 +56,9 @@ def _joint_workspace(table: TrainingTable) -> float:
 
 
 def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
-    """The multiples are those of the peaks that were measured over tables of many shapes.
+    """Refuse a fit that would not fit in memory. ``copies`` is its size over an ordinary fit's.
 
-    ``copies`` is the memory of the fit relative to an ordinary one.
+    The multiples are those of the peaks that were measured over tables of many shapes.
     """
     source, moments, q = table.source, table.moments, len(table.spec.random)
     p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
@@ -83,7 +83,10 @@ def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
 
 
 def _in_order(columns: ScaledColumns, keep: Array, schema: Schema) -> Candidates:
-    """Names break ties, so the order of a table's columns does not matter. A formula's does."""
+    """Rank the columns: kept ones, the intercept, then the others by name.
+
+    So the order of a table's columns does not matter. That of a formula's terms does.
+    """
     positions: list = columns.columns.tolist()
     keys = positions
     if schema.named and schema.formula is None:
@@ -98,7 +101,7 @@ def _in_order(columns: ScaledColumns, keep: Array, schema: Schema) -> Candidates
 
 
 def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
-    """The fixed and the random ones. What a kept term needs is kept too."""
+    """Return the fixed and the random candidates. The parents of a kept term are kept too."""
     spec, design, terms = scaled.table.spec, scaled.design, scaled.terms
     kept = terms.of(
         np.isin(design.fixed.columns, spec.kept_fixed),
@@ -111,6 +114,7 @@ def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
 
 
 def check_method(table: TrainingTable, plan: Plan) -> None:
+    """Refuse a model that ``method="em"`` cannot fit."""
     spec, schema = table.spec, table.spec.schema
     if plan.method == "em" and schema.has_factors:
         raise InputError(
@@ -138,21 +142,21 @@ def screen_candidates(
     """Cut down fixed candidates that are too many for the groups, or the rows, or redundant."""
     design, moments = scaled.design, scaled.table.moments
     control = replace(settings.control, tol=_SCREENING_TOLERANCE)
-    owners, labels = factor_of(design.random.columns), scaled.table.source.factor_labels
-    for factor in np.unique(owners) if 0.0 not in (settings.plan.lams or ()) else ():
+    effect_factors, labels = factor_of(design.random.columns), scaled.table.source.factor_labels
+    for factor in np.unique(effect_factors) if 0.0 not in (settings.plan.lams or ()) else ():
         n_groups = len(labels[factor] if labels else moments.groups.ids)
         if len(scaled.design.fixed) <= CROWDED * n_groups:
             continue
         rows = scaled.rows.map(weigh)
         rows = rows.map(lambda part, k: regrouped(part, k)[0], factor) if labels else rows
-        if len(design.random) > MANY_EFFECTS and not may_be_crowded(rows, n_groups):
+        if len(design.random) > MANY_EFFECTS and not may_have_many_group_columns(rows, n_groups):
             continue
         kept = screen_group_level(
             rows,
             _candidates(scaled)[0],
             scaled.terms,
             moments.n_effective,
-            covariance=scaled.covariance.on((owners == factor).nonzero()[0]),
+            covariance=scaled.covariance.on((effect_factors == factor).nonzero()[0]),
             control=control,
         )
         scaled = scaled.with_fixed(kept)
@@ -198,6 +202,7 @@ def _screen_if_wide(
 def pose_problem(
     scaled: ScaledTable, data: ModelData, settings: Settings, on_progress: Callable[[], object]
 ) -> Problem:
+    """Gather the likelihood, the candidates and the criterion into the problem of one search."""
     (fixed, random), terms = _candidates(scaled), scaled.terms
     if not terms.is_single:
         fixed = replace(fixed, norm=term_norm(data.d_gram, data.n, terms.fixed, terms))

@@ -18,7 +18,7 @@ def _best_of_each_kind(moves: list[Move]) -> list[Move]:
 
 
 def _swaps(criterion: Criterion, singles: dict[Move, Model]) -> Iterator[Move]:
-    """Each of the best removals with each of the best additions."""
+    """Pair each of the best removals with each of the best additions."""
     ranked = sorted(singles, key=lambda move: criterion(singles[move]))
     removals = _best_of_each_kind([move for move in ranked if move.dropped])
     additions = _best_of_each_kind([move for move in ranked if move.added])
@@ -26,6 +26,7 @@ def _swaps(criterion: Criterion, singles: dict[Move, Model]) -> Iterator[Move]:
 
 
 def _fit_moves(refitter: Refitter, model: Model, moves: Iterable[Move]) -> dict[Move, Model]:
+    """Fit the model after each move that leaves it identified, and keep the fits that converge."""
     current, fits = refitter.problem.terms_of(model), {}
     for move in moves:
         terms = refitter.problem.terms.with_needs(current - move.dropped | move.added)
@@ -35,12 +36,13 @@ def _fit_moves(refitter: Refitter, model: Model, moves: Iterable[Move]) -> dict[
 
 
 def _improvement(criterion: Criterion, model: Model, fits: dict[Move, Model]) -> Model | None:
+    """Return the best of the fits if it lowers the criterion, or else None."""
     best = min(fits.values(), key=criterion, default=model)
     return None if criterion(best) > criterion(model) - TIE else best
 
 
 def stepwise(refitter: Refitter, start: Model) -> Model:
-    """A local minimum of the criterion. Swaps are tried only when no single step helps."""
+    """Step to a local minimum of the criterion. Swaps are tried only when no single move helps."""
     criterion, model = refitter.problem.criterion, start
     while True:
         singles = _fit_moves(refitter, model, single_moves(refitter.problem, model))

@@ -19,7 +19,7 @@ SLIGHT_RIDGE = 0.01  # and of ten
 
 
 def guard_ridge(matrices: ModelMatrices) -> float:
-    """A slight ridge where the effects can absorb every row, and sigma would run to zero."""
+    """Return a slight ridge if the effects can absorb every row, where sigma would run to zero."""
     return SLIGHT_RIDGE if matrices.n_random and matrices.spare_rows < 1 else 0.0
 
 
@@ -34,9 +34,9 @@ def fit_unpenalized(
     explore: bool = False,
     second: Model | None = None,
 ) -> Model:
-    """ML or REML on these effects.
+    """Fit these effects by ML or REML.
 
-    ``ridge=None`` asks for :func:`guard_ridge`, and ``explore`` for further starts: the usual
+    ``ridge=None`` asks for :func:`guard_ridge`. ``explore`` asks for further starts: the usual
     ones, or ``second`` alone.
     """
     likelihood = problem.likelihood.select(fixed, random)
@@ -53,14 +53,14 @@ def fit_unpenalized(
 def fit_full(
     problem: Problem, start: Model | None = None, *, reml: bool = False, explore: bool = True
 ) -> Model:
-    """The model with every candidate and no penalty at all."""
+    """Fit the model that has every candidate, with no penalty and no ridge."""
     return fit_unpenalized(
         problem, *problem.identified, start, reml=reml, ridge=0.0, explore=explore
     )
 
 
 def selected_random(problem: Problem, model: Model) -> Array:
-    """A model's random effects, with those that are kept or needed though their variance is 0."""
+    """Return a model's random effects, with any that are kept or needed at a variance of 0."""
     usable = problem.identified[1]
     wanted = problem.random.keep | problem.terms.masks(problem.terms_of(model))[1]
     return np.union1d(model.random, usable[wanted[usable]])
@@ -69,7 +69,7 @@ def selected_random(problem: Problem, model: Model) -> Array:
 def fit_selection(
     problem: Problem, model: Model, *, reml: bool, second: Model | None = None
 ) -> Model:
-    """The effects that a model selected, and those that are always kept, with no penalty."""
+    """Fit the effects that a model selected, and those that are always kept, with no penalty."""
     random = selected_random(problem, model)
     refit = fit_unpenalized(
         problem, model.fixed, random, model, reml=reml, explore=True, second=second
@@ -80,7 +80,7 @@ def fit_selection(
 def fit_again(
     problem: Problem, model: Model, likelihood: Likelihood, start: Point | None = None
 ) -> Model:
-    """A model's own objective, penalty and all, on other data for its own effects."""
+    """Refit a model, penalty and all, under another likelihood of its selected effects."""
     objective = objective_of(problem, model, likelihood)
     start = start or objective.at(
         model.cov_factor[model.random], model.coef[model.fixed], model.sigma2**0.5
@@ -94,6 +94,7 @@ def fit_again(
 
 
 def objective_of(problem: Problem, model: Model, likelihood: Likelihood) -> Objective:
+    """Return a model's objective, penalty and all, under a likelihood of its selected effects."""
     objective = problem.unpenalized(
         likelihood, model.random, ridge=guard_ridge(likelihood.matrices)
     )

@@ -34,7 +34,7 @@ _PINV_CUTOFF = 1.5e-8  # that of R's MASS::ginv
 
 @dataclass(frozen=True)
 class ExtraMoments:
-    """What an E-step adds for data that is more than its rows."""
+    """What an E-step must add when the sums hold more than rows, as a robust fit's do."""
 
     square: Array | float  # to each group's second moment of the spherical effects
     with_response: Array  # to the sum of Z' y times those effects
@@ -42,13 +42,15 @@ class ExtraMoments:
 
 
 class ResponseHook(Protocol):
-    """A response that depends on the estimates."""
+    """A response that changes with the estimates, as a robust fit's does."""
 
     def refresh(self, coef: Array, cov_factor: Array) -> ModelData:
-        """The data, over all candidates, at these estimates."""
+        """Return the sums over all the candidates, with the response at these estimates."""
 
     def moments(self, data: Reduced, cov_factor: Array, variance: Array) -> ExtraMoments:
-        """For some columns of that data, given the spherical effects' posterior variance."""
+        """Return the extra moments for some of those columns, given the effects' posterior
+        variance.
+        """
 
 
 @dataclass(frozen=True)
@@ -97,13 +99,14 @@ class _Run:
         self.units = sigma * np.sqrt(self.data.n * variances)
 
     def use(self, data: ModelData) -> None:
+        """Work from here on with these sums, which span all the candidates."""
         assert isinstance(data, Reduced)
         self.source, self.data = data, data.select(self.fixed, self.random)
         self.zz = np.ascontiguousarray(transposed(self.data.z) @ self.data.z)
         self.zd = np.ascontiguousarray(transposed(self.data.z) @ self.data.d)
 
     def estimates(self) -> tuple[Array, Array]:
-        """The coefficients and L over all candidates."""
+        """Return the coefficients and L, laid out over all the candidates."""
         data = self.problem.matrices
         coef, factor = np.zeros(data.n_fixed), np.zeros((data.n_random, len(self.random)))
         coef[self.fixed], factor[self.random] = (
@@ -113,12 +116,14 @@ class _Run:
         return coef, factor
 
     def moved(self, before: Array) -> float:
+        """Return the largest change since earlier values, in the units of the tolerance."""
         change = np.abs(self.values - before)
         size = (change[: self.p] / self.units).max(initial=0.0)
         # Pen.LME watches beta alone, which says nothing when beta cannot move.
         return size if size > 1e-9 else change[self.p :].max(initial=0.0)
 
     def expect(self, hook: ResponseHook | None) -> _Expectation:
+        """Do the E-step: find the moments of the spherical effects given the data, and sigma^2."""
         data, factor = self.data, self.values[self.p :, None] * self.unit
         combination = residual_combination(self.values[: self.p])
         n_groups, q = len(self.zz), len(factor)
@@ -155,7 +160,7 @@ class _Run:
         self.values, self.multiplier = values, price / moments.sigma2
 
     def update_unit(self, moments: _Expectation) -> None:
-        """The closed-form step for U; rows and columns of dropped effects are cleared."""
+        """Do the closed-form step for U. The rows and columns of dropped effects are cleared."""
         d = self.values[self.p :]
         live = d.nonzero()[0]
         self.unit, size = np.eye(len(d)), len(live)
@@ -175,7 +180,7 @@ class _Run:
         self.unit[live[below], live[beside]] = _pseudo_solve(matrix, target)
 
     def forget_dropped(self) -> None:
-        """Once U has been updated, a random effect with d = 0 cannot return."""
+        """Drop the random effects with ``d = 0``, which cannot return once U is updated."""
         live = self.values[self.p :] != 0
         if not live.all():
             kept = np.concatenate([np.ones(self.p, dtype=bool), live])
@@ -195,7 +200,7 @@ def _pseudo_solve(matrix: Array, target: Array) -> Array:
 
 
 def _on_independent_columns(problem: FitProblem, coef: Array) -> tuple[Array, Array]:
-    """The program's ridge can share an effect among dependent columns; gather it on a basis."""
+    """Gather on independent columns any effect that the program's ridge shared among equal ones."""
     gram, order = problem.matrices.x_gram, problem.fixed.priority
     used = order[((coef != 0) | problem.fixed.keep)[order]]
     fixed = independent_columns(gram, used).nonzero()[0]
@@ -213,7 +218,7 @@ def fit_em(
     lam: float | None = None,
     hook: ResponseHook | None = None,
 ) -> Model:
-    """One run from the pilot, under a bound or with the penalty ``2 sigma^2 lam``."""
+    """Run EM once from the pilot, under a bound or with the penalty ``2 sigma^2 lam``."""
     run = _Run(problem, pilot, bound, lam)
     judged = sums_of(problem.likelihood).select(run.fixed, pilot.random)
     tolerance = _TOLERANCE_RATIO * problem.control.tol

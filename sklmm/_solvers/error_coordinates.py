@@ -13,7 +13,7 @@ _RATIO_BOUND = 7.0  # on the logarithm: one standard deviation is then 1,100 tim
 
 @dataclass(frozen=True)
 class ErrorCoordinates:
-    """The correlation's own coordinates, then the logarithm of each stratum's ratio to the first."""
+    """The correlation's coordinates, then the log of each stratum's ratio to the first."""
 
     correlation: Correlation  # only its kind matters
     spacing: Spacing

@@ -31,18 +31,20 @@ _FAR_FROM_OPTIMUM = 0.05  # standard errors; a line search that ends nearer has 
 
 @dataclass(frozen=True)
 class ErrorFit:
+    """The parameters of the errors, with the best L under them."""
+
     errors: ErrorStructure
     minimum: Minimum
     rivals: tuple["ErrorFit", ...] = ()  # worse optima, of which REML may prefer one
 
     @property
     def deviance(self) -> float:
-        """With any guarding ridge."""
+        """The deviance, with twice any guarding ridge added."""
         return 2 * self.minimum.point.value
 
 
 def _error_columns(rows: Rows, point: Point, effects: Posterior, reml_half: Array | None) -> Array:
-    """E with ``E E'`` the second moment of each group's errors given the data, over sigma^2."""
+    """Return E with ``E E'`` the errors' second moment given the data, over sigma^2."""
     grouping, loadings = rows.grouping, rows.z @ point.cov_factor
     residuals = rows.y - rows.x @ point.coef - grouping.dot(loadings, effects.mean[grouping.ids])
     parts = [
@@ -60,7 +62,10 @@ def _gradient(
     position: Array,
     columns_of: Callable[[Rows], Array],
 ) -> Array:
-    """By Fisher's identity, that of ``(log |R| + tr(E' R^-1 E)) / 2`` with E held."""
+    """Return the gradient of ``-loglik`` in the errors' coordinates, for some of the rows.
+
+    By Fisher's identity it is the gradient of ``(log |R| + tr(E' R^-1 E)) / 2`` with E held.
+    """
     rows = with_errors(rows, coordinates.structure(position))
     columns = columns_of(rows)
 
@@ -83,9 +88,9 @@ def _gradient(
 
 @dataclass(frozen=True)
 class ErrorProfile:
-    """``rows`` hold just the model's columns. ``objective_on`` gives its unpenalized objective."""
+    """One model's unpenalized likelihood, as a function of the errors' parameters alone."""
 
-    rows: Partitioned[Rows]
+    rows: Partitioned[Rows]  # with the model's columns only
     objective: Objective  # under any errors
     control: Control
 
@@ -93,6 +98,7 @@ class ErrorProfile:
         return with_sums(self.objective, data)
 
     def objective_at(self, errors: ErrorStructure) -> Objective:
+        """Read the rows under these errors, and return the objective in L."""
         return self.objective_on(reduce_rows(self.rows.map(with_errors, errors)).data)
 
     @property
@@ -103,13 +109,13 @@ class ErrorProfile:
         )
 
     def at(self, errors: ErrorStructure, cov_factor: Array | None) -> ErrorFit:
-        """The best fit under these errors."""
+        """Fit L under these errors, starting from a factor if one is given."""
         objective = self.objective_at(errors)
         start = cold_start(objective) if cov_factor is None else objective.at(cov_factor)
         return ErrorFit(errors, minimize(objective, start, self.control))
 
     def gradient(self, coordinates: ErrorCoordinates, position: Array, point: Point) -> Array:
-        """Of ``-loglik``, at a point that was evaluated at this position."""
+        """Return the gradient of ``-loglik`` at a position, given the point fitted there."""
         data = point.marginal.data
         if not point.marginal.has_exact_hessian:  # nor are the effects' moments a sum over groups
             return self._gradient_by_differences(coordinates, position, point)
@@ -133,7 +139,7 @@ class ErrorProfile:
         ) / (4 * _WIDE_DIFFERENCE)
 
     def descend(self, coordinates: ErrorCoordinates, start: ErrorFit) -> ErrorFit:
-        """To the nearest optimum, from a fit by :meth:`at` that may be rough."""
+        """Descend by L-BFGS-B to the nearest optimum, from a fit that may be rough."""
         point = start.minimum.point
         objective = self.objective_on(point.marginal.data)
         start = replace(start, minimum=minimize(objective, point, self.control))

@@ -31,12 +31,17 @@ _LEAST_RESCALING = 0.01  # keeps a multiplicative update from zeroing a componen
 
 
 class Geometry(ABC):
+    """How one pattern of covariance is written as L, and how a step changes that L."""
+
     power: int  # steps are straight in the entries of L raised to this power
     warm_up_gain: float  # per effect: below it, Newton steps pay better than rescaling
 
     @abstractmethod
     def canonical(self, objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
-        """The same covariance without its negligible components, and the entries that may move."""
+        """Rewrite L in this geometry's standard form, and list the entries that may move.
+
+        The covariance stays the same, but for components that are negligible.
+        """
 
     @abstractmethod
     def add_remaining_curvature(
@@ -47,36 +52,42 @@ class Geometry(ABC):
         gradient: Gradient,
         free: FreeEntries,
     ) -> None:
-        """``rates`` are those of the lasso alone, and ``concavity`` is the guarding ridge's."""
+        """Add the Hessian's terms from the penalty, and from ``L L'`` being curved in these
+        coordinates.
+        """
 
     @abstractmethod
     def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
-        """A unit-free positive matrix, from the expected information of the free entries."""
+        """Turn the free entries' expected information into a positive matrix to damp with."""
 
     @abstractmethod
     def stops_at_zero(self, penalty: Penalty) -> Array | bool:
-        """The rows that a step must not carry through zero."""
+        """Mark the rows of L that a step must not carry through zero."""
 
     @abstractmethod
     def moved(self, factor: Array, step: Array) -> Array:
-        """L after a step."""
+        """Return L after a step."""
 
     @abstractmethod
     def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
-        """A change to L's zero rows, and new columns, that lead down from a stationary point."""
+        """Find the ways down from a stationary point at which some variances are zero.
+
+        Return a change to L's rows of zeros, and directions for new columns of L.
+        """
 
     @abstractmethod
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
-        """L scaled so that the scores' expected scatter meets the observed one."""
+        """Rescale L so that the expected scatter of the groups' scores meets the observed one."""
 
     @abstractmethod
     def workspace(self, n_random: int, n_groups: int) -> int:
-        """How many numbers a Hessian needs at its peak, as measured."""
+        """Return how many numbers a Hessian needs at its peak, as measured."""
 
 
 def _nonzero_variances(objective: Objective, factor: Array) -> tuple[Array, FreeEntries]:
+    """Return the diagonal L with these variances, with a column for each that is not negligible."""
     norms = np.sqrt(row_dots(factor, factor))
     rows = (norms**2 * objective.matrices.z_gram.diagonal() > _NEGLIGIBLE).nonzero()[0]
     return np.diag(norms)[:, rows], FreeEntries(rows, np.arange(len(rows)))
@@ -89,7 +100,7 @@ def _concavity(objective: Objective, point: Point) -> Array:
 
 
 def _rescaling(expected: Array, observed: Array) -> Array:
-    """The symmetric R with ``R expected R = observed``, kept away from singular."""
+    """Return the symmetric R with ``R expected R = observed``, kept away from singular."""
     values, vectors = np.linalg.eigh(expected)
     root = np.sqrt(np.maximum(values, 1e-10 * max([0.0, *values[-1:].tolist()]) + 1e-100))
     middle, turn = np.linalg.eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
@@ -98,7 +109,7 @@ def _rescaling(expected: Array, observed: Array) -> Array:
 
 
 def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
-    """A triangular factor of the same covariance, in some order of rows, and its free entries."""
+    """Return a factor that is triangular in some order of its rows, and a mask of its entries."""
     packed, pivots = lapack.dgeqp3(factor.T)[:2]
     rank, place = min(factor.shape), pivots.argsort()
     allowed = place[:, None] >= np.arange(rank)
@@ -109,7 +120,10 @@ def _pivoted(factor: Array, z_gram: Array) -> tuple[Array, Array]:
 
 
 class PivotedTriangle(Geometry):
-    """A full covariance. A fixed order of pivots would stall where it is singular."""
+    """A full covariance, as a triangle whose rows are pivoted anew at every step.
+
+    A fixed order of the rows would stall where the covariance is singular.
+    """
 
     power, warm_up_gain = 1, 0
     is_one_block = True
@@ -175,6 +189,10 @@ class PivotedTriangle(Geometry):
     def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
+        """Let a zero row grow if its gradient beats its penalty, and add rank if that lowers it.
+
+        More rank helps along an eigenvector of the gradient in ``L L'`` with a negative eigenvalue.
+        """
         information = np.maximum(gradient.score.expected.diagonal(), 1e-300)
         held = (point.row_norms == 0) & objective.penalty.penalized_random
         change, directions = np.zeros(point.cov_factor.shape), np.zeros((len(held), 0))
@@ -224,7 +242,7 @@ class Triangles(PivotedTriangle):
 
 
 class Variances(Geometry):
-    """A diagonal covariance, with Newton steps in the variances, of which many may wait at zero."""
+    """A diagonal covariance. Steps are straight in the variances, and many may rest at zero."""
 
     power, warm_up_gain = 2, 2
 
@@ -242,8 +260,8 @@ class Variances(Geometry):
         # The penalty is concave in the variances. An effect on its way out must not make the
         # matrix indefinite, and so hold back all the others.
         concave = (_concavity(objective, point) * point.row_norms**2)[free.rows]
-        own = np.maximum(hessian.diagonal(), 0.0)
-        hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * own)
+        convex = np.maximum(hessian.diagonal(), 0.0)
+        hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * convex)
 
     def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
         return (
@@ -261,6 +279,10 @@ class Variances(Geometry):
     def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float
     ) -> tuple[Array, Array]:
+        """Let an unpenalized variance grow from zero if its derivative there is negative.
+
+        A penalized one stays at zero, since the standard deviation has an infinite slope there.
+        """
         waiting = (point.row_norms == 0) & ~objective.penalty.penalized_random
         falling = gradient.in_covariance.diagonal() < 0
         return np.zeros_like(point.cov_factor), np.eye(len(waiting))[:, waiting & falling]
@@ -281,4 +303,5 @@ _GEOMETRIES = {
 
 
 def geometry_of(covariance: CovariancePattern) -> Geometry:
+    """Return the geometry of a pattern of covariance."""
     return _GEOMETRIES[type(covariance)]

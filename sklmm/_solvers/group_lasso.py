@@ -16,17 +16,20 @@ _SHORT_OF_ZERO = 0.9  # of the way there, for a term that is better off staying
 
 @dataclass(frozen=True)
 class _Problem:
+    """The function ``b' gram b / 2 - target' b + weights' norm.sizes(b)``."""
+
     gram: Array
     target: Array
     weights: Array
     norm: TermNorm
 
     def change(self, coef: Array, step: Array) -> float:
-        """In the objective, computed so that its large parts cancel exactly."""
+        """Return how much a step changes the function, computed so that its large parts cancel."""
         penalty = self.weights @ (self.norm.sizes(coef + step) - self.norm.sizes(coef))
         return float(step @ (self.gram @ (coef + step / 2) - self.target) + penalty)
 
     def newton_step(self, coef: Array, sizes: Array) -> tuple[Array, LassoSolution]:
+        """Return the Newton step in the terms that are not zero, and the solution at its end."""
         active = ((sizes > 0) | (self.weights == 0)).nonzero()[0]
         hessian = self.gram + self.norm.curvature(coef, self.weights)
         root = cholesky_of_gram(hessian.take(active, 0).take(active, 1))
@@ -36,12 +39,12 @@ class _Problem:
         return step, LassoSolution(coef + step, active, root)
 
     def reaches(self, coef: Array, sizes: Array, step: Array) -> Array:
-        """The share of the step at which each penalized term passes zero."""
+        """Return the share of the step at which each penalized term passes zero."""
         inward = -self.norm.pool(step * self.norm.weigh(coef)) * (self.weights > 0)
         return np.where(inward > 1e-200, sizes**2 / np.maximum(inward, 1e-200), np.inf)
 
     def entry(self, solution: LassoSolution) -> Array | None:
-        """The best move of the zero term that is furthest from its optimality condition."""
+        """Return the best move of the zero term that is furthest from its optimality condition."""
         gradient = self.target - self.gram @ solution.coef
         pull = self.norm.dual_sizes(gradient)
         excess = pull - self.weights * (1 + 1e-9) - 1e-12 * self.norm.dual_sizes(self.target)
@@ -56,9 +59,9 @@ class _Problem:
 def _descend(
     problem: _Problem, coef: Array, step: Array, reach: Array, entered: Array
 ) -> Array | None:
-    """A lower point along the step, or the one where a term reaches zero and leaves.
+    """Return a lower point along the step, or the point where a term reaches zero and leaves.
 
-    A term that has not entered yet always leaves there: it comes back if it was wronged.
+    A term that has not entered yet always leaves there. If that was wrong, it enters later.
     """
     longest = 1.0
     if reach[first := reach.argmin()] <= 1:

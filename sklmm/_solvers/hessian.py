@@ -28,7 +28,10 @@ def hessian_at(objective: Objective, point: Point, gradient: Gradient, free: Fre
 def damped_root(
     objective: Objective, point: Point, gradient: Gradient, free: FreeEntries, last_damping: float
 ) -> tuple[Array, float]:
-    """The factor of the Hessian plus the least damping that makes it definite, and that damping."""
+    """Factor the Hessian plus the least damping that makes it definite, and return both.
+
+    The damping is a multiple of the expected information, as in Levenberg and Marquardt's method.
+    """
     hessian = hessian_at(objective, point, gradient, free)
     if (root := cholesky(hessian)) is not None:
         return root, 0.0

@@ -12,13 +12,15 @@ _MANY_COLUMNS = 150  # from here on, shortening a factor is quicker than making 
 
 
 class LassoSolution(NamedTuple):
+    """The coefficients that solve a lasso problem."""
+
     coef: Array
     active: Array  # positions of the non-zero and the unpenalized coefficients
     root: Array  # the Cholesky factor of their Gram matrix
 
 
 def _without(root: Array, column: int) -> Array:
-    """The factor of the same matrix without one of its columns."""
+    """Return the Cholesky factor of the same matrix without one of its rows and columns."""
     size = len(root) - column
     rest = qr_delete(np.eye(size), root[column:, column:].T, 0, which="col", check_finite=False)[1]
     shortened = np.zeros((len(root) - 1, len(root) - 1), order="F")

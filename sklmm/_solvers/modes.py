@@ -30,7 +30,7 @@ from .likelihood import Point
 from .newton import Control, Minimum, minimize
 from .objective import Objective
 from .starts import rescale, unit_sizes
-from .steps import trial
+from .steps import canonical_iterate
 
 _UNEVEN = 5  # in simulations, second optima appeared only above about twice this ratio
 _DISAGREEMENT = 0.05  # per group; a second optimum must win back a cost in every group
@@ -52,9 +52,9 @@ def _group_counts(matrices: ModelMatrices) -> Array:
 
 
 def _tested_effects(matrices: ModelMatrices) -> list[int]:
-    """Each of a few effects; among many, the first of each factor, which is its intercept.
+    """List every effect if they are few, or else each factor's first, which is its intercept.
 
-    The largest factor comes last: until then, its part of an evaluation is reused.
+    The largest factor comes last, because until then its part of an evaluation is reused.
     """
     is_first = np.diff(matrices.factor_of_effect, prepend=-1) > 0
     effects = np.flatnonzero(is_first | (matrices.n_random <= _MOST_ALONE))
@@ -62,7 +62,7 @@ def _tested_effects(matrices: ModelMatrices) -> list[int]:
 
 
 def is_in_conflict(point: Point, information: Array, count: float) -> bool:
-    """Whether under another ``D' V^-1 D`` the best beta gains much over the point's own.
+    """Tell whether, under another ``D' V^-1 D``, the best beta gains much over the point's beta.
 
     The gain in the deviance is set against ``count`` groups, each of which has to pay for it.
     """
@@ -72,25 +72,26 @@ def is_in_conflict(point: Point, information: Array, count: float) -> bool:
 
 
 def _unexplained(squares: Array) -> tuple[float, int]:
-    """The squares of the last column that the others leave, and the rank of those others."""
+    """Return the squares of the last column that the others leave, and the rank of those others."""
     used = independent_columns(squares, np.arange(len(squares) - 1)).nonzero()[0]
     explained = squares[-1, used] @ regressions(squares, used, np.array([-1]))[:, 0]
     return max(squares[-1, -1] - explained, 1e-12 * squares[-1, -1], 1e-300), len(used)
 
 
 def _between_groups(marginal: MarginalModel, effect: int) -> Array:
-    """The part of ``D' V^-1 D`` that comes from differences between the groups in one effect."""
+    """Return the part of ``D' V^-1 D`` that comes from the groups' differences in one effect."""
     z = marginal.z[:, :, effect]
     direction = z / np.sqrt(np.maximum(row_dots(z, z), 1e-300))[:, None]
     return gram(product(direction[:, None], marginal.d))
 
 
 def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Point]:
-    """Starts for the effects whose groups favour other coefficients than the rows within them do.
+    """Yield starts for effects whose groups favour other coefficients than their rows do.
 
     If the fixed columns explain much of an effect's predicted values, a small variance may fit
     better. If leaving the effect unshrunk gives a beta that gains much, a large one may. One
-    factor's sums show that gain at once, and those of several roughly. An evaluation decides.
+    factor's sums show that gain at once, and those of several only roughly, so an evaluation
+    decides.
     """
     matrices, counts, information = (
         objective.matrices,
@@ -121,13 +122,16 @@ def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Po
 def _with_variances(
     objective: Objective, near: Point, factor: Array, effects: list[int], size: float
 ) -> Point:
-    """The point at which these effects have a further, independent part of this size."""
+    """Evaluate L with a further, independent component of this size for each of these effects."""
     further = np.diag(size * unit_sizes(objective.matrices))[:, effects]
-    return trial(objective, near, np.hstack([factor, further])).point
+    return canonical_iterate(objective, near, np.hstack([factor, further])).point
 
 
 def _disagreement(squares: Array) -> float:
-    """The largest likelihood ratio for more spread in the first scores, or less in the last."""
+    """Return the largest likelihood ratio for more spread in the first scores, or less in the last.
+
+    For k squared scores with mean m, the ratio is ``k (m - 1 - log m)``.
+    """
     count = np.arange(1, len(squares) + 1)
     first, last = squares.cumsum() / count, squares[::-1].cumsum() / count
     means = np.array([np.maximum(first, 1.0), np.clip(last, 1e-300, 1.0)])
@@ -135,26 +139,29 @@ def _disagreement(squares: Array) -> float:
 
 
 def _groups_disagree(point: Point) -> bool:
-    """Whether groups that say little about a random effect disagree with those that say much.
+    """Tell whether groups that say little about a random effect disagree with those that say much.
 
-    The first then favour a large variance and the second a small one.
+    The first then favour a large variance, and the second a small one.
     """
     marginal, information = point.marginal, point.marginal.data.group_information
     if (information <= _UNEVEN * information.min(axis=0)).all():
         return False
     expected = point.sigma**2 * np.einsum("gij,gij->gj", marginal.z, marginal.z)
     squares = marginal.scores(point.coef) ** 2 / np.maximum(expected, 1e-300)
-    for sizes, own in zip(information.T, squares.T, strict=True):
+    for sizes, effect_squares in zip(information.T, squares.T, strict=True):
         order = sizes.argsort()[np.count_nonzero(sizes <= 1e-9 * sizes.max()) :]
         is_uneven = len(order) and sizes[order].mean() > _UNEVEN * sizes[order[len(order) // 20]]
         limit = max(_DISAGREEMENT * len(order), _BY_CHANCE * marginal.data.has_several_factors)
-        if is_uneven and _disagreement(own[order]) > limit:
+        if is_uneven and _disagreement(effect_squares[order]) > limit:
             return True
     return False
 
 
 def has_few_groups(matrices: ModelMatrices) -> bool:
-    """One factor whose groups are all alike has a single optimum for given coefficients."""
+    """Tell whether the groups are so few that further starts are always worth their time.
+
+    One factor whose groups are all alike is exempt: it has a single optimum for given coefficients.
+    """
     if not 0 < matrices.n_random <= _MOST_ALONE:
         return False
     if (
@@ -174,7 +181,7 @@ def has_few_groups(matrices: ModelMatrices) -> bool:
 
 
 def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:
-    """The mean square of each group's own least-squares effects, over the residual variance."""
+    """Return the mean square of the groups' separate least-squares effects, over sigma^2."""
     flat_prior = 1e3 * unit_sizes(data)
     spread, combination = data.z * flat_prior, residual_combination(point.coef)
     residual = data.d @ combination
@@ -184,8 +191,8 @@ def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:
     return effects.T @ effects / data.n_groups / max(within, 1e-4 * point.sigma**2)
 
 
-def _spread_out_starts(objective: Objective, point: Point) -> Iterator[Array]:
-    """All variances small, all large, and under one factor each of a few large by itself."""
+def _scattered_starts(objective: Objective, point: Point) -> Iterator[Array]:
+    """Yield L with all variances small, with all large, and with each of a few large by itself."""
     data, unit = point.marginal.data, unit_sizes(objective.matrices)
     yield np.diag(_SMALL * unit)
     if not isinstance(data, Reduced):
@@ -201,9 +208,9 @@ def _spread_out_starts(objective: Objective, point: Point) -> Iterator[Array]:
 
 
 def further_starts(objective: Objective, point: Point, second: Array | None = None) -> list[Point]:
-    """The starts that the signs at this optimum call for; mostly there are none.
+    """List the starts that the signs at this optimum call for. Mostly there are none.
 
-    ``second`` takes the place of all but those that slopes in conflict call for.
+    ``second``, if given, takes the place of all but those that opposed slopes call for.
     """
     matrices = objective.matrices
     if not matrices.n_random:
@@ -211,19 +218,19 @@ def further_starts(objective: Objective, point: Point, second: Array | None = No
     starts = list(starts_for_opposed_slopes(objective, point))
     if matrices.n_random <= _MOST_EFFECTS and (has_few_groups(matrices) or _groups_disagree(point)):
         starts += map(
-            objective.at, _spread_out_starts(objective, point) if second is None else [second]
+            objective.at, _scattered_starts(objective, point) if second is None else [second]
         )
     return starts
 
 
 def _basin_of(minimum: Point) -> Callable[[Point], bool]:
-    """Whether a higher point gives every group nearly the minimum's covariance."""
-    z, own = minimum.marginal.z, minimum.cov_factor @ minimum.cov_factor.T
+    """Return a test of whether a higher point gives every group nearly this minimum's V."""
+    z, cov = minimum.marginal.z, minimum.cov_factor @ minimum.cov_factor.T
 
     def holds(point: Point) -> bool:
         if point.value < minimum.value:
             return False
-        change = product(times_all(z, point.cov_factor @ point.cov_factor.T - own), transposed(z))
+        change = product(times_all(z, point.cov_factor @ point.cov_factor.T - cov), transposed(z))
         return bool(np.einsum("gij,gij->g", change, change).max() < _NEARLY**2)
 
     return holds
@@ -237,10 +244,10 @@ def best_mode(
     start: Array | None = None,
     is_rough: bool = False,
 ) -> Minimum:
-    """``first``, unless another start leads to a clearly better optimum.
+    """Return the first minimum, unless another start leads to a clearly better one.
 
     The result lists the other optima that were found. ``start`` is the ``second`` of
-    :func:`further_starts`. If ``first`` is rough, a start that leads back may still end lower.
+    :func:`further_starts`. If the first is rough, even a start that leads back to it may end lower.
     """
     if not (starts := further_starts(objective, first.point, start)):
         return first

@@ -160,7 +160,7 @@ class _Descent:
         if lower := line_search(self.objective, at, gradient, step):
             self.last_step_was_short = self._is_short(step.decrement)
             return self._move_to(lower, step.decrement)
-        if not step.is_fresh:  # the old Hessian may be to blame
+        if not step.is_fresh:  # the old Hessian may be to weight_lost_by_column
             self.hessian = None
             return _Status.DESCENDING
         return _Status.STATIONARY if may_be_rounding else _Status.FAILED

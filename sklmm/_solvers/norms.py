@@ -13,39 +13,45 @@ _FLOOR = 1e-9  # of a column's squares; it gives a column that its term implies 
 
 
 class Norm:
-    """Every row of a matrix is an effect of its own."""
+    """The plain norm, in which each row of L, or each coefficient, is a term by itself.
+
+    In general the squared sizes add up to ``tr(values' Q values)``. Here Q is the identity.
+    """
 
     def on(self, which: Array) -> "Norm":
+        """Return the norm on only these effects."""
         return self
 
     def pool(self, values: Array) -> Array:
-        """For each row, the mean of these values over its term."""
+        """Replace each effect's value by the mean over its term."""
         return values
 
     def weigh(self, values: Array) -> Array:
-        """``Q values``, where ``tr(values' Q values)`` adds up the squared sizes."""
+        """Return ``Q values``."""
         return values
 
     def unweigh(self, values: Array) -> Array:
+        """Return ``Q^-1 values``."""
         return values
 
     def matrix(self, rates: Array) -> Array:
-        """Q, with each term's block times its rate."""
+        """Return Q with each term's block multiplied by its rate."""
         return np.diag(rates)
 
     def shares(self, rows: Array) -> Array:
-        """``pool`` as a matrix, at these rows and columns."""
+        """Return the matrix that ``pool`` multiplies by, at these rows and columns."""
         return rows == rows[:, None]
 
     def inner(self, left: Array, right: Array) -> Array:
+        """Return, for each row, its term's inner product of two matrices."""
         return self.pool(row_dots(left, self.weigh(right)))
 
     def sizes(self, values: Array) -> Array:
-        """For each row of a matrix, or entry of a vector, the size of its term."""
+        """Return, for each row of a matrix or entry of a vector, the size of its term."""
         return np.abs(values) if values.ndim == 1 else np.sqrt(row_dots(values, values))
 
     def dual_sizes(self, gradient: Array) -> Array:
-        """The penalty on a term's size that would just balance this gradient."""
+        """Return the weight on each term's size that would just balance this gradient."""
         return self.sizes(self.unweigh(gradient))
 
 
@@ -95,7 +101,7 @@ class TermNorm(Norm):
         return np.sqrt(np.maximum(self.inner(values, values), 0.0))
 
     def curvature(self, coef: Array, weights: Array) -> Array:
-        """The Hessian of ``weights' sizes(coef)``, which is zero for a term of one column."""
+        """Return the Hessian of ``weights' sizes(coef)``, which is 0 for a single column."""
         sizes = self.sizes(coef)
         sizes = np.where((sizes > 0) & self.is_shared, sizes, np.inf)
         radial = self.weigh(coef) / sizes
@@ -103,7 +109,7 @@ class TermNorm(Norm):
 
 
 def term_norm(gram: Array, n: float, numbers: Array, terms: Terms) -> Norm:
-    """The norm for columns with this Gram matrix and these term numbers.
+    """Return the norm for columns with this Gram matrix and these term numbers.
 
     A term's basis is orthonormal after the terms that it needs are taken out, so neither its own
     coding nor theirs matters.
@@ -113,9 +119,11 @@ def term_norm(gram: Array, n: float, numbers: Array, terms: Terms) -> Norm:
     distinct, counts = np.unique(numbers, return_counts=True)
     metric = np.eye(len(numbers))
     for term in distinct[counts > 1].tolist():
-        own = (numbers == term).nonzero()[0]
+        columns = (numbers == term).nonzero()[0]
         needed = np.isin(numbers, list(terms.needed_by([term]))).nonzero()[0]
-        block = gram[own][:, own]
-        rest = block - gram[own][:, needed] @ regressions(gram, needed, own)
-        metric[np.ix_(own, own)] = ((rest + rest.T) / 2 + _FLOOR * np.diag(block.diagonal())) / n
+        block = gram[columns][:, columns]
+        rest = block - gram[columns][:, needed] @ regressions(gram, needed, columns)
+        metric[np.ix_(columns, columns)] = (
+            (rest + rest.T) / 2 + _FLOOR * np.diag(block.diagonal())
+        ) / n
     return TermNorm(numbers, metric)

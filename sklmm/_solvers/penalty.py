@@ -97,10 +97,10 @@ def penalty_of(fixed: Array, random: Array, random_norm: Norm, fixed_norm: Norm)
 
 @dataclass(frozen=True)
 class GuardRidge:
-    """``limit / 2 * log(1 + strength |L_j|^2 / limit)`` for each row of L.
+    """The term ``limit / 2 * log(1 + strength |L_j|^2 / limit)`` for each row j of L.
 
     L is relative to sigma, so where the effects can absorb every row, L runs to infinity as sigma
-    runs to zero. This stops that. It starts as a ridge, but its pull is bounded by ``limit``.
+    runs to zero. This term stops that. It starts as a ridge, but its pull is bounded by ``limit``.
     """
 
     strength: float
@@ -110,9 +110,9 @@ class GuardRidge:
         return self.limit / 2 * float(np.log1p(self.strength / self.limit * norms**2).sum())
 
     def rates(self, norms: Array) -> Array:
-        """The derivative in each row norm, over that norm."""
+        """Return the derivative in each row's norm, divided by that norm."""
         return self.strength / (1 + self.strength / self.limit * norms**2)
 
     def concavity(self, norms: Array) -> Array:
-        """Minus the derivative of each rate, over the norm."""
+        """Return minus the derivative of each rate, divided by the row's norm."""
         return 2 * self.rates(norms) ** 2 / self.limit

@@ -21,7 +21,7 @@ from .penalty import Penalty
 
 @dataclass(frozen=True)
 class Model:
-    """Estimates over all candidates, with zeros for the dropped ones."""
+    """The estimates of one fit, laid out over all the candidates, with zeros for those dropped."""
 
     coef: Array
     cov_factor: Array
@@ -31,10 +31,10 @@ class Model:
     converged: bool
     n_iter: int
     lam: float = 0.0
-    bound: float = math.nan
+    bound: float = math.nan  # the EM algorithm's tuning value
     reml: bool = False
     penalty: Penalty | None = None  # on the selected effects
-    other_optima: tuple["Model", ...] | None = None  # as in Minimum
+    other_optima: tuple["Model", ...] | None = None  # worse ones; None if none was sought
 
     @cached_property
     def random(self) -> Array:
@@ -43,28 +43,29 @@ class Model:
 
     @property
     def support(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The positions of the selected fixed and random effects, in a form that compares."""
         return tuple(self.fixed.tolist()), tuple(self.random.tolist())
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """The REML fit of the full model, and the sizes that give the first adaptive weights."""
+    """The unpenalized REML fit of every candidate, which gives the first adaptive weights."""
 
     model: Model
-    coef_sizes: Array
+    coef_sizes: Array  # shared evenly among columns that depend on one another
     random: Array  # the candidates that were offered
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """One kind of effect: which are never penalized, and who stays when columns coincide."""
+    """The candidates of one kind, fixed or random."""
 
-    keep: Array
-    priority: Array  # positions, the preferred first
+    keep: Array  # a mask of those that the user keeps, which are never penalized
+    priority: Array  # all their positions; of columns that coincide, the earlier one here stays
     norm: Norm = Norm()
 
     def distinct(self, gram: Array) -> Array:
-        """Columns that are no multiple of a preferred one, nor a sum of unpenalized ones."""
+        """Return the columns that are no multiple of a preferred one, nor a sum of kept ones."""
         order = self.priority
         twins = correlations(gram)[order][:, order] ** 2 > 1 - RANK_TOLERANCE
         usable = np.zeros(len(gram), dtype=bool)
@@ -75,6 +76,8 @@ class Candidates:
 
 @dataclass(frozen=True)
 class FitProblem:
+    """All that a fit of some of the candidates is given."""
+
     likelihood: Likelihood  # by ML, over all the candidates
     fixed: Candidates
     random: Candidates
@@ -84,7 +87,9 @@ class FitProblem:
 
     @property
     def allows_rough_fits(self) -> bool:
-        """Where a rough fit stops depends on the coding of a random term's columns."""
+        """Whether fits may stop early. With a random term of several columns, the coding would
+        matter.
+        """
         return not isinstance(self.random.norm, TermNorm)
 
     @property
@@ -111,7 +116,7 @@ class FitProblem:
     def embed(
         self, minimum: Minimum, fixed: Array, random: Array, *, lam: float = 0.0, reml: bool = False
     ) -> Model:
-        """A minimum found on some of the candidates, as a model over all of them."""
+        """Turn a minimum on these of the candidates into a model over all of them."""
         point, others = minimum.point, None
         if minimum.other_optima is not None:
             rough = (Minimum(each, False, 0) for each in minimum.other_optima)

@@ -10,7 +10,7 @@ from .._typing import Array
 def _solve_inside(
     matrix: Array, linear: Array, costs: Array, limit: float | None
 ) -> tuple[Array, float] | None:
-    """The solution and multiplier if no sign constraint binds, as in most steps."""
+    """Return the solution and the bound's multiplier if no sign constraint binds, as is usual."""
     if (root := cholesky(matrix)) is None:
         return None
     solution = cholesky_solve(root, linear)
@@ -24,7 +24,7 @@ def _solve_inside(
 def _solve_by_bisection(
     matrix: Array, linear: Array, costs: Array, limit: float | None, free: Array
 ) -> tuple[Array, float]:
-    """The same as bounded least squares, at the multiplier that meets the limit."""
+    """Solve the program as bounded least squares, at the multiplier that meets the limit."""
     root, bounds = cholesky_of_gram(matrix), (np.where(free, -np.inf, 0.0), np.inf)
     inverse, size = lower_inverse(root), np.abs(linear).max() + 1e-100
 
@@ -62,10 +62,11 @@ class QuadraticStep:
         self._working = np.ones(len(weights), dtype=bool)
 
     def on(self, kept: Array, start: Array) -> "QuadraticStep":
-        """The same program over fewer of its values."""
+        """Return the same program over only the values that are kept."""
         return QuadraticStep(self.weights[kept], self._signed.sum(), self._limit, start)
 
     def _solve_in_orthant(self, matrix: Array, target: Array, price: float) -> tuple[Array, float]:
+        """Solve with the working values' signs held, and return the values and the price."""
         at = self._working.nonzero()[0]
         values = np.zeros(len(target))
         if not len(at):
@@ -104,7 +105,7 @@ class QuadraticStep:
         ] * size / length
 
     def solve(self, matrix: Array, target: Array, price: float | None) -> tuple[Array, float]:
-        """The solution, and the price of the penalty: under a bound, its Lagrange multiplier."""
+        """Return the solution and the penalty's price, which is a bound's multiplier."""
         for _ in range(len(target) + 2):
             values, paid = self._solve_in_orthant(matrix, target, price or 0.0)
             gradient = target - matrix @ values

@@ -8,7 +8,7 @@ from .._typing import Array
 from .geometry import geometry_of
 from .likelihood import Point
 from .objective import Objective
-from .steps import trial
+from .steps import canonical_iterate
 
 _MOST_UPDATES = 30
 _LEAST_GAIN, _GROUPS_PER_GAIN = 0.5, 20  # below these, Newton steps converge faster
@@ -38,7 +38,7 @@ def cold_start(objective: Objective) -> Point:
 
 
 def rescale(objective: Objective, point: Point) -> Point:
-    """A few multiplicative updates, which find the scale and the rank of L cheaply."""
+    """Improve a start by multiplicative updates, which cheaply find L's scale and rank."""
     matrices, geometry = objective.matrices, geometry_of(objective.covariance)
     enough = (
         _LEAST_GAIN
@@ -49,7 +49,7 @@ def rescale(objective: Objective, point: Point) -> Point:
         gradient = objective.gradient(point)
         observed = gradient.score.expected - gradient.score.in_covariance
         expected = gradient.plus_penalty(gradient.score.expected)
-        updated = trial(
+        updated = canonical_iterate(
             objective, point, geometry.rescaled(point.cov_factor, expected, observed)
         ).point
         if updated.value > point.value:

@@ -23,30 +23,36 @@ _ESCAPE_MARGIN, _LEAST_ESCAPE = 10, 1e-4  # tolerances, and standard errors, tha
 
 
 class Iterate(NamedTuple):
+    """A point whose L is in standard form, with the entries that may move."""
+
     point: Point
     free: FreeEntries
 
 
 class NewtonStep(NamedTuple):
+    """The step ``-H^-1 g`` in the free entries of L."""
+
     values: Array  # for the free entries
     root: Array  # the factor of the Hessian behind it
-    decrement: float  # squared: twice the fall that it promises
+    decrement: float  # g' H^-1 g, which is twice the fall that the step promises
     is_fresh: bool  # whether that Hessian is this point's own
 
 
-def trial(objective: Objective, near: Point, factor: Array) -> Iterate:
+def canonical_iterate(objective: Objective, near: Point, factor: Array) -> Iterate:
+    """Put L into standard form and evaluate it, with profiling started from a nearby point."""
     factor, free = geometry_of(objective.covariance).canonical(objective, factor)
     return Iterate(objective.at(factor, near.coef, near.sigma), free)
 
 
-def _spread(at: Iterate, values: Array) -> Array:
+def _as_matrix(at: Iterate, values: Array) -> Array:
+    """Lay values for the free entries out in the shape of L."""
     matrix = np.zeros(at.point.cov_factor.shape)
     matrix[at.free.rows, at.free.columns] = values
     return matrix
 
 
 def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
-    """The share of the step at which each row of L reaches zero, if it must stop there."""
+    """Return the share of the step at which each row of L reaches zero, if it must stop there."""
     geometry = geometry_of(objective.covariance)
     if (stops := geometry.stops_at_zero(objective.penalty)) is False:
         return np.array([np.inf] * len(move))
@@ -55,21 +61,22 @@ def _lengths_to_zero(objective: Objective, point: Point, move: Array) -> Array:
 
 
 def _step_with_zeros(objective: Objective, at: Iterate, step: NewtonStep, zeroed: Array) -> Iterate:
-    """The Newton step under the constraint that these rows end at zero."""
+    """Take the Newton step under the constraint that these rows of L end at zero."""
     geometry, factor, free = geometry_of(objective.covariance), at.point.cov_factor, at.free
     held = zeroed[free.rows].nonzero()[0]
     columns = cholesky_solve(step.root, np.eye(len(step.values))[:, held])
     gap = -factor[free.rows, free.columns][held] / geometry.power - step.values[held]
     constrained = step.values + columns @ (invert_gram(columns[held]) @ gap)
-    factor = geometry.moved(factor, _spread(at, constrained))
+    factor = geometry.moved(factor, _as_matrix(at, constrained))
     factor[zeroed] = 0.0
-    return trial(objective, at.point, factor)
+    return canonical_iterate(objective, at.point, factor)
 
 
 def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> NewtonStep | None:
-    """Among many variances, the best step that leaves none negative, if this one leaves some.
+    """Return the best step that leaves no variance negative, or None if this step will serve.
 
-    Holding them all at zero would stop many that only one wild variance has pushed there.
+    This is for many variances only. Holding at zero all that the step makes negative would stop
+    many that only one wild variance has pushed there.
     """
     if objective.covariance.has_covariances or len(step.values) <= MANY_EFFECTS:
         return None
@@ -85,6 +92,7 @@ def _within_bounds(objective: Objective, at: Iterate, step: NewtonStep) -> Newto
 
 
 def _trusted_length(objective: Objective, factor: Array, move: Array, expected: Array) -> float:
+    """Return the share of the step, at most 1, that stays within the trust radius."""
     change = geometry_of(objective.covariance).moved(factor, move) - factor
     size = np.vdot(change.T / objective.matrices.groups_by_effect, change.T.dot(expected))
     return min(1.0, _TRUST_RADIUS * math.sqrt(factor.shape[1] / max(size, 1e-300)))
@@ -93,10 +101,14 @@ def _trusted_length(objective: Objective, factor: Array, move: Array, expected: 
 def line_search(
     objective: Objective, at: Iterate, gradient: Gradient, step: NewtonStep
 ) -> Iterate | None:
-    """Backtrack along a Newton step. A row that it carries through zero becomes zero."""
+    """Backtrack along a Newton step until the objective falls enough, or return None.
+
+    A penalized row of L that the step carries through zero becomes zero. That is how a random
+    effect leaves the model.
+    """
     bounded = _within_bounds(objective, at, step)
     step = bounded or step
-    point, move = at.point, _spread(at, step.values)
+    point, move = at.point, _as_matrix(at, step.values)
     to_zero = _lengths_to_zero(objective, point, move)
     nearest = min(to_zero.tolist(), default=np.inf)
     if not bounded and nearest <= 1:
@@ -108,7 +120,7 @@ def line_search(
         factor = geometry_of(objective.covariance).moved(point.cov_factor, length * move)
         if nearest <= length:
             factor[to_zero <= length] = 0.0
-        lower = trial(objective, point, factor)
+        lower = canonical_iterate(objective, point, factor)
         goal = point.value - _SUFFICIENT_DECREASE * length * step.decrement
         if lower.point.value <= goal or lower.point.value <= goal + point.rounding_error:
             return lower
@@ -116,8 +128,8 @@ def line_search(
     return None
 
 
-def _sized(directions: Array, point: Point, gradient: Gradient, tol: float) -> Array:
-    """The new columns of L that are worth adding, each at its best length."""
+def _columns_worth_adding(directions: Array, point: Point, gradient: Gradient, tol: float) -> Array:
+    """Keep the directions along which a new column of L gains enough, each at its best length."""
     descent = -row_dots(directions.T @ gradient.in_covariance, directions.T)
     curvature = (((point.marginal.z @ directions) ** 2).sum(axis=1) ** 2).sum(axis=0) + 1e-300
     worth = descent > max(_ESCAPE_MARGIN * tol, _LEAST_ESCAPE) * np.sqrt(curvature)
@@ -127,14 +139,17 @@ def _sized(directions: Array, point: Point, gradient: Gradient, tol: float) -> A
 def step_off_boundary(
     objective: Objective, point: Point, gradient: Gradient, tol: float
 ) -> Iterate | None:
-    """Leave a stationary point that is no minimum: zero is always stationary in L."""
+    """Return a lower point at which some variance has grown from zero, or None if there is none.
+
+    A column of zeros in L has a gradient of zero, so Newton's method alone would never find it.
+    """
     change, directions = geometry_of(objective.covariance).descent_directions_at_boundary(
         objective, point, gradient, tol
     )
     if directions.size:
-        directions = _sized(directions, point, gradient, tol)
+        directions = _columns_worth_adding(directions, point, gradient, tol)
     for length in _ESCAPE_LENGTHS if directions.size or np.count_nonzero(change) else ():
-        lower = trial(
+        lower = canonical_iterate(
             objective, point, np.hstack([point.cov_factor + length * change, length * directions])
         )
         if lower.point.value < point.value - point.rounding_error:

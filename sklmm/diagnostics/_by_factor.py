@@ -84,8 +84,8 @@ class LinearizedFactors(JointRows, Linearized):
             for total, other in zip(totals, (effects, sums), strict=True):
                 np.add.at(total[:, start : start + step], parts, (effects * other).sum(axis=1))
         ids = self.grouping.ids
-        own, weighted = totals[:, self._components[self.factor][ids] + 1, self._rounds[ids]]
-        return own, weighted
+        plain, weighted = totals[:, self._components[self.factor][ids] + 1, self._rounds[ids]]
+        return plain, weighted
 
     def own_effects(self) -> tuple[Array, Array, Array]:
         effects, slope = (
@@ -100,5 +100,5 @@ class LinearizedFactors(JointRows, Linearized):
 
     @property
     def n_free_effects(self) -> int:
-        widths = np.bincount(self.rows.owners, minlength=len(self.levels.counts))
+        widths = np.bincount(self.rows.effect_factors, minlength=len(self.levels.counts))
         return int(widths @ self.levels.counts - widths[self.factor])

@@ -93,11 +93,15 @@ def _variances(
     counts = np.bincount(codes, minlength=len(levels)) if (codes >= 0).all() else np.zeros(0)
     if (large := counts >= _FEWEST_ROWS).sum() < 2:
         return None
-    own, shares = squares[large[codes]], counts[large] / len(squares)
+    level_squares, shares = squares[large[codes]], counts[large] / len(squares)
     means = np.maximum(np.bincount(codes, squares)[large] / counts[large], 1e-12)
     count = int(large.sum()) - 1
-    p_value = chdtrc(count, df * shares @ (means - own.mean()) ** 2 / max(own.var(), 1e-300))
-    gain = df * shares @ np.log(max(own.mean(), 1e-12) / means) - count * math.log(len(squares))
+    p_value = chdtrc(
+        count, df * shares @ (means - level_squares.mean()) ** 2 / max(level_squares.var(), 1e-300)
+    )
+    gain = df * shares @ np.log(max(level_squares.mean(), 1e-12) / means) - count * math.log(
+        len(squares)
+    )
     ratio, widest = math.sqrt(means.max() / means.min()), levels[large][means.argmax()]
     if isinstance(widest, pd.Interval) or name == FITTED:
         ranks = np.argsort(np.argsort([getattr(each, "left", each) for each in levels[large]]))
@@ -165,7 +169,7 @@ def _spread_checks(
     held_out = model.response - model.row_scores / np.maximum(model.precision_diagonal, 1e-300)
     held_out = np.round(held_out / model.sigma2**0.5, 6)  # or rounding errors would make levels
     columns, usable = columns.assign(**{FITTED: held_out}), np.isfinite(scores)
-    squares, df = np.minimum(scores**2, _EXTREME**2), (1 - model.own_leverage)[usable].sum()
+    squares, df = np.minimum(scores**2, _EXTREME**2), (1 - model.random_leverage)[usable].sum()
     level = LEVEL / columns.shape[1]
     tried = (_variances(str(k), v[usable], squares[usable], df, level) for k, v in columns.items())
     checks = [each for each in tried if each]
@@ -180,9 +184,11 @@ def _spread_checks(
 
 def rival_variances(checks: pd.DataFrame) -> list[Check]:
     """Where the variances are unequal, the other columns along which they differ most."""
-    own = checks[checks["check"] == "variance"]
-    is_rival = ~own["failed"] & (own["column"] != FITTED) & (own["gain"] > 0)
-    best = own[is_rival & own["failed"].any()].nlargest(_MOST_RIVALS, "gain")
+    of_variance = checks[checks["check"] == "variance"]
+    is_rival = (
+        ~of_variance["failed"] & (of_variance["column"] != FITTED) & (of_variance["gain"] > 0)
+    )
+    best = of_variance[is_rival & of_variance["failed"].any()].nlargest(_MOST_RIVALS, "gain")
     return [Check(**each) for each in best.to_dict("records")]
 
 

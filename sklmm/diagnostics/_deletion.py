@@ -52,14 +52,14 @@ def _random_measures(
 
     ``pulls`` has ``a' a`` and ``a' T a``. ``per_unit`` weighs rows by the shifts that cause a.
     """
-    (own, weighted), loadings = pulls, model.weighted_loadings
+    (plain, weighted), loadings = pulls, model.weighted_loadings
     with_slope, with_x = (
         row_dots(per_unit(model.apply(loadings, each)), change)
         for each in (model.x_reach, model.slope)
     )
     slope_gram = gram(model.slope)
     absorbed = _form(change, flat(model.collect(loadings, model.rows.x)).T @ flat(model.slope))
-    spherical = _form(change, slope_gram) + own - 2 * with_slope
+    spherical = _form(change, slope_gram) + plain - 2 * with_slope
     random = absorbed + weighted - 2 * with_x - spherical
     return {
         "cooks_random": spherical / model.sigma2,
@@ -144,14 +144,17 @@ def delete_rows(model: Linearized) -> Deletion:
     removed = score**2 / precision - left_out**2 * precision * moved
     removed -= 2 * (change @ (score @ x) - left_out * share * score)
     sigma, shift = _sigma_without(model, removed, model.rows.frequency), row_dots(x, change)
-    own = model.squared_forms(model.weighted_loadings), model.errors.local_weight - precision
+    pulls = model.squared_forms(model.weighted_loadings), model.errors.local_weight - precision
     measures = {
         "cooks_distance": left_out**2 * plain * precision / (p * sigma2),
         "mdffits": score**2 / precision * plain / plain_rest / (p * sigma2),
         "covtrace": np.abs(trace),
         "covratio": plain_rest / rest**2,
         **_random_measures(
-            model, change, (own[0] * left_out**2, own[1] * left_out**2), partial(by_row, left_out)
+            model,
+            change,
+            (pulls[0] * left_out**2, pulls[1] * left_out**2),
+            partial(by_row, left_out),
         ),
         "press": model.rows.frequency * (model.rows.y - model.fitted_marginal + shift) ** 2,
         "dffits": shift / (sigma * np.sqrt(np.maximum(_form(x, model.coef_cov), 1e-300))),

@@ -130,7 +130,7 @@ class Diagnosis:
             checks=checks,
             _named=named,
         )
-        return diagnosis._completed(inputs, options.sample_weight, model.is_own_response)
+        return diagnosis._completed(inputs, options.sample_weight, model.is_training_response)
 
     def _completed(self, inputs: ModelInputs, sample_weight: Any, is_training: bool) -> Self:
         """What a subclass adds while the data is at hand."""

@@ -131,7 +131,7 @@ class InfluenceDiagnostics(BaseDiagnostics):
     def _by_refits(
         self, model: Linearized, inputs: ModelInputs, unit_error: pd.Series
     ) -> tuple[pd.DataFrame, pd.DataFrame, Array, dict[str, pd.DataFrame]]:
-        if not model.is_own_response:
+        if not model.is_training_response:
             raise InputError(
                 "refit=True deletes units from the training data, and these are other rows. Pass "
                 "the training rows, y and weights, or use refit=False."
@@ -143,17 +143,17 @@ class InfluenceDiagnostics(BaseDiagnostics):
         measures = pd.DataFrame([comparison.measure(*pair, self.level) for pair in pairs])
         columns = np.union1d(comparison.design.fixed.columns, INTERCEPT)
         deleted = pd.DataFrame([refit.coef[columns + 1] for refit in refits], columns=columns)
-        own = np.array([refit.std_error[columns + 1] for refit in refits])
+        refit_errors = np.array([refit.std_error[columns + 1] for refit in refits])
         held = np.outer([refit.sigma2**0.5 for refit in refits], unit_error.reindex(columns))
         count = len(comparison.design.fixed)
         names = model.fitted.schema.names_of(columns)[len(columns) - count :]
         more = {
-            "std_error": pd.DataFrame(own[:, len(columns) - count :], columns=names),
+            "std_error": pd.DataFrame(refit_errors[:, len(columns) - count :], columns=names),
             "random_sd": pd.DataFrame(map(_standard_deviations, refits)).fillna(0.0),
             "search": pd.DataFrame([{"lam": each.lam, "BIC": each.bic} for each in refits]),
         }
         # An effect that only a refit selects has no standard error in the full fit.
-        errors = np.where(np.isnan(held), own, held)
+        errors = np.where(np.isnan(held), refit_errors, held)
         return measures.assign(**selection_measures(full, refits)), deleted, errors, more
 
     def _arrange(self, attributes: dict[str, Any], codes: Array, index: pd.Index) -> pd.DataFrame:

@@ -97,7 +97,7 @@ def _warn_unless_training(model: Linearized, cross_fits: bool) -> None:
             + " TargetEncoder repeats its training values only if its folds are seeded."
             * cross_fits
         )
-    elif not model.is_own_response:
+    elif not model.is_training_response:
         warn(
             "These are not the rows that the model was fitted on: X is the same, but y is not. "
             "Rows are matched by position, never by index. Pass the same y as to fit, in X's order."

@@ -14,11 +14,11 @@ from ._linearized import Linearized
 def leverages(model: Linearized) -> dict[str, Array]:
     pull = model.x_solved @ model.smoother
     fixed = row_dots(pull, model.rows.x)
-    total = model.own_leverage + row_dots(pull, model.x_within)
+    total = model.random_leverage + row_dots(pull, model.x_within)
     return {
         "leverage": total,
         "leverage_fixed": fixed,
-        "leverage_random": model.own_leverage,
+        "leverage_random": model.random_leverage,
         "leverage_random_confounded": total - fixed,
         "leverage_random_unconfounded": model.rows.weight
         * row_dots(model.loadings, model.loadings),

@@ -96,13 +96,13 @@ def linearize(
 
     model = build(same)
     is_training = same and _same_design(model)
-    is_own_response = is_training and has_response and _same_response(model)
-    if fitted.robust and same and not (is_own_response if has_response else is_training):
+    is_training_response = is_training and has_response and _same_response(model)
+    if fitted.robust and same and not (is_training_response if has_response else is_training):
         # The weights depend on the response, so they are no evidence about the covariates.
         blind = scale_rows(
             weighted_rows(fitted, sample, trust_training=True, has_response=False), fitted.design
         )
         is_training = is_training or _same_design(replace(model, rows=blind))
         model = build(False)
-    model = replace(model, is_training=is_training, is_own_response=is_own_response)
+    model = replace(model, is_training=is_training, is_training_response=is_training_response)
     return _with_ridge(model) if linearization == "ridge" else model

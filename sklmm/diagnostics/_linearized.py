@@ -33,7 +33,7 @@ class Linearized(MarginalRows):
     ridge: Array  # the penalty's curvature in beta: phi K^-, or that of whole terms
     factor: int  # the one whose groups are measured
     phi: float = 0.0
-    is_own_response: bool = False  # y, too, is what the model was fitted on
+    is_training_response: bool = False  # y, too, is what the model was fitted on
     scales: GroupScales | None = None  # those that the rows carry
 
     @property
@@ -71,8 +71,12 @@ class Linearized(MarginalRows):
     @cached_property
     def information(self) -> Array:
         """``X' V^-1 X``. Rows that the model has not seen are added to those it has."""
-        own = self.fixed_information
-        return own if self.is_training else own + self.fitted.sums.information[:-1, :-1]
+        unpenalized = self.fixed_information
+        return (
+            unpenalized
+            if self.is_training
+            else unpenalized + self.fitted.sums.information[:-1, :-1]
+        )
 
     @cached_property
     def smoother(self) -> Array:

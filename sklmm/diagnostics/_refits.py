@@ -68,8 +68,8 @@ def read_refit(model: Any) -> Refit:
         std_error=std_error,
         random_cov=pd.DataFrame(factor @ factor.T, fitted.random_names, fitted.random_names),
         random_effects=[
-            table.set_axis(fitted.schema.names_of(fitted.random_candidates[own]), axis=1)
-            for table, (_, _, own) in zip(
+            table.set_axis(fitted.schema.names_of(fitted.random_candidates[in_factor]), axis=1)
+            for table, (_, _, in_factor) in zip(
                 tables.values() if fitted.groups.factor_labels else [tables],
                 fitted.factors,
                 strict=True,
@@ -230,10 +230,12 @@ class Comparison:
         labels = [each.labels for each in factors] or [self._model.labels]
         effects = np.zeros((sum(map(len, labels)), len(names)))
         places = level_slices(list(map(len, labels)))
-        for own, place, table in (
+        for in_factor, place, table in (
             zip(labels, places, refit.random_effects, strict=True) if names else ()
         ):
-            effects[place][locate(own, table.index)] = table.reindex(columns=names, fill_value=0.0)
+            effects[place][locate(in_factor, table.index)] = table.reindex(
+                columns=names, fill_value=0.0
+            )
         return _Scaled(
             coef=design.fixed.from_user_units(coef, np.arange(INTERCEPT, len(coef) - 1)),
             cov=cov,

@@ -45,14 +45,17 @@ def _conditional_variance(model: Linearized, of_scores: Array) -> Array:
 
 def _outlier_scores(model: Linearized, variance: Array) -> Array:
     """Each row's studentized residual given all others, as it would be had it not been clipped."""
-    weight, solved, own = model.errors.local_weight, model.x_solved, model.precision_diagonal
+    weight, solved, precision = model.errors.local_weight, model.x_solved, model.precision_diagonal
     excess = model.rows.y - model.response
-    followed = weight - own + row_dots(solved @ model.smoother, solved)
+    followed = weight - precision + row_dots(solved @ model.smoother, solved)
     score = model.row_scores + excess * (weight - followed / np.maximum(model.rows.frequency, 1))
     if model.fitted.robust and model.fitted.robust.rejection:  # a low weight must not excuse a row
         excused = (1 / model.rows.working_weight - 1) / model.rows.precision
-        variance, own = variance * (1 - variance * excused), own * model.rows.working_weight
-    return _over_root(score / model.sigma2**0.5, variance, SINGULAR * own)
+        variance, precision = (
+            variance * (1 - variance * excused),
+            precision * model.rows.working_weight,
+        )
+    return _over_root(score / model.sigma2**0.5, variance, SINGULAR * precision)
 
 
 def row_measures(model: Linearized) -> dict[str, Array]:

@@ -38,8 +38,8 @@ def _is_sorted_by_response(sample: Sample, columns: pd.DataFrame, codes: Array) 
     if len(steps) < _FEWEST_STEPS or abs(steps.mean()) < 2 * _SORTED - 1:
         return False
     for _, column in columns.iloc[sample.positions].items():
-        own = _steps(in_days(column).to_numpy(dtype=float, na_value=np.nan), codes)
-        if len(own) >= _SORTED * len(steps) and abs(own.mean()) == 1:
+        column_steps = _steps(in_days(column).to_numpy(dtype=float, na_value=np.nan), codes)
+        if len(column_steps) >= _SORTED * len(steps) and abs(column_steps.mean()) == 1:
             return False
     return True
 
@@ -53,18 +53,18 @@ def _scramble(sample: Sample) -> Array:
 def put_in_sequence(sample: Sample, columns: pd.DataFrame, time: Any) -> RowOrder:
     """Order by ``time``. Without it the rows keep their order, unless the response set that."""
     codes = np.full(len(sample.index), -1)
-    own = np.arange(len(sample.positions)) if sample.groups is None else sample.groups.codes
-    codes[sample.positions] = own
+    group_codes = np.arange(len(sample.positions)) if sample.groups is None else sample.groups.codes
+    codes[sample.positions] = group_codes
     if time is None and sample.times is not None:
         time = pd.Series(sample.times, sample.positions, name="step").reindex(range(len(codes)))
     times = read_times(time, columns, codes)
     if time is not None:
         days = in_days(times).to_numpy(dtype=float, na_value=np.nan)[sample.positions]
         return RowOrder(sample.take(np.lexsort((_scramble(sample), days))), times)
-    if not _is_sorted_by_response(sample, columns, own):
+    if not _is_sorted_by_response(sample, columns, group_codes):
         return RowOrder(sample, times)
     order = _scramble(sample).argsort(kind="stable")
     times.iloc[sample.positions[order]] = (
-        times.iloc[sample.positions].groupby(own[order]).cumcount().to_numpy() + 1
+        times.iloc[sample.positions].groupby(group_codes[order]).cumcount().to_numpy() + 1
     )
     return RowOrder(sample.take(order), times.rename(ARBITRARY))

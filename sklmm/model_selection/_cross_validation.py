@@ -312,9 +312,11 @@ def cross_validate_mspe(
         ),
         fold_mspe=fold_mspe,
         predictions=pd.DataFrame(predictions, index=table.frame.index, columns=list(named)),
-        coef_intervals=_side_by_side({name: _interval(own) for name, own in fits.items()}),
+        coef_intervals=_side_by_side(
+            {name: _interval(fold_fits) for name, fold_fits in fits.items()}
+        ),
         selection_frequency=_side_by_side(
-            {name: selection_frequency(own) for name, own in fits.items()}
+            {name: selection_frequency(fold_fits) for name, fold_fits in fits.items()}
         ),
         folds=folds,
         target=target,

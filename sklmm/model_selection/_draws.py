@@ -37,16 +37,20 @@ class Resampling:
     def plan(cls, table: GroupedTable, view: View, *, add_crossed: bool) -> Self:
         factors = {columns: table.labels_of(columns) for columns in view.groupings}
         drawn, held = {table.group_name: table.groups}, []
-        for columns, own in sorted(factors.items(), key=lambda item: len(item[1].labels)):
-            if any(_lies_within(own, each) for each in drawn.values()):
+        for columns, factor_groups in sorted(factors.items(), key=lambda item: len(item[1].labels)):
+            if any(_lies_within(factor_groups, each) for each in drawn.values()):
                 continue
-            if add_crossed and not any(_lies_within(each, own) for each in drawn.values()):
-                drawn[table.name_of(columns)] = own
+            if add_crossed and not any(
+                _lies_within(each, factor_groups) for each in drawn.values()
+            ):
+                drawn[table.name_of(columns)] = factor_groups
             else:
                 held.append(table.name_of(columns))
         relabelled: dict[int, tuple[Array, list[int]]] = {}
-        for columns, own in factors.items():
-            above = [k for k, each in enumerate(drawn.values()) if _lies_within(own, each)]
+        for columns, factor_groups in factors.items():
+            above = [
+                k for k, each in enumerate(drawn.values()) if _lies_within(factor_groups, each)
+            ]
             new = {k for at in columns if (at,) in factors for k in relabelled.get(at, (0, []))[1]}
             if new >= set(above):
                 continue
@@ -57,7 +61,7 @@ class Resampling:
                     "of its own, so a group that is drawn twice cannot get a new label. Join them "
                     "into a column of labels, and use that."
                 )
-            relabelled[(free or columns)[-1]] = own.codes, above
+            relabelled[(free or columns)[-1]] = factor_groups.codes, above
         return cls(drawn, held, relabelled)
 
     def resample(self, draws: list[Array]) -> tuple[Array, Array, dict[int, Array]]:
@@ -65,8 +69,8 @@ class Resampling:
         rows = np.arange(len(next(iter(self.drawn.values())).codes))
         copies: list[Array] = []
         for factor, drawn in zip(self.drawn.values(), draws, strict=True):
-            kept, own = _copies(factor.codes[rows], len(factor.labels), drawn)
-            rows, copies = rows[kept], [*(each[kept] for each in copies), own]
+            kept, copy_codes = _copies(factor.codes[rows], len(factor.labels), drawn)
+            rows, copies = rows[kept], [*(each[kept] for each in copies), copy_codes]
         labels = {}
         for at, (codes, above) in self.relabelled.items():
             new = codes[rows]

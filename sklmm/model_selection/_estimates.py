@@ -153,10 +153,14 @@ def _stack(fits: list[Estimates], effects: list[Effects]) -> pd.DataFrame:
         for name in names
     }
     rows, coded = [], set()
-    for fit, own in zip(fits, effects, strict=True):
+    for fit, fit_effects in zip(fits, effects, strict=True):
         recoded = {name for name, (_, which) in fit.codings.items() if which != fullest[name]}
-        rows.append(own.values.drop([name for name, used in own.factors.items() if used & recoded]))
-        coded |= {name for name, used in own.factors.items() if used}
+        rows.append(
+            fit_effects.values.drop(
+                [name for name, used in fit_effects.factors.items() if used & recoded]
+            )
+        )
+        coded |= {name for name, used in fit_effects.factors.items() if used}
     table = _side_by_side(rows)
     return table.fillna({name: 0.0 for name in table.columns if name not in coded})
 

@@ -162,7 +162,9 @@ def _named_groups(estimator: Any) -> list[tuple]:
     ]
 
 
-def _own_groups(estimator: Any, frame: pd.DataFrame, default: int | None) -> set[tuple[int, ...]]:
+def _groups_named_by(
+    estimator: Any, frame: pd.DataFrame, default: int | None
+) -> set[tuple[int, ...]]:
     """The positions of each grouping's columns. One that a step makes comes from ``default``."""
     names = column_names(frame)[0]
 
@@ -203,11 +205,12 @@ class GroupedTable:
         return self.groups.labels[self.groups.codes]
 
     def view_for(self, estimator: Any) -> View:
-        own = _own_groups(estimator, self.frame, self.group_at)
+        wanted_groups = _groups_named_by(estimator, self.frame, self.group_at)
         withheld = [
             at
             for at in self.label_columns
-            if not any(at in each for each in own) and not _picks(estimator, self.frame, at)
+            if not any(at in each for each in wanted_groups)
+            and not _picks(estimator, self.frame, at)
         ]
         named = [group for each in _named_groups(estimator) for group in each if group is not None]
         if withheld and not all(_is_label(group, self.frame) for group in named):
@@ -215,9 +218,9 @@ class GroupedTable:
                 f"Withholding {listing(self.frame.columns[withheld])} could shift the position in "
                 "group=. Give the model's group column by name."
             )
-        joined = {at for columns in own if len(columns) > 1 for at in columns}
+        joined = {at for columns in wanted_groups if len(columns) > 1 for at in columns}
         covariates = {at for at in joined if _picks(estimator, self.frame, at)}
-        return View(withheld, sorted(own, key=lambda each: (len(each), each)), covariates)
+        return View(withheld, sorted(wanted_groups, key=lambda each: (len(each), each)), covariates)
 
     def labels_of(self, columns: tuple[int, ...]) -> Groups:
         labels = read_labels(self.frame, columns, None, self.name_of(columns))
@@ -314,7 +317,9 @@ def read_grouped(
     values = pd.Series(read_numbers(response, "y"), index=frame.index, name=response.name)
     original = plain_table(X, frame)
     at = places[0] if len(places) == 1 else None
-    grouping = {j for each in estimators for own in _own_groups(each, frame, at) for j in own}
+    grouping = {
+        j for each in estimators for factor in _groups_named_by(each, frame, at) for j in factor
+    }
     grouping.update(places)
     responses = {name for formula in formulas for name in named_columns(formula).response}
     columns = grouping | {j for j, name in enumerate(names) if name in responses}

@@ -191,12 +191,12 @@ class CaterpillarDisplay(ModelDisplay):
                 ndtri(0.975) * np.sqrt(variance) * scales,
             )
         ]
-        owners = np.repeat(np.arange(len(indexes)), list(map(len, indexes)))
+        effect_factors = np.repeat(np.arange(len(indexes)), list(map(len, indexes)))
         for name, owner in zip(
             fitted.random_names, factor_of(fitted.random_candidates), strict=True
         ):
             if owner >= 0 and name in tables[0]:
-                tables[0].loc[owners != owner, name] = np.nan
+                tables[0].loc[effect_factors != owner, name] = np.nan
         return cls(
             tables[0], tables[1], fitted.schema.names_of(terms.columns[terms.moved_intercepts])
         )
@@ -273,7 +273,7 @@ class RobustWeightsDisplay(ModelDisplay):
     @classmethod
     def _prepare_all(cls, sources: list) -> list[Self]:  # type: ignore[override]
         displays = [cls._prepare(source) for source in sources]
-        names = {own.index.name for each in displays for own in each.group_weights}
+        names = {by_factor.index.name for each in displays for by_factor in each.group_weights}
         for display, source in zip(displays, sources, strict=True):
             weights = fitted_state(fitted_model(source)).group_weights
             display.group_weights = [each for each in weights if each.index.name in names]

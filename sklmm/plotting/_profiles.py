@@ -200,13 +200,13 @@ class ProfileDisplay(ReportDisplay):
         for ax, label, code in zip(
             axes, self.panels, find_groups(self.labels, self.panels), strict=True
         ):
-            own = rows[rows["code"] == code].sort_values("time", kind="stable")
-            size, width = (3, 1.2) if len(own) < 100 else (1, 0.4)
-            has_fit = "fitted_marginal" in own
+            group_rows = rows[rows["code"] == code].sort_values("time", kind="stable")
+            size, width = (3, 1.2) if len(group_rows) < 100 else (1, 0.4)
+            has_fit = "fitted_marginal" in group_rows
             drawn = {
                 "observed": ax.plot(
-                    own["time"],
-                    own["y"],
+                    group_rows["time"],
+                    group_rows["y"],
                     "o" if has_fit or self.smooth else "o-",
                     ms=size,
                     mew=0,
@@ -216,14 +216,21 @@ class ProfileDisplay(ReportDisplay):
                 )[0]
             }
             if self.smooth:
-                drawn["smoother"] = smoother(ax, own["time"].to_numpy(), own["y"].to_numpy())
+                drawn["smoother"] = smoother(
+                    ax, group_rows["time"].to_numpy(), group_rows["y"].to_numpy()
+                )
                 cutoff_lines(ax, [0.0], ":")
             if has_fit:
                 drawn["group fit"] = ax.plot(
-                    own["time"], own["fitted_conditional"], color=BLUE, lw=width
+                    group_rows["time"], group_rows["fitted_conditional"], color=BLUE, lw=width
                 )[0]
                 drawn["population fit"] = ax.plot(
-                    own["time"], own["fitted_marginal"], "--", color=VERMILION, lw=width, zorder=1
+                    group_rows["time"],
+                    group_rows["fitted_marginal"],
+                    "--",
+                    color=VERMILION,
+                    lw=width,
+                    zorder=1,
                 )[0]
             ax.set_title(text(label_of(label, self.labels.name), 16), fontsize=9)
             ax.locator_params(axis="y", nbins=3)

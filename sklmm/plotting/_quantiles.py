@@ -104,8 +104,8 @@ class QQDisplay(ReportDisplay):
         df = float(report.groups["n"].median())
         if kind == "blup_mahalanobis":
             factor = [name for name, _, _ in fitted.factors].index(str(report.groups.index.name))
-            own = np.maximum(factor_of(fitted.design.random.columns), 0) == factor
-            df = min(df, int(fitted.estimates.cov_factor[own].any(axis=0).sum()))
+            in_factor = np.maximum(factor_of(fitted.design.random.columns), 0) == factor
+            df = min(df, int(fitted.estimates.cov_factor[in_factor].any(axis=0).sum()))
         scores = (expected, observed, lower, upper)
         expected, observed, lower, upper = (chdtri(df, ndtr(-each)) for each in scores)
         return cls(expected, observed, lower, upper, _NAMES[kind], level, df)

@@ -10,7 +10,7 @@ from sklearn.base import clone
 
 import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
-from sklmm._inference.satterthwaite import _is_open
+from sklmm._inference.satterthwaite import _errors_unidentified
 from sklmm.exceptions import DataWarning, InputError
 
 from .. import dense
@@ -183,9 +183,9 @@ def test_the_robust_fit_clips_each_rows_residual_given_all_others():
 @pytest.mark.parametrize("units", [[1, 1, 1], [1e-4, 1, 1e4], [1e4, 1e2, 1e-4]])
 def test_whether_the_errors_are_determined_does_not_depend_on_units(units):
     scores = np.random.default_rng(0).normal(size=(20, 3)) * units
-    assert not _is_open(scores.T @ scores, 1)
+    assert not _errors_unidentified(scores.T @ scores, 1)
     scores[:, 2] = units[2] * (scores[:, 0] / units[0] - scores[:, 1] / units[1])
-    assert _is_open(scores.T @ scores, 1)
+    assert _errors_unidentified(scores.T @ scores, 1)
 
 
 def test_cut_points_give_the_variances_of_a_binned_column(Model):

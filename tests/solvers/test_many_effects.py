@@ -14,7 +14,7 @@ from sklmm._model import curvature, derivatives, pieces
 from sklmm._model.group_reduction import reduce_sums
 from sklmm._model.sums import group_sums
 from sklmm._selection import returns
-from sklmm._selection.group_screening import may_be_crowded
+from sklmm._selection.group_screening import may_have_many_group_columns
 from sklmm._solvers import newton, steps
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
@@ -74,7 +74,7 @@ def test_nearly_collinear_effects_keep_double_precision():
 
 def test_a_bounded_step_meets_the_conditions_of_its_quadratic_program():
     objective, rng = objective_on(10, 8, 30, "diagonal"), np.random.default_rng(2)
-    at = steps.trial(objective, objective.at(np.eye(30)), np.eye(30))
+    at = steps.canonical_iterate(objective, objective.at(np.eye(30)), np.eye(30))
     root = np.linalg.cholesky(np.cov(rng.normal(size=(30, 60))))
     free = steps.NewtonStep(rng.normal(size=30), root, 1.0, True)
     step = steps._within_bounds(objective, at, free)
@@ -124,7 +124,7 @@ def test_a_few_groups_tell_whether_group_level_columns_may_crowd(n_group_level):
     x = rng.normal(size=(1200, 60))
     x[:, :n_group_level] = rng.normal(size=(40, n_group_level))[codes] + x[:, :n_group_level] / 6
     rows = Rows(x, np.c_[ones, x[:, -3:]], ones, ones, ones, Grouping.from_codes(codes))
-    assert may_be_crowded(InMemory(rows), 40) == (n_group_level > 20)
+    assert may_have_many_group_columns(InMemory(rows), 40) == (n_group_level > 20)
 
 
 def test_a_lasso_that_drops_many_columns_meets_its_conditions():

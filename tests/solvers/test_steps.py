@@ -10,7 +10,7 @@ from sklmm import MixedLassoRegressor
 from sklmm._design.covariance import PATTERNS
 from sklmm._selection import search
 from sklmm._solvers.objective import Objective
-from sklmm._solvers.steps import NewtonStep, line_search, trial
+from sklmm._solvers.steps import NewtonStep, canonical_iterate, line_search
 
 from ..model.test_marginal import normal_likelihood, panel_rows
 
@@ -18,7 +18,7 @@ from ..model.test_marginal import normal_likelihood, panel_rows
 def test_a_step_through_zero_that_would_go_uphill_is_shortened():
     objective = Objective.unpenalized(normal_likelihood(panel_rows()[0]), PATTERNS["diagonal"])
     factor = np.diag([10.0, 1.0, 0.1])  # the intercept's variance is too large, and far from zero
-    at = trial(objective, objective.at(factor), factor)
+    at = canonical_iterate(objective, objective.at(factor), factor)
     gradient, values = objective.gradient(at.point), np.array([-8.0, 0.0, 0.0])
     step = NewtonStep(values, np.eye(3), -gradient.values.diagonal() @ values, True)
     lower = line_search(objective, at, gradient, step).point
