@@ -13,6 +13,7 @@ PACKAGE = Path(sklmm.__file__).parent
 LAYERS = [
     *[
         "_typing",
+        "_arrays",
         "exceptions",
         "_memory",
         "_kernels",

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._arrays import among
 from .._errors.structure import INDEPENDENT, ErrorLayout, ErrorStructure
 from .._input.factors import column_number, column_of, factor_of, row_levels
 from .._input.moments import Moments
@@ -40,7 +41,7 @@ class ScaledColumns:
     def moved_intercepts(self) -> Array:
         """A mask of the intercepts that stand at their slopes' centres, and not at 0."""
         factors = factor_of(self.columns)
-        return (column_of(self.columns) == INTERCEPT) & np.isin(factors, factors[self.centre != 0])
+        return (column_of(self.columns) == INTERCEPT) & among(factors, factors[self.centre != 0])
 
     def design(self, values: Array) -> Array:
         ones = column_of(self.columns) == INTERCEPT
@@ -141,7 +142,7 @@ def _scaled_columns(
     """The columns that can carry an effect. Only those ``beside_intercept`` may be centred."""
     sources = np.searchsorted(schema.covariates, column_of(columns))
     ones, factors = column_of(columns) == INTERCEPT, factor_of(columns)
-    has_ones = np.isin(factors, factors[ones])
+    has_ones = among(factors, factors[ones])
     mean, sd = moments.mean[sources], moments.sd[sources]
     shifted = beside_intercept & centred & has_ones
     scale = np.where(shifted, sd, np.hypot(mean, sd))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._arrays import among
 from .._input.factors import column_of, factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT, Schema
@@ -45,7 +46,7 @@ class ModelSpec:
 
     def covariance_of(self, columns: Array) -> CovariancePattern:
         """The pattern among some of the random candidates."""
-        return self.covariance.on(np.isin(self.random, columns).nonzero()[0])
+        return self.covariance.on(among(self.random, columns).nonzero()[0])
 
     @property
     def kept_random(self) -> Array:
@@ -93,8 +94,8 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
     if not any(level.tolist()) and "intercept" not in schema.columns:
         return schema.random
     terms, factors = schema.terms_of(schema.random), factor_of(schema.random)
-    level &= ~np.isin(terms, terms[~level]) & np.isin(factors, factors[ones])
-    kept = np.isin(schema.random, schema.keep_random)
+    level &= ~among(terms, terms[~level]) & among(factors, factors[ones])
+    kept = among(schema.random, schema.keep_random)
     asked = schema.is_named(schema.random) | (
         kept & ~kept.all()
     )  # keep_random="all" names no column

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import (
     Categories,
@@ -220,7 +221,7 @@ def _check_text(name: str, tally: _Tally) -> None:
 
 def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) -> Learned:
     """A column with a fault is passed as numeric, and reading it gives the error."""
-    column = head.iloc[:, variable.sources[0]]
+    column = column_at(head, variable.sources[0])
     is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
     if is_number_type(column.dtype) or column.dtype.kind in "cMm":
         return Learned(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import among, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
@@ -13,8 +14,12 @@ from .._input.schema import INTERCEPT
 from .._typing import Array
 
 
+def _table(values: Array, index: pd.Index | None, names: list[str]) -> pd.DataFrame:
+    return pd.DataFrame(values, index, text_index(names), copy=True)
+
+
 def _square(values: Array, names: list[str]) -> pd.DataFrame:
-    return pd.DataFrame(values, index := pd.Index(names), index.copy())
+    return _table(values, text_index(names), names)
 
 
 def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
@@ -47,9 +52,7 @@ def effects_tables(
         factors = [(name, new.rename(name), in_factor) for (name, _, in_factor), new in pairs]
     places = level_slices([len(index) for _, index, _ in factors])
     for (_, index, in_factor), place in zip(factors, places, strict=True):
-        tables.append(
-            pd.DataFrame(effects[place][:, in_factor], index, _effect_names(fitted, in_factor))
-        )
+        tables.append(_table(effects[place][:, in_factor], index, _effect_names(fitted, in_factor)))
     return _by_factor(fitted, tables)
 
 
@@ -58,7 +61,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
     for name, _, in_factor in fitted.factors:
         cov, names = (rows := factor[in_factor]).dot(rows.T), _effect_names(fitted, in_factor)
         covs.append(_square(cov, names))
-        shown = (cov.diagonal() > 0) | np.isin(
+        shown = (cov.diagonal() > 0) | among(
             fitted.random_candidates[in_factor], fitted.counted_random
         )
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
@@ -66,8 +69,8 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         *components, ("residual", "residual", fitted.estimates.sigma2), strict=True
     )
     table = {
-        "factor": factors,
-        "effect": effects,
+        "factor": text_index(factors),
+        "effect": text_index(effects),
         "variance": variances,
         "std_dev": np.sqrt(variances),
     }
@@ -162,8 +165,8 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "aic_": fitted.criteria.deviance + 2 * fitted.criteria.df,
         "criterion_": fitted.criteria.criterion,
         "path_": pd.DataFrame(fitted.search.path),
-        "coef_path_": pd.DataFrame(fitted.search.coef_path.copy(), None, coef_names),
-        "random_sd_path_": pd.DataFrame(fitted.search.random_sd_path.copy(), None, names),
+        "coef_path_": _table(fitted.search.coef_path, None, coef_names),
+        "random_sd_path_": _table(fitted.search.random_sd_path, None, names),
         "converged_": fitted.search.converged,
         "n_iter_": fitted.search.n_iter,
     }

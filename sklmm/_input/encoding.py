@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._memory import require_memory
 from .._storage import record
 from .._threads import by_columns
@@ -170,7 +171,7 @@ class Encoding:
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
         inputs = (
             {
-                k: plain_numbers(numbers_of(frame.iloc[:, at[v.sources[0]]]))
+                k: plain_numbers(numbers_of(column_at(frame, at[v.sources[0]])))
                 for k, v in plain.items()
             }
             if len(plain) <= _FEW_COLUMNS

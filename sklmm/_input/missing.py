@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import column_names
@@ -23,7 +24,7 @@ def warn_of_gaps(counts: pd.Series, n_dropped: int, n_rows: int) -> None:
 
 
 def _gaps(frame: pd.DataFrame, position: int) -> Array:
-    return np.asarray(pd.isna(frame.iloc[:, position].array))
+    return np.asarray(pd.isna(column_at(frame, position).array))
 
 
 def complete_rows(X: Any, used: list[str], *, quietly: bool = False) -> Array:

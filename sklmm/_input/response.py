@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import align_columns
@@ -24,7 +25,9 @@ def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
         return None
     if left.is_column and left.name in frame:
         place = frame.columns.get_loc(left.name)  # a slice, among labels of several levels
-        values = plain_numbers(numbers_of(frame.iloc[:, place])) if isinstance(place, int) else None
+        values = (
+            plain_numbers(numbers_of(column_at(frame, place))) if isinstance(place, int) else None
+        )
         return read_numbers(frame[left.name], "The response") if values is None else values
     if not left.sources or (at[left.sources] < 0).any():
         return None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 
+from .._arrays import column_at
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
@@ -82,7 +83,7 @@ def read_labels(frame: pd.DataFrame, at: Any, groups: Any, name: str) -> Groups 
     at = [] if at is None else np.atleast_1d(at)
     if not len(at) or min(at) < 0:
         return keyword
-    parts = [read_groups(frame.iloc[:, j], name) for j in at]
+    parts = [read_groups(column_at(frame, j), name) for j in at]
     column = joint_groups(parts, name)
     if keyword is not None and not _are_for_a_splitter(keyword, column):
         check_agreement(column, keyword, name)

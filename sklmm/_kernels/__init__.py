@@ -6,7 +6,7 @@ were not built, where the processor lacks their instructions, or with ``SKLMM_KE
 
 import importlib
 import os
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 if TYPE_CHECKING:
     from ._compiled import Kernels
@@ -18,7 +18,7 @@ def _load() -> "Kernels | None":
     if os.environ.get("SKLMM_KERNELS") == "0":
         return None
     try:
-        return importlib.import_module("._compiled", __name__)
+        return cast("Kernels", importlib.import_module("._compiled", __name__))
     except ImportError:
         return None
 

@@ -10,7 +10,6 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
@@ -18,7 +17,7 @@ from .._typing import Array
 from .factor_sums import FactorSums
 from .group_reduction import EXACT_FIT, Reduction, reduce_sums
 from .joint import Joint
-from .linalg import residual_combination
+from .linalg import block_diagonal, residual_combination
 from .marginal import MarginalModel, ModelData
 from .posterior import Posterior
 from .reduced import Reduced
@@ -126,7 +125,7 @@ class FactorData(ModelData):
     has_several_factors = True
 
     def __post_init__(self) -> None:
-        self.z_gram = block_diag(*[each.sum(axis=0) for each in self.sums.zz])
+        self.z_gram = block_diagonal([each.sum(axis=0) for each in self.sums.zz])
 
     @property
     def n_groups(self) -> int:

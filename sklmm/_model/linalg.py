@@ -21,6 +21,16 @@ def mirrored(lower: Array) -> Array:
     return np.where(np.tri(len(lower), dtype=bool), lower, lower.T)
 
 
+def block_diagonal(blocks: list[Array]) -> Array:
+    """Join matrices along a diagonal. SciPy's routine would take a fifth of a nested search."""
+    shape = sum(len(each) for each in blocks), sum(each.shape[1] for each in blocks)
+    result, row, column = np.zeros(shape, blocks[0].dtype if blocks else float), 0, 0
+    for block in blocks:
+        result[row : row + len(block), column : column + block.shape[1]] = block
+        row, column = row + len(block), column + block.shape[1]
+    return result
+
+
 def residual_combination(coef: Array) -> Array:
     """Return ``(-coef, 1)``, which turns ``[X y]`` into the residuals ``y - X coef``."""
     result = np.empty(len(coef) + 1)

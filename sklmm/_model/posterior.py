@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from .._design.rows import Rows
 from .._input.factors import level_slices
@@ -16,7 +15,7 @@ from .._storage import record
 from .._typing import Array
 from .factor_sums import FactorSums
 from .joint import Joint
-from .linalg import cholesky, row_dots
+from .linalg import block_diagonal, cholesky, row_dots
 from .stacks import times, transposed
 
 _CHUNK = 20_000  # rows whose groups' matrices are gathered at once
@@ -105,4 +104,4 @@ def full_rank(cov_factor: Array, effect_factors: Array) -> Array:
     """Return a factor of the same covariance with independent columns, each within one factor."""
     if len(factors := np.unique(effect_factors)) <= 1:
         return _full_rank(cov_factor)
-    return block_diag(*[_full_rank(cov_factor[effect_factors == k]) for k in factors])
+    return block_diagonal([_full_rank(cov_factor[effect_factors == k]) for k in factors])

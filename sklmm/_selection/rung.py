@@ -83,11 +83,11 @@ def fit_lasso(
     )
     covariance, ridge = problem.covariance.on(random), guard_ridge(likelihood.matrices)
     objective = Objective(likelihood, covariance, penalty, ridge)
-    point = objective.at(model.cov_factor[random], model.coef[fixed], sigma)
-
-    has_same_effects = fixed_stays.all() and random_stays.all()
-    is_similar = has_same_effects and lam < _SLIGHT_LAM * likelihood.matrices.n_groups
-    hessian = start.minimum.hessian if start.minimum and is_similar else None
+    if start.minimum and fixed_stays.all() and random_stays.all():  # only the penalty has changed
+        point = objective.again_at(start.minimum.point)
+        hessian = start.minimum.hessian if lam < _SLIGHT_LAM * objective.matrices.n_groups else None
+    else:
+        point, hessian = objective.at(model.cov_factor[random], model.coef[fixed], sigma), None
     minimum = minimize(objective, point, control, hessian)
     problem.on_progress()
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import among
 from .._design.covariance import BlockCovariance
 from .._design.rows import Rows, regrouped
 from .._design.scaling import ScaledColumns
@@ -104,8 +105,8 @@ def _candidates(scaled: ScaledTable) -> tuple[Candidates, Candidates]:
     """Return the fixed and the random candidates. The parents of a kept term are kept too."""
     spec, design, terms = scaled.table.spec, scaled.design, scaled.terms
     kept = terms.of(
-        np.isin(design.fixed.columns, spec.kept_fixed),
-        np.isin(design.random.columns, spec.kept_random),
+        among(design.fixed.columns, spec.kept_fixed),
+        among(design.random.columns, spec.kept_random),
     )
     fixed, random = terms.masks(terms.with_needs(kept))
     return _in_order(design.fixed, fixed, spec.schema), _in_order(

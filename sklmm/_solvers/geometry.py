@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import block_diag, lapack
+from scipy.linalg import lapack
 
 from .._design.covariance import (
     BlockCovariance,
@@ -13,7 +13,7 @@ from .._design.covariance import (
 )
 from .._kernels import compiled
 from .._model.derivatives import FreeEntries
-from .._model.linalg import cholesky, row_dots
+from .._model.linalg import block_diagonal, cholesky, row_dots
 from .._typing import Array
 from .likelihood import Point
 from .norms import TermNorm
@@ -237,7 +237,7 @@ class Triangles(PivotedTriangle):
         members = [(blocks == block).nonzero()[0] for block in np.unique(blocks)]
         parts = [_pivoted(factor[rows], z_gram[rows][:, rows]) for rows in members]
         back = np.concatenate(members).argsort()
-        factor, allowed = (block_diag(*each)[back] for each in zip(*parts, strict=True))
+        factor, allowed = (block_diagonal(list(each))[back] for each in zip(*parts, strict=True))
         return factor, allowed
 
 

@@ -80,6 +80,9 @@ class Likelihood(Protocol):
     def profile(self, cov_factor: Array, penalty: Penalty, coef: Array, sigma: float) -> Point:
         """Minimize ``deviance / 2 + penalty`` over beta and sigma, starting from these."""
 
+    def profile_again(self, point: Point, penalty: Penalty) -> Point:
+        """Profile at the L of one of this likelihood's points, under another penalty."""
+
     def score(self, point: Point, covariance: CovariancePattern) -> Score:
         """Return the first derivatives in ``L L'``, within the covariance's pattern."""
 

@@ -47,7 +47,20 @@ class NormalLikelihood:
         return self.data.at(cov_factor)
 
     def profile(self, cov_factor: Array, penalty: Penalty, coef: Array, sigma: float) -> Point:
-        marginal, row_norms = self.data.at(cov_factor), penalty.random_norm.sizes(cov_factor)
+        return self._profile(self.data.at(cov_factor), cov_factor, penalty, coef, sigma)
+
+    def profile_again(self, point: Point, penalty: Penalty) -> Point:
+        return self._profile(point.marginal, point.cov_factor, penalty, point.coef, point.sigma)
+
+    def _profile(
+        self,
+        marginal: MarginalModel,
+        cov_factor: Array,
+        penalty: Penalty,
+        coef: Array,
+        sigma: float,
+    ) -> Point:
+        row_norms = penalty.random_norm.sizes(cov_factor)
         penalty_per_sigma = penalty.random_value(row_norms)
         lasso, sigma = self._best_coef_and_sigma(marginal, penalty, penalty_per_sigma, coef, sigma)
         squares = marginal.residual_squares(lasso.coef)

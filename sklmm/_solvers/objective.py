@@ -68,7 +68,13 @@ class Objective:
     def at(self, cov_factor: Array, coef: Array | None = None, sigma: float = 1.0) -> Point:
         """Evaluate the objective at L. ``coef`` and ``sigma`` are where profiling starts."""
         coef = np.zeros(self.matrices.n_fixed) if coef is None else coef
-        point = self.likelihood.profile(cov_factor, self.penalty, coef, sigma)
+        return self._with_ridge(self.likelihood.profile(cov_factor, self.penalty, coef, sigma))
+
+    def again_at(self, point: Point) -> Point:
+        """Evaluate the objective at a point of the same likelihood, which had another penalty."""
+        return self._with_ridge(self.likelihood.profile_again(point, self.penalty))
+
+    def _with_ridge(self, point: Point) -> Point:
         if self.ridge:
             return replace(point, value=point.value + self.guard.value(point.row_norms))
         return point

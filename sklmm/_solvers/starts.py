@@ -1,8 +1,8 @@
 """A starting value, when no nearby fit offers one."""
 
 import numpy as np
-from scipy.linalg import block_diag
 
+from .._model.linalg import block_diagonal
 from .._model.matrices import ModelMatrices
 from .._typing import Array
 from .geometry import geometry_of
@@ -32,7 +32,7 @@ def cold_start(objective: Objective) -> Point:
             )
             for effects, likelihood in factors
         )
-        return objective.at(block_diag(*[cold_start(each).cov_factor for each in alone]))
+        return objective.at(block_diagonal([cold_start(each).cov_factor for each in alone]))
     size = unit_sizes(objective.matrices) / max(objective.matrices.n_random, 1) ** 0.5
     return rescale(objective, objective.at(np.diag(size)))
 

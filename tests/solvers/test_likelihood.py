@@ -81,7 +81,14 @@ class Opaque:
     inner: object
 
     def __getattr__(self, name):
-        if name not in ("matrices", "profile", "score", "hessian", "working_model"):
+        if name not in (
+            "matrices",
+            "profile",
+            "profile_again",
+            "score",
+            "hessian",
+            "working_model",
+        ):
             raise AttributeError(name)
         return getattr(self.inner, name)
 
