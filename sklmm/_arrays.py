@@ -9,7 +9,7 @@ from ._typing import Array
 
 
 def among(values: Array, others: Array | list[int]) -> Array:
-    """Return ``np.isin(values, others)`` without its lookup table, which pays only on long input."""
+    """Return ``np.isin(values, others)`` without the lookup table that slows short input."""
     return np.isin(values, others, kind="sort")
 
 

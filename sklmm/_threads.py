@@ -9,12 +9,11 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
 
 import numpy as np
-from threadpoolctl import LibController, ThreadpoolController
+from threadpoolctl import ThreadpoolController
 
 from ._kernels import compiled
 
@@ -26,24 +25,12 @@ _COLUMN_CHUNK = 200_000  # numbers
 _owner = threading.Lock()
 
 
-@dataclass
-class _Pool:
-    """It starts on first use, which a small fit never comes to."""
-
-    count: int
-    executor: ThreadPoolExecutor | None = None
-
-    def map(self, function: Callable[[S], T], chunks: Sequence[S]) -> list[T]:
-        self.executor = self.executor or ThreadPoolExecutor(self.count, "sklmm")
-        return list(self.executor.map(function, chunks))
-
-
-_pool: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+_pool: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
 @cache
-def _libraries() -> list[LibController]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _blas() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
 
 
 def _allow_kernels(threads: int) -> None:
@@ -71,24 +58,17 @@ def one_blas_thread() -> Iterator[None]:
     if not _owner.acquire(blocking=False):
         yield
         return
-    allowed: list[int] = []
-    pool = None
     try:
-        for library in _libraries():
-            allowed.append(library.get_num_threads() or 1)
-            library.set_num_threads(1)
-        if (count := min(min(allowed, default=1), _MOST_THREADS)) > 1:
-            _pool.set(pool := _Pool(count))
+        allowed = min((each.num_threads or 1 for each in _blas().lib_controllers), default=1)
+        count = min(allowed, _MOST_THREADS)
+        with _blas().limit(limits=1), ThreadPoolExecutor(count, "sklmm") as pool:
+            _pool.set(pool if count > 1 else None)
             _allow_kernels(count)
-        yield
+            yield
     finally:
         _pool.set(None)
         _allow_kernels(1)
-        for library, count in zip(_libraries(), allowed, strict=False):
-            library.set_num_threads(count)
         _owner.release()
-        if pool is not None and pool.executor is not None:
-            pool.executor.shutdown(cancel_futures=True)
 
 
 def in_threads(
@@ -104,7 +84,7 @@ def in_threads(
         with np.errstate(**errors):
             return function(chunk)
 
-    return pool.map(run, chunks)
+    return list(pool.map(run, chunks))
 
 
 def runs(count: int, most: int) -> list[slice]:

@@ -384,11 +384,9 @@ def expand_categories(
         if dtypes[j] not in numeric:
             builder.variable(alias(j))
     if not builder.factors:
-        return (
-            _with_blocks(schema, [[j] for j in schema.random], independent)
-            if schema.has_factors
-            else schema
-        )
+        if not schema.has_factors:
+            return schema
+        return _with_blocks(schema, [[j] for j in schema.random], independent)
     columns = _in_place(builder, schema, fit_intercept)
     n_coef, slopes = len(builder.columns), {}
     named = schema.is_named(schema.random) | (
@@ -401,10 +399,9 @@ def expand_categories(
             None if j == INTERCEPT else builder.learned[builder.variable(alias(j))].variable.levels
         )
         if is_asked or levels is None or len(levels) == 2:
+            is_independent = independent[max(int(factor_of(effect)), 0)]
             column_terms = (
-                [j]
-                if j == INTERCEPT
-                else _slopes(builder, j, independent=independent[max(int(factor_of(effect)), 0)])
+                [j] if j == INTERCEPT else _slopes(builder, j, independent=is_independent)
             )
             slopes[effect] = [each + (effect - j) for each in column_terms]
     expanded = replace(

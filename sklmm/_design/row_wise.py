@@ -64,10 +64,8 @@ def _agree(left: np.ndarray, right: np.ndarray) -> bool:
 def _acts_row_by_row(code: str, name: str, columns: dict[int, pd.Series]) -> bool:
     """Whether it gives a value for each row, and the same one among any other rows."""
     state: dict[str, Any] = {}
-    whole, count = (
-        np.asarray(compute(code, name, columns, state)),
-        len(next(iter(columns.values()))),
-    )
+    whole = np.asarray(compute(code, name, columns, state))
+    count = len(next(iter(columns.values())))
     if whole.shape[:1] != (count,):
         return False
     shuffled = np.random.default_rng(0).permutation(count)

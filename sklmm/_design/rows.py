@@ -90,17 +90,8 @@ def some_of(rows: Rows, at: Array) -> Rows:
         for each in (rows.x, rows.z, rows.y, rows.frequency, rows.working_weight, rows.precisions)
     )
     levels = rows.levels and rows.levels.take(at)
-    return Rows(
-        x,
-        z,
-        y,
-        frequency,
-        weight,
-        grouping,
-        precision,
-        levels=levels,
-        effect_factors=rows.effect_factors,
-    )
+    some = Rows(x, z, y, frequency, weight, grouping, precision)
+    return replace(some, levels=levels, effect_factors=rows.effect_factors)
 
 
 def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
@@ -114,13 +105,8 @@ def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
     layout = rows.layout and ErrorLayout(
         *map(sort, (rows.layout.precision, rows.layout.strata, rows.layout.gaps))
     )
-    columns = (
-        rows.x,
-        rows.z.T[rows.effect_factors == factor].T,
-        rows.y,
-        rows.frequency,
-        rows.working_weight,
-    )
+    its_z = rows.z.T[rows.effect_factors == factor].T
+    columns = rows.x, its_z, rows.y, rows.frequency, rows.working_weight
     x, z, y, frequency, weight = map(sort, columns)
     return Rows(
         x, z, y, frequency, weight, grouping, sort(rows.precision), layout, rows.errors

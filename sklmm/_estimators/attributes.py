@@ -102,18 +102,9 @@ def _mean_squares(fitted: Fitted, columns: Array, square: Array, gram: Array | N
 def _importances(fitted: Fitted) -> Array:
     """The root mean square of each column's slope over the groups, per standard deviation."""
     design, factor = fitted.design, fitted.estimates.cov_factor
-    squares = _mean_squares(
-        fitted,
-        design.fixed.columns,
-        fitted.estimates.coef[:, None] * fitted.estimates.coef,
-        fitted.data_gram,
-    )
-    squares += _mean_squares(
-        fitted,
-        design.random.columns,
-        fitted.estimates.sigma2 * factor @ factor.T,
-        fitted.sums.z_gram,
-    )
+    coef, cov = fitted.estimates.coef, fitted.estimates.sigma2 * factor @ factor.T
+    squares = _mean_squares(fitted, design.fixed.columns, np.outer(coef, coef), fitted.data_gram)
+    squares += _mean_squares(fitted, design.random.columns, cov, fitted.sums.z_gram)
     importances = np.sqrt(np.maximum(squares, 0.0) / fitted.sums.mean_precision)
     needed = fitted.schema.standing_sources
     importances[needed] = 2 * importances.max() or 1.0  # a selector must keep them

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -23,16 +24,10 @@ from .prediction import Forecast, forecast
 def _with_new_levels(fitted: Fitted, sample: Sample, predicted: Forecast) -> Levels:
     """Unseen labels are numbered after the training ones. Without labels each row is a group."""
     codes, counts = [], []
-    for known, place, groups in zip(
-        predicted.levels,
-        fitted.estimates.effects.places,
-        sample.factors or [sample.groups],
-        strict=True,
-    ):
-        batch_codes, count = (
-            np.arange(len(known)) if groups is None else groups.codes,
-            place.stop - place.start,
-        )
+    places, factors = fitted.estimates.effects.places, sample.factors or [sample.groups]
+    for known, place, groups in zip(predicted.levels, places, factors, strict=True):
+        batch_codes = np.arange(len(known)) if groups is None else groups.codes
+        count = place.stop - place.start
         codes.append(known.copy())
         codes[-1][known < 0] = count + np.unique(batch_codes[known < 0], return_inverse=True)[1]
         counts.append(max(count, int(codes[-1].max()) + 1))
@@ -59,16 +54,8 @@ def _several_factors(training: FactorSums, levels: Levels, values: Array) -> tup
     grouping, ones = levels.groupings[levels.inner], np.ones(len(values))
     levels, values = levels.take(grouping.order), grouping.sort(values)
     z = values[:, 1:]
-    rows = Rows(
-        z[:, :0],
-        z,
-        values[:, 0],
-        ones,
-        ones,
-        grouping,
-        levels=levels,
-        effect_factors=training.effect_factors,
-    )
+    rows = Rows(z[:, :0], z, values[:, 0], ones, ones, grouping)
+    rows = replace(rows, levels=levels, effect_factors=training.effect_factors)
     together = Joint.spherical(training + FactorSums.of(rows, z))
     explained = together.form(level_sums(rows, z, values[:, :1]))
     return together.logdet - Joint.spherical(training).logdet, float(explained[0, 0])
@@ -92,21 +79,12 @@ def _in_series(
     together = replace(
         levels, codes=[np.concatenate(pair) for pair in zip(old_levels, levels.codes, strict=True)]
     )
-    times, weights = (
-        np.append(series.times[rows], times),
-        np.append(series.weights_at(rows), np.ones(len(new))),
-    )
+    times = np.append(series.times[rows], times)
+    weights = np.append(series.weights_at(rows), np.ones(len(new)))
     values, effect_factors = np.vstack([old, new]), None if sums is None else sums.effect_factors
+    deviance_of = partial(series_deviance, fitted.errors, fitted.estimates.sigma2)
     whole, before = (
-        series_deviance(
-            fitted.errors,
-            fitted.estimates.sigma2,
-            together.take(part),
-            effect_factors,
-            times[part],
-            values[part],
-            weights[part],
-        )
+        deviance_of(together.take(part), effect_factors, times[part], values[part], weights[part])
         for part in (slice(None), slice(len(old)))
     )
     return whole - before
@@ -114,10 +92,8 @@ def _in_series(
 
 def conditional_deviance(fitted: Fitted, sample: Sample) -> float:
     predicted = forecast(fitted, sample)
-    levels, precision = (
-        _with_new_levels(fitted, sample, predicted),
-        sample.precision / predicted.noise,
-    )
+    levels = _with_new_levels(fitted, sample, predicted)
+    precision = sample.precision / predicted.noise
     values = np.column_stack([sample.response - predicted.mean, predicted.loadings])
     values = by_row(np.sqrt(sample.frequency * precision), values)
     log_precision = float((sample.frequency * np.log(precision)).sum())

@@ -112,11 +112,8 @@ def warn_about_errors(fitted: Fitted) -> None:
         fitted.uncertainty.satterthwaite is not None
         and fitted.uncertainty.satterthwaite.errors_unidentified
     ):
-        cure = (
-            "a simpler correlation="
-            if errors.correlation.links_rows
-            else "fewer levels in variance_by="
-        )
+        is_serial = errors.correlation.links_rows
+        cure = "a simpler correlation=" if is_serial else "fewer levels in variance_by="
         warn(
             "These rows cannot tell the errors' parameters from the other variances: other values "
             f"fit as well. Use {cure}, or fewer random effects."

@@ -38,11 +38,8 @@ _ELSEWHERE = {
 
 
 def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
-    model = (
-        RobustMixedLassoRegressor(c_group=C_GROUP)
-        if choice("robust", robust, (False, True))
-        else MixedLassoRegressor()
-    )
+    is_robust = choice("robust", robust, (False, True))
+    model = RobustMixedLassoRegressor(c_group=C_GROUP) if is_robust else MixedLassoRegressor()
     known = list(vars(model))
     for name in params.keys() - known:
         raise InputTypeError(

@@ -255,17 +255,8 @@ class MixedLassoRegressor(FittedMixedModel):
         settings = read_settings(self.__dict__)
         check_formula_alone(self.__dict__)
         check_error_parameters(self.__dict__, X)
-        check_columns_survive(
-            self.group,
-            [
-                self.fixed,
-                self.random,
-                self.keep_fixed,
-                self.keep_random,
-                self.time,
-                variance_column(self.variance_by),
-            ],
-        )
+        effects = [self.fixed, self.random, self.keep_fixed, self.keep_random]
+        check_columns_survive(self.group, [*effects, self.time, variance_column(self.variance_by)])
         with one_blas_thread(), _progress(self.verbose) as on_progress:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(

@@ -53,8 +53,4 @@ def read_settings(params: dict[str, Any]) -> Settings:
     max_iter = number(
         "max_iter", params["max_iter"], "a positive integer", lambda v: v >= 1 and v % 1 == 0
     )
-    return Settings(
-        plan=plan,
-        control=Control(tol, int(max_iter)),
-        criterion=criterion,
-    )
+    return Settings(plan, Control(tol, int(max_iter)), criterion)

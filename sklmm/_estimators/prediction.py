@@ -83,11 +83,8 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
         z = fitted.groups.scales.on_effects(z, fitted.design.random.columns, levels)
         noise = fitted.groups.scales.of_errors(levels) ** 2
     loadings = z @ fitted.estimates.cov_factor
-    mean = (
-        x @ fitted.estimates.coef
-        + fitted.estimates.effects.mean_of(levels, loadings)
-        + fitted.design.y_centre
-    )
+    random_part = fitted.estimates.effects.mean_of(levels, loadings)
+    mean = x @ fitted.estimates.coef + random_part + fitted.design.y_centre
     return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata), noise)
 
 

@@ -59,19 +59,10 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
             from .._input.cluster import check_ahead
 
             check_ahead(X, groups, fitted.schema, known, needed, type(self).__name__)
-        serial = (
-            bool(choice("serial", serial, (False, True)))
-            and (fitted.schema.inner or 0) in factors
-            and fitted.series is not None
-        )
-        return partial(
-            _predict,
-            fitted,
-            type(self).__name__,
-            known is not None and (level == "group" or factors),
-            serial,
-            needed,
-        )
+        has_series = fitted.series is not None and (fitted.schema.inner or 0) in factors
+        serial = bool(choice("serial", serial, (False, True))) and has_series
+        use_groups = known is not None and (level == "group" or factors)
+        return partial(_predict, fitted, type(self).__name__, use_groups, serial, needed)
 
     def predict(
         self,
@@ -125,12 +116,8 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         if sample.groups is None:
             raise InputError("predict_random_effects needs the group labels. Pass groups=.")
         effects, scales = effects_from_rows(self._fitted, sample)
-        return effects_tables(
-            self._fitted,
-            effects,
-            scales,
-            [each.labels for each in sample.known_factors or [sample.groups]],
-        )
+        labels = [each.labels for each in sample.known_factors or [sample.groups]]
+        return effects_tables(self._fitted, effects, scales, labels)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
         """The R² of the group-level predictions."""
@@ -139,14 +126,8 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         if is_dask(X) and (is_dask(y) or y is None):
             from .._input.cluster import score_partitions
 
-            return score_partitions(
-                self._predictor(X, groups, "group"),
-                partial(observed, schema),
-                X,
-                y,
-                sample_weight,
-                groups,
-            )
+            predict, observe = self._predictor(X, groups, "group"), partial(observed, schema)
+            return score_partitions(predict, observe, X, y, sample_weight, groups)
         from sklearn.metrics import r2_score  # slow to import, and no fit needs it
 
         y = observed(schema, X, y)

@@ -154,8 +154,6 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         fit = estimate_robustly(table, settings, robust, on_progress)
         fitted = replace(assemble(fit.outcome, settings, fit.coef_cov), robust=fit.state)
         source, corrected = fit.outcome.scaled.table.source, fit.state.y_corrected
-        return (
-            fitted
-            if corrected is None
-            else with_series(fitted, source, corrected[source.positions] - source.offset)
-        )
+        if corrected is None:
+            return fitted
+        return with_series(fitted, source, corrected[source.positions] - source.offset)

@@ -90,13 +90,8 @@ def states_response(estimator: Any) -> str | None:
 
 def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]:
     """X and its companions, without the incomplete rows that lmer or select would drop."""
-    schemas = [
-        fitted_state(model).schema
-        for each in estimators
-        if hasattr(
-            model := each.estimator if isinstance(each, FrozenEstimator) else each, "_fitted"
-        )
-    ]
+    models = [each.estimator if isinstance(each, FrozenEstimator) else each for each in estimators]
+    schemas = [fitted_state(model).schema for model in models if hasattr(model, "_fitted")]
     used = [
         schema.names[j]
         for schema in schemas
@@ -107,11 +102,9 @@ def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]
             *schema.error_sources,
         ]
     ]
-    return (
-        keep_rows(complete_rows(X, used, quietly=True), X, *companions)
-        if used
-        else [X, *companions]
-    )
+    if not used:
+        return [X, *companions]
+    return keep_rows(complete_rows(X, used, quietly=True), X, *companions)
 
 
 def _cross_fits(step: Any) -> bool:

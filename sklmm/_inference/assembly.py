@@ -101,11 +101,8 @@ def with_series(fitted: Fitted, source: Source, response: Array | None = None) -
     assert raw.times is not None
     rows = scale_rows(raw if response is None else replace(raw, response=response), fitted.design)
     model = MarginalRows(rows, fitted.estimates.cov_factor)
-    residuals = (
-        rows.y
-        - rows.x @ fitted.estimates.coef
-        - on_rows(rows, model.loadings, fitted.estimates.effects.mean)
-    )
+    random_part = on_rows(rows, model.loadings, fitted.estimates.effects.mean)
+    residuals = rows.y - rows.x @ fitted.estimates.coef - random_part
     return replace(fitted, series=Series.of(model, residuals, raw.times))
 
 
@@ -134,10 +131,8 @@ def _search_log(
 ) -> SearchLog:
     problem, selection, offered = outcome.problem, outcome.selection, outcome.scaled.design
     table, model = outcome.scaled.table, selection.final
-    columns, unit = (
-        np.arange(INTERCEPT, table.spec.schema.n_coef),
-        table.moments.mean_precision**0.5,
-    )
+    columns = np.arange(INTERCEPT, table.spec.schema.n_coef)
+    unit = table.moments.mean_precision**0.5
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
@@ -184,11 +179,9 @@ def _training_sums(
 
 def _criteria(outcome: Outcome, name: str | float) -> Criteria:
     """Gather the criteria. REML's deviance is turned from scaled columns to the user's."""
-    model, by_ml, criterion = (
-        outcome.selection.final,
-        outcome.selection.best,
-        outcome.problem.criterion,
-    )
+    model = outcome.selection.final
+    by_ml = outcome.selection.best
+    criterion = outcome.problem.criterion
     log_scales = np.log(outcome.scaled.design.fixed.scale[model.fixed]).sum()
     return Criteria(
         deviance=float(model.deviance + 2 * model.reml * log_scales),

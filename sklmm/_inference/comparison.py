@@ -96,11 +96,8 @@ def _covers(larger: Schema, variable: Variable, smaller: Schema, other: Variable
         return True
     if [larger.names[j] for j in variable.sources] != [smaller.names[j] for j in other.sources]:
         return False
-    needed = (
-        math.inf
-        if other.code.startswith(("bs(", "cr(", "ns(")) or not _degree(other)
-        else _degree(other)
-    )
+    is_spline = other.code.startswith(("bs(", "cr(", "ns("))
+    needed = math.inf if is_spline or not _degree(other) else _degree(other)
     return _degree(variable) >= needed
 
 
@@ -162,11 +159,8 @@ def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
 
     The response's sums by group tell one partition from any other.
     """
-    if (
-        left.groups.labels is None
-        or right.groups.labels is None
-        or len(left.groups.labels) != len(right.groups.labels)
-    ):
+    first, second = left.groups.labels, right.groups.labels
+    if first is None or second is None or len(first) != len(second):
         return False
     ours, theirs = (_evidence(each)["between", each.schema.group_name] for each in (left, right))
     return abs(ours[0] - theirs[0]) <= _SAME * ours[1]
@@ -217,12 +211,8 @@ def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
             gain, count = fits[other].criteria.ml_deviance - deviance, df - _df(fits[other])
             if count > 0 and gain > -_BELOW_OPTIMUM and _is_nested(fits[other], fitted):
                 gain = max(gain, 0.0)
-                rows[name] |= {
-                    "against": other,
-                    "chi2": gain,
-                    "chi2_df": count,
-                    "p_value": chdtrc(count, gain),
-                }
+                test = {"chi2": gain, "chi2_df": count, "p_value": chdtrc(count, gain)}
+                rows[name] |= {"against": other, **test}
                 break
     table = pd.DataFrame.from_dict(rows, orient="index")
     return labelled(table, any(fitted.is_selected for fitted in fits.values()))

@@ -35,10 +35,9 @@ class _Reader:
     def unit(self, name: Any) -> Array:
         """Return the weights that pick one coefficient by its name."""
         if name not in self.places:
+            is_dropped = name in self.dropped
             why = (
-                " It was dropped from the model."
-                if name in self.dropped
-                else nearest(str(name), self.names)
+                " It was dropped from the model." if is_dropped else nearest(str(name), self.names)
             )
             raise InputError(
                 f"The contrast names {name!r}, which is not among the model's coefficients.{why} "
@@ -150,11 +149,7 @@ def read_contrasts(fitted: Fitted, spec: Any) -> tuple[Array, list[str]]:
     if isinstance(spec, pd.DataFrame):
         return np.array(weights), list(map(str, spec.index))
     labels = [
-        key
-        if isinstance(key, str)
-        else row
-        if isinstance(row, str)
-        else _label(vector, reader.names)
+        next(each for each in (key, row, _label(vector, reader.names)) if isinstance(each, str))
         for (key, row), vector in zip(rows.items(), weights, strict=True)
     ]
     return np.array(weights), labels

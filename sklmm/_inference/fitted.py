@@ -73,11 +73,8 @@ class Fitted:
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
         """Each factor's name, its labels, and a mask of its random candidates."""
         if self.groups.factor_labels is None:
-            labels = (
-                pd.Index([])
-                if self.groups.labels is None
-                else self.groups.labels.rename(self.schema.group_name)
-            )
+            known = self.groups.labels
+            labels = pd.Index([]) if known is None else known.rename(self.schema.group_name)
             return [
                 (self.schema.group_name, labels, np.ones(len(self.random_candidates), dtype=bool))
             ]
@@ -159,29 +156,19 @@ class Fitted:
     @property
     def sampling_cov(self) -> Array:
         """The covariance behind the standard errors, which a penalty must not shrink."""
-        return (
-            self.uncertainty.coef_cov
-            if self.uncertainty.unshrunk is None
-            else self.uncertainty.unshrunk.coef_cov
-        )
+        return (self.uncertainty.unshrunk or self.uncertainty).coef_cov
 
     @property
     def is_selected(self) -> bool:
         """Whether the data had a say in which effects are in the model."""
-        return (
-            bool(self.penalty.lam)
-            or len(self.search.path["lam"]) > 1
-            or self.search.refit == "stepwise"
-        )
+        has_compared = len(self.search.path["lam"]) > 1 or self.search.refit == "stepwise"
+        return bool(self.penalty.lam) or has_compared
 
     @property
     def selected_random(self) -> Array:
         """The columns of the selected random effects, with any parent whose variance is 0."""
-        return (
-            self.design.random.columns
-            if self.estimates.needed_random is None
-            else self.estimates.needed_random
-        )
+        needed = self.estimates.needed_random
+        return self.design.random.columns if needed is None else needed
 
     @property
     def counted_random(self) -> Array:
@@ -191,11 +178,8 @@ class Fitted:
     @property
     def fixed_norm(self) -> Norm:
         terms = self.schema.terms_of(self.design.fixed.columns)
-        return (
-            Norm()
-            if self.penalty.fixed_metric is None
-            else TermNorm(terms, self.penalty.fixed_metric)
-        )
+        metric = self.penalty.fixed_metric
+        return Norm() if metric is None else TermNorm(terms, metric)
 
     @property
     def fixed_names(self) -> list[str]:

@@ -68,11 +68,7 @@ def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> 
     Return k, the denominator degrees of freedom, F and its p-value.
     """
     tests = require_tests(fitted, "An F test")
-    coef = (
-        fitted.estimates.coef
-        if fitted.uncertainty.unshrunk is None
-        else fitted.uncertainty.unshrunk.coef
-    )
+    coef = (fitted.uncertainty.unshrunk or fitted.estimates).coef
     values, count = combinations @ coef + shifts, len(combinations)
     cov = combinations @ fitted.sampling_cov @ combinations.T
     statistic = float(values @ invert_gram(cov) @ values) / count

@@ -67,15 +67,8 @@ def _in_time_order(
     precision = np.broadcast_to(whole.precision, len(marginal))[at]
     flat = _FLAT_PRIOR / precision.mean() ** 0.5 * np.vander(times, 1 + has_group_trends)
     z = np.hstack([model.loadings[at], flat])
-    rows = Rows(
-        z[:, :0],
-        z,
-        marginal[at],
-        whole.frequency[at],
-        whole.working_weight[at],
-        grouping,
-        precision,
-    )
+    weights = whole.frequency[at], whole.working_weight[at]
+    rows = Rows(z[:, :0], z, marginal[at], *weights, grouping, precision)
     return MarginalRows(rows, np.eye(z.shape[1])), times
 
 
@@ -115,17 +108,12 @@ def find_serial_column(
     stride = -(-len(codes) // _MOST_ROWS)
     at = np.flatnonzero((len(grouping.ids) - 1 - codes) % stride == 0)[-2 * _MOST_ROWS :]
     for name, column in columns.iloc[order[at]].items():
-        times, is_dates = (
-            in_days(column).to_numpy(dtype=float, na_value=np.nan),
-            column.dtype.kind == "M",
-        )
+        times = in_days(column).to_numpy(dtype=float, na_value=np.nan)
+        is_dates = column.dtype.kind == "M"
         if _is_a_time(times, model.rows.y[at], codes[at], is_dates):
             has_group_trends = not is_dates and len(np.unique(times)) > len(times) / 2
-            signs.append(
-                _serial_sign(
-                    str(name), *_in_time_order(model, marginal, times, at, has_group_trends)
-                )
-            )
+            ordered = _in_time_order(model, marginal, times, at, has_group_trends)
+            signs.append(_serial_sign(str(name), *ordered))
     best = max(signs, key=lambda sign: round(sign.z, 6), default=None)
     is_clear = (
         best and ndtr(-best.z) < _LEVEL / len(signs) and best.correlation > _LEAST_CORRELATION

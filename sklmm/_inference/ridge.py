@@ -24,12 +24,8 @@ def approximate_by_ridge(fitted: Fitted) -> Ridge:
 
     A term of several columns has its size in place of each ``|coef|``.
     """
-    information, gram, norm, n = (
-        fitted.sums.information,
-        fitted.sums.gram,
-        fitted.fixed_norm,
-        fitted.sums.n,
-    )
+    information, gram, n = fitted.sums.information, fitted.sums.gram, fitted.sums.n
+    norm = fitted.fixed_norm
     weights = norm.matrix(
         fitted.penalty.penalized / np.maximum(norm.sizes(fitted.estimates.coef), 1e-100)
     )

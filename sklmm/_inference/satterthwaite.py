@@ -86,10 +86,8 @@ def _by_error_parameters(
         return np.r_[in_factor, -near.residual_squares / sigma**2, in_errors], half.T @ half
 
     p = len(point.coef)
-    rows, changes = (
-        np.zeros((len(inside), len(free.rows) + 1 + len(inside))),
-        np.zeros((len(inside), p, p)),
-    )
+    rows = np.zeros((len(inside), len(free.rows) + 1 + len(inside)))
+    changes = np.zeros((len(inside), p, p))
     for row, change, step in zip(rows, changes, _STEP * np.eye(len(position))[inside], strict=True):
         above, below = gradient_and_cov(position + step), gradient_and_cov(position - step)
         row[:], change[:] = (
@@ -111,11 +109,9 @@ def _errors_unidentified(information: Array, count: int) -> bool:
 
 def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
     """Prepare the degrees of freedom at an unpenalized fit. Variances at zero count as known."""
-    problem, errors, factor = (
-        outcome.problem,
-        outcome.scaled.design.errors,
-        model.cov_factor[model.random],
-    )
+    problem = outcome.problem
+    errors = outcome.scaled.design.errors
+    factor = model.cov_factor[model.random]
     data, choice = sums_of(problem.likelihood).select(model.fixed, model.random), None
     if errors.n_parameters:
         effects = model.fixed, model.random
@@ -132,19 +128,15 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
     cov = half.T @ half
     if (len(free.rows) + errors.n_parameters) * cov.size > _MOST_STORED:
         return Satterthwaite(cov, cov[None] * (2 / (data.n_groups - 1)) ** 0.5, is_exact=False)
-    changes = information_changes(point.marginal, factor, point.lasso.root, free)
+    changes = information_changes(point.marginal, factor, lower_inverse(point.lasso.root), free)
     information = observed_information(objective, point, free, changes)
-    derivatives, errors_unidentified = (
-        np.concatenate([half.T @ changes @ half, 2 * cov[None]]),
-        False,
-    )
+    derivatives = np.concatenate([half.T @ changes @ half, 2 * cov[None]])
+    errors_unidentified = False
     if choice is not None:
         rows, changes = _by_error_parameters(choice, errors, point, free)
         information = np.vstack([np.hstack([information, rows[:, : len(information)].T]), rows])
-        derivatives, errors_unidentified = (
-            np.concatenate([derivatives, changes]),
-            _errors_unidentified(information, len(rows)),
-        )
+        derivatives = np.concatenate([derivatives, changes])
+        errors_unidentified = _errors_unidentified(information, len(rows))
     changes = _principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
     return Satterthwaite(
         cov, changes.reshape(len(changes), *cov.shape), errors_unidentified=errors_unidentified

@@ -45,10 +45,8 @@ class Series:
         """Keep what forecasts need of a model's sorted rows."""
         rows, grouping = model.rows, model.grouping
         assert rows.layout is not None
-        by_label, order = (
-            grouping.ids.argsort(),
-            grouping.repeat(grouping.ids).argsort(kind="stable"),
-        )
+        by_label = grouping.ids.argsort()
+        order = grouping.repeat(grouping.ids).argsort(kind="stable")
         root, weights = np.sqrt(rows.precision), rows.working_weight[order]
         units = (
             grouping.total(np.ones(len(times)) / np.sqrt(rows.layout.precision)) / grouping.sizes

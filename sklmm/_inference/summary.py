@@ -287,7 +287,7 @@ def _random_table(fitted: Fitted) -> pd.DataFrame:
 
 def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:
     """Say which random effects were dropped, and what to beware of in their table."""
-    selected = fitted.design.random.columns
+    selected, n_candidates = fitted.design.random.columns, len(fitted.random_candidates)
     notes = [] if len(selected) else ["None."]
     notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random)
     if len(at_zero := np.setdiff1d(fitted.selected_random, selected)):
@@ -297,10 +297,8 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
             "The random intercept was dropped at the means of the covariates. The one shown, at "
             "covariates of 0, comes from the slopes alone."
         )
-    terms, sds = (
-        fitted.design.random,
-        np.linalg.norm(fitted.estimates.cov_factor, axis=1) * fitted.estimates.sigma2**0.5,
-    )
+    terms = fitted.design.random
+    sds = np.linalg.norm(fitted.estimates.cov_factor, axis=1) * fitted.estimates.sigma2**0.5
     at_zero_sds = dict(
         zip(fitted.random_candidates, np.linalg.norm(fitted.user_cov_factor, axis=1), strict=True)
     )
@@ -317,11 +315,7 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
             f"{len(selected)}): some random effects are exact combinations of others. Predictions "
             "are sound, but do not read much into the correlations."
         )
-    elif (
-        not fitted.penalty.lam
-        and not fitted.search.refit
-        and len(selected) < len(fitted.random_candidates)
-    ):
+    elif not (fitted.penalty.lam or fitted.search.refit) and len(selected) < n_candidates:
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
     if (strata := fitted.schema.strata) is not None and strata.levels is not None:

@@ -21,7 +21,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .expressions import ALIAS, Categories, evaluate
 from .labels import locate, occurring
-from .table import LARGEST_VALUE, listing, numbers_of, plain_numbers, read_covariates
+from .table import LARGEST_VALUE, listing, plain_numbers, read_covariates
 
 _FEW_COLUMNS = 8  # so many are read faster one by one than as a table
 _resampling: ContextVar[bool] = ContextVar("resampling", default=False)
@@ -169,14 +169,8 @@ class Encoding:
     def _read(self, frame: pd.DataFrame, at: Array, wanted: list[int]) -> dict[int, Array]:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
-        inputs = (
-            {
-                k: plain_numbers(numbers_of(column_at(frame, at[v.sources[0]])))
-                for k, v in plain.items()
-            }
-            if len(plain) <= _FEW_COLUMNS
-            else {}
-        )
+        few = plain if len(plain) <= _FEW_COLUMNS else {}
+        inputs = {k: plain_numbers(column_at(frame, at[v.sources[0]])) for k, v in few.items()}
         values = {k: each[:, None] for k, each in inputs.items() if each is not None}
         if len(values) < len(plain):
             together = read_covariates(  # so that one error lists every faulty column

@@ -62,11 +62,6 @@ class Levels:
         return Levels([each[rows] for each in self.codes], self.counts, self.inner)
 
     @cached_property
-    def derived(self) -> dict[str, Any]:
-        """What later layers work out from these levels, and every copy of the rows can share."""
-        return {}
-
-    @cached_property
     def slices(self) -> list[slice]:
         """Each factor's place among the stacked levels."""
         return level_slices(self.counts)

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import product
 from typing import Self
 
 import numpy as np
@@ -96,14 +95,8 @@ class Grouping:
         def by_column(at: slice) -> None:  # "clip" spares a check, and with it a copy
             values.T[at].take(self.order, axis=1, out=result.T[at], mode="clip")
 
-        def by_piece(piece: tuple[int, slice]) -> None:
-            j, rows = piece
-            values[:, j].take(self.order[rows], out=result[rows, j], mode="clip")
-
         if values.flags.c_contiguous and not values.flags.f_contiguous:
             in_threads(by_row, runs(len(values), 4096))
-        elif len(values) > _PIECE and values.strides[0] == values.itemsize:
-            in_threads(by_piece, [*product(range(values.shape[1]), runs(len(values), _PIECE))])
         else:
             by_columns(by_column, *values.shape)
         return result
@@ -130,11 +123,11 @@ class Grouping:
         else:
             in_threads(function, [each for batch in self for each in batch.pieces(_PIECE // width)])
 
-    def cross(self, left: Array, right: Array, out: Array | None = None) -> Array:
+    def cross(self, left: Array, right: Array) -> Array:
         """``left_i' right_i`` for every group i."""
-        if out is None and (kernels := compiled(left.shape[1], right.shape[1])):
+        if kernels := compiled(left.shape[1], right.shape[1]):
             return kernels.cross(left, right, self.ends)
-        result = np.empty((len(self.ids), left.shape[1], right.shape[1])) if out is None else out
+        result = np.empty((len(self.ids), left.shape[1], right.shape[1]))
 
         def fill(batch: Batch) -> None:
             left_t = batch.stack(left).transpose(0, 2, 1)

@@ -10,7 +10,7 @@ from pandas.api.types import infer_dtype
 
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
-from .table import PIPELINE_RECIPE, listing, numbers_of
+from .table import PIPELINE_RECIPE, listing
 from .untidy import lookalikes, warn_of_lookalikes
 
 _FEW = 200  # labels that a dict finds faster than pandas does
@@ -49,10 +49,11 @@ def occurring(codes: Array, distinct: pd.Index) -> tuple[Array, pd.Index]:
     return codes, plain_index(distinct)
 
 
-def counted(values: Array | None) -> Groups | None:
+def _counted(column: pd.Series) -> Groups | None:
     """An array of integers from a short range needs no hashing and no sorting."""
-    if values is None or not len(values) or values.dtype != np.int64:
+    if not len(column) or column.dtype != np.int64:
         return None
+    values = column.to_numpy()
     lowest = int(values.min())
     if int(values.max()) - lowest > 4 * len(values):
         return None
@@ -63,7 +64,7 @@ def counted(values: Array | None) -> Groups | None:
 
 def read_groups(column: pd.Series, name: str) -> Groups:
     """Number the groups in a column of labels."""
-    if groups := counted(numbers_of(column)):
+    if groups := _counted(column):
         return groups
     try:
         codes, distinct = pd.factorize(column)
@@ -92,12 +93,11 @@ def joint_groups(factors: list[Groups], name: str) -> Groups:
     if len(factors) == 1:
         return factors[0]
     cells, codes = np.unique([each.codes for each in factors], axis=1, return_inverse=True)
-    parts = [
-        (each.labels.astype(np.int64) if each.labels.dtype.kind == "f" else each.labels)[at].map(
-            str
-        )
-        for each, at in zip(factors, cells, strict=True)
+    shown = [
+        each.labels.astype(np.int64) if each.labels.dtype.kind == "f" else each.labels
+        for each in factors
     ]
+    parts = [labels[at].map(str) for labels, at in zip(shown, cells, strict=True)]
     labels = pd.Index([":".join(cell) for cell in zip(*parts, strict=True)])
     if labels.has_duplicates:
         raise InputError(

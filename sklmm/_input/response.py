@@ -5,12 +5,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at
 from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import align_columns
 from .schema import Schema
-from .table import as_frame, as_response, listing, numbers_of, plain_numbers, read_numbers
+from .table import as_frame, as_response, listing, read_numbers
 
 _AGREEMENT = 1e-6  # relative; a y in single precision is still the same y
 
@@ -24,11 +23,7 @@ def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
     if schema.encoding is None or (left := schema.encoding.response) is None:
         return None
     if left.is_column and left.name in frame:
-        place = frame.columns.get_loc(left.name)  # a slice, among labels of several levels
-        values = (
-            plain_numbers(numbers_of(column_at(frame, place))) if isinstance(place, int) else None
-        )
-        return read_numbers(frame[left.name], "The response") if values is None else values
+        return read_numbers(frame[left.name], "The response")
     if not left.sources or (at[left.sources] < 0).any():
         return None
     values = left.numbers(frame, at) if left.levels is None else None

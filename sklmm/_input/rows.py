@@ -126,11 +126,9 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
     if sample.groups is not None:
         codes = sample.groups.codes if ids is None else ids[sample.groups.codes]
     levels = Levels.of(sample.known_factors, sample.inner) if sample.factors else None
-    series = (
-        None
-        if levels is None or sample.groups is sample.factors[sample.inner]
-        else levels.codes[levels.inner]
-    )
+    series = None
+    if levels is not None and sample.groups is not sample.factors[sample.inner]:
+        series = levels.codes[levels.inner]
     grouping = Grouping.from_codes(codes, series, sample.times)
     return RawRows(
         values=grouping.sort(sample.values),

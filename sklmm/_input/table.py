@@ -248,11 +248,11 @@ def read_covariates(frame: pd.DataFrame, names: Sequence[str]) -> Array:
     return values
 
 
-def plain_numbers(column: Array | None) -> Array | None:
-    """What ``numbers_of`` gave, as floats, if it is plain that it has no fault."""
-    if column is None or not len(column):
+def plain_numbers(column: pd.Series) -> Array | None:
+    """Return a column as floats that must not be written to, if it plainly has no fault."""
+    if not len(column) or not isinstance(column.dtype, np.dtype) or column.dtype.kind not in "biuf":
         return None
-    values = np.asarray(column, dtype=float).view()
+    values = np.asarray(column.values, dtype=float).view()
     values.flags.writeable = False
     return values if -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE else None
 
@@ -264,15 +264,9 @@ def empty_head(collection: Any) -> Any:
     return make_meta(collection)
 
 
-def numbers_of(column: pd.Series) -> Array | None:
-    """Return a column's array without a copy, if it has one of NumPy's real types."""
-    is_real = isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf"
-    return np.asarray(column.values) if is_real else None
-
-
 def read_numbers(column: pd.Series, what: str) -> Array:
     """One column, such as the response, as finite floats."""
-    if (values := plain_numbers(numbers_of(column))) is not None:
+    if (values := plain_numbers(column)) is not None:
         return values
     name = what if column.name is None else str(column.name)
     values, faults = _convert(column.to_frame(), [name])

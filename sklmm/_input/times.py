@@ -41,11 +41,8 @@ def read_times(time: Any, frame: pd.DataFrame, codes: Array) -> pd.Series:
             f"{time!r} is not a numeric or date column of X. Choose from {listing(frame)}, or pass "
             f"one time for each row. {CONVERT}"
         )
-    times = (
-        plain_times(times)
-        .reset_index(drop=True)
-        .rename("time" if times.name is None else times.name)
-    )
+    name = "time" if times.name is None else times.name
+    times = plain_times(times).reset_index(drop=True).rename(name)
     if infer_dtype(times) in ("string", "categorical"):
         raise InputError(f"time holds text or unordered categories. {CONVERT}")
     read_numbers(in_days(times)[codes >= 0], "time")

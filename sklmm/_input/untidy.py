@@ -141,11 +141,8 @@ def disguised_values(values: list, counts: Array) -> str:
     is_mark = np.array(
         [is_missing_mark(each) or bool(_MEASUREMENT.fullmatch(each)) for each in text]
     )
-    if (
-        counts[[bool(_DATE.fullmatch(each)) for each in text]].sum()
-        >= _MOSTLY * counts[~is_mark].sum()
-        > 0
-    ):
+    n_dates = counts[[bool(_DATE.fullmatch(each)) for each in text]].sum()
+    if n_dates >= _MOSTLY * counts[~is_mark].sum() > 0:
         return (
             f"It seems to hold dates, such as {listing(values[:1])}. Convert it with "
             "pandas.to_datetime, with dayfirst=True if the day comes first, and then to a number "

@@ -17,8 +17,6 @@ from .._input.grouping import Grouping
 from .._storage import record
 from .._typing import Array
 
-_MOST_LAYOUTS = 4  # a stepwise search goes back and forth among a few
-
 
 @dataclass(frozen=True)
 class Stack:
@@ -97,10 +95,6 @@ class Crossing:
     def counts(self) -> list[int]:
         return list(map(len, self.sizes))
 
-    @cached_property
-    def _layouts(self) -> dict[tuple, Layout]:
-        return {}
-
     def between(self, a: int, b: int) -> Array:
         """Return the levels of factors a and b in each of their cells, as two rows."""
         return self.cells[a, b] if a < b else self.cells[b, a][::-1]
@@ -134,37 +128,23 @@ class Crossing:
         ]
 
     def layout(self, widths: list[int], primary: int | None = None) -> Layout:
-        """Return the layout for so many effects on each factor. The latest few are kept.
+        """Make a block of each connected part, and a stack of the blocks of each shape.
 
-        Unless one is given, the primary factor is the one with the most levels.
+        ``widths`` counts each factor's effects. Unless one is given, the primary factor is the one
+        with the most levels.
         """
         active = [k for k, width in enumerate(widths) if width]
         if primary is None:
             primary = max(active or [0], key=self.counts.__getitem__)
-        key = (
-            primary,
-            *(min(width, 1) if k == primary else width for k, width in enumerate(widths)),
-        )
-        if (layout := self._layouts.pop(key, None)) is None:
-            layout = self._lay_out(widths, active, primary)
-        self._layouts[key] = layout
-        for stale in list(self._layouts)[:-_MOST_LAYOUTS]:
-            self._layouts.pop(stale, None)
-        return layout
-
-    def _lay_out(self, widths: list[int], active: list[int], primary: int) -> Layout:
-        """Make a block of each connected part, and a stack of the blocks of each shape."""
         outer, components = [k for k in active if k != primary], self.components(active)
         total = max(each.max() for each in components) + 1
         members = np.array([np.bincount(components[k], minlength=total) for k in outer]).reshape(
             len(outer), total
         )
         used = np.flatnonzero(members.any(axis=0))
-        shapes, kinds = (
-            np.unique(members[:, used].T, axis=0, return_inverse=True)
-            if len(used)
-            else (used, used)
-        )
+        shapes, kinds = np.zeros((0, len(outer)), dtype=int), used
+        if len(used):
+            shapes, kinds = np.unique(members[:, used].T, axis=0, return_inverse=True)
         starts, stacks, effect, entry = np.zeros(members.shape, dtype=int), [], 0, 0
         row_starts, offsets = [used[:0]], [used[:0]]
         for kind, shape in enumerate(shapes):
@@ -187,15 +167,8 @@ class Crossing:
             )
             places[k] = (start[components[k]] + rank * widths[k])[:, None] + np.arange(widths[k])
         links = {k: self.between(primary, k) for k in outer if primary in active}
-        return Layout(
-            primary,
-            links,
-            places,
-            components,
-            stacks,
-            np.concatenate(row_starts),
-            np.concatenate(offsets),
-        )
+        positions = np.concatenate(row_starts), np.concatenate(offsets)
+        return Layout(primary, links, places, components, stacks, *positions)
 
     def largest_block(self, widths: list[int]) -> tuple[int, int]:
         """Return the largest block's size, and how many numbers all blocks and links would hold."""
@@ -205,12 +178,8 @@ class Crossing:
         sizes = sum(
             (widths[k] * np.bincount(components[k], minlength=total) for k in outer), np.zeros(1)
         )
-        links = sum(
-            (
-                widths[k] * np.bincount(self.between(primary, k)[0], minlength=self.counts[primary])
-                for k in outer
-            ),
-            np.zeros(1),
-        )
+        links = np.zeros(self.counts[primary])
+        for k in outer:
+            links += widths[k] * np.bincount(self.between(primary, k)[0], minlength=len(links))
         pairs = min(links @ links, self.counts[primary] * widths[primary] * sizes.sum())
         return int(sizes.max()), int(sizes @ sizes + pairs)

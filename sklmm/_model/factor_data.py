@@ -80,12 +80,8 @@ class FactorModel(MarginalModel):
         """Use the mean ``a = L' Z' V^-1 r``, with variance ``I - L' Z' V^-1 Z L``."""
         sums, spread = self.data.sums.spherical(cov_factor), self.z @ cov_factor
         solved = transposed(spread) @ self.d
-        in_factor = sums.stacked(
-            [
-                np.ones((count, width))
-                for count, width in zip(sums.crossing.counts, sums.widths, strict=True)
-            ]
-        )
+        shapes = zip(sums.crossing.counts, sums.widths, strict=True)
+        in_factor = sums.stacked([np.ones(shape) for shape in shapes])
         variance = in_factor[:, None] * np.eye(in_factor.shape[1]) - transposed(spread) @ spread
         root = _square_root_form(variance, solved[:, :, :0], in_factor * 1e-4)[0]
         return Posterior(solved @ residual_combination(coef), root.copy(), solved[:, :, :-1], sums)
@@ -101,10 +97,8 @@ class FactorModel(MarginalModel):
         order = sums.effect_factors[rows].argsort(kind="stable").argsort()
         for k, (part, effects) in enumerate(zip(sums.unstacked(scores), sums.effects, strict=True)):
             in_factor = sums.effect_factors[rows] == k
-            unit, factor = (
-                np.eye(len(cov_factor))[effects][:, rows[in_factor]],
-                cov_factor[effects][:, columns[in_factor]],
-            )
+            unit = np.eye(len(cov_factor))[effects][:, rows[in_factor]]
+            factor = cov_factor[effects][:, columns[in_factor]]
             change = (unit[:, None] * factor + factor[:, None] * unit).reshape(len(unit), unit.size)
             changes.append((part @ change).reshape(len(part), *unit.shape))
         return self.joint.between_levels(changes)[order][:, order] / 2
@@ -152,11 +146,8 @@ class FactorData(ModelData):
         crossing, widths = self.sums.crossing, self.sums.widths
         active = [k for k, width in enumerate(widths) if width]
         finest = [k for k in active if not any(crossing.is_nested(j, k) for j in active if j != k)]
-        return (
-            self.n
-            - sum(np.minimum(crossing.sizes[k], widths[k]).sum() for k in finest)
-            - self.n_fixed
-        )
+        absorbed = sum(np.minimum(crossing.sizes[k], widths[k]).sum() for k in finest)
+        return self.n - absorbed - self.n_fixed
 
     @property
     def d_gram(self) -> Array:
@@ -165,19 +156,14 @@ class FactorData(ModelData):
     def select_keeping_factors(self, fixed: Array, random: Array) -> Self:
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
-        sums, zd, columns = (
-            self.sums,
-            self.zd,
-            np.append(fixed, np.arange(self.n_fixed, self.zd[0].shape[2])),
-        )
+        sums, zd = self.sums, self.zd
+        columns = np.append(fixed, np.arange(self.n_fixed, zd[0].shape[2]))
         if len(random) < self.n_random:
-            sums, zd = (
-                sums.select(random),
-                [
-                    each[:, random[sums.effect_factors[random] == k] - sums.effects[k].start]
-                    for k, each in enumerate(zd)
-                ],
-            )
+            zd = [
+                each[:, chosen]
+                for each, chosen in zip(zd, sums.within_factors(random), strict=True)
+            ]
+            sums = sums.select(random)
         zd = [each.take(columns, axis=2) for each in zd]
         kept = np.append(fixed, self.n_fixed)
         return replace(self, sums=sums, zd=zd, dd=self.dd[kept][:, kept])

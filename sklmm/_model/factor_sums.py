@@ -103,12 +103,14 @@ class FactorSums:
         """Each factor's place among the random effects."""
         return level_slices(self.widths)
 
+    def within_factors(self, random: Array) -> list[Array]:
+        """Split some random effects by factor, as positions among that factor's effects."""
+        factors = self.effect_factors[random]
+        return [random[factors == k] - part.start for k, part in enumerate(self.effects)]
+
     def select(self, random: Array) -> "FactorSums":
         """Keep only these random effects."""
-        chosen = [
-            random[self.effect_factors[random] == k] - part.start
-            for k, part in enumerate(self.effects)
-        ]
+        chosen = self.within_factors(random)
         zz = [each[:, kept][:, :, kept] for each, kept in zip(self.zz, chosen, strict=True)]
         cross = {(a, b): each[:, chosen[a]][:, :, chosen[b]] for (a, b), each in self.cross.items()}
         return replace(self, effect_factors=self.effect_factors[random], zz=zz, cross=cross)
@@ -123,10 +125,8 @@ class FactorSums:
 
     def __add__(self, other: "FactorSums") -> "FactorSums":
         """Add the sums of further rows, whose levels are these and then any new ones."""
-        zz, sizes = (
-            [each.copy() for each in other.zz],
-            [each.copy() for each in other.crossing.sizes],
-        )
+        zz = [each.copy() for each in other.zz]
+        sizes = [each.copy() for each in other.crossing.sizes]
         for total, earlier in zip([*zz, *sizes], [*self.zz, *self.crossing.sizes], strict=True):
             total[: len(earlier)] += earlier
         cells, cross = {}, {}
@@ -168,11 +168,8 @@ class FactorSums:
         for k in self.layout.links:
             cells = transposed(self.cross[primary, k]) if primary < k else self.cross[k, primary]
             values.append(cells.reshape(-1, width))
-        return links_of(
-            self.layout,
-            np.concatenate([np.zeros((0, width)), *values]),
-            self.crossing.counts[primary],
-        )
+        by_link = np.concatenate([np.zeros((0, width)), *values])
+        return links_of(self.layout, by_link, self.crossing.counts[primary])
 
     @cached_property
     def outer_blocks(self) -> Array:
@@ -220,13 +217,7 @@ class FactorSums:
 
 
 def crossing_of(levels: Levels) -> Crossing:
-    """Return the one crossing of these levels, so that all their sums share its costly layouts."""
-    if "crossing" not in levels.derived:
-        sizes = [
-            np.bincount(codes, minlength=count)
-            for codes, count in zip(levels.codes, levels.counts, strict=True)
-        ]
-        levels.derived["crossing"] = Crossing(
-            sizes, {pair: cells for pair, (_, cells) in levels.cells.items()}
-        )
-    return levels.derived["crossing"]
+    """Count the rows of each level, and list the cells of each pair of factors."""
+    pairs = zip(levels.codes, levels.counts, strict=True)
+    sizes = [np.bincount(codes, minlength=count) for codes, count in pairs]
+    return Crossing(sizes, {pair: cells for pair, (_, cells) in levels.cells.items()})

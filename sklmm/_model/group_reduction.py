@@ -130,19 +130,11 @@ def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
     return laid_out(z, z.shape[2]), pivots, scales
 
 
-def reduction_of(
-    groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
-) -> Reduction:
-    """Complete the reduced rows ``(z, d, pivots, scales)`` with ``within = D' W D - sum(d' d)``."""
-    z, d, pivots, scales = groups
-    within = _without_rounding(dd - gram(d), dd.diagonal())
-    data = Reduced(z, d, within, gram(z), n, (scales != 0).sum(axis=1), log_precision)
-    return Reduction(data, pivots, scales)
-
-
 def reduce_sums(sums: GroupSums) -> Reduction:
-    """Reduce the sums of one grouping factor."""
+    """Reduce the sums of one grouping factor, with ``within = D' W D - sum(d_i' d_i)``."""
     zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
     z, pivots, scales = group_roots(zz, int(min(zz.shape[1], sums.largest_group)))
-    groups = z, solve_by_pivots(z, pivots, scales, zd), pivots, scales
-    return reduction_of(groups, sums.dd, sums.n, sums.log_precision)
+    d, ranks = solve_by_pivots(z, pivots, scales, zd), np.count_nonzero(scales, axis=1)
+    within = _without_rounding(sums.dd - gram(d), sums.dd.diagonal())
+    data = Reduced(z, d, within, gram(z), sums.n, ranks, sums.log_precision)
+    return Reduction(data, pivots, scales)

@@ -121,11 +121,8 @@ class Joint:
         """Multiply a matrix over the outer effects by ``roots``, or by their transposes."""
         result = np.empty(values.shape)
         for stack, root in zip(self.sums.layout.stacks, self.roots, strict=True):
-            np.matmul(
-                transposed(root) if transpose else root,
-                stack.vectors(values),
-                out=stack.vectors(result),
-            )
+            root = transposed(root) if transpose else root
+            np.matmul(root, stack.vectors(values), out=stack.vectors(result))
         return result
 
     def _eliminated(self, parts: list[Array]) -> tuple[Array, Array]:
@@ -194,10 +191,8 @@ class Joint:
         """Return ``h' Z' V^-1 Z h`` less its terms within a level, with columns for each factor."""
         sums, primary = self.sums, self.sums.layout.primary
         columns = level_slices([each.shape[2] for each in parts])
-        inner, outer = (
-            transposed(self._unabsorbed) @ parts[primary],
-            np.zeros((len(sums.layout.offsets), columns[-1].stop)),
-        )
+        inner = transposed(self._unabsorbed) @ parts[primary]
+        outer = np.zeros((len(sums.layout.offsets), columns[-1].stop))
         result, linked = np.zeros((outer.shape[1], outer.shape[1])), np.zeros(outer.shape)
         result[columns[primary], columns[primary]] = flat(inner).T @ flat(self._linked_cov @ inner)
         for k, places in sums.layout.places.items():
@@ -207,12 +202,8 @@ class Joint:
             )
         linked[:, columns[primary]] = sums.links.to_outer(inner)
         total = linked + sums.times_blocks(self.schur, outer)
-        return (
-            result
-            + outer.T @ total
-            + linked.T @ outer
-            - total.T @ sums.times_blocks(self.outer_cov, total)
-        )
+        absorbed = total.T @ sums.times_blocks(self.outer_cov, total)
+        return result + outer.T @ total + linked.T @ outer - absorbed
 
     @cached_property
     def outer_cov(self) -> Array:
@@ -288,11 +279,8 @@ class Joint:
             new = level < 0
             total[new] += row_dots(left[new, effects] @ factor, right[new, effects] @ factor)
             left[new, effects] = right[new, effects] = 0.0
-        step = (
-            _CHUNK
-            // max(int(np.bincount(layout.linked[0]).max(initial=0)), len(sums.effect_factors), 1)
-            + 1
-        )
+        most_links = int(np.bincount(layout.linked[0]).max(initial=0))
+        step = _CHUNK // max(most_links, len(sums.effect_factors), 1) + 1
         for start in range(0, len(total), step):
             rows = slice(start, start + step)
             total[rows] += self._known_row_forms(

@@ -27,11 +27,8 @@ class JointRows(MarginalRows):
 
     @cached_property
     def _spherical(self) -> Rows:
-        return replace(
-            self.rows,
-            z=self.loadings,
-            effect_factors=factor_of_columns(self.rows.effect_factors, self.cov_factor),
-        )
+        factors = factor_of_columns(self.rows.effect_factors, self.cov_factor)
+        return replace(self.rows, z=self.loadings, effect_factors=factors)
 
     @cached_property
     def sums(self) -> FactorSums:

@@ -68,11 +68,8 @@ class SparseLinks:
         for ids, links, place in self._stacks:
             half = links @ transposed(primary_roots[ids])
             product = np.multiply if half.shape[2] == 1 else np.matmul
-            product(
-                half,
-                transposed(half).copy(),
-                out=products[place].reshape(len(ids), links.shape[1], -1),
-            )
+            target = products[place].reshape(len(ids), links.shape[1], -1)
+            product(half, transposed(half).copy(), out=target)
         return np.bincount(entries, products, self._layout.n_entries)
 
     def forms(self, blocks: Array) -> Array:
@@ -139,11 +136,6 @@ def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
     is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (
         counts @ counts
     )
-    kind = (
-        DenseLinks
-        if is_dense
-        else ScalarLinks
-        if values.size and values.shape[1] == 1
-        else SparseLinks
-    )
+    is_scalar = values.size and values.shape[1] == 1
+    kind = DenseLinks if is_dense else ScalarLinks if is_scalar else SparseLinks
     return kind(layout, values, n_groups)

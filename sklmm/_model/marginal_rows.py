@@ -132,10 +132,8 @@ class MarginalRows:
             seen = np.zeros((len(errors), rank, rank))
             score = np.zeros((len(errors), rank, columns.shape[1]))
             for start in range(0, batch.size, _BLOCK):
-                block, values = (
-                    loadings[:, start : start + _BLOCK],
-                    errors[:, start : start + _BLOCK],
-                )
+                block = loadings[:, start : start + _BLOCK]
+                values = errors[:, start : start + _BLOCK]
                 whitener, block_t = inverse_root(seen), transposed(block).copy()
                 spread = whitener @ block_t
                 surprise = values - transposed(spread) @ (whitener @ score)

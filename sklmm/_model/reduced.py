@@ -118,11 +118,8 @@ class Reduced(ModelData):
         root = inverse_root(product(transposed(spread), spread))
         solved = product(product(transposed(root), product(root, transposed(spread))), self.d)
         solved = np.ascontiguousarray(solved)  # rows gather their groups' matrices
-        return Posterior(
-            times_all(solved, residual_combination(coef)[:, None])[:, :, 0],
-            np.ascontiguousarray(root),
-            solved[:, :, :-1],
-        )
+        mean = times_all(solved, residual_combination(coef)[:, None])[:, :, 0]
+        return Posterior(mean, np.ascontiguousarray(root), solved[:, :, :-1])
 
     def posterior_without_slopes(self, cov_factor: Array, coef: Array) -> Posterior:
         residuals = times_all(self.d, residual_combination(coef)[:, None])

@@ -9,7 +9,6 @@ from .._input.rows import InMemory, Partitioned
 from .factor_data import FactorData
 from .factor_sums import FactorSums, level_sums
 from .group_reduction import Reduction, reduce_sums
-from .pieces import is_worth_pieces, reduce_in_pieces
 from .sums import ResponseSums, group_sums
 
 
@@ -52,6 +51,4 @@ def reduce_rows(rows: Partitioned[Rows] | Rows) -> AnyReduction:
     rows = InMemory(rows) if isinstance(rows, Rows) else rows
     if (local := rows.local()) is not None and local.levels is not None:
         return FactorReduction(_factor_data(local))
-    if local is not None and is_worth_pieces(local):
-        return reduce_in_pieces(local)
     return reduce_sums(rows.total(group_sums))

@@ -96,28 +96,22 @@ def _product(left: Array, right: Array, out: Array | None) -> Array:
     return np.matmul(left, right, out)
 
 
-def product(left: Array, right: Array, out: Array | None = None) -> Array:
+def product(left: Array, right: Array) -> Array:
     """Return ``left_i right_i`` for every group."""
-    if out is None and (kernels := compiled(*left.shape[1:], right.shape[2])):
+    if kernels := compiled(*left.shape[1:], right.shape[2]):
         return kernels.product(left, right)
     if _is_one_call(left):
-        return _product(left, right, out)
-    out = empty_like(left, left.shape[1], right.shape[2]) if out is None else out
+        return _product(left, right, None)
+    out = empty_like(left, left.shape[1], right.shape[2])
     _by_chunks(_product, left, right, out)
     return out
 
 
-def lower_product(lower: Array, right: Array, out: Array | None = None) -> Array:
-    """Return ``lower_i right_i`` for lower triangles, skipping most of their zeros."""
-    size = lower.shape[1]
-    if out is None and size >= _LONG // 2 and (kernels := compiled()):
+def lower_product(lower: Array, right: Array) -> Array:
+    """Return ``lower_i right_i`` for lower triangles. A kernel skips the zeros of large ones."""
+    if lower.shape[1] >= _LONG // 2 and (kernels := compiled()):
         return kernels.lower_product(lower, right)
-    if size < 2 * _LONG and not is_interleaved(lower):
-        return product(lower, right, out)
-    out = empty_like(lower, size, right.shape[2]) if out is None else out
-    for rows in runs(size, 1 if is_interleaved(lower) else _LONG):
-        product(lower[:, rows, : rows.stop], right[:, : rows.stop], out[:, rows])
-    return out
+    return product(lower, right)
 
 
 def times(stack: Array, vectors: Array) -> Array:
@@ -203,10 +197,8 @@ def _reflect(z: Array, rotation: Array, root: Array) -> None:
         along *= 2 / np.where(squares > 1e-280, squares, np.inf)
         rest -= axis[:, None] * along
         rest[1:, 0] = 0.0
-    rotation[:], root[:] = (
-        both[:, width:].transpose(2, 0, 1),
-        both[:width, :width].transpose(2, 0, 1),
-    )
+    rotation[:] = both[:, width:].transpose(2, 0, 1)
+    root[:] = both[:width, :width].transpose(2, 0, 1)
 
 
 def inverse_root(excess: Array) -> Array:

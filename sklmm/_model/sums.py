@@ -79,36 +79,17 @@ def weighted_gram(x: Array, weight: Array) -> Array:
     if x.shape[1] and (kernels := compiled(x.shape[1])):
         ends = np.array([each.stop for each in runs(len(x), _BLOCK)])
         return kernels.group_sums(x[:, :0], x[:, :-1], x[:, -1], weight, ends, x.shape[1])[2]
-    unit = (weight == 1).all()
-
-    def squares(share: slice) -> Array:
-        total = np.zeros((x.shape[1], x.shape[1]))
-        for start in range(share.start, share.stop, _BLOCK):
-            block = x[at := slice(start, min(start + _BLOCK, share.stop))]
-            total += block.T @ (block if unit else block * weight[at, None])
-        return total
-
-    first, *rest = in_threads(squares, runs(len(x), max(_BLOCK // 2, len(x) // _SHARES)))
-    return sum(rest, first)
-
-
-def squares_and_products(rows: Rows, weight: Array) -> Array:
-    """Return ``D' W D``, with ``D = [X y]`` and a diagonal W."""
-    dd, solved = np.zeros((rows.x.shape[1] + 1,) * 2), weight * rows.y
-    dd[:-1, :-1] = weighted_gram(rows.x, weight)
-    dd[-1] = dd[:, -1] = np.append(solved @ rows.x, solved @ rows.y)
-    return dd
+    blocks = runs(len(x), max(_BLOCK // 2, len(x) // _SHARES))
+    return np.sum(in_threads(lambda at: x[at].T @ (x[at] * weight[at, None]), blocks), axis=0)
 
 
 def _cross_products(rows: Rows, weight: Array) -> tuple[Array, Array, Array]:
+    """Return ``Z_i' W Z_i``, ``Z_i' W D_i`` and ``D' W D`` for a diagonal W."""
     grouping, n_fixed = rows.grouping, rows.x.shape[1]
     if kernels := compiled(rows.z.shape[1], n_fixed + 1):
         return kernels.group_sums(rows.z, rows.x, rows.y, weight, grouping.ends, n_fixed + 1)
-    zw = rows.z if (weight == 1).all() else rows.z * weight[:, None]
-    zd = np.empty((len(grouping.ids), zw.shape[1], n_fixed + 1))
-    grouping.cross(zw, rows.x, out=zd[:, :, :-1])
-    grouping.cross(zw, rows.y[:, None], out=zd[:, :, -1:])
-    return grouping.cross(zw, rows.z), zd, squares_and_products(rows, weight)
+    zw, d = rows.z * weight[:, None], np.column_stack([rows.x, rows.y])
+    return grouping.cross(zw, rows.z), grouping.cross(zw, d), weighted_gram(d, weight)
 
 
 def group_sums(rows: Rows) -> GroupSums:

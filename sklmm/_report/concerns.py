@@ -117,11 +117,8 @@ def _of_rows(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
         return
     worst = rows.iloc[0]
     where = f" in {report.some_groups([worst['group']])}" if report.is_grouped else ""
-    lead = (
-        "One row is far from the fit:"
-        if len(rows) == 1
-        else f"{len(rows)} rows are far from the fit. The worst is"
-    )
+    several = f"{len(rows)} rows are far from the fit. The worst is"
+    lead = "One row is far from the fit:" if len(rows) == 1 else several
     text = f"{lead} row {worst['row']}{where}, at {abs(worst['value']):.1f} standard deviations."
     if len(others := rows["group"].iloc[1:].dropna().unique().tolist()):
         text += f" The rest are in {report.some_groups(others)}."
@@ -262,11 +259,8 @@ def _remaining_dependence(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     picture = partial(SemivariogramDisplay._prepare, report)
     look = Proposal(f"{text} {advice}", cures.bootstrap(), picture)
     advice, cure = "Fit it with time= and correlation='auto'.", cures.serial(str(report.time.name))
-    changes = (
-        ()
-        if cures.fitted.errors.correlation.links_rows
-        else (Proposal(f"{text} {advice}", cure, picture),)
-    )
+    is_serial = cures.fitted.errors.correlation.links_rows
+    changes = () if is_serial else (Proposal(f"{text} {advice}", cure, picture),)
     yield Concern("serial", chdtri(1, max(p_value, 1e-300)), look, changes)
 
 

@@ -103,11 +103,8 @@ class Cures:
             parameters = f"**model.get_params(), c_group={C_GROUP}"
             return f"model = sklmm.RobustMixedLassoRegressor({parameters}).{fit}"
         changes |= {"c_group": C_GROUP} if robust else {}
-        return (
-            f"model.set_params({', '.join(_keywords(changes))}).{fit}"
-            if changes
-            else f"model.{fit}"
-        )
+        setting = f"set_params({', '.join(_keywords(changes))})." if changes else ""
+        return f"model.{setting}{fit}"
 
     def can_bend_by_group(self, name: str) -> bool:
         schema = self.fitted.schema
@@ -129,13 +126,9 @@ class Cures:
             has_line = name in self.fitted.schema.names_of(self.fitted.schema.fixed)
             terms = [word] * (not has_line) + [f"I({base}^{k})" for k in degrees]
             return [self.refit(formula=" + ".join([each, *terms])) for each in formulas]
-        lines, keys = zip(
-            *(
-                self._adding(f"{name}^{k}", f"({self._column(name)} {shift}) ** {k}", count)
-                for count, k in enumerate(degrees)
-            ),
-            strict=True,
-        )
+        column = f"({self._column(name)} {shift})"
+        powers = [self._adding(f"{name}^{k}", f"{column} ** {k}", j) for j, k in enumerate(degrees)]
+        lines, keys = zip(*powers, strict=True)
         offers_all = isinstance(self.model.fixed, str) and self.model.fixed == "all"
         refit = self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
         return ["".join(lines) + refit]
@@ -152,11 +145,8 @@ class Cures:
 
     def variance(self, name: str, column: pd.Series) -> str:
         """A measurement is cut near its quartiles, so that the model can predict at any value."""
-        if (
-            not is_number_type(column.dtype)
-            or column.nunique() <= _QUARTERS
-            or self._is_factor(name)
-        ):
+        has_few_values = not is_number_type(column.dtype) or column.nunique() <= _QUARTERS
+        if has_few_values or self._is_factor(name):
             return self.refit(variance_by=self._key(name))
         quartiles = column.quantile(np.arange(1, _QUARTERS) / _QUARTERS, interpolation="lower")
         spread = (quartiles.max() - quartiles.min()) or column.std()

@@ -85,10 +85,8 @@ def findings(report: Diagnosis) -> list[Finding]:
     if report._trials is None:
         result = list(map(_as_it_stands, concerns(report)))
     else:
-        trials, criterion = (
-            Trials(**report._trials),
-            fitted_state(report.model).criteria.criterion_name,
-        )
+        trials = Trials(**report._trials)
+        criterion = fitted_state(report.model).criteria.criterion_name
         result = [_after_trial(each, trials, criterion) for each in concerns(report)]
     return sorted(result, key=lambda each: -each.gravity)
 

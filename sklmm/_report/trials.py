@@ -64,13 +64,9 @@ class _Table:
         return cls(inputs.model, X, y, groups, read_weights(sample_weight, count))
 
     def take(self, rows: Array) -> "_Table":
-        return replace(
-            self,
-            X=take_rows(self.X, rows),
-            y=self.y.iloc[rows],
-            groups=None if self.groups is None else self.groups.iloc[rows],
-            sample_weight=self.sample_weight[rows],
-        )
+        groups = None if self.groups is None else self.groups.iloc[rows]
+        X, y = take_rows(self.X, rows), self.y.iloc[rows]
+        return _Table(self.model, X, y, groups, self.sample_weight[rows])
 
     def run(self, cure: str) -> Fitted | None:
         """The fit that a cure makes, unless these rows or this kind of table refuse it."""

@@ -184,14 +184,8 @@ def _reweighted_sums(residuals: Residuals, limit: float) -> PerGroup:
     """Return ``(Z L)' U [Z L, residual]`` for each group, with U the Huber weights times W."""
     rows, factor = residuals.rows, residuals.cov_factor
     if suit_kernels(rows) and (kernels := compiled()):
-        table = (
-            residuals.z,
-            factor,
-            residuals.values,
-            residuals.relative_sd,
-            rows.weight,
-            rows.grouping.ends,
-        )
+        fit = residuals.z, factor, residuals.values, residuals.relative_sd
+        table = *fit, rows.weight, rows.grouping.ends
         sums = kernels.reweighted_sums(*table, limit, factor.shape[1] + 1)
         return PerGroup(rows.grouping.ids, sums)
     (rows, pull), loadings = _reweighted(residuals, limit), residuals.loadings

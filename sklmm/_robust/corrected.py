@@ -72,10 +72,8 @@ def _corrected_sums(
         return _CorrectedSums(response, lost, PerGroup(ids, with_z[:, :, 1:]))
     sizes = residuals.unclipped_sizes(limit) / scale
     goodness = np.interp(sizes, [_GROSS, _CERTAINLY_GROSS], [1.0, 0.0])
-    corrected, taken = (
-        residuals.corrected(limit),
-        goodness * (residuals.values - residuals.clipped(limit)),
-    )
+    corrected = residuals.corrected(limit)
+    taken = goodness * (residuals.values - residuals.clipped(limit))
     if only_gross:
         corrected, taken = corrected + taken, np.zeros_like(taken)
     b = corrected - residuals.fixed_part

@@ -120,11 +120,8 @@ class RobustEstimation(Estimation):
         strata = self.scaled.table.spec.schema.strata
         if strata is None or strata.shares is None or errors.sd_ratios is None:
             return self.huber
-        return replace(
-            self.huber,
-            root_precision=self.huber.root_precision
-            * (strata.shares @ errors.sd_ratios**-2) ** 0.5,
-        )
+        mean_precision = strata.shares @ errors.sd_ratios**-2
+        return replace(self.huber, root_precision=self.huber.root_precision * mean_precision**0.5)
 
     @property
     def row_by_row(self) -> RobustProblem:
@@ -145,15 +142,8 @@ class RobustEstimation(Estimation):
         result, by_mean = posed.run(task)
         rows = trusted_rows(posed.scaled, result.cleaned)
         huber = replace(posed.huber, by_mean=by_mean)
-        return RobustOutcome(
-            posed.scaled,
-            result.problem,
-            result.selection,
-            rows,
-            result.cleaned,
-            huber,
-            result.was_crowded,
-        )
+        ordinary = posed.scaled, result.problem, result.selection, rows
+        return RobustOutcome(*ordinary, result.cleaned, huber, result.was_crowded)
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
         return self._run(errors, lambda search: search.run(plan))

@@ -138,15 +138,8 @@ def _vetting(
         matters |= terms.masks(terms.with_needs(terms.fixed[coded].tolist()))[0][cleaned.fixed]
     sources = _measured(schema, design.fixed.columns[matters])
     slope = data.posterior(reference.cov_factor, reference.coef).slope
-    vetting = Vetting(
-        with_distance_over(first, location, sources),
-        design,
-        reference,
-        slope,
-        coef_cov,
-        cleaned.c,
-        cleaned.scale,
-    )
+    suspicion = with_distance_over(first, location, sources)
+    vetting = Vetting(suspicion, design, reference, slope, coef_cov, cleaned.c, cleaned.scale)
     judged = raw.map(judge_rows, first, vetting)
     gram = posed.full.data.d_gram[cleaned.fixed][:, cleaned.fixed] + judged.total(
         SuspectRows.gram_change

@@ -123,10 +123,8 @@ def _untied_mad(spread: Sketch, limit: float) -> float:
 def locate_columns(rows: Partitioned[RawRows], moments: Moments) -> Location:
     """Find the median and the robust scale of every covariate and of the response."""
     local, count = rows.local(), len(moments.mean)
-    plain, is_long = (
-        rows.total(_sketches, None, None if local else SKETCH_SIZE),
-        moments.n_rows > SKETCH_SIZE,
-    )
+    plain = rows.total(_sketches, None, None if local else SKETCH_SIZE)
+    is_long = moments.n_rows > SKETCH_SIZE
     median = np.array(in_threads(Sketch.median, list(plain), is_worth_it=is_long))
     spreads = None if local else rows.total(_sketches, median, SKETCH_SIZE)
 

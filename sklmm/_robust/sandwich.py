@@ -56,10 +56,8 @@ def sandwich_cov(
     errors. W is lowered for the rows' weights. ``kept`` is the share of the random effects'
     variance that a fit with group weights works with.
     """
-    data, factor = (
-        data.select_keeping_factors(model.fixed, model.random),
-        model.cov_factor[model.random],
-    )
+    data = data.select_keeping_factors(model.fixed, model.random)
+    factor = model.cov_factor[model.random]
     slope = data.posterior(factor, model.coef[model.fixed]).slope
     information, between = data.at(factor).information[:-1, :-1], gram(slope)
     within = information - between - rows.total(_removed_gram, model, factor @ slope)

@@ -17,7 +17,7 @@ from .._model.marginal import ModelData
 from .._model.reduction import AnyReduction
 from .._selection.bounded_em import BoundedEM
 from .._selection.criteria import Problem
-from .._selection.path import Path
+from .._selection.paths import Paths
 from .._selection.pilot import fit_pilot, pilot_setup
 from .._selection.search import Search, Selection, fit_without_penalty
 from .._selection.settings import Plan
@@ -26,7 +26,7 @@ from .._solvers.em import ExtraMoments
 from .._solvers.modes import best_mode
 from .._solvers.newton import Control, Minimum
 from .._solvers.normal import NormalLikelihood, sums_of, with_sums
-from .._solvers.problem import Model, Pilot
+from .._solvers.problem import Model
 from .._typing import Array
 from .cleaning import Cleaned, Cleaning, cleaned_residuals
 from .corrected import corrected_data, cost_inflation
@@ -99,7 +99,7 @@ class RobustSearch:
             if selection.best.support in seen or len(seen) == _ROUNDS:
                 break
             seen.append(selection.best.support)
-            cleaned, start = self._clean_about(selection.best, problem)[0], pilot.model
+            cleaned, start = self._clean_about(selection.best, problem)[0], pilot
         selection = selection if plan == by_criterion else search.run(plan)
         final = self.refit_chosen(selection, problem, reml=selection.final.reml)
         return replace(final, was_crowded=only_gross)
@@ -151,10 +151,8 @@ class RobustSearch:
         The model keeps its penalty. About an unpenalized fit, y* would overstate the effects that
         barely got in.
         """
-        cleaning, data = (
-            self._cleaning_about(model.fixed, model.random),
-            sums_of(searched.likelihood),
-        )
+        cleaning = self._cleaning_about(model.fixed, model.random)
+        data = sums_of(searched.likelihood)
         objective = objective_of(self._problem, model, NormalLikelihood(cleaning.reduction.data))
         reference = cleaning.reference_from(data, model.coef, model.cov_factor)
         return cleaning.run(objective, reference, self._control)
@@ -216,11 +214,11 @@ def _checked(model: Model, least_sigma2: float) -> Model:
     return model
 
 
-class _WatchedPath(Path):
+class _WatchedPath(Paths):
     """A path that gives up at the first rung whose sigma has collapsed."""
 
-    def __init__(self, problem: Problem, pilot: Pilot, least_sigma2: float) -> None:
-        super().__init__(problem, pilot)
+    def __init__(self, problem: Problem, start: Model, least_sigma2: float) -> None:
+        super().__init__(problem, start)
         self._least_sigma2 = least_sigma2
 
     def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
@@ -229,15 +227,15 @@ class _WatchedPath(Path):
 
 def _search_unless_collapsed(
     problem: Problem, start: Model, plan: Plan, least_sigma2: float
-) -> tuple[Pilot, Search, Selection] | None:
+) -> tuple[Model, Search, Selection] | None:
     """Run the ordinary search, or return None if sigma^2 falls below a least value above zero."""
     try:
-        pilot = fit_pilot(problem, start)
-        search = Search(problem, _WatchedPath(problem, pilot, least_sigma2))
+        path = _WatchedPath(problem, start, least_sigma2)
+        search = Search(problem, path)
         selection = search.run(plan)
         _checked(selection.best, least_sigma2)
     except (_NoiseCollapse, np.linalg.LinAlgError):
         if not least_sigma2:
             raise
         return None
-    return pilot, search, selection
+    return path.pilot, search, selection

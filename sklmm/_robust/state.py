@@ -67,12 +67,9 @@ class RobustState:
             corrected[cut] = clipped.fitted[at] + clipped.clipped(limit, at) + self.design.y_centre
         if isinstance(source.offset, np.ndarray):
             corrected[positions] += source.offset
-        return replace(
-            self,
-            weights=_per_row(count, positions[lowered], raw.working_weight[lowered], 1.0),
-            y_corrected=corrected,
-            outliers=_per_row(count, cut, True, False),
-        )
+        weights = _per_row(count, positions[lowered], raw.working_weight[lowered], 1.0)
+        outliers = _per_row(count, cut, True, False)
+        return replace(self, weights=weights, y_corrected=corrected, outliers=outliers)
 
     def weigh(
         self, sample: Sample, is_training: bool, has_effects: bool, *, has_response: bool
@@ -97,11 +94,9 @@ class RobustState:
         if has_response:
             raw = weigh_rows(raw, self.leverage)
             raw = raw if self.rejection is None else self.rejection.weigh(raw, is_known)
-            return (
-                raw
-                if self.vetting is None
-                else vet_rows(raw, self.leverage, self.vetting, is_known)
-            )
+            if self.vetting is not None:
+                raw = vet_rows(raw, self.leverage, self.vetting, is_known)
+            return raw
         if self.vetting is None and self.rejection is None:
             return weigh_rows(raw, self.leverage)
         if is_training and self.weights is not None and len(self.weights) == len(sample.index):
@@ -112,11 +107,9 @@ class RobustState:
     def corrected(self, raw: RawRows, is_training: bool) -> Array:
         """Return y* for weighted rows. New groups get their effects estimated first."""
         rows = scale_rows(raw, self.design)
-        reference = (
-            self.reference
-            if is_training
-            else reference_on(rows, self.reference, self.c, self.scale)[0]
-        )
+        reference = self.reference
+        if not is_training:
+            reference = reference_on(rows, reference, self.c, self.scale)[0]
         return residuals_about(rows, reference).corrected(self.c * self.scale)
 
     def attributes(self) -> dict[str, Any]:

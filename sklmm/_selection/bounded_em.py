@@ -21,11 +21,8 @@ def _keeping_what_is_missed(problem: Problem, model: Model) -> Problem | None:
     if not (missed := problem.terms_of(model) - terms.of(model.fixed, model.random) - kept):
         return None
     fixed, random = terms.masks(kept | missed)
-    return replace(
-        problem,
-        fixed=replace(problem.fixed, keep=fixed),
-        random=replace(problem.random, keep=random),
-    )
+    problem = replace(problem, fixed=replace(problem.fixed, keep=fixed))
+    return replace(problem, random=replace(problem.random, keep=random))
 
 
 class BoundedEM:

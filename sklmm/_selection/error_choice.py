@@ -108,11 +108,8 @@ class ErrorChoice:
         objective = self.profile.objective_on(fit.minimum.point.marginal.data)
         best = best_mode(objective, fit.minimum, self.profile.control)
         points = [best.point, *(best.other_optima or ())]
-        return [
-            ErrorFit(fit.errors, Minimum(each, False, 0))
-            for each in points
-            if each is not fit.minimum.point
-        ]
+        others = [each for each in points if each is not fit.minimum.point]
+        return [ErrorFit(fit.errors, Minimum(each, False, 0)) for each in others]
 
     def _trusting_one_stratum(self, fit: ErrorFit) -> Iterator[ErrorFit]:
         """Yield the optima at which another stratum is the precise one, where its rows may

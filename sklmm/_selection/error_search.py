@@ -58,11 +58,8 @@ class Estimation:
 
     def first_errors(self, problem: Problem) -> ErrorStructure:
         """Estimate the errors roughly, from the model that has every candidate."""
-        return (
-            pilot_choice(self.scaled, self.scaled.rows, problem)
-            .choose(problem.criterion.cost)
-            .errors
-        )
+        choice = pilot_choice(self.scaled, self.scaled.rows, problem)
+        return choice.choose(problem.criterion.cost).errors
 
     def refit_chosen(
         self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan

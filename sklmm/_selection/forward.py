@@ -42,10 +42,8 @@ def forward_survivors(
     ``values`` is ``[x y]``, and a *unit* is the columns of a term with its parents. Only a clear
     gain may take the number of columns beyond ``most``.
     """
-    x, y = (
-        values[:, :-1] / np.maximum(np.linalg.norm(values[:, :-1], axis=0), 1e-100),
-        values[:, -1],
-    )
+    x = values[:, :-1] / np.maximum(np.linalg.norm(values[:, :-1], axis=0), 1e-100)
+    y = values[:, -1]
     chosen, best, level = keep.copy(), keep.copy(), _LEVEL / len(units)
     entering, spare, n_steps, n_best = keep.nonzero()[0], n, 0, 0
     while True:

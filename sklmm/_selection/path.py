@@ -5,9 +5,8 @@ first rung takes its weights from the pilot, and each later one from the rung be
 that shrinks is penalized ever more. ``rung.py`` solves one rung.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -32,7 +31,7 @@ class Path:
     """The rungs that start from one pilot. They are solved in order, as far as they are needed."""
 
     def __init__(self, problem: Problem, pilot: Pilot) -> None:
-        self._problem, self.pilot = problem, pilot.model
+        self._problem = problem
         fixed = np.arange(problem.matrices.n_fixed)
         likelihood = problem.likelihood.select(fixed, pilot.random)
         self._at_pilot = PathFit(pilot.model, fixed, pilot.random, likelihood)
@@ -75,21 +74,10 @@ class Path:
     def _with_all_in_play(self, model: Model) -> PathFit:
         return replace(self._at_pilot, model=model)
 
-    def _is_empty(self, model: Model) -> bool:
+    def is_empty(self, model: Model) -> bool:
         """Tell whether nothing penalized is left, so that a larger lam would change nothing."""
         problem = self._problem
         return bool(problem.fixed.keep[model.fixed].all() & problem.random.keep[model.random].all())
-
-    # The rest is what a search asks of a method: see ``Method`` in settings.py.
-
-    def grid(self, bounds: tuple[float, ...] | None) -> Iterator[Model]:
-        return map(self.rung, itertools.count())
-
-    def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
-        return is_hopeless or self._is_empty(model)
-
-    def polish(self, model: Model) -> Model:
-        return self.at(model.lam)
 
     def at(self, lam: float, *, polish: bool = True) -> Model:
         """Return the fit at any lam. Polishing refits its selection to the full tolerance."""
@@ -122,6 +110,6 @@ class Path:
         number = 0
         while ladder(number) < lam * (1 - _SAME_LAM):
             number += 1
-            if self._is_empty(self.rung(number - 1)):
+            if self.is_empty(self.rung(number - 1)):
                 break
         return number

@@ -26,10 +26,14 @@ def _may_lead_to_best_selection(problem: Problem, best: Model, other: Model) -> 
 
 
 class Paths:
-    """The paths from the pilot's optima, mostly one. Each lam takes the best of their fits."""
+    """The ``Method`` that a search runs on: the paths from the pilot's optima, mostly just one.
 
-    def __init__(self, problem: Problem) -> None:
-        pilot = fit_pilot(problem)
+    Where there are several, each lam takes the fit with the lowest criterion.
+    """
+
+    def __init__(self, problem: Problem, start: Model | None = None) -> None:
+        """Fit the pilot. With a start it has one optimum, and so there is one path."""
+        pilot = fit_pilot(problem, start)
         others = [
             pilot_at(problem, each, pilot.random)
             for each in pilot.model.other_optima or ()
@@ -50,7 +54,7 @@ class Paths:
         return (self._best([each.rung(k) for each in self._paths]) for k in itertools.count())
 
     def is_exhausted(self, model: Model, is_hopeless: bool) -> bool:
-        return self._paths[0].is_exhausted(model, is_hopeless)
+        return is_hopeless or self._paths[0].is_empty(model)
 
     def polish(self, model: Model) -> Model:
         return self.at(model.lam)

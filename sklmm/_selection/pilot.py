@@ -50,15 +50,8 @@ def fit_pilot(problem: Problem, start: Model | None = None, *, least_ridge: bool
     """Fit the pilot by REML. Without a start, it also looks for other optima."""
     fixed, random, ridge = pilot_setup(problem, least_ridge=least_ridge)
     control = problem.control if least_ridge else problem.loose_control
-    model = fit_unpenalized(
-        replace(problem, control=control),
-        fixed,
-        random,
-        start,
-        reml=True,
-        ridge=ridge,
-        explore=start is None,
-    )
+    rough, explore = replace(problem, control=control), start is None
+    model = fit_unpenalized(rough, fixed, random, start, reml=True, ridge=ridge, explore=explore)
     problem.on_progress()
     return pilot_at(problem, model, random)
 

@@ -128,14 +128,9 @@ def screen(
         objective = Objective.unpenalized(NormalLikelihood(data), covariance, ridge=PILOT_RIDGE)
         cov_factor = minimize(objective, cold_start(objective), control).point.cov_factor
         before = best
+        values = marginal_rows(rows, cov_factor).decorrelated()
         best, survivors = survivors_of(
-            marginal_rows(rows, cov_factor).decorrelated(),
-            order,
-            fixed,
-            terms,
-            data.n,
-            int(n_effective // 2),
-            lambda size: 2 * size + 10,
+            values, order, fixed, terms, data.n, int(n_effective // 2), lambda size: 2 * size + 10
         )
         if np.array_equal(best, before):
             break

@@ -109,10 +109,8 @@ class _Run:
         """Return the coefficients and L, laid out over all the candidates."""
         data = self.problem.matrices
         coef, factor = np.zeros(data.n_fixed), np.zeros((data.n_random, len(self.random)))
-        coef[self.fixed], factor[self.random] = (
-            self.values[: self.p],
-            self.values[self.p :, None] * self.unit,
-        )
+        coef[self.fixed] = self.values[: self.p]
+        factor[self.random] = self.values[self.p :, None] * self.unit
         return coef, factor
 
     def moved(self, before: Array) -> float:
@@ -132,11 +130,8 @@ class _Run:
         scores = (flat(self.zd) @ combination).reshape(n_groups, q) @ factor
         mean = (variance @ scores[:, :, None])[:, :, 0]
         squares = combination @ data.d_gram @ combination - np.vdot(scores, mean)
-        further = (
-            hook.moments(data, factor, variance)
-            if hook
-            else ExtraMoments(0.0, np.zeros((q, q)), 0.0)
-        )
+        nothing = ExtraMoments(0.0, np.zeros((q, q)), 0.0)
+        further = hook.moments(data, factor, variance) if hook else nothing
         square = mean[:, :, None] @ mean[:, None, :] + further.square
         squares += further.residual_squares
         sigma2 = max(float(squares), 1e-13 * data.d_gram[-1, -1]) / data.n

@@ -57,7 +57,9 @@ class Geometry(ABC):
         """
 
     @abstractmethod
-    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
+    def damping_metric(
+        self, objective: Objective, expected: Array, point: Point, free: FreeEntries
+    ) -> Array:
         """Turn the free entries' expected information into a positive matrix to damp with."""
 
     @abstractmethod
@@ -135,18 +137,11 @@ class PivotedTriangle(Geometry):
         if not factor.size:
             return _nonzero_variances(objective, factor)
         penalty = objective.penalty
-        if (
-            self.is_one_block
-            and not isinstance(penalty.random_norm, TermNorm)
-            and (kernels := compiled())
-        ):
+        is_plain = self.is_one_block and not isinstance(penalty.random_norm, TermNorm)
+        if is_plain and (kernels := compiled()):
+            z_gram = objective.matrices.z_gram
             factor, rank, rows, columns, count = kernels.pivoted(
-                factor,
-                objective.matrices.z_gram,
-                penalty.random,
-                _NEGLIGIBLE,
-                _ZERO_ROW,
-                factor.size,
+                factor, z_gram, penalty.random, _NEGLIGIBLE, _ZERO_ROW, factor.size
             )
             return factor[:, :rank], FreeEntries(rows[:count], columns[:count])
         factor, allowed = self._triangle(objective, factor)
@@ -177,7 +172,9 @@ class PivotedTriangle(Geometry):
             outer = np.multiply.outer(radial[rows] * entries, entries, dtype=hessian.dtype)
             hessian -= outer * gradient.norm.shares(rows)
 
-    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
+    def damping_metric(
+        self, objective: Objective, expected: Array, point: Point, free: FreeEntries
+    ) -> Array:
         return expected
 
     def stops_at_zero(self, penalty: Penalty) -> Array | bool:
@@ -197,10 +194,8 @@ class PivotedTriangle(Geometry):
         held = (point.row_norms == 0) & objective.penalty.penalized_random
         change, directions = np.zeros(point.cov_factor.shape), np.zeros((len(held), 0))
         if np.count_nonzero(held):
-            pull, pooled = (
-                gradient.norm.dual_sizes(gradient.values),
-                gradient.norm.pool(information),
-            )
+            pull = gradient.norm.dual_sizes(gradient.values)
+            pooled = gradient.norm.pool(information)
             excess = (pull - objective.penalty.random * point.sigma) * held
             enter = excess > _ENTRY_MARGIN * tol * np.sqrt(pooled)
             change[enter] = (
@@ -263,12 +258,11 @@ class Variances(Geometry):
         convex = np.maximum(hessian.diagonal(), 0.0)
         hessian.flat[:: len(hessian) + 1] -= np.minimum(concave, _CONCAVE_SHARE * convex)
 
-    def damping_metric(self, expected: Array, point: Point, free: FreeEntries) -> Array:
-        return (
-            expected
-            * expected
-            * (point.row_norms**2 / point.marginal.data.groups_by_effect)[free.rows]
-        )
+    def damping_metric(
+        self, objective: Objective, expected: Array, point: Point, free: FreeEntries
+    ) -> Array:
+        per_group = point.row_norms**2 / objective.matrices.groups_by_effect
+        return expected * expected * per_group[free.rows]
 
     def stops_at_zero(self, penalty: Penalty) -> bool:
         return True

@@ -38,7 +38,7 @@ def damped_root(
     expected = gradient.score.expected.astype(hessian.dtype).take(free.rows, 0).take(free.rows, 1)
     expected *= free.columns == free.columns[:, None]
     expected.flat[:: len(expected) + 1] += 1e-9 * expected.diagonal() + 1e-100
-    metric = geometry_of(objective.covariance).damping_metric(expected, point, free)
+    metric = geometry_of(objective.covariance).damping_metric(objective, expected, point, free)
     damping = max(last_damping / _DAMPING_FALL, _LEAST_DAMPING) if last_damping else _FIRST_DAMPING
     while cholesky(hessian + damping * metric) is None:
         damping *= _DAMPING_RISE

@@ -93,18 +93,13 @@ def starts_for_opposed_slopes(objective: Objective, point: Point) -> Iterator[Po
     factor's sums show that gain at once, and those of several only roughly, so an evaluation
     decides.
     """
-    matrices, counts, information = (
-        objective.matrices,
-        _group_counts(objective.matrices),
-        point.marginal.information,
-    )
+    matrices, information = objective.matrices, point.marginal.information
+    counts = _group_counts(matrices)
     tested, suspects = _tested_effects(matrices), []
     for j in tested:
         between = _between_groups(point.marginal, j)
-        held, (least, rank) = (
-            residual_combination(point.coef) @ between @ residual_combination(point.coef),
-            _unexplained(between),
-        )
+        held = residual_combination(point.coef) @ between @ residual_combination(point.coef)
+        (least, rank) = _unexplained(between)
         if held - least - rank * point.sigma**2 > _CONFLICT / 2 * held:
             factor = point.cov_factor * (np.arange(matrices.n_random) != j)[:, None]
             yield _with_variances(objective, point, factor, [j], _SMALL)
@@ -173,11 +168,8 @@ def has_few_groups(matrices: ModelMatrices) -> bool:
     has_slopes = np.bincount(factors)[factors] > 1
     if counts.max() > _FEW_GROUPS and not (has_slopes & (counts <= _FEW_FOR_SLOPES)).any():
         return False
-    return bool(
-        (
-            np.abs(matrices.group_information - matrices.group_information[0]) > 1e-9 * matrices.n
-        ).any()
-    )
+    differences = np.abs(matrices.group_information - matrices.group_information[0])
+    return bool((differences > 1e-9 * matrices.n).any())
 
 
 def _scatter_of_group_fits(data: Reduced, point: Point) -> Array:

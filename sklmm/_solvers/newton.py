@@ -108,10 +108,8 @@ def minimize(
     """
     factor, free = geometry_of(objective.covariance).canonical(objective, start.cov_factor)
     start = replace(start, cov_factor=factor, row_norms=objective.penalty.random_norm.sizes(factor))
-    descent, status = (
-        _Descent(objective, control, Iterate(start, free), hessian),
-        _Status.DESCENDING,
-    )
+    descent = _Descent(objective, control, Iterate(start, free), hessian)
+    status = _Status.DESCENDING
     while status is _Status.DESCENDING and descent.n_iter < control.max_iter:
         status = _Status.FAILED if is_known(descent.at.point) else descent.iterate()
     converged = status is _Status.CONVERGED

@@ -40,11 +40,8 @@ def cold_start(objective: Objective) -> Point:
 def rescale(objective: Objective, point: Point) -> Point:
     """Improve a start by multiplicative updates, which cheaply find L's scale and rank."""
     matrices, geometry = objective.matrices, geometry_of(objective.covariance)
-    enough = (
-        _LEAST_GAIN
-        + matrices.n_groups / _GROUPS_PER_GAIN
-        + geometry.warm_up_gain * matrices.n_random
-    )
+    least_gain = _LEAST_GAIN + matrices.n_groups / _GROUPS_PER_GAIN
+    enough = least_gain + geometry.warm_up_gain * matrices.n_random
     for _ in range(_MOST_UPDATES if matrices.n_random else 0):
         gradient = objective.gradient(point)
         observed = gradient.score.expected - gradient.score.in_covariance

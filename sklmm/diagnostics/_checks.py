@@ -235,11 +235,7 @@ def run_checks(
     ).astype({"gain": float, "failed": bool})
     table = table.sort_values(["failed", "gain"], ascending=False, ignore_index=True)
     failed = table[table["failed"]]
-    named = columns.columns.isin(
-        [
-            *failed["column"],
-            *failed.query("check == 'collinearity'")["detail"],
-            *(each.column for each in rival_variances(table)),
-        ]
-    )
+    partners = failed.query("check == 'collinearity'")["detail"]
+    rivals = [each.column for each in rival_variances(table)]
+    named = columns.columns.isin([*failed["column"], *partners, *rivals])
     return table, model.row_table(columns.loc[:, named]) if named.any() else None

@@ -112,10 +112,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
             change = coef.to_numpy() - deleted.to_numpy()
         else:
             deletion = delete_groups(model) if self.level == "group" else delete_rows(model)
-            measures, change = (
-                pd.DataFrame(deletion.measures),
-                fitted.user_coef(deletion.change, shift=False),
-            )
+            measures = pd.DataFrame(deletion.measures)
+            change = fitted.user_coef(deletion.change, shift=False)
             errors = deletion.sigma[:, None] * unit_error.to_numpy()
         shown = (columns != INTERCEPT) | (INTERCEPT in fitted.design.fixed.columns)
         names, change = fitted.schema.names_of(columns[shown]), change[:, shown]
@@ -177,10 +175,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
         """
         check_is_fitted(self)
         index = self.measures_.index
-        wanted, single = (
-            pd.Index(labels if np.ndim(labels) else [labels]),
-            ~index.duplicated(keep=False),
-        )
+        wanted = pd.Index(labels if np.ndim(labels) else [labels])
+        single = ~index.duplicated(keep=False)
         if (shared := wanted.isin(index[~single])).any():
             raise InputError(
                 f"Several rows have the label {listing(wanted[shared])}. Fit after "
@@ -215,13 +211,8 @@ class InfluenceDiagnostics(BaseDiagnostics):
             without = deleted.to_numpy()[at]
             change = 100 * (without - full) / np.where(full == 0, np.nan, full)
             change[without == full] = 0.0
+            headings = [f"{what} {label}" for what in ("without", "% change") for label in wanted]
             tables[kind] = pd.DataFrame(
-                np.vstack([full, without, change]).T,
-                index=deleted.columns,
-                columns=[
-                    "full",
-                    *(f"without {label}" for label in wanted),
-                    *(f"% change {label}" for label in wanted),
-                ],
+                np.vstack([full, without, change]).T, deleted.columns, ["full", *headings]
             )
         return pd.concat(tables)

@@ -66,17 +66,10 @@ def read_model(
             groups=groups,
         )
         sequence = put_in_sequence(replace(sample, index=frame.index), columns, time)
-        return (
-            linearize(
-                fitted_state(unwrapped.model),
-                sequence.sample,
-                linearization,
-                by=by,
-                has_response=stated is not None,
-            ),
-            ModelInputs(
-                estimator, frame, unwrapped.model, features, stated, groups, columns, sequence
-            ),
+        fitted, has_response = fitted_state(unwrapped.model), stated is not None
+        model = linearize(fitted, sequence.sample, linearization, by=by, has_response=has_response)
+        return model, ModelInputs(
+            estimator, frame, unwrapped.model, features, stated, groups, columns, sequence
         )
 
     model, inputs = read(unwrapped.features(X))

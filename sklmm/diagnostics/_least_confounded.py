@@ -48,11 +48,8 @@ def _complement(basis: Array, values: Array) -> tuple[Array, Array, Array]:
     residual = values - basis @ along
     left, sizes, right = np.linalg.svd(basis[..., :size, :])
     mixing = transposed(right) / (1 + sizes[..., None, :]) @ transposed(left)
-    return (
-        along,
-        residual[..., size:, :] - basis[..., size:, :] @ (mixing @ residual[..., :size, :]),
-        mixing,
-    )
+    rest = residual[..., size:, :] - basis[..., size:, :] @ (mixing @ residual[..., :size, :])
+    return along, rest, mixing
 
 
 def _rotate_groups(model: Linearized) -> _Coordinates:

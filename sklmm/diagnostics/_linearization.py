@@ -74,21 +74,19 @@ def linearize(
         rows = scale_rows(raw, fitted.design)
         response = fitted_response(fitted, raw, trust_training=trust) if has_response else rows.y
         ridge = fitted.penalty.penalty_curvature
-        ridge = (
-            np.zeros((len(fitted.estimates.coef), len(fitted.estimates.coef)))
-            if ridge is None
-            else ridge
-        )
+        coef, cov_factor = fitted.estimates.coef, fitted.estimates.cov_factor
+        ridge = np.zeros((len(coef), len(coef))) if ridge is None else ridge
         kind = LinearizedFactors if sample.factors else Linearized
+
         return kind(
             rows,
-            fitted.estimates.cov_factor,
+            cov_factor,
             fitted,
             sample,
             labels,
             response,
             False,
-            fitted.estimates.coef,
+            coef,
             ridge,
             factor,
             scales=raw.scales,

@@ -72,11 +72,9 @@ class Linearized(MarginalRows):
     def information(self) -> Array:
         """``X' V^-1 X``. Rows that the model has not seen are added to those it has."""
         unpenalized = self.fixed_information
-        return (
-            unpenalized
-            if self.is_training
-            else unpenalized + self.fitted.sums.information[:-1, :-1]
-        )
+        if self.is_training:
+            return unpenalized
+        return unpenalized + self.fitted.sums.information[:-1, :-1]
 
     @cached_property
     def smoother(self) -> Array:

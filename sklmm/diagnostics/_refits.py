@@ -58,11 +58,8 @@ class Refit:
 
 def read_refit(model: Any) -> Refit:
     fitted = fitted_state(model)
-    (coef, std_error), factor, tables = (
-        fitted.coef_and_errors,
-        fitted.user_cov_factor,
-        model.random_effects_,
-    )
+    coef, std_error = fitted.coef_and_errors
+    factor, tables = fitted.user_cov_factor, model.random_effects_
     return Refit(
         coef=coef,
         std_error=std_error,
@@ -130,11 +127,8 @@ def run_refits(
     weight, blank = input_weights(model.sample), blank_model(inputs.model)
     positions = model.sample.positions[model.grouping.order]
     cure = "refit=False gives most of the measures at about the cost of one fit."
-    kept = (
-        len(model.fitted.estimates.effects.mean) * len(model.fitted.random_names)
-        + 2 * len(inputs.model.coef_)
-        + _REFIT_OVERHEAD
-    )
+    n_effects = len(model.fitted.estimates.effects.mean) * len(model.fitted.random_names)
+    kept = n_effects + 2 * len(inputs.model.coef_) + _REFIT_OVERHEAD
     require_memory(len(units) * kept, f"{len(units)} refits", cure)
     jobs = [
         (blank, model.fitted, inputs.X, inputs.y, inputs.groups, weight, positions[unit])
@@ -220,11 +214,8 @@ class Comparison:
         names, candidates = fitted.random_names, fitted.random_candidates
         coef = refit.coef - design.y_centre * (np.arange(len(refit.coef)) == 0)
         change = design.random.from_user_units(np.eye(len(names)), candidates)
-        cov = (
-            change.T
-            @ refit.random_cov.reindex(index=names, columns=names, fill_value=0.0).to_numpy()
-            @ change
-        )
+        user_cov = refit.random_cov.reindex(index=names, columns=names, fill_value=0.0)
+        cov = change.T @ user_cov.to_numpy() @ change
         sizes, vectors = np.linalg.eigh(cov / refit.sigma2)
         factors = self._model.sample.known_factors
         labels = [each.labels for each in factors] or [self._model.labels]

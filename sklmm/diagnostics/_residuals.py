@@ -51,10 +51,8 @@ def _outlier_scores(model: Linearized, variance: Array) -> Array:
     score = model.row_scores + excess * (weight - followed / np.maximum(model.rows.frequency, 1))
     if model.fitted.robust and model.fitted.robust.rejection:  # a low weight must not excuse a row
         excused = (1 / model.rows.working_weight - 1) / model.rows.precision
-        variance, precision = (
-            variance * (1 - variance * excused),
-            precision * model.rows.working_weight,
-        )
+        variance = variance * (1 - variance * excused)
+        precision = precision * model.rows.working_weight
     return _over_root(score / model.sigma2**0.5, variance, SINGULAR * precision)
 
 

@@ -47,11 +47,5 @@ def semivariogram(
         for row, weights in enumerate([None, lag, row_dots(change, change) / 2, fitted]):
             totals[row] += np.bincount(bins, weights, totals.shape[1])
     count, lags, halves, fitted = totals[:, totals[0] > 0]
-    return pd.DataFrame(
-        {
-            "lag": lags / count,
-            "semivariance": halves / count,
-            "n_pairs": count.astype(int),
-            "fitted": fitted / count,
-        }
-    )
+    columns = {"lag": lags / count, "semivariance": halves / count, "n_pairs": count.astype(int)}
+    return pd.DataFrame(columns).assign(fitted=fitted / count)

@@ -154,11 +154,8 @@ def bootstrap(
     plan = Resampling.plan(table, view, add_crossed=group is None)
     counts = [len(each.labels) for each in plan.drawn.values()]
     rng, n_groups = check_random_state(random_state), sum(counts)
-    require_memory(
-        n_resamples * n_groups,
-        f"{n_resamples} resamples of {n_groups} groups",
-        "Lower n_resamples.",
-    )
+    work, cure = f"{n_resamples} resamples of {n_groups} groups", "Lower n_resamples."
+    require_memory(n_resamples * n_groups, work, cure)
     draws = [[np.arange(n), *rng.randint(n, size=(int(n_resamples), n))] for n in counts]
     seed = rng.randint(2**31 - 1)
     jobs = [
@@ -166,12 +163,7 @@ def bootstrap(
         for each in zip(*draws, strict=True)
     ]
     fits = run_all(
-        _fit_resample,
-        jobs,
-        n_jobs=n_jobs,
-        verbose=verbose,
-        title="Resamples",
-        cure="Lower n_resamples.",
+        _fit_resample, jobs, n_jobs=n_jobs, verbose=verbose, title="Resamples", cure=cure
     )
     coefs = stack_coefs(fits).rename(
         columns={"intercept": INTERCEPT_COLUMN, INTERCEPT: "intercept"}

@@ -119,11 +119,8 @@ def _make_folds(
     )
     groups = None if ignores else codes
     count = splitter.get_n_splits(table.frame, table.y, groups)
-    require_memory(
-        count * len(codes),
-        f"The positions of {len(codes)} rows in {count} folds",
-        "Use fewer: cv=10.",
-    )
+    work = f"The positions of {len(codes)} rows in {count} folds"
+    require_memory(count * len(codes), work, "Use fewer: cv=10.")
     folds = [
         (np.asarray(a), np.asarray(b)) for a, b in splitter.split(table.frame, table.y, groups)
     ]
@@ -167,13 +164,8 @@ def _fit_fold(
     train: Array,
     test: Array,
 ) -> tuple[Array, Estimates]:
-    fitted = fit_with_groups(
-        estimator,
-        take_rows(X, train),
-        y.iloc[train],
-        labels[train].to_numpy(),
-        None if weights is None else weights[train],
-    )
+    training = take_rows(X, train), y.iloc[train], labels[train].to_numpy()
+    fitted = fit_with_groups(estimator, *training, None if weights is None else weights[train])
     unwrapped = unwrap(fitted)
     if unwrapped.is_mixed:
         predicted = unwrapped.predict(
@@ -282,10 +274,9 @@ def cross_validate_mspe(
             (seeded_clone(estimator, seed), seen, table.y, labels, table.weights, *fold)
             for fold in folds
         ]
+    cure = "Use fewer folds."
     results = iter(
-        run_all(
-            _fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds", cure="Use fewer folds."
-        )
+        run_all(_fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds", cure=cure)
     )
 
     predictions = np.full((len(table.y), len(named)), np.nan)

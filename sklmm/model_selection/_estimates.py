@@ -86,11 +86,8 @@ def _error_parameters(fitted: Fitted) -> dict[str, float]:
     errors, schema, values = fitted.errors, fitted.schema, {}
     for name in (name for kind in schema.offered_correlations for name in kind.parameters):
         values[name.replace("_", " ")] = errors.correlation.parameters.get(name, 0.0)
-    if (
-        (strata := schema.strata) is not None
-        and strata.levels is not None
-        and errors.sd_ratios is not None
-    ):
+    strata = schema.strata
+    if strata is not None and strata.levels is not None and errors.sd_ratios is not None:
         for level, ratio in zip(strata.levels, errors.sd_ratios, strict=True):
             values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.estimates.sigma2**0.5
     return values
@@ -108,10 +105,8 @@ def read_estimates(estimator: Any, X: Any) -> Estimates:
         return Estimates(Effects(with_intercept), pd.concat({"fixed": coef != 0}))
     fitted = fitted_state(model)
     schema, design = fitted.schema, fitted.design
-    columns, names = (
-        np.insert(schema.fixed, 0, INTERCEPT),
-        [INTERCEPT, *schema.names_of(schema.fixed)],
-    )
+    columns = np.insert(schema.fixed, 0, INTERCEPT)
+    names = [INTERCEPT, *schema.names_of(schema.fixed)]
     fixed = _effects(
         fitted, fitted.coef_and_errors[0][columns + 1], names, columns, design.fixed.columns
     )
@@ -155,11 +150,8 @@ def _stack(fits: list[Estimates], effects: list[Effects]) -> pd.DataFrame:
     rows, coded = [], set()
     for fit, fit_effects in zip(fits, effects, strict=True):
         recoded = {name for name, (_, which) in fit.codings.items() if which != fullest[name]}
-        rows.append(
-            fit_effects.values.drop(
-                [name for name, used in fit_effects.factors.items() if used & recoded]
-            )
-        )
+        incomparable = [name for name, used in fit_effects.factors.items() if used & recoded]
+        rows.append(fit_effects.values.drop(incomparable))
         coded |= {name for name, used in fit_effects.factors.items() if used}
     table = _side_by_side(rows)
     return table.fillna({name: 0.0 for name in table.columns if name not in coded})

@@ -324,11 +324,8 @@ def read_grouped(
     responses = {name for formula in formulas for name in named_columns(formula).response}
     columns = grouping | {j for j, name in enumerate(names) if name in responses}
     times = [model.time for each in estimators for model in mixed_models(each)]
-    time = (
-        next((each for each in times if each in names or isinstance(each, int)), None)
-        if time is None
-        else time
-    )
+    if time is None:
+        time = next((each for each in times if each in names or isinstance(each, int)), None)
     columns |= set(hidden_columns({"time": time}, frame))
     weights = None if sample_weight is None else read_weights(collected(sample_weight), len(frame))
     return GroupedTable(

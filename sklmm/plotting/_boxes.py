@@ -44,13 +44,8 @@ class GroupBoxDisplay(Display):
         boxes = box_statistics(values, self.codes, self.labels)
         order = boxes["median"].to_numpy().argsort(kind="stable")
         axes[0].set(xlabel=text(self.labels.name, 30), ylabel=text(self.values.name, 30))
-        return draw_boxes(
-            axes[0],
-            boxes.iloc[order],
-            values,
-            order.argsort()[self.codes],
-            np.zeros(len(order), dtype=bool),
-        )
+        codes, none_flagged = order.argsort()[self.codes], np.zeros(len(order), dtype=bool)
+        return draw_boxes(axes[0], boxes.iloc[order], values, codes, none_flagged)
 
 
 class CovariateDisplay(Display):

@@ -52,11 +52,9 @@ class CorrelationDisplay(Display):
             f"Drawing the correlations of {table.shape[1]} columns",
             "Choose some with columns=, such as a model's selected_fixed_.",
         )
-        return cls(
-            (
-                table if y is None else pd.concat([read_response(y, len(frame)), table], axis=1)
-            ).corr()
-        ).plot(ax)
+        if y is not None:
+            table = pd.concat([read_response(y, len(frame)), table], axis=1)
+        return cls(table.corr()).plot(ax)
 
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, values = axes[0], self.correlations.to_numpy()
@@ -72,13 +70,6 @@ class CorrelationDisplay(Display):
         ):
             if np.isfinite(value):
                 colour = "white" if abs(value) > 0.6 else ink()
-                ax.text(
-                    column,
-                    row,
-                    f"{round(value, 2) + 0:.2f}",
-                    ha="center",
-                    va="center",
-                    fontsize=7.5,
-                    color=colour,
-                )
+                label = f"{round(value, 2) + 0:.2f}"
+                ax.text(column, row, label, ha="center", va="center", fontsize=7.5, color=colour)
         return {"image": image}

@@ -98,11 +98,8 @@ class GroupMeasureDisplay(ReportDisplay):
     @classmethod
     def _prepare(cls, report: Diagnosis, measure: str = "cooks_distance") -> Self:  # type: ignore[override]
         if measure not in report.groups:
-            cure = (
-                "Use diagnose(..., refit=True)"
-                if cls._needs_refits(measure)
-                else f"Choose from {listing(report.groups, 40)}"
-            )
+            choices = f"Choose from {listing(report.groups, 40)}"
+            cure = "Use diagnose(..., refit=True)" if cls._needs_refits(measure) else choices
             raise InputError(f"The report has no measure {measure!r}. {cure}.")
         values = report.groups[measure].astype(float)
         cutoffs, name = _cutoffs(report, measure)

@@ -169,10 +169,8 @@ class CaterpillarDisplay(ModelDisplay):
             raise InputError(
                 f"No random effect {listing(unknown)}. Choose from {listing(fitted.random_names)}."
             )
-        factor, predicted = (
-            fitted.estimates.cov_factor / terms.scale[:, None],
-            fitted.estimates.effects,
-        )
+        factor = fitted.estimates.cov_factor / terms.scale[:, None]
+        predicted = fitted.estimates.effects
         spread, slope = factor @ transposed(predicted.root), factor @ predicted.slope
         variance = fitted.estimates.sigma2 * row_dots(spread, spread) + row_dots(
             slope @ fitted.uncertainty.coef_cov, slope
@@ -218,11 +216,8 @@ class CaterpillarDisplay(ModelDisplay):
         for ax, (name, values) in zip(axes, self.effects.items(), strict=False):
             order = values.to_numpy().argsort(kind="stable")[: values.count()]
             many = len(order) > 100
-            values, margin, at = (
-                values.iloc[order],
-                self.margins[name].iloc[order],
-                np.arange(len(order)),
-            )
+            values, margin = values.iloc[order], self.margins[name].iloc[order]
+            at = np.arange(len(order))
             artists[name] = {
                 "intervals": ax.hlines(
                     at, values - margin, values + margin, color=GREY, lw=0.4 if many else 1.2
@@ -287,10 +282,8 @@ class RobustWeightsDisplay(ModelDisplay):
         values = weights.to_numpy()
         low = np.argsort(values, kind="stable")[: (values < 1).sum()]
         whole = np.flatnonzero(values == 1)
-        kept, marked = (
-            scatter(ax, whole, values[whole]),
-            mark(ax, low, values[low], names_of(weights.index[low])),
-        )
+        kept = scatter(ax, whole, values[whole])
+        marked = mark(ax, low, values[low], names_of(weights.index[low]))
         legend(ax, [kept, marked], ["full weight", f"down-weighted ({len(low)})"])
         ax.set(
             xticks=[],

@@ -38,10 +38,8 @@ def draw_lines(
     pieces = np.split(
         np.c_[x, y][order], np.bincount(codes[order], minlength=len(labels)).cumsum()[:-1]
     )
-    colour, alpha = (
-        GREY if len(picked) else BLUE,
-        np.interp(np.log10(len(labels)), [1.2, 2.7], [0.7, 0.13]),
-    )
+    colour = GREY if len(picked) else BLUE
+    alpha = np.interp(np.log10(len(labels)), [1.2, 2.7], [0.7, 0.13])
     lines = require("matplotlib.collections").LineCollection(
         pieces, colors=colour, lw=0.7, alpha=alpha
     )
@@ -224,14 +222,10 @@ class ProfileDisplay(ReportDisplay):
                 drawn["group fit"] = ax.plot(
                     group_rows["time"], group_rows["fitted_conditional"], color=BLUE, lw=width
                 )[0]
-                drawn["population fit"] = ax.plot(
-                    group_rows["time"],
-                    group_rows["fitted_marginal"],
-                    "--",
-                    color=VERMILION,
-                    lw=width,
-                    zorder=1,
-                )[0]
+                fit = group_rows["time"], group_rows["fitted_marginal"]
+                drawn["population fit"] = ax.plot(*fit, "--", color=VERMILION, lw=width, zorder=1)[
+                    0
+                ]
             ax.set_title(text(label_of(label, self.labels.name), 16), fontsize=9)
             ax.locator_params(axis="y", nbins=3)
             ax.tick_params(labelsize=8)

@@ -76,11 +76,8 @@ class QQDisplay(ReportDisplay):
         number("n_simulations", n_simulations, "an integer >= 20", lambda v: v >= 20 and v % 1 == 0)
         number("level", level, "between 0 and 1", lambda v: 0 < v < 1)
         if kind == "blup" or kind in _DISTANCES:
-            values = -ndtri(
-                report.groups[_DISTANCES.get(kind, "blup_p")]
-                .where(lambda p: p < 1)
-                .clip(lower=1e-300)
-            )
+            p_values = report.groups[_DISTANCES.get(kind, "blup_p")]
+            values = -ndtri(p_values.where(p_values < 1).clip(lower=1e-300))
         elif kind == "least_confounded":
             values = report.residuals.least_confounded_["residual"]
         else:
@@ -116,15 +113,8 @@ class QQDisplay(ReportDisplay):
             self.expected, self.lower, self.upper, color=GREY, alpha=0.4, lw=0
         )
         ax.plot(self.expected, self.expected, color=ink(), lw=0.8)
-        points = ax.plot(
-            self.expected,
-            self.observed,
-            "o",
-            ms=3,
-            mew=0,
-            color=BLUE,
-            rasterized=len(self.observed) > 5000,
-        )[0]
+        style = {"ms": 3, "mew": 0, "color": BLUE, "rasterized": len(self.observed) > 5000}
+        points = ax.plot(self.expected, self.observed, "o", **style)[0]
         legend(ax, [envelope], [f"{100 * self.level:g}% envelope"])
         name = "Normal quantile" if self.df is None else f"Chi-square quantile, {self.df:g} df"
         ax.set(xlabel=name, ylabel=self.name)

@@ -103,11 +103,8 @@ class ResidualDisplay(ReportDisplay):
         else:
             by_index = self.against == "index"
             x = np.arange(len(values)) if by_index else self.fitted.to_numpy()
-            name = (
-                "Row"
-                if by_index
-                else f"{str(self.fitted.name).removeprefix('fitted_').title()} fitted value"
-            )
+            level = str(self.fitted.name).removeprefix("fitted_").title()
+            name = "Row" if by_index else f"{level} fitted value"
             artists = {"points": scatter(ax, x, values)}
             artists |= {"smoother": smoother(ax, x, values)} if self.smooth else {}
         artists["flagged"] = mark(ax, x[far], values[far], names_of(self.labels[self.codes[far]]))
@@ -160,14 +157,8 @@ class LeastConfoundedDisplay(ReportDisplay):
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, values = axes[0], self.values
         steps = values.groupby("code").cumcount().to_numpy() + 1
-        artists = draw_lines(
-            ax,
-            steps,
-            values["residual"].to_numpy(),
-            values["code"].to_numpy(),
-            self.labels,
-            self.flagged,
-        )
+        residuals, codes = values["residual"].to_numpy(), values["code"].to_numpy()
+        artists = draw_lines(ax, steps, residuals, codes, self.labels, self.flagged)
         cutoff_lines(ax, [-2, 2], ":")
         ax.locator_params(axis="x", integer=True)
         ax.set(xlabel="Order within the group", ylabel=RESIDUAL_NAMES["least_confounded"])
@@ -224,9 +215,6 @@ class SemivariogramDisplay(ReportDisplay):
         )[0]
         model = ax.plot(lag, fitted, "--", color=VERMILION, lw=1.5, label="fitted")[0]
         ax.legend(frameon=False, fontsize=8, loc="lower right")
-        ax.set(
-            xlabel=f"Lag in {text(self.time_name, 30)}",
-            ylabel="Semivariance",
-            ylim=(0, 1.15 * max(values.max(), 1.2 * fitted.max())),
-        )
+        top = 1.15 * max(values.max(), 1.2 * fitted.max())
+        ax.set(xlabel=f"Lag in {text(self.time_name, 30)}", ylabel="Semivariance", ylim=(0, top))
         return {"line": line, "smoothed": smooth, "fitted": model}

@@ -36,17 +36,11 @@ class TrendDisplay(ReportDisplay):
     @classmethod
     def _prepare(cls, report: Diagnosis, column: Any = None, spread: bool = False) -> Self:  # type: ignore[override]
         rows = report.rows
-        x = (
-            rows["fitted_conditional"].rename("Fitted value")
-            if column is None
-            else report.column(column)
-        )
+        fitted = rows["fitted_conditional"].rename("Fitted value")
+        x = fitted if column is None else report.column(column)
         if spread:
-            return cls(
-                x,
-                rows["conditional_std"].abs().rename("Size of the std. residual"),
-                (2 / np.pi) ** 0.5,
-            )
+            sizes = rows["conditional_std"].abs().rename("Size of the std. residual")
+            return cls(x, sizes, (2 / np.pi) ** 0.5)
         if report.is_grouped and x.groupby(report.codes).nunique().max() == 1:
             return cls(x, rows["marginal_std"].rename("Std. marginal residual"), 0.0)
         return cls(x, rows["conditional_std"].rename("Std. conditional residual"), 0.0)

@@ -1,10 +1,15 @@
 """A kernel takes any array that NumPy would, and refuses those that do not fit together."""
 
+import ast
+import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+
+from sklmm import _kernels
 
 STACK = np.arange(72.0).reshape(8, 3, 3)
 UNALIGNED = np.zeros(STACK.shape, [("flag", "u1"), ("value", float)])["value"]
@@ -59,3 +64,24 @@ def test_no_reference_is_kept_or_lost(kernels):
         kernels.product(given, given[:7])
     assert sys.getrefcount(given) == before
     assert len({sys.getrefcount(each[0]) for each in results}) == 1
+
+
+def test_the_stub_gives_every_kernel_the_arguments_and_results_of_its_signature():
+    folder = Path(_kernels.__file__).parent
+    sources = " ".join(path.read_text() for path in folder.glob("*.cpp"))
+    stub = next(
+        n
+        for n in ast.parse((folder / "_compiled.pyi").read_text()).body
+        if isinstance(n, ast.ClassDef)
+    )
+    declared = {node.name: node for node in stub.body if isinstance(node, ast.FunctionDef)}
+    declared |= {
+        n.targets[0].id: declared[n.value.id] for n in stub.body if isinstance(n, ast.Assign)
+    }
+    signatures = re.findall(r'\{"(\w+)", "([^"]*) -> ([^"]*)"', sources)
+    assert {name for name, *_ in signatures} == declared.keys() - {"allow_threads"}
+    for name, inputs, outputs in signatures:
+        expected = [{".": "float", "=": "int"}.get(word[0], "Array") for word in inputs.split()]
+        assert [each.annotation.id for each in declared[name].args.args[1:]] == expected, name
+        expected = [{"+": "float", "#": "int"}.get(word, "Array") for word in outputs.split()]
+        assert re.findall("Array|float|int", ast.unparse(declared[name].returns)) == expected, name

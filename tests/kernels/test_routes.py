@@ -14,6 +14,7 @@ from sklmm._input.grouping import Grouping
 from sklmm._input.moments import measure
 from sklmm._input.rows import RawRows
 from sklmm._model.curvature import information_changes
+from sklmm._model.linalg import lower_inverse
 from sklmm._model.reduction import reduce_rows
 from sklmm._model.removals import Removals
 from sklmm._model.stacks import inverse_root
@@ -166,7 +167,7 @@ def test_a_newton_iteration(both, shape, pattern, kind):
         first["increases"] = np.array([removals.deviance_increase(each) for each in in_model])
         if kind != "lasso":
             first["changes"] = information_changes(
-                point.marginal, canonical, point.lasso.root, free
+                point.marginal, canonical, lower_inverse(point.lasso.root), free
             )
         return first, {"hessian": hessian_at(objective, point, gradient, free)}
 

@@ -16,7 +16,7 @@ from ..data import clinic
 def pilots(monkeypatch):
     """One entry for each pilot that is fitted."""
     fitted, fit_pilot = [], paths.fit_pilot
-    monkeypatch.setattr(paths, "fit_pilot", lambda problem: fitted.append(1) or fit_pilot(problem))
+    monkeypatch.setattr(paths, "fit_pilot", lambda *args: fitted.append(1) or fit_pilot(*args))
     forget_paths()
     return fitted
 
