@@ -1,6 +1,7 @@
-"""Quicker spellings of three library calls, whose checks add up to a fifth of a small fit."""
+"""Quicker spellings of a few library calls, whose checks add up to a fifth of a small fit."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,3 +30,10 @@ def _index(names: tuple[str, ...]) -> pd.Index:
 def text_index(names: list[str] | tuple[str, ...]) -> pd.Index:
     """Return ``pd.Index(names)``, without inferring the type of the same names again."""
     return _index(tuple(names)).copy(deep=True)
+
+
+def frame_of(columns: dict[str, Any]) -> pd.DataFrame:
+    """Return ``pd.DataFrame(columns)``, for arrays that it may keep."""
+    frame = pd.DataFrame(dict(enumerate(columns.values())), copy=False)
+    frame.columns = text_index(list(columns))
+    return frame

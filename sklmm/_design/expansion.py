@@ -63,7 +63,7 @@ class _Builder:
     """Numbers the variables, terms and columns as they come up, each only once."""
 
     names: list[str]
-    head: pd.DataFrame
+    dtypes: list  # of the table's columns
     parts: Partitioned[UsedRows]
     learned: list[Learned] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
@@ -79,7 +79,7 @@ class _Builder:
     def variable(self, code: str) -> int:
         if code in self._numbers:
             return self._numbers[code]
-        learned = learn_variable(code, self.names, self.head, self.parts)
+        learned = learn_variable(code, self.names, self.dtypes, self.parts)
         return self._number(code, self.learned, learned)
 
     def term(self, variables: Sequence[int]) -> int:
@@ -201,9 +201,7 @@ def _measured_columns(builder: _Builder) -> Array:
         if variable.levels is None and len(each.labels) == 1:
             codes.append(variable.code)
         elif variable.levels is None:
-            codes += [
-                alias(j) for j in variable.sources if is_number_type(builder.head.dtypes.iloc[j])
-            ]
+            codes += [alias(j) for j in variable.sources if is_number_type(builder.dtypes[j])]
     return _joined(builder.expand(Effects(False, tuple((code,) for code in dict.fromkeys(codes)))))
 
 
@@ -251,7 +249,7 @@ def _offset(
 ) -> Variable | None:
     if not codes:
         return None
-    learned = learn_variable(" + ".join(codes), names, head, parts)
+    learned = learn_variable(" + ".join(codes), names, list(head.dtypes), parts)
     if learned.labels != ("",) or learned.variable.levels is not None:
         raise InputError(f"{learned.variable.name} must be one column of numbers.")
     return learned.variable
@@ -276,7 +274,7 @@ def formula_schema(
     names, named = column_names(head)
     known = names if response_name is None else [*names, response_name]
     parsed = parse_formula(formula, known, [*hidden, *(j for each in series for j in each.sources)])
-    builder = _Builder(names, head, parts)
+    builder = _Builder(names, list(head.dtypes), parts)
     fixed = _joined(builder.expand(parsed.fixed, is_stated=True))
     factors = [Factor(":".join(names[j] for j in each), list(each)) for each in parsed.factors]
     factors = factors or series
@@ -303,7 +301,7 @@ def formula_schema(
         sources = sources_of(code) if response_name is None else []
         response = Variable(response_name or shown(code, names), code, sources)
         if sources and not response.is_column:
-            response = learn_variable(code, names, head, parts).variable
+            response = learn_variable(code, names, builder.dtypes, parts).variable
     return Schema(
         names=names,
         named=named,
@@ -378,7 +376,7 @@ def expand_categories(
     independent: list[bool],
 ) -> Schema:
     """The schema over dummies. ``independent`` tells the factors with a diagonal covariance."""
-    builder, dtypes = _Builder(schema.names, head, parts), list(head.dtypes)
+    builder = _Builder(schema.names, dtypes := list(head.dtypes), parts)
     numeric = {dtype for dtype in set(dtypes) if is_number_type(dtype)}
     for j in schema.covariates:
         if dtypes[j] not in numeric:

@@ -37,7 +37,7 @@ class Terms:
     @property
     def is_single(self) -> bool:
         """Whether every term has one column."""
-        return len(np.unique(self.numbers)) == len(self.numbers)
+        return len(set(self.numbers.tolist())) == len(self.numbers)
 
     def of(self, fixed: Array, random: Array) -> frozenset[int]:
         """The terms of some columns, given as positions or as masks."""

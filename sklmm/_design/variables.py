@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import column_at
 from .._input.encoding import Variable, distinct_values, is_resampling
 from .._input.expressions import (
     Categories,
@@ -219,14 +218,11 @@ def _check_text(name: str, tally: _Tally) -> None:
         )
 
 
-def _learn_column(variable: Variable, head: pd.DataFrame, parts: Partitioned) -> Learned:
+def _learn_column(variable: Variable, dtype: Any, parts: Partitioned) -> Learned:
     """A column with a fault is passed as numeric, and reading it gives the error."""
-    column = column_at(head, variable.sources[0])
-    is_categorical = isinstance(column.dtype, pd.CategoricalDtype)
-    if is_number_type(column.dtype) or column.dtype.kind in "cMm":
-        return Learned(
-            replace(variable, is_continuous=False) if column.dtype.kind == "b" else variable
-        )
+    is_categorical = isinstance(dtype, pd.CategoricalDtype)
+    if is_number_type(dtype) or dtype.kind in "cMm":
+        return Learned(replace(variable, is_continuous=False) if dtype.kind == "b" else variable)
     if not is_categorical and not parts.total(_has_text, variable.sources[0]):
         return Learned(variable)
     tally = parts.total(_tally, variable)
@@ -296,12 +292,12 @@ def _learn_expression(variable: Variable, parts: Partitioned) -> Learned:
 
 
 def learn_variable(
-    code: str, names: list[str], head: pd.DataFrame, parts: Partitioned[UsedRows]
+    code: str, names: list[str], dtypes: list, parts: Partitioned[UsedRows]
 ) -> Learned:
-    """``head`` has the table's types, and ``parts`` has its rows of positive weight."""
+    """Learn a variable from the types of the table's columns and its rows of positive weight."""
     variable = Variable(shown(code, names), code, sources_of(code))
     if variable.is_column:
-        return _learn_column(variable, head, parts)
+        return _learn_column(variable, dtypes[variable.sources[0]], parts)
     return _learn_expression(variable, parts)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, text_index
+from .._arrays import among, frame_of, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
@@ -19,7 +19,7 @@ def _table(values: Array, index: pd.Index | None, names: list[str]) -> pd.DataFr
 
 
 def _square(values: Array, names: list[str]) -> pd.DataFrame:
-    return _table(values, text_index(names), names)
+    return pd.DataFrame(values, index := text_index(names), index.view(), copy=False)
 
 
 def _by_factor(fitted: Fitted, tables: list[Any]) -> Any:
@@ -69,9 +69,9 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         *components, ("residual", "residual", fitted.estimates.sigma2), strict=True
     )
     table = {
-        "factor": text_index(factors),
-        "effect": text_index(effects),
-        "variance": variances,
+        "factor": text_index(factors).array,
+        "effect": text_index(effects).array,
+        "variance": np.array(variances),
         "std_dev": np.sqrt(variances),
     }
     return {
@@ -79,7 +79,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         "random_effects_": effects_tables(
             fitted, fitted.estimates.effects.mean, fitted.groups.scales
         ),
-        "variance_components_": pd.DataFrame(table),
+        "variance_components_": frame_of(table),
     }
 
 
@@ -155,7 +155,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "bic_": fitted.criteria.deviance + fitted.criteria.df * math.log(fitted.sums.n),
         "aic_": fitted.criteria.deviance + 2 * fitted.criteria.df,
         "criterion_": fitted.criteria.criterion,
-        "path_": pd.DataFrame(fitted.search.path),
+        "path_": frame_of({name: each.copy() for name, each in fitted.search.path.items()}),
         "coef_path_": _table(fitted.search.coef_path, None, coef_names),
         "random_sd_path_": _table(fitted.search.random_sd_path, None, names),
         "converged_": fitted.search.converged,

@@ -12,6 +12,7 @@ from .._input.factors import factor_of
 from .._input.moments import Moments
 from .._input.schema import INTERCEPT
 from .._input.source import Source
+from .._model.linalg import row_dots
 from .._model.marginal import ModelData
 from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank, on_rows
@@ -136,7 +137,8 @@ def _search_log(
     coefs = np.array([tried.coef for tried in selection.tried])
     factors = [tried.cov_factor.T * tried.sigma2**0.5 for tried in selection.tried]
     to_user_units = offered.random.to_user_units(np.eye(len(offered.random)), table.spec.random)
-    sds = np.array([np.linalg.norm(each, axis=0) for each in factors])
+    sds = np.sqrt([row_dots(each.T, each.T) for each in factors])
+    user_factors = [(each @ to_user_units).T for each in factors]
     in_model = table.spec.random if plan.is_unpenalized else needed_random
     return SearchLog(
         method=plan.method,
@@ -145,7 +147,7 @@ def _search_log(
         n_iter=model.n_iter,
         path=_path_table(selection, problem.criterion, plan.method),
         coef_path=offered.fixed.to_user_units(coefs, columns)[:, 1:],
-        random_sd_path=np.array([np.linalg.norm(each @ to_user_units, axis=0) for each in factors]),
+        random_sd_path=np.sqrt([row_dots(each, each) for each in user_factors]),
         scaled_coef_path=offered.fixed.spread(coefs / unit, columns)[:, 1:],
         scaled_sd_path=offered.random.spread(sds / unit, table.spec.random),
         near_misses=[

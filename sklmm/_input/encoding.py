@@ -59,7 +59,7 @@ class Variable:
 
     def columns(self, frame: pd.DataFrame, at: Array) -> dict[int, pd.Series]:
         """The columns that it reads. ``at`` says where X's columns are in this frame."""
-        columns = {j: frame.iloc[:, at[j]] for j in self.sources}
+        columns = {j: column_at(frame, at[j]) for j in self.sources}
         if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
             raise InputTypeError(
                 f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "

@@ -110,9 +110,11 @@ def joint_groups(factors: list[Groups], name: str) -> Groups:
 
 def plain_index(distinct: pd.Index) -> pd.Index:
     """The same labels without categorical, nullable or Arrow storage."""
-    if not isinstance(distinct.dtype, np.dtype) or distinct.dtype == object:
-        return pd.Index(distinct.tolist(), tupleize_cols=False)
-    return distinct.rename(None)
+    if distinct.dtype.name == "str" or (
+        isinstance(distinct.dtype, np.dtype) and distinct.dtype != object
+    ):
+        return distinct.rename(None)
+    return pd.Index(distinct.tolist(), tupleize_cols=False)
 
 
 def locate(known: pd.Index, labels: pd.Index) -> Array:

@@ -177,6 +177,22 @@ void large_leverages(const Call &call, Scratch &scratch) {
   }
 }
 
+// The scores, and the diagonal of the sum of z' z.
+void large_scores(const Call &call, Scratch &) {
+  const auto [zs, residuals, scores, expected] = call.arrays<4>();
+  const Size size = zs.shape[2], gap = zs.step[2];
+  require(residuals.shape[2] == 1);
+  for (Size g = call.start; g < call.stop; ++g) {
+    double *__restrict u = &scores(g, 0), *__restrict squares = expected.data;
+    std::fill_n(u, size, 0.0);
+    for (Size i = 0; i < zs.shape[1]; ++i) {
+      const double residual = residuals(g, i), *z = &zs(g, i, 0);
+      for (Size a = 0; a < size; ++a)
+        u[a] += z[a * gap] * residual, squares[a] += z[a * gap] * z[a * gap];
+    }
+  }
+}
+
 // The two sums of _diagonal_sums in _model/curvature.py. Of the Hessian, only the lower half
 // is right.
 template <class Number, class Vector>
@@ -232,6 +248,7 @@ const Kernel large_kernels[] = {
     {"outer_squares", "grq #k<q k -> grr", outer_squares},
     {"large_leverages", "grq grm pp -> grq", large_leverages<double, Lanes>},
     {"single_leverages", "grq grm pp -> grq", large_leverages<float, Singles>},
+    {"large_scores", "grq grm -> gq +q", large_scores},
     {"diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",
      diagonal_curvature<double, Lanes>},
     {"single_diagonal_curvature", "grq grm gq gaq gaq gbq gbq #f<q -> +ff +fm",

@@ -70,6 +70,33 @@ void leverages(const Call &call, Scratch &scratch) {
   add_symmetric(sum, squares);
 }
 
+// k_a (L' k)_i' and its transpose, summed over the groups for each free entry (a, i), where k = z'
+// x.
+void information_changes(const Call &call, Scratch &scratch) {
+  const auto [zs, xs, cov_factor, rows, columns, out] = call.arrays<6>();
+  const Size p = xs.shape[2], count = rows.shape[0];
+  const Matrix z = room_for(scratch, zs), x = room_for(scratch, xs),
+               factor = shared(scratch, cov_factor);
+  const Matrix by_row(scratch, z.columns, p), by_column(scratch, factor.columns, p),
+      sums(scratch, count, p * (p + 1) / 2);
+  for (Groups groups(call); groups; ++groups) {
+    groups.load(z, zs), groups.load(x, xs);
+    multiply(by_row, z.t(), x), multiply(by_column, factor.t(), by_row);
+    for (Size e = 0; e < count; ++e) {
+      const Lanes *left = &by_row(rows.index(e), 0), *right = &by_column(columns.index(e), 0);
+      Lanes *sum = &sums(e, 0);
+      for (Size i = 0; i < p; ++i) {
+        for (Size j = 0; j <= i; ++j) *sum++ += left[i] * right[j] + left[j] * right[i];
+      }
+    }
+  }
+  for (Size e = 0; e < count; ++e) {
+    for (Size i = 0, at = 0; i < p; ++i) {
+      for (Size j = 0; j <= i; ++j) out(e, j, i) = out(e, i, j) += total(sums(e, at++));
+    }
+  }
+}
+
 void rises(const Call &call, Scratch &scratch) {
   const auto [zs, all_scores, directions, partners, out] = call.arrays<5>();
   const Size rows = zs.shape[1], size = zs.shape[2];
@@ -104,6 +131,7 @@ const Kernel marginal_kernels[] = {
     {"whiten", "grq grm qk -> grr grq grm +mm +", whiten},
     {"scores", "grq grm p . -> gq +qq +qq", scores},
     {"leverages", "grq grm pp -> grq +qq", leverages},
+    {"information_changes", "grq grp qk #f<q #f<k -> +fpp", information_changes},
     {"rises", "grq gq qq qq -> +q", rises},
     {},
 };

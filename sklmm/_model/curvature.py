@@ -15,6 +15,7 @@ from .linalg import correlations, mirrored
 from .marginal import MarginalModel
 from .stacks import flat, outer_sum, product, summed, times_all, transposed
 
+_FEW_CHANGES = 10_000  # numbers; a kernel's sums of so many stay in the cache
 _FEW_ENTRIES = 100  # up to here, each thread of a kernel may sum a Hessian of its own
 _CHUNK = 500_000  # numbers held at once in a stack of q x q matrices
 _THREADED = 5e7  # operations that are worth sharing among threads
@@ -149,8 +150,11 @@ def information_changes(
 
     ``inverse_root`` is the inverse of the Cholesky factor of H.
     """
-    p, cross = len(inverse_root), product(transposed(marginal.z), marginal.d)
-    by_row = times_all(cross[:, :, :-1], inverse_root.T).transpose(1, 0, 2).copy()
+    z, x = marginal.z, times_all(marginal.d[:, :, :-1], inverse_root.T)
+    p = len(inverse_root)
+    if len(free.rows) * p**2 <= _FEW_CHANGES and (kernels := compiled(*z.shape[1:], p)):
+        return kernels.information_changes(z, x, factor, *free)
+    by_row = product(transposed(z), x).transpose(1, 0, 2).copy()
     by_column = np.tensordot(factor.T, by_row, 1)
     changes = np.empty((len(free.rows), p, p))
     for change, row, column in zip(changes, *free, strict=True):

@@ -62,6 +62,9 @@ def score_at(
     if kernels := compiled(*z.shape[1:], len(coef) + 1):
         scores, expected, scatter = kernels.scores(z, marginal.d, coef, sigma)
         expected = covariance.project(expected)
+    elif not covariance.has_covariances and (large := compiled()):
+        scores, squares = large.large_scores(z, marginal.residuals(coef) / sigma)
+        expected, scatter = np.diag(squares), scores.T @ scores
     else:
         scores = marginal.scores(coef) / sigma
         expected, scatter = within_pattern(z, z), scores.T @ scores

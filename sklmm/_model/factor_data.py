@@ -110,7 +110,7 @@ class FactorData(ModelData):
 
     sums: FactorSums
     zd: list[Array]  # by factor: ``Z' W D`` for each level
-    dd: Array
+    d_gram: Array
     n: float
     log_precision: float
     on_progress: Callable[[], object] = field(default=lambda: None, kw_only=True)
@@ -149,10 +149,6 @@ class FactorData(ModelData):
         absorbed = sum(np.minimum(crossing.sizes[k], widths[k]).sum() for k in finest)
         return self.n - absorbed - self.n_fixed
 
-    @property
-    def d_gram(self) -> Array:
-        return self.dd
-
     def select_keeping_factors(self, fixed: Array, random: Array) -> Self:
         if len(fixed) == self.n_fixed and len(random) == self.n_random:
             return self
@@ -166,13 +162,13 @@ class FactorData(ModelData):
             sums = sums.select(random)
         zd = [each.take(columns, axis=2) for each in zd]
         kept = np.append(fixed, self.n_fixed)
-        return replace(self, sums=sums, zd=zd, dd=self.dd[kept][:, kept])
+        return replace(self, sums=sums, zd=zd, d_gram=self.d_gram[kept][:, kept])
 
     def reduction_of(self, k: int) -> Reduction:
         """Reduce the sums of the model that has factor k alone."""
-        ids, zd = np.arange(self.sums.crossing.counts[k]), self.zd[k][:, :, : len(self.dd)]
+        ids, zd = np.arange(self.sums.crossing.counts[k]), self.zd[k][:, :, : len(self.d_gram)]
         zz, zd_sums = PerGroup(ids, self.sums.zz[k]), PerGroup(ids, zd)
-        return reduce_sums(GroupSums(zz, zd_sums, self.dd, self.n, self.log_precision))
+        return reduce_sums(GroupSums(zz, zd_sums, self.d_gram, self.n, self.log_precision))
 
     def alone(self, k: int) -> Reduced:
         """Return the sums of the model that has factor k alone."""
@@ -198,8 +194,8 @@ class FactorData(ModelData):
 
     def model_of(self, joint: Joint) -> FactorModel:
         """Return the marginal model with ``D' V^-1 D = D' W D - (Z' W D)' K (Z' W D)``."""
-        information = self.dd - joint.form([each[:, :, : len(self.dd)] for each in self.zd])
-        information[-1, -1] += EXACT_FIT * self.dd[-1, -1] + 1e-200
+        information = self.d_gram - joint.form([each[:, :, : len(self.d_gram)] for each in self.zd])
+        information[-1, -1] += EXACT_FIT * self.d_gram[-1, -1] + 1e-200
         # A copy has no memory of this model, so no cycle of references holds large arrays.
         return FactorModel(replace(self), information, joint.logdet - self.log_precision, joint)
 
@@ -217,7 +213,7 @@ class FactorData(ModelData):
 
     def fitted_squares(self, coef: Array, effects: Array) -> float:
         parts = [each[:, :, None] for each in self.sums.unstacked(effects)]
-        total = coef @ self.dd[:-1, :-1] @ coef
+        total = coef @ self.d_gram[:-1, :-1] @ coef
         for part, product, zd in zip(parts, self.sums.times(parts), self.zd, strict=True):
             total += np.vdot(part[:, :, 0], product[:, :, 0] + 2 * zd[:, :, : len(coef)] @ coef)
         return max(float(total), 0.0)

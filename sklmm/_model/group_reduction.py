@@ -48,7 +48,8 @@ class Reduction:
         between[-1] = between[:, -1] = summed(y, d)[0]
         within[-1] = within[:, -1] = sums.dy - between[-1]
         totals = np.append(data.d_gram.diagonal()[:-1], sums.dy[-1])
-        return replace(data, d=d, within=_without_rounding(within, totals))
+        within = _without_rounding(within, totals)
+        return replace(data, d=d, within=within, d_gram=within + between)
 
 
 def solve_by_pivots(z: Array, pivots: Array, scales: Array, cross: Array) -> Array:
@@ -130,11 +131,21 @@ def group_roots(zz: Array, most: int) -> tuple[Array, ...]:
     return laid_out(z, z.shape[2]), pivots, scales
 
 
+def reduction_of(
+    groups: tuple[Array, Array, Array, Array], dd: Array, n: float, log_precision: float
+) -> Reduction:
+    """Complete ``(z, d, pivots, scales)`` with ``within = D' W D - sum(d_i' d_i)``."""
+    z, d, pivots, scales = groups
+    within = _without_rounding(dd - (between := gram(d)), dd.diagonal())
+    ranks = np.count_nonzero(scales, axis=1)
+    return Reduction(
+        Reduced(z, d, within, within + between, gram(z), n, ranks, log_precision), pivots, scales
+    )
+
+
 def reduce_sums(sums: GroupSums) -> Reduction:
-    """Reduce the sums of one grouping factor, with ``within = D' W D - sum(d_i' d_i)``."""
+    """Reduce the sums of one grouping factor."""
     zz, zd = sums.zz.in_label_order(), sums.zd.in_label_order()
     z, pivots, scales = group_roots(zz, int(min(zz.shape[1], sums.largest_group)))
-    d, ranks = solve_by_pivots(z, pivots, scales, zd), np.count_nonzero(scales, axis=1)
-    within = _without_rounding(sums.dd - gram(d), sums.dd.diagonal())
-    data = Reduced(z, d, within, gram(z), sums.n, ranks, sums.log_precision)
-    return Reduction(data, pivots, scales)
+    groups = z, solve_by_pivots(z, pivots, scales, zd), pivots, scales
+    return reduction_of(groups, sums.dd, sums.n, sums.log_precision)

@@ -79,6 +79,13 @@ def invert_gram(matrix: Array) -> Array:
     return half.T @ half
 
 
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues and eigenvectors of a symmetric matrix, as NumPy's ``eigh`` does."""
+    if len(matrix) and not (solved := lapack.dsyevd(matrix, lower=1))[2]:
+        return solved[:2]
+    return np.linalg.eigh(matrix)
+
+
 def correlations(matrix: Array) -> Array:
     """Scale a Gram matrix to a unit diagonal. A column of zeros stays zero."""
     scale = np.sqrt(np.maximum(matrix.diagonal(), 1e-300))

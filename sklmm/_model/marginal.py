@@ -23,10 +23,7 @@ from .stacks import times, times_all, transposed
 class ModelData(ModelMatrices):
     """The sums over the rows from which the normal likelihood follows at any L."""
 
-    @property
-    @abstractmethod
-    def d_gram(self) -> Array:
-        """The cross-products ``D' W D`` of X and y."""
+    d_gram: Array  # D' W D
 
     @property
     def x_gram(self) -> Array:

@@ -47,6 +47,7 @@ class Reduced(ModelData):
     z: Array  # (groups, rows, q)
     d: Array  # (groups, rows, p + 1)
     within: Array  # the part of D' W D that lies outside the span of each group's Z
+    d_gram: Array
     z_gram: Array
     n: float
     ranks: Array  # of each group's Z
@@ -57,21 +58,9 @@ class Reduced(ModelData):
         return self.z.shape[0]
 
     @property
-    def n_fixed(self) -> int:
-        return self.d.shape[2] - 1
-
-    @property
-    def n_random(self) -> int:
-        return self.z.shape[2]
-
-    @property
     def spare_rows(self) -> float:
         """A lower bound on the rows that neither kind of effect can absorb."""
         return self.n - self.ranks.sum() - np.count_nonzero(self.within.diagonal()[:-1])
-
-    @cached_property
-    def d_gram(self) -> Array:
-        return self.within + gram(self.d)
 
     @cached_property
     def group_information(self) -> Array:
@@ -84,8 +73,10 @@ class Reduced(ModelData):
         selected = self
         if len(fixed) < self.n_fixed:
             columns = np.append(fixed, self.n_fixed)
-            d, within = columns_of(self.d, columns), self.within[columns][:, columns]
-            selected = replace(selected, d=d, within=within)
+            within, d_gram = (each[columns][:, columns] for each in (self.within, self.d_gram))
+            selected = replace(
+                selected, d=columns_of(self.d, columns), within=within, d_gram=d_gram
+            )
         if len(random) < self.n_random:
             z, z_gram = columns_of(self.z, random), self.z_gram[random][:, random]
             ranks = np.minimum(self.ranks, len(random))

@@ -9,6 +9,7 @@ from .._input.rows import InMemory, Partitioned
 from .factor_data import FactorData
 from .factor_sums import FactorSums, level_sums
 from .group_reduction import Reduction, reduce_sums
+from .pieces import is_worth_pieces, reduce_in_pieces
 from .sums import ResponseSums, group_sums
 
 
@@ -20,14 +21,14 @@ class FactorReduction:
 
     def with_response(self, sums: ResponseSums) -> FactorData:
         """Return the sums of the same X and Z with another response."""
-        data, dd = self.data, self.data.dd.copy()
+        data, dd = self.data, self.data.d_gram.copy()
         dd[-1] = dd[:, -1] = sums.dy
         columns = data.sums.unstacked(sums.zy.values[:, :, None])
         zd = [
             np.concatenate([old[:, :, :-1], new], axis=2)
             for old, new in zip(data.zd, columns, strict=True)
         ]
-        return replace(data, zd=zd, dd=dd)
+        return replace(data, zd=zd, d_gram=dd)
 
 
 def _factor_data(rows: Rows) -> FactorData:
@@ -51,4 +52,6 @@ def reduce_rows(rows: Partitioned[Rows] | Rows) -> AnyReduction:
     rows = InMemory(rows) if isinstance(rows, Rows) else rows
     if (local := rows.local()) is not None and local.levels is not None:
         return FactorReduction(_factor_data(local))
+    if local is not None and is_worth_pieces(local):
+        return reduce_in_pieces(local)
     return reduce_sums(rows.total(group_sums))

@@ -138,4 +138,4 @@ def restored_data(
         np.concatenate(both, axis=2)
         for both in zip(data.zd, data.sums.unstacked(pair), strict=True)
     ]
-    return _RestoredFactors(data.sums, zd, data.dd, data.n, data.log_precision, lost)
+    return _RestoredFactors(data.sums, zd, data.d_gram, data.n, data.log_precision, lost)

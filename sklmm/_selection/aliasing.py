@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import among
 from .._design.aliases import Aliases
 from .._design.rows import Rows
 from .._design.training import ScaledTable
@@ -50,8 +51,8 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
     schema, design, moments = scaled.table.spec.schema, scaled.design.fixed, scaled.table.moments
     gram, compound = scaled.rows.total(row_gram), _is_compound(schema, design.columns)
     order = np.arange(len(design)) if is_stated else _precedence(schema, design.columns, fixed)
-    kept = independent_columns(gram, order).nonzero()[0]
-    lost = np.setdiff1d(order, kept)
+    is_kept = independent_columns(gram, order)
+    kept, lost = is_kept.nonzero()[0], (~is_kept).nonzero()[0]
     null = np.zeros((len(design), len(lost)))
     null[kept], null[lost, np.arange(len(lost))] = -regressions(gram, kept, lost), 1.0
     involved = np.abs(null) > _PARTNER
@@ -60,7 +61,7 @@ def drop_aliased(scaled: ScaledTable, fixed: Candidates, *, is_stated: bool) -> 
 
     sources = np.searchsorted(schema.covariates, schema.fixed)
     empty = moments.constant[sources] & _is_compound(schema, schema.fixed)
-    empty &= ~np.isin(schema.fixed, design.columns)
+    empty &= ~among(schema.fixed, design.columns)
     if not len(lost) and not empty.any():
         return scaled
     layout = np.insert(schema.covariates, 0, INTERCEPT)

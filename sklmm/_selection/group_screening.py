@@ -30,6 +30,7 @@ from .unpenalized import PILOT_RIDGE
 
 CROWDED = 0.5  # with more such columns per group than this, BIC lets noise take over
 _ABSORBED = 0.95  # the share of a column's squares that one random effect must take up
+_SAMPLED = 8  # one group in so many holds well over 1 - _ABSORBED of the squares
 _RUNNERS_UP = 2  # survivors beyond the best model by EBIC
 
 
@@ -45,12 +46,16 @@ class _ColumnSums:
         return _ColumnSums(self.zz + other.zz, self.zx + other.zx, self.squares + other.squares)
 
 
+def _squares(rows: Rows) -> Array:
+    return np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x)
+
+
 def _column_sums(rows: Rows) -> _ColumnSums:
     grouping, weighted = rows.grouping, rows.z * rows.weight[:, None]
     first = grouping.cross(weighted, rows.z[:, :1])[:, :, 0]
     zz = PerGroup(grouping.ids, np.stack([first, grouping.total(weighted * rows.z)], axis=2))
     zx = PerGroup(grouping.ids, grouping.cross(weighted, rows.x))
-    return _ColumnSums(zz, zx, np.einsum("i,ij,ij->j", rows.weight, rows.x, rows.x))
+    return _ColumnSums(zz, zx, _squares(rows))
 
 
 def _explained(sums: _ColumnSums) -> Iterator[Array]:
@@ -71,6 +76,23 @@ def _absorbed(sums: _ColumnSums) -> Iterator[Array]:
     for explained in _explained(sums):
         yield (new := (explained > _ABSORBED * sums.squares) & ~taken)
         taken |= new
+
+
+def _of_some_groups(rows: Rows) -> _ColumnSums:
+    """Sum the columns over one group in every few."""
+    is_sampled = rows.grouping.repeat(rows.grouping.ids % _SAMPLED == 0)
+    grouping, at = rows.grouping.of_rows(is_sampled.nonzero()[0])
+    weight = rows.weight[at]
+    return _column_sums(
+        Rows(rows.x[at], rows.z[at], rows.y[at], weight, np.ones(len(at)), grouping)
+    )
+
+
+def may_have_many_group_columns(rows: Partitioned[Rows], n_groups: int) -> bool:
+    """Return False if a few groups alone show that most columns vary within groups."""
+    some, most = rows.total(_of_some_groups), (1 - _ABSORBED) * rows.total(_squares)
+    counts = (np.count_nonzero(some.squares - each <= most) for each in _explained(some))
+    return any(count > CROWDED * n_groups for count in counts)
 
 
 def _whole(columns: Array, terms: Terms) -> Array:

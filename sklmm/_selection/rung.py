@@ -156,6 +156,6 @@ def _terms_with_covariances(
 
 def _removals_at(problem: Problem, fit: PathFit) -> Removals:
     assert fit.minimum is not None
-    point = fit.minimum.point
-    score = fit.likelihood.score(point, problem.covariance.on(fit.random_in_play))
+    point, covariance = fit.minimum.point, problem.covariance.on(fit.random_in_play)
+    score = fit.minimum.score or fit.likelihood.score(point, covariance)
     return Removals(point.marginal, point.cov_factor, point.coef, point.sigma, score)

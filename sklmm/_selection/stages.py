@@ -17,7 +17,7 @@ from .._input.table import listing
 from .._memory import require_memory
 from .._model.factor_sums import crossing_of
 from .._model.marginal import ModelData
-from .._solvers.geometry import geometry_of
+from .._solvers.geometry import MANY_EFFECTS, geometry_of
 from .._solvers.newton import Control
 from .._solvers.normal import NormalLikelihood
 from .._solvers.norms import term_norm
@@ -26,7 +26,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .aliasing import drop_aliased, has_compound_terms
 from .criteria import Criterion, Problem
-from .group_screening import CROWDED, screen_group_level
+from .group_screening import CROWDED, may_have_many_group_columns, screen_group_level
 from .screening import is_wide, screen
 from .settings import Plan, Settings
 
@@ -150,6 +150,8 @@ def screen_candidates(
             continue
         rows = scaled.rows.map(weigh)
         rows = rows.map(lambda part, k: regrouped(part, k)[0], factor) if labels else rows
+        if len(design.random) > MANY_EFFECTS and not may_have_many_group_columns(rows, n_groups):
+            continue
         fixed, terms = _candidates(scaled)[0], scaled.terms
         covariance = scaled.covariance.on((effect_factors == factor).nonzero()[0])
         kept = screen_group_level(

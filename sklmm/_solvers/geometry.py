@@ -13,7 +13,7 @@ from .._design.covariance import (
 )
 from .._kernels import compiled
 from .._model.derivatives import FreeEntries
-from .._model.linalg import block_diagonal, cholesky, row_dots
+from .._model.linalg import block_diagonal, cholesky, eigh, row_dots
 from .._typing import Array
 from .likelihood import Point
 from .norms import TermNorm
@@ -79,6 +79,10 @@ class Geometry(ABC):
         Return a change to L's rows of zeros, and directions for new columns of L.
         """
 
+    def may_leave_boundary(self, objective: Objective, point: Point) -> bool:
+        """Return False if it is plain, without the gradient, that no such way down exists."""
+        return True
+
     @abstractmethod
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
         """Rescale L so that the expected scatter of the groups' scores meets the observed one."""
@@ -103,9 +107,9 @@ def _concavity(objective: Objective, point: Point) -> Array:
 
 def _rescaling(expected: Array, observed: Array) -> Array:
     """Return the symmetric R with ``R expected R = observed``, kept away from singular."""
-    values, vectors = np.linalg.eigh(expected)
+    values, vectors = eigh(expected)
     root = np.sqrt(np.maximum(values, 1e-10 * max([0.0, *values[-1:].tolist()]) + 1e-100))
-    middle, turn = np.linalg.eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
+    middle, turn = eigh((scaled := vectors * root).T.dot(observed).dot(scaled))
     half = (vectors / root).dot(turn) * np.maximum(middle, 0) ** 0.25
     return half.dot(half.T) + _LEAST_RESCALING * np.eye(len(values))
 
@@ -209,7 +213,7 @@ class PivotedTriangle(Geometry):
             unit_free = gradient.in_covariance[live][:, live] * scale * scale[:, None]
             if cholesky(unit_free - _NEGATIVE_CURVATURE * np.eye(len(live))) is None:
                 directions = np.zeros((len(held), 1))
-                directions[live, 0] = np.linalg.eigh(unit_free)[1][:, 0] * scale
+                directions[live, 0] = eigh(unit_free)[1][:, 0] * scale
         return change, directions
 
     def rescaled(self, factor: Array, expected: Array, observed: Array) -> Array:
@@ -269,6 +273,9 @@ class Variances(Geometry):
 
     def moved(self, factor: Array, step: Array) -> Array:
         return np.sqrt(np.maximum(factor * (factor + 2 * step), 0))
+
+    def may_leave_boundary(self, objective: Objective, point: Point) -> bool:
+        return bool(((point.row_norms == 0) & ~objective.penalty.penalized_random).any())
 
     def descent_directions_at_boundary(
         self, objective: Objective, point: Point, gradient: Gradient, tol: float

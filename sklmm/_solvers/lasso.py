@@ -3,9 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import qr_delete
 
 from .._model.linalg import cholesky_of_gram, cholesky_solve
 from .._typing import Array
+
+_MANY_COLUMNS = 150  # from here on, shortening a factor is quicker than making a new one
 
 
 class LassoSolution(NamedTuple):
@@ -14,6 +17,17 @@ class LassoSolution(NamedTuple):
     coef: Array
     active: Array  # positions of the non-zero and the unpenalized coefficients
     root: Array  # the Cholesky factor of their Gram matrix
+
+
+def _without(root: Array, column: int) -> Array:
+    """Return the Cholesky factor of the same matrix without one of its rows and columns."""
+    size = len(root) - column
+    rest = qr_delete(np.eye(size), root[column:, column:].T, 0, which="col", check_finite=False)[1]
+    shortened = np.zeros((len(root) - 1, len(root) - 1), order="F")
+    shortened[:column, :column] = root[:column, :column]
+    shortened[column:, :column] = root[column + 1 :, :column]
+    shortened[column:, column:] = rest[:-1].T * np.copysign(1.0, rest.diagonal())
+    return shortened
 
 
 def solve_lasso(gram: Array, target: Array, penalty: Array, start: Array) -> LassoSolution:
@@ -25,9 +39,14 @@ def solve_lasso(gram: Array, target: Array, penalty: Array, start: Array) -> Las
     coef = start.copy()
     sign = np.sign(coef)
     chosen = (coef != 0) | (penalty == 0)
+    shortened = None
     for _ in range(20 * len(coef) + 20):
         active = chosen.nonzero()[0]
-        root = cholesky_of_gram(gram.take(active, 0).take(active, 1))
+        everything = len(active) == len(coef)
+        if shortened is None:
+            root = cholesky_of_gram(gram if everything else gram.take(active, 0).take(active, 1))
+        else:
+            root, shortened = shortened, None
         pull = (penalty * sign)[active]
         goal = cholesky_solve(root, target[active] - pull)
         crossed = (goal * pull < 0).nonzero()[0]
@@ -37,9 +56,10 @@ def solve_lasso(gram: Array, target: Array, penalty: Array, start: Array) -> Las
             coef[active] = now + reach.min() * (goal - now)
             first = crossed[reach.argmin()]
             coef[active[first]], chosen[active[first]] = 0.0, False
+            shortened = _without(root, first) if len(active) > _MANY_COLUMNS else None
             continue
         coef[active] = goal
-        if len(active) == len(coef):
+        if everything:
             break
         gradient = target - gram @ coef
         excess = np.abs(gradient) - penalty * (1 + 1e-9) - 1e-12 * np.abs(target)

@@ -43,6 +43,8 @@ class Point:
 
     def row_rates(self, penalty: Penalty) -> Array:
         """Return the c for which the penalty's gradient in row k of L is ``c_k`` times that row."""
+        if not penalty.is_on_random:
+            return np.zeros(len(self.row_norms))
         return penalty.random * self.sigma / np.where(self.row_norms > 0, self.row_norms, np.inf)
 
     @cached_property

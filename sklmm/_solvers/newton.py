@@ -11,7 +11,7 @@ from enum import Enum, auto
 
 import numpy as np
 
-from .._model.derivatives import FreeEntries
+from .._model.derivatives import FreeEntries, Score
 from .._model.linalg import cholesky_solve, row_dots
 from .._typing import Array
 from .geometry import MANY_EFFECTS, geometry_of
@@ -85,6 +85,7 @@ class Minimum:
     n_iter: int
     hessian: FactoredHessian | None = None  # the last one, which a similar problem can start with
     other_optima: tuple[Point, ...] | None = None  # worse ones; None if no further start was tried
+    score: Score | None = None  # at the point, if the last iteration computed it there
 
 
 class _Status(Enum):
@@ -112,10 +113,9 @@ def minimize(
     status = _Status.DESCENDING
     while status is _Status.DESCENDING and descent.n_iter < control.max_iter:
         status = _Status.FAILED if is_known(descent.at.point) else descent.iterate()
-    converged = status is _Status.CONVERGED
-    return Minimum(
-        descent.at.point, converged, descent.n_iter, descent.hessian if converged else None
-    )
+    if status is not _Status.CONVERGED:
+        return Minimum(descent.at.point, False, descent.n_iter)
+    return Minimum(descent.at.point, True, descent.n_iter, descent.hessian, score=descent.score)
 
 
 @dataclass
@@ -126,6 +126,7 @@ class _Descent:
     control: Control
     at: Iterate
     hessian: FactoredHessian | None
+    score: Score | None = None  # at the present point, once it is known
     n_iter: int = 0
     damping: float = 0.0  # that the last Hessian needed
     last_decrement: float = np.inf
@@ -136,7 +137,11 @@ class _Descent:
     def iterate(self) -> _Status:
         """Take a Newton step, or, where none helps, let a variance grow from zero."""
         self.n_iter += 1
+        may_leave = geometry_of(self.objective.covariance).may_leave_boundary
+        if self.last_step_was_short and not may_leave(self.objective, self.at.point):
+            return _Status.CONVERGED
         gradient = self.objective.gradient(self.at.point)
+        self.score = gradient.score
         has_step = len(self.at.free.rows) and not self.last_step_was_short
         step = self._newton_step(gradient) if has_step else None
         self.last_step_was_short = False
@@ -148,12 +153,10 @@ class _Descent:
     def _follow(self, step: NewtonStep, gradient: Gradient) -> _Status:
         """Search along a Newton step, unless it is too small to be worth taking."""
         at = self.at
-        may_be_rounding = step.decrement < _ROUNDING_MARGIN * at.point.rounding_error
         if lower := self._early_entry(step, gradient):
             return self._move_to(lower, step.decrement)
-        if step.decrement <= self._goal() or (
-            may_be_rounding and at.point.value >= self.last_value
-        ):
+        has_stalled = at.point.value >= self.last_value and self._may_be_rounding(step)
+        if step.decrement <= self._goal() or has_stalled:
             return _Status.STATIONARY
         if lower := line_search(self.objective, at, gradient, step):
             self.last_step_was_short = self._is_short(step.decrement)
@@ -161,7 +164,7 @@ class _Descent:
         if not step.is_fresh:  # the old Hessian may be to weight_lost_by_column
             self.hessian = None
             return _Status.DESCENDING
-        return _Status.STATIONARY if may_be_rounding else _Status.FAILED
+        return _Status.STATIONARY if self._may_be_rounding(step) else _Status.FAILED
 
     def _leave_boundary(self, gradient: Gradient, decrement: float) -> _Status:
         """Let variances grow from zero. If none should, the stationary point is a minimum."""
@@ -173,13 +176,17 @@ class _Descent:
         return _Status.CONVERGED if is_last else _Status.DESCENDING
 
     def _move_to(self, lower: Iterate, decrement: float) -> _Status:
-        self.at, self.last_value, self.last_decrement = lower, self.at.point.value, decrement
+        self.last_value, self.last_decrement = self.at.point.value, decrement
+        self.at, self.score = lower, None
         return _Status.DESCENDING
 
     def _goal(self) -> float:
         """Return the decrement below which a step is not worth taking."""
         scaled = self.control.tol**2 * self.objective.matrices.n_groups * len(self.at.free.rows)
         return min(scaled, self.control.ceiling)
+
+    def _may_be_rounding(self, step: NewtonStep) -> bool:
+        return step.decrement < _ROUNDING_MARGIN * self.at.point.rounding_error
 
     def _is_short(self, decrement: float) -> bool:
         """Tell whether a rough fit of many effects, whose Hessians are costly, may end here."""
@@ -205,10 +212,10 @@ class _Descent:
 
         Many of them may wait there, and the others would otherwise converge anew after each entry.
         """
-        is_near = self._goal() < step.decrement < 1 + len(step.values) / _EARLY_DECREMENT
-        is_due = self.n_iter > self.last_early_look + 1
-        if self.objective.covariance.has_covariances or not (is_near and is_due):
+        if self.objective.covariance.has_covariances or self.n_iter <= self.last_early_look + 1:
             return None
+        if not self._goal() < step.decrement < 1 + len(step.values) / _EARLY_DECREMENT:
+            return None  # the other variances are not yet near their optimum, or are at it
         self.last_early_look = self.n_iter
         tol = step.decrement**0.5 / _EARLY_TOLERANCE
         return step_off_boundary(self.objective, self.at.point, gradient, tol)

@@ -115,7 +115,9 @@ class NormalLikelihood:
         held += marginal.between_groups_hessian(score.scores, factor, *free)
         if score.reml_inverse is not None:
             held -= reml_curvature(marginal, factor, score.reml_inverse, free)
-        profiled = _profiled_out(point, score, free, with_coef, penalty).astype(held.dtype)
+        profiled = _profiled_out(point, score, free, with_coef, penalty).astype(
+            held.dtype, copy=False
+        )
         return Hessian(held, profiled if self.fixed_sigma is None else profiled[:, :-1])
 
 

@@ -52,10 +52,10 @@ class Penalty:
         return any(self.fixed.tolist())
 
     def fixed_value(self, coef: Array) -> float:
-        return float(self.fixed.dot(self.fixed_norm.sizes(coef)))
+        return float(self.fixed.dot(self.fixed_norm.sizes(coef))) if self.is_on_fixed else 0.0
 
     def random_value(self, standard_deviations: Array) -> float:
-        return float(self.random.dot(standard_deviations))
+        return float(self.random.dot(standard_deviations)) if self.is_on_random else 0.0
 
     def fixed_gradient(self, coef: Array) -> Array:
         return self.fixed * np.sign(coef)

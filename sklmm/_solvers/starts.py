@@ -1,7 +1,10 @@
 """A starting value, when no nearby fit offers one."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from .._model.derivatives import is_slight_share
 from .._model.linalg import block_diagonal
 from .._model.matrices import ModelMatrices
 from .._typing import Array
@@ -33,8 +36,12 @@ def cold_start(objective: Objective) -> Point:
             for effects, likelihood in factors
         )
         return objective.at(block_diagonal([cold_start(each).cov_factor for each in alone]))
-    size = unit_sizes(objective.matrices) / max(objective.matrices.n_random, 1) ** 0.5
-    return rescale(objective, objective.at(np.diag(size)))
+    matrices = objective.matrices
+    factor = np.diag(unit_sizes(matrices) / max(matrices.n_random, 1) ** 0.5)
+    if not is_slight_share(matrices.n_fixed, matrices.n):
+        return rescale(objective, objective.at(factor))
+    by_ml = replace(objective, likelihood=objective.likelihood.with_reml(False))  # far cheaper here
+    return objective.at(rescale(by_ml, by_ml.at(factor)).cov_factor)
 
 
 def rescale(objective: Objective, point: Point) -> Point:

@@ -9,8 +9,12 @@ from sklmm import MixedLassoRegressor
 from sklmm._design.covariance import PATTERNS
 from sklmm._design.rows import Rows
 from sklmm._input.grouping import Grouping
-from sklmm._model import curvature, derivatives
+from sklmm._input.rows import InMemory
+from sklmm._model import curvature, derivatives, pieces
+from sklmm._model.group_reduction import reduce_sums
+from sklmm._model.sums import group_sums
 from sklmm._selection import returns
+from sklmm._selection.group_screening import may_have_many_group_columns
 from sklmm._solvers import newton, steps
 from sklmm._solvers.geometry import geometry_of
 from sklmm._solvers.hessian import hessian_at
@@ -96,6 +100,31 @@ def test_the_shortcuts_among_many_effects_change_no_fit(monkeypatch, covariance,
     monkeypatch.setattr(curvature, "_MANY_ENTRIES", np.inf)
     monkeypatch.setattr(derivatives, "_MANY_FIXED", np.inf)
     assert_same_fit(quick, MixedLassoRegressor("group", covariance=covariance).fit(X, y), rtol=1e-4)
+
+
+def test_groups_reduced_in_pieces_are_as_when_reduced_at_once(monkeypatch):
+    rng = np.random.default_rng(4)
+    grouping = Grouping.from_codes(rng.permutation(np.repeat(np.arange(40), 1 + np.arange(40) % 4)))
+    values, weights = rng.normal(size=(100, 14)), rng.uniform(0.5, 1, (3, 100))
+    values[-1] = values[-2]  # a group of less than full rank
+    rows = Rows(
+        values[:, :3], values[:, 3:], rng.normal(size=100), *weights[:2], grouping, weights[2]
+    )
+    monkeypatch.setattr(pieces, "_PIECE", 500)
+    quick, plain = pieces.reduce_in_pieces(rows), reduce_sums(group_sums(rows))
+    for name in ("z", "d", "within", "n", "ranks", "log_precision"):
+        assert_allclose(getattr(quick.data, name), getattr(plain.data, name), atol=1e-9)
+    assert_allclose(quick.scales, plain.scales)
+
+
+@pytest.mark.parametrize("n_group_level", [5, 30])
+def test_a_few_groups_tell_whether_group_level_columns_may_crowd(n_group_level):
+    rng, ones = np.random.default_rng(5), np.ones(1200)
+    codes = np.repeat(np.arange(40), 30)
+    x = rng.normal(size=(1200, 60))
+    x[:, :n_group_level] = rng.normal(size=(40, n_group_level))[codes] + x[:, :n_group_level] / 6
+    rows = Rows(x, np.c_[ones, x[:, -3:]], ones, ones, ones, Grouping.from_codes(codes))
+    assert may_have_many_group_columns(InMemory(rows), 40) == (n_group_level > 20)
 
 
 def test_a_lasso_that_drops_many_columns_meets_its_conditions():
