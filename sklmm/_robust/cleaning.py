@@ -6,7 +6,7 @@ One round, in :meth:`Cleaning.run`:
 2. Move each group's random effects a step towards Huber's estimate of them.
 3. Clip every studentized residual at c scales. The fitted value plus the clipped residual is the
    *corrected response* y*.
-4. Refit the model to y* by the ordinary solver. That fit is the next reference.
+4. Take up to two Newton steps of the ordinary solver on y*. They end at the next reference.
 
 Where the rounds settle, the fit solves Huber's estimating equations.
 """

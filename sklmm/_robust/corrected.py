@@ -28,11 +28,15 @@ _GROSS, _CERTAINLY_GROSS = 3.5, 5.0
 
 @dataclass(frozen=True)
 class _CorrectedSums:
-    """The sums of y*, and those of the two marginal residuals a and b of ``RestoredData``."""
+    """The sums of y*, and of the pair of marginal residuals that restores the good rows' scatter.
+
+    One of the pair is ``v = y* - X beta``. The other, u, adds back what clipping took from good
+    rows.
+    """
 
     response: ResponseSums
-    lost: float  # a' W a - b' W b, plus the squares that the rows' leverage weights removed
-    pair: PerGroup  # Z' W [a b]
+    lost: float  # u' W u - v' W v, plus the squares that the rows' leverage weights removed
+    pair: PerGroup  # Z' W [u v]
 
     def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
         return _CorrectedSums(
@@ -59,7 +63,7 @@ def corrected_data(
 def _corrected_sums(
     residuals: Residuals, c: float, scale: float, only_gross: bool = False
 ) -> _CorrectedSums:
-    """Sum over some rows, with ``b = y* - X beta`` and ``a = b + what good rows lost``."""
+    """Clip some rows, and sum y* and the pair u and v over them."""
     rows, operator, limit = residuals.rows, residuals.operator, c * scale
     if not only_gross and suit_kernels(rows) and (kernels := compiled()):
         table, ids = (rows.x, rows.z, rows.y), rows.grouping.ids
@@ -76,9 +80,9 @@ def _corrected_sums(
     taken = goodness * (residuals.values - residuals.clipped(limit))
     if only_gross:
         corrected, taken = corrected + taken, np.zeros_like(taken)
-    b = corrected - residuals.fixed_part
-    weighted_pair = operator.solve(np.array([b + taken, b]).T)
-    lost = taken @ weighted_pair.sum(axis=1)  # (a - b)' W (a + b)
+    v = corrected - residuals.fixed_part
+    weighted_pair = operator.solve(np.array([v + taken, v]).T)
+    lost = taken @ weighted_pair.sum(axis=1)  # (u - v)' W (u + v)
     # A row whose leverage weight is below 1 loses that share of its expected squared residual.
     removed_weight = rows.frequency * operator.local_precision - operator.local_weight
     lost += scale**2 * removed_weight @ residuals.relative_sd**2

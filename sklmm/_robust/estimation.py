@@ -27,7 +27,7 @@ from .search import RobustSearch, RobustSelection
 
 T = TypeVar("T")
 
-_TRIMMED = 4.0  # scales; normal noise loses 0.1% of its variance to this
+_TRIMMED = 4.0  # scales, for the errors' parameters only; normal noise loses 0.1% to this
 
 
 @dataclass

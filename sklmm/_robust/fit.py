@@ -1,4 +1,4 @@
-"""A robust fit in stages: weigh the rows, vet the weights, and search."""
+"""A robust fit in stages: weigh the rows, reject and vet some, then clean and search."""
 
 import math
 from collections.abc import Callable

@@ -33,7 +33,7 @@ MOST_ROWS = 20_000  # beyond this the search costs much, and no few groups can u
 _ROWS_PER_COLUMN = 4  # with fewer, a trimmed fit can make any rows look like outliers
 _KEPT = 0.7  # the share of the rows that the first fit uses
 _TRIMMING_ROUNDS, _READMITTING_ROUNDS = 6, 10
-_DOUBTFUL, GROSS = 3.5, 5.0  # standard deviations of a prediction
+_DOUBTFUL, _REJECTED = 3.5, 5.0  # standard deviations of a prediction, not scales of a clipping
 _FALL, _FARTHEST = 8, 5.0  # a row's weight falls as this power of its size, up to so many limits
 _LEFT_OUT = 1e-8  # a frequency that still settles a coefficient which no other row bears on
 _INFLATED = 1.4  # the clipped fit's scale, over that of the rows that are kept
@@ -165,7 +165,7 @@ def find_rejection(posed: RobustProblem) -> Rejection | None:
     ):
         return None
     fit, sizes = found
-    if not (gross := rows.frequency * (sizes > fit.limit * GROSS / _DOUBTFUL)).any():
+    if not (gross := rows.frequency * (sizes > fit.limit * _REJECTED / _DOUBTFUL)).any():
         return None
     clipped, by_mean = posed.run(lambda search: search.pilot[0])
     residuals = cleaned_residuals(posed.scaled.rows, clipped).local()

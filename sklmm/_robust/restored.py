@@ -1,9 +1,10 @@
 """Sums whose likelihood gives back to the variances what clipping took from good rows.
 
-Let ``b = y* - X beta`` be the marginal residuals of the corrected response, and a the same with the
-good rows unclipped. Both are taken at the reference fit, and held. The residual sum of squares
-gains ``a' V^-1 a - b' V^-1 b``. That depends on L and not on beta, so beta stays Huber's estimate,
-while the variances are estimated as if only gross outliers had been clipped.
+Let ``v = y* - X beta`` be the marginal residuals of the corrected response, and u the same with the
+good rows unclipped; ``corrected.py`` says which rows are good. Both are taken at the reference fit,
+and held. The residual sum of squares gains ``u' V^-1 u - v' V^-1 v``. That depends on L and not on
+beta, so beta stays Huber's estimate, while the variances are estimated as if only gross outliers
+had been clipped.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -29,7 +30,7 @@ _SIGNS = np.array([1.0, -1.0])
 
 
 def signed_squares(pair: Array) -> float:
-    """Return ``a' a - b' b`` for a stack whose two columns are a and b."""
+    """Return ``u' u - v' v`` for a stack whose two columns are u and v."""
     return float(gram(pair).diagonal() @ _SIGNS)
 
 
@@ -42,9 +43,9 @@ def _with_more_squares(information: Array, squares: float) -> Array:
 
 @dataclass(frozen=True)
 class RestoredData(Reduced):
-    """The sums of one factor, with ``a' V^-1 a - b' V^-1 b + constant`` added to those of y*."""
+    """The sums of one factor, with ``u' V^-1 u - v' V^-1 v + constant`` added to those of y*."""
 
-    pair: Array  # a and b as reduced rows: (groups, rows, 2)
+    pair: Array  # u and v as reduced rows: (groups, rows, 2)
     constant: float  # the part of the term that does not depend on L
 
     @classmethod
@@ -80,7 +81,7 @@ class RestoredData(Reduced):
 
 
 def _scatter_of(pair: Array, z: Array) -> ExtraScatter:
-    """Return the term's part in the gradient: the scatter of a's scores, less that of b's."""
+    """Return the term's part in the gradient: the scatter of u's scores, less that of v's."""
     if kernels := compiled(*z.shape[1:]):
         return ExtraScatter(*kernels.signed_scores(pair, z))
     scores = product(transposed(pair), z)
@@ -106,9 +107,9 @@ class _RestoredFactorModel(FactorModel):
 
 @dataclass(eq=False)
 class _RestoredFactors(FactorData):
-    """The same sums for several factors. ``zd`` ends with two more columns, for a and b."""
+    """The same sums for several factors. ``zd`` ends with two more columns, for u and v."""
 
-    lost: float  # a' W a - b' W b, and the constant
+    lost: float  # u' W u - v' W v, and the constant
 
     def alone(self, k: int) -> Reduced:
         reduction = self.reduction_of(k)
@@ -127,7 +128,7 @@ def restored_data(
 ) -> ModelData:
     """Put y* in place of the response, and add the restored term.
 
-    ``pair`` has ``Z' W [a b]`` for each group, and ``lost`` is ``a' W a - b' W b`` plus any
+    ``pair`` has ``Z' W [u v]`` for each group, and ``lost`` is ``u' W u - v' W v`` plus any
     constant.
     """
     if isinstance(reduction, Reduction):

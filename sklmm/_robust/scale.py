@@ -41,7 +41,7 @@ class ScaleCollapse(Exception):
 
 
 def robust_scale(residuals: Partitioned[Residuals], huber: Huber) -> float:
-    """Return ``1.48 median(|r| / relative_sd)``, which estimates sigma whatever the outliers."""
+    """Return ``1.48 median(|r| / relative_sd)``, an estimate of sigma that outliers move little."""
     sketch_size = SKETCH_SIZE if residuals.local() is None else None
     sizes = residuals.total(_studentized_sizes, huber.count_copies, sketch_size)
     least = _COLLAPSE * huber.null_scale

@@ -2,7 +2,7 @@
 
 Criteria on different corrected responses y* cannot be compared, so each search runs on one fixed
 y*. The first is cleaned about the model with every candidate. Each later one is cleaned about the
-model that the search before it chose, until a choice repeats.
+model that the search before it chose, until a choice repeats or three searches have run.
 """
 
 from collections.abc import Iterator
@@ -33,7 +33,7 @@ from .corrected import corrected_data, cost_inflation
 from .restored import RestoredData
 from .scale import Huber
 
-_ROUNDS = 2  # of cleaning about the selected model and searching again
+_MOST_SEARCHES = 3
 _TOLERANCE_RATIO = 1000  # cleaning converges linearly, and needs no more than 0.001 standard errors
 _STRICT_RATIO = 30  # where the point at which it stops depends on how a factor is coded
 _NO_NOISE = 1e-4  # scales; a ridge keeps a true sigma far above this
@@ -88,15 +88,16 @@ class RobustSearch:
         seen: list[tuple] = []
         while True:
             problem = self._problem_on(cleaned, only_gross=only_gross)
+            # If the effects can absorb every row, the restored scatter may drive sigma to zero. The
+            # search then starts again on a y* that clips only gross outliers, and restores nothing.
             may_collapse = problem.matrices.spare_rows < 1 and not only_gross
             least_sigma2 = (_NO_NOISE * cleaned.scale) ** 2 * may_collapse
-            if (
-                found := _search_unless_collapsed(problem, start, by_criterion, least_sigma2)
-            ) is None:
+            found = _search_unless_collapsed(problem, start, by_criterion, least_sigma2)
+            if found is None:
                 only_gross = True
                 continue
             pilot, search, selection = found
-            if selection.best.support in seen or len(seen) == _ROUNDS:
+            if selection.best.support in seen or len(seen) + 1 == _MOST_SEARCHES:
                 break
             seen.append(selection.best.support)
             cleaned, start = self._clean_about(selection.best, problem)[0], pilot
@@ -125,7 +126,7 @@ class RobustSearch:
         return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
 
     def _problem_on(self, cleaned: Cleaned, *, only_gross: bool = False) -> Problem:
-        """Return the ordinary problem over all the candidates, with y* as its response."""
+        """Return the problem with y* as its response, and costs that allow for gross outliers."""
         residuals, c, scale = cleaned_residuals(self._rows, cleaned), cleaned.c, cleaned.scale
         data = corrected_data(residuals, self._full, c, scale, only_gross=only_gross)
         criterion = self._problem.criterion.scaled(cost_inflation(residuals, c, scale))

@@ -44,24 +44,23 @@ class PathFit:
 def solve_rung(
     problem: Problem, start: PathFit, weights: AdaptiveWeights, lam: float
 ) -> tuple[PathFit, AdaptiveWeights]:
-    """Return a rough fit at lam, and the weights under which that fit is the solution.
+    """Return a rough fit at lam, and the rung's weights.
 
-    They are the given weights, except that a parent whose children have left takes its size from
-    the fit without them.
+    Those are the given weights, except that a parent whose children have left takes its size from
+    the fit without them. Limited to the fit's effects, and with parents exempt, they give the fit.
     """
-    terms, fit, in_play = problem.terms, start, weights
+    terms, fit = problem.terms, start
+    surviving = weights  # without the effects that have left during this rung
     while True:
-        exempting = in_play.exempt_parents(terms)
+        parents, exempting = surviving.parents(terms), surviving.exempt_parents(terms)
         fit = fit_lasso(problem, fit, exempting, lam, problem.loose_control)
         fit = _prune_random_effects(problem, fit, exempting)
-        exempt, in_play = in_play.parents(terms), in_play.limited_to(fit.model)
-        if not (childless := exempt - in_play.parents(terms)):
+        surviving = surviving.limited_to(fit.model)
+        if not (childless := parents - surviving.parents(terms)):
             return fit, weights
         latest = AdaptiveWeights.of(problem, fit.model)
-        weights, in_play = (
-            each.with_sizes(terms, childless, latest.fixed_sizes, latest.random_sizes)
-            for each in (weights, in_play)
-        )
+        weights = weights.with_sizes(terms, childless, latest.fixed_sizes, latest.random_sizes)
+        surviving = surviving.with_sizes(terms, childless, latest.fixed_sizes, latest.random_sizes)
 
 
 def fit_lasso(

@@ -161,7 +161,7 @@ class _Descent:
         if lower := line_search(self.objective, at, gradient, step):
             self.last_step_was_short = self._is_short(step.decrement)
             return self._move_to(lower, step.decrement)
-        if not step.is_fresh:  # the old Hessian may be to weight_lost_by_column
+        if not step.is_fresh:  # the old Hessian may be to blame
             self.hessian = None
             return _Status.DESCENDING
         return _Status.STATIONARY if self._may_be_rounding(step) else _Status.FAILED

@@ -68,6 +68,7 @@ def test_stored_objects_print_and_refit(version):
     assert "M09" in loaded["robust report"].to_html()
     assert "pooled" in repr(loaded["cross-validation"])
     assert "5 resamples" in loaded["bootstrap"]._repr_html_()
+    loaded.pop("left side", None)  # its formula needs the response among the columns
     for item in loaded.values():
         if isinstance(item, BaseEstimator):
             assert clone(item).fit(X, y).n_features_in_ == X.shape[1]
