@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._errors.operators import IndependentErrors, RowWeights
+from .._errors.operators import ErrorOperator, RowWeights
 from .._errors.structure import INDEPENDENT, ErrorLayout, ErrorStructure
 from .._input.factors import Levels
 from .._input.grouping import Grouping
@@ -41,7 +41,7 @@ class Rows:
     def are_correlated(self) -> bool:
         return self.errors.correlation.links_rows
 
-    def error_operator(self) -> IndependentErrors:
+    def error_operator(self) -> ErrorOperator:
         """Return the errors' covariance R, as an operator on these rows."""
         weights = RowWeights(self.frequency, self.working_weight, self.precision, self.weight)
         return self.errors.correlation.operator(weights, self.gaps)

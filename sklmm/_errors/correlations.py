@@ -15,7 +15,7 @@ from scipy.special import expit, logit
 from .._storage import record
 from .._typing import Array
 from .kalman import SerialErrors, predict_at_times
-from .operators import IndependentErrors, RowWeights
+from .operators import ErrorOperator, RowWeights
 
 _SHORT_GAP = 3  # steps; over longer typical gaps the sign of rho could only fit their parity
 _SIGNED_BOUNDS = (-7.0, 7.0)  # |rho| is then within 2e-6 of 1
@@ -70,9 +70,9 @@ class Correlation:
         """Return the correlation of two different rows that are so many steps apart."""
         return np.zeros(len(lags))
 
-    def operator(self, weights: RowWeights, gaps: Array | None) -> IndependentErrors:
+    def operator(self, weights: RowWeights, gaps: Array | None) -> ErrorOperator:
         """Return R for sorted rows with these gaps. An infinite gap starts a new group."""
-        return IndependentErrors(weights)
+        return ErrorOperator(weights)
 
     def predict(
         self, known: tuple[Array, Array, Array, Array], groups: Array, times: Array
@@ -141,7 +141,7 @@ class AR1(Correlation):
     def at_lags(self, lags: Array) -> Array:
         return (1 - self._noise) * self._decay(lags)
 
-    def operator(self, weights: RowWeights, gaps: Array | None) -> IndependentErrors:
+    def operator(self, weights: RowWeights, gaps: Array | None) -> ErrorOperator:
         assert gaps is not None
         return SerialErrors(weights, self._decay(gaps), self._noise)
 

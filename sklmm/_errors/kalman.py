@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._typing import Array
-from .operators import IndependentErrors, by_row
+from .operators import ErrorOperator, by_row
 
 SAME_TIME = 1e-6  # of a step
 _FORGOTTEN = 1e-17  # a variance that depends this little on an earlier one does not
@@ -96,7 +96,7 @@ def variance_given_both(before: Array, after: Array, noise_share: float) -> Arra
 
 
 @dataclass(frozen=True)
-class SerialErrors(IndependentErrors):
+class SerialErrors(ErrorOperator):
     """R for an AR(1) series with noise. Frequencies must be 0 or 1."""
 
     decay: Array

@@ -27,8 +27,8 @@ def by_row(factors: Array | float, values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class IndependentErrors:
-    """A diagonal R. The operator of a correlation is a subclass, with the same methods."""
+class ErrorOperator:
+    """R as an operator. This class is for independent errors, and correlated ones subclass it."""
 
     rows: RowWeights
 

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.rows import Rows
-from .._errors.operators import IndependentErrors
+from .._errors.operators import ErrorOperator
 from .._input.grouping import Grouping
 from .._typing import Array
 from .linalg import row_dots
@@ -31,7 +31,7 @@ class MarginalRows:
         return self.rows.grouping
 
     @cached_property
-    def errors(self) -> IndependentErrors:
+    def errors(self) -> ErrorOperator:
         return self.rows.error_operator()
 
     @cached_property

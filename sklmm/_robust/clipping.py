@@ -11,7 +11,7 @@ from functools import partial
 import numpy as np
 
 from .._design.rows import Rows
-from .._errors.operators import IndependentErrors
+from .._errors.operators import ErrorOperator
 from .._input.grouping import PerGroup
 from .._input.rows import InMemory, Partitioned
 from .._kernels import LARGEST, compiled
@@ -64,7 +64,7 @@ class Residuals:
     """
 
     rows: Rows
-    operator: IndependentErrors  # the errors' covariance
+    operator: ErrorOperator  # the errors' covariance
     z: Array  # the model's own columns; ``rows`` may have further candidates
     cov_factor: Array
     fixed_part: Array  # X beta
@@ -86,11 +86,12 @@ class Residuals:
     def unclipped_sizes(self, limit: float) -> Array:
         """Return each row's absolute studentized residual, as if that row had not been clipped.
 
-        The fit would then have followed the row by its hat value times what was cut off.
+        The fit would then have followed the row by its hat value times what was cut off, so the
+        share ``1 - hat`` of that would remain in the residual.
         """
         clipped = self.clipped(limit)
-        followed = (self.values - clipped) * self.relative_sd * self.operator.local_precision
-        return np.abs(clipped / self.relative_sd + followed)
+        remaining = (self.values - clipped) * self.relative_sd * self.operator.local_precision
+        return np.abs(clipped / self.relative_sd + remaining)
 
     def outliers(self, limit: float, at: slice = _ALL) -> Array:
         """Mark the rows that clipping changes."""
@@ -106,7 +107,7 @@ class Residuals:
 
 
 def _interpolated(
-    operator: IndependentErrors, values: Array, relative_sd: Array, limit: float
+    operator: ErrorOperator, values: Array, relative_sd: Array, limit: float
 ) -> Array:
     """Predict each error in a series from its clipped neighbours, in sweeps to a fixed point."""
     edge, first = limit * relative_sd, 2 * limit / np.sqrt(operator.rows.precision)

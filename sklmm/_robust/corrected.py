@@ -21,8 +21,8 @@ from .._typing import Array
 from .clipping import Residuals, suit_kernels
 from .restored import restored_data
 
-# A row counts as good in full if its residual lies within the first of these many scales, and not
-# at all beyond the second. A row beyond the first is a *gross* outlier.
+# A *gross* outlier is one too far out to be normal noise, and any other row is *good*. Between these
+# two numbers of scales a row passes gradually from good to gross.
 _GROSS, _CERTAINLY_GROSS = 3.5, 5.0
 
 
@@ -54,7 +54,8 @@ def corrected_data(
 ) -> ModelData:
     """Return the reduction's sums with y* in place of y, and the good rows' scatter restored.
 
-    With ``only_gross``, the good rows are not clipped at all, so there is nothing to restore.
+    The expected scatter that the rows' weights remove is restored too. With ``only_gross``, the
+    good rows are not clipped at all, so that is all there is to restore.
     """
     sums = residuals.total(_corrected_sums, c, scale, only_gross)
     return restored_data(reduction, sums.response, sums.pair.in_label_order(), sums.lost)
@@ -93,9 +94,9 @@ def _corrected_sums(
 def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) -> float:
     """Return ``(1 - e)^-2``, with e the gross outliers' share of the residual degrees of freedom.
 
-    A gross outlier adds noise to Huber's estimate and no information, so every likelihood ratio
-    grows by about this factor. Unless the criterion's costs grow likewise, noise gets selected. It
-    is at most 4, and about 1 on clean data.
+    Every row that is not wholly good counts here. Such a row adds noise to Huber's estimate and no
+    information, so every likelihood ratio grows by about this factor. Unless the criterion's costs
+    grow likewise, noise gets selected. The factor is at most 4, and about 1 on clean data.
     """
     gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GROSS) * scale)
     return max(1 - gross / degrees_of_freedom, 0.5) ** -2

@@ -62,7 +62,7 @@ def _sizes_by_stratum(residuals: Residuals, count: int, size: int | None) -> Arr
 
 
 def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
-    """Give a frequency of 0 to gross outliers and leverage points, and full weight to the rest."""
+    """Give a frequency of 0 to rows beyond 4 scales and to leverage points, and trust the rest."""
     rows = residuals.rows
     kept = residuals.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
     kept &= rows.working_weight >= TRUSTED
@@ -70,7 +70,7 @@ def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
 
 
 def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
-    """Return the observed rows without the gross outliers and the leverage points.
+    """Return the observed rows without those beyond 4 scales and the leverage points.
 
     The errors' parameters are estimated from these, since clipped values would pass for measurement
     noise. A stratum is judged by its own spread where that is the wider, because its variance may
@@ -153,7 +153,7 @@ class RobustEstimation(Estimation):
         errors = INDEPENDENT
         for _ in range(2):
             posed = self.posed(errors)
-            rows = trusted_rows(posed.scaled, posed.run(lambda search: search.pilot[0])[0])
+            rows = trusted_rows(posed.scaled, posed.run(lambda search: search.pilot.cleaned)[0])
             errors = pilot_choice(self.scaled, rows, problem).choose(problem.criterion.cost).errors
         return errors
 

@@ -127,7 +127,7 @@ def _vetting(
 
     A further distance is added, over only the columns that clearly matter.
     """
-    cleaned = posed.run(lambda search: search.pilot[0])[0]
+    cleaned = posed.run(lambda search: search.pilot.cleaned)[0]
     reference, design = cleaned.reference, posed.scaled.design.select(cleaned.fixed, cleaned.random)
     data = posed.full.data.select_keeping_factors(cleaned.fixed, cleaned.random)
     coef_cov = invert_gram(data.at(reference.cov_factor).information[:-1, :-1])
@@ -183,7 +183,8 @@ def estimate_robustly(
 
     Rows get their weights in three stages: by their distance in the covariates (``leverage.py``),
     by their response if clipping would not withstand it (``rejection.py``), and by whether a first
-    fit bears the far ones out (``vetting.py``). ``search.py`` then cleans and selects.
+    fit bears the far ones out (``vetting.py``). ``estimate`` then calls
+    ``RobustEstimation.search``, whose ``RobustSearch`` cleans and selects.
     """
     location = locate_columns(unweighted.source.rows, unweighted.moments)
     is_coded = np.append(_is_coded(unweighted.spec.schema), False)
@@ -204,11 +205,11 @@ def estimate_robustly(
         vetting, vetted = _vetting(first.row_by_row, raw, leverage, location)
         rejected, table = before_rejection - table.moments.weight, _weighted(unweighted, vetted)
         _warn_if_much_is_removed(table, vetting.suspicion, rejected)
-    pilot = first if first.scaled.table is table else None  # no weight has changed since
+    reusable = first if first.scaled.table is table else None  # no weight has changed since
     del first  # it takes much memory
 
     def fit(rows: TrainingTable, plan: Plan) -> RobustOutcome:
-        known = pilot if rows is table and plan == settings.plan else None
+        known = reusable if rows is table and plan == settings.plan else None
         outcome = estimate(known or pose(rows, settings=replace(settings, plan=plan)))
         assert isinstance(outcome, RobustOutcome)
         return outcome

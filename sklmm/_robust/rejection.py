@@ -4,6 +4,9 @@ Clipping bounds a row's pull, but not the scale. If outliers lie on one side, fi
 or hide behind many random effects, the fit follows them, the scale grows, and in the end they pass
 for noise. Here they are found by least trimmed squares and by readmitting every
 row that the others predict. They lose their weight only where clipping is not enough.
+
+There is no clipping scale yet, so here a row counts as gross if it lies about 5 standard deviations
+from what the rows that are kept predict.
 """
 
 from dataclasses import dataclass, replace
@@ -167,7 +170,7 @@ def find_rejection(posed: RobustProblem) -> Rejection | None:
     fit, sizes = found
     if not (gross := rows.frequency * (sizes > fit.limit * _REJECTED / _DOUBTFUL)).any():
         return None
-    clipped, by_mean = posed.run(lambda search: search.pilot[0])
+    clipped, by_mean = posed.run(lambda search: search.pilot.cleaned)
     residuals = cleaned_residuals(posed.scaled.rows, clipped).local()
     assert residuals is not None
     is_hidden = residuals.unclipped_sizes(clipped.c * clipped.scale) < _DOUBTFUL * clipped.scale

@@ -8,6 +8,7 @@ model that the search before it chose, until a choice repeats or three searches 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,6 +51,13 @@ class RobustSelection:
     was_crowded: bool = False  # the search had to leave all but the gross outliers unclipped
 
 
+class RobustPilot(NamedTuple):
+    """A rough robust fit of the model with every candidate, and the y* that it was fitted to."""
+
+    cleaned: Cleaned
+    model: Model
+
+
 class RobustSearch:
     """The robust fits of some weighted rows. ``full`` has their sums, and ``problem`` has y."""
 
@@ -89,7 +97,7 @@ class RobustSearch:
         while True:
             problem = self._problem_on(cleaned, only_gross=only_gross)
             # If the effects can absorb every row, the restored scatter may drive sigma to zero. The
-            # search then starts again on a y* that clips only gross outliers, and restores nothing.
+            # search then starts again on a y* in which only the gross outliers are clipped.
             may_collapse = problem.matrices.spare_rows < 1 and not only_gross
             least_sigma2 = (_NO_NOISE * cleaned.scale) ** 2 * may_collapse
             found = _search_unless_collapsed(problem, start, by_criterion, least_sigma2)
@@ -106,17 +114,20 @@ class RobustSearch:
         return replace(final, was_crowded=only_gross)
 
     @cached_property
-    def pilot(self) -> tuple[Cleaned, Model]:
-        """A rough robust fit of the model with every candidate, and its y*."""
+    def pilot(self) -> RobustPilot:
+        """The first robust fit, which the weighing of the rows uses too."""
         is_rough = self._problem.allows_rough_fits
         control = replace(self._control, tol=_PILOT_TOLERANCE) if is_rough else self._control
         setup = pilot_setup(self._problem, least_ridge=False)
-        return self._clean_from_scratch(*setup, reml=True, control=control)
+        return RobustPilot(*self._clean_from_scratch(*setup, reml=True, control=control))
 
     def refit_chosen(
         self, selection: Selection, searched: Problem, *, reml: bool
     ) -> RobustSelection:
-        """Clean about the chosen model and refit it, so that it owes nothing to another one."""
+        """Clean about the chosen model, and fit it again so that it owes nothing to another one.
+
+        It keeps whatever penalty it had. ``reml`` adds an unpenalized REML fit on the same y*.
+        """
         cleaned, minimum = self._clean_about(selection.best, searched)
         likelihood = NormalLikelihood(minimum.point.marginal.data)
         best = fit_again(self._problem, selection.best, likelihood, minimum.point)

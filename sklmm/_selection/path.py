@@ -53,15 +53,15 @@ class Path:
 
     def _climb(self) -> None:
         """Solve the next rung, and find the weights of the one after it."""
-        start, weights, lam = self._latest, self._weights.pop(), ladder(len(self._rungs))
+        start, weights, lam = self._latest, self._weights[-1], ladder(len(self._rungs))
         if np.delete(weights.fixed_sizes, start.fixed_in_play).any():  # a fixed effect has returned
             start = self._with_all_in_play(start.model)
-        self._latest, weights = solve_rung(self._problem, start, weights, lam)
+        self._latest, self._weights[-1] = solve_rung(self._problem, start, weights, lam)
         self._rungs.append(self._latest.model)
-        self._weights += [weights, self._weights_after(start.model, self._latest.model)]
+        self._weights.append(self._weights_after(start.model, self._latest.model))
 
     def _weights_after(self, before: Model, model: Model) -> AdaptiveWeights:
-        """Return a rung's sizes. If it lost a random effect, fixed ones may return with theirs.
+        """Return the next rung's weights. If this one lost a random effect, fixed ones may return.
 
         To return, an effect must repay the criterion's cost, and be able to survive the next rung.
         """

@@ -25,8 +25,10 @@ from .criteria import Problem
 from .unpenalized import guard_ridge
 
 DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path when its t^2 is near this many times lam
-_WORTH_A_FIT = 1.5  # an increase with all else held is seldom this many times that after a fit
-_SLIGHT_LAM = 0.01  # per group; the last Hessian serves while the penalty is so small a part of it
+# Removing an effect with all else held overstates the increase in the deviance, but seldom by more
+# than this factor. So a removal that seems dearer than this many times its price is not fitted.
+_WORTH_A_FIT = 1.5
+_SLIGHT_LAM = 0.01  # per group; so small a lam hardly changes the Hessian, which is then reused
 _NEGLIGIBLE = 1e-13  # a size below this many sigmas is zero
 
 
@@ -44,10 +46,10 @@ class PathFit:
 def solve_rung(
     problem: Problem, start: PathFit, weights: AdaptiveWeights, lam: float
 ) -> tuple[PathFit, AdaptiveWeights]:
-    """Return a rough fit at lam, and the rung's weights.
+    """Return a rough fit at lam, and the weights with which ``Path.at`` can polish it later.
 
     Those are the given weights, except that a parent whose children have left takes its size from
-    the fit without them. Limited to the fit's effects, and with parents exempt, they give the fit.
+    the fit without them.
     """
     terms, fit = problem.terms, start
     surviving = weights  # without the effects that have left during this rung
@@ -101,7 +103,9 @@ def _staying_in_play(
     """Mark the fixed and the random effects in play that have a size, or that the user keeps."""
     model, zero = start.model, _NEGLIGIBLE * start.model.sigma2**0.5
     fixed, random = weights.fixed_sizes > zero, (weights.random_sizes > zero) | problem.random.keep
-    fixed[model.fixed] |= problem.fixed.keep[model.fixed]  # unless it depends on other kept ones
+    fixed[model.fixed] |= problem.fixed.keep[
+        model.fixed
+    ]  # a kept column that others imply stays out
     return fixed[start.fixed_in_play], random[start.random_in_play]
 
 
