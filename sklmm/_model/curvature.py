@@ -157,8 +157,8 @@ def information_changes(
     by_row = product(transposed(z), x).transpose(1, 0, 2).copy()
     by_column = np.tensordot(factor.T, by_row, 1)
     changes = np.empty((len(free.rows), p, p))
-    for change, row, column in zip(changes, *free, strict=True):
-        np.matmul(by_row[row].T, by_column[column], out=change)
+    for part in runs(len(changes), _CHUNK // (len(z) * p + 1) + 1):
+        changes[part] = transposed(by_row[free.rows[part]]) @ by_column[free.columns[part]]
     return changes + transposed(changes)
 
 

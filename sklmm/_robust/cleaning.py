@@ -111,7 +111,7 @@ class Cleaning:
         reference = replace(reference, limit=c * scale)
         residuals = residuals.map(with_limit, reference.limit)
         if reference.effects.size:
-            # Refitting to y* moves an effect by at most c scales a round. This step has no limit.
+            # Refitting to y* moves an effect by at most c scales a round. This step can go further.
             change = effects_step(residuals, reference)
             residuals = residuals.map(shift_effects, change)
             reference = replace(reference, effects=reference.effects + change)

@@ -21,8 +21,8 @@ from .._typing import Array
 from .clipping import Residuals, suit_kernels
 from .restored import restored_data
 
-# A *gross* outlier is one too far out to be normal noise, and any other row is *good*. Between these
-# two numbers of scales a row passes gradually from good to gross.
+# A *gross* outlier is one too far out to be normal noise, and any other row is *good*. Between
+# these two numbers of scales a row passes gradually from good to gross.
 _GROSS, _CERTAINLY_GROSS = 3.5, 5.0
 
 
@@ -92,11 +92,12 @@ def _corrected_sums(
 
 
 def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) -> float:
-    """Return ``(1 - e)^-2``, with e the gross outliers' share of the residual degrees of freedom.
+    """Return ``(1 - e)^-2``, with e the outliers' share of the residual degrees of freedom.
 
-    Every row that is not wholly good counts here. Such a row adds noise to Huber's estimate and no
-    information, so every likelihood ratio grows by about this factor. Unless the criterion's costs
-    grow likewise, noise gets selected. The factor is at most 4, and about 1 on clean data.
+    Here an outlier is a row whose studentized residual, as it stands, is beyond 3.5 scales. Such a
+    row adds noise to Huber's estimate and no information, so every likelihood ratio grows by about
+    this factor. Unless the criterion's costs grow likewise, noise gets selected. The factor is at
+    most 4, and about 1 on clean data.
     """
     gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GROSS) * scale)
     return max(1 - gross / degrees_of_freedom, 0.5) ** -2

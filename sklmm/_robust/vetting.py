@@ -1,7 +1,9 @@
-"""Giving weight back to leverage points that agree with the other rows.
+"""Judging the leverage points by a first fit, and giving weight back to those that it bears out.
 
 Covariates alone cannot tell a mistyped value from the top dose of a trial. The response can: a
 first fit, in which far rows count for little, predicts the top dose and misses the mistyped row.
+That fit also shows which covariates matter, and a distance over those alone can make further rows
+suspect.
 """
 
 from dataclasses import dataclass, replace

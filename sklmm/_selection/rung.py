@@ -24,7 +24,9 @@ from .adaptive_weights import AdaptiveWeights
 from .criteria import Problem
 from .unpenalized import guard_ridge
 
-DEVIANCE_PER_LAM = 4  # a fixed effect leaves the path when its t^2 is near this many times lam
+# An estimate b that is its own weight satisfies b = t - lam / b, in standard errors. That has a
+# solution only if t^2 >= 4 lam, so below that a fixed effect leaves the path.
+DEVIANCE_PER_LAM = 4
 # Removing an effect with all else held overstates the increase in the deviance, but seldom by more
 # than this factor. So a removal that seems dearer than this many times its price is not fitted.
 _WORTH_A_FIT = 1.5
@@ -110,12 +112,12 @@ def _staying_in_play(
 
 
 def _prune_random_effects(problem: Problem, fit: PathFit, weights: AdaptiveWeights) -> PathFit:
-    """Drop random terms, the cheapest first, while that costs less deviance than they are worth.
+    """Drop random terms, the cheapest first, while that costs less deviance than their price.
 
     One of k correlated effects has k parameters, and the penalty prices it as one. Left to the
-    penalty, a small slope would go only at a lam that also removes real fixed effects. So each
-    parameter must earn what a fixed effect must at this lam, or the criterion's cost if that is
-    less.
+    penalty, a small slope would go only at a lam that also removes real fixed effects. So a term
+    must earn, for each of its parameters, what a fixed effect must at this lam, or the criterion's
+    cost if that is less.
     """
     lam = fit.model.lam
     price = min(DEVIANCE_PER_LAM * lam, problem.criterion.cost)
