@@ -9,7 +9,7 @@ from sklearn import clone, config_context
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
 from sklearn.frozen import FrozenEstimator
-from sklearn.metrics import get_scorer
+from sklearn.metrics import check_scoring, get_scorer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import TargetEncoder
 from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
@@ -199,6 +199,8 @@ def _takes_weights(scorer: Any) -> bool:
 
 def _weight_request(part: Any, method: str) -> Any:
     """Return what a method itself asks of ``sample_weight``: None if unset, () if it takes none."""
+    if isinstance(part, Pipeline) and method == "score" and hasattr(part, "score"):
+        part = check_scoring(part)  # in scikit-learn 1.6, only its scorer shows its own request
     request = part.get_metadata_routing()
     if isinstance(request, MetadataRouter):
         request = next((each.router for name, each in request if name == "$self_request"), None)
@@ -212,10 +214,8 @@ def _weighted_scoring(scoring: Any) -> Any:
     if isinstance(scoring, dict):
         return {name: _weighted_scoring(each) for name, each in scoring.items()}
     scorer = get_scorer(scoring) if isinstance(scoring, str) else scoring
-    if not hasattr(scorer, "set_score_request") or _weight_request(scorer, "score") not in (
-        None,
-        (),
-    ):
+    is_routable = hasattr(scorer, "set_score_request")
+    if not is_routable or _weight_request(scorer, "score") not in (None, ()):
         return scoring
     return copy.deepcopy(scorer).set_score_request(sample_weight=_takes_weights(scorer))
 

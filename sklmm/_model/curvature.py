@@ -4,6 +4,8 @@ An entry of L changes ``L L'`` in the direction ``D = E L' + L E'``, where E has
 ``M_i`` and ``P_i`` are as in ``derivatives.py``.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from .._design.covariance import CovariancePattern
@@ -22,6 +24,7 @@ _THREADED = 5e7  # operations that are worth sharing among threads
 _REML_BUDGET = 2e7  # operations that the REML term of the Hessian is worth
 _MANY_ENTRIES, _MANY_VARIANCES = 300, 100  # from here on, float32 saves a fifth of a search
 _TAME = 300  # a condition number of Z' V^-1 Z; that of the Hessian is about its square
+_GROUPS_AT_ONCE = 512  # which bounds the memory of a Hessian without the kernels
 
 
 def curvature_in_factor(
@@ -104,7 +107,10 @@ def _full_curvature(
         p_less_half_m += product(transposed(left), right)
     cube = outer_sum(u, product(z_t, d)).reshape(q, q, -1)
     with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free]
-    return _traces(m, p_less_half_m, factor.astype(dtype), free), with_coef
+    batch, factor = max(_GROUPS_AT_ONCE, q * q), factor.astype(dtype)
+    batches = (slice(start, start + batch) for start in range(0, len(z), batch))
+    traces = (_traces(m[groups], p_less_half_m[groups], factor, free) for groups in batches)
+    return reduce(np.add, traces), with_coef
 
 
 def _diagonal_curvature(

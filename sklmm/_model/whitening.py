@@ -1,4 +1,7 @@
-"""The marginal model of one grouping factor, from each group's reduced rows z and d."""
+"""The marginal model of one grouping factor, from each group's reduced rows z and d.
+
+``Reduced``, in ``reduced.py``, defines those rows, and its method ``at`` is the way in.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

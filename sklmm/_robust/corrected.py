@@ -23,7 +23,7 @@ from .restored import restored_data
 
 # A *gross* outlier is one too far out to be normal noise, and any other row is *good*. Between
 # these two numbers of scales a row passes gradually from good to gross.
-_GROSS, _CERTAINLY_GROSS = 3.5, 5.0
+_GOOD, _GROSS = 3.5, 5.0
 
 
 @dataclass(frozen=True)
@@ -71,12 +71,12 @@ def _corrected_sums(
         fit = residuals.fitted, residuals.fixed_part, residuals.values, residuals.relative_sd
         weights = rows.weight, rows.frequency, rows.precisions
         with_z, with_x, squares, lost = kernels.corrected_sums(
-            *table, *fit, *weights, rows.grouping.ends, c, scale, _GROSS, _CERTAINLY_GROSS, 3
+            *table, *fit, *weights, rows.grouping.ends, c, scale, _GOOD, _GROSS, 3
         )
         response = ResponseSums(PerGroup(ids, with_z[:, :, 0]), np.append(with_x, squares))
         return _CorrectedSums(response, lost, PerGroup(ids, with_z[:, :, 1:]))
     sizes = residuals.unclipped_sizes(limit) / scale
-    goodness = np.interp(sizes, [_GROSS, _CERTAINLY_GROSS], [1.0, 0.0])
+    goodness = np.interp(sizes, [_GOOD, _GROSS], [1.0, 0.0])
     corrected = residuals.corrected(limit)
     taken = goodness * (residuals.values - residuals.clipped(limit))
     if only_gross:
@@ -99,7 +99,7 @@ def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) ->
     this factor. Unless the criterion's costs grow likewise, noise gets selected. The factor is at
     most 4, and about 1 on clean data.
     """
-    gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GROSS) * scale)
+    gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GOOD) * scale)
     return max(1 - gross / degrees_of_freedom, 0.5) ** -2
 
 

@@ -95,7 +95,7 @@ class RobustOutcome(Outcome):
 
     cleaned: Cleaned
     huber: Huber  # as it was used
-    was_crowded: bool
+    only_gross: bool
 
 
 @dataclass
@@ -143,7 +143,7 @@ class RobustEstimation(Estimation):
         rows = trusted_rows(posed.scaled, result.cleaned)
         huber = replace(posed.huber, by_mean=by_mean)
         ordinary = posed.scaled, result.problem, result.selection, rows
-        return RobustOutcome(*ordinary, result.cleaned, huber, result.was_crowded)
+        return RobustOutcome(*ordinary, result.cleaned, huber, result.only_gross)
 
     def search(self, errors: ErrorStructure, plan: Plan) -> Outcome:
         return self._run(errors, lambda search: search.run(plan))
@@ -171,6 +171,6 @@ class RobustEstimation(Estimation):
                 final.errors,
                 lambda search: search.refit_chosen(selection, outcome.problem, reml=reml),
             )
-            return replace(settled, was_crowded=outcome.was_crowded)
+            return replace(settled, only_gross=outcome.only_gross)
         plain = self.search(final.errors, alone)
         return replace(plain, selection=replace(plain.selection, tried=selection.tried))

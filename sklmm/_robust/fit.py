@@ -224,7 +224,7 @@ def estimate_robustly(
             "repeat, so the MAD is 0. The mean absolute residual sets the clipping limit instead, "
             "and it resists outliers less well."
         )
-    if outcome.was_crowded:
+    if outcome.only_gross:
         warn(
             "The random candidates can absorb every row of a group, outliers too, so the robust "
             "search may miss both outliers and real effects. "

@@ -37,6 +37,7 @@ _ROWS_PER_COLUMN = 4  # with fewer, a trimmed fit can make any rows look like ou
 _KEPT = 0.7  # the share of the rows that the first fit uses
 _TRIMMING_ROUNDS, _READMITTING_ROUNDS = 6, 10
 _DOUBTFUL, _REJECTED = 3.5, 5.0  # standard deviations of a prediction, not scales of a clipping
+_AS_NOISE = 3.5  # scales of the clipped fit, within which it takes a residual for noise
 _FALL, _FARTHEST = 8, 5.0  # a row's weight falls as this power of its size, up to so many limits
 _LEFT_OUT = 1e-8  # a frequency that still settles a coefficient which no other row bears on
 _INFLATED = 1.4  # the clipped fit's scale, over that of the rows that are kept
@@ -173,7 +174,7 @@ def find_rejection(posed: RobustProblem) -> Rejection | None:
     clipped, by_mean = posed.run(lambda search: search.pilot.cleaned)
     residuals = cleaned_residuals(posed.scaled.rows, clipped).local()
     assert residuals is not None
-    is_hidden = residuals.unclipped_sizes(clipped.c * clipped.scale) < _DOUBTFUL * clipped.scale
+    is_hidden = residuals.unclipped_sizes(clipped.c * clipped.scale) < _AS_NOISE * clipped.scale
     signs = [
         gross.sum() > _MANY * data.n,
         is_crowded(data),

@@ -48,7 +48,7 @@ class RobustSelection:
     selection: Selection
     cleaned: Cleaned
     problem: Problem  # with y* as its response
-    was_crowded: bool = False  # the search had to leave all but the gross outliers unclipped
+    only_gross: bool = False  # the search had to leave all but the gross outliers unclipped
 
 
 class RobustPilot(NamedTuple):
@@ -111,7 +111,7 @@ class RobustSearch:
             cleaned, start = self._clean_about(selection.best, problem)[0], pilot
         selection = selection if plan == by_criterion else search.run(plan)
         final = self.refit_chosen(selection, problem, reml=selection.final.reml)
-        return replace(final, was_crowded=only_gross)
+        return replace(final, only_gross=only_gross)
 
     @cached_property
     def pilot(self) -> RobustPilot:

@@ -24,8 +24,8 @@ from .adaptive_weights import AdaptiveWeights
 from .criteria import Problem
 from .unpenalized import guard_ridge
 
-# An estimate b that is its own weight satisfies b = t - lam / b, in standard errors. That has a
-# solution only if t^2 >= 4 lam, so below that a fixed effect leaves the path.
+# An estimate b that is penalized by lam over its own size satisfies b = t - lam / b, in standard
+# errors. That has a solution only if t^2 >= 4 lam, so below that a fixed effect leaves the path.
 DEVIANCE_PER_LAM = 4
 # Removing an effect with all else held overstates the increase in the deviance, but seldom by more
 # than this factor. So a removal that seems dearer than this many times its price is not fitted.
@@ -105,9 +105,8 @@ def _staying_in_play(
     """Mark the fixed and the random effects in play that have a size, or that the user keeps."""
     model, zero = start.model, _NEGLIGIBLE * start.model.sigma2**0.5
     fixed, random = weights.fixed_sizes > zero, (weights.random_sizes > zero) | problem.random.keep
-    fixed[model.fixed] |= problem.fixed.keep[
-        model.fixed
-    ]  # a kept column that others imply stays out
+    # Only the kept columns that are in the model stay: one that is aliased must not enter.
+    fixed[model.fixed] |= problem.fixed.keep[model.fixed]
     return fixed[start.fixed_in_play], random[start.random_in_play]
 
 
