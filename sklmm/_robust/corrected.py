@@ -94,10 +94,10 @@ def _corrected_sums(
 def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) -> float:
     """Return ``(1 - e)^-2``, with e the outliers' share of the residual degrees of freedom.
 
-    Here an outlier is a row whose studentized residual, as it stands, is beyond 3.5 scales. Such a
-    row adds noise to Huber's estimate and no information, so every likelihood ratio grows by about
-    this factor. Unless the criterion's costs grow likewise, noise gets selected. The factor is at
-    most 4, and about 1 on clean data.
+    Here an outlier is a row whose studentized residual, as it stands, is beyond 3.5 scales, or c if
+    that is more. Such a row adds noise to Huber's estimate and no information, so every likelihood
+    ratio grows by about this factor. Unless the criterion's costs grow likewise, noise gets
+    selected. The factor is at most 4, and about 1 on clean data.
     """
     gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GOOD) * scale)
     return max(1 - gross / degrees_of_freedom, 0.5) ** -2
