@@ -8,7 +8,8 @@ One round, in :meth:`Cleaning.run`:
    *corrected response* y*.
 4. Take up to two Newton steps of the ordinary solver on y*. They end at the next reference.
 
-Where the rounds settle, the fit solves Huber's estimating equations.
+Where the rounds settle, beta and the random effects solve Huber's estimating equations, with any
+penalty that the model has. The variances also count the restored scatter.
 """
 
 import math

@@ -99,11 +99,11 @@ def cost_inflation(residuals: Partitioned[Residuals], c: float, scale: float) ->
     ratio grows by about this factor. Unless the criterion's costs grow likewise, noise gets
     selected. The factor is at most 4, and about 1 on clean data.
     """
-    gross, degrees_of_freedom = residuals.total(_gross_and_df, max(c, _GOOD) * scale)
-    return max(1 - gross / degrees_of_freedom, 0.5) ** -2
+    outlying, degrees_of_freedom = residuals.total(_outlying_and_df, max(c, _GOOD) * scale)
+    return max(1 - outlying / degrees_of_freedom, 0.5) ** -2
 
 
-def _gross_and_df(residuals: Residuals, limit: float) -> Array:
+def _outlying_and_df(residuals: Residuals, limit: float) -> Array:
     """Return the weighted number of rows beyond the limit, and the sum of ``1 - hat``."""
     weight = residuals.operator.local_weight
     counts = weight / residuals.operator.local_precision

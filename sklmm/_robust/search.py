@@ -137,7 +137,7 @@ class RobustSearch:
         return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
 
     def _problem_on(self, cleaned: Cleaned, *, only_gross: bool = False) -> Problem:
-        """Return the problem with y* as its response, and costs that allow for gross outliers."""
+        """Return the problem with y* as its response, and costs that allow for outlying rows."""
         residuals, c, scale = cleaned_residuals(self._rows, cleaned), cleaned.c, cleaned.scale
         data = corrected_data(residuals, self._full, c, scale, only_gross=only_gross)
         criterion = self._problem.criterion.scaled(cost_inflation(residuals, c, scale))
