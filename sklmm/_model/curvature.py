@@ -107,8 +107,7 @@ def _full_curvature(
         p_less_half_m += product(transposed(left), right)
     cube = outer_sum(u, product(z_t, d)).reshape(q, q, -1)
     with_coef = (factor.T @ (cube + cube.transpose(1, 0, 2)))[free]
-    batch, factor = max(_GROUPS_AT_ONCE, q * q), factor.astype(dtype)
-    batches = (slice(start, start + batch) for start in range(0, len(z), batch))
+    batches, factor = runs(len(z), max(_GROUPS_AT_ONCE, q * q)), factor.astype(dtype)
     traces = (_traces(m[groups], p_less_half_m[groups], factor, free) for groups in batches)
     return reduce(np.add, traces), with_coef
 
