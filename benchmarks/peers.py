@@ -43,6 +43,8 @@ PEERS = {
     "lasso": ["pysr3"],  # beside the default search, both with a diagonal covariance
 }
 ROUNDS, TURN = 5, 0.3  # each process fits again and again for a turn of this many seconds
+# Two checkouts differ by a few percent, which takes many short turns to see on a shared machine.
+CLOSE_TURN, CLOSE_SECONDS = 0.05, 15
 SLOW = 3.0  # a first fit that takes longer is the only one
 PAUSE = 0.15  # until the last process's idle threads have stopped spinning
 SAME_DEVIANCE = 0.01
@@ -83,12 +85,12 @@ class Process:
         self.failure = answer.get("failure")
         return answer
 
-    def take_turn(self) -> None:
+    def take_turn(self, seconds: float) -> None:
         """The first turn is one fit, which counts only if it is slow."""
         if self.failure or (self.is_peer and self.turns and self.turns[0]["seconds"] > SLOW):
             return self.close()
         time.sleep(PAUSE)
-        print(TURN if self.turns else 0, file=self._child.stdin, flush=True)
+        print(seconds if self.turns else 0, file=self._child.stdin, flush=True)
         return self.turns.append(self._answer(self.seconds))
 
     def close(self) -> None:
@@ -142,8 +144,11 @@ def compare(name: str, task: str, data: pd.DataFrame, args: argparse.Namespace) 
     with tempfile.TemporaryDirectory() as folder:
         write_job(Path(folder), task, model, data)
         processes = [Process(each, folder, args.seconds, args.gib) for each in ["sklmm", *peers]]
-        for process in processes * (ROUNDS + 1):
-            process.take_turn()
+        turn, least = (CLOSE_TURN, CLOSE_SECONDS) if args.checkout else (TURN, 0)
+        rounds, end = 0, time.perf_counter() + least
+        while (rounds := rounds + 1) <= ROUNDS + 1 or time.perf_counter() < end:
+            for process in processes:
+                process.take_turn(turn)
     rows, ours = [], None
     for process in processes:
         process.close()

@@ -79,7 +79,8 @@ class Cleaning:
     ) -> tuple[Cleaned, Minimum]:
         """Run rounds from a reference fit until nothing moves by ``control.tol`` standard errors.
 
-        Return y* and the objective's minimum on it. The objective's own response is not used.
+        Return what defines y*, and the objective's minimum on it. The objective's own response is
+        not used.
         """
         last_scale, last_change, is_swinging = math.nan, 0.0, False
         for _ in range(_ROUNDS_PER_ITERATION * control.max_iter):
@@ -102,7 +103,7 @@ class Cleaning:
     def clip(
         self, reference: ReferenceFit, average_with: float | None = None
     ) -> tuple[Cleaned, ModelData]:
-        """Do steps 1 to 3 of a round. Return y*, and the model's sums with y* in place of y.
+        """Do steps 1 to 3 of a round. Return what defines y*, and the model's sums on y*.
 
         ``average_with`` is an earlier scale, to be averaged with the new one.
         """
@@ -123,6 +124,7 @@ class Cleaning:
         """Run from a robust start, and again from any optimum with opposed slopes; keep the best.
 
         y* favours the slopes that it was cleaned about, so each optimum needs a y* of its own.
+        Objectives on different y* compare only roughly, so a rival must win by a clear margin.
         """
         cleaned, minimum = self.run(objective, self._robust_start(objective), control)
         objective = with_sums(objective, minimum.point.marginal.data)

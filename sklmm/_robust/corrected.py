@@ -35,7 +35,7 @@ class _CorrectedSums:
     """
 
     response: ResponseSums
-    lost: float  # u' W u - v' W v, plus the squares that the rows' leverage weights removed
+    lost: float  # u' W u - v' W v, plus the squares that the rows' working weights removed
     pair: PerGroup  # Z' W [u v]
 
     def __add__(self, other: "_CorrectedSums") -> "_CorrectedSums":
@@ -84,7 +84,7 @@ def _corrected_sums(
     v = corrected - residuals.fixed_part
     weighted_pair = operator.solve(np.array([v + taken, v]).T)
     lost = taken @ weighted_pair.sum(axis=1)  # (u - v)' W (u + v)
-    # A row whose leverage weight is below 1 loses that share of its expected squared residual.
+    # A row whose working weight is below 1 loses that share of its expected squared residual.
     removed_weight = rows.frequency * operator.local_precision - operator.local_weight
     lost += scale**2 * removed_weight @ residuals.relative_sd**2
     response = response_sums(rows, corrected, operator.solve(corrected))

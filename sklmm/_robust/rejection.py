@@ -159,8 +159,8 @@ def _fit_without_outliers(posed: RobustProblem, rows: Rows) -> tuple[Rejection, 
 def find_rejection(posed: RobustProblem) -> Rejection | None:
     """Return a rejection if there are gross outliers that clipping may not withstand, or None.
 
-    It may not if they are many, if the candidates can absorb every row, or if they hide in the
-    clipped fit of the full model or widen its scale.
+    It may not if they are many, if the candidates can absorb nearly every row, or if they hide in
+    the clipped fit of the full model or widen its scale.
     """
     rows, data = posed.scaled.rows.local(), sums_of(posed.problem.likelihood)
     assert rows is not None

@@ -1,8 +1,9 @@
 """The robust search: the ordinary search, on a response that is cleaned around it.
 
-Criteria on different corrected responses y* cannot be compared, so each search runs on one fixed
-y*. The first is cleaned about the model with every candidate. Each later one is cleaned about the
-model that the search before it chose, until a choice repeats or three searches have run.
+Criteria on different corrected responses y* compare too roughly to settle single effects, so each
+search runs on one fixed y*. The first is cleaned about the model with every candidate. Each later
+one is cleaned about the model that the search before it chose, until a choice repeats or three
+searches have run.
 """
 
 from collections.abc import Iterator
@@ -170,7 +171,7 @@ class RobustSearch:
         return cleaning.run(objective, reference, self._control)
 
     def _by_em(self, plan: Plan) -> RobustSelection:
-        """Run EM with a y* that every E-step updates. The runs are compared on the pilot's y*."""
+        """Run EM with a y* that follows its estimates. The runs are compared on the pilot's y*."""
         setup = pilot_setup(self._problem, least_ridge=True)
         cleaned, start = self._clean_from_scratch(*setup, reml=True, control=self._control)
         data = sums_of((problem := self._problem_on(cleaned)).likelihood)

@@ -78,9 +78,10 @@ class SuspectRows:
 def judge_rows(
     raw: RawRows, first: Leverage, vetting: Vetting, is_training: bool = True
 ) -> SuspectRows:
-    """Judge each far row by its residual from the first fit, had that fit left it out.
+    """Judge each row of lowered weight by its residual from the first fit, had that left it out.
 
-    The rows must come with the weights of the first fit, which ``first`` gave.
+    The rows must come with the weights of the first fit, which ``first`` and any rejection gave.
+    The further distance may lower more weights. A residual can only give weight back.
     """
     reference, slope = vetting.reference, vetting.slope
     further = replace(first, distances=vetting.suspicion.distances[len(first.distances) :])
