@@ -121,10 +121,11 @@ class Cleaning:
         return cleaned, corrected_data(residuals, self.reduction, c, scale)
 
     def run_from_scratch(self, objective: Objective, control: Control) -> tuple[Cleaned, Minimum]:
-        """Run from a robust start, and again from any optimum with opposed slopes; keep the best.
+        """Run from a robust start, and again from any rival optimum; keep the best.
 
-        y* favours the slopes that it was cleaned about, so each optimum needs a y* of its own.
-        Objectives on different y* compare only roughly, so a rival must win by a clear margin.
+        There may be a rival where slopes within and between groups disagree. y* favours the slopes
+        that it was cleaned about, so each optimum needs a y* of its own. Objectives on different
+        y* compare only roughly, so a rival must win by a clear margin.
         """
         cleaned, minimum = self.run(objective, self._robust_start(objective), control)
         objective = with_sums(objective, minimum.point.marginal.data)

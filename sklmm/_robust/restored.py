@@ -128,8 +128,8 @@ def restored_data(
 ) -> ModelData:
     """Put y* in place of the response, and add the restored term.
 
-    ``pair`` has ``Z' W [u v]`` for each group, and ``lost`` is ``u' W u - v' W v`` plus any
-    constant.
+    ``pair`` has ``Z' W [u v]`` for each group, and ``lost`` is ``u' W u - v' W v`` plus the squares
+    that the rows' weights removed.
     """
     if isinstance(reduction, Reduction):
         pair = reduction.reduce(pair)

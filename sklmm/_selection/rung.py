@@ -1,6 +1,6 @@
 """Solving one rung of the path: the adaptive lasso at one value of lam.
 
-:func:`solve_rung` does it in three nested steps:
+:func:`solve_rung` does it in three steps:
 
 1. :func:`fit_lasso` minimizes the penalized likelihood, starting from the fit before.
 2. :func:`_prune_random_effects` drops the random effects that are not worth their covariances.
