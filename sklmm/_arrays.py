@@ -8,10 +8,14 @@ import pandas as pd
 
 from ._typing import Array
 
+_MOST_PAIRS = 10_000
+
 
 def among(values: Array, others: Array | list[int]) -> Array:
-    """Return ``np.isin(values, others)`` without the lookup table that slows short input."""
-    return np.isin(values, others, kind="sort")
+    """Return ``np.isin(values, others)`` for two vectors. Short ones are compared pair by pair."""
+    if len(values) * len(others) > _MOST_PAIRS:
+        return np.isin(values, others)
+    return (values[:, None] == others).any(axis=1)
 
 
 def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
@@ -23,13 +27,18 @@ def column_at(frame: pd.DataFrame, position: int) -> pd.Series:
 
 
 @lru_cache(maxsize=256)
-def _index(names: tuple[str, ...]) -> pd.Index:
-    return pd.Index(list(names))
+def _text(names: tuple[str, ...]) -> Any:
+    return pd.Index(list(names)).values
+
+
+def text_array(names: list[str] | tuple[str, ...]) -> Any:
+    """Return ``pd.Index(names).values``, without inferring the type of the same names again."""
+    return _text(tuple(names)).copy()
 
 
 def text_index(names: list[str] | tuple[str, ...]) -> pd.Index:
-    """Return ``pd.Index(names)``, without inferring the type of the same names again."""
-    return _index(tuple(names)).copy(deep=True)
+    """Return ``pd.Index(names)``."""
+    return pd.Index(text_array(names), copy=False)
 
 
 def frame_of(columns: dict[str, Any]) -> pd.DataFrame:

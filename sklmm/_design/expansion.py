@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._arrays import among
 from .._input.columns import column_names, nearest
 from .._input.encoding import Column, Encoding, Term, Variable
 from .._input.expressions import alias, shown, sources_of
@@ -295,7 +296,7 @@ def formula_schema(
         named_here = _kept(
             wanted, offered if isinstance(keep_random, Mapping) else random, builder, "keep_random"
         )
-        kept.append(named_here[np.isin(named_here, offered)])
+        kept.append(named_here[among(named_here, offered)])
     response = None
     if (code := parsed.response) is not None:
         sources = sources_of(code) if response_name is None else []

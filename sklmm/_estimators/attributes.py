@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._arrays import among, frame_of, text_index
+from .._arrays import among, frame_of, text_array, text_index
 from .._inference.fitted import Fitted
 from .._input.factors import column_number, column_of, level_slices
 from .._input.group_scales import GroupScales
@@ -69,8 +69,8 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         *components, ("residual", "residual", fitted.estimates.sigma2), strict=True
     )
     table = {
-        "factor": text_index(factors).array,
-        "effect": text_index(effects).array,
+        "factor": text_array(factors),
+        "effect": text_array(effects),
         "variance": np.array(variances),
         "std_dev": np.sqrt(variances),
     }

@@ -48,7 +48,7 @@ _CLEARLY_LOWER = 0.01  # than the loose tolerance of a trial can account for
 
 
 def _group_counts(matrices: ModelMatrices) -> Array:
-    return np.broadcast_to(matrices.groups_by_effect, matrices.n_random)
+    return np.full(matrices.n_random, matrices.groups_by_effect)
 
 
 def _tested_effects(matrices: ModelMatrices) -> list[int]:
