@@ -10,7 +10,9 @@ from ._estimators.robust import RobustMixedLassoRegressor
 from ._inference.summary import Summary
 
 if typing.TYPE_CHECKING:
-    from . import datasets, diagnostics, metrics, model_selection, plotting
+    from . import datasets, diagnostics, metrics, model_selection, plotting, preprocessing
+    from ._estimators.hybrid import MixedEffectsRegressor
+    from ._estimators.wrappers import predict_interval
     from ._report.findings import Finding
     from ._report.report import Report, diagnose
     from ._report.tables import compare_estimates, describe
@@ -19,6 +21,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Finding",
+    "MixedEffectsRegressor",
     "MixedLassoRegressor",
     "Report",
     "RobustMixedLassoRegressor",
@@ -34,12 +37,16 @@ __all__ = [
     "metrics",
     "model_selection",
     "plotting",
+    "predict_interval",
+    "preprocessing",
     "select",
 ]
 
 # What a fit does not need is imported on first use.
-_SUBMODULES = ("datasets", "diagnostics", "metrics", "model_selection", "plotting")
+_SUBMODULES = ("datasets", "diagnostics", "metrics", "model_selection", "plotting", "preprocessing")
 _HOMES = {
+    "MixedEffectsRegressor": "._estimators.hybrid",
+    "predict_interval": "._estimators.wrappers",
     "Finding": "._report.findings",
     "Report": "._report.report",
     "diagnose": "._report.report",
@@ -63,7 +70,7 @@ def __dir__() -> list[str]:
 
 def _blank(name: str, *args: object) -> object:
     """An empty instance of a public class. Pickles call this, so classes are free to move."""
-    homes = (".", ".diagnostics", ".model_selection", ".metrics")
+    homes = (".", ".diagnostics", ".model_selection", ".metrics", ".preprocessing")
     modules = (importlib.import_module(home, __name__) for home in homes)
     stored = next(getattr(module, name) for module in modules if hasattr(module, name))
     return stored.__new__(stored, *args)

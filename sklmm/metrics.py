@@ -10,7 +10,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from ._estimators.density import conditional_deviance
 from ._estimators.prediction import (
-    predict_rows,
+    predict_new_rows,
     warn_if_groups_lost,
 )
 from ._estimators.predictor import fitted_state, read_rows
@@ -56,7 +56,7 @@ class _HeldOut:
             predicted = np.ravel(self.estimator.predict(self.X))
         y = self.y
         if unwrapped.is_mixed and unwrapped.model.formula and not unwrapped.target_steps:
-            y = observed(self.fitted.schema, unwrapped.features(self.X), y)
+            y = observed(unwrapped.schema, unwrapped.features(self.X), y)
         errors = read_numbers(as_response(y, len(predicted)), "y") - predicted
         return errors**2, read_weights(self.sample_weight, len(errors))
 
@@ -69,8 +69,8 @@ class _HeldOut:
         unwrapped = unwrap_mixed(self.estimator)
         return read_rows(
             unwrapped.model,
-            unwrapped.features(self.X),
-            y=unwrapped.response(self.y),
+            features := unwrapped.features(self.X),
+            y=unwrapped.mixed_response(features, self.y),
             groups=unwrapped.groups_argument(self.groups),
             sample_weight=self.sample_weight,
         )
@@ -102,7 +102,7 @@ def _log_likelihood(held: _HeldOut) -> float:
 
 def _outlier_fraction(held: _HeldOut) -> float:
     sample = held.grouped_sample()
-    mean, sd = predict_rows(held.fitted, sample, with_sd=True)
+    mean, sd, _ = predict_new_rows(held.fitted, sample)
     return -np.average(np.abs(sample.response - mean) / sd > _OUTLYING, weights=sample.frequency)
 
 
@@ -127,7 +127,7 @@ class _Scorer:
         self, estimator: Any, X: Any, y: Any = None, groups: Any = None, sample_weight: Any = None
     ) -> float:
         if (unwrapped := unwrap(estimator)).is_mixed:
-            warn_of_own_scale(fitted_state(unwrapped.model).schema, y)
+            warn_of_own_scale(unwrapped.schema, y)
         return float(_SCORES[self.name](_HeldOut(estimator, X, y, groups, sample_weight)))
 
     __reduce_ex__ = reduce_by_name

@@ -75,6 +75,15 @@ def trial(n_groups=30, size=8, seed=0):
     return X.assign(g=codes), y.rename("y")
 
 
+def opposed(seed=0, gap=3.0):
+    """Simulated, like ``trial``: a has the slope 1 within groups, and 1 - gap between them."""
+    X, _ = trial(n_groups=60, seed=seed)
+    rng = np.random.default_rng(seed + 100)
+    X["a"] += 1.5 * rng.normal(size=60)[X["g"]]
+    between = rng.normal(size=60)[X["g"]] - gap * X.groupby("g")["a"].transform("mean")
+    return X, (X["a"] + X["b"] + between + rng.normal(size=len(X)) / 2).rename("y")
+
+
 def clinic(seed=0, n_groups=30):
     """Simulated and unbalanced. ``arm`` is a patient's; ``site`` and the idle ``shift`` a row's."""
     rng = np.random.default_rng(seed)

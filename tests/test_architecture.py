@@ -25,7 +25,15 @@ LAYERS = [
         "_display",
     ],
     *["_errors", "_input", "_design", "_model", "_solvers", "_selection", "_robust", "_inference"],
-    *["_estimators", "diagnostics", "model_selection", "metrics", "plotting", "_report"],
+    *[
+        "_estimators",
+        "preprocessing",
+        "diagnostics",
+        "model_selection",
+        "metrics",
+        "plotting",
+        "_report",
+    ],
     *["datasets", "__init__"],
 ]
 FREE_OF_THE_NORMAL_MODEL = [

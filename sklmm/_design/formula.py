@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 
 from .._input.columns import nearest
-from .._input.expressions import ALIAS, alias, functions, python_code, shown, sources_of
+from .._input.expressions import ALIAS, alias, functions, python_code, quoted, shown, sources_of
 from .._input.table import listing
 from .._input.untidy import misread_header
 from ..exceptions import InputError, InputTypeError
@@ -308,3 +308,16 @@ def parse_formula(formula: str, names: list[str], hidden: Sequence[int] = ()) ->
         name = shown(str(parsed.response), names)
         raise InputError(f"The response {name!r} is also on the right of the formula. Remove it.")
     return parsed
+
+
+def without_left_side(formula: str, names: list[str], hidden: Sequence[int]) -> str:
+    """Return the ~ and the right side. A dot is spelled out, or it would take in the response."""
+    tildes = (each for each in _TOKEN.finditer(formula) if each[1] == "~")
+    if (tilde := next(tildes, None)) is None:
+        return formula
+    left = named_columns(formula).response
+    dot = [quoted(name) for j, name in enumerate(names) if j not in hidden and name not in left]
+    return _TOKEN.sub(
+        lambda word: f" ({' + '.join(dot) or 1})" if word[1] == "." else word[0],
+        formula[tilde.start(1) :],
+    )

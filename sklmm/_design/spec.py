@@ -15,7 +15,7 @@ from ..exceptions import GroupsWarning, InputError, warn
 from .covariance import CovariancePattern, pattern_of
 
 MAX_COVARIANCE_PARAMETERS = 2500  # each Newton step factors a matrix of this size
-_SAME = 3e-6  # of a standard deviation; a smaller difference is rounding
+SAME_VALUE = 3e-6  # of a standard deviation; a smaller difference is rounding
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def varies_within(source: Source, moments: Moments, columns: Array, factors: Arr
         codes, values = raw.levels.codes[factors[j]], raw.values[:, sources[j]]
         one_each = np.zeros(codes.max() + 1)
         one_each[codes] = values
-        varies[j] = np.abs(values - one_each[codes]).max() > _SAME * moments.sd[sources[j]]
+        varies[j] = np.abs(values - one_each[codes]).max() > SAME_VALUE * moments.sd[sources[j]]
     return varies
 
 

@@ -1,6 +1,6 @@
 """From the estimators' parameters to the part that each column of a table plays."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,15 @@ import pandas as pd
 from .._design.by_factor import by_factor, factor_columns, resolve_factors, schema_by_factor
 from .._design.covariance import PATTERNS, CovariancePattern
 from .._design.expansion import expand_categories, formula_schema
-from .._design.formula import named_columns
+from .._design.formula import named_columns, parse_formula
 from .._input.arguments import choice
-from .._input.columns import column_names
+from .._input.columns import column_names, picked_by
 from .._input.rows import Partitioned, UsedRows, without_frequencies
 from .._input.schema import Schema
 from ..exceptions import GroupsWarning, InputError, warn
 from .error_parameters import hidden_columns, with_error_columns
+
+Columns = str | Sequence[str | int] | Callable[[pd.DataFrame], Any]
 
 _REPLACED = {
     "group": None,
@@ -54,6 +56,28 @@ def check_formula_alone(params: dict[str, Any]) -> None:
         )
 
 
+def _with_selectors_called(
+    params: dict[str, Any], head: pd.DataFrame, no_covariates: list[int]
+) -> dict[str, Any]:
+    """Replace each callable among the lists of columns by the names of the covariates it picks."""
+    names = column_names(head)[0]
+
+    def called(value: Any, parameter: str) -> Any:
+        if isinstance(value, Mapping):
+            return {factor: called(each, parameter) for factor, each in value.items()}
+        if not callable(value):
+            return value
+        picked = [j for j in picked_by(value, head, parameter) if j not in no_covariates]
+        if (formula := params["formula"]) is not None:  # its table may have idle columns too
+            known = list(dict.fromkeys([*names, *named_columns(formula).response]))
+            used = parse_formula(formula, known, no_covariates).covariates
+            picked = [j for j in picked if j in used]
+        return [names[j] for j in picked]
+
+    lists = "fixed", "random", "keep_fixed", "keep_random"
+    return params | {name: called(params[name], name) for name in lists}
+
+
 def resolve_columns(
     params: dict[str, Any],
     has_y: bool,
@@ -63,9 +87,12 @@ def resolve_columns(
     drops_missing: bool = False,
 ) -> Schema:
     formula, hierarchy = params["formula"], params["hierarchy"]
-    shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
-    shared["hidden"] = hidden_columns(params, head)
+    hidden = hidden_columns(params, head)
     factors = resolve_factors(head, params["group"]) if head.shape[1] else []
+    labels = [j for each in factors for j in each.sources]
+    params = _with_selectors_called(params, head, [*hidden, *labels])
+    shared = {name: params[name] for name in ("keep_fixed", "keep_random", "weight_type")}
+    shared["hidden"] = hidden
     if params["weight_type"] == "precision":
         parts = parts.map(without_frequencies)
     if formula is None:

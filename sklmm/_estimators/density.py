@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from .._design.rows import Rows
 from .._errors.operators import by_row
 from .._inference.fitted import Fitted
-from .._inference.series import series_deviance
+from .._inference.series import SeriesRows
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._input.sample import Sample
@@ -65,29 +64,15 @@ def _in_series(
     fitted: Fitted, predicted: Forecast, levels: Levels, times: Array, new: Array
 ) -> float:
     """The deviance of the rows with the training rows at other times, less that of those."""
-    series, sums, inner = fitted.series, fitted.estimates.effects.sums, levels.inner
+    series, effects = fitted.series, fitted.estimates.effects
     assert series is not None
-    rows, codes = series.rows_at_other_times(
-        predicted.levels[inner], times, everything=sums is not None
-    )
-    old_levels = [codes]
-    if sums is not None:
-        old_levels = [sums.crossing.parents(inner, k)[codes] for k in range(len(levels.codes))]
-    old = np.column_stack([series.residuals[rows], series.loadings[rows]])
-    for values, known in [(old, old_levels), (new, predicted.levels)]:
-        values[:, 0] += fitted.estimates.effects.mean_of(known, values[:, 1:])
-    together = replace(
-        levels, codes=[np.concatenate(pair) for pair in zip(old_levels, levels.codes, strict=True)]
-    )
-    times = np.append(series.times[rows], times)
-    weights = np.append(series.weights_at(rows), np.ones(len(new)))
-    values, effect_factors = np.vstack([old, new]), None if sums is None else sums.effect_factors
-    deviance_of = partial(series_deviance, fitted.errors, fitted.estimates.sigma2)
-    whole, before = (
-        deviance_of(together.take(part), effect_factors, times[part], values[part], weights[part])
-        for part in (slice(None), slice(len(old)))
-    )
-    return whole - before
+    groups = predicted.levels[levels.inner]
+    at = series.rows_at_other_times(groups, times, everything=effects.sums is not None)
+    old, loadings = series.marginal_rows(at, effects, levels), new[:, 1:]
+    residuals = new[:, 0] + effects.mean_of(predicted.levels, loadings)
+    together = old + SeriesRows(levels, times, np.ones(len(new)), residuals, loadings, new[:, :0])
+    model = fitted.errors, effects.effect_factors, fitted.estimates.sigma2
+    return together.deviance(*model) - old.deviance(*model)
 
 
 def conditional_deviance(fitted: Fitted, sample: Sample) -> float:

@@ -1,6 +1,7 @@
 """lmer, select and compare: the estimators for those who think in formulas."""
 
 import numbers
+from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -58,6 +59,11 @@ def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
     params = {
         name: each for name, each in model.get_params().items() if repr(each) != repr(usual[name])
     }
+    schema = fitted_state(model).schema
+    for name in {"keep_fixed", "keep_random"} & params.keys():
+        values = params[name].values() if isinstance(params[name], Mapping) else [params[name]]
+        if any(map(callable, values)):  # it cannot be written as code, but what it picked can
+            params[name] = schema.term_names(getattr(schema, name))
     return "lmer" if is_stated else "select", params | ({"robust": True} if robust else {})
 
 

@@ -20,7 +20,7 @@ from .._selection.stages import check_memory, check_method, screen_candidates
 from .._threads import one_blas_thread
 from ..exceptions import warn
 from .callers import check_columns_survive, refuse_sequential_selection
-from .columns import check_formula_alone, default_pattern, resolve_columns
+from .columns import Columns, check_formula_alone, default_pattern, resolve_columns
 from .error_parameters import check_error_parameters, variance_column, warn_about_errors
 from .parameters import read_settings
 from .predictor import FittedMixedModel
@@ -62,9 +62,10 @@ class MixedLassoRegressor(FittedMixedModel):
         Keep an interaction only with its lower-order terms, and a random slope only with its
         fixed effect and the random intercept. None is True under a formula. Even under False, a
         term with a factor keeps the terms that hold its baseline level.
-    fixed : "all" or list of columns, default="all"
-        The candidate fixed effects.
-    random : "all", "intercept", list of columns or None, default="all"
+    fixed : "all", list of columns or callable, default="all"
+        The candidate fixed effects. Here and in ``random`` and the keep lists, a callable such as
+        ``make_column_selector`` stands for the columns that it picks from X, less the group labels.
+    random : "all", "intercept", list of columns, callable or None, default="all"
         The candidate random effects. "all" is the intercept and a slope for every column that
         varies within groups, except factors of over two levels. A list always gains the intercept.
     covariance : {"full", "diagonal"}, default="full"
@@ -81,7 +82,7 @@ class MixedLassoRegressor(FittedMixedModel):
     refit : bool or "stepwise", default=False
         True re-estimates each selection with no penalty, and compares those fits. "stepwise"
         then adds, drops and swaps effects while the criterion falls.
-    keep_fixed, keep_random : list of terms, default=()
+    keep_fixed, keep_random : list of terms or callable, default=()
         Effects that are never penalized, or "all". "intercept" is a valid random one.
     reml : bool, default=False
         Use REML for the final fit when it is unpenalized (``lam=0`` or ``refit``). A penalized
@@ -100,6 +101,10 @@ class MixedLassoRegressor(FittedMixedModel):
     variance_by : str, int or dict, default=None
         A column whose levels each get their own residual variance. ``{"dose": [1, 10]}`` cuts a
         column of numbers into intervals, closed on the right.
+    handle_unknown : {"error", "average"}, default="error"
+        What a prediction does with a level that a factor among the covariates did not have in
+        training. "average" gives it the average over the training rows. An unseen group is no
+        error, and nor is any value of a factor that the selection dropped.
     tol : float, default=1e-6
         A fit stops when its Newton decrement per group and parameter, roughly the relative
         error left in the variances, falls below this.
@@ -182,22 +187,23 @@ class MixedLassoRegressor(FittedMixedModel):
         *,
         formula: str | None = None,
         hierarchy: bool | None = None,
-        fixed: str | Sequence[str | int] = "all",
-        random: str | Sequence[str | int] | Mapping | None = "all",
+        fixed: Columns = "all",
+        random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",
         lam: float | Sequence[float] | None = None,
         criterion: str | float = "bic",
         method: str = "path",
         bound: float | Sequence[float] | None = None,
         refit: bool | str = False,
-        keep_fixed: Sequence[str | int] = (),
-        keep_random: Sequence[str | int] | Mapping = (),
+        keep_fixed: Columns = (),
+        keep_random: Columns | Mapping = (),
         reml: bool = False,
         fit_intercept: bool = True,
         weight_type: str | None = None,
         time: str | int | None = None,
         correlation: str | None = "auto",
         variance_by: str | int | Mapping | None = None,
+        handle_unknown: str = "error",
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -221,6 +227,7 @@ class MixedLassoRegressor(FittedMixedModel):
         self.time = time
         self.correlation = correlation
         self.variance_by = variance_by
+        self.handle_unknown = handle_unknown
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose

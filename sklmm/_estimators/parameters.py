@@ -43,6 +43,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
     if plan.bounds and plan.lams:
         raise InputError("lam and bound are two ways to set one penalty. Give only one of them.")
     choice("weight_type", params["weight_type"], (None, "frequency", "precision"))
+    choice("handle_unknown", params["handle_unknown"], ("error", "average"))
     choice("fit_intercept", params["fit_intercept"], (False, True))
     choice("hierarchy", params["hierarchy"], (None, False, True))
     criterion = params["criterion"]

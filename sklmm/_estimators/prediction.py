@@ -44,7 +44,8 @@ def _warn_if_inestimable(fitted: Fitted, values: Array) -> None:
         )
 
 
-def _known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
+def known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
+    """Return, by factor, each row's position among the model's labels, or -1."""
     levels = []
     for (name, labels, _), groups in zip(
         fitted.factors, sample.factors or [sample.groups] * len(fitted.factors), strict=True
@@ -59,25 +60,35 @@ def _known_levels(fitted: Fitted, sample: Sample) -> list[Array]:
 
 
 def _with_serial_part(fitted: Fitted, plain: Forecast, times: Array) -> Forecast:
-    """The training rows' X is not kept. For the error in beta, it is predicted from a row's own."""
-    assert fitted.series is not None
+    """Add what the training rows of a row's group say of its error.
+
+    The error in beta reaches that part through those rows' X. The series keeps what a forecast
+    needs of it. For a row at an earlier time, it is predicted from the row's own.
+    """
+    series, effects = fitted.series, fitted.estimates.effects
+    assert series is not None
     groups = plain.levels[fitted.schema.inner or 0]
-    part = fitted.series.predict(groups, times, fitted.errors.correlation)
-    size = np.sqrt(plain.error_variance) * fitted.series.units[groups]
-    return Forecast(
+    part = series.predict(groups, times, fitted.errors.correlation)
+    size = np.sqrt(plain.error_variance) * series.units[groups]
+    x = plain.x * (1 - np.outer(part.weights, series.persistence))
+    shared_loadings = by_row(size, part.loadings)
+    if series.latest_x is not None:
+        shared_x = by_row(size * part.weights, series.latest_x[groups])
+        exact = plain.x - shared_x + effects.slope_of(plain.levels, shared_loadings)
+        x = np.where(series.is_after_last(groups, times)[:, None], exact, x)
+    return replace(
+        plain,
         mean=plain.mean + size * part.residuals,
-        x=plain.x * (1 - np.outer(part.weights, fitted.series.persistence)),
-        loadings=plain.loadings - by_row(size, part.loadings),
-        levels=plain.levels,
+        x=x,
+        loadings=plain.loadings - shared_loadings,
         error_variance=plain.error_variance * part.variance,
-        group_noise=plain.group_noise,
     )
 
 
 def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
     _warn_if_inestimable(fitted, sample.values)
-    levels, x = _known_levels(fitted, sample), fitted.design.fixed.design(sample.values)
+    levels, x = known_levels(fitted, sample), fitted.design.fixed.design(sample.values)
     z, noise = fitted.design.random.design(sample.values), np.ones(1)
     if fitted.groups.scales is not None:
         z = fitted.groups.scales.on_effects(z, fitted.design.random.columns, levels)
@@ -88,21 +99,49 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata), noise)
 
 
-def predict_rows(fitted: Fitted, sample: Sample, *, with_sd: bool) -> tuple[Array, Array | None]:
-    """The mean less any offset, and the standard deviation of a new row of this precision."""
+def _with_uncertain_beta(fitted: Fitted, predicted: Forecast) -> Forecast:
+    """Take out of x what the predicted effects would make up for if beta were wrong."""
+    absorbed = fitted.estimates.effects.slope_of(predicted.levels, predicted.loadings)
+    return replace(predicted, x=predicted.x - absorbed)
+
+
+def _variance_of_mean(fitted: Fitted, predicted: Forecast) -> Array:
+    """Return the variance that comes from the errors in beta and in the predicted effects."""
+    of_effects = fitted.estimates.effects.variance_of(predicted.levels, predicted.loadings)
+    of_beta = row_dots(predicted.x @ fitted.uncertainty.coef_cov, predicted.x)
+    return fitted.estimates.sigma2 * of_effects + of_beta
+
+
+def _with_series(fitted: Fitted, predicted: Forecast, sample: Sample) -> Forecast:
+    if fitted.series is None or sample.times is None:
+        return predicted
+    return _with_serial_part(fitted, predicted, sample.times)
+
+
+def predict_means(fitted: Fitted, sample: Sample) -> Array:
+    """Return the rows' predictions, less any offset."""
+    return _with_series(fitted, forecast(fitted, sample), sample).mean
+
+
+def predict_new_rows(fitted: Fitted, sample: Sample) -> tuple[Array, Array, Array]:
+    """Return the predictions, the standard deviations of their errors, and the share of noise."""
+    predicted = _with_series(fitted, _with_uncertain_beta(fitted, forecast(fitted, sample)), sample)
+    noise = fitted.estimates.sigma2 * predicted.noise / sample.precision
+    variance = _variance_of_mean(fitted, predicted) + noise
+    return predicted.mean, np.sqrt(variance), noise / variance
+
+
+def estimate_means(fitted: Fitted, sample: Sample, factors: list[int]) -> tuple[Array, Array]:
+    """Return the estimate of ``x' beta + z' b`` for each row, and its standard error.
+
+    b holds the effects of the given factors alone. The sample must have no labels of the others.
+    """
     predicted = forecast(fitted, sample)
-    if with_sd:
-        absorbed = fitted.estimates.effects.slope_of(predicted.levels, predicted.loadings)
-        predicted = replace(predicted, x=predicted.x - absorbed)
-    if fitted.series is not None and sample.times is not None:
-        predicted = _with_serial_part(fitted, predicted, sample.times)
-    if not with_sd:
-        return predicted.mean, None
-    variance = fitted.estimates.effects.variance_of(predicted.levels, predicted.loadings)
-    variance = fitted.estimates.sigma2 * (variance + predicted.noise / sample.precision)
-    return predicted.mean, np.sqrt(
-        variance + row_dots(predicted.x @ fitted.uncertainty.coef_cov, predicted.x)
+    is_used = np.isin(fitted.estimates.effects.effect_factors, factors)
+    predicted = _with_uncertain_beta(
+        fitted, replace(predicted, loadings=predicted.loadings * is_used)
     )
+    return predicted.mean, np.sqrt(_variance_of_mean(fitted, predicted))
 
 
 def warn_if_groups_lost(fitted: Fitted, has_groups: bool) -> None:

@@ -1,8 +1,9 @@
 """What a fitted estimator offers: predictions, its summary, and storage."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -14,37 +15,41 @@ from .._inference.fitted import Fitted
 from .._inference.hypotheses import anova, joint_test, labelled, require_tests, t_tests
 from .._inference.summary import Summary, summarize
 from .._input.arguments import choice, number
+from .._input.encoding import UnseenLevels
+from .._input.factors import column_of
 from .._input.response import observed, warn_of_own_scale
 from .._input.sample import Sample, read_sample
-from .._input.schema import Schema
+from .._input.schema import INTERCEPT, Schema
 from .._input.table import is_dask
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
 from .attributes import effects_tables, public_attributes
-from .prediction import effects_from_rows, predict_rows, warn_if_groups_lost
+from .conditioning import conditioned
+from .intervals import mean_intervals, prediction_intervals
+from .prediction import effects_from_rows, predict_means, predict_new_rows, warn_if_groups_lost
 
 
 class FittedMixedModel(RegressorMixin, BaseEstimator):
     __metadata_request__predict = {"groups": True}
     __metadata_request__score = {"groups": True}
 
-    # What a pickle of the first format lacks.
+    # What the pickles of earlier formats lack.
     _later_parameters: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
         "correlation": "auto",
+        "handle_unknown": "error",
     }
     _fitted: Fitted
+    handle_unknown: str
 
     def _publish(self, fitted: Fitted) -> None:
         attributes = public_attributes(fitted)
         self.__dict__.pop("feature_names_in_", None)
         self.__dict__.update(attributes, _fitted=fitted)
 
-    def _predictor(
-        self, X: Any, groups: Any, level: Any, serial: bool = True, return_std: bool = False
-    ) -> Callable:
-        """A function that predicts X, or any part of it."""
+    def _reader(self, X: Any, groups: Any, level: Any, serial: bool, return_std: bool) -> Callable:
+        """Return a function that reads what a prediction needs of X, or of any part of it."""
         check_is_fitted(self)
         fitted = self._fitted
         factors = _factors_in(level, fitted.schema)
@@ -62,7 +67,24 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         has_series = fitted.series is not None and (fitted.schema.inner or 0) in factors
         serial = bool(choice("serial", serial, (False, True))) and has_series
         use_groups = known is not None and (level == "group" or factors)
-        return partial(_predict, fitted, type(self).__name__, use_groups, serial, needed)
+        return partial(
+            read_sample,
+            schema=fitted.schema,
+            need_y=False,
+            use_groups=use_groups,
+            use_times=serial,
+            use_strata=serial or return_std,
+            owner=type(self).__name__,
+            needed=needed,
+            unseen=_unseen_levels(self),
+        )
+
+    def _predictor(
+        self, X: Any, groups: Any, level: Any, serial: bool = True, return_std: bool = False
+    ) -> Callable:
+        """Return a function that predicts X, or any part of it."""
+        read = self._reader(X, groups, level, serial, return_std)
+        return partial(_predict, self._fitted, read)
 
     def predict(
         self,
@@ -103,6 +125,95 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
 
             return map_predictions(predict, X, groups, return_std)
         return predict(X, groups, return_std)
+
+    def predict_interval(
+        self,
+        X: Any,
+        coverage: float = 0.95,
+        kind: str = "prediction",
+        level: Any = "group",
+        *,
+        groups: Any = None,
+        serial: bool = True,
+    ) -> Array:
+        """Give an interval for a new response at each row, or for its mean.
+
+        The intervals allow for the errors in the fixed and in the predicted random effects. They
+        take the variances and the selection as known.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows to predict.
+        coverage : float, default=0.95
+            The chance that an interval holds its target.
+        kind : {"prediction", "mean"}, default="prediction"
+            "prediction" is for a new response of weight 1. Its quantiles are normal for an ordinary
+            fit, and for a robust one are those of its studentized residuals, so they need not be
+            symmetric. "mean" is for ``x' beta + z' b`` with the effects that ``level`` names. A
+            serially correlated error is no part of that mean.
+        level, groups, serial
+            As in :meth:`predict`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            The lower and the upper ends.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> model.predict_interval(X[:1]).round()
+        array([[199., 310.]])
+        """
+        coverage = number("coverage", coverage, "between 0 and 1", lambda value: 0 < value < 1)
+        if choice("kind", kind, ("prediction", "mean")) == "prediction":
+            sample = self._reader(X, groups, level, serial, True)(X, groups=groups)
+            ends = prediction_intervals(self._fitted, sample, coverage)
+        else:
+            sample = self._reader(X, groups, level, False, False)(X, groups=groups)
+            factors = _factors_in(level, self._fitted.schema)
+            ends = mean_intervals(self._fitted, sample, coverage, factors)
+        return ends + np.reshape(sample.offset, (-1, 1))
+
+    def condition_on(
+        self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Return a copy that also knows these rows, with the same parameters.
+
+        The rows update the predicted effects of known groups and give new groups theirs. Under
+        serial errors they also join their groups' series. Nothing is refitted.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            Rows that the model has not seen, as ``fit`` takes them. A robust model clips them.
+
+        Returns
+        -------
+        estimator
+            A fitted copy, whose ``random_effects_`` end with the new groups.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X[10:], y[10:])
+        >>> informed = model.condition_on(X[:7], y[:7])
+        >>> [round(each.predict(X[9:10])[0]) for each in (model, informed)], round(y[9])
+        ([340, 446], 466)
+        """
+        fitted, informed = fitted_state(self), copy.copy(self)
+        has_groups = fitted.groups.labels is not None
+        sample = read_rows(
+            self, X, y=y, sample_weight=sample_weight, groups=groups, use_groups=has_groups
+        )
+        if fitted.needs_groups and sample.groups is None:
+            raise InputError("condition_on needs the group labels. Pass groups=.")
+        informed._publish(conditioned(fitted, sample))
+        return informed
 
     def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> Any:
         """Predict the random effects of any groups from their own rows, with no refit.
@@ -194,7 +305,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         table = (
             joint_test(fitted, weights, names) if joint else t_tests(fitted, weights, names, alpha)
         )
-        return labelled(table, fitted.is_selected)
+        return labelled(table, fitted)
 
     __reduce_ex__ = reduce_by_name
 
@@ -219,7 +330,17 @@ def fitted_state(model: FittedMixedModel) -> Fitted:
 
 def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
     """Validate a table against the one that the model was fitted on."""
-    return read_sample(X, fitted_state(model).schema, owner=type(model).__name__, **arguments)
+    schema, owner = fitted_state(model).schema, type(model).__name__
+    return read_sample(X, schema, owner=owner, unseen=_unseen_levels(model), **arguments)
+
+
+def _unseen_levels(model: FittedMixedModel) -> UnseenLevels:
+    averaged = choice("handle_unknown", model.handle_unknown, ("error", "average")) == "average"
+    design, encoding = model._fitted.design, model._fitted.schema.encoding
+    if encoding is None:
+        return UnseenLevels(averaged)
+    selected = {*design.fixed.columns.tolist(), *column_of(design.random.columns).tolist()}
+    return UnseenLevels(averaged, encoding.variables_outside(selected - {INTERCEPT}))
 
 
 def _factors_in(level: Any, schema: Schema) -> list[int]:
@@ -233,27 +354,9 @@ def _factors_in(level: Any, schema: Schema) -> list[int]:
     ]
 
 
-def _predict(
-    fitted: Fitted,
-    owner: str,
-    use_groups: bool | list[int],
-    serial: bool,
-    needed: Array | None,
-    X: Any,
-    groups: Any,
-    return_std: bool,
-) -> Any:
-    sample = read_sample(
-        X,
-        fitted.schema,
-        need_y=False,
-        groups=groups,
-        use_groups=use_groups,
-        use_times=serial,
-        use_strata=serial or return_std,
-        owner=owner,
-        needed=needed,
-    )
-    mean, sd = predict_rows(fitted, sample, with_sd=return_std)
-    mean += sample.offset
-    return (mean, sd) if return_std else mean
+def _predict(fitted: Fitted, read: Callable, X: Any, groups: Any, return_std: bool) -> Any:
+    sample = read(X, groups=groups)
+    if not return_std:
+        return predict_means(fitted, sample) + sample.offset
+    mean, sd, _ = predict_new_rows(fitted, sample)
+    return mean + sample.offset, sd

@@ -13,6 +13,7 @@ from .._robust.clipping import ReferenceFit
 from .._robust.fit import MEMORY_COPIES, RobustSettings, estimate_robustly
 from .._robust.state import RobustState
 from .._selection.settings import Settings
+from .columns import Columns
 from .ordinary import MixedLassoRegressor
 
 
@@ -77,16 +78,16 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         *,
         formula: str | None = None,
         hierarchy: bool | None = None,
-        fixed: str | Sequence[str | int] = "all",
-        random: str | Sequence[str | int] | Mapping | None = "all",
+        fixed: Columns = "all",
+        random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",
         lam: float | Sequence[float] | None = None,
         criterion: str | float = "bic",
         method: str = "path",
         bound: float | Sequence[float] | None = None,
         refit: bool | str = False,
-        keep_fixed: Sequence[str | int] = (),
-        keep_random: Sequence[str | int] | Mapping = (),
+        keep_fixed: Columns = (),
+        keep_random: Columns | Mapping = (),
         reml: bool = False,
         c: float = 2.0,
         delta: float = 4.0,
@@ -97,6 +98,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         time: str | int | None = None,
         correlation: str | None = "auto",
         variance_by: str | int | Mapping | None = None,
+        handle_unknown: str = "error",
         tol: float = 1e-6,
         max_iter: int = 200,
         verbose: int = False,
@@ -121,6 +123,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             time=time,
             correlation=correlation,
             variance_by=variance_by,
+            handle_unknown=handle_unknown,
             tol=tol,
             max_iter=max_iter,
             verbose=verbose,
@@ -153,6 +156,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             return replace(fitted, robust=state)
         fit = estimate_robustly(table, settings, robust, on_progress)
         fitted = replace(assemble(fit.outcome, settings, fit.coef_cov), robust=fit.state)
+        fitted = fitted.with_residuals(fit.residuals)
         source, corrected = fit.outcome.scaled.table.source, fit.state.y_corrected
         if corrected is None:
             return fitted

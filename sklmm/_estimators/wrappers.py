@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from sklearn import clone, config_context
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.dummy import DummyRegressor
@@ -19,10 +20,16 @@ from .._design.by_factor import factor_columns
 from .._design.formula import named_columns, parse_formula
 from .._input.labels import joint_groups, read_groups
 from .._input.missing import complete_rows, keep_rows
+from .._input.response import observed
+from .._input.schema import Schema
 from .._input.table import as_frame
+from .._typing import Array
 from ..exceptions import InputTypeError
+from .hybrid import MixedEffectsRegressor
 from .ordinary import MixedLassoRegressor
 from .predictor import fitted_state
+
+_GROUPED = MixedLassoRegressor | MixedEffectsRegressor  # their methods take groups=
 
 
 @dataclass(frozen=True)
@@ -32,6 +39,7 @@ class Unwrapped:
     model: Any
     steps: list[Any]
     target_steps: list[Any]
+    hybrid: MixedEffectsRegressor | None = None  # of which the model is the mixed part
 
     @property
     def is_mixed(self) -> bool:
@@ -58,11 +66,38 @@ class Unwrapped:
             y = np.ravel(step.transform(np.asarray(y, dtype=float).reshape(-1, 1)))
         return y
 
-    def predict(self, X: Any, **arguments: Any) -> Any:
-        values = self.model.predict(self.features(X), **arguments)
+    @property
+    def schema(self) -> Schema:
+        """How the mixed model reads a table, with the response that a formula states."""
+        return (
+            fitted_state(self.model).schema
+            if self.hybrid is None
+            else self.hybrid._columns.of_model
+        )
+
+    def estimator_part(self, features: Any, *, held_out: bool = False) -> Array | float:
+        """Return what a hybrid's estimator adds. ``held_out`` gives that of the training rows."""
+        if self.hybrid is None:
+            return 0.0
+        return self.hybrid.held_out_part_ if held_out else self.hybrid.estimator_part(features)
+
+    def mixed_response(self, features: Any, y: Any, *, held_out: bool = False) -> Any:
+        """Return y as the mixed model takes it: transformed, and less a hybrid's other part."""
+        y = self.response(y)
+        if self.hybrid is None or not self.hybrid.estimator_weight_:
+            return y
+        name = getattr(y := observed(self.schema, features, y), "name", None) or "y"
+        rest = self.hybrid._observed(features, y) - self.estimator_part(features, held_out=held_out)
+        return pd.Series(rest, name=f"{name} less the estimator's part")
+
+    def in_original_units(self, values: Any) -> Any:
         for step in reversed(self.target_steps):
             values = np.ravel(step.inverse_transform(np.reshape(values, (-1, 1))))
         return values
+
+    def predict(self, X: Any, **arguments: Any) -> Any:
+        whole = self.hybrid or self.model
+        return self.in_original_units(whole.predict(self.features(X), **arguments))
 
     def groups_argument(self, groups: Any) -> Any:
         """The labels for groups=, unless the model has its own column, which steps may recode."""
@@ -121,6 +156,8 @@ def final_step(estimator: Any) -> Any:
         return final_step(estimator.steps[-1][1])
     if isinstance(estimator, TransformedTargetRegressor):
         return final_step(estimator.regressor)
+    if isinstance(estimator, MixedEffectsRegressor):
+        return estimator._blank_mixed()
     return (
         final_step(estimator.estimator) if is_search(estimator) and estimator.refit else estimator
     )
@@ -141,6 +178,9 @@ def unwrap(estimator: Any) -> Unwrapped:
             estimator = estimator.regressor_
         elif hasattr(estimator, "best_estimator_"):
             estimator = estimator.best_estimator_
+        elif isinstance(estimator, MixedEffectsRegressor):
+            check_is_fitted(estimator)
+            return Unwrapped(estimator.mixed_, steps, target_steps, estimator)
         else:
             return Unwrapped(estimator, steps, target_steps)
 
@@ -151,16 +191,68 @@ def unwrap_mixed(estimator: Any) -> Unwrapped:
         check_is_fitted(unwrapped.model)
     if not unwrapped.is_mixed:
         raise InputTypeError(
-            "Expected a MixedLassoRegressor, a RobustMixedLassoRegressor, or a Pipeline or a "
-            f"refitted search that ends in one; got {type(unwrapped.model).__name__}."
+            "Expected a MixedLassoRegressor, a RobustMixedLassoRegressor, a MixedEffectsRegressor, "
+            "or a Pipeline or a refitted search that ends in one; got "
+            f"{type(unwrapped.model).__name__}."
         )
     return unwrapped
 
 
+def predict_interval(
+    estimator: Any,
+    X: Any,
+    coverage: float = 0.95,
+    kind: str = "prediction",
+    level: Any = "group",
+    *,
+    groups: Any = None,
+    serial: bool = True,
+) -> Array:
+    """Give the intervals of a mixed model or a hybrid that stands inside other estimators.
+
+    Parameters
+    ----------
+    estimator : fitted estimator
+        The model, or a Pipeline, a refitted search or a ``TransformedTargetRegressor`` that ends in
+        it. The last transforms both ends back, so that under a logarithm ``kind="mean"`` is for the
+        geometric mean.
+    X, coverage, kind, level, groups, serial
+        As in :meth:`MixedLassoRegressor.predict_interval`.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, 2)
+        The lower and the upper ends.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import sklmm
+    >>> from sklearn.compose import TransformedTargetRegressor
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> mixed = sklmm.MixedLassoRegressor("subject")
+    >>> model = TransformedTargetRegressor(mixed, func=np.log, inverse_func=np.exp).fit(X, y)
+    >>> sklmm.predict_interval(model, X[:1]).round()
+    array([[214., 306.]])
+    """
+    unwrapped = unwrap_mixed(estimator)
+    groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
+    ends = (unwrapped.hybrid or unwrapped.model).predict_interval(
+        unwrapped.features(X), coverage, kind, level, groups=groups, serial=serial
+    )
+    return np.sort(np.column_stack(list(map(unwrapped.in_original_units, ends.T))))
+
+
 def parts_of(estimator: Any) -> list[Any]:
-    """The estimator, and everything among its parameters at any depth."""
+    """Return the estimator, and everything among its parameters at any depth.
+
+    A hybrid's mixed model comes as it will be fitted, with the hybrid's groups.
+    """
     nested = estimator.get_params(deep=True).values() if hasattr(estimator, "get_params") else ()
-    return [estimator, *nested]
+    hybrids = [each for each in (estimator, *nested) if isinstance(each, MixedEffectsRegressor)]
+    replaced = {id(each.mixed) for each in hybrids if each.mixed is not None}
+    parts = [each for each in (estimator, *nested) if id(each) not in replaced]
+    return parts + [each._blank_mixed() for each in hybrids]
 
 
 def mixed_models(estimator: Any) -> list[MixedLassoRegressor]:
@@ -231,7 +323,7 @@ def _route_weights(estimator: Any) -> None:
             if (set_request := getattr(part, f"set_{method}_request", None)) is None:
                 continue
             if _weight_request(part, method) is None:
-                set_request(sample_weight=isinstance(part, MixedLassoRegressor))
+                set_request(sample_weight=isinstance(part, _GROUPED))
 
 
 def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any = None) -> Any:
@@ -242,11 +334,12 @@ def fit_with_groups(estimator: Any, X: Any, y: Any, groups: Any, sample_weight: 
     if any(map(_wants_groups, parts_of(estimator))):
         groups = _group_column(estimator, X) if groups is None else groups
         metadata |= {} if groups is None else {"groups": groups}
-    if not metadata or isinstance(estimator, MixedLassoRegressor):
+    if not metadata or isinstance(estimator, _GROUPED):
         return estimator.fit(X, y, **metadata)
     with config_context(enable_metadata_routing=True):
-        for model in mixed_models(estimator):
-            if states_groups(model):  # the labels may be of coarser groups than its own
+        for model in parts_of(estimator):
+            # The labels may be of coarser groups than its own.
+            if isinstance(model, _GROUPED) and states_groups(final_step(model)):
                 model.set_fit_request(groups=False).set_score_request(groups=False)
         if sample_weight is not None:
             _route_weights(estimator)

@@ -215,4 +215,4 @@ def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
                 rows[name] |= {"against": other, **test}
                 break
     table = pd.DataFrame.from_dict(rows, orient="index")
-    return labelled(table, any(fitted.is_selected for fitted in fits.values()))
+    return labelled(table, *fits.values())

@@ -1,7 +1,7 @@
 """The fitted state: all that prediction, summaries, diagnostics and pickles need."""
 
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from .._design.spec import ModelSpec
 from .._errors.structure import ErrorStructure
 from .._input.factors import factor_of
 from .._input.schema import INTERCEPT, Schema
+from .._robust.residual_distribution import ResidualDistribution
 from .._robust.state import RobustState
 from .._solvers.norms import Norm, TermNorm
 from .._storage import record
@@ -49,6 +50,11 @@ def _in_parts(stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
+def _by_label(weights: Array, labels: pd.Index) -> pd.Series:
+    """Label the training groups' weights. Groups that were conditioned on later have none."""
+    return pd.Series(weights, labels[: len(weights)], float, "weight")
+
+
 @record("fitted", upgrade=_in_parts)
 @dataclass(frozen=True)
 class Fitted:
@@ -68,6 +74,11 @@ class Fitted:
     aliases: Aliases | None = None  # columns that were dropped because others imply them
     series: Series | None = None  # the training residuals, if the errors are correlated
     robust: RobustState | None = None
+    beside: tuple[str, float] | None = None  # in a hybrid: the other part's class, and its weight
+
+    def with_residuals(self, residuals: ResidualDistribution) -> "Fitted":
+        """Return this fit with prediction intervals that follow these residuals."""
+        return replace(self, uncertainty=replace(self.uncertainty, residuals=residuals))
 
     @property
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
@@ -90,7 +101,7 @@ class Fitted:
         """The groups' weights, by factor. They are 1 if the fit did not weigh groups."""
         groups = self.robust and self.robust.groups
         return [
-            pd.Series(groups.weights[k] if groups else 1.0, labels, float, "weight")
+            _by_label(groups.weights[k] if groups else np.ones(len(labels)), labels)
             for k, (_, labels, _) in enumerate(self.factors)
         ]
 
@@ -102,7 +113,7 @@ class Fitted:
         return [
             (
                 f"{name!r}, for {reason}",
-                pd.Series(weights, labels)[weights < 1].sort_values(kind="stable"),
+                _by_label(weights, labels)[weights < 1].sort_values(kind="stable"),
             )
             for k, (name, labels, _) in enumerate(self.factors)
             for reason, weights in [
@@ -127,6 +138,11 @@ class Fitted:
         return self.groups.labels is not None and (
             len(self.random_candidates) > 0 or self.series is not None
         )
+
+    @property
+    def is_beside_estimator(self) -> bool:
+        """Whether a hybrid's estimator took a part out of the response."""
+        return self.beside is not None and self.beside[1] > 0
 
     @property
     def is_weighted(self) -> bool:

@@ -26,9 +26,11 @@ def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
     return fitted.uncertainty.satterthwaite
 
 
-def labelled(table: pd.DataFrame, is_selected: bool) -> pd.DataFrame:
-    """Say in the corner of a printed table that its tests do not allow for the selection."""
-    return table.rename_axis(columns=f"tests {UNADJUSTED}") if is_selected else table
+def labelled(table: pd.DataFrame, *fits: Fitted) -> pd.DataFrame:
+    """Say in the corner of a printed table what the tests of these fits take for granted."""
+    notes = [f"tests {UNADJUSTED}"] * any(each.is_selected for each in fits)
+    notes += ["given the estimator"] * any(each.is_beside_estimator for each in fits)
+    return table.rename_axis(columns="; ".join(notes)) if notes else table
 
 
 def t_tests(
@@ -129,4 +131,4 @@ def anova(fitted: Fitted) -> pd.DataFrame:
         tests.append(f_test(fitted, _type_two(fitted, of_columns == term, containing)))
     names = fitted.schema.term_names(columns[columns != INTERCEPT])
     table = pd.DataFrame(tests, index=names, columns=F_COLUMNS)
-    return labelled(table if tests else table.astype(float), fitted.is_selected)
+    return labelled(table if tests else table.astype(float), fitted)

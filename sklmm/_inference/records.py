@@ -7,6 +7,7 @@ import pandas as pd
 
 from .._input.group_scales import GroupScales
 from .._model.posterior import Posterior
+from .._robust.residual_distribution import ResidualDistribution
 from .._storage import record
 from .._typing import Array
 from .covariance import Unshrunk
@@ -33,6 +34,7 @@ class Uncertainty:
     coef_cov: Array
     unshrunk: Unshrunk | None = None  # if the estimates are penalized
     satterthwaite: Satterthwaite | None = None
+    residuals: ResidualDistribution | None = None  # if prediction intervals are not to be normal
 
 
 @record("training groups")
@@ -44,6 +46,7 @@ class TrainingGroups:
     factor_labels: list[pd.Index] | None = None  # of each factor, if there are several
     nesting: list[tuple[int, int]] | None = None  # pairs of a factor and one that it lies within
     scales: GroupScales | None = None  # the predicted effects are those of Z times these
+    n_later_rows: int = 0  # that ``condition_on`` added; their new groups come last in the labels
 
 
 @record("training sums")

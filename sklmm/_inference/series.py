@@ -1,6 +1,6 @@
 """What a fit with serial errors keeps of its rows, and how it predicts an error at another time."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._errors.structure import ErrorLayout, ErrorStructure
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._model.marginal_rows import MarginalRows
+from .._model.posterior import Posterior
 from .._model.reduction import reduce_rows
 from .._storage import record
 from .._typing import Array
@@ -39,6 +40,7 @@ class Series:
     units: Array  # by group: the mean of one over the root of the precision weights
     weights: Array | None  # the working ones, if any is below 1
     persistence: Array  # each fixed column's correlation with its value in the row before
+    latest_x: Array | None = None  # by group: the average of its rows of X that a forecast uses
 
     @classmethod
     def of(cls, model: MarginalRows, residuals: Array, times: Array) -> "Series":
@@ -55,7 +57,7 @@ class Series:
         weight = rows.working_weight[late] * rows.working_weight[late - 1]
         pairs = [(late, late - 1), (late, late), (late - 1, late - 1)]
         cross, *squares = (np.array([weight @ (x[a] * x[b]) for x in rows.x.T]) for a, b in pairs)
-        return cls(
+        series = cls(
             sizes=grouping.sizes[by_label],
             times=times[order],
             residuals=(residuals * root)[order],
@@ -64,6 +66,24 @@ class Series:
             weights=weights if (weights < 1).any() else None,
             persistence=cross / np.sqrt(squares[0] * squares[1] + 1e-300),
         )
+        return series._with_latest_x(by_row(root, rows.x)[order], rows.errors.correlation)
+
+    @property
+    def last_times(self) -> Array:
+        return self.times[self.sizes.cumsum() - 1]
+
+    def is_after_last(self, groups: Array, times: Array) -> Array:
+        """Mark the rows that follow all rows of their groups, and those of unknown groups."""
+        is_known = (groups >= 0) & (groups < len(self.sizes))
+        return ~is_known | (times > self.last_times[groups * is_known] + SAME_TIME)
+
+    def _with_latest_x(self, x: Array, correlation: Correlation) -> "Series":
+        """Average the rows of X with the weights that a forecast gives their errors."""
+        groups, rows = np.arange(len(self.sizes)), np.arange(len(x))
+        values = np.column_stack([np.ones(len(x)), x])
+        known = np.repeat(groups, self.sizes), self.times, self.weights_at(rows), values
+        sums = correlation.predict(known, groups, self.last_times + 1)[0]
+        return replace(self, latest_x=sums[:, 1:] / np.where(sums[:, :1] == 0, 1.0, sums[:, :1]))
 
     def rows_of(self, groups: Array) -> tuple[Array, Array]:
         """Return the positions of some groups' rows, and the group of each."""
@@ -76,6 +96,41 @@ class Series:
         """Return the working weights of some rows."""
         return np.ones(len(rows)) if self.weights is None else self.weights[rows]
 
+    def marginal_rows(self, rows: Array, effects: Posterior, levels: Levels) -> "SeriesRows":
+        """Return some rows with their marginal residuals, and no x.
+
+        ``levels`` supplies the number of levels of each factor, which may include new ones.
+        """
+        codes = [np.repeat(np.arange(len(self.sizes)), self.sizes)[rows]]
+        if (sums := effects.sums) is not None:
+            parents = (sums.crossing.parents(levels.inner, k) for k in range(len(levels.codes)))
+            codes = [each[codes[0]] for each in parents]
+        loadings = self.loadings[rows]
+        residuals = self.residuals[rows] + effects.mean_of(codes, loadings)
+        times, weights = self.times[rows], self.weights_at(rows)
+        return SeriesRows(
+            replace(levels, codes=codes), times, weights, residuals, loadings, loadings[:, :0]
+        )
+
+    def extended(
+        self, rows: "SeriesRows", effects: Posterior, units: Array, correlation: Correlation
+    ) -> "Series":
+        """Return the series of these earlier rows followed by new ones, whose units are given."""
+        codes = rows.levels.codes[rows.levels.inner]
+        sizes, order = np.bincount(codes), np.lexsort([rows.times, codes])
+        units = np.append(np.repeat(self.units, self.sizes), units)
+        residuals = rows.residuals - effects.mean_of(rows.levels.codes, rows.loadings)
+        series = replace(
+            self,
+            sizes=sizes,
+            times=rows.times[order],
+            residuals=residuals[order],
+            loadings=rows.loadings[order],
+            units=np.bincount(codes, units) / sizes,
+            weights=rows.weights[order] if (rows.weights < 1).any() else None,
+        )
+        return series._with_latest_x(rows.x[order], correlation)
+
     def predict(self, groups: Array, times: Array, correlation: Correlation) -> SerialPart:
         """Predict new rows' errors from the training rows of their groups at other times.
 
@@ -87,10 +142,8 @@ class Series:
         mean, variance = (correlation if len(rows) else Correlation()).predict(known, groups, times)
         return SerialPart(mean[:, 0], mean[:, 2:], mean[:, 1], variance)
 
-    def rows_at_other_times(
-        self, groups: Array, times: Array, *, everything: bool
-    ) -> tuple[Array, Array]:
-        """Return what :meth:`rows_of` does, without the rows at these groups' given times.
+    def rows_at_other_times(self, groups: Array, times: Array, *, everything: bool) -> Array:
+        """Return the positions of some groups' rows, without those at the given times.
 
         ``everything`` adds the rows of all the other groups.
         """
@@ -99,31 +152,52 @@ class Series:
         is_other = keys.searchsorted(training_keys - 1j * SAME_TIME) == keys.searchsorted(
             training_keys + 1j * SAME_TIME
         )
-        return rows[is_other], codes[is_other]
+        return rows[is_other]
 
 
-def series_deviance(
-    structure: ErrorStructure,
-    sigma2: float,
-    levels: Levels,
-    effect_factors: Array | None,
-    times: Array,
-    values: Array,
-    weights: Array,
-) -> float:
-    """Return the deviance of standardized marginal residuals along some series.
+@dataclass(frozen=True)
+class SeriesRows:
+    """Rows of some series in any order, each divided by the relative size of its error."""
 
-    ``values`` holds the residuals, and then ``Z L``. With several factors, ``effect_factors`` has
-    the factor of each column of ``Z L``.
-    """
-    if not len(times):
-        return 0.0
-    grouping = Grouping.from_codes(levels.codes[levels.inner], times)
-    values, ones = grouping.sort(values), np.ones(len(times))
-    layout = ErrorLayout(1.0, None, grouping.gaps(grouping.sort(times)))
-    rows = Rows(values[:, :0], values[:, 1:], values[:, 0], ones, grouping.sort(weights), grouping)
-    rows = replace(rows, layout=layout, errors=structure)
-    if effect_factors is not None:
-        rows = replace(rows, levels=levels.take(grouping.order), effect_factors=effect_factors)
-    marginal = reduce_rows(rows).data.at(np.eye(rows.z.shape[1]))
-    return marginal.deviance(float(marginal.information[0, 0]), sigma2)
+    levels: Levels
+    times: Array
+    weights: Array  # the working ones
+    residuals: Array  # marginal
+    loadings: Array
+    x: Array
+
+    def __add__(self, other: "SeriesRows") -> "SeriesRows":
+        """Append rows, whose levels are these and then any new ones."""
+        pairs = zip(self.levels.codes, other.levels.codes, strict=True)
+        levels = replace(other.levels, codes=[np.concatenate(pair) for pair in pairs])
+        arrays = (each.name for each in fields(self)[1:])
+        return SeriesRows(
+            levels,
+            *(np.concatenate([getattr(self, each), getattr(other, each)]) for each in arrays),
+        )
+
+    def sorted_rows(self, errors: ErrorStructure, effect_factors: Array) -> Rows:
+        """Sort the rows by series and time, with the loadings as z and the residuals as y."""
+        grouping = Grouping.from_codes(self.levels.codes[self.levels.inner], self.times)
+        x, z, y, weights = map(grouping.sort, (self.x, self.loadings, self.residuals, self.weights))
+        return Rows(
+            x,
+            z,
+            y,
+            np.ones(len(y)),
+            weights,
+            grouping,
+            layout=ErrorLayout(1.0, None, grouping.gaps(grouping.sort(self.times))),
+            errors=errors,
+            levels=self.levels.take(grouping.order),
+            effect_factors=effect_factors,
+        )
+
+    def deviance(self, errors: ErrorStructure, effect_factors: Array, sigma2: float) -> float:
+        """Return the deviance of the residuals."""
+        if not len(self.times):
+            return 0.0
+        rows = self.sorted_rows(errors, effect_factors)
+        rows = rows if self.levels.codes[1:] else replace(rows, levels=None)
+        marginal = reduce_rows(rows).data.at(np.eye(rows.z.shape[1]))
+        return marginal.deviance(float(marginal.information[-1, -1]), sigma2)

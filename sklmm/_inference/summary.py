@@ -99,6 +99,19 @@ def _formulas(fitted: Fitted) -> list[str]:
     return [f"{'Candidates' if fitted.is_selected else 'Formula'}: {formula}"]
 
 
+def _hybrid_notes(fitted: Fitted) -> list[str]:
+    if fitted.beside is None:
+        return []
+    name, weight = fitted.beside
+    outcome = (
+        f"which has the weight {weight:.2f}. They are not the whole effects of their columns, and "
+        "the tests take the estimator as given."
+        if weight
+        else "which did not help on held-out rows and has the weight 0. So nothing was taken out."
+    )
+    return [f"Part of a hybrid: the effects are those left beside the estimator, {name}, {outcome}"]
+
+
 def _nesting_notes(fitted: Fitted) -> list[str]:
     """Say which factors are nested in which, and which are crossed."""
     names, nesting, notes = [name for name, _, _ in fitted.factors], fitted.groups.nesting or [], []
@@ -121,6 +134,8 @@ def _overview(fitted: Fitted) -> list[str]:
         rows += f" (total weight {fitted.sums.n:g})"
     if fitted.schema.weight_type == "precision":
         rows += " with precision weights"
+    if fitted.groups.n_later_rows:
+        rows += f", and {fitted.groups.n_later_rows} later ones that changed no parameter,"
     if fitted.groups.labels is not None:
         rows += " in " + " and ".join(
             f"{len(labels)} groups ({name})" for name, labels, _ in fitted.factors
@@ -138,6 +153,7 @@ def _overview(fitted: Fitted) -> list[str]:
     if (tried := len(fitted.search.path["lam"])) > 1:
         tuning += f", the best of {tried} by {fitted.criteria.criterion_name}"
     lines = [
+        *_hybrid_notes(fitted),
         *_formulas(fitted),
         f"{rows}, fitted by {how}.",
         *_nesting_notes(fitted),

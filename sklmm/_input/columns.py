@@ -158,6 +158,12 @@ def _positions(columns: Any, frame: pd.DataFrame, group: int | None, parameter: 
     return list(dict.fromkeys(positions))
 
 
+def picked_by(selector: Any, frame: pd.DataFrame, parameter: str) -> list[int]:
+    """Return the positions of the columns that a list, a mask or a callable on the table gives."""
+    columns = selector(frame) if callable(selector) else selector
+    return [j for j in _positions(columns, frame, None, parameter) if j != INTERCEPT]
+
+
 def _is_all(columns: Any) -> bool:
     return isinstance(columns, str) and columns == "all"
 

@@ -41,6 +41,17 @@ def is_resampling() -> bool:
     return _resampling.get()
 
 
+@dataclass(frozen=True)
+class UnseenLevels:
+    """What to do with a level of a factor that no training row had."""
+
+    averaged: bool = False  # whether it gets the average over the training rows, or an error
+    unused: frozenset[int] = frozenset()  # variables of dropped terms, whose values cannot matter
+
+
+REFUSE_UNSEEN = UnseenLevels()
+
+
 @record("variable")
 @dataclass(frozen=True)
 class Variable:
@@ -96,23 +107,30 @@ class Variable:
             )
         return values
 
-    def codes(self, frame: pd.DataFrame, at: Array) -> Array:
+    def codes(self, frame: pd.DataFrame, at: Array, *, allow_unseen: bool = False) -> Array:
         """Each row's position among the levels; -1 for an unseen one, where that is allowed."""
         assert self.levels is not None
         codes, distinct = distinct_values(self.evaluate(frame, at).values, self.name)
         known = locate(self.levels, distinct)
-        if (known < 0).any():
+        if (known < 0).any() and not allow_unseen:
             if not is_resampling():
                 raise InputError(
                     f"{self.name!r} has the level(s) {listing(distinct[known < 0])}, unseen in "
                     f"training, where the levels were {listing(self.levels)}. Drop or relabel "
-                    "those rows, or fit with such rows included."
+                    "those rows, or set handle_unknown='average'."
                 )
             warn(
                 f"The training part has no row with {listing(distinct[known < 0])} in "
                 f"{self.name!r}. Such rows are predicted at the average over the other levels."
             )
         return known[codes]
+
+    def codes_if_readable(self, frame: pd.DataFrame, at: Array) -> Array:
+        """Return the codes of a factor that cannot matter, or -1 throughout if it has a fault."""
+        try:
+            return self.codes(frame, at, allow_unseen=True)
+        except InputError:
+            return np.full(len(frame), -1)
 
 
 def distinct_values(values: Any, name: str) -> tuple[Array, pd.Index]:
@@ -166,7 +184,14 @@ class Encoding:
         variables = self.terms[term].variables
         return frozenset(k for k in variables if self.variables[k].levels is not None)
 
-    def _read(self, frame: pd.DataFrame, at: Array, wanted: list[int]) -> dict[int, Array]:
+    def variables_outside(self, columns: Iterable[int]) -> frozenset[int]:
+        """Return the variables that none of these columns is made from."""
+        used = {k for j in columns for k, _ in self.columns[j].parts}
+        return frozenset(range(len(self.variables))) - used
+
+    def _read(
+        self, frame: pd.DataFrame, at: Array, wanted: list[int], unseen: UnseenLevels
+    ) -> dict[int, Array]:
         variables = {k: self.variables[k] for k in wanted}
         plain = {k: v for k, v in variables.items() if v.is_column and v.levels is None}
         few = plain if len(plain) <= _FEW_COLUMNS else {}
@@ -179,13 +204,19 @@ class Encoding:
             )
             values = {k: together[:, j, None] for j, k in enumerate(plain)}
         for k, variable in variables.items():
-            if k not in values:
-                values[k] = (variable.numbers if variable.levels is None else variable.codes)(
-                    frame, at
-                )
+            if k in values:
+                continue
+            if variable.levels is None:
+                values[k] = variable.numbers(frame, at)
+            elif k in unseen.unused:
+                values[k] = variable.codes_if_readable(frame, at)
+            else:
+                values[k] = variable.codes(frame, at, allow_unseen=unseen.averaged)
         return values
 
-    def encode(self, frame: pd.DataFrame, at: Array, wanted: Array) -> Array:
+    def encode(
+        self, frame: pd.DataFrame, at: Array, wanted: Array, unseen: UnseenLevels = REFUSE_UNSEEN
+    ) -> Array:
         """Some of the model's columns. ``at`` says where X's columns are in this frame."""
         require_memory(
             len(frame) * len(wanted),
@@ -196,7 +227,8 @@ class Encoding:
         if not len(frame):
             return result
         columns = [self.columns[j] for j in wanted]
-        values = self._read(frame, at, sorted({k for each in columns for k, _ in each.parts}))
+        variables = sorted({k for each in columns for k, _ in each.parts})
+        values = self._read(frame, at, variables, unseen)
 
         def numbers(k: int, part: Array | int) -> Array:
             if isinstance(part, np.ndarray):  # the last entry is for an unseen level

@@ -37,6 +37,14 @@ class GroupScales:
         levels = [np.where(effect_factors == k, codes, -1) for k in range(len(self.errors))]
         return self.on_effects(np.ones((len(codes), len(columns))), columns, levels)
 
+    def of_levels(self, places: list[Array]) -> "GroupScales":
+        """Return the multipliers of some groups, given by their positions in each factor."""
+        effects, errors = (
+            [each[at] for each, at in zip(by_factor, places, strict=True)]
+            for by_factor in (self.effects, self.errors)
+        )
+        return GroupScales(self.columns, effects, errors)
+
     def of_errors(self, levels: list[Array]) -> Array:
         pairs = zip(self.errors, levels, strict=True)
         return np.prod([np.append(by_level, 1.0)[codes] for by_level, codes in pairs], axis=0)

@@ -62,23 +62,29 @@ def _counted(column: pd.Series) -> Groups | None:
     return Groups(pd.Index(used.nonzero()[0] + lowest), codes)
 
 
-def read_groups(column: pd.Series, name: str) -> Groups:
-    """Number the groups in a column of labels."""
+def read_groups(column: pd.Series, name: str, *, allow_fractions: bool = False) -> Groups:
+    """Number the groups in a column of labels. Fractions are usually labels that were scaled."""
     if groups := _counted(column):
         return groups
     try:
         codes, distinct = pd.factorize(column)
     except TypeError as error:
         raise InputTypeError(
-            f"The labels in {name!r} are lists or other containers. Use text, integers or dates."
+            f"The labels in {name!r} are lists or other containers. Each label in that argument "
+            "must be a string, a number or a date."
         ) from error
     if (codes < 0).any():
         raise InputError(
             f"{name!r} has a missing group label in {(codes < 0).sum()} row(s), first at position "
-            f"{(codes < 0).argmax()}. Drop those rows or give them a label."
+            f"{(codes < 0).argmax()}. Drop the rows with NaN or None, or give them a label."
         )
     codes, labels = occurring(codes, distinct)
-    if labels.dtype.kind == "f" and not (np.isfinite(labels) & (labels == np.floor(labels))).all():
+    if labels.dtype.kind == "c" or (labels.dtype.kind == "f" and np.isinf(labels).any()):
+        raise InputError(
+            f"The group labels in {name!r} are infinite (inf) or complex. Complex data not "
+            "supported: use text or integers."
+        )
+    if labels.dtype.kind == "f" and not allow_fractions and (labels != np.floor(labels)).any():
         raise InputError(
             f"The group labels in {name!r} are not whole numbers ({listing(labels[:3])}, ...). "
             "An earlier Pipeline step probably scaled them. If they really are labels, convert "

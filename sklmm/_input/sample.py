@@ -12,6 +12,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
 from .columns import align_columns
+from .encoding import REFUSE_UNSEEN, UnseenLevels
 from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
 from .schema import Schema
@@ -111,14 +112,18 @@ def _read_factors(
     return factors
 
 
-def _read_values(frame: pd.DataFrame, at: Array, schema: Schema, needed: Array | None) -> Array:
-    """Columns that are not needed are left at 0."""
+def read_values(
+    frame: pd.DataFrame, at: Array, schema: Schema, needed: Array | None, unseen: UnseenLevels
+) -> Array:
+    """Return the columns in ``schema.covariates``. Those that are not needed are left at 0."""
     covariates = schema.covariates
     if schema.encoding is not None:
         if needed is None or len(needed) == len(covariates):
-            return schema.encoding.encode(frame, at, covariates)
+            return schema.encoding.encode(frame, at, covariates, unseen)
         values = np.zeros((len(frame), len(covariates)), order="F")
-        values[:, covariates.searchsorted(needed)] = schema.encoding.encode(frame, at, needed)
+        values[:, covariates.searchsorted(needed)] = schema.encoding.encode(
+            frame, at, needed, unseen
+        )
         return values
     wanted: Any = at[covariates]
     if len(wanted) and (np.diff(wanted) == 1).all():
@@ -144,11 +149,15 @@ def _read_times(
     return None if schema.clock is None else schema.clock.steps(column, groups)
 
 
-def _read_strata(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
+def _read_strata(
+    frame: pd.DataFrame, at: Array, schema: Schema, unseen: UnseenLevels
+) -> Array | None:
     if schema.strata is None:
         return None
     _needed_column(frame, at, schema, schema.strata.sources[0], "Add that column.")
-    return schema.strata.codes(frame, at) if len(frame) else np.zeros(0, dtype=int)
+    if not len(frame):
+        return np.zeros(0, dtype=int)
+    return schema.strata.codes(frame, at, allow_unseen=unseen.averaged)
 
 
 def read_sample(
@@ -165,6 +174,7 @@ def read_sample(
     owner: str = "the model",
     allow_empty: bool = False,
     needed: Array | None = None,
+    unseen: UnseenLevels = REFUSE_UNSEEN,
 ) -> Sample:
     """Validate a table against the schema. Without ``need_y`` the response is zero.
 
@@ -198,7 +208,7 @@ def read_sample(
     elif use_groups:
         labels = read_labels(frame, at[schema.group_sources], groups, schema.group_name)
     times = _read_times(frame, at, schema, labels) if use_times else None
-    values = _read_values(frame, at, schema, needed)
+    values = read_values(frame, at, schema, needed, unseen)
     response = read_response(frame, at, schema, given) if need_y else np.zeros(len(frame))
     offset: Array | float = 0.0
     if schema.offset is not None and len(frame):
@@ -216,5 +226,5 @@ def read_sample(
         times=times,
         factors=factors,
         inner=inner,
-        strata=_read_strata(frame, at, schema) if use_strata else None,
+        strata=_read_strata(frame, at, schema, unseen) if use_strata else None,
     )

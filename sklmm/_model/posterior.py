@@ -62,6 +62,11 @@ class Posterior:
         """Each factor's place among the stacked levels."""
         return level_slices([len(self.mean)] if self.sums is None else self.sums.crossing.counts)
 
+    @property
+    def effect_factors(self) -> Array:
+        """The factor of each spherical effect."""
+        return np.zeros(self.mean.shape[1], int) if self.sums is None else self.sums.effect_factors
+
     def mean_of(self, levels: list[Array], loadings: Array) -> Array:
         """Return the predicted random part of rows with these levels and loadings ``Z L``."""
         return gathered(levels, self.places, loadings, self.mean[:, :, None])[:, 0]

@@ -1,5 +1,6 @@
 """What the diagnostics hold against a fit, in plain words, with the cures that are worth a try."""
 
+import json
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
@@ -141,8 +142,9 @@ def _with_changes(check: Check, look: Proposal, cures: list[str]) -> Concern:
 
 
 def _logarithm(report: Diagnosis, cures: Cures, fault: Proposal) -> list[Proposal]:
-    """That of the response, if it has one and no offset stands on its present scale."""
-    if not report.rows["y"].min() > 0 or cures.fitted.schema.offset is not None:
+    """That of the response, if it has one and no other part stands on its present scale."""
+    has_other_part = cures.fitted.schema.offset is not None or cures.fitted.is_beside_estimator
+    if not report.rows["y"].min() > 0 or has_other_part:
         return []
     return [replace(fault, cure=cures.logarithm(), takes_logarithm=True)]
 
@@ -152,6 +154,12 @@ def _curvature(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         f"The response is curved in {report.called(check.column)}: a bend explains "
         f"{min(check.size, 1):.0%} of what the model leaves."
     )
+    curved = [each.column for each in _failed_checks(report) if each.check == "curvature"]
+    if curved[1:] and check.column == curved[0] and cures.fitted.beside is None:
+        text += (
+            f" In all, {len(curved)} columns curve. To predict, let trees fit them together: "
+            "sklmm.MixedEffectsRegressor(mixed=model)."
+        )
     degrees, values = list(map(int, check.detail.split())), report.column(check.column)
     look = Proposal(text, cures.checks(), partial(TrendDisplay._prepare, report, check.column))
     concern = _with_changes(check, look, cures.curvature(check.column, degrees, values))
@@ -159,6 +167,22 @@ def _curvature(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         return concern
     serial = [each for each in _failed_checks(report) if each.check == "serial"]
     return replace(concern, precedence=sum(e.gain for e in serial if e.column == check.column))
+
+
+def _between_groups(report: Diagnosis, cures: Cures, check: Check) -> Concern:
+    text = (
+        "Slopes differ within and between groups, above all that of "
+        f"{report.called(check.column)}: the columns' group means explain {check.size:.0%} of what "
+        "the model leaves between groups. The coefficients mix the two slopes, and new groups are "
+        "predicted poorly. Add the group means, as sklmm.preprocessing.GroupMeans does."
+    )
+    look = Proposal(
+        text, cures.checks(), partial(TrendDisplay._between_groups, report, check.column)
+    )
+    choices = dict.fromkeys([(check.column,), tuple(json.loads(check.detail))])
+    return _with_changes(
+        check, look, [cures.group_means(each, report.groups.index.name) for each in choices]
+    )
 
 
 def _spread(report: Diagnosis, cures: Cures, check: Check) -> Proposal:
@@ -237,6 +261,7 @@ def _collinearity(report: Diagnosis, cures: Cures, check: Check) -> Concern:
 
 _WORDING = {
     "curvature": _curvature,
+    "between groups": _between_groups,
     "variance": _variance,
     "tails": _tails,
     "skewness": _skewness,

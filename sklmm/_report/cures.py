@@ -6,6 +6,7 @@ It needs no module but ``sklmm`` and ``np``.
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -129,9 +130,42 @@ class Cures:
         column = f"({self._column(name)} {shift})"
         powers = [self._adding(f"{name}^{k}", f"{column} ** {k}", j) for j, k in enumerate(degrees)]
         lines, keys = zip(*powers, strict=True)
+        return ["".join(lines) + self._refit_with(keys)]
+
+    def _refit_with(self, keys: Sequence) -> str:
+        """Refit with new columns among the fixed candidates."""
+        if (formula := self.model.formula) is not None:
+            return self.refit(formula=" + ".join([formula, *map(quoted, keys)]))
         offers_all = isinstance(self.model.fixed, str) and self.model.fixed == "all"
-        refit = self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
-        return ["".join(lines) + refit]
+        return self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
+
+    def group_means(self, names: Sequence[str], factor: str) -> str:
+        """Add these columns' means by a factor. GroupMeans needs a label column, and no gaps."""
+        schema = self.fitted.schema
+        sources = next(
+            (each.sources for each in schema.factors if each.name == factor), schema.group_sources
+        )
+        labels = [self._key(schema.names[j]) for j in sources]
+        if not labels:
+            values = "(np.bincount(codes, {}.astype(float)) / np.bincount(codes))[codes]"
+            lines = "codes = np.unique(groups, return_inverse=True)[1]\n"
+        else:
+            values, lines = (
+                "{}.groupby(["
+                + ", ".join(self._column(schema.names[j]) for j in sources)
+                + "]).transform('mean')",
+                "",
+            )
+        added = [
+            self._adding(f"{name}_mean", values.replace("{}", self._column(name), 1), k)
+            for k, name in enumerate(names)
+        ]
+        if labels and not schema.drops_missing:
+            group, columns = tuple(labels) if labels[1:] else labels[0], list(map(self._key, names))
+            lines = f"X = sklmm.preprocessing.GroupMeans({group!r}, {columns!r}).fit_transform(X)\n"
+        else:
+            lines += "".join(line for line, _ in added)
+        return lines + self._refit_with([key for _, key in added])
 
     def _fixed(self) -> list[str | int]:
         schema = self.fitted.schema

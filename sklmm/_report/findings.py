@@ -14,6 +14,7 @@ from .concerns import Concern, Picture, concerns
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
+_NEED_A_GAIN = ("curvature", "between groups", "serial")  # without one, they are not grave
 
 
 @dataclass(frozen=True)
@@ -23,9 +24,9 @@ class Finding(Stored):
     Attributes
     ----------
     kind : str
-        ``"convergence"``, ``"response"``, ``"curvature"``, ``"variance"``, ``"serial"``,
-        ``"outlying groups"``, ``"outlying rows"``, ``"tails"``, ``"skewness"``, ``"influence"``,
-        ``"collinearity"`` or ``"group weights"``.
+        ``"convergence"``, ``"response"``, ``"curvature"``, ``"between groups"``, ``"variance"``,
+        ``"serial"``, ``"outlying groups"``, ``"outlying rows"``, ``"tails"``, ``"skewness"``,
+        ``"influence"``, ``"collinearity"`` or ``"group weights"``.
     text : str
     cure : str
         Code that refits the model with the cure, or that shows what is at stake. A change to the
@@ -72,7 +73,7 @@ def _after_trial(concern: Concern, trials: Trials, criterion: str) -> Finding:
         outcome = f"{trials.where} cure {change}{scale}."
     elif gain > -math.inf:
         outcome = f"No change to the model that was tried lowers {criterion}."
-        gravity = min(gravity, 0.0) if concern.kind in ("curvature", "serial") else gravity
+        gravity = min(gravity, 0.0) if concern.kind in _NEED_A_GAIN else gravity
     text = f"{chosen.text} {outcome}".strip()
     return Finding(concern.kind, text, chosen.cure, float(gravity), chosen.picture)
 
@@ -114,5 +115,10 @@ def remarks(report: Diagnosis) -> list[str]:
         notes.append(
             "The rows are sorted by the response, so their order was not tested for serial "
             "dependence. If they have a time, pass it as time=."
+        )
+    if fitted_state(report.model).is_beside_estimator:
+        notes.append(
+            "This is the mixed part of a hybrid, with the estimator held as it is. In the cures, "
+            "model is the hybrid's mixed_, and y is the response less its held_out_part_."
         )
     return [*notes, *_refit_remarks(report)]

@@ -39,7 +39,7 @@ class ReferenceFit:
     cov_factor: Array
     effects: Array  # each group's spherical effects a, whose random effects are b = L a
     root: Array  # each group's a has the variance sigma^2 root' root, given the data
-    limit: float = np.inf  # c times the scale, the largest studentized residual that is not clipped
+    limit: float = np.inf  # where residuals are clipped: c times the scale, once there is a scale
     sums: FactorSums | None = None  # with several factors, for covariances between their levels
 
     @property
@@ -83,15 +83,20 @@ class Residuals:
         edge = limit * self.relative_sd[at]
         return np.minimum(np.maximum(self.values[at], -edge), edge)
 
-    def unclipped_sizes(self, limit: float) -> Array:
-        """Return each row's absolute studentized residual, as if that row had not been clipped.
+    def held_out(self, limit: float) -> Array:
+        """Return each row's studentized residual from a fit in which that row was not clipped.
 
         The fit would then have followed the row by its hat value times what was cut off, so the
-        share ``1 - hat`` of that would remain in the residual.
+        share ``1 - hat`` of that would remain in the residual. The result is also the row's error
+        of prediction from the other rows, over that error's relative standard deviation.
         """
         clipped = self.clipped(limit)
         remaining = (self.values - clipped) * self.relative_sd * self.operator.local_precision
-        return np.abs(clipped / self.relative_sd + remaining)
+        return clipped / self.relative_sd + remaining
+
+    def unclipped_sizes(self, limit: float) -> Array:
+        """Return the absolute values of ``held_out``."""
+        return np.abs(self.held_out(limit))
 
     def outliers(self, limit: float, at: slice = _ALL) -> Array:
         """Mark the rows that clipping changes."""

@@ -33,6 +33,7 @@ from .leverage import (
     with_distance_over,
 )
 from .rejection import MOST_ROWS, find_rejection
+from .residual_distribution import ResidualDistribution
 from .sandwich import huber_sums, sandwich_cov
 from .scale import Huber
 from .state import RobustState
@@ -64,6 +65,7 @@ class RobustFit:
     outcome: Outcome  # with y*
     coef_cov: Callable[[ModelData, Model], Array]
     state: RobustState
+    residuals: ResidualDistribution
 
 
 def _pose(
@@ -252,4 +254,6 @@ def estimate_robustly(
         outcome.selection, converged=outcome.selection.converged and cleaned.converged
     )
     state = state.with_rows(table.source, clipped.local())
-    return RobustFit(replace(outcome, selection=selection), sandwich, state)
+    sigma = selection.final.sigma2**0.5
+    residuals = ResidualDistribution.of(clipped, robust.c * cleaned.scale, sigma)
+    return RobustFit(replace(outcome, selection=selection), sandwich, state, residuals)

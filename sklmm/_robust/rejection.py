@@ -6,7 +6,8 @@ for noise. Here they are found by least trimmed squares and by readmitting every
 row that the others predict. They lose their weight only where clipping is not enough.
 
 There is no clipping scale yet, so here a row counts as gross if it lies about 5 standard deviations
-from what the rows that are kept predict.
+from what the rows that are kept predict. The gross rows decide whether this stage acts. If it does,
+weights start to fall at about 3.5.
 """
 
 from dataclasses import dataclass, replace

@@ -126,6 +126,7 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
+        tags.transformer_tags.preserves_dtype = []  # the output is a DataFrame of measures
         return tags
 
     __reduce_ex__ = reduce_by_name

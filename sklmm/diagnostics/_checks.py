@@ -1,17 +1,19 @@
-"""Tests of the model as a whole: curvature, unequal variances, tails, and collinear columns.
+"""Tests of the model as a whole: curvature, slopes between groups, variances, tails, collinearity.
 
 A check fails only if its pattern is both clear and large. Its ``gain`` is about how far a cure
 would lower BIC, which puts all checks on one scale.
 """
 
+import json
 import math
 from collections.abc import Iterator
 from dataclasses import astuple, dataclass, fields, replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import bdtrc, chdtrc, ndtr
+from scipy.special import bdtrc, chdtrc, fdtrc, ndtr
 
+from .._design.spec import SAME_VALUE
 from .._inference.ordering import SerialSign
 from .._input.table import is_number_type
 from .._model.linalg import correlations, independent_columns
@@ -23,6 +25,8 @@ FITTED = "fitted value"
 MOST_LEVELS = 12  # a column with more values is cut into quarters
 _MOST_COLUMNS = 40  # the selected ones come first
 _LEAST_SHARE = 0.005  # of the residual variance that a curve must explain
+_LEAST_BETWEEN = 0.03  # of the variation between groups that their means must explain
+_FEWEST_GROUPS = 3  # to spare, after one for each mean and each column that is constant within them
 _MOSTLY = 0.7  # a simpler explanation is preferred if it has this share of the gain
 _LEAST_RATIO = 1.5  # of the widest level's standard deviation to the narrowest's
 _MOST_RIVALS = 2  # columns whose variances are tried beside the best explanation
@@ -58,13 +62,63 @@ def _explained(gram: Array, count: int) -> tuple[float, int]:
     )
 
 
+def _gram_with(model: Linearized, further: Array) -> Array:
+    """Return ``D' V^-1 D / sigma^2``, for D = [X, further columns, marginal residuals]."""
+    columns = np.column_stack([further, model.response - model.fitted_marginal])
+    solved = model.errors.solve(columns - model.apply(model.loadings, model.effects_of(columns)))
+    cross = model.rows.x.T @ solved
+    return (
+        np.block([[model.fixed_information, cross], [cross.T, columns.T @ solved]]) / model.sigma2
+    )
+
+
+def _between_groups(model: Linearized, numbers: pd.DataFrame) -> Check | None:
+    """Mundlak's (1978) test: an F test of the columns' group means, given the model's columns.
+
+    Its column is the one whose mean says most, and its size the share of the variation between
+    groups that the means explain. The detail lists the columns, as JSON.
+    """
+    grouping, values = model.grouping, numbers.to_numpy()
+    values = (values - values.mean(axis=0)) / values.std(axis=0)
+    weight = model.rows.frequency[:, None]
+    means = grouping.repeat(grouping.total(weight * values) / grouping.total(weight))
+    varies = (np.abs(values - means).max(axis=0) > SAME_VALUE) & (
+        np.ptp(means, axis=0) > SAME_VALUE
+    )
+    if not varies.any() or not np.isfinite(gram := _gram_with(model, means[:, varies])).all():
+        return None
+    p, names = model.rows.x.shape[1], numbers.columns[varies].tolist()
+    (before, rank), (after, full) = (_explained(gram, count) for count in (p, len(gram) - 1))
+    count, statistic, units = full - rank, max(after - before, 0.0), len(grouping.sizes)
+    x = model.rows.x
+    n_between = np.count_nonzero((grouping.repeat(x[grouping.ends - 1]) == x).all(axis=0))
+    if not count or (spare := units - n_between - count) < _FEWEST_GROUPS:
+        return None
+    # The variances were fitted without the means, so the groups' squares add up to about their
+    # number.
+    share = min(statistic / (units - n_between), 1 - 1e-9)
+    p_value = fdtrc(count, spare, share / count / ((1 - share) / spare))
+    alone = [
+        _explained(gram[np.ix_(at, at)], p + 1)[0]
+        for at in ([*range(p), p + j, -1] for j in range(len(names)))
+    ]
+    gain = -units * math.log(1 - share) - math.log(model.rows.frequency.sum())
+    failed = p_value < LEVEL and share > _LEAST_BETWEEN
+    return Check(
+        "between groups",
+        names[int(np.argmax(alone))],
+        p_value,
+        share,
+        gain,
+        failed,
+        json.dumps(names),
+    )
+
+
 def _curvature(model: Linearized, name: str, values: Array, level: float) -> Check | None:
     """The score test of a square and a cube, given the model's columns and a straight line."""
     powers = np.vander((values - values.mean()) / values.std(), 4, increasing=True)
-    powers = np.column_stack([powers, model.response - model.fitted_marginal])
-    solved = model.errors.solve(powers - model.apply(model.loadings, model.effects_of(powers)))
-    cross, p = model.rows.x.T @ solved, model.rows.x.shape[1]
-    gram = np.block([[model.fixed_information, cross], [cross.T, powers.T @ solved]]) / model.sigma2
+    gram, p = _gram_with(model, powers), model.rows.x.shape[1]
     if not np.isfinite(gram).all():
         return None
     (line, rank), (square, square_rank), (cube, full) = (_explained(gram, p + k) for k in (2, 3, 4))
@@ -223,6 +277,10 @@ def run_checks(
         *_spread_checks(model, columns, scores, is_suspect),
         _collinearity(numbers.loc[:, offered], selected),
     ]
+    if model.fitted.groups.labels is not None:  # few groups allow only the selected columns' means
+        choices = offered, offered & numbers.columns.isin(selected)
+        tests = (_between_groups(model, numbers.loc[:, each]) for each in choices if each.any())
+        tried.append(next(filter(None, tests), None))
     if serial is not None:
         gain = -len(scores) * math.log(1 - min(serial.correlation, 0.99) ** 2) - math.log(
             len(scores)

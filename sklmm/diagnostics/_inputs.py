@@ -55,8 +55,11 @@ def read_model(
     if time is None and not unwrapped.steps and schema.time_name in columns:
         time = schema.time_name
 
-    def read(features: Any) -> tuple[Linearized, ModelInputs]:
-        stated = observed(schema, features, response) if needs_y and y is None else response
+    def read(features: Any, *, held_out: bool = False) -> tuple[Linearized, ModelInputs]:
+        stated = None
+        if needs_y or y is not None:
+            stated = unwrapped.mixed_response(features, y, held_out=held_out)
+            stated = observed(schema, features, None) if stated is None else stated
         sample = read_rows(
             unwrapped.model,
             features,
@@ -72,9 +75,17 @@ def read_model(
             estimator, frame, unwrapped.model, features, stated, groups, columns, sequence
         )
 
-    model, inputs = read(unwrapped.features(X))
+    def read_as_fitted(features: Any) -> tuple[Linearized, ModelInputs]:
+        """A hybrid's mixed model saw its training rows less the estimator's held-out part."""
+        hybrid = unwrapped.hybrid
+        may_be_training = hybrid is not None and len(hybrid.held_out_part_) == len(frame)
+        if may_be_training and (found := read(features, held_out=True))[0].is_training_response:
+            return found
+        return read(features)
+
+    model, inputs = read_as_fitted(unwrapped.features(X))
     if expect_training and not model.is_training and unwrapped.cross_fits:
-        again = read(unwrapped.training_features(X, response))
+        again = read_as_fitted(unwrapped.training_features(X, response))
         model, inputs = again if again[0].is_training else (model, inputs)
     if expect_training:
         _warn_unless_training(model, unwrapped.cross_fits)
@@ -82,7 +93,12 @@ def read_model(
 
 
 def _warn_unless_training(model: Linearized, cross_fits: bool) -> None:
-    if not model.is_training:
+    if model.fitted.groups.n_later_rows:
+        warn(
+            "This model came from condition_on, so all rows are measured as if they were added to "
+            "its training data. For the usual diagnostics, pass the model that it came from."
+        )
+    elif not model.is_training:
         warn(
             "These are not the rows, groups and weights that the model was fitted on, so they are "
             "measured as if they were added to its training data. For the usual diagnostics, pass "

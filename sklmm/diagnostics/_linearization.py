@@ -69,6 +69,8 @@ def linearize(
         labels, same = pd.Index(sample.positions, name="row"), True
         sample = replace(sample, groups=Groups(labels, np.arange(len(labels))))
 
+    same = same and not fitted.groups.n_later_rows  # its effects are no longer the training rows'
+
     def build(trust: bool) -> Linearized:
         raw = weighted_rows(fitted, sample, trust_training=trust, has_response=has_response)
         rows = scale_rows(raw, fitted.design)

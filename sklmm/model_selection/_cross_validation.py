@@ -11,7 +11,8 @@ from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, check_cv
 from sklearn.utils import check_random_state
 
 from .._display import Section, Shown
-from .._estimators.wrappers import fit_with_groups, mixed_models, unwrap
+from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.wrappers import final_step, fit_with_groups, mixed_models, unwrap
 from .._input.arguments import choice, number
 from .._input.encoding import levels_may_be_missing
 from .._input.schema import INTERCEPT
@@ -22,12 +23,10 @@ from .._storage import Stored
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from ._estimates import Estimates, read_estimates, selection_frequency, stack_coefs
-from ._grouped_table import GroupedTable, View, read_grouped, take_rows, takes_categories
-from ._resampling import (
-    refuse_unrefitted,
-    seeded_clone,
-    seeded_splitter,
-)
+from ._grouped_table import GroupedTable, read_grouped, take_rows
+from ._pooled import loss_to_pooled, pooled_predictions
+from ._resampling import refuse_unrefitted, seeded_clone, seeded_splitter
+from ._rivals import read_sharing, sees_labels, with_labels, withheld_labels
 from ._split import WithinGroupKFold, WithinGroupTimeSplit, times_from_end
 
 
@@ -55,6 +54,10 @@ class MSPEResult(Stored, Shown):
     target : str
     withheld : dict or None
         By rival, the columns of known groups' labels that it did not ask for, and did not get.
+    saw_groups : list or None
+        The models that got the group labels.
+    pooled_mspe : Series or None
+        For new groups: the error of each mixed model when it is refitted with no random effects.
     """
 
     mspe: pd.DataFrame
@@ -65,13 +68,22 @@ class MSPEResult(Stored, Shown):
     folds: list[tuple[Array, Array]]
     target: str
     withheld: dict[Any, list] | None = None
+    saw_groups: list | None = None
+    pooled_mspe: pd.Series | None = None
+    _losses_to_pooled: tuple[str, ...] = ()
 
     def _sections(self) -> list[Section]:
         target = self.target.replace("_", " ")
         title = f"Mean squared prediction error, {len(self.folds)} folds, {target}"
         notes = ["diff is the paired difference from the best model."]
+        if self.saw_groups is not None:
+            others = [name for name in self.mspe.index if name not in self.saw_groups]
+            notes.append(f"Saw the group labels: {listing(self.saw_groups) or 'no model'}.")
+            notes[-1] += f" Did not: {listing(others)}." * bool(others)
         for name, columns in (self.withheld or {}).items():
             notes.append(f"{name!r} did not see the labels in {listing(columns)}.")
+        notes += ["share_groups= hands them to a rival."] * bool(self.withheld and self.saw_groups)
+        notes += self._losses_to_pooled
         sections = [
             Section(title, self.mspe, notes),
             Section(
@@ -134,26 +146,6 @@ def _make_folds(
     return folds
 
 
-def _withheld_labels(
-    name: Any, estimator: Any, table: GroupedTable, view: View, folds: list[tuple[Array, Array]]
-) -> list:
-    """The group columns that a rival lacks, though test rows share their labels with others."""
-    lacking = []
-    for at in set(view.withheld) & table.group_columns:
-        column, codes = table.frame.iloc[:, at], pd.factorize(table.frame.iloc[:, at])[0]
-        if not any(np.isin(codes[test], codes[train]).any() for train, test in folds):
-            continue
-        lacking.append(column.name)
-        if takes_categories(estimator, column):
-            warn(
-                f"{name!r} does not get the labels in {column.name!r}, which would help it on "
-                "known groups. To give them to it, name that column in its categorical_features "
-                "or in a ColumnTransformer.",
-                GroupsWarning,
-            )
-    return lacking
-
-
 @levels_may_be_missing()
 def _fit_fold(
     estimator: Any,
@@ -161,19 +153,29 @@ def _fit_fold(
     y: pd.Series,
     labels: pd.Index,
     weights: Array | None,
+    with_pooled: bool,
     train: Array,
     test: Array,
-) -> tuple[Array, Estimates]:
-    training = take_rows(X, train), y.iloc[train], labels[train].to_numpy()
-    fitted = fit_with_groups(estimator, *training, None if weights is None else weights[train])
-    unwrapped = unwrap(fitted)
+) -> tuple[Array, Array, Estimates]:
+    """Return the test rows' predictions, those of a mixed model's pooled version, and the fit."""
+    training, held_out = (take_rows(X, train), y.iloc[train]), take_rows(X, test)
+    weights = None if weights is None else weights[train]
+    fitted = fit_with_groups(estimator, *training, labels[train].to_numpy(), weights)
+    unwrapped, pooled = unwrap(fitted), None
     if unwrapped.is_mixed:
-        predicted = unwrapped.predict(
-            take_rows(X, test), groups=unwrapped.groups_argument(labels[test])
+        predicted = unwrapped.predict(held_out, groups=unwrapped.groups_argument(labels[test]))
+        pooled = (
+            pooled_predictions(unwrapped, *training, weights, held_out) if with_pooled else None
         )
     else:
-        predicted = fitted.predict(take_rows(X, test))
-    return np.ravel(predicted), read_estimates(fitted, X)
+        predicted = np.ravel(fitted.predict(held_out))
+    return predicted, predicted if pooled is None else pooled, read_estimates(fitted, X)
+
+
+def _mean_square(table: GroupedTable, test: Array, predicted: Array) -> float:
+    weights = np.ones(len(test)) if table.weights is None else table.weights[test]
+    squares = (table.y.to_numpy()[test] - predicted) ** 2
+    return np.average(squares, weights=weights) if weights.any() else np.nan
 
 
 def _side_by_side(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
@@ -201,8 +203,12 @@ def cross_validate_mspe(
     random_state: Any = None,
     verbose: int = False,
     sample_weight: Any = None,
+    share_groups: Any = False,
 ) -> MSPEResult:
     """Compare regressors by their mean squared prediction error on the same folds.
+
+    For new groups, each mixed model is also refitted with no random effects, and draws a warning if
+    it clearly loses to that version.
 
     Parameters
     ----------
@@ -236,6 +242,10 @@ def cross_validate_mspe(
         Show a progress bar.
     sample_weight : array-like, default=None
         Passed to every fit, and used to average the squared errors.
+    share_groups : bool, list of names, encoder or dict, default=False
+        The rivals that get the group labels without naming them; True is all. They get a DataFrame
+        in which the labels are categories. An encoder such as ``TargetEncoder()``, or a dict of
+        them by rival, is fitted in each fold and turns the labels into numbers first.
 
     Returns
     -------
@@ -263,34 +273,46 @@ def cross_validate_mspe(
     table = read_grouped(list(named.values()), X, y, group, groups, time, sample_weight)
     folds = _make_folds(table, cv, target, table.time, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
-    labels, jobs = table.row_labels, []
-    withheld = {}
+    shared, jobs = read_sharing(share_groups, named), []
+    withheld, saw_groups, with_pooled = {}, [], target == "new_groups"
     for name, estimator in named.items():
         view = table.view_for(estimator)
-        if not mixed_models(estimator):
-            withheld[name] = _withheld_labels(name, estimator, table, view, folds)
-        seen = table.seen_through(view)
-        jobs += [
-            (seeded_clone(estimator, seed), seen, table.y, labels, table.weights, *fold)
-            for fold in folds
-        ]
+        saw_groups += [name] * (name in shared or sees_labels(estimator, table, view))
+        if name in shared:
+            estimator, seen = with_labels(name, estimator, shared[name], table, view)
+        else:
+            seen = table.seen_through(view)
+            if not mixed_models(estimator):
+                withheld[name] = withheld_labels(name, estimator, table, view, folds)
+        job = seen, table.y, table.row_labels, table.weights, with_pooled
+        jobs += [(seeded_clone(estimator, seed), *job, *fold) for fold in folds]
     cure = "Use fewer folds."
     results = iter(
         run_all(_fit_fold, jobs, n_jobs=n_jobs, verbose=verbose, title="Folds", cure=cure)
     )
 
     predictions = np.full((len(table.y), len(named)), np.nan)
-    errors = np.empty((len(folds), len(named)))
+    errors = np.empty((2, len(folds), len(named)))
     fits: dict[Any, list[Estimates]] = {name: [] for name in named}
     for column, name in enumerate(named):
         for row, (_, test) in enumerate(folds):
-            predicted, estimates = next(results)
-            predictions[test, column] = predicted
-            weights = np.ones(len(test)) if table.weights is None else table.weights[test]
-            squares = (table.y.to_numpy()[test] - predicted) ** 2
-            errors[row, column] = np.average(squares, weights=weights) if weights.any() else np.nan
+            predictions[test, column], by_pooled, estimates = next(results)
+            both = predictions[test, column], by_pooled
+            errors[:, row, column] = [_mean_square(table, test, each) for each in both]
             fits[name].append(estimates)
-    fold_mspe = pd.DataFrame(errors, columns=list(named)).rename_axis("fold")
+    fold_mspe, pooled = (
+        pd.DataFrame(each, columns=list(named)).rename_axis("fold") for each in errors
+    )
+    mixed = [
+        name for name, each in named.items() if isinstance(final_step(each), MixedLassoRegressor)
+    ]
+    losses = [
+        loss
+        for name in mixed
+        if (loss := loss_to_pooled(name, named[name], fold_mspe[name], pooled[name]))
+    ]
+    for loss in losses:
+        warn(loss, GroupsWarning)
     paired = fold_mspe.sub(fold_mspe[fold_mspe.mean().idxmin()], axis=0)
     return MSPEResult(
         mspe=pd.DataFrame(
@@ -312,4 +334,7 @@ def cross_validate_mspe(
         folds=folds,
         target=target,
         withheld={name: columns for name, columns in withheld.items() if columns},
+        saw_groups=saw_groups,
+        pooled_mspe=pooled[mixed].mean() if with_pooled else None,
+        _losses_to_pooled=tuple(losses),
     )

@@ -45,6 +45,16 @@ class TrendDisplay(ReportDisplay):
             return cls(x, rows["marginal_std"].rename("Std. marginal residual"), 0.0)
         return cls(x, rows["conditional_std"].rename("Std. conditional residual"), 0.0)
 
+    @classmethod
+    def _between_groups(cls, report: Diagnosis, column: str) -> Self:
+        """Each group's mean marginal residual, against its mean of a column."""
+        used = report.codes >= 0
+        x, y = (
+            each[used].astype(float).groupby(report.codes[used]).mean()
+            for each in (report.column(column), report.rows["marginal"])
+        )
+        return cls(x.rename(f"Group mean of {column}"), y.rename("Mean marginal residual"), 0.0)
+
     def _draw(self, axes: list) -> dict[str, Any]:
         ax, known = axes[0], self.x.notna().to_numpy() & self.y.notna().to_numpy()
         x, y, style = self.x[known], self.y[known].to_numpy(dtype=float), "o-"

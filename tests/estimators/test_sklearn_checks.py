@@ -3,7 +3,8 @@ import pytest
 from sklearn.base import clone
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm import MixedEffectsRegressor, MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm.preprocessing import GroupMeans
 
 
 def labels_from_rows(X):
@@ -13,6 +14,16 @@ def labels_from_rows(X):
     except (IndexError, TypeError, ValueError):
         return None  # the estimator must reject this X by itself
     return np.floor(first * 37.7).astype(int) % 3
+
+
+class AllColumns:
+    """A selector whose repr, and so the test's name, is the same in every process."""
+
+    def __call__(self, X):
+        return X.columns
+
+    def __repr__(self):
+        return "AllColumns()"
 
 
 class Grouped:
@@ -31,6 +42,10 @@ class GroupedRobust(Grouped, RobustMixedLassoRegressor):
     pass
 
 
+class GroupedHybrid(Grouped, MixedEffectsRegressor):
+    pass
+
+
 ESTIMATORS = [
     clone(estimator).set_params(**params)
     for estimator in (
@@ -40,6 +55,12 @@ ESTIMATORS = [
         GroupedRobust(random=[0], keep_random=["intercept"]),
     )
     for params in ({}, {"method": "em", "bound": [0.9, 0.3]})
+]
+ESTIMATORS += [
+    MixedEffectsRegressor(),
+    GroupedHybrid(mixed=MixedLassoRegressor(random=[0], keep_random=["intercept"])),
+    GroupMeans(0),
+    GroupMeans(0, columns=AllColumns()),
 ]
 
 

@@ -63,6 +63,7 @@ def test_a_right_model_has_no_verdict():
     report = report_of(fitted_by("frame", *study()))
     assert report.verdict == []
     assert set(report.checks["check"]) == {
+        "between groups",
         "curvature",
         "variance",
         "tails",
