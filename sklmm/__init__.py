@@ -7,12 +7,16 @@ from . import exceptions
 from ._estimators.functions import compare, lmer, select
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
+from ._inference.means import MarginalMeans
 from ._inference.summary import Summary
 
 if typing.TYPE_CHECKING:
     from . import datasets, diagnostics, metrics, model_selection, plotting, preprocessing
     from ._estimators.hybrid import MixedEffectsRegressor
-    from ._estimators.wrappers import predict_interval
+    from ._estimators.wrapped_methods import condition_on, predict_interval
+    from ._refitting.profile import confint
+    from ._refitting.random_terms import ranova
+    from ._refitting.selective import selective_inference
     from ._report.findings import Finding
     from ._report.report import Report, diagnose
     from ._report.tables import compare_estimates, describe
@@ -21,6 +25,7 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Finding",
+    "MarginalMeans",
     "MixedEffectsRegressor",
     "MixedLassoRegressor",
     "Report",
@@ -28,6 +33,8 @@ __all__ = [
     "Summary",
     "compare",
     "compare_estimates",
+    "condition_on",
+    "confint",
     "datasets",
     "describe",
     "diagnose",
@@ -39,14 +46,20 @@ __all__ = [
     "plotting",
     "predict_interval",
     "preprocessing",
+    "ranova",
     "select",
+    "selective_inference",
 ]
 
 # What a fit does not need is imported on first use.
 _SUBMODULES = ("datasets", "diagnostics", "metrics", "model_selection", "plotting", "preprocessing")
 _HOMES = {
     "MixedEffectsRegressor": "._estimators.hybrid",
-    "predict_interval": "._estimators.wrappers",
+    "condition_on": "._estimators.wrapped_methods",
+    "predict_interval": "._estimators.wrapped_methods",
+    "confint": "._refitting.profile",
+    "ranova": "._refitting.random_terms",
+    "selective_inference": "._refitting.selective",
     "Finding": "._report.findings",
     "Report": "._report.report",
     "diagnose": "._report.report",

@@ -1,5 +1,6 @@
 """Transformers that prepare grouped data for a model."""
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -15,7 +16,7 @@ from ._input.labels import Groups, joint_groups, locate, read_groups
 from ._input.table import as_frame, collected, fault_of, is_number_type, listing, read_covariates
 from ._storage import pack, reduce_by_name, unpack
 from ._typing import Array
-from .exceptions import InputError
+from .exceptions import InputError, warn
 
 __all__ = ["GroupMeans"]
 
@@ -51,10 +52,32 @@ def _is_response(column: pd.Series, y: Any) -> bool:
 
 
 def _varies_both_ways(values: Array, means: Array, groups: Groups) -> Array:
-    """Mark the columns that vary within the groups, and whose means differ between them."""
+    """Mark the columns that vary within the groups, and whose means differ between them.
+
+    The years of a balanced panel that lacks a few rows do not count. Most groups then share one
+    mean, and the means vary less than chance would make them.
+    """
     least = SAME_VALUE * values.std(axis=0) + 1e-14 * np.abs(values).max(axis=0)
-    within = np.abs(values - means[groups.codes]).max(axis=0)
-    return (within > least) & (np.ptp(means, axis=0) > least)
+    within, is_usual = (
+        values - means[groups.codes],
+        np.abs(means - np.median(means, axis=0)) <= least,
+    )
+    by_chance = (within**2).sum(axis=0) * (len(means) - 1) / max(len(values) - len(means), 1)
+    is_slight = len(values) * means[groups.codes].var(axis=0) < by_chance
+    is_balanced = is_usual.all(axis=0) | ((is_usual.mean(axis=0) > 0.5) & is_slight)
+    return (np.abs(within).max(axis=0) > least) & ~is_balanced
+
+
+def _warn_if_far(table: pd.DataFrame, means: Array) -> None:
+    """Warn of means that lie further outside the training ones than those are spread."""
+    low, high = table.min().to_numpy(), table.max().to_numpy()
+    if (is_far := (means < 2 * low - high) | (means > 2 * high - low)).any():
+        warn(
+            f"{is_far.any(axis=1).sum()} new group(s) have means far outside the training groups' "
+            f"in {listing(table.columns[is_far.any(axis=0)])}. If the model uses such a column, "
+            "its predictions may be wild. Pass all of a group's rows together, or leave the column "
+            "out of GroupMeans with columns=."
+        )
 
 
 class GroupMeans(TransformerMixin, BaseEstimator):
@@ -75,7 +98,8 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         gives several, as in :class:`~sklmm.MixedLassoRegressor`.
     columns : list of columns or callable, default=None
         The columns to average. None takes each numeric one that varies within groups, unless its
-        mean is the same in all of them or it equals y.
+        mean is the same in all of them, but for a few missing rows, or it equals y. Before a
+        formula whose response is a column of X, list the columns.
 
     Attributes
     ----------
@@ -149,7 +173,7 @@ class GroupMeans(TransformerMixin, BaseEstimator):
             keep_random=(),
             weight_type=None,
         )
-        self.means_ = {each.index.name: each for each in tables} if tables[1:] else tables[0]
+        self._keep(tables)
         self.n_features_in_ = len(names)
         self.__dict__.pop("feature_names_in_", None)
         if named:
@@ -172,6 +196,51 @@ class GroupMeans(TransformerMixin, BaseEstimator):
     def _tables(self) -> list[pd.DataFrame]:
         return list(self.means_.values()) if isinstance(self.means_, dict) else [self.means_]
 
+    def _in_training_order(self, X: Any) -> pd.DataFrame:
+        check_is_fitted(self)
+        frame = _read_table(X)
+        return frame.iloc[
+            :, align_columns(frame, self._schema, type(self).__name__, need_group=True)
+        ]
+
+    def _with_new_groups(self, frame: pd.DataFrame) -> list[tuple[Groups, pd.DataFrame]]:
+        """Return each factor's groups in a table, and the known means followed by the new ones."""
+        result = []
+        for factor, sources, table in zip(self._factors, self._sources, self._tables, strict=True):
+            groups = _groups_of(frame, factor)
+            values = read_covariates(frame.iloc[:, sources], self._schema.names_of(sources))
+            is_new = locate(table.index, groups.labels) < 0
+            _warn_if_far(table, means := _means(values, groups)[is_new])
+            labels = table.index.append(groups.labels[is_new]) if is_new.any() else table.index
+            result.append(
+                (
+                    groups,
+                    pd.DataFrame(
+                        np.vstack([table, means]), labels.rename(factor.name), table.columns
+                    ),
+                )
+            )
+        return result
+
+    def condition_on(self, X: Any) -> Self:
+        """Return a copy to which the new groups in X are known, with the means of these rows.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            Further rows. Those of known groups change nothing.
+
+        Returns
+        -------
+        GroupMeans
+        """
+        informed = copy.copy(self)
+        informed._keep([table for _, table in self._with_new_groups(self._in_training_order(X))])
+        return informed
+
+    def _keep(self, tables: list[pd.DataFrame]) -> None:
+        self.means_ = {each.index.name: each for each in tables} if tables[1:] else tables[0]
+
     def transform(self, X: Any) -> Any:
         """Append the group means.
 
@@ -185,24 +254,20 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         table of shape (n_samples, n_features + n_means)
             A DataFrame for a DataFrame, and otherwise an array.
         """
-        check_is_fitted(self)
-        frame = _read_table(X := collected(X))
-        at = align_columns(frame, self._schema, type(self).__name__, need_group=True)
-        frame = frame.iloc[:, at]
+        frame = self._in_training_order(X := collected(X))
         added: dict[str, Array] = {}
-        for factor, sources, table in zip(self._factors, self._sources, self._tables, strict=True):
-            groups = _groups_of(frame, factor)
-            values = read_covariates(frame.iloc[:, sources], self._schema.names_of(sources))
-            known = locate(table.index, groups.labels)
-            means = np.where(known[:, None] >= 0, table.to_numpy()[known], _means(values, groups))
-            added |= dict(zip(table.columns, means[groups.codes].T, strict=True))
+        for groups, table in self._with_new_groups(frame):
+            means = table.to_numpy()[locate(table.index, groups.labels)[groups.codes]]
+            added |= dict(zip(table.columns, means.T, strict=True))
         if hasattr(X, "get_columns"):  # polars
             return X.select(list(frame.columns)).with_columns(**added)
         if not hasattr(X, "columns"):
             return np.column_stack([frame.to_numpy(), *added.values()])
         new = pd.DataFrame(added, frame.index)
         if not column_names(frame)[1]:  # text may not stand beside integer labels
-            new.columns = max(self._schema.numbers or [at.size - 1]) + 1 + np.arange(len(added))
+            new.columns = (
+                max(self._schema.numbers or [frame.shape[1] - 1]) + 1 + np.arange(len(added))
+            )
         return pd.concat([frame, new], axis=1)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:

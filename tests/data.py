@@ -108,6 +108,12 @@ def clinic(seed=0, n_groups=30):
     )
 
 
+def clinic_in_wards():
+    """The stored ``clinic``, with the columns that reference/means.R adds."""
+    data = read("clinic.csv")
+    return data.assign(late=(data["week"] > 4).astype(int), ward=data["patient"] // 3)
+
+
 def series(seed=0, n_groups=15, length=12, rho=0.7, noise=0.0, ratio=1.0, kept=0.8):
     """Simulated, shuffled and with gaps in t: fixed a and b, random intercept and a, idle c.
 

@@ -29,6 +29,7 @@ LAYERS = [
         "_estimators",
         "preprocessing",
         "diagnostics",
+        "_refitting",
         "model_selection",
         "metrics",
         "plotting",

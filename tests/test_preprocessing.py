@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from sklearn.compose import make_column_selector
 from sklearn.pipeline import make_pipeline
 
+import sklmm
 from sklmm import MixedLassoRegressor
-from sklmm.exceptions import InputError
+from sklmm.exceptions import DataWarning, InputError
 from sklmm.preprocessing import GroupMeans
 
 from .data import multilevel, opposed, trial
@@ -75,3 +76,42 @@ def test_the_means_let_a_mixed_model_predict_new_groups():
 def test_a_fault_is_named(table, change, message):
     with pytest.raises(InputError, match=message):
         GroupMeans("g", ["a", "b"]).fit(change(table[0]))
+
+
+def test_a_balanced_time_that_lacks_a_few_rows_gets_no_mean_and_a_rare_indicator_does():
+    X = trial()[0][["g"]].assign(visit=lambda X: X.index % 8, rare=lambda X: X.index < 12)
+    assert GroupMeans("g").fit(X.drop(index=[20, 47, 100])).means_.columns.tolist() == ["rare_mean"]
+
+
+def test_a_new_mean_far_from_the_training_ones_draws_a_warning(table):
+    X, _ = table
+    with pytest.warns(DataWarning, match="1 new group.s. have means far outside.*'a_mean'"):
+        GroupMeans("g").fit(X).transform(X[:1].assign(g=99, a=30, b=1, c=1))
+
+
+def test_a_mean_of_a_formulas_response_draws_a_warning(table):
+    X, y = table
+    with pytest.warns(DataWarning, match="'y_mean' seems to be the group mean of the response"):
+        make_pipeline(GroupMeans("g"), MixedLassoRegressor(formula="y ~ . + (1 | g)")).fit(
+            X.assign(y=y)
+        )
+
+
+def test_conditioning_a_pipeline_holds_a_new_groups_means():
+    (X, y), (X_new, y_new) = opposed(), opposed(seed=1)
+    X_new["g"] += 1000
+    model = make_pipeline(GroupMeans("g"), MixedLassoRegressor("g")).fit(X, y)
+    is_early = X_new.index % 8 < 5
+    informed = sklmm.condition_on(model, X_new[is_early], y_new[is_early])
+    lower, upper = sklmm.predict_interval(informed, X_new[~is_early]).T
+    assert y_new[~is_early].between(lower, upper).mean() > 0.9
+    assert (upper - lower).mean() < 2.5
+    assert len(model[0].means_) == 60
+
+
+def test_codes_in_a_polars_categorical_are_a_factor(table):
+    X, y = table
+    codes = (X.index % 3).astype(str).tolist()
+    frame = pl.DataFrame(X.to_dict("list")).with_columns(k=pl.Series(codes, dtype=pl.Categorical))
+    model = make_pipeline(GroupMeans("g"), MixedLassoRegressor("g")).fit(frame, y)
+    assert "k[T.2]" in model[-1].coef_names_

@@ -9,7 +9,7 @@ from .._storage import record
 from .._typing import Array
 
 _ROUNDING = 1e-9  # of the largest weight
-_DEPARTURE = 1e-3  # in standard deviations of the column; an empty cell's is of order 1
+DEPARTURE = 1e-3  # in standard deviations of the column; an empty cell's is of order 1
 
 
 @record("aliases")
@@ -24,7 +24,7 @@ class Aliases:
 
     def departures(self, values: Array) -> Array:
         """Rows by lost columns: whether the row is unlike any in training."""
-        return np.abs(values @ self.weights + self.offsets) > _DEPARTURE
+        return np.abs(values @ self.weights + self.offsets) > DEPARTURE
 
     def involved(self, covariates: Array) -> Array:
         """The columns whose coefficients depend on which ones were dropped."""

@@ -162,6 +162,26 @@ class SerialErrors(ErrorOperator):
         np.multiply(result.T, self._innovation_scale, out=result.T)
         return result
 
+    def _accumulate(self, columns: Array, *, backward: bool = False) -> Array:
+        """Return s with ``s_t = columns_t + decay_t s_(t-1)``, or the same in reverse order."""
+        bands = np.ones((2, len(self.decay)), order="F")
+        bands[1, :-1] = -self.decay[1:]
+        return (
+            lapack.dtbtrs(bands, columns, "L", "NT"[backward], "U")[0] if columns.size else columns
+        )
+
+    def multiply(self, columns: Array) -> Array:
+        columns = by_row(1 / self._root, columns)
+        serial = self._accumulate(columns) + self._accumulate(columns, backward=True) - columns
+        noise = by_row(self.noise_share + 1 / self._weight - 1, columns)
+        return by_row(1 / self._root, (1 - self.noise_share) * serial + noise)
+
+    def draw(self, rng: np.random.RandomState, count: int) -> Array:
+        shocks, noise = rng.standard_normal((2, len(self.decay), count))
+        serial = self._accumulate(by_row(np.sqrt(1 - self.decay**2), shocks))
+        errors = (1 - self.noise_share) ** 0.5 * serial + self.noise_share**0.5 * noise
+        return by_row(1 / self._root, errors)
+
 
 def predict_at_times(
     decay_over: Callable[[Array], Array],

@@ -64,3 +64,13 @@ class ErrorOperator:
     def whiten(self, values: Array) -> Array:
         """Return ``G values``, where G is the lower triangle with ``G' G = R^-1``."""
         return by_row(np.sqrt(self.rows.weight), values)
+
+    def multiply(self, columns: Array) -> Array:
+        """Return ``R columns``. No row may have a weight of 0."""
+        return by_row(1 / self.rows.weight, columns)
+
+    def draw(self, rng: np.random.RandomState, count: int) -> Array:
+        """Return so many columns of normal errors, one for each row, whatever its frequency."""
+        return by_row(
+            self.rows.precision**-0.5, rng.standard_normal((len(self.rows.weight), count))
+        )

@@ -12,8 +12,10 @@ from .._design.expansion import expand_categories, formula_schema
 from .._design.formula import named_columns, parse_formula
 from .._input.arguments import choice
 from .._input.columns import column_names, picked_by
+from .._input.response import response_means
 from .._input.rows import Partitioned, UsedRows, without_frequencies
 from .._input.schema import Schema
+from .._input.table import listing
 from ..exceptions import GroupsWarning, InputError, warn
 from .error_parameters import hidden_columns, with_error_columns
 
@@ -72,6 +74,10 @@ def _with_selectors_called(
             known = list(dict.fromkeys([*names, *named_columns(formula).response]))
             used = parse_formula(formula, known, no_covariates).covariates
             picked = [j for j in picked if j in used]
+        if not picked:
+            warn(
+                f"The callable in {parameter}= picks no covariate among {listing(names)}. Check it."
+            )
         return [names[j] for j in picked]
 
     lists = "fixed", "random", "keep_fixed", "keep_random"
@@ -126,6 +132,12 @@ def resolve_columns(
             series=factors,
             **shared,
         )
+        if leaks := [j for j in response_means(schema) if j in schema.sources(schema.fixed)]:
+            warn(
+                f"{schema.names[leaks[0]]!r} seems to be the group mean of the response, and would "
+                "give it away. Leave it out of the formula, or list the other columns in "
+                "GroupMeans(columns=...)."
+            )
     schema = with_error_columns(schema, params, head, parts)
     hierarchy = formula is not None if hierarchy is None else bool(hierarchy)
     return replace(schema, hierarchy=hierarchy, drops_missing=drops_missing)

@@ -6,13 +6,16 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
+from sklearn import clone, config_context
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import has_fit_parameter
 
 from .._design.expansion import expand_categories
 from .._design.rows import Rows
 from .._inference.fitted import Fitted
 from .._input.columns import align_columns, resolve_schema
 from .._input.encoding import UnseenLevels
+from .._input.response import response_means
 from .._input.rows import InMemory, UsedRows
 from .._input.sample import Sample, read_values
 from .._input.schema import Schema
@@ -41,10 +44,12 @@ class EstimatorColumns:
     of_estimator: Schema
 
     @classmethod
-    def learn(cls, of_model: Schema, rows: pd.DataFrame) -> "EstimatorColumns":
+    def learn(cls, of_model: Schema, rows: pd.DataFrame, y: Array) -> "EstimatorColumns":
         """Take every column but the group labels, the response, and a time that is no number."""
         time = of_model.time_name
         withheld = [*of_model.group_sources, *hidden_columns({"time": time}, rows)]
+        withheld += [j for j in range(rows.shape[1]) if np.array_equal(rows.iloc[:, j], y)]
+        withheld += response_means(of_model)
         if of_model.encoding is not None and (response := of_model.encoding.response) is not None:
             withheld += set(response.sources) - set(of_model.sources(of_model.covariates))
         schema = resolve_schema(
@@ -167,13 +172,27 @@ class Leftover:
         return response + self.fitted.design.y_centre - predicted
 
 
+def weight_parameter(estimator: Any) -> str:
+    """Return the name under which an estimator takes weights: in a Pipeline, its last step's."""
+    if isinstance(estimator, Pipeline):
+        name, last = estimator.steps[-1]
+        return f"{name}__{weight_parameter(last)}"
+    if not has_fit_parameter(estimator, "sample_weight"):
+        raise InputError(
+            f"{type(estimator).__name__}.fit takes no sample_weight. Choose an estimator that "
+            "does, or fit without weights."
+        )
+    return "sample_weight"
+
+
 def fit_estimator(
     estimator: Any, features: pd.DataFrame, target: Array, weights: Array | None
 ) -> Any:
     """Fit a clone, with weights only if there are any."""
-    return clone(estimator).fit(
-        features, target, **({} if weights is None else {"sample_weight": weights})
-    )
+    if weights is None:
+        return clone(estimator).fit(features, target)
+    with config_context(enable_metadata_routing=False):
+        return clone(estimator).fit(features, target, **{weight_parameter(estimator): weights})
 
 
 def held_out_predictions(

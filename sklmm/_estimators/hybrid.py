@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted, has_fit_parameter
+from sklearn.utils.validation import check_is_fitted
 
 from .._design.by_factor import factor_columns
 from .._design.formula import named_columns, without_left_side
@@ -18,7 +18,13 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, collect_warnings, warn
 from .callers import refuse_sequential_selection
 from .error_parameters import hidden_columns
-from .estimator_part import EstimatorColumns, Leftover, fit_estimator, held_out_predictions
+from .estimator_part import (
+    EstimatorColumns,
+    Leftover,
+    fit_estimator,
+    held_out_predictions,
+    weight_parameter,
+)
 from .ordinary import MixedLassoRegressor
 from .predictor import fitted_state, read_rows
 
@@ -46,7 +52,7 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
     ----------
     estimator : regressor, default=None
         None is ``HistGradientBoostingRegressor(early_stopping=True, max_features=0.5)``. It gets a
-        DataFrame of numbers: all of X but the group labels, a formula's response and a ``time``
+        DataFrame of numbers: all of X but the group labels, the response and a ``time``
         that is no number. Text and categories become dummies such as ``arm_drug``.
     group : str, int, tuple or list, default=None
         The column of X that holds the group labels, as in :class:`MixedLassoRegressor`. It is not
@@ -131,7 +137,11 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
                 "mixed must be a MixedLassoRegressor or a RobustMixedLassoRegressor; got "
                 f"{self.mixed!r}. For a formula, pass MixedLassoRegressor(formula=...)."
             )
-        mixed = clone(self.mixed)
+        if (mixed := clone(self.mixed)).inference != "satterthwaite":
+            raise InputError(
+                f"inference={mixed.inference!r} does not go with MixedEffectsRegressor, whose "
+                "estimator has errors that no such test allows for. Leave out inference."
+            )
         stated = named_columns(mixed.formula).factors if mixed.formula is not None else []
         if not (stated := stated or factor_columns(mixed.group)):
             return mixed.set_params(group=self.group)
@@ -148,12 +158,14 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
                 f"estimator must be a scikit-learn regressor; got {self.estimator!r}. The column "
                 "of group labels is named with group=."
             )
-        estimator = _boosted_trees() if self.estimator is None else clone(self.estimator)
-        if is_weighted and not has_fit_parameter(estimator, "sample_weight"):
-            raise InputError(
-                f"{type(estimator).__name__}.fit takes no sample_weight. Choose an estimator that "
-                "does, or fit without weights."
+        if isinstance(self.estimator, MixedLassoRegressor):
+            raise InputTypeError(
+                "The first argument is the estimator for the part that is not linear, and it never "
+                "sees the groups. Pass the mixed model as mixed=."
             )
+        estimator = _boosted_trees() if self.estimator is None else clone(self.estimator)
+        if is_weighted:
+            weight_parameter(estimator)  # refuses before any work
         seed, params = rng.randint(2**31 - 1), estimator.get_params().items()
         unseeded = [name for name, each in params if name.endswith("random_state") and each is None]
         return estimator.set_params(**dict.fromkeys(unseeded, seed))
@@ -183,9 +195,11 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         with collect_warnings() as issued:  # a second fit gives its own
             mixed = self._blank_mixed().fit(frame, y, **metadata)
             sample = read_rows(mixed, frame, y=y, **metadata)
-        schema = fitted_state(mixed).schema
+        schema, response = fitted_state(mixed).schema, sample.response + sample.offset
         left = Leftover.of(fitted_state(mixed), sample)
-        columns = EstimatorColumns.learn(schema, rows := frame.iloc[left.positions])
+        columns = EstimatorColumns.learn(
+            schema, rows := frame.iloc[left.positions], response[left.rows.grouping.order]
+        )
         features = columns.read(rows)
         weights = read_weights(sample_weight, len(frame))[left.positions] if is_weighted else None
 
@@ -195,7 +209,7 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         )
         if weight := left.weight_of(held_out):
             part[left.positions], rest = weight * held_out, np.zeros(len(frame))
-            rest[sample.positions] = sample.response + sample.offset - part[sample.positions]
+            rest[sample.positions] = response - part[sample.positions]
             if mixed.formula is not None:
                 hidden = [*schema.group_sources, *hidden_columns({"time": mixed.time}, frame)]
                 mixed.set_params(formula=without_left_side(mixed.formula, schema.names, hidden))
@@ -276,12 +290,13 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         *,
         groups: Any = None,
         serial: bool = True,
+        sample_weight: Any = None,
     ) -> Array:
         """Give an interval for a new response at each row, or for its mean.
 
         Parameters
         ----------
-        X, coverage, kind, level, groups, serial
+        X, coverage, kind, level, groups, serial, sample_weight
             As in :meth:`MixedLassoRegressor.predict_interval`. The quantiles of a prediction are
             those of the held-out residuals. An interval for the mean leaves out the estimator's
             error, and warns of that.
@@ -291,7 +306,9 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         ndarray of shape (n_samples, 2)
         """
         part = self.estimator_part(X := collected(X))
-        ends = self.mixed_.predict_interval(X, coverage, kind, level, groups=groups, serial=serial)
+        ends = self.mixed_.predict_interval(
+            X, coverage, kind, level, groups=groups, serial=serial, sample_weight=sample_weight
+        )
         if kind == "mean" and self.estimator_weight_:
             warn(
                 "These intervals take the estimator's part as exact, so they are too narrow for "

@@ -9,7 +9,8 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from .._design.training import TrainingTable, describe_table, scale_table
-from .._inference.assembly import assemble, with_series
+from .._inference.adjusted import check_inference
+from .._inference.assembly import assemble, with_covariates, with_series
 from .._inference.fitted import Fitted
 from .._input.remedies import either
 from .._input.rows import Resolver
@@ -101,6 +102,11 @@ class MixedLassoRegressor(FittedMixedModel):
     variance_by : str, int or dict, default=None
         A column whose levels each get their own residual variance. ``{"dose": [1, 10]}`` cuts a
         column of numbers into intervals, closed on the right.
+    inference : {"satterthwaite", "kenward-roger", "cluster"}, default="satterthwaite"
+        The standard errors and degrees of freedom of every test, interval and marginal mean.
+        "kenward-roger" also widens the errors for the uncertainty in the variances, and implies
+        REML. "cluster" is CR2 by the outermost factor, which holds even if the model's covariance
+        is wrong.
     handle_unknown : {"error", "average"}, default="error"
         What a prediction does with a level that a factor among the covariates did not have in
         training. "average" gives it the average over the training rows. An unseen group is no
@@ -150,6 +156,9 @@ class MixedLassoRegressor(FittedMixedModel):
     selected_fixed_, selected_random_ : list of str
         The names of the selected terms, without the fixed intercept. With several factors a random
         one reads ``"intercept | school"``.
+    selected_formula_ : str
+        The chosen model in lme4's syntax. :func:`lmer` of it repeats the fit of :func:`select`,
+        given the same rows and any ``time``, ``variance_by`` and weights.
     lam_, bound_ : float
         The chosen penalty, and for "em" the chosen bound (otherwise None).
     loglik_, bic_, aic_, df_ : float
@@ -203,6 +212,7 @@ class MixedLassoRegressor(FittedMixedModel):
         time: str | int | None = None,
         correlation: str | None = "auto",
         variance_by: str | int | Mapping | None = None,
+        inference: str = "satterthwaite",
         handle_unknown: str = "error",
         tol: float = 1e-6,
         max_iter: int = 200,
@@ -227,6 +237,7 @@ class MixedLassoRegressor(FittedMixedModel):
         self.time = time
         self.correlation = correlation
         self.variance_by = variance_by
+        self.inference = inference
         self.handle_unknown = handle_unknown
         self.tol = tol
         self.max_iter = max_iter
@@ -270,8 +281,10 @@ class MixedLassoRegressor(FittedMixedModel):
                 source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)
             )
             check_method(table, settings.plan)
+            check_inference(table, settings.inference)
             check_memory(table, settings.plan, self._copies)
             fitted = self._estimate(table, settings, on_progress)
+        fitted = with_covariates(fitted, source, y)
         self._publish(fitted)
         self._warn_about(fitted)
         return self
@@ -288,6 +301,11 @@ class MixedLassoRegressor(FittedMixedModel):
             warn(
                 "A penalized fit is by ML, so reml=True reaches only its standard errors and "
                 "intervals. For REML variances, add refit=True or use lam=0."
+            )
+        elif fitted.criteria.reml and not self.reml:
+            warn(
+                "inference='kenward-roger' is defined for REML, so the fit is by REML. Set "
+                "reml=True."
             )
         warn_about_errors(fitted)
         if not fitted.search.converged:

@@ -29,6 +29,9 @@ def _non_negative(value: float) -> bool:
 
 
 def read_settings(params: dict[str, Any]) -> Settings:
+    inference = choice(
+        "inference", params["inference"], ("satterthwaite", "kenward-roger", "cluster")
+    )
     plan = Plan(
         method=choice("method", params["method"], ("path", "em")),
         lams=_grid("lam", params["lam"], "a finite number >= 0", _non_negative, descending=False),
@@ -36,7 +39,7 @@ def read_settings(params: dict[str, Any]) -> Settings:
             "bound", params["bound"], "a number in (0, 1]", lambda v: 0 < v <= 1, descending=True
         ),
         refit=choice("refit", params["refit"], (False, True, "stepwise")),
-        reml=bool(choice("reml", params["reml"], (False, True))),
+        reml=bool(choice("reml", params["reml"], (False, True))) or inference == "kenward-roger",
     )
     if plan.bounds and plan.method != "em":
         raise InputError("bound belongs to method='em'. Set method='em', or use lam.")
@@ -54,4 +57,4 @@ def read_settings(params: dict[str, Any]) -> Settings:
     max_iter = number(
         "max_iter", params["max_iter"], "a positive integer", lambda v: v >= 1 and v % 1 == 0
     )
-    return Settings(plan, Control(tol, int(max_iter)), criterion)
+    return Settings(plan, Control(tol, int(max_iter)), criterion, inference)

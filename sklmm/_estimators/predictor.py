@@ -1,4 +1,4 @@
-"""What a fitted estimator offers: predictions, its summary, and storage."""
+"""What a fitted estimator does with rows: predictions, residuals and draws; and its storage."""
 
 import copy
 from collections.abc import Callable
@@ -6,31 +6,32 @@ from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
-from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.base import RegressorMixin
+from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted
 
-from .._inference.contrasts import read_contrasts
+from .._design.formula import parse_formula
 from .._inference.fitted import Fitted
-from .._inference.hypotheses import anova, joint_test, labelled, require_tests, t_tests
-from .._inference.summary import Summary, summarize
 from .._input.arguments import choice, number
 from .._input.encoding import UnseenLevels
 from .._input.factors import column_of
+from .._input.missing import complete_rows, keep_rows
 from .._input.response import observed, warn_of_own_scale
 from .._input.sample import Sample, read_sample
 from .._input.schema import INTERCEPT, Schema
-from .._input.table import is_dask
+from .._input.table import as_frame, as_response, is_dask, read_numbers
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
 from .attributes import effects_tables, public_attributes
 from .conditioning import conditioned
-from .intervals import mean_intervals, prediction_intervals
+from .intervals import mean_intervals, prediction_intervals, with_precisions
 from .prediction import effects_from_rows, predict_means, predict_new_rows, warn_if_groups_lost
+from .reporting import ReportingModel
+from .simulation import simulate
 
 
-class FittedMixedModel(RegressorMixin, BaseEstimator):
+class FittedMixedModel(RegressorMixin, ReportingModel):
     __metadata_request__predict = {"groups": True}
     __metadata_request__score = {"groups": True}
 
@@ -39,8 +40,8 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
         "correlation": "auto",
         "handle_unknown": "error",
+        "inference": "satterthwaite",
     }
-    _fitted: Fitted
     handle_unknown: str
 
     def _publish(self, fitted: Fitted) -> None:
@@ -135,6 +136,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         *,
         groups: Any = None,
         serial: bool = True,
+        sample_weight: Any = None,
     ) -> Array:
         """Give an interval for a new response at each row, or for its mean.
 
@@ -148,12 +150,15 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         coverage : float, default=0.95
             The chance that an interval holds its target.
         kind : {"prediction", "mean"}, default="prediction"
-            "prediction" is for a new response of weight 1. Its quantiles are normal for an ordinary
+            "prediction" is for a new response. Its quantiles are normal for an ordinary
             fit, and for a robust one are those of its studentized residuals, so they need not be
             symmetric. "mean" is for ``x' beta + z' b`` with the effects that ``level`` names. A
             serially correlated error is no part of that mean.
         level, groups, serial
             As in :meth:`predict`.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The new responses' precisions, for a fit with ``weight_type="precision"``. They are 1
+            by default.
 
         Returns
         -------
@@ -171,6 +176,7 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         coverage = number("coverage", coverage, "between 0 and 1", lambda value: 0 < value < 1)
         if choice("kind", kind, ("prediction", "mean")) == "prediction":
             sample = self._reader(X, groups, level, serial, True)(X, groups=groups)
+            sample = with_precisions(self._fitted, sample, sample_weight)
             ends = prediction_intervals(self._fitted, sample, coverage)
         else:
             sample = self._reader(X, groups, level, False, False)(X, groups=groups)
@@ -215,6 +221,85 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         informed._publish(conditioned(fitted, sample))
         return informed
 
+    def residuals(self, X: Any, y: Any = None, groups: Any = None, level: Any = "group") -> Array:
+        """Return y less its fitted values, which have no serial part.
+
+        Parameters
+        ----------
+        X, y, groups
+            Any rows, as ``fit`` takes them.
+        level : {"group", "population"} or list of factors, default="group"
+            As in :meth:`predict`: conditional residuals, or marginal ones.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            NaN for an incomplete row that :func:`lmer` or :func:`select` would drop.
+        """
+        schema = fitted_state(self).schema
+        is_complete = complete_rows(X, required_columns(schema), quietly=True)
+        X, y, groups = keep_rows(is_complete, X, y, groups)
+        response = read_numbers(as_response(observed(schema, X, y), len(as_frame(X))), "y")
+        residuals = np.full(len(is_complete), np.nan)
+        residuals[is_complete] = response - self.predict(X, groups, level, serial=False)
+        return residuals
+
+    def simulate(
+        self,
+        X: Any,
+        n_draws: int = 1,
+        groups: str = "new",
+        random_state: Any = None,
+        *,
+        labels: Any = None,
+    ) -> Array:
+        """Draw responses from the model at its estimates, with normal effects and errors.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows, each with a weight of 1. Those of one group share its effects.
+        n_draws : int, default=1
+            How many sets of responses to draw.
+        groups : {"new", "known"}, default="new"
+            "new" draws every group's effects afresh each time. "known" gives a known group its
+            predicted effects, and draws only its errors.
+        random_state : int, RandomState or None, default=None
+            The seed.
+        labels : array-like of shape (n_samples,), default=None
+            The group labels, when they are not a column of X.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_draws)
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> sklmm.MixedLassoRegressor("subject").fit(X, y).simulate(X, 5, random_state=0).shape
+        (180, 5)
+        """
+        count = int(
+            number("n_draws", n_draws, "a positive integer", lambda v: v >= 1 and v % 1 == 0)
+        )
+        if not isinstance(groups, str):
+            raise InputError(
+                "groups is 'new' or 'known' here. Labels that are not in X go to labels=."
+            )
+        keeps_known, fitted = (
+            choice("groups", groups, ("new", "known")) == "known",
+            fitted_state(self),
+        )
+        reading = {"use_groups": fitted.needs_groups, "use_times": fitted.series is not None}
+        sample = read_rows(self, X, need_y=False, groups=labels, **reading)
+        if fitted.needs_groups and sample.groups is None:
+            raise InputError("simulate needs the group labels. Pass labels=.")
+        draws = simulate(
+            fitted, sample, count, check_random_state(random_state), keeps_known=keeps_known
+        )
+        return draws + np.reshape(sample.offset, (-1, 1))
+
     def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> Any:
         """Predict the random effects of any groups from their own rows, with no refit.
 
@@ -253,60 +338,6 @@ class FittedMixedModel(RegressorMixin, BaseEstimator):
         mask = np.isin(np.arange(len(schema.names)), used)
         return mask.nonzero()[0] if indices else mask
 
-    def summary(self, alpha: float = 0.05, linearization: str = "active") -> Summary:
-        """Describe the fit, as text that also renders as HTML in a notebook.
-
-        Parameters
-        ----------
-        alpha : float, default=0.05
-            The intervals have level ``1 - alpha``.
-        linearization : {"active", "ridge"}, default="active"
-            Standard errors with the selection held, or from the ridge approximation to the
-            lasso, equation (3.13) of Garcia (2021).
-        """
-        check_is_fitted(self)
-        return summarize(self._fitted, type(self).__name__, alpha, linearization)
-
-    def anova(self) -> pd.DataFrame:
-        """Test each selected fixed term, as lmerTest's ``anova(model, type=2)`` does.
-
-        A term is adjusted for all that do not contain it. Beside ``arm:week``, the test of ``week``
-        is of its mean slope, and the test of ``arm`` is at week 0.
-
-        Returns
-        -------
-        DataFrame
-            By term: ``num_df``, Satterthwaite's ``den_df``, ``F`` and ``p_value``.
-        """
-        return anova(fitted_state(self))
-
-    def contrast(self, spec: Any, alpha: float = 0.05, *, joint: bool = False) -> pd.DataFrame:
-        """Estimate and test linear combinations of the selected fixed effects.
-
-        Parameters
-        ----------
-        spec : str, list, dict, DataFrame or matrix
-            Text such as ``"arm[T.drug] + 4 * arm[T.drug]:week"``; weights by name; weights for
-            the rows of ``fixed_cov_``; or several of these, in a list or in a dict by label.
-        alpha : float, default=0.05
-            The intervals have level ``1 - alpha``.
-        joint : bool, default=False
-            Give one F test that all of them are zero, with the columns of :meth:`anova`.
-
-        Returns
-        -------
-        DataFrame
-            A row for each, with the columns of ``summary().fixed_effects``.
-        """
-        fitted = fitted_state(self)
-        require_tests(fitted, "contrast()")
-        alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
-        weights, names = read_contrasts(fitted, spec)
-        table = (
-            joint_test(fitted, weights, names) if joint else t_tests(fitted, weights, names, alpha)
-        )
-        return labelled(table, fitted)
-
     __reduce_ex__ = reduce_by_name
 
     def __getstate__(self) -> dict[str, Any]:
@@ -332,6 +363,14 @@ def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
     """Validate a table against the one that the model was fitted on."""
     schema, owner = fitted_state(model).schema, type(model).__name__
     return read_sample(X, schema, owner=owner, unseen=_unseen_levels(model), **arguments)
+
+
+def required_columns(schema: Schema) -> list[str]:
+    """List the columns for whose missing values the fit dropped rows, as lmer and select do."""
+    if not schema.drops_missing:
+        return []
+    stated = parse_formula(str(schema.formula), schema.names).sources
+    return [schema.names[j] for j in [*stated, *schema.group_sources, *schema.error_sources]]
 
 
 def _unseen_levels(model: FittedMixedModel) -> UnseenLevels:

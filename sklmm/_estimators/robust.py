@@ -13,6 +13,7 @@ from .._robust.clipping import ReferenceFit
 from .._robust.fit import MEMORY_COPIES, RobustSettings, estimate_robustly
 from .._robust.state import RobustState
 from .._selection.settings import Settings
+from ..exceptions import InputError
 from .columns import Columns
 from .ordinary import MixedLassoRegressor
 
@@ -98,6 +99,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         time: str | int | None = None,
         correlation: str | None = "auto",
         variance_by: str | int | Mapping | None = None,
+        inference: str = "satterthwaite",
         handle_unknown: str = "error",
         tol: float = 1e-6,
         max_iter: int = 200,
@@ -123,6 +125,7 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             time=time,
             correlation=correlation,
             variance_by=variance_by,
+            inference=inference,
             handle_unknown=handle_unknown,
             tol=tol,
             max_iter=max_iter,
@@ -136,6 +139,11 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
     def _estimate(
         self, table: TrainingTable, settings: Settings, on_progress: Callable[[], object]
     ) -> Fitted:
+        if settings.inference == "kenward-roger":
+            raise InputError(
+                "inference='kenward-roger' rests on normal errors, and the robust estimator does "
+                "not. Use inference='satterthwaite' or 'cluster'."
+            )
         robust = RobustSettings(
             c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
             delta=number("delta", self.delta, "a positive number", lambda value: 0 < value < 1e3),
@@ -155,9 +163,10 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
             )
             return replace(fitted, robust=state)
         fit = estimate_robustly(table, settings, robust, on_progress)
-        fitted = replace(assemble(fit.outcome, settings, fit.coef_cov), robust=fit.state)
+        source, corrected, clipped = fit.outcome.scaled.table.source, fit.state.y_corrected, None
+        if corrected is not None:
+            corrected = corrected[source.positions] - source.offset
+            clipped = corrected - fit.state.design.y_centre
+        fitted = replace(assemble(fit.outcome, settings, fit.coef_cov, clipped), robust=fit.state)
         fitted = fitted.with_residuals(fit.residuals)
-        source, corrected = fit.outcome.scaled.table.source, fit.state.y_corrected
-        if corrected is None:
-            return fitted
-        return with_series(fitted, source, corrected[source.positions] - source.offset)
+        return fitted if corrected is None else with_series(fitted, source, corrected)

@@ -17,7 +17,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_objec
 from sklearn.utils.validation import check_is_fitted
 
 from .._design.by_factor import factor_columns
-from .._design.formula import named_columns, parse_formula
+from .._design.formula import named_columns
 from .._input.labels import joint_groups, read_groups
 from .._input.missing import complete_rows, keep_rows
 from .._input.response import observed
@@ -27,7 +27,7 @@ from .._typing import Array
 from ..exceptions import InputTypeError
 from .hybrid import MixedEffectsRegressor
 from .ordinary import MixedLassoRegressor
-from .predictor import fitted_state
+from .predictor import fitted_state, required_columns
 
 _GROUPED = MixedLassoRegressor | MixedEffectsRegressor  # their methods take groups=
 
@@ -127,16 +127,7 @@ def rows_as_fitted(estimators: list[Any], X: Any, *companions: Any) -> list[Any]
     """X and its companions, without the incomplete rows that lmer or select would drop."""
     models = [each.estimator if isinstance(each, FrozenEstimator) else each for each in estimators]
     schemas = [fitted_state(model).schema for model in models if hasattr(model, "_fitted")]
-    used = [
-        schema.names[j]
-        for schema in schemas
-        if schema.drops_missing
-        for j in [
-            *parse_formula(str(schema.formula), schema.names).sources,
-            *schema.group_sources,
-            *schema.error_sources,
-        ]
-    ]
+    used = [name for schema in schemas for name in required_columns(schema)]
     if not used:
         return [X, *companions]
     return keep_rows(complete_rows(X, used, quietly=True), X, *companions)
@@ -196,51 +187,6 @@ def unwrap_mixed(estimator: Any) -> Unwrapped:
             f"{type(unwrapped.model).__name__}."
         )
     return unwrapped
-
-
-def predict_interval(
-    estimator: Any,
-    X: Any,
-    coverage: float = 0.95,
-    kind: str = "prediction",
-    level: Any = "group",
-    *,
-    groups: Any = None,
-    serial: bool = True,
-) -> Array:
-    """Give the intervals of a mixed model or a hybrid that stands inside other estimators.
-
-    Parameters
-    ----------
-    estimator : fitted estimator
-        The model, or a Pipeline, a refitted search or a ``TransformedTargetRegressor`` that ends in
-        it. The last transforms both ends back, so that under a logarithm ``kind="mean"`` is for the
-        geometric mean.
-    X, coverage, kind, level, groups, serial
-        As in :meth:`MixedLassoRegressor.predict_interval`.
-
-    Returns
-    -------
-    ndarray of shape (n_samples, 2)
-        The lower and the upper ends.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import sklmm
-    >>> from sklearn.compose import TransformedTargetRegressor
-    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
-    >>> mixed = sklmm.MixedLassoRegressor("subject")
-    >>> model = TransformedTargetRegressor(mixed, func=np.log, inverse_func=np.exp).fit(X, y)
-    >>> sklmm.predict_interval(model, X[:1]).round()
-    array([[214., 306.]])
-    """
-    unwrapped = unwrap_mixed(estimator)
-    groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
-    ends = (unwrapped.hybrid or unwrapped.model).predict_interval(
-        unwrapped.features(X), coverage, kind, level, groups=groups, serial=serial
-    )
-    return np.sort(np.column_stack(list(map(unwrapped.in_original_units, ends.T))))
 
 
 def parts_of(estimator: Any) -> list[Any]:

@@ -1,6 +1,7 @@
 """Turning the outcome of a search into the fitted state."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,9 @@ from .._solvers.normal import sums_of
 from .._solvers.norms import TermNorm
 from .._solvers.problem import Model
 from .._typing import Array
+from .adjusted import adjusted_tests
 from .covariance import CoefCov, Unshrunk, model_based_cov, without_penalty
+from .covariates import summarize_covariates
 from .error_strata import dropped_strata
 from .fitted import Fitted
 from .records import (
@@ -105,6 +108,16 @@ def with_series(fitted: Fitted, source: Source, response: Array | None = None) -
     random_part = on_rows(rows, model.loadings, fitted.estimates.effects.mean)
     residuals = rows.y - rows.x @ fitted.estimates.coef - random_part
     return replace(fitted, series=Series.of(model, residuals, raw.times))
+
+
+def with_covariates(fitted: Fitted, source: Source, y: Any) -> Fitted:
+    """Add the name of the response, and what marginal means need of a table in memory."""
+    name, summary = getattr(y, "name", None), None
+    if source.given is not None:
+        summary = summarize_covariates(fitted.schema, fitted.design.fixed.columns, source.given)
+    return replace(
+        fitted, covariates=summary, y_name=name if name and isinstance(name, str) else "y"
+    )
 
 
 def _path_table(selection: Selection, criterion: Criterion, method: str) -> dict[str, Array]:
@@ -208,8 +221,16 @@ def _final_penalty(problem: Problem, model: Model) -> FinalPenalty:
     )
 
 
-def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_based_cov) -> Fitted:
-    """Add standard errors and predicted effects to the chosen model, and keep what is needed."""
+def assemble(
+    outcome: Outcome,
+    settings: Settings,
+    coef_cov: CoefCov = model_based_cov,
+    corrected: Array | None = None,
+) -> Fitted:
+    """Add standard errors and predicted effects to the chosen model, and keep what is needed.
+
+    ``corrected`` is a robust fit's y* on the sorted rows, less the centre of y.
+    """
     scaled, problem, model = outcome.scaled, outcome.problem, outcome.selection.final
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
     data, source, spec = sums_of(problem.likelihood), scaled.table.source, scaled.table.spec
@@ -226,6 +247,7 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         unshrunk = Unshrunk(
             unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml
         )
+    adjusted = adjusted_tests(outcome, unpenalized, settings, corrected)
     levels = getattr(scaled.rows.local(), "levels", None)
     nesting = levels and levels.nesting
     return Fitted(
@@ -234,7 +256,9 @@ def assemble(outcome: Outcome, settings: Settings, coef_cov: CoefCov = model_bas
         diagonal=not spec.covariance.has_covariances,
         design=design,
         estimates=estimates,
-        uncertainty=Uncertainty(cov, unshrunk, satterthwaite(outcome, unpenalized)),
+        uncertainty=Uncertainty(
+            cov, unshrunk, satterthwaite(outcome, unpenalized), adjusted=adjusted
+        ),
         groups=TrainingGroups(source.labels, source.factor_labels, nesting, scaled.table.scales),
         sums=sums,
         criteria=_criteria(outcome, settings.criterion),

@@ -20,6 +20,7 @@ from .._robust.state import RobustState
 from .._solvers.norms import Norm, TermNorm
 from .._storage import record
 from .._typing import Array
+from .covariates import CovariateSummary
 from .records import (
     Criteria,
     Estimates,
@@ -75,6 +76,8 @@ class Fitted:
     series: Series | None = None  # the training residuals, if the errors are correlated
     robust: RobustState | None = None
     beside: tuple[str, float] | None = None  # in a hybrid: the other part's class, and its weight
+    covariates: CovariateSummary | None = None
+    y_name: str = "y"  # unless a formula states the response
 
     def with_residuals(self, residuals: ResidualDistribution) -> "Fitted":
         """Return this fit with prediction intervals that follow these residuals."""
@@ -140,6 +143,17 @@ class Fitted:
         )
 
     @property
+    def response_mean(self) -> float:
+        """The mean of the training responses. The oldest pickles have only the centre of them."""
+        sums = self.sums.response_sums
+        return self.design.y_centre if sums is None else float(sums[3])
+
+    @property
+    def response_name(self) -> str:
+        stated = self.schema.encoding and self.schema.encoding.response
+        return stated.name if stated else self.y_name
+
+    @property
     def is_beside_estimator(self) -> bool:
         """Whether a hybrid's estimator took a part out of the response."""
         return self.beside is not None and self.beside[1] > 0
@@ -172,6 +186,8 @@ class Fitted:
     @property
     def sampling_cov(self) -> Array:
         """The covariance behind the standard errors, which a penalty must not shrink."""
+        if self.uncertainty.adjusted is not None:
+            return self.uncertainty.adjusted.cov
         return (self.uncertainty.unshrunk or self.uncertainty).coef_cov
 
     @property

@@ -1,18 +1,27 @@
 """t tests and F tests of linear combinations of the fixed effects."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from scipy.special import fdtrc, ndtri, stdtr, stdtrit
 
-from .._input.schema import INTERCEPT
-from .._model.linalg import cholesky_of_gram, invert_gram, row_dots
+from .._model.linalg import invert_gram, row_dots
+from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
+from .cluster_robust import ClusterRobust
 from .fitted import Fitted
+from .kenward_roger import KenwardRoger
 from .satterthwaite import Satterthwaite
 
 UNADJUSTED = "do not allow for the selection"
 F_COLUMNS = ["num_df", "den_df", "F", "p_value"]
+_DISPLAY_ORDER = (
+    *("estimate", "unshrunk", "std_error", "lower", "upper", "df", "t"),
+    *("num_df", "den_df", "F", "p_value"),
+)
 _REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
 
 
@@ -26,109 +35,114 @@ def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
     return fitted.uncertainty.satterthwaite
 
 
-def labelled(table: pd.DataFrame, *fits: Fitted) -> pd.DataFrame:
-    """Say in the corner of a printed table what the tests of these fits take for granted."""
+def caveats(*fits: Fitted) -> list[str]:
+    """Say in a few words what the tests of these fits take for granted."""
     notes = [f"tests {UNADJUSTED}"] * any(each.is_selected for each in fits)
-    notes += ["given the estimator"] * any(each.is_beside_estimator for each in fits)
-    return table.rename_axis(columns="; ".join(notes)) if notes else table
+    return notes + ["given the estimator"] * any(each.is_beside_estimator for each in fits)
 
 
-def t_tests(
-    fitted: Fitted, weights: Array, names: list[str], alpha: float, cov: Array | None = None
-) -> pd.DataFrame:
-    """Test each row of ``weights``, which combines the selected effects in the user's units.
-
-    ``cov`` is a covariance of the fit's penalized estimates, to use in place of the unshrunk ones.
-    """
-    combinations, shifts = fitted.scaled_combinations(weights)
-    unshrunk = fitted.uncertainty.unshrunk if cov is None else None
-    estimate = combinations @ fitted.estimates.coef + shifts
-    centre = estimate if unshrunk is None else combinations @ unshrunk.coef + shifts
-    cov = fitted.sampling_cov if cov is None else cov
-    error = np.sqrt(np.maximum(row_dots(combinations @ cov, combinations), 0.0))
-    df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
-    if fitted.uncertainty.satterthwaite is not None:
-        df = fitted.uncertainty.satterthwaite.df(combinations)
-        quantile = stdtrit(df, 1 - alpha / 2)
-    t = centre / np.where(error > 0, error, np.nan)
-    columns = {
-        "estimate": estimate,
-        "std_error": error,
-        "lower": centre - quantile * error,
-        "upper": centre + quantile * error,
-        **({} if unshrunk is None else {"unshrunk": centre}),
-        "df": df,
-        "t": t,
-        "p_value": 2 * stdtr(df, -np.abs(t)),
-    }
-    return pd.DataFrame(columns, index=names)
+def labelled(table: pd.DataFrame, *fits: Fitted) -> pd.DataFrame:
+    """Put the fits' caveats into the corner of a printed table."""
+    return table.rename_axis(columns="; ".join(notes)) if (notes := caveats(*fits)) else table
 
 
-def f_test(fitted: Fitted, combinations: Array, shifts: Array | float = 0.0) -> list[float]:
-    """Test that k independent combinations v are all zero, by ``F = v' Var(v)^-1 v / k``.
-
-    Return k, the denominator degrees of freedom, F and its p-value.
-    """
-    tests = require_tests(fitted, "An F test")
-    coef = (fitted.uncertainty.unshrunk or fitted.estimates).coef
-    values, count = combinations @ coef + shifts, len(combinations)
-    cov = combinations @ fitted.sampling_cov @ combinations.T
-    statistic = float(values @ invert_gram(cov) @ values) / count
-    df = tests.joint_df(np.linalg.eigh(cov)[1].T @ combinations)
-    return [count, df, statistic, float(fdtrc(count, df, statistic))]
+def for_display(tests: pd.DataFrame) -> pd.DataFrame:
+    """Put a table's columns into the order of reading, without digits that mean nothing."""
+    columns = {name: tests[name].to_numpy() for name in _DISPLAY_ORDER if name in tests}
+    for name, digits in [("df", 1), ("den_df", 1), ("t", 2), ("F", 2)]:
+        if name in columns:
+            columns[name] = columns[name].round(digits)
+    columns["p_value"] = np.array([float(f"{value:.2g}") for value in columns["p_value"]])
+    return pd.DataFrame(columns, index=tests.index)
 
 
-def joint_test(fitted: Fitted, weights: Array, names: list[str]) -> pd.DataFrame:
-    """Test all the rows of ``weights`` by one F test, without the rows that others imply."""
-    combinations, shifts = fitted.scaled_combinations(weights)
-    unit = combinations / np.linalg.norm(combinations, axis=1, keepdims=True)
+@record("sampling distribution")
+@dataclass(frozen=True)
+class Sampling:
+    """The estimates of the scaled fixed effects, and all that their tests need."""
+
+    coef: Array
+    unshrunk: Array | None  # the centre of the tests, if the estimates are penalized
+    cov: Array
+    tests: Satterthwaite | KenwardRoger | ClusterRobust | None  # the oldest pickles have none
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Sampling":
+        uncertainty = fitted.uncertainty
+        unshrunk = None if uncertainty.unshrunk is None else uncertainty.unshrunk.coef
+        tests = uncertainty.adjusted or uncertainty.satterthwaite
+        return cls(fitted.estimates.coef, unshrunk, fitted.sampling_cov, tests)
+
+    @property
+    def centre(self) -> Array:
+        return self.coef if self.unshrunk is None else self.unshrunk
+
+    def t_tests(
+        self,
+        combinations: Array,
+        shifts: Array,
+        index: Any,
+        alpha: float,
+        null: Array | float = 0.0,
+    ) -> pd.DataFrame:
+        """Estimate each ``combination' coef + shift``, and test that it equals ``null``."""
+        centre = combinations @ self.centre + shifts
+        error = np.sqrt(np.maximum(row_dots(combinations @ self.cov, combinations), 0.0))
+        df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
+        if self.tests is not None:
+            df = self.tests.df(combinations)
+            quantile = stdtrit(df, 1 - alpha / 2)
+        t = (centre - null) / np.where(error > 0, error, np.nan)
+        columns = {
+            "estimate": combinations @ self.coef + shifts,
+            "std_error": error,
+            "lower": centre - quantile * error,
+            "upper": centre + quantile * error,
+            **({} if self.unshrunk is None else {"unshrunk": centre}),
+            "df": df,
+            "t": t,
+            "p_value": 2 * stdtr(df, -np.abs(t)),
+        }
+        return pd.DataFrame(columns, index=index)
+
+    def f_test(self, combinations: Array, shifts: Array | float = 0.0) -> list[float]:
+        """Test that k independent combinations v are all zero, by ``F = v' Var(v)^-1 v / k``.
+
+        Return k, the denominator degrees of freedom, F and its p-value.
+        """
+        assert self.tests is not None
+        if not (count := len(combinations)):
+            return [0, np.nan, np.nan, np.nan]
+        values, cov = combinations @ self.centre + shifts, combinations @ self.cov @ combinations.T
+        scale, df = self.tests.scale_and_df(np.linalg.eigh(cov)[1].T @ combinations)
+        statistic = scale * float(values @ invert_gram(cov) @ values) / count
+        return [count, df, statistic, float(fdtrc(count, df, statistic))]
+
+
+def method_of(fitted: Fitted) -> str:
+    """Name the kind of standard errors and degrees of freedom, to follow the word "with"."""
+    adjusted = fitted.uncertainty.adjusted
+    if isinstance(adjusted, ClusterRobust):
+        return f"cluster-robust errors (CR2 by {fitted.factors[adjusted.factor][0]}) and their df"
+    return "Satterthwaite's df" if adjusted is None else "Kenward and Roger's errors and df"
+
+
+def independent_rows(combinations: Array) -> list[int]:
+    """List the rows that the earlier ones do not imply."""
+    unit = combinations / np.maximum(np.linalg.norm(combinations, axis=1, keepdims=True), 1e-300)
     rows: list[int] = []
     for row in range(len(unit)):
         rows += [row] * int(np.linalg.matrix_rank(unit[[*rows, row]], _REDUNDANT) > len(rows))
-    test = f_test(fitted, combinations[rows], shifts[rows])
+    return rows
+
+
+def joint_test(fitted: Fitted, weights: Array, names: list[str], null: Array) -> pd.DataFrame:
+    """Test all the rows of ``weights`` by one F test, without the rows that others imply."""
+    combinations, shifts = fitted.scaled_combinations(weights)
+    rows = independent_rows(combinations)
+    if not np.allclose(weights @ np.linalg.lstsq(weights[rows], null[rows], rcond=None)[0], null):
+        raise InputError(
+            "Some contrasts follow from the others, and their values in null do not. Drop them."
+        )
+    test = Sampling.of(fitted).f_test(combinations[rows], (shifts - null)[rows])
     return pd.DataFrame([test], index=["; ".join(names)], columns=F_COLUMNS)
-
-
-def _containing(fitted: Fitted, term: int, terms: list[int]) -> list[int]:
-    """List the terms with this one's continuous variables and further factors, as SAS does."""
-    if (encoding := fitted.schema.encoding) is None:
-        return []
-    variables = set(encoding.terms[term].variables)
-    return [
-        other
-        for other in terms
-        if variables < (theirs := set(encoding.terms[other].variables))
-        and not any(encoding.variables[k].is_continuous for k in theirs - variables)
-    ]
-
-
-def _type_two(fitted: Fitted, tested: Array, containing: Array) -> Array:
-    """Return the hypothesis that a term is zero, adjusted for all terms that do not contain it.
-
-    The denominator df depend a little on which rows span that hypothesis. These are lmerTest's.
-    """
-    columns = fitted.design.fixed
-    scale, is_alone = columns.scale, (tested | (columns.columns == INTERCEPT)).all()
-    if not containing.any() and not is_alone:
-        return np.diag(1 / scale)[tested]
-    gram = fitted.data_gram[:-1, :-1] if fitted.sums.row_gram is None else fitted.sums.row_gram
-    before = (~tested & ~containing).nonzero()[0]
-    order = np.concatenate([before, tested.nonzero()[0], containing.nonzero()[0]])
-    root = cholesky_of_gram(gram[order][:, order])
-    rows = (root / root.diagonal() / scale[order]).T[len(before) : len(before) + tested.sum()]
-    return rows[:, order.argsort()]
-
-
-def anova(fitted: Fitted) -> pd.DataFrame:
-    """Return the type II F test of every selected fixed term."""
-    require_tests(fitted, "anova()")
-    columns = fitted.design.fixed.columns
-    of_columns = fitted.schema.terms_of(columns)
-    terms = [term for term in dict.fromkeys(of_columns.tolist()) if term != INTERCEPT]
-    tests = []
-    for term in terms:
-        containing = np.isin(of_columns, _containing(fitted, term, terms))
-        tests.append(f_test(fitted, _type_two(fitted, of_columns == term, containing)))
-    names = fitted.schema.term_names(columns[columns != INTERCEPT])
-    table = pd.DataFrame(tests, index=names, columns=F_COLUMNS)
-    return labelled(table if tests else table.astype(float), fitted)

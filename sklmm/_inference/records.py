@@ -10,7 +10,9 @@ from .._model.posterior import Posterior
 from .._robust.residual_distribution import ResidualDistribution
 from .._storage import record
 from .._typing import Array
+from .cluster_robust import ClusterRobust
 from .covariance import Unshrunk
+from .kenward_roger import KenwardRoger
 from .satterthwaite import Satterthwaite
 
 
@@ -35,6 +37,7 @@ class Uncertainty:
     unshrunk: Unshrunk | None = None  # if the estimates are penalized
     satterthwaite: Satterthwaite | None = None
     residuals: ResidualDistribution | None = None  # if prediction intervals are not to be normal
+    adjusted: KenwardRoger | ClusterRobust | None = None  # in place of the others, for tests
 
 
 @record("training groups")

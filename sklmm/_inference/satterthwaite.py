@@ -55,8 +55,12 @@ class Satterthwaite:
         mean = (each / (each - 2)).mean()
         return float(2 * mean / (mean - 1))
 
+    def scale_and_df(self, axes: Array) -> tuple[float, float]:
+        """Return the multiplier of Wald's F for uncorrelated combinations, and its second df."""
+        return 1.0, self.joint_df(axes)
 
-def _principal_errors(information: Array) -> Array:
+
+def principal_errors(information: Array) -> Array:
     """Return R with ``R' R`` the inverse of the information, in the directions where it has one."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
     sizes, axes = np.linalg.eigh(information / scale / scale[:, None])
@@ -100,7 +104,7 @@ def _errors_unidentified(information: Array, count: int) -> bool:
     """Tell whether the last parameters have a direction that the others can make up for."""
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
     unit, known = information / scale / scale[:, None], len(information) - count
-    explained = _principal_errors(unit[:known, :known]) @ unit[:known, known:]
+    explained = principal_errors(unit[:known, :known]) @ unit[:known, known:]
     return (
         bool(count)
         and np.linalg.eigvalsh(unit[known:, known:] - explained.T @ explained)[0] < _OPEN
@@ -137,7 +141,7 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
         information = np.vstack([np.hstack([information, rows[:, : len(information)].T]), rows])
         derivatives = np.concatenate([derivatives, changes])
         errors_unidentified = _errors_unidentified(information, len(rows))
-    changes = _principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
+    changes = principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
     return Satterthwaite(
         cov, changes.reshape(len(changes), *cov.shape), errors_unidentified=errors_unidentified
     )

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from dataclasses import replace
 from typing import Any, SupportsIndex
 
 import numpy as np
@@ -13,8 +14,9 @@ from .._input.factors import column_of
 from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
+from .anova import anova
 from .fitted import Fitted
-from .hypotheses import UNADJUSTED, anova, t_tests
+from .hypotheses import UNADJUSTED, Sampling, for_display, method_of
 from .ridge import approximate_by_ridge
 
 _ONE_DF = (
@@ -22,10 +24,6 @@ _ONE_DF = (
     "behind that standard error, and the interval may be too narrow."
 )
 _NAMED = 10  # down-weighted groups
-_DISPLAY_ORDER = (
-    *("estimate", "unshrunk", "std_error", "lower", "upper", "df", "t"),
-    *("num_df", "den_df", "F", "p_value"),
-)
 
 
 class Summary(Stored, str):
@@ -75,7 +73,18 @@ def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
     return [f"Dropped: {_names(fitted, dropped)}."] if len(dropped) else []
 
 
-def _criteria(fitted: Fitted) -> list[str]:
+def _one_criterion(fitted: Fitted) -> list[str]:
+    """Write out the criterion by ML, which can compare any two fits, and how R's BIC differs."""
+    criteria, log_n = fitted.criteria, math.log(fitted.sums.n)
+    name, value = criteria.criterion_name, criteria.criterion
+    value = criteria.ml_deviance + criteria.df * log_n if name == "BIC" else value
+    likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
+    in_r = f"lme4 also counts the residual variance, so its anova() gives {log_n:.2f} more."
+    lines = [f"{name} = {value:.2f}{' by ML' * criteria.reml}, {likelihood}, df = {criteria.df}."]
+    return lines + [in_r] * (name == "BIC")
+
+
+def _all_criteria(fitted: Fitted) -> list[str]:
     """Write out ``bic_``, and ``criterion_`` with the reason wherever the two differ."""
     criteria = fitted.criteria
     bic = criteria.deviance + criteria.df * math.log(fitted.sums.n)
@@ -127,7 +136,7 @@ def _nesting_notes(fitted: Fitted) -> list[str]:
     return sentences
 
 
-def _overview(fitted: Fitted) -> list[str]:
+def _overview(fitted: Fitted, all_criteria: bool) -> list[str]:
     """Write the summary's opening lines: the data, the method and the criteria."""
     rows = f"{fitted.sums.n_rows} rows"
     if not math.isclose(fitted.sums.n, fitted.sums.n_rows):
@@ -159,7 +168,11 @@ def _overview(fitted: Fitted) -> list[str]:
         *_nesting_notes(fitted),
         *[f"Method {fitted.search.method!r}, {tuning}."]
         * (fitted.is_selected or not _formulas(fitted)),
-        *_criteria(fitted),
+        *(
+            _all_criteria
+            if all_criteria or math.isnan(fitted.criteria.ml_deviance)
+            else _one_criterion
+        )(fitted),
     ]
     if fitted.robust:
         lines += [fitted.robust.describe(), *group_weight_notes(fitted)]
@@ -170,22 +183,14 @@ def _overview(fitted: Fitted) -> list[str]:
 
 def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
     """Return the t tests of the selected fixed effects."""
-    cov = None
+    sampling = Sampling.of(fitted)
     if ridge:
         information = fitted.sums.information[:-1, :-1]
         shrink = invert_gram(information + approximate_by_ridge(fitted).matrix) @ information
-        cov = shrink @ fitted.uncertainty.coef_cov @ shrink.T
-    return t_tests(fitted, np.eye(len(fitted.estimates.coef)), fitted.fixed_names, alpha, cov)
-
-
-def _for_display(tests: pd.DataFrame) -> pd.DataFrame:
-    """Put a table's columns into the order of reading, without digits that mean nothing."""
-    columns = {name: tests[name].to_numpy() for name in _DISPLAY_ORDER if name in tests}
-    for name, digits in [("df", 1), ("den_df", 1), ("t", 2), ("F", 2)]:
-        if name in columns:
-            columns[name] = columns[name].round(digits)
-    columns["p_value"] = np.array([float(f"{value:.2g}") for value in columns["p_value"]])
-    return pd.DataFrame(columns, index=tests.index)
+        cov = fitted.uncertainty.coef_cov if fitted.uncertainty.adjusted is None else sampling.cov
+        sampling = replace(sampling, unshrunk=None, cov=shrink @ cov @ shrink.T)
+    each_alone = fitted.scaled_combinations(np.eye(len(fitted.estimates.coef)))
+    return sampling.t_tests(*each_alone, fitted.fixed_names, alpha)
 
 
 def _coding_notes(fitted: Fitted) -> list[str]:
@@ -207,7 +212,7 @@ def _coding_notes(fitted: Fitted) -> list[str]:
 def _df_notes(fitted: Fitted) -> list[str]:
     if fitted.uncertainty.satterthwaite is None:
         return ["This stored fit has no degrees of freedom: refit it for tests and t intervals."]
-    if not fitted.uncertainty.satterthwaite.is_exact:
+    if not fitted.uncertainty.satterthwaite.is_exact and fitted.uncertainty.adjusted is None:
         return ["The model is too large for Satterthwaite's df. These are the groups less one."]
     return []
 
@@ -256,7 +261,7 @@ def _term_sections(fitted: Fitted) -> list[Section]:
     if len(np.unique(terms)) == len(terms):
         return []
     title = "Type II tests of the terms" + f", which {UNADJUSTED}" * fitted.is_selected
-    return [Section(title, _for_display(anova(fitted)))]
+    return [Section(title, for_display(anova(fitted)))]
 
 
 def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
@@ -264,19 +269,22 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
     errors = "Standard errors" + " from the ridge approximation" * ridge
     level = f"{100 * (1 - alpha):g}%"
     if fitted.is_selected:
-        caveat = f"{errors}, {level} intervals and tests {UNADJUSTED}."
+        method = f", with {method_of(fitted)}," * (fitted.uncertainty.adjusted is not None)
+        caveat = f"{errors}, {level} intervals and tests{method} {UNADJUSTED}."
     elif _df_notes(fitted):
         caveat = f"{errors}, and {level} intervals."
     else:
-        caveat = f"{errors}, {level} intervals and tests with Satterthwaite's df."
+        caveat = f"{errors}, {level} intervals and tests with {method_of(fitted)}."
     if fitted.is_selected and fitted.uncertainty.unshrunk and not ridge:
         how = "REML" if fitted.uncertainty.unshrunk.reml else "ML"
         caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
+    if fitted.is_selected and fitted.beside is None:
+        by = "model_selection.bootstrap" if fitted.robust else "selective_inference"
+        caveat += f" For ones that do allow for it, use sklmm.{by}."
     if fitted.robust and fitted.robust.c < math.inf:
-        caveat += (
-            " The standard errors allow for the clipping and the weights. They rest on the "
-            "model's covariance, and are not cluster-robust."
-        )
+        caveat += " The standard errors allow for the clipping and the weights."
+        if fitted.uncertainty.adjusted is None:
+            caveat += " They rest on the model's covariance, and are not cluster-robust."
     return caveat
 
 
@@ -355,7 +363,9 @@ def _error_sections(fitted: Fitted) -> list[Section]:
     return [Section("Errors", table, _correlation_notes(fitted))] * fitted.spec.has_error_parameters
 
 
-def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> Summary:
+def summarize(
+    fitted: Fitted, title: str, alpha: float, linearization: str, all_criteria: bool
+) -> Summary:
     """Write the summary of a fit."""
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
     ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
@@ -368,10 +378,10 @@ def summarize(fitted: Fitted, title: str, alpha: float, linearization: str) -> S
     marginal, conditional = fitted.sums.fixed_variance / total, 1 - noise / total
     has_correlations = random.shape[1] > 1
     sections = [
-        Section(title, notes=_overview(fitted)),
+        Section(title, notes=_overview(fitted, all_criteria)),
         Section(
             "Fixed effects",
-            _for_display(fixed),
+            for_display(fixed),
             [_fixed_caveat(fitted, alpha, ridge) if len(fixed) else "None."]
             + _df_notes(fitted)
             + [_ONE_DF] * bool((fixed["df"] == 1).any())

@@ -117,7 +117,7 @@ class Variable:
                 raise InputError(
                     f"{self.name!r} has the level(s) {listing(distinct[known < 0])}, unseen in "
                     f"training, where the levels were {listing(self.levels)}. Drop or relabel "
-                    "those rows, or set handle_unknown='average'."
+                    "those rows, or give the mixed model handle_unknown='average'."
                 )
             warn(
                 f"The training part has no row with {listing(distinct[known < 0])} in "

@@ -75,3 +75,11 @@ def observed(schema: Schema, X: Any, y: Any) -> Any:
     given = None if y is None else as_response(y, len(frame))
     values = read_response(frame, at, schema, given)
     return pd.Series(values, frame.index, name=schema.encoding.response.name)
+
+
+def response_means(schema: Schema) -> list[int]:
+    """List the columns of X that bear the name which GroupMeans gives to the response's mean."""
+    left = None if schema.encoding is None else schema.encoding.response
+    suffixes = ["_mean", *(f"_{each.name}_mean" for each in schema.factors)]
+    names = {schema.names[j] + each for j in (left.sources if left else ()) for each in suffixes}
+    return [j for j, name in enumerate(schema.names) if name in names]

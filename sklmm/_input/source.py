@@ -12,7 +12,7 @@ from .clock import learn_clock
 from .encoding import is_resampling
 from .factors import Levels, check_factors
 from .moments import Moments
-from .rows import InMemory, Partitioned, RawRows, Resolver, rows_in_use, sort_rows
+from .rows import InMemory, Partitioned, RawRows, Resolver, UsedRows, rows_in_use, sort_rows
 from .sample import Sample, read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
@@ -31,6 +31,7 @@ class Source:
     n_input: int = 0
     factor_labels: list[pd.Index] | None = None  # if there are several factors
     offset: Array | float = 0.0  # of the sorted rows, whose response is net of it
+    given: UsedRows | None = None  # an input that is in memory, with its sample weights
 
     @property
     def group_counts(self) -> list[int]:
@@ -83,7 +84,7 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
 
         return Source(*open_dask(X, y, sample_weight, groups, resolve))
     frame = as_frame(X)
-    schema = resolve(frame, InMemory(rows_in_use((frame, y, sample_weight, groups))))
+    schema = resolve(frame, InMemory(given := rows_in_use((frame, y, sample_weight, groups))))
     sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
     for j in (j for each in schema.factors if each.sources[1:] for j in each.sources):
         if frame.dtypes.iloc[j].kind == "f":  # the joint labels are text, and no longer show it
@@ -102,7 +103,7 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     positions = order if len(order) == len(frame) else sample.positions[order]
     offset = rows.grouping.sort(sample.offset) if isinstance(sample.offset, np.ndarray) else 0.0
     return Source(
-        schema, labels, InMemory(rows), positions, len(frame), each_factor or None, offset
+        schema, labels, InMemory(rows), positions, len(frame), each_factor or None, offset, given
     )
 
 

@@ -93,6 +93,8 @@ def _from_polars(column: Any) -> pd.Series:
     if column.dtype.is_nested():
         return pd.Series(column.to_list(), dtype=object, name=column.name or None)
     values = pd.Series(column.to_numpy(), name=column.name or None, copy=False)
+    if type(column.dtype).__name__ in ("Categorical", "Enum") and fault_of(values) != "text":
+        return values.astype("category")  # as text, its codes would be taken for numbers or dates
     zone = getattr(column.dtype, "time_zone", None)
     return values if zone is None else values.dt.tz_localize("UTC").dt.tz_convert(zone)
 

@@ -88,6 +88,15 @@ class MarginalRows:
         """Return ``T^-1 B' W values``: the spherical effects that such residuals would predict."""
         return self.t_solve(self.collect(self.weighted_loadings, values))
 
+    def solve(self, columns: Array) -> Array:
+        """Return ``V^-1 columns``."""
+        return self.errors.solve(columns - self.apply(self.loadings, self.effects_of(columns)))
+
+    def multiply(self, columns: Array) -> Array:
+        """Return ``V columns``."""
+        shared = self.apply(self.loadings, self.collect(self.loadings, columns))
+        return self.errors.multiply(columns) + shared
+
     @cached_property
     def slope(self) -> Array:
         """The matrices ``T^-1 B' W X``, by which the spherical effects fall as beta rises."""

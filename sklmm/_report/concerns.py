@@ -174,7 +174,8 @@ def _between_groups(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         "Slopes differ within and between groups, above all that of "
         f"{report.called(check.column)}: the columns' group means explain {check.size:.0%} of what "
         "the model leaves between groups. The coefficients mix the two slopes, and new groups are "
-        "predicted poorly. Add the group means, as sklmm.preprocessing.GroupMeans does."
+        "predicted poorly. Add the group means, as sklmm.preprocessing.GroupMeans does. They use "
+        "all of a group's rows, so they cannot serve a forecast from its first ones."
     )
     look = Proposal(
         text, cures.checks(), partial(TrendDisplay._between_groups, report, check.column)

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from .._inference.anova import anova
 from .._inference.fitted import Fitted
-from .._inference.hypotheses import anova
 
 _MOST_CHANGES = 4
 

@@ -4,6 +4,7 @@ It speaks of ``data`` after :func:`lmer` and :func:`select`, and else of ``model
 It needs no module but ``sklmm`` and ``np``.
 """
 
+import ast
 import math
 import re
 from collections.abc import Sequence
@@ -35,6 +36,18 @@ def _rounded(value: float, scale: float) -> float:
     """To the second digit of the scale; a whole number has no decimal point."""
     result = round(float(value), 1 - math.floor(math.log10(scale)))
     return int(result) if result.is_integer() else result
+
+
+def for_hybrid(cure: str) -> str:
+    """Rewrite the cure of a mixed model for the hybrid that it is a part of."""
+    tree = ast.parse(cure)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "set_params":
+            for keyword in node.keywords:
+                keyword.arg = f"mixed__{keyword.arg}"
+    robust = r"model = (sklmm.RobustMixedLassoRegressor\(\*\*model)(\.get_params\(\), [^)]*\))"
+    cure = re.sub(robust, r"model.set_params(mixed=\1.mixed_\2)", ast.unparse(tree))
+    return cure.replace("model.group_weights_", "model.mixed_.group_weights_")
 
 
 @dataclass(frozen=True)

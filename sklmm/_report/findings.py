@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._estimators.predictor import fitted_state
+from .._estimators.wrappers import unwrap
 from .._storage import Stored, pack
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
 from ..plotting._base import Display
 from .concerns import Concern, Picture, concerns
+from .cures import for_hybrid
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
@@ -89,6 +91,8 @@ def findings(report: Diagnosis) -> list[Finding]:
         trials = Trials(**report._trials)
         criterion = fitted_state(report.model).criteria.criterion_name
         result = [_after_trial(each, trials, criterion) for each in concerns(report)]
+    if unwrap(report.residuals.estimator_).hybrid is not None:
+        result = [replace(each, cure=for_hybrid(each.cure)) for each in result]
     return sorted(result, key=lambda each: -each.gravity)
 
 
@@ -118,7 +122,7 @@ def remarks(report: Diagnosis) -> list[str]:
         )
     if fitted_state(report.model).is_beside_estimator:
         notes.append(
-            "This is the mixed part of a hybrid, with the estimator held as it is. In the cures, "
-            "model is the hybrid's mixed_, and y is the response less its held_out_part_."
+            "This is the mixed part of a hybrid. The estimator was held as it is, also when the "
+            "cures were tried."
         )
     return [*notes, *_refit_remarks(report)]

@@ -61,7 +61,7 @@ def _sizes_by_stratum(residuals: Residuals, count: int, size: int | None) -> Arr
     return np.array([sketch(part, np.ones(len(part)), size) for part in parts], dtype=object)
 
 
-def _trimmed(residuals: Residuals, limit: float, scales: Array) -> Rows:
+def trimmed_rows(residuals: Residuals, limit: float, scales: Array) -> Rows:
     """Give a frequency of 0 to rows beyond 4 scales and to leverage points, and trust the rest."""
     rows = residuals.rows
     kept = residuals.unclipped_sizes(limit) <= _TRIMMED * scales[_strata(rows)]
@@ -86,7 +86,7 @@ def trusted_rows(scaled: ScaledTable, cleaned: Cleaned) -> Partitioned[Rows]:
     )
     by_stratum = [MAD_TO_SD * each.median() if len(each.values) else 0.0 for each in sketches]
     scales = np.maximum(by_stratum, cleaned.scale) * (1 if cleaned.c < np.inf else np.inf)
-    return residuals.map(_trimmed, cleaned.c * cleaned.scale, scales)
+    return residuals.map(trimmed_rows, cleaned.c * cleaned.scale, scales)
 
 
 @dataclass(frozen=True)

@@ -161,7 +161,8 @@ def find_rejection(posed: RobustProblem) -> Rejection | None:
     """Return a rejection if there are gross outliers that clipping may not withstand, or None.
 
     It may not if they are many, if the candidates can absorb nearly every row, or if they hide in
-    the clipped fit of the full model or widen its scale.
+    the clipped fit of the full model or widen its scale. There is none where ties make the median
+    residual zero, since every row that is not tied would then look gross.
     """
     rows, data = posed.scaled.rows.local(), sums_of(posed.problem.likelihood)
     assert rows is not None

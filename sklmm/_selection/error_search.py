@@ -72,7 +72,7 @@ class Estimation:
                 problem, model, problem.likelihood.select(model.fixed, model.random)
             )
         else:
-            effects = model.fixed, _random_effects(outcome.problem, model, plan)
+            effects = model.fixed, effects_to_refit(outcome.problem, model, plan)
             best = problem.embed(by_ml.minimum, *effects, lam=model.lam)
             last = problem.embed(final.minimum, *effects, lam=model.lam, reml=plan.reml)
         selection = replace(outcome.selection, best=best, final=last if last.reml else best)
@@ -117,7 +117,7 @@ def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem)
     return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
 
 
-def _random_effects(problem: Problem, model: Model, plan: Plan) -> Array:
+def effects_to_refit(problem: Problem, model: Model, plan: Plan) -> Array:
     """Return the random effects that a model is refitted with: all of them, if it was stated."""
     is_stated = plan.is_unpenalized or not (model.lam or plan.refit)
     return problem.identified[1] if is_stated else selected_random(problem, model)
@@ -132,7 +132,7 @@ def _converged_if(outcome: Outcome, fit: ErrorFit) -> Outcome:
 
 def _choice_at(outcome: Outcome, plan: Plan, *, reml: bool = False) -> ErrorChoice:
     problem, model = outcome.problem, outcome.selection.best
-    random = _random_effects(problem, model, plan)
+    random = effects_to_refit(problem, model, plan)
     return error_choice(outcome.scaled, outcome.error_rows, problem, model.fixed, random, reml=reml)
 
 
@@ -142,7 +142,7 @@ def _errors_of_selection(outcome: Outcome, plan: Plan) -> tuple[ErrorFit, float]
     A change of correlation counts as a gain in itself, so that the search runs again under it.
     """
     choice, model = _choice_at(outcome, plan), outcome.selection.best
-    random, cost = _random_effects(outcome.problem, model, plan), outcome.problem.criterion.cost
+    random, cost = effects_to_refit(outcome.problem, model, plan), outcome.problem.criterion.cost
     before = choice.profile.at(outcome.scaled.design.errors, model.cov_factor[random])
     after = choice.choose(cost, before)
     outcome.problem.on_progress()

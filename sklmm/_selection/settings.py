@@ -29,6 +29,7 @@ class Settings:
     plan: Plan
     control: Control
     criterion: str | float
+    inference: str = "satterthwaite"
 
 
 class Method(Protocol):

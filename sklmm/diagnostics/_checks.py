@@ -65,7 +65,7 @@ def _explained(gram: Array, count: int) -> tuple[float, int]:
 def _gram_with(model: Linearized, further: Array) -> Array:
     """Return ``D' V^-1 D / sigma^2``, for D = [X, further columns, marginal residuals]."""
     columns = np.column_stack([further, model.response - model.fitted_marginal])
-    solved = model.errors.solve(columns - model.apply(model.loadings, model.effects_of(columns)))
+    solved = model.solve(columns)
     cross = model.rows.x.T @ solved
     return (
         np.block([[model.fixed_information, cross], [cross.T, columns.T @ solved]]) / model.sigma2

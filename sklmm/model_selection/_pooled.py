@@ -57,8 +57,8 @@ def loss_to_pooled(name: Any, estimator: Any, errors: pd.Series, pooled: pd.Seri
     if not (ratio > _CLEARLY_WORSE and gap.mean() > gap.sem()):
         return None
     cure = (
-        "It has GroupMeans, but the selection may drop the means. Keep them, as with "
-        "keep_fixed=make_column_selector('_mean$'), or offer fewer random slopes."
+        "It has GroupMeans, but the selection may drop the means. Keep them, by giving the mixed "
+        "model keep_fixed=make_column_selector('_mean$'), or offer fewer random slopes."
         if any(isinstance(each, GroupMeans) for each in parts_of(estimator))
         else "That is usual where slopes differ within and between groups. Put "
         "sklmm.preprocessing.GroupMeans before it in a Pipeline."

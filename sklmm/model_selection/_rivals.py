@@ -8,10 +8,11 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import OneHotEncoder
 
 from .._estimators.wrappers import mixed_models
 from .._input.columns import column_names, nearest
-from .._input.table import is_number_type, listing
+from .._input.table import listing
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from ._grouped_table import GroupedTable, View, takes_categories
@@ -55,19 +56,18 @@ def with_labels(
     if not labels:
         labels = ["groups" + "_" * max(map(len, names)) * ("groups" in names)]
         frame[labels[0]] = table.row_labels.to_numpy()
-    are_numbers = any(is_number_type(frame[each].dtype) for each in labels)
     frame = frame.astype(dict.fromkeys(labels, "category"))
     if encoder is None:
-        if are_numbers and not takes_categories(estimator, frame[labels[0]]):
+        if not takes_categories(estimator, frame[labels[0]]):
             warn(
-                f"{name!r} may read the labels in {listing(labels)} as quantities. Give it an "
-                f"encoder, as in share_groups={{{name!r}: TargetEncoder()}}.",
+                f"{name!r} may read the labels in {listing(labels)} as quantities, or fail. Give "
+                f"it an encoder, as in share_groups={{{name!r}: TargetEncoder()}}.",
                 GroupsWarning,
             )
         return estimator, frame
     encoder = clone(encoder)
-    if "sparse_output" in encoder.get_params():
-        encoder.set_params(sparse_output=False)
+    if isinstance(encoder, OneHotEncoder):  # a test fold may have groups that training lacks
+        encoder.set_params(handle_unknown="ignore", sparse_output=False)
     if encoder.get_params().get("target_type") == "auto":  # it takes whole numbers for classes
         encoder.set_params(target_type="continuous")
     columns = ColumnTransformer(

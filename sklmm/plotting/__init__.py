@@ -5,6 +5,7 @@ from ._boxes import CovariateDisplay, GroupBoxDisplay
 from ._correlations import CorrelationDisplay
 from ._deletions import DeletionDisplay
 from ._groups import GroupMeasureDisplay
+from ._means import MeansDisplay
 from ._model import CaterpillarDisplay, MSPEDisplay, PathDisplay, RobustWeightsDisplay
 from ._profiles import ProfileDisplay
 from ._quantiles import QQDisplay
@@ -20,6 +21,7 @@ __all__ = [
     "GroupMeasureDisplay",
     "LeastConfoundedDisplay",
     "MSPEDisplay",
+    "MeansDisplay",
     "PathDisplay",
     "ProfileDisplay",
     "QQDisplay",

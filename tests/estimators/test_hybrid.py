@@ -220,6 +220,8 @@ def test_a_fit_repeats_and_warns_once():
     ("model", "message"),
     [
         (MixedEffectsRegressor("g"), "labels is named with group="),
+        (MixedEffectsRegressor(MixedLassoRegressor("g")), "Pass the mixed model as mixed="),
+        (hybrid(mixed=MixedLassoRegressor(inference="cluster")), "does not go with MixedEffects"),
         (MixedEffectsRegressor(mixed="y ~ a"), "For a formula, pass"),
         (hybrid(mixed=MixedLassoRegressor("a")), "name different groups"),
     ],
@@ -227,3 +229,23 @@ def test_a_fit_repeats_and_warns_once():
 def test_bad_parameters_are_named(table, model, message):
     with pytest.raises(InputError, match=message):
         clone(model).fit(*table)
+
+
+def test_the_cures_are_code_for_the_hybrid_itself():
+    X, y = series(n_groups=12, length=30, rho=0.8, kept=1)
+    X, y = X.drop(columns="s"), y + 1.5 * (X["c"].abs() > 0.7) + 6 * (X.index == 3)
+    cures = {
+        each.kind: each.cure for each in sklmm.diagnose(hybrid().fit(X, y), X, y, time="t").verdict
+    }
+    outliers = next(cure for cure in cures.values() if "Robust" in cure)
+    for cure in (cures["serial"], outliers):
+        exec(cure, {"sklmm": sklmm, "model": (model := hybrid().fit(X, y)), "X": X, "y": y})
+        assert model.mixed_.outliers_[3] if cure is outliers else model.mixed_.rho_ > 0.1
+
+
+def test_a_pipeline_takes_the_weights_and_no_copy_of_the_response():
+    X, y = curved()
+    mixed, weight = MixedLassoRegressor("g", fixed=["a", "b"], random=["a"]), 1 + X.index % 2
+    plain = MixedEffectsRegressor(TREE, mixed=mixed).fit(X, y, weight)
+    piped = MixedEffectsRegressor(make_pipeline(TREE), mixed=mixed).fit(X.assign(copy=y), y, weight)
+    assert_allclose(piped.predict(X.assign(copy=0.0)), plain.predict(X))

@@ -97,3 +97,25 @@ def test_the_function_reaches_through_wrappers_and_orders_the_ends(table):
 def test_a_bad_argument_is_named(table, arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
         MixedLassoRegressor("g", lam=0).fit(*table).predict_interval(table[0], **arguments)
+
+
+def test_an_end_beyond_a_transformations_range_stops_at_its_edge(table):
+    X, y = table
+    counts, mixed = np.maximum(y, 0).round() ** 2, MixedLassoRegressor("g")
+    model = TransformedTargetRegressor(mixed, func=np.sqrt, inverse_func=np.square).fit(X, counts)
+    roots = model.regressor_.predict_interval(X)
+    assert (roots < 0).any()
+    assert_allclose(sklmm.predict_interval(model, X), np.maximum(roots, 0) ** 2, atol=1e-9)
+    informed = sklmm.condition_on(model, X[:9], counts[:9])
+    expected = model.regressor_.condition_on(X[:9], counts[:9] ** 0.5).predict(X) ** 2
+    assert_allclose(informed.predict(X), expected)
+
+
+def test_the_new_rows_precisions_set_the_width(table):
+    X, y = table
+    unit, tiny = (
+        MixedLassoRegressor("g", weight_type="precision").fit(X, y, each) for each in (1.0, 0.01)
+    )
+    with pytest.warns(DataWarning, match="precision 1, and the training rows' average is 0.01"):
+        tiny.predict_interval(X)
+    assert_allclose(tiny.predict_interval(X, sample_weight=0.01), unit.predict_interval(X), 1e-4)

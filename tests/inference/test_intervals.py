@@ -66,11 +66,14 @@ def test_only_a_selection_is_called_one(table, params, selected):
 def test_the_summary_says_which_bic_is_which(table):
     model = MixedLassoRegressor("g", random=["a"], lam=0, reml=True).fit(*table)
     by_ml = MixedLassoRegressor("g", random=["a"], lam=0).fit(*table)
-    assert f"BIC = {model.bic_:.2f} by REML (bic_)" in model.summary()
-    assert f"BIC = {by_ml.bic_:.2f} by ML (criterion_)" in model.summary()
+    assert f"BIC = {model.bic_:.2f} by REML (bic_)" in model.summary(all_criteria=True)
+    assert f"BIC = {by_ml.bic_:.2f} by ML (criterion_)" in model.summary(all_criteria=True)
+    assert model.summary().count("BIC = ") == 1
+    assert f"BIC = {by_ml.bic_:.2f} by ML," in model.summary()
+    assert f"its anova() gives {np.log(len(table[1])):.2f} more" in model.summary()
     assert by_ml.summary().count("BIC") == 1
     extended = MixedLassoRegressor("g", criterion="ebic").fit(*table)
-    assert f"EBIC = {extended.criterion_:.2f} (criterion_)" in extended.summary()
+    assert f"EBIC = {extended.criterion_:.2f}," in extended.summary()
 
 
 @pytest.mark.filterwarnings("ignore:.*only 3 groups")

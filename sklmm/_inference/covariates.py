@@ -1,0 +1,83 @@
+"""What marginal means keep of the training rows: each covariate's mean, or its levels."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._arrays import column_at
+from .._input.encoding import distinct_values
+from .._input.expressions import is_plain_categories
+from .._input.labels import locate, sort_labels
+from .._input.rows import UsedRows
+from .._input.schema import INTERCEPT, Schema
+from .._input.table import fault_of, is_number_type
+from .._storage import record
+from .._typing import Array
+
+_FIRST_ROWS = 50  # which show that most columns have over two values
+_MOST_CELLS = 100_000  # of one term, whose shares are kept
+
+
+@record("covariate summary")
+@dataclass(frozen=True)
+class CovariateSummary:
+    """The columns of X behind the selected fixed terms, by their positions.
+
+    As in emmeans, a column of numbers that takes only two values has levels as well as a mean.
+    """
+
+    moments: dict[int, tuple[float, float]]  # the mean and the standard deviation of numbers
+    levels: dict[int, pd.Index]
+    shares: dict[tuple[int, ...], Array]  # of the rows, over each term's columns that have levels
+
+
+def term_sources(schema: Schema, selected: Array) -> dict[int, list[int]]:
+    """Return the columns of X behind each term that has one of these fixed columns."""
+    terms = schema.terms_of(selected).tolist()
+    return {
+        term: schema.sources(selected[[k]]) for k, term in enumerate(terms) if term != INTERCEPT
+    }
+
+
+def factor_levels(schema: Schema) -> dict[int, pd.Index]:
+    """Return the levels of the columns of X that enter as factors."""
+    return {
+        each.sources[0]: each.levels
+        for each in (schema.encoding.variables if schema.encoding else ())
+        if each.levels is not None and (each.is_column or is_plain_categories(each.code))
+    }
+
+
+def _coded(column: pd.Series, levels: pd.Index | None) -> tuple[Array, pd.Index]:
+    """Return each row's position among the levels, which are the sorted values unless given."""
+    codes, distinct = distinct_values(column, str(column.name))
+    levels = distinct[sort_labels(distinct)] if levels is None else levels
+    return locate(levels, distinct)[codes], levels
+
+
+def summarize_covariates(schema: Schema, selected: Array, rows: UsedRows) -> CovariateSummary:
+    """Summarize the columns behind some fixed columns and the offset. Frequencies count."""
+    weights = None if schema.weight_type == "precision" else rows.frequency
+    groups = [
+        *term_sources(schema, selected).values(),
+        [] if schema.offset is None else sorted(schema.offset.sources),
+    ]
+    factors, summary, codes = factor_levels(schema), CovariateSummary({}, {}, {}), {}
+    for j in {j for each in groups for j in each}:
+        column = column_at(rows.frame, j)
+        if j in factors or not (is_number_type(column.dtype) or fault_of(column) is None):
+            codes[j], summary.levels[j] = _coded(column, factors.get(j))
+            continue
+        values = column.to_numpy(dtype=float)
+        mean = float(np.average(values, weights=weights))
+        summary.moments[j] = mean, float(values.std())
+        if len(set(values[:_FIRST_ROWS].tolist())) <= 2 and len(pd.unique(values)) == 2:
+            codes[j], summary.levels[j] = _coded(column, None)
+    for sources in {tuple(j for j in each if j in codes) for each in groups} - {()}:
+        if math.prod(shape := [len(summary.levels[j]) for j in sources]) <= _MOST_CELLS:
+            cells = np.ravel_multi_index([codes[j] for j in sources], shape)
+            counts = np.bincount(cells, weights, math.prod(shape)).reshape(shape)
+            summary.shares[sources] = counts / counts.sum()
+    return summary

@@ -1,0 +1,1 @@
+"""Results that need the training rows again: profiles, tests of variances, selective inference."""
