@@ -21,9 +21,11 @@ import pkgutil, sys
 import sklearn.base
 before = set(sys.modules)
 import sklmm
-loaded, records = set(sys.modules) - before, set(sklmm._storage._RECORDS)
+loaded = set(sys.modules) - before
 assert not loaded & {"sklmm.diagnostics", "sklmm._report", "sklearn.metrics", "sklearn.pipeline"}
 assert set(sklmm.__all__) <= set(dir(sklmm))
+sklmm._blank("MixedEffectsRegressor")  # as its pickle does, before it reads the hybrid's own record
+records = set(sklmm._storage._RECORDS)
 for name in sklmm.__all__:
     assert getattr(sklmm, name).__name__.rpartition(".")[2] == name
 for module in pkgutil.walk_packages(sklmm.__path__, "sklmm."):

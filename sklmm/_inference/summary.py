@@ -77,11 +77,12 @@ def _one_criterion(fitted: Fitted) -> list[str]:
     """Write out the criterion by ML, which can compare any two fits, and how R's BIC differs."""
     criteria, log_n = fitted.criteria, math.log(fitted.sums.n)
     name, value = criteria.criterion_name, criteria.criterion
-    value = criteria.ml_deviance + criteria.df * log_n if name == "BIC" else value
+    is_charged = name == "BIC" and abs(criteria.ml_deviance + criteria.df * log_n - value) > 0.005
+    how = " by ML" * criteria.reml + " with the charge for gross outliers" * is_charged
     likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
     in_r = f"lme4 also counts the residual variance, so its anova() gives {log_n:.2f} more."
-    lines = [f"{name} = {value:.2f}{' by ML' * criteria.reml}, {likelihood}, df = {criteria.df}."]
-    return lines + [in_r] * (name == "BIC")
+    lines = [f"{name} = {value:.2f}{how}, {likelihood}, df = {criteria.df}."]
+    return lines + [in_r] * (name == "BIC" and not fitted.robust)
 
 
 def _all_criteria(fitted: Fitted) -> list[str]:
