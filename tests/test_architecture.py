@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 import sklmm
-from sklmm._errors.correlations import CORRELATIONS
+from sklmm._errors.structure import CORRELATIONS
 
 PACKAGE = Path(sklmm.__file__).parent
 # A layer may import only from those before it.
@@ -117,13 +117,14 @@ def test_the_search_and_newtons_method_reach_the_data_through_a_likelihood(modul
     assert not attributes & {"data", "d_gram", "information", "within"}
 
 
-def test_no_module_names_one_correlation_but_their_own():
-    classes = {f"_errors.correlations.{type(each).__name__}" for each in CORRELATIONS.values()}
+def test_no_package_names_one_correlation_but_their_own():
+    kinds = map(type, CORRELATIONS.values())
+    classes = {f"{kind.__module__.removeprefix('sklmm.')}.{kind.__name__}" for kind in kinds}
     classes.remove("_errors.correlations.Correlation")
     for path in PACKAGE.rglob("*.py"):
         nodes = ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         texts = {node.value for node in nodes if isinstance(node, ast.Constant)}
-        if module_of(path) != "_errors.correlations":
+        if not module_of(path).startswith("_errors."):
             assert not texts & set(filter(None, CORRELATIONS)), path
             assert not classes & set(imported_names(path)), path
 

@@ -270,7 +270,7 @@ def formula_schema(
 ) -> Schema:
     """``response_name`` is a plain left side that y stands in for, if X lacks that column.
 
-    ``series`` holds the factor that ``group=`` names beside a formula with no bars.
+    ``series`` holds the factor that ``group=`` names beside the formula.
     """
     names, named = column_names(head)
     known = names if response_name is None else [*names, response_name]
@@ -278,7 +278,7 @@ def formula_schema(
     builder = _Builder(names, list(head.dtypes), parts)
     fixed = _joined(builder.expand(parsed.fixed, is_stated=True))
     factors = [Factor(":".join(names[j] for j in each), list(each)) for each in parsed.factors]
-    factors = factors or series
+    factors += [each for each in series if each not in factors]
     blocks, kept = [], []
     for k in range(len(factors)):
         block_effects = [

@@ -44,7 +44,8 @@ class Rows:
     def error_operator(self) -> ErrorOperator:
         """Return the errors' covariance R, as an operator on these rows."""
         weights = RowWeights(self.frequency, self.working_weight, self.precision, self.weight)
-        return self.errors.correlation.operator(weights, self.gaps)
+        times = None if self.layout is None else self.layout.times
+        return self.errors.correlation.operator(weights, self.gaps, times)
 
     @cached_property
     def weight(self) -> Array:
@@ -102,9 +103,7 @@ def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
     def sort(values: Any) -> Any:
         return grouping.sort(values) if np.ndim(values) else values
 
-    layout = rows.layout and ErrorLayout(
-        *map(sort, (rows.layout.precision, rows.layout.strata, rows.layout.gaps))
-    )
+    layout = None if rows.layout is None else ErrorLayout(*map(sort, rows.layout))
     its_z = rows.z.T[rows.effect_factors == factor].T
     columns = rows.x, its_z, rows.y, rows.frequency, rows.working_weight
     x, z, y, frequency, weight = map(sort, columns)
@@ -116,6 +115,5 @@ def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
 def with_errors(rows: Rows, errors: ErrorStructure) -> Rows:
     if (layout := rows.layout) is None:
         return rows
-    return replace(
-        rows, precision=layout.precision / errors.variances(layout.strata), errors=errors
-    )
+    variances = errors.variances(layout.strata, layout.log_covariate)
+    return replace(rows, precision=layout.precision / variances, errors=errors)

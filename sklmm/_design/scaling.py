@@ -119,8 +119,8 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         levels = row_levels(raw.grouping, raw.levels)
         z = raw.scales.on_effects(z, design.random.columns, levels)
         precision = precision / raw.scales.of_errors(levels) ** 2
-    if raw.times is not None or raw.strata is not None:
-        layout = ErrorLayout(precision, raw.strata, raw.gaps)
+    if any(each is not None for each in (raw.times, raw.strata, raw.log_covariate)):
+        layout = ErrorLayout(precision, raw.strata, raw.gaps, raw.times, raw.log_covariate)
     rows = Rows(
         x=design.fixed.design(raw.values),
         z=z,

@@ -42,7 +42,11 @@ class ModelSpec:
 
     @property
     def has_error_parameters(self) -> bool:
-        return self.schema.may_correlate or self.schema.strata is not None
+        return (
+            self.schema.may_correlate
+            or self.schema.strata is not None
+            or self.schema.power is not None
+        )
 
     def covariance_of(self, columns: Array) -> CovariancePattern:
         """The pattern among some of the random candidates."""
@@ -59,7 +63,7 @@ def specify(
     """The model that the parameters ask for, as far as these groups can support it."""
     schema, random = source.schema, np.zeros(0, dtype=int)
     if check_groups(source, moments):
-        random = _random_candidates(source, moments)
+        random = _without_absorbed(source, moments, _random_candidates(source, moments))
     if schema.blocks is not None:
         covariance = pattern_of(schema.blocks_of(random))
     if (count := covariance.n_parameters(np.arange(len(random)))) > MAX_COVARIANCE_PARAMETERS:
@@ -71,6 +75,13 @@ def specify(
     return ModelSpec(schema, random, covariance, has_intercept)
 
 
+def _varies_among(values: Array, codes: Array, sd: float) -> bool:
+    """Tell whether any two rows with one code differ by more than rounding."""
+    one_each = np.zeros(codes.max() + 1)
+    one_each[codes] = values
+    return bool(np.abs(values - one_each[codes]).max() > SAME_VALUE * sd)
+
+
 def varies_within(source: Source, moments: Moments, columns: Array, factors: Array) -> Array:
     """For each column, whether it varies within the groups of the factor that goes with it."""
     sources, raw = np.searchsorted(source.schema.covariates, columns), source.rows.local()
@@ -79,9 +90,7 @@ def varies_within(source: Source, moments: Moments, columns: Array, factors: Arr
         return varies
     for j in np.flatnonzero(columns != INTERCEPT):
         codes, values = raw.levels.codes[factors[j]], raw.values[:, sources[j]]
-        one_each = np.zeros(codes.max() + 1)
-        one_each[codes] = values
-        varies[j] = np.abs(values - one_each[codes]).max() > SAME_VALUE * moments.sd[sources[j]]
+        varies[j] = _varies_among(values, codes, moments.sd[sources[j]])
     return varies
 
 
@@ -114,3 +123,31 @@ def _random_candidates(source: Source, moments: Moments) -> Array:
             "random slope. Rename it, or give it no slope."
         )
     return columns
+
+
+def _without_absorbed(source: Source, moments: Moments, random: Array) -> Array:
+    """Drop the random effects that a covariance over the visits already holds.
+
+    Those are the series' own intercept, and if each visit has a variance and each pair a
+    correlation, their slope in any column that the visit determines.
+    """
+    schema, raw = source.schema, source.rows.local()
+    if not (offered := schema.visit_correlations):
+        return random
+    assert raw is not None
+    assert raw.times is not None
+    is_absorbed, richest = column_of(random) == INTERCEPT, offered[-1]
+    if richest.has_visit_variances:
+        sources = np.searchsorted(schema.covariates, column_of(random[~is_absorbed]))
+        visit = richest.visits.require(raw.times)
+        is_absorbed[~is_absorbed] = [
+            not _varies_among(raw.values[:, j], visit, moments.sd[j]) for j in sources
+        ]
+    is_absorbed &= factor_of(random) == (schema.inner or 0) if schema.has_factors else True
+    if (is_absorbed & (schema.is_named(random) | among(random, schema.keep_random))).any():
+        warn(
+            f"The random {listing(schema.term_names(random[is_absorbed]))} cannot be told from "
+            f"correlation={richest.name!r}, which holds that variation too, and is left out. To "
+            f"state such a model, give {schema.group_name!r} as group= and no random effect."
+        )
+    return random[~is_absorbed]

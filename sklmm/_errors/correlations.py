@@ -1,7 +1,7 @@
-"""The correlations that a group's errors can have, one class for each.
+"""The interface of every correlation of a group's errors, and those that fall with the time.
 
-No other module asks which one it has. To add one, subclass :class:`Correlation` and list it in
-``CORRELATIONS``.
+No other package asks which one it has. To add one, subclass :class:`Correlation` and list it in
+``CORRELATIONS``, in ``structure.py``.
 """
 
 import math
@@ -16,6 +16,7 @@ from .._storage import record
 from .._typing import Array
 from .kalman import SerialErrors, predict_at_times
 from .operators import ErrorOperator, RowWeights
+from .visits import Visits
 
 _SHORT_GAP = 3  # steps; over longer typical gaps the sign of rho could only fit their parity
 _SIGNED_BOUNDS = (-7.0, 7.0)  # |rho| is then within 2e-6 of 1
@@ -53,6 +54,13 @@ class Correlation:
     name: ClassVar[str | None] = None  # as the user gives it
     links_rows: ClassVar[bool] = False  # whether one row's error says anything of another's
     allows_ties: ClassVar[bool] = True  # whether two rows of a group may share a time
+    needs_order: ClassVar[bool] = True  # whether the times must be more than labels
+    has_visit_variances: ClassVar[bool] = False  # whether it brings a variance for each visit
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether the estimate has run to where some rows determine another."""
+        return False
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -66,12 +74,22 @@ class Correlation:
         """Tell whether the other kind of correlation is a special case of this kind."""
         return isinstance(self, type(other))
 
-    def at_lags(self, lags: Array) -> Array:
-        """Return the correlation of two different rows that are so many steps apart."""
-        return np.zeros(len(lags))
+    def over(self, visits: Visits | None) -> Self:
+        """Return this kind of correlation for a table with these visits."""
+        return self
 
-    def operator(self, weights: RowWeights, gaps: Array | None) -> ErrorOperator:
-        """Return R for sorted rows with these gaps. An infinite gap starts a new group."""
+    def classes_of_pairs(self, visits: Visits) -> Array:
+        """Label every pair of visits, so that pairs with one label always have one correlation."""
+        return np.zeros(len(visits) * (len(visits) - 1) // 2)
+
+    def between(self, times: Array, other_times: Array) -> Array:
+        """Return the correlation of two different rows of a group, at each pair of times."""
+        return np.zeros(len(times))
+
+    def operator(
+        self, weights: RowWeights, gaps: Array | None, times: Array | None
+    ) -> ErrorOperator:
+        """Return R for rows that are sorted by time. An infinite gap starts a new group."""
         return ErrorOperator(weights)
 
     def predict(
@@ -84,8 +102,12 @@ class Correlation:
         """
         return np.zeros((len(groups), known[3].shape[1])), np.ones(len(groups))
 
-    def describe(self, along: str, step: str) -> list[str]:
-        """Return the summary's sentences. ``along`` names the time, and ``step`` is its unit."""
+    def describe(self, along: str, step: str, unit: tuple[str, float]) -> list[str]:
+        """Return the summary's sentences.
+
+        ``along`` names the time and ``step`` its step. ``unit`` is the name of the time's unit,
+        and how many units a step has.
+        """
         return [f"Independent along {along}."]
 
     def position(self, spacing: Spacing) -> list[float]:
@@ -107,6 +129,13 @@ class Correlation:
     def starts(self, previous: "Correlation", spacing: Spacing) -> Sequence[Self]:
         """List neighbouring values to start from. ``previous`` is the estimate of another kind."""
         return [self]
+
+
+def _shown(rho: float) -> str:
+    """Write a correlation with enough digits to tell it from 0 and from 1."""
+    if 0 < abs(rho) < 5e-4:
+        return f"{rho:.2g}"
+    return f"{rho:.{max(3, 1 - math.floor(math.log10(max(1 - abs(rho), 1e-15))))}f}"
 
 
 def _may_be_negative(spacing: Spacing) -> bool:
@@ -138,10 +167,16 @@ class AR1(Correlation):
         # The cosine is the sign at whole steps, and a valid correlation between them.
         return size if self.rho >= 0 else size * np.cos(np.pi * np.where(size > 0, gaps, 0.0))
 
-    def at_lags(self, lags: Array) -> Array:
-        return (1 - self._noise) * self._decay(lags)
+    def classes_of_pairs(self, visits: Visits) -> Array:
+        later, earlier = np.tril_indices(len(visits), -1)
+        return np.round(visits.times[later] - visits.times[earlier], 6)
 
-    def operator(self, weights: RowWeights, gaps: Array | None) -> ErrorOperator:
+    def between(self, times: Array, other_times: Array) -> Array:
+        return (1 - self._noise) * self._decay(np.abs(times - other_times))
+
+    def operator(
+        self, weights: RowWeights, gaps: Array | None, times: Array | None
+    ) -> ErrorOperator:
         assert gaps is not None
         return SerialErrors(weights, self._decay(gaps), self._noise)
 
@@ -150,9 +185,14 @@ class AR1(Correlation):
     ) -> tuple[Array, Array]:
         return predict_at_times(self._decay, self._noise, known, groups, times)
 
-    def describe(self, along: str, step: str) -> list[str]:
-        digits = max(3, 1 - math.floor(math.log10(1 - abs(self.rho))))
-        return [f"{self.name!r} along {along}: rho = {self.rho:.{digits}f} per {step}."]
+    def describe(self, along: str, step: str, unit: tuple[str, float]) -> list[str]:
+        text, (name, size) = (
+            f"{self.name!r} along {along}: rho = {_shown(self.rho)} per {step}",
+            unit,
+        )
+        if size != 1 and self.rho > 0:  # a negative one has no value between the steps
+            text += f", which is {_shown(self.rho ** (1 / size))} per {name}"
+        return [f"{text}."]
 
     def position(self, spacing: Spacing) -> list[float]:
         if _may_be_negative(spacing):
@@ -205,9 +245,9 @@ class NoisyAR1(AR1):
     def _noise(self) -> float:
         return self.noise_share
 
-    def describe(self, along: str, step: str) -> list[str]:
+    def describe(self, along: str, step: str, unit: tuple[str, float]) -> list[str]:
         noise = f"Independent noise is {self.noise_share:.1%} of the residual variance."
-        return [*super().describe(along, step), noise]
+        return [*super().describe(along, step, unit), noise]
 
     def position(self, spacing: Spacing) -> list[float]:
         share = max(self.noise_share - _LEAST_NOISE, 0.0)
@@ -228,7 +268,3 @@ class NoisyAR1(AR1):
         pairs = (0.8, 0.2), (0.7, 0.7), (0.97, 0.4)
         grid = [replace(self, rho=rho, noise_share=share) for rho, share in pairs]
         return self._per_step(grid, previous, spacing)
-
-
-# By name. With correlation="auto" they are fitted in this order, each from the one before.
-CORRELATIONS = {kind.name: kind for kind in (Correlation(), AR1(), NoisyAR1())}

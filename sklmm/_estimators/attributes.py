@@ -66,7 +66,7 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
         )
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
     factors, effects, variances = zip(
-        *components, ("residual", "residual", fitted.estimates.sigma2), strict=True
+        *components, ("residual", "residual", fitted.user_sigma2), strict=True
     )
     table = {
         "factor": text_array(factors),
@@ -117,7 +117,7 @@ def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
 
 
 def _error_attributes(fitted: Fitted) -> dict[str, Any]:
-    errors, clock, strata = fitted.errors, fitted.schema.clock, fitted.schema.strata
+    errors, clock, strata = fitted.errors, fitted.schema.clock, fitted.strata
     ratios = None
     if strata is not None and strata.levels is not None:
         ratios = pd.Series(errors.sd_ratios, strata.levels.rename(strata.name), copy=True)
@@ -127,6 +127,8 @@ def _error_attributes(fitted: Fitted) -> dict[str, Any]:
         "noise_share_": errors.correlation.parameters.get("noise_share", 0.0),
         "time_step_": None if clock is None else clock.time_step,
         "sd_ratios_": ratios,
+        "power_": errors.power or 0.0,
+        "error_cov_": fitted.error_cov,
     }
 
 
@@ -143,7 +145,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "feature_importances_": _importances(fitted),
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
-        "sigma2_": fitted.estimates.sigma2,
+        "sigma2_": fitted.user_sigma2,
         **_error_attributes(fitted),
         **_random_attributes(fitted),
         "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),

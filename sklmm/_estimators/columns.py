@@ -31,7 +31,7 @@ _REPLACED = {
 
 
 def check_formula_alone(params: dict[str, Any]) -> None:
-    """Beside a formula with no bars, group= names the series along which errors are correlated."""
+    """Beside a formula, group= names the series along which errors are correlated."""
     if params["formula"] is None:
         return
     given = [
@@ -39,11 +39,13 @@ def check_formula_alone(params: dict[str, Any]) -> None:
         for name, default in _REPLACED.items()
         if not (isinstance(params[name], type(default)) and params[name] == default)
     ]
-    if given == ["group"] and not named_columns(params["formula"]).factors:
+    if given == ["group"] and (
+        params["time"] is not None or not named_columns(params["formula"]).factors
+    ):
         if len(factor_columns(params["group"])) > 1:
             raise InputError(
                 "Beside a formula, group= names one factor: that whose rows form a series. Give "
-                "the others a bar each, as in (1 | school/class), and leave out group=."
+                "the others a bar each, as in (1 | site)."
             )
         if params["time"] is None:
             warn(

@@ -34,6 +34,7 @@ _STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": Tru
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
+    "ddf": "Write inference='kenward-roger' or inference='satterthwaite'.",
     **dict.fromkeys(("c", "delta", "leverage", "c_group"), "It needs robust=True."),
 }
 

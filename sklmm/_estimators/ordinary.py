@@ -9,7 +9,7 @@ from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
 from .._design.training import TrainingTable, describe_table, scale_table
-from .._inference.adjusted import check_inference
+from .._inference.adjusted import check_inference, warn_of_lone_clusters
 from .._inference.assembly import assemble, with_covariates, with_series
 from .._inference.fitted import Fitted
 from .._input.remedies import either
@@ -22,8 +22,14 @@ from .._threads import one_blas_thread
 from ..exceptions import warn
 from .callers import check_columns_survive, refuse_sequential_selection
 from .columns import Columns, check_formula_alone, default_pattern, resolve_columns
-from .error_parameters import check_error_parameters, variance_column, warn_about_errors
+from .error_parameters import (
+    check_error_parameters,
+    convergence_cure,
+    named_error_columns,
+    warn_about_errors,
+)
 from .parameters import read_settings
+from .power_of_mean import fit_with_power_of_mean
 from .predictor import FittedMixedModel
 
 _NEARLY_EXACT = 1e-10  # residual squares, as a share of the total
@@ -96,12 +102,21 @@ class MixedLassoRegressor(FittedMixedModel):
     time : str or int, default=None
         The column that orders a group's rows: numbers, dates or an ordered categorical. Gaps and
         uneven steps are fine. A numeric one can be a covariate as well.
-    correlation : {"auto", "ar1", "ar1+noise"} or None, default="auto"
-        Of the errors along ``time``: rho to the power of the gap; that, plus independent noise; or
-        none. "auto" lets the criterion choose, and is None without ``time``.
+    correlation : str, list or None, default="auto"
+        Of a group's errors along ``time``. "ar1" is rho to the power of the gap, "ar1+noise" adds
+        independent noise, and None is none. "auto" lets the criterion choose among those three, and
+        is None without ``time``. A list lets it choose among others.
+
+        Three more take the distinct values of ``time`` as visits, of which there may be 30.
+        "compound" has one correlation, "toeplitz" one for each lag in visits, and "unstructured"
+        one for each pair, with a variance for each visit. They replace the groups' random
+        intercept. For "compound" and "unstructured" the visits may be plain text.
     variance_by : str, int or dict, default=None
         A column whose levels each get their own residual variance. ``{"dose": [1, 10]}`` cuts a
         column of numbers into intervals, closed on the right.
+    variance_power : str or int, default=None
+        A column v, or "fitted" for the fitted value with its random effects. The residual standard
+        deviation is then ``sqrt(sigma2_) * abs(v) ** power_``, as under nlme's ``varPower``.
     inference : {"satterthwaite", "kenward-roger", "cluster"}, default="satterthwaite"
         The standard errors and degrees of freedom of every test, interval and marginal mean.
         "kenward-roger" also widens the errors for the uncertainty in the variances, and implies
@@ -136,7 +151,7 @@ class MixedLassoRegressor(FittedMixedModel):
     intercept_, intercept_se_ : float
         The same for the fixed intercept.
     sigma2_ : float
-        The whole residual variance; under ``variance_by``, that of the first level.
+        The whole residual variance; under ``variance_by``, that of the first level or visit.
     correlation_ : str or None
         The correlation of the errors that was fitted.
     rho_, noise_share_ : float
@@ -146,6 +161,11 @@ class MixedLassoRegressor(FittedMixedModel):
         The longest step that every gap is a multiple of, or else the median gap.
     sd_ratios_ : Series or None
         The residual standard deviation of each level of ``variance_by``, over the first one's.
+    power_ : float
+        The power of ``variance_power``, or 0.
+    error_cov_ : DataFrame or None
+        The covariance of a group's errors, visits by visits, if ``time`` has up to 100 values. A
+        variance that depends on more than the visit is averaged over the visit's rows.
     random_cov_ : DataFrame
         The covariance of the random candidates.
     random_effects_ : DataFrame
@@ -158,7 +178,8 @@ class MixedLassoRegressor(FittedMixedModel):
         one reads ``"intercept | school"``.
     selected_formula_ : str
         The chosen model in lme4's syntax. :func:`lmer` of it repeats the fit of :func:`select`,
-        given the same rows and any ``time``, ``variance_by`` and weights.
+        given the same rows, weights and parameters of the errors. Under ``time``, a group that has
+        no bar left must be passed as ``group``.
     lam_, bound_ : float
         The chosen penalty, and for "em" the chosen bound (otherwise None).
     loglik_, bic_, aic_, df_ : float
@@ -210,8 +231,9 @@ class MixedLassoRegressor(FittedMixedModel):
         fit_intercept: bool = True,
         weight_type: str | None = None,
         time: str | int | None = None,
-        correlation: str | None = "auto",
+        correlation: str | Sequence[str | None] | None = "auto",
         variance_by: str | int | Mapping | None = None,
+        variance_power: str | int | None = None,
         inference: str = "satterthwaite",
         handle_unknown: str = "error",
         tol: float = 1e-6,
@@ -237,6 +259,7 @@ class MixedLassoRegressor(FittedMixedModel):
         self.time = time
         self.correlation = correlation
         self.variance_by = variance_by
+        self.variance_power = variance_power
         self.inference = inference
         self.handle_unknown = handle_unknown
         self.tol = tol
@@ -274,7 +297,7 @@ class MixedLassoRegressor(FittedMixedModel):
         check_formula_alone(self.__dict__)
         check_error_parameters(self.__dict__, X)
         effects = [self.fixed, self.random, self.keep_fixed, self.keep_random]
-        check_columns_survive(self.group, [*effects, self.time, variance_column(self.variance_by)])
+        check_columns_survive(self.group, [*effects, *named_error_columns(self.__dict__).values()])
         with one_blas_thread(), _progress(self.verbose) as on_progress:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(
@@ -283,7 +306,9 @@ class MixedLassoRegressor(FittedMixedModel):
             check_method(table, settings.plan)
             check_inference(table, settings.inference)
             check_memory(table, settings.plan, self._copies)
-            fitted = self._estimate(table, settings, on_progress)
+            fit = partial(self._estimate, settings=settings, on_progress=on_progress)
+            follows_mean = source.schema.power is not None and source.schema.power.source is None
+            fitted = fit_with_power_of_mean(fit, table) if follows_mean else fit(table)
         fitted = with_covariates(fitted, source, y)
         self._publish(fitted)
         self._warn_about(fitted)
@@ -308,11 +333,15 @@ class MixedLassoRegressor(FittedMixedModel):
                 "reml=True."
             )
         warn_about_errors(fitted)
+        warn_of_lone_clusters(fitted)
         if not fitted.search.converged:
             remedies = fitted.schema.remedies
             warn(
                 f"{type(self).__name__} did not converge, so its estimates may be off. "
-                + either("raise max_iter", remedies.fewer_slopes, remedies.uncorrelated),
+                + (
+                    convergence_cure(fitted)
+                    or either("raise max_iter", remedies.fewer_slopes, remedies.uncorrelated)
+                ),
                 ConvergenceWarning,
             )
         elif fitted.estimates.sigma2 * fitted.sums.n < _NEARLY_EXACT * fitted.sums.gram[-1, -1]:

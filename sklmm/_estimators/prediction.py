@@ -85,6 +85,14 @@ def _with_serial_part(fitted: Fitted, plain: Forecast, times: Array) -> Forecast
     )
 
 
+def error_variances(fitted: Fitted, sample: Sample, means: Array) -> Array | float:
+    """Return the rows' error variances over sigma^2. The means are net of any offset."""
+    covariate, logs = fitted.schema.power, sample.log_covariate
+    if covariate is not None and covariate.source is None and logs is None:
+        logs = covariate.of_fitted_values(means + sample.offset)
+    return fitted.errors.variances(sample.strata, logs)
+
+
 def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     """Rows without groups, and rows of unseen groups, get the population distribution."""
     _warn_if_inestimable(fitted, sample.values)
@@ -96,7 +104,7 @@ def forecast(fitted: Fitted, sample: Sample) -> Forecast:
     loadings = z @ fitted.estimates.cov_factor
     random_part = fitted.estimates.effects.mean_of(levels, loadings)
     mean = x @ fitted.estimates.coef + random_part + fitted.design.y_centre
-    return Forecast(mean, x, loadings, levels, fitted.errors.variances(sample.strata), noise)
+    return Forecast(mean, x, loadings, levels, error_variances(fitted, sample, mean), noise)
 
 
 def _with_uncertain_beta(fitted: Fitted, predicted: Forecast) -> Forecast:

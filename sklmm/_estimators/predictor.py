@@ -26,6 +26,7 @@ from ..exceptions import InputError
 from .attributes import effects_tables, public_attributes
 from .conditioning import conditioned
 from .intervals import mean_intervals, prediction_intervals, with_precisions
+from .power_of_mean import with_fitted_covariate
 from .prediction import effects_from_rows, predict_means, predict_new_rows, warn_if_groups_lost
 from .reporting import ReportingModel
 from .simulation import simulate
@@ -37,7 +38,8 @@ class FittedMixedModel(RegressorMixin, ReportingModel):
 
     # What the pickles of earlier formats lack.
     _later_parameters: ClassVar[dict[str, Any]] = {
-        **dict.fromkeys(("weight_type", "formula", "hierarchy", "time", "variance_by")),
+        **dict.fromkeys(("weight_type", "formula", "hierarchy", "time")),
+        **dict.fromkeys(("variance_by", "variance_power")),
         "correlation": "auto",
         "handle_unknown": "error",
         "inference": "satterthwaite",
@@ -361,8 +363,9 @@ def fitted_state(model: FittedMixedModel) -> Fitted:
 
 def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
     """Validate a table against the one that the model was fitted on."""
-    schema, owner = fitted_state(model).schema, type(model).__name__
-    return read_sample(X, schema, owner=owner, unseen=_unseen_levels(model), **arguments)
+    fitted, owner = fitted_state(model), type(model).__name__
+    sample = read_sample(X, fitted.schema, owner=owner, unseen=_unseen_levels(model), **arguments)
+    return with_fitted_covariate(fitted, sample)
 
 
 def required_columns(schema: Schema) -> list[str]:

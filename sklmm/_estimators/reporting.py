@@ -85,6 +85,8 @@ class ReportingModel(BaseEstimator):
             By term: ``num_df``, ``den_df``, ``F`` and ``p_value``.
         """
         check_is_fitted(self)
+        if isinstance(type, ReportingModel):
+            raise InputError("To test one model against another, use sklmm.compare(first, second).")
         return anova(
             self._fitted, int(number("type", type, "2 or 3", lambda value: value in (2, 3)))
         )

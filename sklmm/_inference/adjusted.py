@@ -10,14 +10,16 @@ from .._input.table import listing
 from .._model.joint_rows import marginal_rows
 from .._model.linalg import invert_gram
 from .._model.posterior import full_rank
-from .._selection.error_search import Outcome, effects_to_refit
+from .._selection.error_search import Outcome, effects_to_refit, error_choice
 from .._selection.settings import Settings
 from .._solvers.problem import Model
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .cluster_robust import ClusterRobust, cluster_robust, outermost_factor
+from .fitted import Fitted
 from .kenward_roger import KenwardRoger, kenward_roger
 
+_LEAST_SEEN = 0.8  # of a variance: its standard error is then a tenth too small
 _UNCLIPPED = 1e-6  # of sigma: y* differs from y by rounding alone
 
 
@@ -53,10 +55,13 @@ def adjusted_tests(
     problem, rows = outcome.problem, outcome.scaled.rows.local()
     assert rows is not None
     random = effects_to_refit(problem, model, settings.plan)
-    rows, factor = restrict(rows, model.fixed, random), model.cov_factor[random]
+    factor, scaled = model.cov_factor[random], outcome.scaled
     if settings.inference == "kenward-roger":
-        schema, covariance = outcome.scaled.table.spec.schema, problem.covariance.on(random)
-        return kenward_roger(rows, schema, covariance, factor, model.sigma2)
+        choice = error_choice(
+            scaled, scaled.rows, problem, model.fixed, random, reml=True, ridge=0.0
+        )
+        return kenward_roger(choice, problem.covariance.on(random), factor, model.sigma2)
+    rows = restrict(rows, model.fixed, random)
     marginal = marginal_rows(rows, full_rank(factor, rows.effect_factors))
     fixed_part = rows.x @ model.coef[model.fixed]
     if corrected is None:
@@ -66,3 +71,18 @@ def adjusted_tests(
     holding = replace(marginal, rows=replace(rows, working_weight=rows.working_weight * is_inside))
     stretch = invert_gram(holding.x_solved.T @ rows.x) @ marginal.x_solved.T @ rows.x
     return cluster_robust(marginal, corrected - fixed_part).of_multiple(stretch)
+
+
+def warn_of_lone_clusters(fitted: Fitted) -> None:
+    """Name the coefficients whose cluster-robust errors miss the variation of some cluster."""
+    if not isinstance(tests := fitted.uncertainty.adjusted, ClusterRobust):
+        return
+    shares = tests.shares_seen(fitted.scaled_combinations(np.eye(len(tests.cov)))[0])
+    if names := [
+        name for name, share in zip(fitted.fixed_names, shares, strict=True) if share < _LEAST_SEEN
+    ]:
+        warn(
+            f"The cluster-robust errors of {listing(names)} are too small: they rest on a single "
+            f"group of {fitted.factors[tests.factor][0]!r}, whose residuals cannot show how groups "
+            "vary. Merge levels that only one group has, or use inference='kenward-roger'."
+        )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._design.aliases import Aliases
+from .._design.rows import Rows
 from .._design.scaling import scale_rows
 from .._design.training import ScaledTable
 from .._errors.structure import INDEPENDENT
@@ -94,6 +95,30 @@ def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tupl
     design = replace(scaled.design.select(model.fixed, model.random), errors=INDEPENDENT)
     plain = reduce_rows(scaled.table.with_scales(None).source.rows.map(scale_rows, design)).data
     return plain.d_gram, plain.z_gram
+
+
+def _relative_variances(rows: Rows) -> Array:
+    """Return each row's error variance at a weight of 1, over sigma^2."""
+    assert rows.layout is not None
+    return rows.layout.precision / rows.precisions
+
+
+def _summed_variances(rows: Rows) -> float:
+    return float(rows.frequency @ _relative_variances(rows))
+
+
+def _visit_variances(scaled: ScaledTable) -> Array | None:
+    """Average the relative variances over the rows of each visit."""
+    visits, rows = scaled.table.spec.schema.visits, scaled.rows.local()
+    if visits is None or rows is None or rows.layout is None or rows.layout.times is None:
+        return None
+    if not np.ndim(scaled.design.errors.variances(rows.layout.strata, rows.layout.log_covariate)):
+        return np.ones(len(visits))
+    at = visits.require(rows.layout.times)
+    totals, counts = (
+        np.bincount(at, each, len(visits)) for each in (_relative_variances(rows), None)
+    )
+    return totals / np.where(counts, counts, np.nan)
 
 
 def with_series(fitted: Fitted, source: Source, response: Array | None = None) -> Fitted:
@@ -189,6 +214,10 @@ def _training_sums(
         plain_gram=None if _is_plain(scaled) else d_gram,
         z_gram=z_gram,
         row_gram=_row_gram(scaled, model.fixed),
+        error_variance=None
+        if scaled.design.errors.power is None
+        else scaled.rows.total(_summed_variances) / selected.n,
+        visit_variances=_visit_variances(scaled),
     )
 
 

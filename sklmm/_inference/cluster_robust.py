@@ -17,13 +17,14 @@ from .._errors.operators import by_row
 from .._input.factors import Levels, row_levels
 from .._input.grouping import Grouping
 from .._memory import require_memory
-from .._model.linalg import cholesky_of_gram, lower_inverse
+from .._model.linalg import cholesky_of_gram, lower_inverse, row_dots
 from .._model.marginal_rows import MarginalRows
 from .._model.stacks import transposed
 from .._storage import record
 from .._typing import Array
 
 _POWERS = 3
+_NO_DF = 1e-6  # rounding can leave this much of none
 _ABSORBED = 1e-10  # a share of a cluster's variance below which the fit has taken all of it
 
 
@@ -35,12 +36,25 @@ class ClusterRobust:
     cov: Array
     spreads: Array  # G_j' V_j G_j
     leverages: Array  # M^(1/2) X_j' G_j
+    under_model: Array  # M
     factor: int  # whose groups are the clusters
 
     def of_multiple(self, matrix: Array) -> "ClusterRobust":
         """Return the same for the estimates times a matrix."""
-        cov, spreads = (matrix @ each @ matrix.T for each in (self.cov, self.spreads))
-        return ClusterRobust(cov, spreads, self.leverages @ matrix.T, self.factor)
+        covs = self.cov, self.spreads, self.under_model
+        cov, spreads, under_model = (matrix @ each @ matrix.T for each in covs)
+        return ClusterRobust(cov, spreads, self.leverages @ matrix.T, under_model, self.factor)
+
+    def shares_seen(self, combinations: Array) -> Array:
+        """Return the share of each combination's variance that CR2 would find under the model.
+
+        It is 1, unless the combination rests on a cluster whose residuals the fit has absorbed.
+        """
+        seen = (self.spreads - transposed(self.leverages) @ self.leverages).sum(axis=0)
+        seen, whole = (
+            row_dots(combinations @ each, combinations) for each in (seen, self.under_model)
+        )
+        return seen / np.maximum(whole, 1e-300)
 
     def _wishart_df(self, combinations: Array) -> float:
         """Return the df of the Wishart distribution with the total variance of their covariance.
@@ -65,7 +79,10 @@ class ClusterRobust:
     def scale_and_df(self, axes: Array) -> tuple[float, float]:
         """Take Wald's statistic for Hotelling's T^2. With too few clusters there is no test."""
         df = (wishart_df := self._wishart_df(axes)) - len(axes) + 1
-        return (df / wishart_df, df) if df > 0 else (np.nan, np.nan)
+        unit = lower_inverse(cholesky_of_gram(axes @ self.under_model @ axes.T)) @ axes
+        sizes = np.linalg.eigvalsh(unit @ self.cov @ unit.T)
+        is_regular = sizes[0] > _ABSORBED * sizes[-1]
+        return (df / wishart_df, df) if df > _NO_DF and is_regular else (np.nan, np.nan)
 
 
 def outermost_factor(levels: Levels | None) -> int | None:
@@ -139,4 +156,4 @@ def cluster_robust(model: MarginalRows, residuals: Array) -> ClusterRobust:
         clusters.cross(influence, multiply(influence)),
         clusters.cross(x, influence),
     )
-    return ClusterRobust(scores.T @ scores, spreads, leverages, factor)
+    return ClusterRobust(scores.T @ scores, spreads, leverages, half.T @ half, factor)

@@ -39,6 +39,12 @@ class _Reader:
             why = (
                 " It was dropped from the model." if is_dropped else nearest(str(name), self.names)
             )
+            if any(
+                each.partition("[T.")[0] == str(name).partition("[T.")[0]
+                for each in self.names
+                if "[T." in each
+            ):
+                why += " A factor's baseline level has no coefficient."
             raise InputError(
                 f"The contrast names {name!r}, which is not among the model's coefficients.{why} "
                 f"Choose from {listing(self.names)}."

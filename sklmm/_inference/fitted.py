@@ -13,6 +13,7 @@ from .._design.covariance import PATTERNS, pattern_of
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
 from .._errors.structure import ErrorStructure
+from .._input.encoding import Variable
 from .._input.factors import factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._robust.residual_distribution import ResidualDistribution
@@ -78,6 +79,7 @@ class Fitted:
     beside: tuple[str, float] | None = None  # in a hybrid: the other part's class, and its weight
     covariates: CovariateSummary | None = None
     y_name: str = "y"  # unless a formula states the response
+    mean_model: "Fitted | None" = None  # under variance_power="fitted", the one whose means were v
 
     def with_residuals(self, residuals: ResidualDistribution) -> "Fitted":
         """Return this fit with prediction intervals that follow these residuals."""
@@ -172,7 +174,30 @@ class Fitted:
         """The residual variance, averaged over the training rows' strata and precisions."""
         strata, ratios = self.schema.strata, self.errors.sd_ratios
         relative = 1.0 if strata is None or ratios is None else float(strata.shares @ ratios**2)
+        relative = self.sums.error_variance or relative
         return self.estimates.sigma2 * relative / self.sums.mean_precision
+
+    @property
+    def strata(self) -> Variable | None:
+        """The column whose levels each have a residual variance in this fit."""
+        return self.schema.strata_under(self.errors.correlation)
+
+    @property
+    def user_sigma2(self) -> float:
+        """The residual variance in the first stratum, where any variance covariate is 1."""
+        return self.estimates.sigma2 * self.errors.variance_at_one
+
+    @property
+    def error_cov(self) -> pd.DataFrame | None:
+        """The errors' covariance at a weight of 1, visits by visits."""
+        visits, variances = self.schema.visits, self.sums.visit_variances
+        if visits is None or variances is None:
+            return None
+        first, second = np.repeat(visits.times, len(visits)), np.tile(visits.times, len(visits))
+        correlation = np.where(first == second, 1.0, self.errors.correlation.between(first, second))
+        sds = np.sqrt(self.estimates.sigma2 * variances)
+        cov = correlation.reshape(len(visits), -1) * np.outer(sds, sds)
+        return pd.DataFrame(cov, visits.labels.copy(), visits.labels.copy())
 
     @property
     def spec(self) -> ModelSpec:

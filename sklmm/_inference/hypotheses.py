@@ -10,7 +10,7 @@ from scipy.special import fdtrc, ndtri, stdtr, stdtrit
 from .._model.linalg import invert_gram, row_dots
 from .._storage import record
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .cluster_robust import ClusterRobust
 from .fitted import Fitted
 from .kenward_roger import KenwardRoger
@@ -115,6 +115,12 @@ class Sampling:
             return [0, np.nan, np.nan, np.nan]
         values, cov = combinations @ self.centre + shifts, combinations @ self.cov @ combinations.T
         scale, df = self.tests.scale_and_df(np.linalg.eigh(cov)[1].T @ combinations)
+        if isinstance(self.tests, ClusterRobust) and np.isnan(df):
+            warn(
+                f"{len(self.tests.spreads)} clusters are too few for a cluster-robust test of "
+                f"{count} effects at once, so that test is NaN. Test single contrasts, or use "
+                "inference='kenward-roger'."
+            )
         statistic = scale * float(values @ invert_gram(cov) @ values) / count
         return [count, df, statistic, float(fdtrc(count, df, statistic))]
 

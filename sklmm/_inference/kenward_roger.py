@@ -9,6 +9,9 @@ The term in V's second derivatives is left out. It is zero for random effects, a
 result does not depend on how the parameters are chosen. So the first parameter here is the overall
 scale, whose G is V. Then come the random effects', each with ``G = Z v v' Z'`` for some direction
 v, and last the errors'.
+
+A model with no random effects, which pbkrtest cannot take, has the observed information in place
+of the expected one. That is the *linear* form of the R package mmrm.
 """
 
 from collections.abc import Callable
@@ -33,10 +36,17 @@ from .._model.marginal_rows import MarginalRows
 from .._model.posterior import full_rank
 from .._model.reduction import reduce_rows
 from .._model.stacks import summed
-from .._selection.error_choice import coordinates_for
+from .._selection.error_choice import ErrorChoice, coordinates_for
+from .._solvers.visit_newton import VisitPoint
 from .._storage import record
 from .._typing import Array
-from .satterthwaite import Satterthwaite, principal_errors
+from .satterthwaite import (
+    Satterthwaite,
+    information_of_errors,
+    information_over_visits,
+    principal_errors,
+    visit_point,
+)
 
 _STEP = 1e-4  # of differences, relative to the distance over which a derivative changes
 _MOST_PROBES = 64  # a trace is exact for series of so many rows; rows further apart add little
@@ -107,9 +117,8 @@ def _error_change(above: ErrorOperator, below: ErrorOperator, columns: Array) ->
 def _error_neighbours(schema: Schema, errors: ErrorStructure) -> list[list[ErrorStructure]]:
     """Return the errors a step above and below in each parameter. One at its bound is known."""
     coordinates = coordinates_for(schema, errors.correlation)
-    position, (lowest, highest) = coordinates.position(errors), coordinates.bounds.T
-    is_inside = (position > lowest + _STEP) & (position < highest - _STEP)
-    steps = _STEP * np.eye(len(position))[is_inside]
+    position = coordinates.position(errors)
+    steps = _STEP * np.eye(len(position))[coordinates.inside(position)]
     return [[coordinates.structure(position + sign * step) for sign in (1, -1)] for step in steps]
 
 
@@ -144,11 +153,7 @@ def _trace_products(
     factor, count = model.cov_factor, len(directions)
 
     def of_effects(sums: ModelData, cov_factor: Array) -> Array:
-        return (
-            row_dots(directions @ _effect_information(sums, cov_factor), directions)
-            if count
-            else np.zeros(0)
-        )
+        return row_dots(directions @ _effect_information(sums, cov_factor), directions)
 
     def under_errors(rows: Rows) -> Array:
         return np.append(
@@ -173,10 +178,33 @@ def _trace_products(
     return (products + products.T) / 2
 
 
+def _in_units(half: Array, inflation: Array, p_terms: Array) -> KenwardRoger:
+    """Return to the coefficients, from combinations whose unadjusted covariance is I."""
+    return KenwardRoger(
+        half.T @ inflation @ half, Satterthwaite(half.T @ half, half.T @ p_terms @ half)
+    )
+
+
+def _over_visits(point: VisitPoint) -> KenwardRoger:
+    """Adjust a fit whose covariance is a matrix over the visits, from sums over its patterns."""
+    information, p_terms = information_over_visits(point)
+    axes, model = principal_errors(information), point.model
+    p_terms, q_sum = (
+        np.tensordot(axes, p_terms, 1),
+        model.summed_squares(np.tensordot(axes, point.changes, 1)),
+    )
+    inflation = np.eye(len(q_sum)) + 2 * (q_sum - (p_terms @ p_terms).sum(axis=0))
+    return _in_units(lower_inverse(model.root) * model.sigma2**0.5, inflation, p_terms)
+
+
 def kenward_roger(
-    rows: Rows, schema: Schema, covariance: CovariancePattern, cov_factor: Array, sigma2: float
+    choice: ErrorChoice, covariance: CovariancePattern, cov_factor: Array, sigma2: float
 ) -> KenwardRoger:
-    """Adjust a REML fit of these rows' columns. Variances that were estimated as 0 count too."""
+    """Adjust a REML fit of the effects that are set up. Variances that are 0 count too."""
+    rows, schema = choice.profile.rows.local(), choice.schema
+    assert rows is not None
+    if point := visit_point(choice, rows.errors, reml=True):
+        return _over_visits(point)
     model, data = (
         marginal_rows(rows, full_rank(cov_factor, rows.effect_factors)),
         reduce_rows(rows).data,
@@ -201,16 +229,16 @@ def kenward_roger(
     u = model.x_solved @ half.T
     changed = np.array([change(u) for change in changes])
     p_terms = u.T @ changed
-    information = _trace_products(model, data, directions, neighbours, of_errors)
-    information += np.tensordot(p_terms, p_terms, ([1, 2], [1, 2]))
-    for column in changed.transpose(2, 1, 0):
-        information -= 2 * column.T @ model.solve(np.ascontiguousarray(column))
-    axes = principal_errors(information / 2)
+    if len(directions):
+        information = _trace_products(model, data, directions, neighbours, of_errors)
+        information += np.tensordot(p_terms, p_terms, ([1, 2], [1, 2]))
+        for column in changed.transpose(2, 1, 0):
+            information -= 2 * column.T @ model.solve(np.ascontiguousarray(column))
+        axes = principal_errors(information / 2)
+    else:
+        axes = principal_errors(information_of_errors(choice, rows.errors))
     p_terms, inflation = np.tensordot(axes, p_terms, 1), np.eye(p)
     for axis, p_term in zip(axes, p_terms, strict=True):
         along = np.tensordot(axis, changed, 1)
         inflation += 2 * (along.T @ model.solve(along) - p_term @ p_term)
-    half *= sigma2**0.5
-    return KenwardRoger(
-        half.T @ inflation @ half, Satterthwaite(half.T @ half, half.T @ p_terms @ half)
-    )
+    return _in_units(half * sigma2**0.5, inflation, p_terms)

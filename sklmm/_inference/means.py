@@ -27,7 +27,7 @@ from .hypotheses import UNADJUSTED, Sampling, caveats, for_display, method_of, r
 from .multiplicity import adjust_family, control_tail, range_tail
 from .reference_grid import Grid, read_columns
 
-_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0}
+_BASES = {"log": math.e, "log2": 2.0, "log10": 10.0, "log1p": math.e}
 _NOT_ESTIMABLE = (
     "cannot be estimated, because no training row has a combination of levels that it needs"
 )
@@ -140,9 +140,9 @@ class MarginalMeans(Stored, Shown):
             )
             keys.append(self.table.index[start][: len(self.by)] if self.by else None)
         table = pd.concat(tables, keys=keys, names=[*self.by, "contrast"]) if self.by else tables[0]
-        notes = [f"{str(adjust).title()}'s adjustment"] * (
-            adjust is not None and len(pairs) > 1
-        ) + self._caveats
+        family = ", among those that can be estimated" * bool(table["p_value"].isna().any())
+        is_adjusted = adjust is not None and len(pairs) > 1
+        notes = [f"{str(adjust).title()}'s adjustment{family}"] * is_adjusted + self._caveats
         return self._in_units(table).rename_axis(columns="; ".join(notes) or None)
 
     def pairs(self, adjust: str | None = "tukey") -> pd.DataFrame:
@@ -207,7 +207,8 @@ class MarginalMeans(Stored, Shown):
     def back_transformed(self, base: float | None = None) -> "MarginalMeans":
         """Undo a logarithm of the response, which gives geometric means and their ratios.
 
-        The tests stay those of the logarithms.
+        The tests stay those of the logarithms. After ``log(y + 1)`` the means are those of
+        ``y + 1``.
 
         Parameters
         ----------
@@ -229,6 +230,8 @@ class MarginalMeans(Stored, Shown):
         base = number(
             "base", stated if base is None else base, "above 1", lambda v: 1 < v < math.inf
         )
+        if stated is not None and not math.isclose(base, stated):
+            raise InputError(f"The formula's logarithm has the base {stated:g}. Leave out base.")
         slope = self.quantity.startswith("Slope")
         quantity = (
             f"Ratio of {name} per unit in {self.quantity.rpartition(' in ')[2]}"
@@ -261,8 +264,11 @@ def _logarithm(fitted: Fitted) -> tuple[float, str] | None:
     """Return the base and the argument of a response that a formula states as one logarithm."""
     if not (fitted.schema.encoding and (response := fitted.schema.encoding.response)):
         return None
-    match = re.fullmatch(r"(?:np\.)?(log|log2|log10)\(((?:[^(),]|\([^()]*\))*)\)", response.name)
-    return (_BASES[match[1]], match[2]) if match and not response.is_column else None
+    argument, base = r"((?:[^(),]|\([^()]*\))*)", r"(?:,\s*(?:base\s*=\s*)?(\d+\.?\d*)\s*)?"
+    match = re.fullmatch(rf"(?:np\.)?({'|'.join(_BASES)})\({argument}{base}\)", response.name)
+    if match is None or response.is_column:
+        return None
+    return float(match[3] or _BASES[match[1]]), match[2] + " + 1" * (match[1] == "log1p")
 
 
 def _functions(fitted: Fitted, weights: Array, offsets: Array, unit: float) -> Functions:
@@ -299,6 +305,12 @@ def marginal_means(
         grid = Grid.of(fitted, within + compared, at, weights, None)
         functions = _functions(fitted, *grid.means(), 1.0)
     notes = [*grid.describe(), f"Intervals and tests with {method_of(fitted)}."]
+    notes += [
+        f"{names[j]} is a number, and stands at its mean. For other values give them in at, or "
+        "make it a factor."
+        for j in grid.shown
+        if len(grid.values[j]) == 1 and j in grid.summary.moments and names[j] not in (at or {})
+    ]
     notes += [f"They {UNADJUSTED}."] * fitted.is_selected
     notes += [
         "They are of what is left beside the hybrid's estimator."

@@ -68,6 +68,8 @@ class TrainingSums:
     plain_gram: Array | None = None  # D' W D as if the errors were independent and alike
     z_gram: Array | None = None  # Z' W Z, likewise
     row_gram: Array | None = None  # X' X with no weights but frequencies, where that differs
+    error_variance: float | None = None  # over sigma^2, averaged, if a power makes it differ
+    visit_variances: Array | None = None  # the same for the rows at each visit
 
 
 @record("criteria")

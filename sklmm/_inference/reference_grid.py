@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -38,10 +38,27 @@ def _position(schema: Schema, name: Any, parameter: str) -> int:
     if not isinstance(name, str) or name not in known:
         offered = [schema.names[j] for j in dict.fromkeys(schema.sources(schema.fixed))]
         raise InputError(
-            f"{parameter} names {name!r}, which is not a column of the model."
+            f"{parameter}= names {name!r}, which is not a column of the model."
             f"{nearest(str(name), offered)} Choose from {listing(offered)}."
         )
     return known[name]
+
+
+def _refuse_unused(schema: Schema, column: int, parameter: str) -> NoReturn:
+    """Say why no selected fixed term uses a column of X."""
+    response = schema.encoding and schema.encoding.response
+    if column in schema.sources(schema.fixed):
+        why = (
+            "was dropped from the model. If the selection dropped it, name it in keep_fixed and "
+            "fit again."
+        )
+    elif response and column in response.sources:
+        why = "is the response. Name the factor whose levels are to be compared."
+    elif column in schema.group_sources:
+        why = "holds groups, and marginal means are over all groups. For one group, use predict."
+    else:
+        why = "is in no fixed term. Add it to the model."
+    raise InputError(f"{parameter}= names {schema.names[column]!r}, which {why}")
 
 
 def read_columns(fitted: Fitted, names: Any, parameter: str) -> list[int]:
@@ -50,15 +67,7 @@ def read_columns(fitted: Fitted, names: Any, parameter: str) -> list[int]:
     names = [] if names is None else list(names) if isinstance(names, list | tuple) else [names]
     positions = [_position(schema, name, parameter) for name in names]
     for j in set(positions) - set(schema.sources(fitted.design.fixed.columns)):
-        if j in schema.sources(schema.fixed):
-            raise InputError(
-                f"{parameter} names {schema.names[j]!r}, which was dropped from the model. If the "
-                "selection dropped it, name it in keep_fixed and fit again."
-            )
-        raise InputError(
-            f"{parameter} names {schema.names[j]!r}, which is in no fixed term. Add it to the "
-            "model."
-        )
+        _refuse_unused(schema, j, parameter)
     return positions
 
 
@@ -71,6 +80,15 @@ def _given_values(fitted: Fitted, summary: CovariateSummary, j: int, given: Any)
             raise InputError(f"at must give finite numbers for {name!r}; got {given!r}.")
         return values
     levels = summary.levels[j]
+    if levels.dtype.kind in "iuf" and len(values):
+        if values.dtype.kind not in "biuf":
+            raise InputError(
+                f"The levels of {name!r} are numbers. In at, give them without quotes."
+            )
+        closest = levels[
+            np.abs(np.subtract.outer(values.to_numpy(float), levels.to_numpy(float))).argmin(axis=1)
+        ]
+        values = closest if np.allclose(values, closest, rtol=1e-9, atol=0) else values
     if not len(values) or (places := locate(levels, values)).min() < 0:
         unknown = values[places < 0][0] if len(values) else given
         raise InputError(
@@ -111,8 +129,9 @@ class Grid:
         values = {j: pd.Index([mean]) for j, (mean, _) in summary.moments.items()}
         values |= {j: levels for j, levels in summary.levels.items() if j != slope}
         for name, given in (at or {}).items():
-            if (j := _position(fitted.schema, name, "at")) in values:  # or the model ignores it
-                values[j] = _given_values(fitted, summary, j, given)
+            if (j := _position(fitted.schema, name, "at")) not in values:
+                _refuse_unused(fitted.schema, j, "at")
+            values[j] = _given_values(fitted, summary, j, given)
         return cls(fitted, summary, values, shown, weights == "proportional")
 
     @property

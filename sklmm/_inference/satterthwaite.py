@@ -18,6 +18,7 @@ from .._solvers.geometry import geometry_of
 from .._solvers.likelihood import Point
 from .._solvers.normal import NormalLikelihood, sums_of
 from .._solvers.problem import Model
+from .._solvers.visit_newton import VisitPoint
 from .._storage import record
 from .._typing import Array
 from .information import observed_information
@@ -76,10 +77,7 @@ def _by_error_parameters(
     """
     coordinates = coordinates_for(choice.schema, errors.correlation)
     position, factor, sigma = coordinates.position(errors), point.cov_factor, point.sigma
-    inside = (
-        (position > coordinates.bounds[:, 0] + _STEP)
-        & (position < coordinates.bounds[:, 1] - _STEP)
-    ).nonzero()[0]
+    inside = coordinates.inside(position)
 
     def gradient_and_cov(moved: Array) -> tuple[Array, Array]:
         objective = choice.profile.objective_at(coordinates.structure(moved))
@@ -111,6 +109,39 @@ def _errors_unidentified(information: Array, count: int) -> bool:
     )
 
 
+def _along_axes(cov: Array, information: Array, derivatives: Array, count: int) -> Satterthwaite:
+    """Turn C's derivatives to the principal axes. The last ``count`` parameters are the errors'."""
+    changes = principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
+    return Satterthwaite(
+        cov,
+        changes.reshape(len(changes), *cov.shape),
+        errors_unidentified=_errors_unidentified(information, count),
+    )
+
+
+def visit_point(choice: ErrorChoice, errors: ErrorStructure, *, reml: bool) -> VisitPoint | None:
+    """Return the likelihood at these errors, if its covariance is a matrix over the visits."""
+    coordinates = coordinates_for(choice.schema, errors.correlation)
+    return VisitPoint.of(choice.profile.rows, coordinates, errors, reml=reml)
+
+
+def information_of_errors(choice: ErrorChoice, errors: ErrorStructure) -> Array:
+    """Return the observed information in log sigma^2 and the errors' parameters, by differences,
+    for a model with no random effects.
+    """
+    point, none = choice.profile.at(errors, None).minimum.point, np.zeros(0, dtype=int)
+    rows = _by_error_parameters(choice, errors, point, FreeEntries(none, none))[0]
+    rows[:, 0] /= 2
+    return np.vstack([np.append(point.residual_squares / point.sigma**2 / 2, rows[:, 0]), rows])
+
+
+def information_over_visits(point: VisitPoint) -> tuple[Array, Array]:
+    """Return the observed information at a fit with no random effects, and each ``P_A``."""
+    relative = point.model.information_changes(point.changes)
+    flat = relative.reshape(len(relative), relative[0].size)
+    return point.hessian - point.reml * flat @ flat.T / 2, relative
+
+
 def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
     """Prepare the degrees of freedom at an unpenalized fit. Variances at zero count as known."""
     problem = outcome.problem
@@ -132,16 +163,15 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
     cov = half.T @ half
     if (len(free.rows) + errors.n_parameters) * cov.size > _MOST_STORED:
         return Satterthwaite(cov, cov[None] * (2 / (data.n_groups - 1)) ** 0.5, is_exact=False)
+    if choice is not None and (by_visit := visit_point(choice, errors, reml=model.reml)):
+        information, relative = (np.roll(each, 1, 0) for each in information_over_visits(by_visit))
+        information = np.roll(information, 1, 1)  # so that sigma comes before the errors
+        return _along_axes(cov, information, half.T @ relative @ half, errors.n_parameters)
     changes = information_changes(point.marginal, factor, lower_inverse(point.lasso.root), free)
     information = observed_information(objective, point, free, changes)
-    derivatives = np.concatenate([half.T @ changes @ half, 2 * cov[None]])
-    errors_unidentified = False
+    derivatives, count = np.concatenate([half.T @ changes @ half, 2 * cov[None]]), 0
     if choice is not None:
         rows, changes = _by_error_parameters(choice, errors, point, free)
         information = np.vstack([np.hstack([information, rows[:, : len(information)].T]), rows])
-        derivatives = np.concatenate([derivatives, changes])
-        errors_unidentified = _errors_unidentified(information, len(rows))
-    changes = principal_errors(information) @ derivatives.reshape(len(derivatives), cov.size)
-    return Satterthwaite(
-        cov, changes.reshape(len(changes), *cov.shape), errors_unidentified=errors_unidentified
-    )
+        derivatives, count = np.concatenate([derivatives, changes]), len(rows)
+    return _along_axes(cov, information, derivatives, count)

@@ -9,6 +9,7 @@ from .._errors.correlations import Correlation
 from .._errors.kalman import SAME_TIME
 from .._errors.operators import by_row
 from .._errors.structure import ErrorLayout, ErrorStructure
+from .._errors.visit_correlations import VisitCorrelation
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._model.marginal_rows import MarginalRows
@@ -79,6 +80,8 @@ class Series:
 
     def _with_latest_x(self, x: Array, correlation: Correlation) -> "Series":
         """Average the rows of X with the weights that a forecast gives their errors."""
+        if isinstance(correlation, VisitCorrelation):  # its weights differ from visit to visit
+            return self
         groups, rows = np.arange(len(self.sizes)), np.arange(len(x))
         values = np.column_stack([np.ones(len(x)), x])
         known = np.repeat(groups, self.sizes), self.times, self.weights_at(rows), values
@@ -180,6 +183,7 @@ class SeriesRows:
         """Sort the rows by series and time, with the loadings as z and the residuals as y."""
         grouping = Grouping.from_codes(self.levels.codes[self.levels.inner], self.times)
         x, z, y, weights = map(grouping.sort, (self.x, self.loadings, self.residuals, self.weights))
+        times = grouping.sort(self.times)
         return Rows(
             x,
             z,
@@ -187,7 +191,7 @@ class SeriesRows:
             np.ones(len(y)),
             weights,
             grouping,
-            layout=ErrorLayout(1.0, None, grouping.gaps(grouping.sort(self.times))),
+            layout=ErrorLayout(1.0, None, grouping.gaps(times), times),
             errors=errors,
             levels=self.levels.take(grouping.order),
             effect_factors=effect_factors,

@@ -15,6 +15,7 @@ from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
 from .anova import anova
+from .error_summary import error_sections
 from .fitted import Fitted
 from .hypotheses import UNADJUSTED, Sampling, for_display, method_of
 from .ridge import approximate_by_ridge
@@ -343,25 +344,12 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
     elif not (fitted.penalty.lam or fitted.search.refit) and len(selected) < n_candidates:
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
-    if (strata := fitted.schema.strata) is not None and strata.levels is not None:
+    if (strata := fitted.strata) is not None and strata.levels is not None:
         unit += f" where {strata.name} = {strata.levels[0]}"
-    return [*notes, f"Residual standard deviation{unit}: {figure(fitted.estimates.sigma2**0.5)}."]
-
-
-def _correlation_notes(fitted: Fitted) -> list[str]:
-    errors, schema = fitted.errors, fitted.schema
-    if schema.clock is None or not schema.may_correlate:
-        return []
-    chosen = f", chosen by {fitted.criteria.criterion_name}" * (len(schema.correlations) > 1)
-    return errors.correlation.describe(f"{schema.time_name}{chosen}", schema.clock.describe_step())
-
-
-def _error_sections(fitted: Fitted) -> list[Section]:
-    strata, ratios, table = fitted.schema.strata, fitted.errors.sd_ratios, None
-    if strata is not None and ratios is not None:
-        columns = {"std_dev": ratios * fitted.estimates.sigma2**0.5, "ratio": ratios}
-        table = pd.DataFrame(columns, index=strata.levels).rename_axis(columns=strata.name)
-    return [Section("Errors", table, _correlation_notes(fitted))] * fitted.spec.has_error_parameters
+    size = figure(fitted.user_sigma2**0.5)
+    if (covariate := fitted.schema.power) is not None:
+        size += f" times |{covariate.name}| to the power {fitted.errors.power:.3f}"
+    return [*notes, f"Residual standard deviation{unit}: {size}."]
 
 
 def summarize(
@@ -396,7 +384,7 @@ def summarize(
             pd.concat([random.iloc[:, :1], random.iloc[:, 1:].round(2)], axis=1),
             _random_notes(fitted, random, singular),
         ),
-        *_error_sections(fitted),
+        *error_sections(fitted),
         Section(
             "Variance explained",
             notes=[

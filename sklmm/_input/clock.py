@@ -59,12 +59,19 @@ class Clock:
     def describe_step(self) -> str:
         if self.unit in ("number", "category"):
             return f"step of {self.step:g}"
+        name, count = self.step_in_units
+        return name if count == 1 else f"{count:.4g} {name}s"
+
+    @property
+    def step_in_units(self) -> tuple[str, float]:
+        """The name of the unit that :meth:`describe_step` counts in, and the step's size in it."""
+        if self.unit in ("number", "category"):
+            return "unit", self.step
+        if self.unit == "month":
+            return "month", self.step
         sizes = {"day": _DAY, "hour": 3600, "minute": 60, "second": 1}
         name = next((name for name, size in sizes.items() if self.step >= size), "second")
-        name, count = (
-            ("month", self.step) if self.unit == "month" else (name, self.step / sizes[name])
-        )
-        return name if count == 1 else f"{count:.4g} {name}s"
+        return name, self.step / sizes[name]
 
     def steps(self, column: pd.Series, groups: Groups | None) -> Array:
         if not len(column):
@@ -108,7 +115,8 @@ def _family(times: pd.Series) -> str:
     return {"M": "dates", "m": "duration"}.get(times.dtype.kind, "number")
 
 
-def _in_group(groups: Groups | None, row: int) -> str:
+def in_group(groups: Groups | None, row: int) -> str:
+    """Name a row's group, for a message."""
     return "" if groups is None else f" in group {listing(groups.labels[groups.codes[[row]]])}"
 
 
@@ -116,7 +124,7 @@ def refuse_missing_times(column: pd.Series, groups: Groups | None) -> None:
     if (missing := column.isna().to_numpy()).any():
         raise InputError(
             f"The time column {column.name!r} is missing in {missing.sum()} row(s), first"
-            f"{_in_group(groups, missing.argmax())} at position {missing.argmax()}. Drop those "
+            f"{in_group(groups, missing.argmax())} at position {missing.argmax()}. Drop those "
             "rows, or give them a time."
         )
 
@@ -159,14 +167,17 @@ def _calendar_unit(times: pd.Series, clock: Clock, early: Array, late: Array) ->
     return "month" if is_monthly.all() and (days % 7).any() else "wall"
 
 
-def learn_clock(column: pd.Series, groups: Groups | None, *, allow_ties: bool) -> Clock:
+def learn_clock(column: pd.Series, groups: Groups | None, *, allow_labels: bool = False) -> Clock:
+    """Find the unit and the step. With ``allow_labels`` text will do, in the order of a factor."""
     times = plain_times(column)
     if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
         clock = Clock("category", plain_index(column.dtype.categories))
     elif infer_dtype(times) in ("string", "categorical") or times.dtype == "category":
-        raise InputError(
-            f"The time column {column.name!r} holds text or unordered categories. {CONVERT}"
-        )
+        if not allow_labels:
+            raise InputError(
+                f"The time column {column.name!r} holds text or unordered categories. {CONVERT}"
+            )
+        clock = Clock("category", plain_index(column.astype("category").cat.categories))
     elif infer_dtype(times) == "time":
         raise InputError(
             f"The time column {column.name!r} holds times of day. Make them durations: "
@@ -179,15 +190,7 @@ def learn_clock(column: pd.Series, groups: Groups | None, *, allow_ties: bool) -
     if clock.unit == "number" and np.abs(readings).min() > _FAR_ORIGIN:
         clock, readings = replace(clock, origin=float(readings.min())), readings - readings.min()
     early, late = _neighbours(readings, groups)
-    tied = readings[late] == readings[early]
-    clock = replace(clock, has_ties=bool(tied.any()))
-    if clock.has_ties and not allow_ties:
-        row = late[tied.argmax()]
-        raise InputError(
-            f"Two rows{_in_group(groups, row)} have the time {column.iloc[row]} in "
-            f"{column.name!r}, and under correlation='ar1' their errors would be equal. Use "
-            "correlation='ar1+noise', or merge such rows."
-        )
+    clock = replace(clock, has_ties=bool((readings[late] == readings[early]).any()))
     if clock.unit == "instant":
         clock = replace(clock, unit=_calendar_unit(times, clock, early, late))
         readings = clock.steps(column, groups)

@@ -87,6 +87,7 @@ class RawRows:
     strata: Array | None = None
     levels: Levels | None = None  # of several factors
     scales: GroupScales | None = None  # set by the method of fitting
+    log_covariate: Array | None = None  # of the size of the variance covariate
 
     @property
     def gaps(self) -> Array | None:
@@ -112,6 +113,7 @@ def some_rows(rows: RawRows, at: Array) -> tuple[RawRows, Array]:
         times=None,
         strata=None if rows.strata is None else rows.strata[at],
         levels=rows.levels and rows.levels.take(at),
+        log_covariate=None if rows.log_covariate is None else rows.log_covariate[at],
     )
     return some, at
 
@@ -140,4 +142,5 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
         times=None if sample.times is None else grouping.sort(sample.times),
         strata=None if sample.strata is None else grouping.sort(sample.strata),
         levels=levels and levels.take(grouping.order),
+        log_covariate=None if sample.log_covariate is None else grouping.sort(sample.log_covariate),
     )

@@ -17,6 +17,7 @@ from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
 from .schema import Schema
 from .table import as_frame, as_response, as_series, read_covariates, read_weights
+from .variance_covariate import log_sizes
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,7 @@ class Sample:
     factors: list[Groups | None] = field(default_factory=list)  # if several; None is one not read
     inner: int = 0  # the one with the most levels in training
     offset: Array | float = 0.0
+    log_covariate: Array | None = None  # of the size of what variance_power names
 
     @property
     def known_factors(self) -> list[Groups]:
@@ -55,6 +57,7 @@ class Sample:
             positions=self.positions[rows],
             times=None if self.times is None else self.times[rows],
             strata=None if self.strata is None else self.strata[rows],
+            log_covariate=None if self.log_covariate is None else self.log_covariate[rows],
             offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
         )
 
@@ -157,7 +160,13 @@ def _read_strata(
     _needed_column(frame, at, schema, schema.strata.sources[0], "Add that column.")
     if not len(frame):
         return np.zeros(0, dtype=int)
-    return schema.strata.codes(frame, at, allow_unseen=unseen.averaged)
+    return schema.strata.codes(frame, at, allow_unseen=unseen.averaged or schema.implied_strata)
+
+
+def _read_log_covariate(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
+    if schema.power is None or schema.power.source is None:
+        return None
+    return log_sizes(_needed_column(frame, at, schema, schema.power.source, "Add that column."))
 
 
 def read_sample(
@@ -227,4 +236,5 @@ def read_sample(
         factors=factors,
         inner=inner,
         strata=_read_strata(frame, at, schema, unseen) if use_strata else None,
+        log_covariate=_read_log_covariate(frame, at, schema) if use_strata else None,
     )

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from .._errors.correlations import CORRELATIONS, Correlation
+from .._errors.correlations import Correlation
+from .._errors.structure import CORRELATIONS
+from .._errors.visit_correlations import VisitCorrelation
+from .._errors.visits import Visits
 from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
@@ -17,6 +20,7 @@ from .encoding import Encoding, Variable
 from .factors import Factor, column_of, factor_of
 from .remedies import BY_FORMULA, BY_PARAMETERS, Remedies
 from .table import listing
+from .variance_covariate import VarianceCovariate
 
 INTERCEPT = -1  # stands for the column of ones wherever columns are given by position
 INTERCEPT_COLUMN = "intercept (column)"
@@ -55,10 +59,22 @@ class Schema:
     named_factors: list[int] = field(
         default_factory=list
     )  # ``random_by_name``, for each of several
+    visits: Visits | None = None  # unless there are too many distinct times
+    implied_strata: bool = False  # they are the visits, for a correlation that has their variances
+    power: VarianceCovariate | None = None
+
+    @cached_property
+    def offered_correlations(self) -> list[Correlation]:
+        return [CORRELATIONS[name].over(self.visits) for name in self.correlations]
 
     @property
-    def offered_correlations(self) -> list[Correlation]:
-        return [CORRELATIONS[name] for name in self.correlations]
+    def visit_correlations(self) -> list[VisitCorrelation]:
+        """Those on offer that are a matrix over the visits, the simplest first."""
+        return [each for each in self.offered_correlations if isinstance(each, VisitCorrelation)]
+
+    def strata_under(self, correlation: Correlation) -> Variable | None:
+        """Return the strata that have a variance each, if the errors have this correlation."""
+        return None if self.implied_strata and not correlation.has_visit_variances else self.strata
 
     @property
     def may_correlate(self) -> bool:
@@ -101,7 +117,8 @@ class Schema:
     def error_sources(self) -> list[int]:
         """The columns of X that the errors' covariance depends on."""
         time = [] if self.time is None else [self.time]
-        return time + ([] if self.strata is None else self.strata.sources)
+        power = [] if self.power is None or self.power.source is None else [self.power.source]
+        return time + ([] if self.strata is None else self.strata.sources) + power
 
     @property
     def offset(self) -> Variable | None:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
-from .clock import learn_clock
+from .clock import in_group, learn_clock
 from .encoding import is_resampling
 from .factors import Levels, check_factors
 from .moments import Moments
@@ -17,6 +17,7 @@ from .sample import Sample, read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
 from .untidy import may_be_numeric_dates, warn_about_labels, warn_if_numeric_dates
+from .visits import check_visits, learn_visits
 
 _FAR_FROM_ONE = 2  # for the mean weight; the counts of a bootstrap sample average 1.6
 _SAMPLED_VALUES = 5000  # by which a column is taken for dates
@@ -49,12 +50,36 @@ def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Sc
     column = frame.iloc[sample.positions, schema.time].rename(schema.names[schema.time])
     if column.dtype.kind in "iuf" and schema.time not in schema.sources(schema.covariates):
         warn_if_numeric_dates(column.to_numpy(dtype=float), schema.names[schema.time])
-    allow_ties = any(each.allows_ties for each in schema.offered_correlations)
-    clock = schema.clock or learn_clock(column, sample.groups, allow_ties=allow_ties)
-    sample = replace(sample, times=clock.steps(column, sample.groups))
-    if schema.may_correlate and clock.has_ties:
-        _warn_of_ties(sample, schema.names[schema.time])
-    return replace(schema, clock=clock), sample
+    needs_order = any(each.needs_order and each.links_rows for each in schema.offered_correlations)
+    clock = schema.clock or learn_clock(
+        column, sample.groups, allow_labels=bool(schema.visit_correlations) and not needs_order
+    )
+    times = clock.steps(column, sample.groups)
+    schema = replace(schema, clock=clock, visits=schema.visits or learn_visits(column, times))
+    sample = replace(sample, times=times)
+    if clock.has_ties:
+        _check_ties(schema, sample, column)
+    if schema.visit_correlations:
+        check_visits(schema.visit_correlations, column, times, sample.groups)
+    return schema, sample
+
+
+def _check_ties(schema: Schema, sample: Sample, column: pd.Series) -> None:
+    """Refuse two rows of a group at one time, unless a correlation on offer can hold them."""
+    offered = schema.visit_correlations or schema.offered_correlations
+    if any(each.allows_ties for each in offered):
+        if schema.may_correlate:
+            _warn_of_ties(sample, str(column.name))
+        return
+    codes = np.zeros(len(column), dtype=int) if sample.groups is None else sample.groups.codes
+    is_tied = pd.DataFrame({"group": codes, "time": sample.times}).duplicated().to_numpy()
+    if is_tied.any() and (sample.groups is not None or not schema.visit_correlations):
+        row = int(is_tied.argmax())
+        raise InputError(
+            f"Two rows{in_group(sample.groups, row)} have the time {column.iloc[row]} in "
+            f"{column.name!r}, and under correlation={offered[-1].name!r} their errors would be "
+            "equal. Use correlation='ar1+noise', or merge such rows."
+        )
 
 
 def _warn_of_ties(sample: Sample, name: str) -> None:

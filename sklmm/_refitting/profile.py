@@ -21,12 +21,13 @@ from .._input.factors import column_of, factor_of
 from .._model.linalg import cholesky_of_gram
 from .._parallel import run_all
 from .._selection.error_choice import coordinates_for
+from .._selection.identification import variances_are_identified
 from .._solvers.error_coordinates import ErrorCoordinates
 from .._solvers.error_profile import ErrorProfile
 from .._solvers.normal import NormalLikelihood, sums_of
 from .._threads import one_blas_thread
 from .._typing import Array
-from ..exceptions import warn
+from ..exceptions import InputError, warn
 from .training import ChosenModel, read_training
 
 _STEP = 1e-5  # in a parameter, for the curvature by differences
@@ -81,7 +82,9 @@ class Quantity:
         count, gradient = len(deviance.entries[0]), np.zeros(len(parameters))
         if not len(self.combinations):
             gradient[count] = 1.0
-            return parameters[count], gradient
+            if (covariate := deviance.coordinates.covariate) is not None:  # sigma where it is 1
+                gradient[-1] = -covariate.log_mean / covariate.log_sd
+            return float(parameters @ gradient), gradient
         rows = self.combinations @ deviance.factor(parameters)
         if len(rows) == 1:
             sigma2 = np.exp(2 * np.clip(parameters[count], -100, 100))
@@ -240,7 +243,7 @@ def _estimates(chosen: ChosenModel, pairs: list[tuple[int, int]]) -> list[float]
     return [
         *sds,
         *(unit[a] @ unit[b] if sds[a] * sds[b] else np.nan for a, b in pairs),
-        fitted.estimates.sigma2**0.5,
+        fitted.user_sigma2**0.5,
     ]
 
 
@@ -257,8 +260,8 @@ def confint(
 ) -> pd.DataFrame:
     """Give profile-likelihood intervals for the standard deviations and the correlations.
 
-    As in lme4, it is the ML deviance that is profiled, even after REML. The parameters of ``time``
-    and ``variance_by`` are estimated along the way. A robust fit is profiled without its gross
+    As in lme4, it is the ML deviance that is profiled, even after REML. The other parameters of the
+    errors are estimated along the way. A robust fit is profiled without its gross
     outliers and leverage points.
 
     Parameters
@@ -295,6 +298,15 @@ def confint(
     """
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
     chosen = read_training("confint", model, data, y, groups, sample_weight).chosen()
+    tests = chosen.fitted.uncertainty.satterthwaite
+    if (tests and tests.errors_unidentified) or not variances_are_identified(
+        chosen.problem, chosen.random
+    ):
+        raise InputError(
+            "These rows cannot tell the model's variances apart, as its fit warned, so they have "
+            "no profiles. Use fewer random effects. For a covariance over visits, use time= with "
+            "correlation='unstructured' and no random effect."
+        )
     with one_blas_thread():
         region = Region.of(chosen, alpha)
 
@@ -311,7 +323,11 @@ def confint(
         return {each.name: pair for each, pair in zip(quantities, ends, strict=True)}
 
     sds, correlations = _quantities(chosen)
-    residual = Quantity("sd(residual)", np.zeros((0, len(sds))))
+    strata = chosen.fitted.strata
+    where = (
+        "" if strata is None or strata.levels is None else f" | {strata.name} = {strata.levels[0]}"
+    )
+    residual = Quantity(f"sd(residual{where})", np.zeros((0, len(sds))))
     ends = intervals([*sds, residual])
     ends |= intervals(
         [each for pair, each in correlations.items() if all(ends[sds[k].name][0] for k in pair)]

@@ -106,7 +106,7 @@ def _wanted_columns(training: Training, terms: Any) -> Array:
     terms = names if terms is None else [terms] if isinstance(terms, str) else list(terms)
     for term in (each for each in terms if each not in names):
         raise InputError(
-            f"terms names {term!r}, which is not among the selected fixed terms."
+            f"terms= names {term!r}, which is not among the selected fixed terms."
             f"{nearest(str(term), names)} Choose from {listing(dict.fromkeys(names))}."
         )
     return np.flatnonzero([name in terms for name in names])

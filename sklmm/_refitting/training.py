@@ -89,8 +89,9 @@ def _trusted(fitted: Fitted, model: Linearized, rows: Rows) -> Rows:
         return rows
     sample = model.sample.by(model.sample.inner)
     weighted = scale_rows(weighted_rows(fitted, sample, trust_training=True), robust.design)
+    strata = fitted.schema.strata
     scales = np.full(
-        len(fitted.errors.sd_ratios) if fitted.errors.sd_ratios is not None else 1, robust.scale
+        1 if strata is None or strata.levels is None else len(strata.levels), robust.scale
     )
     kept = trimmed_rows(
         residuals_about(weighted, robust.reference), robust.c * robust.scale, scales
@@ -104,6 +105,8 @@ def read_training(
     function: str, estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any
 ) -> Training:
     """Check that these are the rows that the model was fitted on, and lay them out for refits."""
+    if isinstance(y, str):
+        raise InputError(f"After the data, {function} takes the response's values; got {y!r}.")
     if y is None and not states_response(estimator):
         raise InputError(f"{function} needs the response. Pass y after X.")
     X, y, groups, sample_weight = rows_as_fitted([estimator], X, y, groups, sample_weight)
@@ -128,6 +131,12 @@ def read_training(
         if schema.encoding is not None:
             schema = replace(schema, encoding=replace(schema.encoding, response=None))
         source = open_source(frame, inputs.y, sample_weight, inputs.groups, lambda *table: schema)
+        if fitted.mean_model is not None:  # the fitted values are held, as a column would be
+            raw, logs = source.rows.local(), model.sample.log_covariate
+            assert raw is not None
+            assert logs is not None
+            logs = raw.grouping.sort(logs[model.sample.positions.argsort()])
+            source = replace(source, rows=InMemory(replace(raw, log_covariate=logs)))
         table = describe_table(
             source,
             default_pattern(params["covariance"]),

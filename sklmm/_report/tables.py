@@ -67,7 +67,7 @@ def _estimates(fitted: Fitted) -> pd.DataFrame:
     schema, (coef, errors) = fitted.schema, fitted.coef_and_errors
     columns = fitted.spec.fixed
     fixed = pd.DataFrame({"estimate": coef, "std_error": np.where(errors > 0, errors, np.nan)})
-    sds = np.append(np.linalg.norm(fitted.user_cov_factor, axis=1), fitted.estimates.sigma2**0.5)
+    sds = np.append(np.linalg.norm(fitted.user_cov_factor, axis=1), fitted.user_sigma2**0.5)
     return pd.concat(
         {
             "fixed": fixed.iloc[columns - INTERCEPT].set_axis(schema.names_of(columns)),

@@ -130,10 +130,11 @@ class RobustEstimation(Estimation):
 
     @cached_property
     def _variances_alone(self) -> ErrorStructure:
-        if self.scaled.table.spec.schema.strata is None:
+        schema = self.scaled.table.spec.schema
+        if schema.strata is None and schema.power is None:
             return INDEPENDENT
-        ratios = self.first_errors(self.posed(INDEPENDENT).problem).sd_ratios
-        return replace(INDEPENDENT, sd_ratios=ratios)
+        errors = self.first_errors(self.posed(INDEPENDENT).problem)
+        return replace(errors, correlation=INDEPENDENT.correlation)
 
     def _run(
         self, errors: ErrorStructure, task: Callable[[RobustSearch], RobustSelection]

@@ -26,9 +26,9 @@ _COLLAPSED = 2 * np.log(500)  # the logarithm of a ratio of variances
 
 
 def coordinates_for(schema: Schema, correlation: Correlation) -> ErrorCoordinates:
-    """Return the coordinates of a kind of correlation and of the schema's strata."""
-    shares = None if schema.strata is None else schema.strata.shares
-    return ErrorCoordinates(correlation, schema.clock or Clock("number"), shares)
+    """Return the coordinates of a kind of correlation and of the schema's variances."""
+    shares = None if (strata := schema.strata_under(correlation)) is None else strata.shares
+    return ErrorCoordinates(correlation, schema.clock or Clock("number"), shares, schema.power)
 
 
 def _count_ties(rows: Rows) -> int:
@@ -42,7 +42,10 @@ def correlations_on_offer(schema: Schema, rows: Partitioned[Rows]) -> list[Corre
 
 
 def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
-    """Return the first fit with the lowest criterion, with the other optima as its rivals."""
+    """Return the first fit with the lowest criterion, with the other optima as its rivals.
+
+    A singular correlation comes last, since its likelihood has no bound.
+    """
     distinct: dict[str | None, list[ErrorFit]] = {}
     for fit in (each for leader in fits for each in [replace(leader, rivals=()), *leader.rivals]):
         alike = distinct.setdefault(fit.errors.correlation.name, [])
@@ -50,7 +53,10 @@ def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
             alike.append(fit)
     best, *rivals = sorted(
         itertools.chain(*distinct.values()),
-        key=lambda fit: fit.deviance + cost * fit.errors.n_parameters,
+        key=lambda fit: (
+            fit.errors.correlation.is_singular,
+            fit.deviance + cost * fit.errors.n_parameters,
+        ),
     )
     return replace(best, rivals=tuple(rivals))
 
@@ -121,16 +127,17 @@ class ErrorChoice:
         coordinates, point = coordinates_for(self.schema, fit.errors.correlation), fit.minimum.point
         if (shares := coordinates.shares) is None or len(shares) > _MOST_STRATA:
             return
-        n, precise = point.marginal.data.n, np.argmin(fit.errors.variances(np.arange(len(shares))))
-        for stratum in np.delete(np.arange(len(shares)), precise):
-            ratios = np.where(np.arange(len(shares)) == stratum, _PRECISE, 1.0)
+        every = np.arange(len(shares))
+        n, precise = point.marginal.data.n, np.argmin(fit.errors.variances(every, None))
+        for stratum in np.delete(every, precise):
+            ratios = np.where(every == stratum, _PRECISE, 1.0)
             errors = replace(fit.errors, sd_ratios=ratios / ratios[0])
             if n > _FEW_ROWS:
                 far = self.profile.objective_at(errors).at(point.cov_factor)
                 if not is_in_conflict(point, far.marginal.information, n * shares[stratum]):
                     continue
             other = self.profile.descend(coordinates, self._at(coordinates, errors, None))
-            if np.ptp(np.log(other.errors.variances(np.arange(len(shares))))) < _COLLAPSED:
+            if np.ptp(np.log(other.errors.variances(every, None))) < _COLLAPSED:
                 yield other
 
     def choose(self, cost: float, start: ErrorFit | None = None) -> ErrorFit:

@@ -115,6 +115,16 @@ def _covariance_is_identified(data: Reduced, covariance: CovariancePattern) -> b
     return bool(independent_columns(gram, np.arange(len(gram))).all())
 
 
+def variances_are_identified(problem: Problem, random: Array) -> bool:
+    """Tell whether the rows determine these effects' covariance, and the residual variance."""
+    selected = problem.likelihood.select(np.zeros(0, dtype=int), random)
+    for effects, alone in selected.by_factor() if len(random) else ():
+        assert isinstance(alone.matrices, Reduced)
+        if not _covariance_is_identified(alone.matrices, problem.covariance.on(random[effects])):
+            return False
+    return True
+
+
 def _reproduced_effects(data: Reduced) -> Array:
     """Mark the random effects whose every group the fixed effects can fit by themselves."""
     if data.n_fixed < data.n_groups:

@@ -216,7 +216,8 @@ class Comparison:
         change = design.random.from_user_units(np.eye(len(names)), candidates)
         user_cov = refit.random_cov.reindex(index=names, columns=names, fill_value=0.0)
         cov = change.T @ user_cov.to_numpy() @ change
-        sizes, vectors = np.linalg.eigh(cov / refit.sigma2)
+        sigma2 = refit.sigma2 / refit.errors.variance_at_one
+        sizes, vectors = np.linalg.eigh(cov / sigma2)
         factors = self._model.sample.known_factors
         labels = [each.labels for each in factors] or [self._model.labels]
         effects = np.zeros((sum(map(len, labels)), len(names)))
@@ -232,7 +233,7 @@ class Comparison:
             cov=cov,
             cov_factor=vectors * np.sqrt(np.maximum(sizes, 0.0)),
             effects=effects @ change,
-            sigma2=refit.sigma2,
+            sigma2=sigma2,
         )
 
     def _precision(self, marginal: MarginalModel, sigma2: float, which: Array) -> Array:

@@ -42,8 +42,8 @@ def semivariogram(
         early = np.flatnonzero(codes[offset:stop] == codes[: stop - offset])
         lag = time[early + offset] - time[early]
         bins = np.searchsorted(edges, lag)
-        change, gaps = values[early + offset] - values[early], steps[early + offset] - steps[early]
-        fitted = 1 - errors.correlation.at_lags(np.abs(gaps))
+        change = values[early + offset] - values[early]
+        fitted = 1 - errors.correlation.between(steps[early], steps[early + offset])
         for row, weights in enumerate([None, lag, row_dots(change, change) / 2, fitted]):
             totals[row] += np.bincount(bins, weights, totals.shape[1])
     count, lags, halves, fitted = totals[:, totals[0] > 0]

@@ -86,10 +86,12 @@ def _error_parameters(fitted: Fitted) -> dict[str, float]:
     errors, schema, values = fitted.errors, fitted.schema, {}
     for name in (name for kind in schema.offered_correlations for name in kind.parameters):
         values[name.replace("_", " ")] = errors.correlation.parameters.get(name, 0.0)
+    if errors.power is not None:
+        values["power"] = errors.power
     strata = schema.strata
     if strata is not None and strata.levels is not None and errors.sd_ratios is not None:
         for level, ratio in zip(strata.levels, errors.sd_ratios, strict=True):
-            values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.estimates.sigma2**0.5
+            values[f"residual sd, {strata.name} = {level}"] = ratio * fitted.user_sigma2**0.5
     return values
 
 

@@ -11,7 +11,7 @@ from sklearn.pipeline import Pipeline
 
 from .._design.expansion import left_side
 from .._design.formula import named_columns
-from .._estimators.error_parameters import hidden_columns, variance_column
+from .._estimators.error_parameters import hidden_columns, named_error_columns
 from .._estimators.ordinary import MixedLassoRegressor
 from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import (
@@ -77,8 +77,7 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs.append(categorical)
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
-            of_errors = part.time, variance_column(part.variance_by)
-            specs += [each for each in of_errors if each is not None]
+            specs += [each for each in named_error_columns(part.get_params()).values() if each is not None]
             if part.formula is not None:
                 named = named_columns(part.formula)
                 specs.append([*named.covariates, *named.response])

@@ -35,6 +35,9 @@ def pooled_predictions(
         time=None,
         clock=None,
         correlations=(None,),
+        visits=None,
+        strata=None if state.schema.implied_strata else state.schema.strata,
+        implied_strata=False,
     )
     model, features, test = (
         clone(fitted.model).set_params(verbose=False),

@@ -96,7 +96,7 @@ def times_from_end(frame: pd.DataFrame, time: Any, groups: Groups | None) -> tup
     steps = np.arange(len(frame), dtype=float)
     if at is not None:
         column = frame.iloc[:, at]
-        steps = learn_clock(column, groups, allow_ties=True).steps(column, groups)
+        steps = learn_clock(column, groups).steps(column, groups)
     ranks = pd.Series(steps).groupby(codes).rank(method="dense", ascending=False)
     return ranks.to_numpy(dtype=int) - 1, ranks.groupby(codes).transform("max").to_numpy(dtype=int)
 
