@@ -134,6 +134,27 @@ def series(seed=0, n_groups=15, length=12, rho=0.7, noise=0.0, ratio=1.0, kept=0
     return X.iloc[rows].reset_index(drop=True), y.iloc[rows].reset_index(drop=True).rename("y")
 
 
+VISIT_COV = np.array(
+    [[1.0, 0.7, 0.2, 0.9], [0.7, 2.0, 0.3, 1.2], [0.2, 0.3, 1.5, -0.4], [0.9, 1.2, -0.4, 4.0]]
+)
+
+
+def visits(seed=0, n_groups=40, cov=VISIT_COV, kept=0.8, slope=0.0, site=0.0):
+    """Simulated, shuffled and with gaps: visits t of groups g in sites, and fixed a, b and arm.
+
+    ``slope`` and ``site`` are the standard deviations of a random slope in a, and of the sites.
+    """
+    rng, count = np.random.default_rng(seed), len(cov)
+    codes, times = np.indices((n_groups, count)).reshape(2, -1)
+    errors = (rng.normal(size=(n_groups, count)) @ np.linalg.cholesky(cov).T).ravel()
+    X = pd.DataFrame(rng.normal(size=(len(codes), 3)), columns=["a", "b", "c"])
+    X = X.assign(t=times, arm=codes % 2, site=codes // 5, g=codes)
+    y = 1 + (2 + slope * rng.normal(size=n_groups)[codes]) * X["a"] - X["b"] + errors
+    y += site * rng.normal(size=n_groups)[X["site"]]
+    rows = rng.permutation(len(y))[: round(kept * len(y))]
+    return X.iloc[rows].reset_index(drop=True), y.iloc[rows].reset_index(drop=True).rename("y")
+
+
 def multilevel(seed=0, kind="nested", n=150, counts=(6, 24)):
     """Simulated and unbalanced: fixed a and b, idle c, intercepts and a slope for a by two factors.
 

@@ -51,13 +51,20 @@ def error_correlation(labels, times, rho, noise_share):
 def error_cov(model, X, working_weight=1.0, precision=1.0):
     """Over sigma^2. A working weight below 1 adds independent noise."""
     cov, size = np.eye(len(X)), np.ones(len(X)) / np.sqrt(precision)
-    if model.correlation_:
+    if model.correlation_ in ("compound", "toeplitz", "unstructured"):
+        labels, times = X[innermost(model, X)].to_numpy(), X[model.time]
+        sds = np.sqrt(np.diag(model.error_cov_))
+        correlation = model.error_cov_ / np.outer(sds, sds)
+        cov = correlation.loc[times, times].to_numpy() * (labels[:, None] == labels)
+    elif model.correlation_:
         steps = X[model.time].to_numpy() / model.time_step_
         cov = error_correlation(
             X[innermost(model, X)].to_numpy(), steps, model.rho_, model.noise_share_
         )
-    if model.variance_by:
-        size = size * model.sd_ratios_.reindex(X[model.variance_by]).to_numpy()
+    if model.sd_ratios_ is not None:
+        size = size * model.sd_ratios_.reindex(X[model.variance_by or model.time]).to_numpy()
+    if model.variance_power:
+        size = size * np.abs(X[model.variance_power].to_numpy()) ** model.power_
     return (cov + np.eye(len(X)) * (1 / working_weight - 1)) * size * size[:, None]
 
 

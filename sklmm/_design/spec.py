@@ -147,7 +147,7 @@ def _without_absorbed(source: Source, moments: Moments, random: Array) -> Array:
     if (is_absorbed & (schema.is_named(random) | among(random, schema.keep_random))).any():
         warn(
             f"The random {listing(schema.term_names(random[is_absorbed]))} cannot be told from "
-            f"correlation={richest.name!r}, which holds that variation too, and is left out. To "
-            f"state such a model, give {schema.group_name!r} as group= and no random effect."
+            f"correlation={richest.name!r}, which holds that variation too, and is left out. Such "
+            "a model needs no random effect of these groups: name them in group= alone."
         )
     return random[~is_absorbed]

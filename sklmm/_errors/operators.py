@@ -53,6 +53,12 @@ class ErrorOperator:
         """Return each row's mean given the other rows, for values that covary as errors do."""
         return np.zeros_like(values)
 
+    def safe_shares(self, is_moving: Array) -> Array | float:
+        """Return how far these rows may all move at once towards their own interpolations, so
+        that repeated moves converge.
+        """
+        return 1.0
+
     def leave_one_out_errors(self, values: Array) -> Array:
         """Return each value less what the other rows predict of it."""
         return values

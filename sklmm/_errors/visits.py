@@ -183,6 +183,10 @@ class VisitErrors(ErrorOperator):
     def interpolate(self, values: Array) -> Array:
         return by_row(1 / self._root, self._by_pattern(self._regressions[0], values))
 
+    def safe_shares(self, is_moving: Array) -> Array:
+        """Average the moves of a series' rows, since here their sum can overshoot."""
+        return 1 / np.maximum(np.bincount(self.grid.series, is_moving), 1)[self.grid.series]
+
     def leave_one_out_errors(self, values: Array) -> Array:
         return values - self.interpolate(values)
 

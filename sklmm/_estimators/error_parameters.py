@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .._design.variables import learn_strata
 from .._errors.structure import AUTOMATIC, CORRELATIONS
@@ -102,11 +103,17 @@ def error_columns(params: dict[str, Any], head: pd.DataFrame) -> list[int]:
 
 
 def hidden_columns(params: dict[str, Any], head: pd.DataFrame) -> list[int]:
-    """A time that is no number is a candidate only by name."""
+    """A time that is no number is a candidate only by name, unless it holds the labels of visits.
+
+    Their means must be on offer, or a covariance over the visits would take them up.
+    """
     at = column_position(params["time"], head, "time")
-    if at is None or is_number_type(head.iloc[:, at].infer_objects().dtype):
+    if at is None or is_number_type((column := head.iloc[:, at].infer_objects()).dtype):
         return []
-    return [at]
+    offered = (CORRELATIONS[name] for name in _offered(params.get("correlation")))
+    has_visits = any(isinstance(each, VisitCorrelation) for each in offered)
+    is_labels = isinstance(column.dtype, pd.CategoricalDtype) or infer_dtype(column) == "string"
+    return [] if has_visits and is_labels else [at]
 
 
 def _log_sums(rows: UsedRows, at: int, name: str) -> Array:
@@ -154,7 +161,12 @@ def with_error_columns(
 
 
 def convergence_cure(fitted: Fitted) -> str | None:
-    """Name the next simpler structure, if the errors have a covariance over visits."""
+    """Name a simpler structure of the errors, if theirs is the likely cause of a failure."""
+    if fitted.mean_model is not None and not fitted.errors.correlation.is_singular:
+        return (
+            "Under variance_power='fitted' the variances and the fitted values may not settle. "
+            "Name a column that the response grows with, or model the response's logarithm."
+        )
     if not isinstance(correlation := fitted.errors.correlation, VisitCorrelation):
         return None
     variances = f" with variance_by={fitted.schema.time_name!r}" * correlation.has_visit_variances

@@ -211,7 +211,7 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
             part[left.positions], rest = weight * held_out, np.zeros(len(frame))
             rest[sample.positions] = response - part[sample.positions]
             if mixed.formula is not None:
-                hidden = [*schema.group_sources, *hidden_columns({"time": mixed.time}, frame)]
+                hidden = [*schema.group_sources, *hidden_columns(mixed.get_params(), frame)]
                 mixed.set_params(formula=without_left_side(mixed.formula, schema.names, hidden))
             mixed.fit(frame, rest, **metadata)
             left = Leftover.of(

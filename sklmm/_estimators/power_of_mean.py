@@ -19,8 +19,10 @@ from .._typing import Array
 from ..exceptions import collect_warnings, warn
 from .prediction import forecast
 
-_MOST_ROUNDS = 50  # about ten are usual
-_SETTLED = 1e-4  # the root mean square change in the log of the rows' standard deviations
+_MOST_ROUNDS = 30  # under ten are usual
+_LEAST_SHARE = 0.25  # of a step
+_LEAST_START = 0.01  # of the mean size of the fitted values
+_SETTLED, _SLIGHT = 2e-4, 1e-2  # root mean square changes in the rows' log standard deviations
 
 
 def _fitted_values(fitted: Fitted, table: TrainingTable) -> Array:
@@ -41,26 +43,48 @@ def _with_covariate(
     return replace(table, source=source, spec=replace(table.spec, schema=schema))
 
 
+def _settle(
+    fit_at: Callable[[Array], Fitted], logs_of: Callable[[Fitted], Array], logs: Array
+) -> tuple[Fitted, bool]:
+    """Refit until the variances stand still, and tell whether they did.
+
+    A change that has stopped falling means that the rounds swing. If it is slight, as between two
+    values of lam, the fit is good enough. Otherwise the steps are halved.
+    """
+    share, previous = 1.0, np.inf
+    for _ in range(_MOST_ROUNDS):
+        step = logs_of(fitted := fit_at(logs)) - logs
+        change = abs(fitted.errors.power or 0.0) * float(np.mean(step**2)) ** 0.5
+        if change < _SETTLED or previous <= change < _SLIGHT:
+            return fitted, True
+        share, previous = share if change < previous else max(share / 2, _LEAST_SHARE), change
+        logs = logs + share * step
+    return fitted, False
+
+
 def fit_with_power_of_mean(fit: Callable[[TrainingTable], Fitted], table: TrainingTable) -> Fitted:
-    """Start from equal variances, and refit until the variances no longer change."""
+    """Start from equal variances, and end with a fit at the fitted values that have settled."""
     blank, raw = table.source.schema.power, table.source.rows.local()
     assert blank is not None
     assert raw is not None
     with collect_warnings():
-        fitted = fit(_with_covariate(table, None, None))
-    means = _fitted_values(fitted, table)
-    sums = log_sums(np.log(np.maximum(np.abs(means), 1e-300)), raw.frequency)
-    covariate = VarianceCovariate.of(blank.name, None, sums)
-    for _ in range(_MOST_ROUNDS):
-        before, logs = fitted, covariate.of_fitted_values(means)
-        with collect_warnings() as issued:
-            fitted = fit(_with_covariate(table, covariate, logs))
-        means = _fitted_values(fitted, table)
-        change = (fitted.errors.power or 0.0) * (covariate.of_fitted_values(means) - logs)
-        if is_settled := bool(np.mean(change**2) < _SETTLED**2):
-            break
-    for message, category in issued:
-        warn(message, category)
+        # With equal variances the least responses are fitted badly, and may even change sign.
+        y, means = (
+            raw.response + table.source.offset,
+            _fitted_values(fit(_with_covariate(table, None, None)), table),
+        )
+        means = means.clip(y.min(), y.max())
+        sizes = np.maximum(np.abs(means), _LEAST_START * np.abs(means).mean() + 1e-300)
+        covariate = VarianceCovariate.of(blank.name, None, log_sums(np.log(sizes), raw.frequency))
+
+        def fit_at(logs: Array) -> Fitted:
+            return fit(_with_covariate(table, covariate, logs))
+
+        def logs_of(fitted: Fitted) -> Array:
+            return covariate.of_fitted_values(_fitted_values(fitted, table))
+
+        before, is_settled = _settle(fit_at, logs_of, np.log(sizes))
+    means = _fitted_values(fitted := fit_at(logs_of(before)), table)
     if means.min() <= 0 <= means.max():
         warn(
             "The fitted values pass through 0, where variance_power='fitted' makes the variance 0 "

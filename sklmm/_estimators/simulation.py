@@ -22,12 +22,12 @@ def simulate(
     With ``keeps_known``, a known group has its predicted effects. All other effects are drawn.
     """
     n = len(sample.weight)
-    require_memory(6 * n * count, f"{count} draws of {n} rows", "Lower n_draws.")
+    require_memory(8 * n * count, f"{count} draws of {n} rows", "Lower n_draws.")
     predicted = forecast(
         fitted, sample if keeps_known else replace(sample, groups=None, factors=[])
     )
     rows = scale_rows(sort_rows(sample), fitted.design)
-    noise = np.empty((n, count))
+    noise, shared = np.empty((n, count)), np.zeros((n, count))
     noise[rows.grouping.order] = rows.error_operator().draw(rng, count)
     noise = by_row(np.sqrt(predicted.group_noise), noise)
     factors = sample.factors or [sample.groups]
@@ -37,5 +37,10 @@ def simulate(
         groups = factors[k]
         assert groups is not None
         effects = rng.standard_normal((len(groups.labels), count))[groups.codes]
-        noise += by_row(loadings * (predicted.levels[k] < 0), effects)
-    return predicted.mean[:, None] + fitted.estimates.sigma2**0.5 * noise
+        shared += by_row(loadings * (predicted.levels[k] < 0), effects)
+    sigma = fitted.estimates.sigma2**0.5
+    means = predicted.mean[:, None] + sigma * shared
+    if fitted.mean_model is not None and (covariate := fitted.schema.power) is not None:
+        drawn = covariate.of_fitted_values((means.T + sample.offset).T)  # each draw has its own
+        noise *= np.exp((fitted.errors.power or 0.0) * (drawn.T - sample.log_covariate).T)
+    return means + sigma * noise

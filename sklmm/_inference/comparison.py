@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from .._errors.visit_correlations import VisitCorrelation
 from .._input.encoding import Variable
 from .._input.expressions import shown
 from .._input.factors import column_of, factor_of
@@ -148,10 +149,27 @@ def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
     same_series = (ours.time_name, ours.group_name) == (theirs.time_name, theirs.group_name)
     if not richer.contains(simpler) or (simpler.links_rows and not same_series):
         return False
-    return theirs.strata is None or (
-        ours.strata is not None
-        and shown(ours.strata.code, ours.names) == shown(theirs.strata.code, theirs.names)
+    if theirs.power is not None and theirs.power.name != (ours.power and ours.power.name):
+        return False
+    return smaller.strata is None or (
+        larger.strata is not None
+        and shown(larger.strata.code, ours.names) == shown(smaller.strata.code, theirs.names)
     )
+
+
+def _is_held_by_errors(
+    smaller: Fitted, factor: frozenset[str], block: Array, larger: Fitted
+) -> bool:
+    """Tell whether one fit's block of random effects is within another's covariance over visits."""
+    correlation, schema = larger.errors.correlation, smaller.schema
+    if not isinstance(correlation, VisitCorrelation) or larger.is_weighted or schema.power:
+        return False
+    if factor != frozenset(larger.schema.group_name.split(":")):
+        return False
+    sources = {schema.names[j] for j in schema.sources(block)}
+    if correlation.has_visit_variances:
+        return sources <= {larger.schema.time_name}
+    return not sources and smaller.strata is None
 
 
 def _share_inner_groups(left: Fitted, right: Fitted) -> bool:
@@ -185,6 +203,7 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
         inner = [(new if name == old else name, each) for name, each in inner]
     return _spans(ours, larger.design.fixed.columns, theirs, smaller.design.fixed.columns) and all(
         any(name == other and _spans(ours, block, theirs, each) for name, block in blocks)
+        or _is_held_by_errors(smaller, other, each, larger)
         for other, each in inner
     )
 

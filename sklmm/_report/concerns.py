@@ -8,8 +8,10 @@ from functools import partial
 
 from scipy.special import bdtrc, chdtri
 
+from .._errors.visits import MOST_VISITS
 from .._estimators.predictor import fitted_state
 from .._inference.summary import group_weight_notes
+from .._input.table import is_number_type
 from ..diagnostics._checks import FITTED, LEVEL, Check, rival_variances
 from ..diagnostics._diagnosis import Diagnosis
 from ..plotting import (
@@ -18,6 +20,7 @@ from ..plotting import (
     ResidualDisplay,
     SemivariogramDisplay,
     TrendDisplay,
+    VisitCovarianceDisplay,
 )
 from ..plotting._base import Display
 from ..plotting._model import GroupWeightsPanel
@@ -35,8 +38,9 @@ _INFLUENTIAL = {
 }
 # Groups' own curves of this size pass for serial correlation, and take its gain.
 _CLEAR_CURVE = 0.12
+_MOST_NESTED_VISITS = 8  # beside random effects, a covariance over more is too slow to try
 _FIRST, _LAST = 1e12, -1e3  # the gravity of the wrong kind of model, and of what the fit withstands
-_OF_NORMAL_ERRORS = ("variance", "tails", "skewness", "outlying rows")
+_OF_NORMAL_ERRORS = ("variance", "covariance", "tails", "skewness", "outlying rows")
 
 Picture = Callable[[], Display]
 
@@ -198,10 +202,38 @@ def _spread(report: Diagnosis, cures: Cures, check: Check) -> Proposal:
 
 
 def _part_of_spread(report: Diagnosis, cures: Cures, fault: Proposal, column: str) -> Proposal:
-    """The variance cannot follow the fitted value, but it can follow one of its columns."""
+    """Let the variance follow one of the columns that the fitted value comes from."""
     text = f"{fault.text} The model can allow for the part that goes with {report.called(column)}."
     cure = cures.variance(column, report.column(column))
     return replace(fault, text=text, cure=cure, is_partial=True)
+
+
+def _over_visits(report: Diagnosis, cures: Cures, fault: Proposal, column: str) -> list[Proposal]:
+    """Propose the covariances over a column's values, if those could be visits."""
+    schema = cures.fitted.schema
+    if not report.is_advised or not report.is_grouped or column not in schema.names:
+        return []
+    if schema.time_name not in (None, column):
+        return []
+    values = report.time if schema.time_name else report.column(column)
+    count, n_series = values.nunique(), max(len(each) for _, each, _ in cures.fitted.factors)
+    most = _MOST_NESTED_VISITS if schema.has_factors else MOST_VISITS
+    if count > most or count * n_series < cures.fitted.sums.n:
+        return []
+    text = f"{fault.text} A covariance over the values of {report.called(column)} allows for that."
+    return [replace(fault, text=text, cure=each) for each in cures.over_visits(column)]
+
+
+def _power(report: Diagnosis, cures: Cures, fault: Proposal, check: Check) -> list[Proposal]:
+    """Propose a power of what the spread rises or falls with, if that keeps clear of 0."""
+    if not report.is_advised or cures.fitted.schema.power is not None or check.detail == "middling":
+        return []
+    column = None if check.column == FITTED else check.column
+    values = report.column(column) if column else report.rows["y"]
+    if not is_number_type(values.dtype) or values.nunique() < 3 or not values.min() > 0:
+        return []
+    text = f"{fault.text} The spread may be a power of that value."
+    return [replace(fault, text=text, cure=cures.power(column))]
 
 
 def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
@@ -217,6 +249,8 @@ def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         changes = [*logarithm * (check.detail == "high"), *parts]
     else:
         changes = [fault, *(_spread(report, cures, each) for each in rivals), *logarithm]
+        changes += _over_visits(report, cures, fault, check.column)
+    changes += _power(report, cures, fault, check)
     return Concern("variance", check.gain, replace(fault, cure=cures.checks()), tuple(changes))
 
 
@@ -246,7 +280,22 @@ def _serial(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     time = check.column if check.column in report.residuals._columns else None
     picture = partial(SemivariogramDisplay._prepare, report, time)
     look = Proposal(report.serial_advice, cures.checks(), picture)
-    return _with_changes(check, look, [cures.serial(check.column)])
+    fault = replace(look, text=look.text.partition(" Fit it with")[0])
+    changes = [replace(look, cure=cures.serial(check.column))]
+    changes += _over_visits(report, cures, fault, check.column)
+    return Concern("serial", check.gain, look, tuple(changes))
+
+
+def _covariance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
+    text = (
+        f"The variances and correlations over {report.called(check.column)} depart from the "
+        "model's, so its standard errors are probably wrong."
+    )
+    look = Proposal(text, cures.checks(), partial(VisitCovarianceDisplay._prepare, report))
+    changes = _over_visits(report, cures, look, check.column)
+    if check.column in cures.fitted.schema.names and cures.fitted.schema.time is None:
+        changes.append(replace(look, cure=cures.serial(check.column)))
+    return Concern("covariance", check.gain, look, tuple(changes))
 
 
 def _collinearity(report: Diagnosis, cures: Cures, check: Check) -> Concern:
@@ -267,6 +316,7 @@ _WORDING = {
     "tails": _tails,
     "skewness": _skewness,
     "serial": _serial,
+    "covariance": _covariance,
     "collinearity": _collinearity,
 }
 
@@ -274,6 +324,8 @@ _WORDING = {
 def _remaining_dependence(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     serial = report.groups["box_pierce_p"].dropna() < 0.05
     if report.serial_advice or not report.is_timed or serial.sum() <= 0.12 * len(serial):
+        return
+    if "covariance" in _failed(report, "gain"):
         return
     if (p_value := bdtrc(serial.sum() - 1, len(serial), 0.05)) >= LEVEL:
         return

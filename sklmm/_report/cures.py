@@ -14,12 +14,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._errors.structure import CORRELATIONS
+from .._errors.visit_correlations import VisitCorrelation
 from .._estimators.functions import C_GROUP, stated_parameters
 from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from .._input.expressions import quoted
 from .._input.table import is_number_type
+from .._input.variance_covariate import FITTED
 
+_BAR = re.compile(r"\s*\+\s*\((?:[^()|]|\((?:[^()]|\([^()]*\))*\))*\|[^()]*\)")  # + (x | g)
 _QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
 
@@ -101,7 +105,7 @@ class Cures:
 
     def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
         fitted = self.fitted
-        if self.model.method == "em" and {"time", "variance_by"} & changes.keys():
+        if self.model.method == "em" and {"time", "variance_by", "variance_power"} & changes.keys():
             changes |= {"method": "path", "bound": None}
         if isinstance(self.model.group, int) and self.model.group < 0:  # a new column would move it
             changes["group"] = self._key(fitted.schema.group_name)
@@ -208,6 +212,32 @@ class Cures:
 
     def serial(self, name: str) -> str:
         return self.refit(time=self._key(name))
+
+    def power(self, name: str | None) -> str:
+        """Let the variance follow a column, or with None the fitted value."""
+        return self.refit(variance_power=FITTED if name is None else self._key(name))
+
+    def _without_bars(self) -> dict[str, Any]:
+        """Return the changes that leave one factor its series, and no random effects."""
+        schema, formula = self.fitted.schema, self.model.formula
+        if schema.has_factors or not len(schema.random):
+            return {}
+        kept = {"keep_random": ()} if len(schema.keep_random) else {}
+        if formula is None:
+            return {"random": None} | kept
+        labels = tuple(self._key(schema.names[j]) for j in schema.group_sources)
+        group = labels if labels[1:] else labels[0]
+        return {"formula": _BAR.sub("", formula), "group": group} | kept
+
+    def over_visits(self, name: str) -> list[str]:
+        """Each covariance over a column's values, with equal variances and with one for each."""
+        key, cures = self._key(name), []
+        changes: dict[str, Any] = self._without_bars() | {"time": key}
+        equal: dict[str, Any] = {} if self.model.variance_by is None else {"variance_by": None}
+        for kind in (each for each in CORRELATIONS.values() if isinstance(each, VisitCorrelation)):
+            variances = [equal] + [{"variance_by": key}] * (not kind.has_visit_variances)
+            cures += [self.refit(**changes, correlation=kind.name, **each) for each in variances]
+        return cures
 
     def dropping(self, *names: str) -> list[str]:
         """Each of these columns that is not kept, first any that the fit does without."""

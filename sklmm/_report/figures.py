@@ -13,6 +13,7 @@ from ..plotting import (
     ResidualDisplay,
     RobustWeightsDisplay,
     SemivariogramDisplay,
+    VisitCovarianceDisplay,
 )
 from ..plotting._base import Display
 from ..plotting._model import random_columns
@@ -89,6 +90,13 @@ def further_figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, st
             3.3,
             "Errors, freed of the random effects. Each line is a group, and none should show a "
             "trend.",
+        )
+    if report.fitted_cov is not None:
+        yield (
+            VisitCovarianceDisplay._prepare(report),
+            3,
+            3.0,
+            "The covariance over the visits. The fitted values should be like the empirical ones.",
         )
     if report.is_grouped:
         for measure, caption in _GROUP_FIGURES.items():

@@ -16,7 +16,12 @@ from .cures import for_hybrid
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
-_NEED_A_GAIN = ("curvature", "between groups", "serial")  # without one, they are not grave
+_NEED_A_GAIN = (
+    "curvature",
+    "between groups",
+    "serial",
+    "covariance",
+)  # without one, they are not grave
 
 
 @dataclass(frozen=True)
@@ -27,8 +32,8 @@ class Finding(Stored):
     ----------
     kind : str
         ``"convergence"``, ``"response"``, ``"curvature"``, ``"between groups"``, ``"variance"``,
-        ``"serial"``, ``"outlying groups"``, ``"outlying rows"``, ``"tails"``, ``"skewness"``,
-        ``"influence"``, ``"collinearity"`` or ``"group weights"``.
+        ``"serial"``, ``"covariance"``, ``"outlying groups"``, ``"outlying rows"``, ``"tails"``,
+        ``"skewness"``, ``"influence"``, ``"collinearity"`` or ``"group weights"``.
     text : str
     cure : str
         Code that refits the model with the cure, or that shows what is at stake. A change to the

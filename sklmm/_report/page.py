@@ -46,7 +46,12 @@ white-space:pre-wrap;overflow-wrap:anywhere}
 @media (max-width:520px){.sklmm-report table{font-size:11px}.sklmm-report ul{padding-left:20px}
 .sklmm-report th,.sklmm-report td{padding:3px}.sklmm-report thead th{white-space:normal}}
 """
-_TITLES = {"serial": "Serial correlation", "variance": "Unequal variances", "tails": "Heavy tails"}
+_TITLES = {
+    "serial": "Serial correlation",
+    "variance": "Unequal variances",
+    "tails": "Heavy tails",
+    "covariance": "Covariance over the visits",
+}
 _GROUP_COLUMNS = {
     "n": "rows",
     "cooks_distance": "Cook's distance",

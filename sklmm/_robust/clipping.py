@@ -118,10 +118,11 @@ def _interpolated(
     edge, first = limit * relative_sd, 2 * limit / np.sqrt(operator.rows.precision)
     corrected = np.clip(values, -first, first)
     for _ in range(_MOST_SWEEPS):
-        predicted, before = operator.interpolate(corrected), corrected
-        corrected = predicted + np.minimum(np.maximum(values - predicted, -edge), edge)
-        if (np.abs(corrected - before) <= _SWEEP_TOLERANCE * edge).all():
+        predicted = operator.interpolate(corrected)
+        moves = predicted + np.minimum(np.maximum(values - predicted, -edge), edge) - corrected
+        if not (is_moving := np.abs(moves) > _SWEEP_TOLERANCE * edge).any():
             break
+        corrected = corrected + operator.safe_shares(is_moving) * moves
     return predicted
 
 

@@ -252,6 +252,7 @@ def run_checks(
     scores: Array,
     is_suspect: Array,
     serial: SerialSign | None,
+    over_visits: Check | None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The table of checks, gravest first, and the columns that findings may name.
 
@@ -288,6 +289,15 @@ def run_checks(
         tried.append(
             Check("serial", serial.column, ndtr(-serial.z), serial.correlation, gain, True)
         )
+    if over_visits is not None:  # a plainer account of the same column stands in for it
+        is_told = any(
+            each
+            and each.failed
+            and each.column == over_visits.column
+            and each.check in ("serial", "variance")
+            for each in tried
+        )
+        tried.append(replace(over_visits, failed=over_visits.failed and not is_told))
     table = pd.DataFrame(
         [astuple(each) for each in tried if each], columns=[each.name for each in fields(Check)]
     ).astype({"gain": float, "failed": bool})

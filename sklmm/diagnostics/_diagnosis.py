@@ -18,6 +18,7 @@ from .._input.times import read_times
 from .._threads import one_blas_thread
 from .._typing import Array
 from ..exceptions import InputError
+from ._by_visit import ByVisit
 from ._checks import run_checks
 from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
@@ -62,6 +63,8 @@ class Diagnosis:
     checks: pd.DataFrame | None = None
     _named: pd.DataFrame | None = None  # the columns of X that the findings may speak of
     _trials: dict[str, Any] | None = None  # what came of trying a report's cures
+    fitted_cov: pd.DataFrame | None = None  # these two are over the visits, if the times are such
+    empirical_cov: pd.DataFrame | None = None
 
     @classmethod
     def of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -100,6 +103,9 @@ class Diagnosis:
         serial = _serial_sign(model, inputs, options.time is not None)
         at = model.sample.positions[model.grouping.order]
         outlying = flags.loc[flags["measure"].isin(["mahalanobis_p", "blup_p"]), "group"]
+        is_timed = options.time is not None or model.sample.times is not None
+        by_visit = ByVisit.of(model, inputs.sequence.time) if is_timed else None
+        fitted_cov, empirical_cov = by_visit.covariances() if by_visit else (None, None)
         # An exact fit gives NaN, which fails no check.
         with one_blas_thread(), np.errstate(all="ignore"):
             checks, named = run_checks(
@@ -108,6 +114,7 @@ class Diagnosis:
                 rows["outlier_score"].to_numpy()[at],
                 groups.index.isin(outlying)[model.row_codes[at]],
                 serial,
+                by_visit.check(rows["cholesky"].to_numpy()[at]) if by_visit else None,
             )
         by_refits = influence.measures_.columns.difference(groups.columns, sort=False)
         name = getattr(inputs.y, "name", None)
@@ -125,10 +132,12 @@ class Diagnosis:
             response_name="y" if name is None else str(name),
             is_grouped=model.fitted.groups.labels is not None,
             time=inputs.sequence.time,
-            is_timed=options.time is not None or model.sample.times is not None,
+            is_timed=is_timed,
             serial_advice=serial.describe(model.fitted.schema) if serial else "",
             checks=checks,
             _named=named,
+            fitted_cov=fitted_cov,
+            empirical_cov=empirical_cov,
         )
         return diagnosis._completed(inputs, options.sample_weight, model.is_training_response)
 

@@ -77,7 +77,9 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs.append(categorical)
         elif isinstance(part, MixedLassoRegressor):
             specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
-            specs += [each for each in named_error_columns(part.get_params()).values() if each is not None]
+            specs += [
+                each for each in named_error_columns(part.get_params()).values() if each is not None
+            ]
             if part.formula is not None:
                 named = named_columns(part.formula)
                 specs.append([*named.covariates, *named.response])

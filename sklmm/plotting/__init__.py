@@ -3,6 +3,7 @@
 from ._base import side_by_side
 from ._boxes import CovariateDisplay, GroupBoxDisplay
 from ._correlations import CorrelationDisplay
+from ._covariances import VisitCovarianceDisplay
 from ._deletions import DeletionDisplay
 from ._groups import GroupMeasureDisplay
 from ._means import MeansDisplay
@@ -29,5 +30,6 @@ __all__ = [
     "RobustWeightsDisplay",
     "SemivariogramDisplay",
     "TrendDisplay",
+    "VisitCovarianceDisplay",
     "side_by_side",
 ]

@@ -9,11 +9,26 @@ import pandas as pd
 from .._input.columns import column_names
 from .._input.table import as_frame
 from .._memory import require_memory
+from .._typing import Array
 from ._base import Display
 from ._style import ink, require, text
 from ._tables import numeric_columns, read_response, read_table
 
 _NUMBERS_PER_CELL = 12  # the matrix, and the copies that matplotlib makes to colour it
+
+
+def draw_correlations(ax: Any, values: Array, names: list[str], *, most_labelled: int) -> Any:
+    """Draw a matrix in colours, and with its figures if it has few enough rows."""
+    image = ax.imshow(values, vmin=-1, vmax=1, cmap="RdBu")
+    for axis in (ax.xaxis, ax.yaxis):
+        require("sklmm.plotting._artists").name_ticks(axis, names)
+    ax.tick_params(axis="x", labelrotation=90)
+    for (row, column), value in np.ndenumerate(values) if len(values) <= most_labelled else ():
+        if np.isfinite(value):
+            colour = "white" if abs(value) > 0.6 else ink()
+            label = f"{round(value, 2) + 0:.2f}"
+            ax.text(column, row, label, ha="center", va="center", fontsize=7.5, color=colour)
+    return image
 
 
 class CorrelationDisplay(Display):
@@ -57,19 +72,7 @@ class CorrelationDisplay(Display):
         return cls(table.corr()).plot(ax)
 
     def _draw(self, axes: list) -> dict[str, Any]:
-        ax, values = axes[0], self.correlations.to_numpy()
-        image = ax.imshow(values, vmin=-1, vmax=1, cmap="RdBu")
+        ax, names = axes[0], [text(name) for name in self.correlations]
+        image = draw_correlations(ax, self.correlations.to_numpy(), names, most_labelled=20)
         ax.figure.colorbar(image, ax=ax, shrink=0.7, label="Correlation")
-        for axis in (ax.xaxis, ax.yaxis):
-            require("sklmm.plotting._artists").name_ticks(
-                axis, [text(name) for name in self.correlations]
-            )
-        ax.tick_params(axis="x", labelrotation=90)
-        for (row, column), value in np.ndenumerate(
-            values if len(values) <= 20 else np.zeros((0, 0))
-        ):
-            if np.isfinite(value):
-                colour = "white" if abs(value) > 0.6 else ink()
-                label = f"{round(value, 2) + 0:.2f}"
-                ax.text(column, row, label, ha="center", va="center", fontsize=7.5, color=colour)
         return {"image": image}

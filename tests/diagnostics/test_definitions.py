@@ -15,10 +15,11 @@ from sklmm.diagnostics import InfluenceDiagnostics, LeverageDiagnostics, Residua
 from sklmm.diagnostics._residuals import box_pierce
 
 from .. import dense
-from ..data import panel, series
+from ..data import VISIT_COV, panel, series, visits
 from ..dense import Dense
 
 SERIAL = {"fixed": ["a", "b"], "time": "t", "correlation": "ar1+noise", "variance_by": "s"}
+VISITS = {"fixed": ["a", "b"], "time": "t", "correlation": "unstructured"}
 MODELS = {
     "lasso": MixedLassoRegressor("g"),
     "singular": MixedLassoRegressor("g", lam=0),
@@ -30,6 +31,9 @@ MODELS = {
     "robust em": RobustMixedLassoRegressor("g", method="em", bound=0.5),
     "serial": MixedLassoRegressor("g", **SERIAL),
     "robust serial": RobustMixedLassoRegressor("g", tol=1e-8, **SERIAL),
+    "visits": MixedLassoRegressor("g", **VISITS),
+    "robust visits": RobustMixedLassoRegressor("g", tol=1e-8, **VISITS),
+    "power": MixedLassoRegressor("g", variance_power="c"),
 }
 
 
@@ -60,6 +64,9 @@ def case(request):
     if "serial" in name:
         X, y = series(n_groups=10, rho=0.8, noise=0.2, ratio=2)
         X["s"], X.loc[3, "b"], y[5] = X["s"] == "wide", 9, y[5] + 8
+    if "visits" in name:
+        X, y = visits(n_groups=40, slope=1.5, kept=0.95, cov=VISIT_COV + np.eye(4))
+        X.loc[3, "b"], y[5] = 9, y[5] + 8
     model = clone(MODELS[name]).fit(X, y)
 
     def run(transformer, **params):

@@ -13,7 +13,7 @@ from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
 from sklmm.exceptions import DataWarning, InputError
 
 from .. import dense
-from ..data import clinic_in_wards, multilevel, panel, read, reference, series
+from ..data import clinic_in_wards, multilevel, panel, read, reference, series, visits
 
 IN_R = reference("means")
 FORMULAS = {
@@ -73,7 +73,10 @@ CASES = {
     "long": (lambda: series(n_groups=5, length=100), "g", {"time": "t", "correlation": "ar1"}),
     "nested series": (multilevel, ["outer", "inner"], {"time": "t", "correlation": "ar1"}),
     "crossed": (lambda: multilevel(kind="crossed"), ["outer", "inner"], {}),
+    "visits": (lambda: visits(slope=1), "g", {"time": "t", "correlation": "unstructured"}),
+    "power": (lambda: series(rho=0), "g", {"variance_power": "c"}),
 }
+pytestmark = pytest.mark.filterwarnings("ignore:The random 'intercept' cannot be told")
 
 
 def fit_case(name, inference):
@@ -92,11 +95,17 @@ def derivatives(model, X, weight):
         z, same = dense.columns(X, cov.index), X[name].to_numpy()[:, None] == X[name].to_numpy()
         changes += [
             same * (np.outer(z[:, a], z[:, b]) + np.outer(z[:, b], z[:, a]))
-            for a, b in [(0, 0), (0, 1), (1, 1)]
+            for a, b in zip(*np.triu_indices(len(cov)), strict=True)
         ]
     if model.variance_by:
         is_wide = (X["s"] == "wide").to_numpy(dtype=float)
         changes.append(errors * np.add.outer(is_wide, is_wide))
+    if model.variance_power:
+        changes.append(errors * np.log(X["c"].abs().to_numpy()))
+    if model.correlation_ == "unstructured":
+        at, same = np.eye(4)[X["t"]] / weight[:, None] ** 0.5, errors != 0
+        pairs = (np.outer(at[:, j], at[:, k]) for j, k in zip(*np.triu_indices(4), strict=True))
+        return changes[1:] + [same * (each + each.T) for each in pairs]
     for name in {"ar1": ["rho_"], "ar1+noise": ["rho_", "noise_share_"], None: []}[
         model.correlation_
     ]:
@@ -216,3 +225,18 @@ def test_a_contrast_takes_a_null_value_and_an_adjustment(table):
     assert joint["F"].item() == pytest.approx(moved["t"]["a"] ** 2)
     with pytest.raises(InputError, match="follow from the others"):
         model.contrast(["a", "2 * a"], joint=True, null=2)
+
+
+def test_a_cluster_test_of_more_effects_than_the_clusters_bear_is_nan():
+    X, y = visits(n_groups=30, kept=1)
+    data = X.assign(y=y, cell=X["g"] % 5 + 5 * (X["t"] > 1))
+    model = sklmm.lmer("y ~ a + C(cell) + (1 | site)", data, inference="cluster")
+    with pytest.warns(DataWarning, match="6 clusters are too few for .* 9 effects"):
+        assert model.anova()["p_value"].isna().tolist() == [False, True]
+
+
+def test_an_arm_of_one_cluster_is_named():
+    X, y = visits(site=1)
+    data = X.assign(y=y, arm=X["site"].map({0: "lone", 1: "b", 2: "b"}).fillna("a"))
+    with pytest.warns(DataWarning, match=r"errors of 'arm\[T.lone\]' are too small"):
+        sklmm.lmer("y ~ a + arm + (1 | site)", data, inference="cluster")

@@ -166,7 +166,8 @@ def test_dunnetts_limit_is_that_of_his_table():
     [
         (lambda m: m.marginal_means("armm"), "'armm', which is not a column.*Did you mean 'arm'"),
         (lambda m: m.marginal_means("shift"), "'shift', which was dropped.*keep_fixed"),
-        (lambda m: m.marginal_means("patient"), "in no fixed term"),
+        (lambda m: m.marginal_means("patient"), "holds groups"),
+        (lambda m: m.marginal_means("arm", at={"patient": 1}), "at= names 'patient'"),
         (lambda m: m.marginal_means("arm", by="arm"), "one column twice"),
         (lambda m: m.marginal_means("week", at={"arm": "hihg"}), "'hihg'.*Did you mean 'high'"),
         (lambda m: m.marginal_means("arm", at={"week": "late"}), "finite numbers for 'week'"),
@@ -208,3 +209,16 @@ def test_the_plot_has_a_series_for_each_level_with_its_intervals(crossed):
     points, _, (bars,) = series[1]
     assert_allclose(points.get_xydata().astype(float), np.c_[expected.index, expected["estimate"]])
     assert_allclose(np.array(bars.get_segments())[:, :, 1], expected[["lower", "upper"]])
+
+
+def test_any_logarithm_is_undone_and_another_base_is_refused():
+    data = sklmm.datasets.load_dental().frame.assign(less=lambda each: each["distance"] - 1)
+    fits = (
+        sklmm.lmer(f"{left} ~ C(sex) + (1 | subject)", data).marginal_means("sex")
+        for left in ["log(distance)", "log(distance, 2)", "log1p(less)"]
+    )
+    expected = np.exp(np.log(data["distance"]).groupby(data["sex"]).mean())
+    for means in fits:
+        assert_allclose(means.back_transformed().table["estimate"], expected)
+    with pytest.raises(InputError, match="has the base 2.718"):
+        means.back_transformed(10)

@@ -85,7 +85,7 @@ def test_what_it_cannot_do_is_refused(table):
             sklmm.selective_inference(model.fit(X, y), X, y)
     model = sklmm.MixedLassoRegressor("g").fit(X, y)
     assert "use sklmm.selective_inference" in " ".join(model.summary().split())
-    with pytest.raises(InputError, match="terms names 'c', which is not among the selected"):
+    with pytest.raises(InputError, match="terms= names 'c', which is not among the selected"):
         sklmm.selective_inference(model, X, y, terms="c")
     with pytest.raises(InputError, match="no longer selects this model"):
         sklmm.selective_inference(model.set_params(lam=1e4), X, y)

@@ -120,3 +120,11 @@ def test_only_the_training_data_will_do(table, function):
     ):
         with pytest.raises(InputError, match=f"{function.__name__} needs the training data"):
             function(model, other)
+
+
+def test_variances_that_cannot_be_told_apart_have_no_profiles():
+    data = sklmm.datasets.load_sleepstudy().frame.query("days in (0, 9)")
+    with pytest.warns(UserWarning, match="cannot tell the variances"):
+        model = sklmm.lmer("reaction ~ days + (days | subject)", data)
+    with pytest.raises(sklmm.exceptions.InputError, match="no profiles"):
+        sklmm.confint(model, data)

@@ -1,0 +1,88 @@
+"""The covariance over visits: as fitted, as observed, and a test of the difference."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from .._errors.visits import MOST_VISITS, VisitGrid
+from .._input.factors import row_levels
+from .._typing import Array
+from ._checks import LEVEL, Check
+from ._linearized import Linearized
+
+_FEWEST_GROUPS = 10  # with both of two visits, for that pair to count in the test
+_EXTREME = 3.0  # a residual counts for no more, so that no few rows decide
+_LEAST_DEPARTURE = 0.08  # the root mean square over the pairs, as a correlation
+
+
+@dataclass(frozen=True)
+class ByVisit:
+    """A model's sorted rows, in a table of series by visits."""
+
+    model: Linearized
+    grid: VisitGrid
+    labels: pd.Index
+
+    @classmethod
+    def of(cls, model: Linearized, time: pd.Series) -> "ByVisit | None":
+        """Lay out the rows by each input row's time, or return None if the times are no visits."""
+        rows, visits = model.rows, model.fitted.schema.visits
+        times = time.iloc[model.sample.positions[model.grouping.order]]
+        visit, labels = pd.factorize(times, sort=True)
+        if model.fitted.groups.labels is None or not 1 < len(labels) <= MOST_VISITS:
+            return None
+        series = row_levels(rows.grouping, rows.levels)[model.fitted.schema.inner or 0]
+        grid = VisitGrid(series, visit, (int(series.max()) + 1, len(labels)))
+        if grid.spread(np.ones(len(visit))).sum() != rows.frequency.sum():  # ties, or copies
+            return None
+        if visits is not None and time.name == "step":  # the model's own time holds labels
+            at = visits.find(labels.to_numpy())
+            return None if (at < 0).any() else cls(model, grid, visits.labels[at])
+        return cls(model, grid, labels.rename(time.name))
+
+    def _products(self, columns: Array) -> Array:
+        """Sum the products of two visits' rows, over the series and the columns."""
+        table = self.grid.spread(columns.reshape(len(self.grid.visit), -1))
+        return np.tensordot(table, table, ([0, 2], [0, 2]))
+
+    def covariances(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Return the fitted covariance of the responses, and that of the marginal residuals.
+
+        Each entry is a mean over the series that have both visits.
+        """
+        model, ones = self.model, np.ones(len(self.grid.visit))
+        counts, at_visit = self._products(ones), np.eye(len(self.labels))[self.grid.visit]
+        errors = replace(model.rows, working_weight=ones).error_operator()
+        fitted = at_visit.T @ errors.multiply(at_visit) + self._products(model.loadings)
+        sums = model.sigma2 * fitted, self._products(model.observed_marginal)
+        fitted_cov, empirical = (
+            pd.DataFrame(each / np.where(counts, counts, np.nan), self.labels, self.labels)
+            for each in sums
+        )
+        return fitted_cov, empirical
+
+    def check(self, cholesky: Array) -> Check | None:
+        """Test that the sorted rows' Cholesky residuals have the covariance I over the visits.
+
+        Each mean product is judged by the products' own spread, so heavy tails do not fail it.
+        """
+        if self.model.fitted.errors.correlation.has_visit_variances:
+            return None
+        values = np.nan_to_num(cholesky).clip(-_EXTREME, _EXTREME)
+        values = values / np.sqrt(np.mean(values**2))
+        counts, squares = self._products(np.ones(len(values))), self._products(values**2)
+        is_used, is_variance = np.tril(counts >= _FEWEST_GROUPS), np.eye(len(counts), dtype=bool)
+        if not (is_pair := is_used & ~is_variance).any():
+            return None
+        spreads = np.where(
+            is_variance, np.var(values**2), squares[is_pair].sum() / counts[is_pair].sum()
+        )
+        excess = self._products(values) - counts * is_variance
+        statistic, df = (excess**2 / (counts * spreads))[is_used].sum(), is_used.sum() - 1
+        size = math.sqrt(max(statistic - df, 0.0) / counts[is_used].sum())
+        p_value, gain = chdtrc(df, statistic), statistic - df - math.log(len(values))
+        failed = p_value < LEVEL and size > _LEAST_DEPARTURE
+        return Check("covariance", str(self.labels.name), p_value, size, gain, failed)
