@@ -21,7 +21,7 @@ EFFECTS = pd.Series(SIZES * np.sqrt(np.linalg.inv(CORRELATION).diagonal() / 210)
 MILK = "protein ~ Time * Diet + (Time | Cow)"
 
 
-def selected_effects(way: str, seed: int) -> list[dict]:
+def selected_effects(way: str, seed: int, *, only_idle: bool = False) -> list[dict]:
     """One run's selected effects. The clear one is tested in every fifth run, to save time."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.multivariate_normal(np.zeros(8), CORRELATION, len(GROUPS)), columns=NAMES)
@@ -31,7 +31,8 @@ def selected_effects(way: str, seed: int) -> list[dict]:
         model = sklmm.select("y ~ . + (1 | g)", X := X.assign(y=y))
     else:
         model = sklmm.MixedLassoRegressor("g", random="intercept").fit(X, y)
-    if not (terms := [each for each in model.selected_fixed_ if each != "x1" or seed % 5 == 0]):
+    terms = [each for each in model.selected_fixed_ if each != "x1" or seed % 5 == 0]
+    if not (terms := [each for each in terms if not (only_idle and EFFECTS[each])]):
         return []
     usual = model.summary().fixed_effects.loc[terms]
     table = sklmm.selective_inference(model, X, y, terms=terms)
@@ -65,6 +66,14 @@ def after_selection(runs: int) -> None:
             }
         )
         show(rows[-1:])
+
+
+def idle_effects(runs: int) -> None:
+    """Few idle effects are selected, so their level is measured on five times as many new runs."""
+    for way in ("select", "default"):
+        found = repeat(partial(selected_effects, way, only_idle=True), range(runs, 6 * runs))
+        rejected = pd.DataFrame(sum(found, []))["rejected"]
+        show([{"search": way, "idle": len(rejected), "rejected": rejected.mean()}])
 
 
 def idle_factors(seed: int) -> list[tuple[float, float]]:
@@ -148,7 +157,7 @@ def speed(runs: int) -> None:
         model.anova(type=3)
         model.marginal_means("Diet").pairs()
 
-    ours = race([analysis, partial(sklmm.confint, sklmm.lmer(MILK, milk), milk)], repeats=5)
+    ours = race([analysis, partial(sklmm.confint, sklmm.lmer(MILK, milk), milk)], repeats=15)
     script = Path(__file__).with_name("side_by_side") / "inference.R"
     try:
         output = subprocess.check_output(["Rscript", script, EXTERNAL / "milk.csv"], timeout=600)
@@ -159,7 +168,9 @@ def speed(runs: int) -> None:
     show([{"work": name, "sklmm": a, "R": b, "ratio": b / a} for name, a, b in pairs])
 
 
-PARTS = {each.__name__: each for each in (after_selection, factors, small_samples, speed)}
+PARTS = {
+    each.__name__: each for each in (after_selection, idle_effects, factors, small_samples, speed)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

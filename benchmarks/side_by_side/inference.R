@@ -10,6 +10,6 @@ analysis <- function() {
 model <- suppressWarnings(fit())
 intervals <- function() confint(model, parm = "theta_", quiet = TRUE)
 seconds <- function(work) {
-  median(replicate(3, system.time(suppressWarnings(suppressMessages(work())))[["elapsed"]]))
+  median(replicate(7, system.time(suppressWarnings(suppressMessages(work())))[["elapsed"]]))
 }
 cat(jsonlite::toJSON(c(seconds(analysis), seconds(intervals))))

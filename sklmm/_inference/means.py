@@ -119,27 +119,35 @@ class MarginalMeans(Stored, Shown):
         self,
         pairs: list[tuple[int, int]],
         adjust: str | None,
-        tail: Callable[[Functions, Array], Array],
+        tail: Callable[[Array, Array], Array],
     ) -> pd.DataFrame:
         """Test the first of each pair of levels less the second, as one family for each ``by``.
 
-        ``tail`` gives the distribution of the largest comparison, from the estimable ones.
+        ``tail`` gives the distribution of the largest comparison, from a family's combinations
+        and a mask of the estimable ones.
         """
         if not pairs:
             raise InputError(f"{listing(self.of)} has one value here. Give it several in at.")
         names = [" ".join(map(str, each)) if self.of[1:] else str(each) for each in self._levels]
         labels = [f"{names[a]} {'/' if self._base else '-'} {names[b]}" for a, b in pairs]
-        positions, tables, keys = np.array(pairs).T, [], []
-        for start in range(0, len(self.table), len(names)):
-            functions = self._functions.differences(*(start + positions))
-            table = self._estimated(functions, pd.Index(labels, name="contrast"))
-            known = table["p_value"].notna().to_numpy()
-            is_exact = adjust in ("tukey", "dunnett") and known.sum() > 1
-            tables.append(
-                adjust_family(table, self.alpha, tail(functions, known) if is_exact else adjust)
-            )
-            keys.append(self.table.index[start][: len(self.by)] if self.by else None)
-        table = pd.concat(tables, keys=keys, names=[*self.by, "contrast"]) if self.by else tables[0]
+        starts = np.arange(0, len(self.table), len(names))
+        index = pd.Index(labels * len(starts), name="contrast")
+        if self.by:
+            outer = self.table.index[starts.repeat(len(pairs))]
+            levels = [*map(outer.get_level_values, range(len(self.by))), index]
+            index = pd.MultiIndex.from_arrays(levels)
+        first, second = (np.add.outer(starts, each).ravel() for each in np.array(pairs).T)
+        functions = self._functions.differences(first, second)
+        table = self._estimated(functions, index)
+        if adjust is not None and len(pairs) > 1:
+            families = []
+            for rows in np.split(np.arange(len(table)), len(starts)):
+                tests = table if len(starts) == 1 else table.iloc[rows]
+                known = tests["p_value"].notna().to_numpy()
+                is_exact = adjust in ("tukey", "dunnett") and known.sum() > 1
+                method = tail(functions.combinations[rows], known) if is_exact else adjust
+                families.append(adjust_family(tests, self.alpha, method))
+            table = pd.concat(families) if families[1:] else families[0]
         family = ", among those that can be estimated" * bool(table["p_value"].isna().any())
         is_adjusted = adjust is not None and len(pairs) > 1
         notes = [f"{str(adjust).title()}'s adjustment{family}"] * is_adjusted + self._caveats
@@ -168,7 +176,7 @@ class MarginalMeans(Stored, Shown):
         )
         pairs = [(later, earlier) for earlier, later in itertools.combinations(range(count), 2)]
 
-        def tail(functions: Functions, known: Array) -> Array:
+        def tail(combinations: Array, known: Array) -> Array:
             return range_tail(len(np.unique(np.array(pairs)[known])))
 
         return self._compare(pairs, adjust, tail)
@@ -196,9 +204,8 @@ class MarginalMeans(Stored, Shown):
                 f"{nearest(str(level), list(map(str, levels)))} Choose from {listing(levels)}."
             )
 
-        def tail(functions: Functions, known: Array) -> Array:
-            combinations = functions.combinations[known]
-            return control_tail(combinations @ self._sampling.cov @ combinations.T)
+        def tail(combinations: Array, known: Array) -> Array:
+            return control_tail(combinations[known] @ self._sampling.cov @ combinations[known].T)
 
         return self._compare(
             [(k, control) for k in range(len(levels)) if k != control], adjust, tail
@@ -315,10 +322,12 @@ def marginal_means(
     notes += [
         "They are of what is left beside the hybrid's estimator."
     ] * fitted.is_beside_estimator
-    if len(lost := grid.index[~functions.are_estimable]):
+    index = grid.index
+    if not functions.are_estimable.all():
+        lost = index[~functions.are_estimable]
         notes.append(f"The result for {listing(lost)} {_NOT_ESTIMABLE}.")
         warn(f"{notes[-1]} It is NaN. Leave out the empty levels with at, or drop the interaction.")
     of_names, by_names = ([names[j] for j in each] for each in (compared, within))
     state = functions, Sampling.of(fitted), caveats(fitted), _logarithm(fitted)
     blank = MarginalMeans(pd.DataFrame(), notes, quantity, of_names, by_names, alpha, *state)
-    return replace(blank, table=blank._estimated(functions, grid.index))
+    return replace(blank, table=blank._estimated(functions, index))

@@ -182,11 +182,10 @@ class Grid:
         weighted = evaluate(frame, at) * self._weights(sources).reshape(-1, 1)
         shown = [(k, self.shown.index(j)) for k, j in enumerate(sources) if j in self.shown]
         averaged = tuple(k for k, j in enumerate(sources) if j not in self.shown)
-        cells = np.indices([len(self.values[j]) for j in self.shown]).reshape(
-            len(self.shown), len(self.index)
-        )
+        sizes = [len(self.values[j]) for j in self.shown]
+        cells = np.indices(sizes).reshape(len(sizes), math.prod(sizes))
         totals = weighted.reshape(*shape, -1).sum(averaged)[tuple(cells[k] for _, k in shown)]
-        return np.broadcast_to(totals, (len(self.index), weighted.shape[1]))
+        return np.broadcast_to(totals, (math.prod(sizes), weighted.shape[1]))
 
     def means(self) -> tuple[Array, Array]:
         """Return each row's weights on the intercept and the covariates, and its offset."""
