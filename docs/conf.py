@@ -1,5 +1,7 @@
 """Sphinx settings. The doctest builder runs the examples; the HTML builder draws the plots."""
 
+import doctest
+
 import sklmm
 
 project = "sklmm"
@@ -21,4 +23,5 @@ napoleon_use_param = False
 plot_formats = [("png", 100)]
 plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False
+doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = "import matplotlib; matplotlib.use('agg')"

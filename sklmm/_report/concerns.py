@@ -54,6 +54,7 @@ class Proposal:
     picture: Picture | None = None
     takes_logarithm: bool = False  # of the response, so that criteria compare with a Jacobian
     is_partial: bool = False  # it cures a part of the fault, so its gain understates the gravity
+    is_elaborate: bool = False  # it is offered only if the plainer cures gain much less
 
 
 @dataclass(frozen=True)
@@ -221,7 +222,10 @@ def _over_visits(report: Diagnosis, cures: Cures, fault: Proposal, column: str) 
     if count > most or count * n_series < cures.fitted.sums.n:
         return []
     text = f"{fault.text} A covariance over the values of {report.called(column)} allows for that."
-    return [replace(fault, text=text, cure=each) for each in cures.over_visits(column)]
+    return [
+        replace(fault, text=text, cure=each, is_elaborate=True)
+        for each in cures.over_visits(column)
+    ]
 
 
 def _power(report: Diagnosis, cures: Cures, fault: Proposal, check: Check) -> list[Proposal]:
@@ -249,7 +253,8 @@ def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         changes = [*logarithm * (check.detail == "high"), *parts]
     else:
         changes = [fault, *(_spread(report, cures, each) for each in rivals), *logarithm]
-        changes += _over_visits(report, cures, fault, check.column)
+        if "serial" not in _failed(report, "gain"):  # or the gain would be that finding's
+            changes += _over_visits(report, cures, fault, check.column)
     changes += _power(report, cures, fault, check)
     return Concern("variance", check.gain, replace(fault, cure=cures.checks()), tuple(changes))
 

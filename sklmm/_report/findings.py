@@ -16,6 +16,7 @@ from .cures import for_hybrid
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
+_MOSTLY = 0.7  # of an elaborate cure's gain, with which a plainer one is preferred
 _NEED_A_GAIN = (
     "curvature",
     "between groups",
@@ -66,7 +67,12 @@ def _as_it_stands(concern: Concern) -> Finding:
 
 def _after_trial(concern: Concern, trials: Trials, criterion: str) -> Finding:
     gains = [trials.gains.get(each.cure, -math.inf) for each in concern.changes]
-    gain, chosen, gravity = max(gains, default=-math.inf), concern.standing, concern.gravity
+    merits = [
+        gain * (_MOSTLY if each.is_elaborate else 1)
+        for gain, each in zip(gains, concern.changes, strict=True)
+    ]
+    gain = gains[merits.index(max(merits))] if gains else -math.inf
+    chosen, gravity = concern.standing, concern.gravity
     outcome = trials.deletions.get(concern.kind, "")
     # Dropping a column that the selection left out changes no model, and so gains nothing.
     if gain > (-_LEAST_GAIN if concern.kind == "collinearity" else _LEAST_GAIN):
