@@ -25,7 +25,15 @@ from sklmm.model_selection import WithinGroupKFold, bootstrap, cross_validate_ms
 
 HERE = Path(__file__).parent
 FORMULA = "distance ~ poly(age, 2) + C(sex) + (1 | subject)"
-MODULES = ["datasets", "diagnostics", "exceptions", "metrics", "model_selection", "plotting"]
+MODULES = [
+    "datasets",
+    "diagnostics",
+    "exceptions",
+    "metrics",
+    "model_selection",
+    "plotting",
+    "preprocessing",
+]
 
 
 def _parameters(function):
@@ -118,6 +126,32 @@ def expression_objects():
     }
 
 
+def third_format_objects():
+    """The kinds of fit and of result that version 3 was the first to store."""
+    X, y = dental()
+    data, formula = X.assign(distance=y), "distance ~ age * C(sex)"
+    visits = {"group": "subject", "time": "age"}
+    kinds = "compound", "toeplitz", "unstructured"
+    stored = {kind: sklmm.lmer(formula, data, **visits, correlation=kind) for kind in kinds}
+    for inference in ("kenward-roger", "cluster"):
+        stored[inference] = sklmm.lmer(f"{formula} + (1 | subject)", data, inference=inference)
+    for power in ("age", "fitted"):
+        stored[f"power of {power}"] = sklmm.lmer(FORMULA, data, variance_power=power)
+    # Its estimator is scikit-learn's to store, and a linear one keeps its fields between releases.
+    hybrid = sklmm.MixedEffectsRegressor(
+        LinearRegression(),
+        mixed=sklmm.MixedLassoRegressor("subject", fixed=["sex"], random="intercept"),
+        random_state=0,
+    )
+    return stored | {
+        "hybrid": hybrid.fit(X, y),
+        "group means": sklmm.preprocessing.GroupMeans("subject").fit(X),
+        "conditioned": sklmm.lmer(FORMULA, data[8:]).condition_on(data[:8]),
+        "means": stored["kenward-roger"].marginal_means("sex", by="age", at={"age": [8, 14]}),
+        "visits report": sklmm.diagnose(stored["compound"], data),
+    }
+
+
 def plain(value):
     """A value as JSON's types; tables by column, so that a later release may add some."""
     if isinstance(value, pd.DataFrame):
@@ -144,13 +178,17 @@ def outputs(item):
         result["summary"] = item.summary().fixed_effects
         result["anova"] = item.anova() if item.formula else None
         result["diagnose"] = sklmm.diagnose(item, X, y).rows
+    elif isinstance(item, sklmm.MixedEffectsRegressor):
+        result["predict"], result["interval"] = item.predict(X), item.predict_interval(X)
+    elif isinstance(item, sklmm.MarginalMeans):
+        result["pairs"] = item.pairs()
     elif isinstance(item, sklmm.Report):
         result["flagged_groups"] = item.flagged_groups
         result["semivariogram"] = item.residuals.semivariogram("age")
         result["deletion_table"] = item.influence.deletion_table(["M13"])
     elif isinstance(item, sklmm.Summary):
         result["text"], result["html"] = item, item._repr_html_()
-    elif isinstance(item, LeverageDiagnostics):
+    elif isinstance(item, LeverageDiagnostics | sklmm.preprocessing.GroupMeans):
         result["transform"] = item.transform(X)
     elif hasattr(item, "transform"):
         result["transform"] = item.transform(X, y)
@@ -174,7 +212,7 @@ def record_objects(stored, version):
 
 
 def record(version):
-    record_objects(objects() | expression_objects(), version)
+    record_objects(objects() | expression_objects() | third_format_objects(), version)
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in signatures().items())
     with (HERE / f"signatures_{version}.json").open("x") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")

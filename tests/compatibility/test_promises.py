@@ -50,7 +50,14 @@ def test_every_released_call_still_binds(version):
         assert all(default or kind.startswith("VAR") for _, kind, default in added), name
 
 
-@pytest.mark.parametrize("version", [*range(1, FORMAT_VERSION + 1), "2_expressions"])
+@pytest.mark.parametrize(
+    "version",
+    [
+        *range(1, FORMAT_VERSION),
+        "2_expressions",
+        pytest.param(FORMAT_VERSION, marks=pytest.mark.slow),
+    ],
+)
 def test_stored_objects_give_the_numbers_that_they_gave(version):
     loaded = pickle.loads(stored(f"objects_{version}.pkl.gz"))
     stored_again = pickle.loads(pickle.dumps(loaded))
@@ -69,6 +76,7 @@ def test_stored_objects_print_and_refit(version):
     assert "pooled" in repr(loaded["cross-validation"])
     assert "5 resamples" in loaded["bootstrap"]._repr_html_()
     loaded.pop("left side", None)  # its formula needs the response among the columns
+    loaded.pop("hybrid", None)  # scikit-learn cannot clone its own estimators of another release
     for item in loaded.values():
         if isinstance(item, BaseEstimator):
             assert clone(item).fit(X, y).n_features_in_ == X.shape[1]
