@@ -12,7 +12,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from .._typing import Array
-from .operators import ErrorOperator, by_row
+from .operators import LinkedErrors, by_row
 
 SAME_TIME = 1e-6  # of a step
 _FORGOTTEN = 1e-17  # a variance that depends this little on an earlier one does not
@@ -96,19 +96,11 @@ def variance_given_both(before: Array, after: Array, noise_share: float) -> Arra
 
 
 @dataclass(frozen=True)
-class SerialErrors(ErrorOperator):
-    """R for an AR(1) series with noise. Frequencies must be 0 or 1."""
+class SerialErrors(LinkedErrors):
+    """R for an AR(1) series with noise."""
 
     decay: Array
     noise_share: float
-
-    @cached_property
-    def _weight(self) -> Array:
-        return self.rows.frequency * self.rows.working_weight
-
-    @cached_property
-    def _root(self) -> Array | float:
-        return np.sqrt(self.rows.precision)
 
     @cached_property
     def _forward(self) -> Filter:
@@ -124,14 +116,9 @@ class SerialErrors(ErrorOperator):
             self._forward.prior, self._backward.prior[::-1], self.noise_share
         )
 
-    @cached_property
-    def local_precision(self) -> Array:
-        return self.rows.precision / (self._between + self.noise_share)
-
-    @cached_property
-    def local_weight(self) -> Array:
-        variance, weight = self._between + self.noise_share, self._weight
-        return self.rows.precision * weight / (variance * weight + (1 - weight))
+    @property
+    def _variance_given_others(self) -> Array:
+        return self._between + self.noise_share
 
     @property
     def log_precision(self) -> float:
@@ -146,9 +133,6 @@ class SerialErrors(ErrorOperator):
         values, (before, after) = by_row(self._root, values), self._shares
         backward = self._backward.predict(values[::-1])[::-1]
         return by_row(before, self._forward.predict(values)) + by_row(after, backward)
-
-    def leave_one_out_errors(self, values: Array) -> Array:
-        return values - self.interpolate(values)
 
     @cached_property
     def _innovation_scale(self) -> Array:

@@ -5,6 +5,7 @@ weight or a frequency of 0 leaves a gap in a series.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -28,7 +29,7 @@ def by_row(factors: Array | float, values: Array) -> Array:
 
 @dataclass(frozen=True)
 class ErrorOperator:
-    """R as an operator. This class is for independent errors, and correlated ones subclass it."""
+    """R as an operator. This class is for independent errors, and correlated ones extend it."""
 
     rows: RowWeights
 
@@ -80,3 +81,33 @@ class ErrorOperator:
         return by_row(
             self.rows.precision**-0.5, rng.standard_normal((len(self.rows.weight), count))
         )
+
+
+@dataclass(frozen=True)
+class LinkedErrors(ErrorOperator):
+    """What all correlated errors share. Frequencies must be 0 or 1."""
+
+    @cached_property
+    def _weight(self) -> Array:
+        return self.rows.frequency * self.rows.working_weight
+
+    @cached_property
+    def _root(self) -> Array | float:
+        return np.sqrt(self.rows.precision)
+
+    @property
+    def _variance_given_others(self) -> Array:
+        """Each error's variance given the other rows, at a precision and a weight of 1."""
+        raise NotImplementedError
+
+    @cached_property
+    def local_precision(self) -> Array:
+        return self.rows.precision / self._variance_given_others
+
+    @cached_property
+    def local_weight(self) -> Array:
+        variance, weight = self._variance_given_others, self._weight
+        return self.rows.precision * weight / (variance * weight + (1 - weight))
+
+    def leave_one_out_errors(self, values: Array) -> Array:
+        return values - self.interpolate(values)

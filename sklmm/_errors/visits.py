@@ -15,7 +15,7 @@ from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
 from .kalman import SAME_TIME
-from .operators import ErrorOperator, by_row
+from .operators import LinkedErrors, by_row
 
 MOST_VISITS = 30  # an unstructured covariance then has 465 parameters
 
@@ -126,19 +126,11 @@ class Patterns:
 
 
 @dataclass(frozen=True)
-class VisitErrors(ErrorOperator):
-    """R for a correlation matrix over the visits. Frequencies must be 0 or 1."""
+class VisitErrors(LinkedErrors):
+    """R for a correlation matrix over the visits."""
 
     grid: VisitGrid
     correlation: Array
-
-    @cached_property
-    def _weight(self) -> Array:
-        return self.rows.frequency * self.rows.working_weight
-
-    @cached_property
-    def _root(self) -> Array | float:
-        return np.sqrt(self.rows.precision)
 
     @cached_property
     def _patterns(self) -> Patterns:
@@ -161,15 +153,6 @@ class VisitErrors(ErrorOperator):
             matrices[self._patterns.of_series], by_row(self._root, values)
         )
 
-    @cached_property
-    def local_precision(self) -> Array:
-        return self.rows.precision / self._variance_given_others
-
-    @cached_property
-    def local_weight(self) -> Array:
-        variance, weight = self._variance_given_others, self._weight
-        return self.rows.precision * weight / (variance * weight + (1 - weight))
-
     @property
     def log_precision(self) -> float:
         return super().log_precision - self._factored[1]
@@ -186,9 +169,6 @@ class VisitErrors(ErrorOperator):
     def safe_shares(self, is_moving: Array) -> Array:
         """Average the moves of a series' rows, since here their sum can overshoot."""
         return 1 / np.maximum(np.bincount(self.grid.series, is_moving), 1)[self.grid.series]
-
-    def leave_one_out_errors(self, values: Array) -> Array:
-        return values - self.interpolate(values)
 
     def whiten(self, values: Array) -> Array:
         return self._by_pattern(self._factored[0], values)
