@@ -21,12 +21,24 @@ EFFECTS = pd.Series(SIZES * np.sqrt(np.linalg.inv(CORRELATION).diagonal() / 210)
 MILK = "protein ~ Time * Diet + (Time | Cow)"
 
 
-def selected_effects(way: str, seed: int, *, only_idle: bool = False) -> list[dict]:
+def projected(model: sklmm.MixedLassoRegressor, X: pd.DataFrame, mean: pd.Series) -> pd.Series:
+    """The selected model's own true coefficients: those of the true mean, by least squares in V."""
+    x = X[model.selected_fixed_].assign(intercept=1.0)
+    cov = model.sigma2_ * np.eye(len(x)) + model.random_cov_.sum().sum() * (
+        GROUPS[:, None] == GROUPS
+    )
+    solved = np.linalg.solve(cov, x)
+    return pd.Series(np.linalg.solve(solved.T @ x, solved.T @ mean), x.columns)
+
+
+def selected_effects(
+    way: str, seed: int, *, only_idle: bool = False, target: str = "selected"
+) -> list[dict]:
     """One run's selected effects. The clear one is tested in every fifth run, to save time."""
     rng = np.random.default_rng(seed)
     X = pd.DataFrame(rng.multivariate_normal(np.zeros(8), CORRELATION, len(GROUPS)), columns=NAMES)
     y = X @ EFFECTS + rng.normal(size=30)[GROUPS] + rng.normal(size=len(GROUPS))
-    X["g"] = GROUPS
+    X["g"], mean = GROUPS, X @ EFFECTS
     if way == "select":
         model = sklmm.select("y ~ . + (1 | g)", X := X.assign(y=y))
     else:
@@ -35,12 +47,13 @@ def selected_effects(way: str, seed: int, *, only_idle: bool = False) -> list[di
     if not (terms := [each for each in terms if not (only_idle and EFFECTS[each])]):
         return []
     usual = model.summary().fixed_effects.loc[terms]
-    table = sklmm.selective_inference(model, X, y, terms=terms)
-    true = EFFECTS[terms]
+    table = sklmm.selective_inference(model, X, y, terms=terms, target=target)
+    true, own = EFFECTS[terms], projected(model, X, mean)[terms]
     columns = {
         "true": true,
         "t": usual["t"],
         "covered": true.between(table["lower"], table["upper"]),
+        "own coefficient missed": ~own.between(table["lower"], table["upper"]),
         "usually covered": true.between(usual["lower"], usual["upper"]),
         "rejected": table["p_value"] < 0.05,
         "width": (table["upper"] - table["lower"]) / (usual["upper"] - usual["lower"]),
@@ -69,11 +82,12 @@ def after_selection(runs: int) -> None:
 
 
 def idle_effects(runs: int) -> None:
-    """Few idle effects are selected, so their level is measured on five times as many new runs."""
-    for way in ("select", "default"):
-        found = repeat(partial(selected_effects, way, only_idle=True), range(runs, 6 * runs))
-        rejected = pd.DataFrame(sum(found, []))["rejected"]
-        show([{"search": way, "idle": len(rejected), "rejected": rejected.mean()}])
+    """Few idle effects are selected, so ``select``'s are tested in five times as many new runs."""
+    for target in ("selected", "full"):
+        run = partial(selected_effects, "select", only_idle=True, target=target)
+        table = pd.DataFrame(sum(repeat(run, range(runs, 6 * runs)), []))
+        shares = table[["rejected"] + ["own coefficient missed"] * (target == "selected")].mean()
+        show([{"target": target, "idle": len(table), **shares}])
 
 
 def idle_factors(seed: int) -> list[tuple[float, float]]:

@@ -14,13 +14,14 @@ import numpy as np
 from .._storage import record
 from .._typing import Array
 from .correlations import AR1, Correlation, NoisyAR1
-from .visit_correlations import Compound, Toeplitz, Unstructured
+from .visit_correlations import Compound, Toeplitz, Unstructured, VisitCorrelation
 
 # By name. Those on offer are fitted in this order, each from the one before.
 CORRELATIONS = {
     kind.name: kind
     for kind in (Correlation(), Compound(), AR1(), NoisyAR1(), Toeplitz(), Unstructured())
 }
+_COLLAPSED = 1e-3  # of the largest standard deviation; the optimizer's bound is just below
 AUTOMATIC = (Correlation.name, AR1.name, NoisyAR1.name)  # what correlation="auto" offers
 
 
@@ -47,6 +48,17 @@ class ErrorStructure:
     def n_parameters(self) -> int:
         ratios = 0 if self.sd_ratios is None else len(self.sd_ratios) - 1
         return self.correlation.n_parameters + ratios + (self.power is not None)
+
+    @property
+    def is_singular(self) -> bool:
+        """Whether a covariance over visits has run to where some errors have no variance left."""
+        if (
+            isinstance(self.correlation, VisitCorrelation)
+            and self.sd_ratios is not None
+            and self.sd_ratios.min() < _COLLAPSED * self.sd_ratios.max()
+        ):
+            return True
+        return self.correlation.is_singular
 
     @property
     def variance_at_one(self) -> float:

@@ -42,7 +42,8 @@ class Visits:
             raise InputError(
                 f"{np.count_nonzero(at < 0)} row(s) have a value of {self.labels.name!r} that is "
                 "none of the visits in training, so the model has no covariance for it. Leave out "
-                "those rows, predict them with serial=False, or fit with correlation='ar1'."
+                "those rows, or predict them with serial=False. To forecast new times, as "
+                "target='future' does, fit with correlation='ar1'."
             )
         return at
 

@@ -162,7 +162,7 @@ def with_error_columns(
 
 def convergence_cure(fitted: Fitted) -> str | None:
     """Name a simpler structure of the errors, if theirs is the likely cause of a failure."""
-    if fitted.mean_model is not None and not fitted.errors.correlation.is_singular:
+    if fitted.mean_model is not None and not fitted.errors.is_singular:
         return (
             "Under variance_power='fitted' the variances and the fitted values may not settle. "
             "Name a column that the response grows with, or model the response's logarithm."
@@ -171,6 +171,11 @@ def convergence_cure(fitted: Fitted) -> str | None:
         return None
     variances = f" with variance_by={fitted.schema.time_name!r}" * correlation.has_visit_variances
     cure = f"Use the simpler correlation={correlation.simpler!r}{variances}"
+    if fitted.errors.is_singular and not correlation.is_singular:
+        return (
+            f"The residual variance is all but 0 at {listing(collapsed_strata(fitted))}, which "
+            "distorts the results at the other levels too. Leave out those rows."
+        )
     if not correlation.is_singular:
         return f"{cure}, or raise max_iter."
     return (
@@ -182,7 +187,7 @@ def convergence_cure(fitted: Fitted) -> str | None:
 
 def warn_about_errors(fitted: Fitted) -> None:
     errors, clock, strata = fitted.errors, fitted.schema.clock, fitted.strata
-    if errors.correlation.is_singular:  # the warning about convergence says it all
+    if errors.is_singular:  # the warning about convergence says it all
         return
     rho = errors.correlation.parameters.get("rho", 0.0)
     if clock is not None and 1 - abs(rho) ** clock.typical_gap < _RANDOM_WALK:
@@ -209,8 +214,9 @@ def warn_about_errors(fitted: Fitted) -> None:
     if strata is not None and len(collapsed := collapsed_strata(fitted)):
         warn(
             f"The residual variance is all but 0 where {strata.name!r} is {listing(collapsed)}: "
-            "the model fits those rows exactly, and trusts them without limit. Merge such levels, "
-            f"or leave out {'their rows' if fitted.schema.implied_strata else 'variance_by'}."
+            "the model fits those rows exactly, and trusts them without limit. That can distort "
+            "the other levels' results too. Merge such levels, or leave out their rows or "
+            "variance_by."
         )
 
 

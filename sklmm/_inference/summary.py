@@ -388,7 +388,9 @@ def summarize(
         Section(
             "Variance explained",
             notes=[
-                f"ICC = {icc:.3f}, marginal R² = {marginal:.3f}, "
+                f"R² = {marginal:.3f}."
+                if fitted.errors.correlation.links_rows and not len(fitted.design.random)
+                else f"ICC = {icc:.3f}, marginal R² = {marginal:.3f}, "
                 f"conditional R² = {conditional:.3f}."
             ],
         ),

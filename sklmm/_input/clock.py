@@ -1,5 +1,6 @@
 """The time of a model's rows, counted in steps that the training rows define."""
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,7 +10,7 @@ from pandas.api.types import infer_dtype
 
 from .._storage import record
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .labels import Groups, locate, plain_index
 from .table import listing, read_numbers
 
@@ -22,7 +23,7 @@ _DAY = 86_400.0
 _FAMILIES = {"month": "dates", "wall": "dates", "instant": "dates"}
 CONVERT = (
     "Convert text with pandas.to_datetime, with dayfirst=True if the day comes first, or make it "
-    "an ordered Categorical."
+    "an ordered Categorical: pandas.Categorical(column, categories=[...], ordered=True)."
 )
 
 
@@ -195,3 +196,19 @@ def learn_clock(column: pd.Series, groups: Groups | None, *, allow_labels: bool 
         clock = replace(clock, unit=_calendar_unit(times, clock, early, late))
         readings = clock.steps(column, groups)
     return _with_step(clock, readings[late] - readings[early])
+
+
+def warn_if_alphabetical(clock: Clock, name: str) -> None:
+    """Warn of categories in the order of their letters, with "week 12" before "week 2"."""
+    labels = clock.origin.tolist() if clock.unit == "category" else []
+    parts = [
+        re.fullmatch(r"(\D*)(\d+)", each) if isinstance(each, str) else None for each in labels
+    ]
+    if not all(parts) or len({each[1] for each in parts if each}) != 1:
+        return
+    numbers = [int(each[2]) for each in parts if each]
+    if labels == sorted(labels) and numbers != sorted(numbers):
+        warn(
+            f"The categories of the time {name!r} are in alphabetical order: {listing(labels, 6)}. "
+            "Put them in the order of time, with Series.cat.reorder_categories."
+        )

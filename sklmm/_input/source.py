@@ -8,7 +8,7 @@ import pandas as pd
 
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
-from .clock import in_group, learn_clock
+from .clock import in_group, learn_clock, warn_if_alphabetical
 from .encoding import is_resampling
 from .factors import Levels, check_factors
 from .moments import Moments
@@ -17,7 +17,7 @@ from .sample import Sample, read_sample
 from .schema import Schema
 from .table import as_frame, is_dask
 from .untidy import may_be_numeric_dates, warn_about_labels, warn_if_numeric_dates
-from .visits import check_visits, learn_visits
+from .visits import learn_visits, with_feasible_correlations
 
 _FAR_FROM_ONE = 2  # for the mean weight; the counts of a bootstrap sample average 1.6
 _SAMPLED_VALUES = 5000  # by which a column is taken for dates
@@ -59,9 +59,9 @@ def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Sc
     sample = replace(sample, times=times)
     if clock.has_ties:
         _check_ties(schema, sample, column)
-    if schema.visit_correlations:
-        check_visits(schema.visit_correlations, column, times, sample.groups)
-    return schema, sample
+    if needs_order:
+        warn_if_alphabetical(clock, str(column.name))
+    return with_feasible_correlations(schema, sample), sample
 
 
 def _check_ties(schema: Schema, sample: Sample, column: pd.Series) -> None:
@@ -78,7 +78,8 @@ def _check_ties(schema: Schema, sample: Sample, column: pd.Series) -> None:
         raise InputError(
             f"Two rows{in_group(sample.groups, row)} have the time {column.iloc[row]} in "
             f"{column.name!r}, and under correlation={offered[-1].name!r} their errors would be "
-            "equal. Use correlation='ar1+noise', or merge such rows."
+            "equal. Drop or merge such rows, and check that no two groups share a label. If they "
+            "are separate measurements, use correlation='ar1+noise'."
         )
 
 

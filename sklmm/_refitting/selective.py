@@ -1,6 +1,6 @@
 """selective_inference: tests and intervals that hold after the selection.
 
-Let X hold the selected columns, and let their estimates have the covariance S. Moving y along
+Let X hold the selected columns, or all, and let S be their estimates' covariance. Moving y along
 ``X S c`` changes the estimate of ``c' beta``, and leaves the residuals and everything that is
 independent of that estimate as they are. The search is run again along that line. Given where on it
 the same model is selected, the estimate is a truncated normal (Lee et al., 2016; Rügamer, Baumann
@@ -19,8 +19,9 @@ from .._design.rows import Rows
 from .._design.training import ScaledTable
 from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import is_search, parts_of, unwrap_mixed
+from .._inference.fitted import Fitted
 from .._inference.hypotheses import Sampling
-from .._input.arguments import number
+from .._input.arguments import choice, number
 from .._input.columns import nearest
 from .._input.rows import InMemory
 from .._input.table import listing
@@ -42,23 +43,14 @@ class RepeatedSearch:
     scaled: ScaledTable
     rows: Rows
     settings: Settings
-    fixed: Array  # the positions of the selected columns
+    fixed: Array  # the positions of the columns whose estimates move
 
     @classmethod
-    def of(cls, training: Training) -> "RepeatedSearch":
-        rows, settings, design = (
-            training.scaled.rows.local(),
-            training.settings,
-            training.fitted.design,
-        )
+    def of(cls, training: Training, columns: Array) -> "RepeatedSearch":
+        rows, settings = training.scaled.rows.local(), training.settings
         assert rows is not None
         by_ml = replace(settings, plan=replace(settings.plan, reml=False))  # REML selects nothing
-        return cls(
-            training.scaled,
-            rows,
-            by_ml,
-            training.positions(design.fixed.columns, design.random.columns)[0],
-        )
+        return cls(training.scaled, rows, by_ml, training.positions(columns, columns[:0])[0])
 
     def selection(self, change: Array) -> tuple[list[int], list[int]]:
         """Return the fixed and the random columns that are selected if the estimates move so."""
@@ -112,12 +104,29 @@ def _wanted_columns(training: Training, terms: Any) -> Array:
     return np.flatnonzero([name in terms for name in names])
 
 
+def _full_model(training: Training) -> Fitted:
+    """Fit all the fixed candidates, which must be few enough to tell apart."""
+    cure = "Use target='selected', or offer fewer candidates."
+    try:
+        with one_blas_thread():
+            full = training.with_all_fixed()
+    except InputError:
+        raise InputError(f"target='full' needs more rows than fixed candidates. {cure}") from None
+    if len(lost := np.setdiff1d(training.scaled.design.fixed.columns, full.design.fixed.columns)):
+        raise InputError(
+            f"target='full' needs candidates that can be told apart, and "
+            f"{listing(full.schema.names_of(lost))} depend(s) on the others. {cure}"
+        )
+    return full
+
+
 def selective_inference(
     model: Any,
     data: Any,
     y: Any = None,
     *,
     terms: Any = None,
+    target: str = "selected",
     alpha: float = 0.05,
     groups: Any = None,
     sample_weight: Any = None,
@@ -126,7 +135,7 @@ def selective_inference(
 ) -> pd.DataFrame:
     """Give tests and intervals for the selected fixed effects that allow for the selection.
 
-    They are conditional on the choice of this very model, and are for its own coefficients. Each
+    They are conditional on the choice of this very model. Each
     repeats the search about 15 times. An effect that only just got in has an interval that is very
     wide or unbounded, because the data that selected it cannot also confirm it.
 
@@ -138,6 +147,10 @@ def selective_inference(
         The training data, as the fit was given it. A formula with a left side needs no y.
     terms : str or list of str, default=None
         The terms to test; by default all.
+    target : {"selected", "full"}, default="selected"
+        Whose coefficients they are for: the selected model's, which take up the effects of any
+        correlated candidates that were dropped, or those of the model with every fixed candidate.
+        "full" is wider, and is the one that tests whether a column has any effect of its own.
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     n_jobs : int, default=None
@@ -163,10 +176,13 @@ def selective_inference(
     age:sex[T.Male]       0.3  -0.06   0.51     0.41
     """
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
+    choice("target", target, ("selected", "full"))
     _check_model(model)
     training = read_training("selective_inference", model, data, y, groups, sample_weight)
-    fitted, sampling = training.fitted, Sampling.of(training.fitted)
-    columns, at = fitted.design.fixed.columns, _wanted_columns(training, terms)
+    wanted = training.fitted.design.fixed.columns[_wanted_columns(training, terms)]
+    fitted = training.fitted if target == "selected" else _full_model(training)
+    columns, sampling = fitted.design.fixed.columns, Sampling.of(fitted)
+    at = np.isin(columns, wanted).nonzero()[0]
     combinations, shifts = fitted.scaled_combinations(np.eye(len(columns))[at])
     usual = replace(sampling, coef=sampling.centre, unshrunk=None).t_tests(
         combinations, shifts, [fitted.fixed_names[k] for k in at], alpha
@@ -198,7 +214,7 @@ def selective_inference(
             )
         )
 
-    pieces = _truncations(training, lines, n_jobs, verbose)
+    pieces = _truncations(training, columns, lines, n_jobs, verbose)
     table = usual[["estimate", "std_error", "lower", "upper", "p_value"]].copy()
     for k, (each, size, error) in enumerate(zip(pieces, sizes, errors, strict=False)):
         if each is not None:
@@ -215,10 +231,10 @@ def selective_inference(
 
 
 def _truncations(
-    training: Training, lines: list[tuple], n_jobs: int | None, verbose: int
+    training: Training, columns: Array, lines: list[tuple], n_jobs: int | None, verbose: int
 ) -> list[Array | None]:
     """Return each line's pieces, or None where nothing was selected or there is no test."""
-    fitted, search = training.fitted, RepeatedSearch.of(training)
+    fitted, search = training.fitted, RepeatedSearch.of(training, columns)
     if not fitted.is_selected:
         return [None] * len(lines)
     with one_blas_thread():

@@ -5,13 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from .._design.rows import Rows
+from .._design.rows import Rows, restrict
 from .._design.scaling import scale_rows
 from .._design.training import ScaledTable, describe_table, scale_table
 from .._estimators.columns import default_pattern
 from .._estimators.parameters import read_settings
 from .._estimators.prediction import weighted_rows
 from .._estimators.wrappers import rows_as_fitted, states_response
+from .._inference.assembly import assemble
 from .._inference.fitted import Fitted
 from .._inference.hypotheses import require_tests
 from .._input.columns import align_columns
@@ -22,8 +23,9 @@ from .._robust.clipping import residuals_about
 from .._robust.estimation import trimmed_rows
 from .._selection.criteria import Problem
 from .._selection.error_choice import ErrorChoice
-from .._selection.error_search import Estimation, error_choice
-from .._selection.settings import Settings
+from .._selection.error_search import Estimation, error_choice, estimate
+from .._selection.settings import Plan, Settings
+from .._selection.stages import screen_candidates
 from .._solvers.error_profile import ErrorFit
 from .._typing import Array
 from ..diagnostics._inputs import read_model
@@ -60,6 +62,24 @@ class Training:
         narrowed = replace(self.scaled.with_fixed(fixed), table=table)
         scaled, problem = Estimation(narrowed, self.settings, no_progress).pose(fitted.errors)
         return ChosenModel(fitted, scaled, problem, np.intersect1d(random, problem.identified[1]))
+
+    def with_all_fixed(self) -> Fitted:
+        """Fit every fixed candidate with no penalty, beside the selected random effects."""
+        scaled, columns = self.scaled, self.fitted.counted_random
+        effects = np.arange(len(scaled.design.fixed)), self.positions(columns[:0], columns)[1]
+        spec = replace(
+            scaled.table.spec, random=columns, covariance=scaled.table.spec.covariance_of(columns)
+        )
+        scaled = ScaledTable(
+            replace(scaled.table, spec=spec),
+            scaled.design.select(*effects),
+            scaled.rows.map(restrict, *effects),
+        )
+        plan = Plan("path", (0.0,), None, refit=False, reml=self.settings.plan.reml)
+        settings = replace(self.settings, plan=plan)
+        with collect_warnings():
+            scaled = screen_candidates(scaled, settings)
+            return assemble(estimate(Estimation(scaled, settings, no_progress)), settings)
 
 
 @dataclass(frozen=True)

@@ -237,7 +237,7 @@ def _power(report: Diagnosis, cures: Cures, fault: Proposal, check: Check) -> li
     if not is_number_type(values.dtype) or values.nunique() < 3 or not values.min() > 0:
         return []
     text = f"{fault.text} The spread may be a power of that value."
-    return [replace(fault, text=text, cure=cures.power(column))]
+    return [replace(fault, text=text, cure=cures.power(column), is_elaborate=column is None)]
 
 
 def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:

@@ -49,7 +49,7 @@ def for_hybrid(cure: str) -> str:
         if isinstance(node, ast.Call) and getattr(node.func, "attr", "") == "set_params":
             for keyword in node.keywords:
                 keyword.arg = f"mixed__{keyword.arg}"
-    robust = r"model = (sklmm.RobustMixedLassoRegressor\(\*\*model)(\.get_params\(\), [^)]*\))"
+    robust = r"model = (sklmm.RobustMixedLassoRegressor\(\*\*model)(\.get_params\(\)[^)]*\))"
     cure = re.sub(robust, r"model.set_params(mixed=\1.mixed_\2)", ast.unparse(tree))
     return cure.replace("model.group_weights_", "model.mixed_.group_weights_")
 
@@ -107,6 +107,8 @@ class Cures:
         fitted = self.fitted
         if self.model.method == "em" and {"time", "variance_by", "variance_power"} & changes.keys():
             changes |= {"method": "path", "bound": None}
+        if robust and self.model.inference == "kenward-roger":  # which needs normal errors
+            changes["inference"] = "satterthwaite"
         if isinstance(self.model.group, int) and self.model.group < 0:  # a new column would move it
             changes["group"] = self._key(fitted.schema.group_name)
         if fitted.schema.drops_missing:
@@ -118,7 +120,10 @@ class Cures:
             return f"model = sklmm.{function}({', '.join(arguments)})"
         fit = f"fit({self._arguments(y)})"
         if robust and fitted.robust is None:
-            parameters = f"**model.get_params(), c_group={C_GROUP}"
+            other = (
+                f" | {{'inference': {changes['inference']!r}}}" if "inference" in changes else ""
+            )
+            parameters = f"**model.get_params(){other}, c_group={C_GROUP}"
             return f"model = sklmm.RobustMixedLassoRegressor({parameters}).{fit}"
         changes |= {"c_group": C_GROUP} if robust else {}
         setting = f"set_params({', '.join(_keywords(changes))})." if changes else ""

@@ -39,7 +39,7 @@ class Report(Stored, Diagnosis):
         the ``gain`` in BIC that a cure promises, and whether it ``failed``.
     fitted_cov, empirical_cov : DataFrame or None
         The covariance of the responses over the visits, under the model and of its marginal
-        residuals. They need a time with up to 30 values, which no group repeats.
+        residuals. They need a time, or a covariate, with up to 30 values that no group repeats.
     rows, groups : DataFrame
         Every measure, by row and by group.
     residuals, leverage, influence

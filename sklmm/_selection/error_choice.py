@@ -54,7 +54,7 @@ def _lowest(fits: list[ErrorFit], cost: float) -> ErrorFit:
     best, *rivals = sorted(
         itertools.chain(*distinct.values()),
         key=lambda fit: (
-            fit.errors.correlation.is_singular,
+            fit.errors.is_singular,
             fit.deviance + cost * fit.errors.n_parameters,
         ),
     )

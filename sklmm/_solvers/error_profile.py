@@ -105,7 +105,7 @@ class ErrorProfile:
             fit = start if last is first else self.at(last.errors, None)
         else:
             fit, converged = self._descend_by_gradients(coordinates, start)
-        converged = converged and fit.minimum.converged and not fit.errors.correlation.is_singular
+        converged = converged and fit.minimum.converged and not fit.errors.is_singular
         return replace(fit, minimum=replace(fit.minimum, converged=converged))
 
     @property

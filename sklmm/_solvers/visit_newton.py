@@ -128,6 +128,6 @@ def descend_by_newton(
             return point, True
         if (lower := _line_search(point, step[:-1])) is None:
             return point, decrement < _ROUNDING
-        if (point := lower).errors.correlation.is_singular:
+        if (point := lower).errors.is_singular:
             break
     return point, False

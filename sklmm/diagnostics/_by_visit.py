@@ -14,6 +14,7 @@ from ._checks import LEVEL, Check
 from ._linearized import Linearized
 
 _FEWEST_GROUPS = 10  # with both of two visits, for that pair to count in the test
+_FEWEST_SHOWN = 5  # the same, for its empirical correlation to be given
 _EXTREME = 3.0  # a residual counts for no more, so that no few rows decide
 _LEAST_DEPARTURE = 0.08  # the root mean square over the pairs, as a correlation
 
@@ -27,10 +28,9 @@ class ByVisit:
     labels: pd.Index
 
     @classmethod
-    def of(cls, model: Linearized, time: pd.Series) -> "ByVisit | None":
-        """Lay out the rows by each input row's time, or return None if the times are no visits."""
+    def of(cls, model: Linearized, times: pd.Series) -> "ByVisit | None":
+        """Lay out the sorted rows by their times, or return None if those are no visits."""
         rows, visits = model.rows, model.fitted.schema.visits
-        times = time.iloc[model.sample.positions[model.grouping.order]]
         visit, labels = pd.factorize(times, sort=True)
         if model.fitted.groups.labels is None or not 1 < len(labels) <= MOST_VISITS:
             return None
@@ -38,10 +38,22 @@ class ByVisit:
         grid = VisitGrid(series, visit, (int(series.max()) + 1, len(labels)))
         if grid.spread(np.ones(len(visit))).sum() != rows.frequency.sum():  # ties, or copies
             return None
-        if visits is not None and time.name == "step":  # the model's own time holds labels
+        if visits is not None and times.name == "step":  # the model's own time holds labels
             at = visits.find(labels.to_numpy())
             return None if (at < 0).any() else cls(model, grid, visits.labels[at])
-        return cls(model, grid, labels.rename(time.name))
+        return cls(model, grid, labels.rename(times.name))
+
+    @classmethod
+    def find(cls, model: Linearized, columns: pd.DataFrame) -> "ByVisit | None":
+        """Take for the visits the first column that has most of its values once in each group."""
+        sizes = model.grouping.sizes
+        if model.fitted.schema.has_factors or sizes.max() > MOST_VISITS:
+            return None
+        for _, column in columns.items():
+            is_like_visits = 2 < column.nunique() < 2 * sizes.mean() and column.notna().all()
+            if is_like_visits and (found := cls.of(model, column)):
+                return found
+        return None
 
     def _products(self, columns: Array) -> Array:
         """Sum the products of two visits' rows, over the series and the columns."""
@@ -51,27 +63,40 @@ class ByVisit:
     def covariances(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Return the fitted covariance of the responses, and that of the marginal residuals.
 
-        Each entry is a mean over the series that have both visits.
+        Each correlation is that among the series with both visits. The empirical one is NaN if
+        they are few.
         """
         model, ones = self.model, np.ones(len(self.grid.visit))
         counts, at_visit = self._products(ones), np.eye(len(self.labels))[self.grid.visit]
         errors = replace(model.rows, working_weight=ones).error_operator()
         fitted = at_visit.T @ errors.multiply(at_visit) + self._products(model.loadings)
-        sums = model.sigma2 * fitted, self._products(model.observed_marginal)
-        fitted_cov, empirical = (
-            pd.DataFrame(each / np.where(counts, counts, np.nan), self.labels, self.labels)
-            for each in sums
+        residuals = self.grid.spread(model.observed_marginal)
+        squares = (residuals**2).T @ self.grid.spread(ones)  # of one visit, in those with the other
+        sds = np.sqrt(squares.diagonal() / counts.diagonal())
+        is_shown = (counts >= _FEWEST_SHOWN) | np.eye(len(counts), dtype=bool)
+        scale = np.where(is_shown & (squares * squares.T > 0), np.sqrt(squares * squares.T), np.nan)
+        return (
+            pd.DataFrame(
+                model.sigma2 * fitted / np.where(counts, counts, np.nan), self.labels, self.labels
+            ),
+            pd.DataFrame(
+                residuals.T @ residuals / scale * np.outer(sds, sds), self.labels, self.labels
+            ),
         )
-        return fitted_cov, empirical
 
     def check(self, cholesky: Array) -> Check | None:
         """Test that the sorted rows' Cholesky residuals have the covariance I over the visits.
 
-        Each mean product is judged by the products' own spread, so heavy tails do not fail it.
+        Each mean product is judged by the products' own spread, so heavy tails do not fail it. Nor
+        does a wrong mean at a visit.
         """
         if self.model.fitted.errors.correlation.has_visit_variances:
             return None
         values = np.nan_to_num(cholesky).clip(-_EXTREME, _EXTREME)
+        values = (
+            values
+            - (np.bincount(self.grid.visit, values) / np.bincount(self.grid.visit))[self.grid.visit]
+        )
         values = values / np.sqrt(np.mean(values**2))
         counts, squares = self._products(np.ones(len(values))), self._products(values**2)
         is_used, is_variance = np.tril(counts >= _FEWEST_GROUPS), np.eye(len(counts), dtype=bool)

@@ -199,7 +199,7 @@ def _collinearity(columns: pd.DataFrame, selected: list[str]) -> Check | None:
     return Check("collinearity", names[at], p_value, r2[at], 0.0, failed, names[partners[at]])
 
 
-def _input_columns(model: Linearized, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+def input_columns(model: Linearized, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
     """The sorted rows of the columns behind the candidates, and the names of the selected ones."""
     schema, design = model.fitted.schema, model.fitted.design
     selected = schema.sources(np.append(design.fixed.columns, design.random.columns))
@@ -248,7 +248,8 @@ def rival_variances(checks: pd.DataFrame) -> list[Check]:
 
 def run_checks(
     model: Linearized,
-    frame: pd.DataFrame,
+    columns: pd.DataFrame,
+    selected: list[str],
     scores: Array,
     is_suspect: Array,
     serial: SerialSign | None,
@@ -256,10 +257,10 @@ def run_checks(
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """The table of checks, gravest first, and the columns that findings may name.
 
+    ``columns`` and ``selected`` are those of :func:`input_columns`.
     ``scores`` are the sorted rows' studentized residuals. ``is_suspect`` marks those of outlying
     groups. One that is noisy throughout is a finding of its own, and no sign of heavy tails.
     """
-    columns, selected = _input_columns(model, frame)
     sizes = pd.Series(np.abs(scores)).groupby(model.grouping.repeat(model.grouping.ids))
     is_suspect = is_suspect & (sizes.transform("median").to_numpy() > _NOISY)
     schema = model.fitted.schema
@@ -294,7 +295,7 @@ def run_checks(
             each
             and each.failed
             and each.column == over_visits.column
-            and each.check in ("serial", "variance")
+            and each.check in ("serial", "variance", "curvature")
             for each in tried
         )
         tried.append(replace(over_visits, failed=over_visits.failed and not is_told))

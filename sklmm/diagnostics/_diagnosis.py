@@ -19,7 +19,7 @@ from .._threads import one_blas_thread
 from .._typing import Array
 from ..exceptions import InputError
 from ._by_visit import ByVisit
-from ._checks import run_checks
+from ._checks import input_columns, run_checks
 from ._flags import find_flags
 from ._influence import InfluenceDiagnostics
 from ._inputs import ModelInputs, read_model
@@ -104,13 +104,19 @@ class Diagnosis:
         at = model.sample.positions[model.grouping.order]
         outlying = flags.loc[flags["measure"].isin(["mahalanobis_p", "blup_p"]), "group"]
         is_timed = options.time is not None or model.sample.times is not None
-        by_visit = ByVisit.of(model, inputs.sequence.time) if is_timed else None
+        columns, selected = input_columns(model, as_frame(inputs.X))
+        by_visit = (
+            ByVisit.of(model, inputs.sequence.time.iloc[at])
+            if is_timed
+            else ByVisit.find(model, columns)
+        )
         fitted_cov, empirical_cov = by_visit.covariances() if by_visit else (None, None)
         # An exact fit gives NaN, which fails no check.
         with one_blas_thread(), np.errstate(all="ignore"):
             checks, named = run_checks(
                 model,
-                as_frame(inputs.X),
+                columns,
+                selected,
                 rows["outlier_score"].to_numpy()[at],
                 groups.index.isin(outlying)[model.row_codes[at]],
                 serial,

@@ -18,8 +18,10 @@ class VisitCovarianceDisplay(ReportDisplay):
 
     Both are of the responses about the fixed effects, so random effects count too. The first panel
     has the standard deviations, and the others the correlations. The visits are the values of the
-    model's ``time``, or of ``time=`` in :func:`sklmm.diagnose`. Where dropping out depends on the
+    model's ``time``, of ``time=`` in :func:`sklmm.diagnose`, or else of a covariate that looks like
+    them. Where dropping out depends on the
     earlier responses, the later visits' empirical values are too small even if the model is right.
+    A pair of visits that under five groups share is left blank.
 
     Parameters
     ----------

@@ -278,6 +278,25 @@ def test_the_robust_fit_settles_where_a_group_has_several_outliers():
     assert_allclose(model.coef_, [2, -1], atol=0.2)
 
 
+def test_a_list_goes_on_without_what_cannot_be_fitted():
+    data = table(kept=1).query("t != 3 * (g % 2)")
+    with pytest.warns(DataWarning, match="'unstructured' is left out.*No group has both"):
+        assert fit(data, ["compound", "unstructured"]).loglik_ == fit(data, "compound").loglik_
+
+
+def test_a_visit_that_the_model_fits_exactly_is_no_convergence():
+    data = table().assign(y=lambda each: each["y"].where(each["t"] > 0, each["arm"]))
+    with pytest.warns(ConvergenceWarning, match="all but 0 at 0, which distorts"):
+        fit(data, formula="y ~ arm * C(t)")
+    assert fit(data, ["compound", "unstructured"], "y ~ arm * C(t)").correlation_ == "compound"
+
+
+def test_weeks_in_alphabetical_order_draw_a_warning():
+    weeks = pd.Categorical((data := table())["t"].map(lambda t: f"week {4 * t}"), ordered=True)
+    with pytest.warns(DataWarning, match="alphabetical order: 'week 0', 'week 12', 'week 4'"):
+        fit(data.assign(t=weeks), "toeplitz")
+
+
 def test_a_singular_covariance_is_no_convergence_and_loses_a_choice():
     data = table(kept=1).sort_values(["g", "t"])
     wide = data["y"].to_numpy().reshape(-1, 4).copy()
@@ -302,6 +321,7 @@ def test_a_singular_covariance_is_no_convergence_and_loses_a_choice():
         (lambda d: d[d.t != 3 * (d.g % 2)], {}, "No group has both of the visits 0, 3.*'toeplitz'"),
         (lambda d: d[d.t != 3 * (d.g % 2)], {"correlation": "toeplitz"}, "visits 0, 3.*'ar1'"),
         (lambda d: d.assign(t=d.t + d.c), {}, "160 different values.*at most 30 visits"),
+        (lambda d: d.assign(y=d.y * d.t), {}, "same in all rows where 't' is 0.*Leave out"),
         (lambda d: d[d.g < 4], {}, "more groups than visits"),
         (lambda d: d[d.t == 0], {"correlation": "compound"}, "has one value"),
         (lambda d: d.astype({"t": str}), {"correlation": ["compound", "toeplitz"]}, "ordered Cat"),

@@ -89,3 +89,17 @@ def test_what_it_cannot_do_is_refused(table):
         sklmm.selective_inference(model, X, y, terms="c")
     with pytest.raises(InputError, match="no longer selects this model"):
         sklmm.selective_inference(model.set_params(lam=1e4), X, y)
+
+
+def test_the_full_target_is_the_coefficient_beside_the_dropped_candidates():
+    X, y = series()
+    data = X.assign(y=y, c=X["c"] + X["a"] + X["b"])
+    model = sklmm.select("y ~ a + b + c + (1 | g)", data)
+    assert model.selected_fixed_ == ["a", "b"]
+    table = sklmm.selective_inference(model, data, terms="a", target="full")
+    full = sklmm.lmer("y ~ a + b + c + (1 | g)", data).summary().fixed_effects
+    assert_allclose(table.iloc[0, :2], full.loc["a"].iloc[:2], rtol=1e-4)
+    assert table.loc["a", "lower"] < table.loc["a", "estimate"] < table.loc["a", "upper"]
+    twins = data.assign(c=data["a"] + data["b"])
+    with pytest.raises(InputError, match="target='full' needs candidates that can be told apart"):
+        sklmm.selective_inference(sklmm.select("y ~ a + b + c", twins), twins, target="full")

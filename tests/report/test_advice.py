@@ -27,13 +27,13 @@ def stated_gain(finding):
     return float(re.search(r"lowers BIC by ([\d,.]*\d)", finding.text)[1].replace(",", ""))
 
 
-def test_of_two_cures_for_unequal_variances_the_one_that_helps_is_offered():
-    """The logarithm is worse by 10, with its Jacobian."""
+def test_of_the_cures_for_unequal_variances_the_one_that_helps_most_is_offered():
+    """A variance for each treatment gains 31, and the logarithm with its Jacobian loses 10."""
     data = read("ratpups.csv")
     model = sklmm.lmer("weight ~ Treatment + sex + Lsize + (1 | Litter)", data)
     [finding] = [each for each in sklmm.diagnose(model, data).verdict if each.kind == "variance"]
-    assert "variance_by='Treatment'" in finding.cure
-    assert stated_gain(finding) == 31
+    assert "variance_power='fitted'" in finding.cure
+    assert stated_gain(finding) == 57
 
 
 def test_a_cure_for_a_part_of_the_spread_leaves_the_fault_its_name_and_its_gravity():

@@ -64,6 +64,7 @@ def test_a_right_model_has_no_verdict():
     assert report.verdict == []
     assert set(report.checks["check"]) == {
         "between groups",
+        "covariance",
         "curvature",
         "variance",
         "tails",

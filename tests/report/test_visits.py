@@ -42,7 +42,8 @@ def test_unequal_visits_lead_to_a_covariance_without_a_time():
     X, y = visits(n_groups=400)
     data = X.assign(y=y, t=X["t"].map("week {}".format))
     report = sklmm.diagnose(sklmm.lmer("y ~ a + b + t + (1 | g)", data), data)
-    model = cured(report.verdict[0], data=data)
+    assert (model := cured(report.verdict[0], data=data)).variance_by == "t"
+    model = cured(sklmm.diagnose(model, data).verdict[0], data=data)
     assert model.correlation_ == "unstructured"
     cholesky = sklmm.diagnose(model, data).rows["cholesky"]
     wide = data.assign(white=cholesky).pivot(index="g", columns="t", values="white")
@@ -83,8 +84,24 @@ def test_the_plot_has_the_models_covariance_and_the_residuals():
     assert_allclose(display.fitted, fitted)
     residuals = data.assign(r=y - model.predict(X, level="population"))
     wide = residuals.pivot(index="g", columns="t", values="r")
-    assert_allclose(display.empirical, [[(wide[j] * wide[k]).mean() for k in wide] for j in wide])
+    both, sds = wide[[0, 3]].dropna(), (wide**2).mean() ** 0.5
+    correlation = both[0] @ both[3] / np.prod(np.linalg.norm(both, axis=0))
+    assert display.empirical.loc[0, 3] == pytest.approx(correlation * sds[0] * sds[3])
     assert_allclose(display.artists_["empirical sd"].get_ydata() ** 2, (wide**2).mean())
     assert_allclose(display.artists_["fitted"].get_array(), fitted / fitted.iloc[0, 0])
     with pytest.raises(InputError, match="Name it in time="):
         VisitCovarianceDisplay.from_estimator(sklmm.lmer("y ~ a + (1 | g)", data), data)
+
+
+@pytest.mark.parametrize("way", ["formula", "estimator"])
+def test_the_robust_cure_runs_after_kenward_roger(way):
+    X, y = visits(cov=np.eye(4) + 1)
+    y[0] += 15
+    data, params = X.assign(y=y), {"inference": "kenward-roger", "reml": True}
+    if way == "formula":
+        model = sklmm.lmer("y ~ a + b + (1 | g)", data, **params)
+    else:
+        model = MixedLassoRegressor("g", random="intercept", lam=0, **params).fit(X, y)
+    verdict = sklmm.diagnose(model, *([data] if way == "formula" else [X, y])).verdict
+    finding = next(each for each in verdict if each.kind.startswith("outlying"))
+    assert cured(finding, model=model, X=X, y=y, data=data).outliers_[0]
