@@ -20,7 +20,7 @@ from .visits import VisitErrors, VisitGrid, Visits, predict_at_visits
 
 _BOUND = 6.0  # a partial correlation is then within 1e-5 of 1
 _SINGULAR = 1e-4  # of a visit's variance; if the other visits leave less, they determine it
-_LEAST_VARIANCE = 1e-10  # on the diagonal, so that rounding cannot make a matrix singular
+_LEAST_VARIANCE = 1e-8  # on the diagonal, so that rounding cannot make a matrix singular
 _IMAGINARY_STEP = 1e-30
 _NO_VISITS = Visits(pd.Index([]), np.zeros(0))
 

@@ -120,7 +120,7 @@ class Patterns:
         coef = np.where(is_heavy[:, :, None], -inverse, smoother) / diagonal[:, :, None]
         variances = np.where(
             is_heavy,
-            1 / diagonal + 1 - 1 / np.maximum(self.weights, 0.5),
+            1 / diagonal - (1 / np.maximum(self.weights, 0.5) - 1),
             (1 - (smoother * correlation).sum(axis=2)) / diagonal,
         )
         return coef * (1 - np.eye(len(correlation))), variances

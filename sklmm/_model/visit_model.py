@@ -60,7 +60,7 @@ class VisitData:
         gram = flat.T @ flat
         root = cholesky_of_gram(gram[:-1, :-1])
         residuals = white @ residual_combination(cholesky_solve(root, gram[-1, :-1]))
-        n = self.n - reml * len(root)
+        n = max(self.n - reml * len(root), 1)
         sigma2 = max(float(np.vdot(residuals, residuals)), EXACT_FIT * gram[-1, -1], 1e-200) / n
         deviance = logdet + n * math.log(sigma2) + 2 * reml * np.log(root.diagonal()).sum()
         return VisitModel(self, reml, sigma2, float(deviance), whiteners, white, residuals, root)

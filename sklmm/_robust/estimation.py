@@ -13,11 +13,12 @@ from .._errors.structure import INDEPENDENT, ErrorStructure
 from .._input.rows import Partitioned
 from .._model.reduction import AnyReduction, reduce_rows
 from .._selection.criteria import Problem
-from .._selection.error_search import Estimation, Outcome, pilot_choice
+from .._selection.error_search import Estimation, Outcome, pilot_errors
 from .._selection.settings import Plan
 from .._selection.stages import pose_problem
 from .._solvers.error_profile import ErrorFit
 from .._typing import Array
+from ..exceptions import InputError
 from .cleaning import Cleaned, cleaned_residuals
 from .clipping import Residuals
 from .leverage import TRUSTED
@@ -107,6 +108,12 @@ class RobustEstimation(Estimation):
 
     def posed(self, errors: ErrorStructure) -> RobustProblem:
         """Return the robust problem under these errors. The latest is kept, with its pilot."""
+        if errors.is_singular:  # no row could be judged against its neighbours
+            raise InputError(
+                f"Under correlation={errors.correlation.name!r} the errors' covariance runs to a "
+                "singular matrix, as it does where few groups have all the visits, and the robust "
+                "fit cannot go on. Use a simpler correlation, or fewer random effects."
+            )
         if self._latest is None or self._latest.scaled.design.errors is not errors:
             self._latest = None  # before its successor takes memory
             scaled = self.scaled.with_errors(errors)
@@ -155,7 +162,7 @@ class RobustEstimation(Estimation):
         for _ in range(2):
             posed = self.posed(errors)
             rows = trusted_rows(posed.scaled, posed.run(lambda search: search.pilot.cleaned)[0])
-            errors = pilot_choice(self.scaled, rows, problem).choose(problem.criterion.cost).errors
+            errors = pilot_errors(self.scaled, rows, problem)
         return errors
 
     def fit_full_model(self, problem: Problem, plan: Plan) -> None:

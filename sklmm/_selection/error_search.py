@@ -16,7 +16,7 @@ from .._solvers.error_profile import ErrorFit, ErrorProfile
 from .._solvers.problem import Model
 from .._typing import Array
 from .criteria import Problem
-from .error_choice import ErrorChoice
+from .error_choice import ErrorChoice, coordinates_for
 from .pilot import pilot_setup
 from .search import Selection, select_model
 from .settings import Plan, Settings
@@ -58,8 +58,7 @@ class Estimation:
 
     def first_errors(self, problem: Problem) -> ErrorStructure:
         """Estimate the errors roughly, from the model that has every candidate."""
-        choice = pilot_choice(self.scaled, self.scaled.rows, problem)
-        return choice.choose(problem.criterion.cost).errors
+        return pilot_errors(self.scaled, self.scaled.rows, problem)
 
     def refit_chosen(
         self, outcome: Outcome, by_ml: ErrorFit, final: ErrorFit, plan: Plan
@@ -110,11 +109,19 @@ def error_choice(
     return ErrorChoice(profile, scaled.table.spec.schema)
 
 
-def pilot_choice(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorChoice:
-    """Set up a rough choice of errors for the pilot's effects."""
+def pilot_errors(scaled: ScaledTable, rows: Partitioned[Rows], problem: Problem) -> ErrorStructure:
+    """Estimate the errors roughly beside the pilot's effects.
+
+    So many effects can leave a singular covariance, under which no search could run. The errors
+    then start out as independent.
+    """
     fixed, random, ridge = pilot_setup(problem, least_ridge=False)
     rough = replace(problem, control=problem.loose_control)
-    return error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
+    choice = error_choice(scaled, rows, rough, fixed, random, reml=True, ridge=ridge)
+    if not (errors := choice.choose(problem.criterion.cost).errors).is_singular:
+        return errors
+    coordinates = coordinates_for(choice.schema, errors.correlation)
+    return coordinates.structure(0 * coordinates.position(errors))
 
 
 def effects_to_refit(problem: Problem, model: Model, plan: Plan) -> Array:
@@ -168,7 +175,12 @@ def estimate(estimation: Estimation) -> Outcome:
         outcome = estimation.search(errors, searching)
         fit, gain = _errors_of_selection(outcome, searching)
         seen.append(support := outcome.selection.best.support)
-        if gain < _SETTLED or support in seen[:-1] or len(seen) == _MOST_ROUNDS:
+        if (
+            gain < _SETTLED
+            or fit.errors.is_singular
+            or support in seen[:-1]
+            or len(seen) == _MOST_ROUNDS
+        ):
             break
         errors = fit.errors
     if plan.lams != searching.lams:

@@ -304,6 +304,8 @@ def test_a_singular_covariance_is_no_convergence_and_loses_a_choice():
     data["y"] = wide.ravel()
     with pytest.warns(ConvergenceWarning, match="determine.*'toeplitz' with variance_by='t'"):
         assert not fit(data, formula="y ~ C(t)").converged_
+    with pytest.raises(InputError, match="singular matrix.*robust fit cannot go on"):
+        fit(data, formula="y ~ C(t)", robust=True)
     assert fit(data, ["compound", "unstructured"], "y ~ C(t)").correlation_ == "compound"
     with pytest.warns(ConvergenceWarning, match="simpler correlation='ar1', or raise max_iter"):
         fit(table(), "toeplitz", max_iter=1)
