@@ -4,7 +4,8 @@ import importlib
 import typing
 
 from . import exceptions
-from ._estimators.functions import compare, lmer, select
+from ._estimators.functions import compare, glmer, lmer, select
+from ._estimators.generalized import GeneralizedMixedLassoRegressor, MixedLassoClassifier
 from ._estimators.ordinary import MixedLassoRegressor
 from ._estimators.robust import RobustMixedLassoRegressor
 from ._inference.means import MarginalMeans
@@ -25,8 +26,10 @@ __version__ = "0.2.0"
 
 __all__ = [
     "Finding",
+    "GeneralizedMixedLassoRegressor",
     "MarginalMeans",
     "MixedEffectsRegressor",
+    "MixedLassoClassifier",
     "MixedLassoRegressor",
     "Report",
     "RobustMixedLassoRegressor",
@@ -40,6 +43,7 @@ __all__ = [
     "diagnose",
     "diagnostics",
     "exceptions",
+    "glmer",
     "lmer",
     "metrics",
     "model_selection",

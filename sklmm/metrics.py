@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from ._estimators.base import fitted_state, read_rows
 from ._estimators.density import conditional_deviance
 from ._estimators.prediction import (
     predict_new_rows,
     warn_if_groups_lost,
 )
-from ._estimators.predictor import fitted_state, read_rows
 from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
 from ._input.response import observed, warn_of_own_scale
 from ._input.sample import Sample

@@ -24,7 +24,17 @@ LAYERS = [
         "_storage",
         "_display",
     ],
-    *["_errors", "_input", "_design", "_model", "_solvers", "_selection", "_robust", "_inference"],
+    *[
+        "_families",
+        "_errors",
+        "_input",
+        "_design",
+        "_model",
+        "_solvers",
+        "_selection",
+        "_robust",
+        "_inference",
+    ],
     *[
         "_estimators",
         "preprocessing",

@@ -299,6 +299,8 @@ def formula_schema(
         kept.append(named_here[among(named_here, offered)])
     response = None
     if (code := parsed.response) is not None:
+        if code.startswith("cbind("):
+            raise InputError("cbind gives successes and failures. Fit them with sklmm.glmer and family='binomial'.")
         sources = sources_of(code) if response_name is None else []
         response = Variable(response_name or shown(code, names), code, sources)
         if sources and not response.is_column:

@@ -216,6 +216,9 @@ def _response(words: list[str], names: tuple[str, ...]) -> str | None:
     """The left side is arithmetic, as if it stood inside I()."""
     if not words:
         return None
+    if words[:2] == ["cbind", "("]:  # no function, but a pair: the successes and the failures
+        pair = _expression(list(_tokens(["I", *words[1:]], names, is_code=True)), names)
+        return "cbind" + pair.removeprefix("I")
     code = _expression(list(_tokens(words, names, is_code=True)), names)
     if not sources_of(code):
         raise InputError(f"The left side of the formula, {code}, uses no column of X. Name one.")
@@ -308,6 +311,12 @@ def parse_formula(formula: str, names: list[str], hidden: Sequence[int] = ()) ->
         name = shown(str(parsed.response), names)
         raise InputError(f"The response {name!r} is also on the right of the formula. Remove it.")
     return parsed
+
+
+def right_side(formula: str) -> str:
+    """Return what stands after the ~, or the whole formula if it has none."""
+    tilde = next((each for each in _TOKEN.finditer(formula) if each[1] == "~"), None)
+    return formula if tilde is None else formula[tilde.end(1) :]
 
 
 def without_left_side(formula: str, names: list[str], hidden: Sequence[int]) -> str:

@@ -65,9 +65,8 @@ def _random_attributes(fitted: Fitted) -> dict[str, Any]:
             fitted.random_candidates[in_factor], fitted.counted_random
         )
         components += [(name, names[j], cov[j, j]) for j in shown.nonzero()[0].tolist()]
-    factors, effects, variances = zip(
-        *components, ("residual", "residual", fitted.user_sigma2), strict=True
-    )
+    components += [("residual", "residual", fitted.user_sigma2)] * (fitted.family is None)
+    factors, effects, variances = ([each[k] for each in components] for k in range(3))
     table = {
         "factor": text_array(factors),
         "effect": text_array(effects),
@@ -122,6 +121,7 @@ def _error_attributes(fitted: Fitted) -> dict[str, Any]:
     if strata is not None and strata.levels is not None:
         ratios = pd.Series(errors.sd_ratios, strata.levels.rename(strata.name), copy=True)
     return {
+        "sigma2_": fitted.user_sigma2,
         "correlation_": errors.correlation.name,
         "rho_": errors.correlation.parameters.get("rho", 0.0),
         "noise_share_": errors.correlation.parameters.get("noise_share", 0.0),
@@ -130,6 +130,15 @@ def _error_attributes(fitted: Fitted) -> dict[str, Any]:
         "power_": errors.power or 0.0,
         "error_cov_": fitted.error_cov,
     }
+
+
+def _family_attributes(fitted: Fitted) -> dict[str, Any]:
+    family, response = fitted.family, fitted.schema.generalized
+    assert family is not None
+    assert response is not None
+    if response.classes is None:
+        return {"shape_": family.estimated_shape}
+    return {"classes_": np.asarray(response.classes)}
 
 
 def public_attributes(fitted: Fitted) -> dict[str, Any]:
@@ -145,8 +154,7 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "feature_importances_": _importances(fitted),
         "intercept_": float(estimates[0]),
         "intercept_se_": float(errors[0]),
-        "sigma2_": fitted.user_sigma2,
-        **_error_attributes(fitted),
+        **(_error_attributes if fitted.family is None else _family_attributes)(fitted),
         **_random_attributes(fitted),
         "selected_fixed_": schema.term_names(fixed[fixed != INTERCEPT]),
         "selected_random_": schema.term_names(fitted.selected_random),
@@ -157,7 +165,13 @@ def public_attributes(fitted: Fitted) -> dict[str, Any]:
         "bic_": fitted.criteria.deviance + fitted.criteria.df * math.log(fitted.sums.n),
         "aic_": fitted.criteria.deviance + 2 * fitted.criteria.df,
         "criterion_": fitted.criteria.criterion,
-        "path_": frame_of({name: each.copy() for name, each in fitted.search.path.items()}),
+        "path_": frame_of(
+            {
+                name: each.copy()
+                for name, each in fitted.search.path.items()
+                if fitted.family is None or name != "sigma2"
+            }
+        ),
         "coef_path_": _table(fitted.search.coef_path, None, coef_names),
         "random_sd_path_": _table(fitted.search.random_sd_path, None, names),
         "converged_": fitted.search.converged,

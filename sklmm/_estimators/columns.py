@@ -93,9 +93,11 @@ def resolve_columns(
     parts: Partitioned[UsedRows],
     *,
     drops_missing: bool = False,
+    withheld: Sequence[int] = (),
 ) -> Schema:
+    """Give each column its part. The ``withheld`` ones are candidates only by name."""
     formula, hierarchy = params["formula"], params["hierarchy"]
-    hidden = hidden_columns(params, head)
+    hidden = [*hidden_columns(params, head), *withheld]
     factors = resolve_factors(head, params["group"]) if head.shape[1] else []
     labels = [j for each in factors for j in each.sources]
     params = _with_selectors_called(params, head, [*hidden, *labels])

@@ -1,39 +1,48 @@
 """lmer, select and compare: the estimators for those who think in formulas."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._design.by_factor import resolve_factors
 from .._design.formula import Formula, parse_formula
+from .._families.distributions import FAMILIES
 from .._inference.comparison import compare_fits
 from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
 from .._inference.summary import selection_notes
 from .._input.arguments import choice
-from .._input.columns import column_names, nearest
+from .._input.columns import column_names, column_position, nearest
 from .._input.expressions import has_basis, shown, sources_of
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
-from .._input.table import as_frame, empty_head, is_dask
+from .._input.table import as_frame, empty_head, is_dask, is_number_type
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
+from .base import MixedModel, fitted_state, read_rows
 from .columns import resolve_columns
 from .error_parameters import error_columns
+from .generalized import GeneralizedMixedLassoRegressor, MixedLassoClassifier
+from .generalized_base import NORMAL_ONLY, GeneralizedModel
+from .generalized_columns import stated_response
 from .ordinary import MixedLassoRegressor
 from .prediction import model_rows
-from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
+
+M = TypeVar("M", bound=MixedModel)
 
 C_GROUP = 3  # few ordinary groups are this far out
 _STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": True}
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
+    "family": "For a response that is not normal, use sklmm.glmer.",
+    "nAGQ": "Write quadrature=.",
     "ddf": "Write inference='kenward-roger' or inference='satterthwaite'.",
     **dict.fromkeys(("c", "delta", "leverage", "c_group"), "It needs robust=True."),
 }
@@ -42,6 +51,10 @@ _ELSEWHERE = {
 def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     is_robust = choice("robust", robust, (False, True))
     model = RobustMixedLassoRegressor(c_group=C_GROUP) if is_robust else MixedLassoRegressor()
+    return _with_parameters(model, params)
+
+
+def _with_parameters(model: M, params: dict[str, Any]) -> M:
     known = list(vars(model))
     for name in params.keys() - known:
         raise InputTypeError(
@@ -84,7 +97,9 @@ def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Arr
         )
 
 
-def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
+def _without_gaps(
+    data: Any, formula: str, sample_weight: Any, params: dict[str, Any], further: Sequence = ()
+) -> list[Any]:
     head = empty_head(data) if is_dask(data) else as_frame(data)
     names = column_names(head)[0]
     parsed = parse_formula(formula, names)
@@ -93,6 +108,11 @@ def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str,
             f"The formula needs the response on its left: 'y ~ {formula.lstrip('~ ')}'."
         )
     series = [j for each in resolve_factors(head, params["group"]) for j in each.sources]
+    series += [
+        at
+        for each in further
+        if (at := column_position(each, head, "offset or trials")) is not None
+    ]
     used = [
         names[j] for j in dict.fromkeys([*parsed.sources, *series, *error_columns(params, head)])
     ]
@@ -125,14 +145,20 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
         warn(sign.describe(fitted.schema))
 
 
-def _fit(
-    formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
-) -> MixedLassoRegressor:
+def _weights_in(params: dict[str, Any]) -> Any:
+    """Take ``sample_weight`` out of the keywords."""
     sample_weight = params.pop("sample_weight", None)
     if isinstance(sample_weight, str):
         raise InputTypeError(
             f"sample_weight takes the weights themselves: data[{sample_weight!r}]."
         )
+    return sample_weight
+
+
+def _fit(
+    formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
+) -> MixedLassoRegressor:
+    sample_weight = _weights_in(params)
     model = _estimator(robust, {"formula": formula, **params})
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
     resolve = partial(resolve_columns, model.__dict__, False, drops_missing=True)
@@ -142,6 +168,69 @@ def _fit(
             warn(note)
         _warn_if_serial(model, data, sample_weight)
     return model
+
+
+def _fit_generalized(
+    formula: str, data: Any, family: Any, params: dict[str, Any]
+) -> GeneralizedModel:
+    """Fit the classifier to a response of two values under "binomial", and else the regressor."""
+    sample_weight = _weights_in(params)
+    choice("family", family, tuple(FAMILIES))
+    for name, idle in NORMAL_ONLY.items():
+        if name in params and params.pop(name) != idle:
+            raise InputError(
+                f"{name}= is for a normal response, and cannot go with family={family!r}. Leave "
+                "out one of them."
+            )
+    if params.pop("robust", False):
+        raise InputError(
+            f"robust=True is for a normal response, and cannot go with family={family!r}. For tests "
+            "that withstand a wrong model, use inference='cluster'."
+        )
+    columns = {"group": params.get("group")} | NORMAL_ONLY
+    further = [params[name] for name in ("offset", "trials") if params.get(name) is not None]
+    data, sample_weight = _without_gaps(data, formula, sample_weight, columns, further)
+    model: GeneralizedModel = GeneralizedMixedLassoRegressor(family=family)
+    if FAMILIES[family].has_trials and not is_dask(data):
+        frame = as_frame(data)
+        response = stated_response(
+            {"trials": None, "offset": None} | params | {"formula": formula}, frame, None
+        )
+        values = response.values(frame, np.arange(frame.shape[1]), None)
+        if response.trials is None and (values.nunique() <= 2 or not is_number_type(values.dtype)):
+            model = MixedLassoClassifier()
+    model = _with_parameters(model, {"formula": formula, **params})
+    return model._fit(data, None, sample_weight, None, drops_missing=True)
+
+
+def glmer(formula: str, data: Any, family: str, **params: Any) -> GeneralizedModel:
+    """Fit the generalized mixed model that a formula states, with no selection.
+
+    Parameters
+    ----------
+    formula, data
+        As in :func:`lmer`. The left side may be ``cbind(successes, failures)``.
+    family : {"binomial", "poisson", "negative_binomial", "gamma"}
+        The distribution of the response.
+    **params
+        Further parameters of the estimator, and ``sample_weight`` for its ``fit``.
+
+    Returns
+    -------
+    MixedLassoClassifier or GeneralizedMixedLassoRegressor
+        Fitted, with ``lam=0``. It is the classifier for a response of two values under "binomial".
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_cbpp().frame
+    >>> formula = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
+    >>> sklmm.glmer(formula, data, "binomial").coef_.round(2)
+    array([-0.99, -1.13, -1.58])
+    """
+    if "lam" in params:
+        raise InputError("glmer fits the model as stated, with lam=0. For a penalty, use select.")
+    return _fit_generalized(formula, data, family, {"lam": 0, **params})
 
 
 def lmer(
@@ -182,7 +271,9 @@ def lmer(
     return _fit(formula, data, robust, {**_STATED, "reml": reml, **params})
 
 
-def select(formula: str, data: Any, robust: bool = False, **params: Any) -> MixedLassoRegressor:
+def select(
+    formula: str, data: Any, robust: bool = False, *, family: str | None = None, **params: Any
+) -> Any:
     """Choose among the terms of a formula, and fit the chosen ones by REML with no shrinkage.
 
     The adaptive lasso proposes models, and single steps from the best one lower the criterion
@@ -194,6 +285,8 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     ----------
     formula, data, robust, **params
         As in :func:`lmer`.
+    family : str, default=None
+        As in :func:`glmer`, whose estimators are then returned. None is a normal response.
 
     Returns
     -------
@@ -208,7 +301,14 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     >>> model.selected_fixed_, model.selected_random_
     (['age', 'sex', 'age:sex'], ['intercept'])
     """
-    return _fit(formula, data, robust, _SELECTED | params, advise=True)
+    if family is None:
+        return _fit(formula, data, robust, _SELECTED | params, advise=True)
+    model = _fit_generalized(
+        formula, data, family, {"refit": "stepwise", "robust": robust} | params
+    )
+    for note in selection_notes(fitted_state(model)):
+        warn(note)
+    return model
 
 
 def named_fits(models: tuple, named_models: dict[str, Any]) -> dict[str, Fitted]:

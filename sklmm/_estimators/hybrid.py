@@ -16,6 +16,7 @@ from .._input.table import as_frame, as_response, collected, is_dask, read_numbe
 from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, collect_warnings, warn
+from .base import fitted_state, read_rows
 from .callers import refuse_sequential_selection
 from .error_parameters import hidden_columns
 from .estimator_part import (
@@ -26,7 +27,6 @@ from .estimator_part import (
     weight_parameter,
 )
 from .ordinary import MixedLassoRegressor
-from .predictor import fitted_state, read_rows
 
 
 def _boosted_trees() -> Any:

@@ -36,7 +36,8 @@ _NEARLY_EXACT = 1e-10  # residual squares, as a share of the total
 
 
 @contextmanager
-def _progress(verbose: int) -> Iterator[Callable[[], object]]:
+def progress(verbose: int) -> Iterator[Callable[[], object]]:
+    """Yield a function that advances a progress bar, if one is asked for."""
     if not verbose:
         yield lambda: None
         return
@@ -298,7 +299,7 @@ class MixedLassoRegressor(FittedMixedModel):
         check_error_parameters(self.__dict__, X)
         effects = [self.fixed, self.random, self.keep_fixed, self.keep_random]
         check_columns_survive(self.group, [*effects, *named_error_columns(self.__dict__).values()])
-        with one_blas_thread(), _progress(self.verbose) as on_progress:
+        with one_blas_thread(), progress(self.verbose) as on_progress:
             source = open_source(X, y, sample_weight, groups, resolve)
             table = describe_table(
                 source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)

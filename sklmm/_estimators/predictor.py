@@ -1,4 +1,4 @@
-"""What a fitted estimator does with rows: predictions, residuals and draws; and its storage."""
+"""What a fitted normal model does with rows: predictions, residuals and draws."""
 
 import copy
 from collections.abc import Callable
@@ -8,34 +8,23 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from sklearn.base import RegressorMixin
 from sklearn.utils import check_random_state
-from sklearn.utils.validation import check_is_fitted
 
-from .._design.formula import parse_formula
 from .._inference.fitted import Fitted
 from .._input.arguments import choice, number
-from .._input.encoding import UnseenLevels
-from .._input.factors import column_of
 from .._input.missing import complete_rows, keep_rows
 from .._input.response import observed, warn_of_own_scale
-from .._input.sample import Sample, read_sample
-from .._input.schema import INTERCEPT, Schema
 from .._input.table import as_frame, as_response, is_dask, read_numbers
-from .._storage import pack, reduce_by_name, unpack
 from .._typing import Array
 from ..exceptions import InputError
-from .attributes import effects_tables, public_attributes
+from .attributes import effects_tables
+from .base import MixedModel, factors_in, fitted_state, read_rows, required_columns
 from .conditioning import conditioned
 from .intervals import mean_intervals, prediction_intervals, with_precisions
-from .power_of_mean import with_fitted_covariate
-from .prediction import effects_from_rows, predict_means, predict_new_rows, warn_if_groups_lost
-from .reporting import ReportingModel
+from .prediction import effects_from_rows, predict_means, predict_new_rows
 from .simulation import simulate
 
 
-class FittedMixedModel(RegressorMixin, ReportingModel):
-    __metadata_request__predict = {"groups": True}
-    __metadata_request__score = {"groups": True}
-
+class FittedMixedModel(RegressorMixin, MixedModel):
     # What the pickles of earlier formats lack.
     _later_parameters: ClassVar[dict[str, Any]] = {
         **dict.fromkeys(("weight_type", "formula", "hierarchy", "time")),
@@ -44,43 +33,6 @@ class FittedMixedModel(RegressorMixin, ReportingModel):
         "handle_unknown": "error",
         "inference": "satterthwaite",
     }
-    handle_unknown: str
-
-    def _publish(self, fitted: Fitted) -> None:
-        attributes = public_attributes(fitted)
-        self.__dict__.pop("feature_names_in_", None)
-        self.__dict__.update(attributes, _fitted=fitted)
-
-    def _reader(self, X: Any, groups: Any, level: Any, serial: bool, return_std: bool) -> Callable:
-        """Return a function that reads what a prediction needs of X, or of any part of it."""
-        check_is_fitted(self)
-        fitted = self._fitted
-        factors = _factors_in(level, fitted.schema)
-        grouped = bool(factors)
-        if grouped:
-            warn_if_groups_lost(fitted, groups is not None or fitted.schema.group is not None)
-        known = fitted.groups.labels if grouped and fitted.needs_groups else None
-        needed = None  # a standard deviation depends on every random slope, even at new groups
-        if fitted.schema.formula is not None and level != "group" and not return_std:
-            needed = fitted.schema.columns_at(factors)
-        if is_dask(X):
-            from .._input.cluster import check_ahead
-
-            check_ahead(X, groups, fitted.schema, known, needed, type(self).__name__)
-        has_series = fitted.series is not None and (fitted.schema.inner or 0) in factors
-        serial = bool(choice("serial", serial, (False, True))) and has_series
-        use_groups = known is not None and (level == "group" or factors)
-        return partial(
-            read_sample,
-            schema=fitted.schema,
-            need_y=False,
-            use_groups=use_groups,
-            use_times=serial,
-            use_strata=serial or return_std,
-            owner=type(self).__name__,
-            needed=needed,
-            unseen=_unseen_levels(self),
-        )
 
     def _predictor(
         self, X: Any, groups: Any, level: Any, serial: bool = True, return_std: bool = False
@@ -182,7 +134,7 @@ class FittedMixedModel(RegressorMixin, ReportingModel):
             ends = prediction_intervals(self._fitted, sample, coverage)
         else:
             sample = self._reader(X, groups, level, False, False)(X, groups=groups)
-            factors = _factors_in(level, self._fitted.schema)
+            factors = factors_in(level, self._fitted.schema)
             ends = mean_intervals(self._fitted, sample, coverage, factors)
         return ends + np.reshape(sample.offset, (-1, 1))
 
@@ -330,70 +282,6 @@ class FittedMixedModel(RegressorMixin, ReportingModel):
 
         y = observed(schema, X, y)
         return float(r2_score(y, self.predict(X, groups=groups), sample_weight=sample_weight))
-
-    def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: those in a selected term, and of groups, errors and offsets."""
-        check_is_fitted(self)
-        schema, design = self._fitted.schema, self._fitted.design
-        used = [*schema.sources(design.fixed.columns), *schema.sources(design.random.columns)]
-        used += schema.standing_sources
-        mask = np.isin(np.arange(len(schema.names)), used)
-        return mask.nonzero()[0] if indices else mask
-
-    __reduce_ex__ = reduce_by_name
-
-    def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
-        if "_fitted" in state:  # the public attributes are rebuilt from it on loading
-            for name in public_attributes(self._fitted):
-                state.pop(name, None)
-        return pack(state)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(self._later_parameters | unpack(state))
-        if "_fitted" in state:
-            self._publish(self._fitted)
-
-
-def fitted_state(model: FittedMixedModel) -> Fitted:
-    """The one way in which diagnostics, plots, metrics and resampling reach a fit."""
-    check_is_fitted(model)
-    return model._fitted
-
-
-def read_rows(model: FittedMixedModel, X: Any, **arguments: Any) -> Sample:
-    """Validate a table against the one that the model was fitted on."""
-    fitted, owner = fitted_state(model), type(model).__name__
-    sample = read_sample(X, fitted.schema, owner=owner, unseen=_unseen_levels(model), **arguments)
-    return with_fitted_covariate(fitted, sample)
-
-
-def required_columns(schema: Schema) -> list[str]:
-    """List the columns for whose missing values the fit dropped rows, as lmer and select do."""
-    if not schema.drops_missing:
-        return []
-    stated = parse_formula(str(schema.formula), schema.names).sources
-    return [schema.names[j] for j in [*stated, *schema.group_sources, *schema.error_sources]]
-
-
-def _unseen_levels(model: FittedMixedModel) -> UnseenLevels:
-    averaged = choice("handle_unknown", model.handle_unknown, ("error", "average")) == "average"
-    design, encoding = model._fitted.design, model._fitted.schema.encoding
-    if encoding is None:
-        return UnseenLevels(averaged)
-    selected = {*design.fixed.columns.tolist(), *column_of(design.random.columns).tolist()}
-    return UnseenLevels(averaged, encoding.variables_outside(selected - {INTERCEPT}))
-
-
-def _factors_in(level: Any, schema: Schema) -> list[int]:
-    if isinstance(level, str) and level in ("group", "population"):
-        return list(range(max(len(schema.factors), 1))) if level == "group" else []
-    if not isinstance(level, list) and not schema.has_factors:
-        choice("level", level, ("group", "population"))
-    return [
-        schema.factor_position(each, "level")
-        for each in (level if isinstance(level, list) else [level])
-    ]
 
 
 def _predict(fitted: Fitted, read: Callable, X: Any, groups: Any, return_std: bool) -> Any:

@@ -11,7 +11,23 @@ from .._input.rows import sort_rows
 from .._input.sample import Sample
 from .._memory import require_memory
 from .._typing import Array
-from .prediction import forecast
+from .prediction import Forecast, forecast
+
+
+def drawn_effects(
+    fitted: Fitted, sample: Sample, predicted: Forecast, count: int, rng: np.random.RandomState
+) -> Array:
+    """Draw the rows' random parts over sigma, for the groups that a forecast does not know."""
+    shared = np.zeros((len(sample.weight), count))
+    factors = sample.factors or [sample.groups]
+    for loadings, k in zip(
+        predicted.loadings.T, fitted.estimates.effects.effect_factors, strict=True
+    ):
+        groups = factors[k]
+        assert groups is not None
+        effects = rng.standard_normal((len(groups.labels), count))[groups.codes]
+        shared += by_row(loadings * (predicted.levels[k] < 0), effects)
+    return shared
 
 
 def simulate(
@@ -27,17 +43,10 @@ def simulate(
         fitted, sample if keeps_known else replace(sample, groups=None, factors=[])
     )
     rows = scale_rows(sort_rows(sample), fitted.design)
-    noise, shared = np.empty((n, count)), np.zeros((n, count))
+    noise = np.empty((n, count))
     noise[rows.grouping.order] = rows.error_operator().draw(rng, count)
     noise = by_row(np.sqrt(predicted.group_noise), noise)
-    factors = sample.factors or [sample.groups]
-    for loadings, k in zip(
-        predicted.loadings.T, fitted.estimates.effects.effect_factors, strict=True
-    ):
-        groups = factors[k]
-        assert groups is not None
-        effects = rng.standard_normal((len(groups.labels), count))[groups.codes]
-        shared += by_row(loadings * (predicted.levels[k] < 0), effects)
+    shared = drawn_effects(fitted, sample, predicted, count, rng)
     sigma = fitted.estimates.sigma2**0.5
     means = predicted.mean[:, None] + sigma * shared
     if fitted.mean_model is not None and (covariate := fitted.schema.power) is not None:

@@ -9,7 +9,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
 
 from .._typing import Array
-from .predictor import fitted_state
+from .base import fitted_state
 from .wrappers import Unwrapped, unwrap_mixed
 
 _BISECTIONS = 60

@@ -25,9 +25,9 @@ from .._input.schema import Schema
 from .._input.table import as_frame
 from .._typing import Array
 from ..exceptions import InputTypeError
+from .base import fitted_state, required_columns
 from .hybrid import MixedEffectsRegressor
 from .ordinary import MixedLassoRegressor
-from .predictor import fitted_state, required_columns
 
 _GROUPED = MixedLassoRegressor | MixedEffectsRegressor  # their methods take groups=
 

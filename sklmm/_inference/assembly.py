@@ -85,7 +85,8 @@ def _selected_random(problem: Problem, model: Model, columns: Array) -> Array:
 
 def _is_plain(scaled: ScaledTable) -> bool:
     """Tell whether the errors are independent and alike, and no group is widened."""
-    return not scaled.design.errors.n_parameters and scaled.table.scales is None
+    is_normal = scaled.table.spec.schema.generalized is None
+    return is_normal and not scaled.design.errors.n_parameters and scaled.table.scales is None
 
 
 def _plain_grams(scaled: ScaledTable, model: Model, selected: ModelData) -> tuple[Array, Array]:
@@ -262,6 +263,23 @@ def assemble(
     """
     scaled, problem, model = outcome.scaled, outcome.problem, outcome.selection.final
     warn_if_unidentified(problem, scaled, model, settings.plan.lams)
+    data = sums_of(problem.likelihood)
+    unpenalized, unshrunk = without_penalty(problem, outcome.selection, settings.plan), None
+    if unpenalized is not model:
+        unshrunk = Unshrunk(
+            unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml
+        )
+    adjusted = adjusted_tests(outcome, unpenalized, settings, corrected)
+    tests = satterthwaite(outcome, unpenalized)
+    uncertainty = Uncertainty(coef_cov(data, model), unshrunk, tests, adjusted=adjusted)
+    return describe_model(outcome, settings, unpenalized, uncertainty)
+
+
+def describe_model(
+    outcome: Outcome, settings: Settings, unpenalized: Model, uncertainty: Uncertainty
+) -> Fitted:
+    """Gather the fitted state of the final model, whose uncertainty is given."""
+    scaled, problem, model = outcome.scaled, outcome.problem, outcome.selection.final
     data, source, spec = sums_of(problem.likelihood), scaled.table.source, scaled.table.spec
     design = scaled.design.select(model.fixed, model.random)
     selected, coef = data.select_keeping_factors(model.fixed, model.random), model.coef[model.fixed]
@@ -269,14 +287,6 @@ def assemble(
     needed_random = _selected_random(problem, model, scaled.design.random.columns)
     effects = selected.posterior(factor, coef)
     estimates = Estimates(coef, factor, float(model.sigma2), effects, needed_random)
-    sums, cov = _training_sums(scaled, model, selected, estimates), coef_cov(data, model)
-
-    unpenalized, unshrunk = without_penalty(problem, outcome.selection, settings.plan), None
-    if unpenalized is not model:
-        unshrunk = Unshrunk(
-            unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml
-        )
-    adjusted = adjusted_tests(outcome, unpenalized, settings, corrected)
     levels = getattr(scaled.rows.local(), "levels", None)
     nesting = levels and levels.nesting
     return Fitted(
@@ -285,11 +295,9 @@ def assemble(
         diagonal=not spec.covariance.has_covariances,
         design=design,
         estimates=estimates,
-        uncertainty=Uncertainty(
-            cov, unshrunk, satterthwaite(outcome, unpenalized), adjusted=adjusted
-        ),
+        uncertainty=uncertainty,
         groups=TrainingGroups(source.labels, source.factor_labels, nesting, scaled.table.scales),
-        sums=sums,
+        sums=_training_sums(scaled, model, selected, estimates),
         criteria=_criteria(outcome, settings.criterion),
         penalty=_final_penalty(problem, model),
         search=_search_log(outcome, settings.plan, unpenalized, needed_random),

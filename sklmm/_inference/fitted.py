@@ -13,6 +13,7 @@ from .._design.covariance import PATTERNS, pattern_of
 from .._design.scaling import Design
 from .._design.spec import ModelSpec
 from .._errors.structure import ErrorStructure
+from .._families.distributions import Family
 from .._input.encoding import Variable
 from .._input.factors import factor_of
 from .._input.schema import INTERCEPT, Schema
@@ -80,6 +81,8 @@ class Fitted:
     covariates: CovariateSummary | None = None
     y_name: str = "y"  # unless a formula states the response
     mean_model: "Fitted | None" = None  # under variance_power="fitted", the one whose means were v
+    family: Family | None = None  # with any shape, if the response is not normal; sigma is then 1
+    n_points: int = 1  # of its quadrature
 
     def with_residuals(self, residuals: ResidualDistribution) -> "Fitted":
         """Return this fit with prediction intervals that follow these residuals."""
@@ -152,7 +155,7 @@ class Fitted:
 
     @property
     def response_name(self) -> str:
-        stated = self.schema.encoding and self.schema.encoding.response
+        stated = self.schema.generalized or (self.schema.encoding and self.schema.encoding.response)
         return stated.name if stated else self.y_name
 
     @property

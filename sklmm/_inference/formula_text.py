@@ -71,4 +71,13 @@ def selected_formula(fitted: Fitted) -> str:
         terms += [_bar(fitted, random[blocks == each]) for each in np.unique(blocks)]
     stated = schema.encoding and schema.encoding.response
     left = stated.name if stated and not stated.is_column else quoted(fitted.response_name)
+    if (response := schema.generalized) and (response.trials or response.stated):
+        left = (
+            quoted(response.name)
+            if response.stated is None
+            or (response.stated.is_column and not response.name.startswith("cbind("))
+            else response.name
+        )
+        if response.trials and not left.startswith("cbind("):
+            left = f"cbind({left}, {quoted(response.trials.name)} - {left})"
     return f"{left} ~ {' + '.join(terms)}"

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import fdtrc, ndtri, stdtr, stdtrit
+from scipy.special import chdtrc, fdtrc, ndtri, stdtr, stdtrit
 
 from .._model.linalg import invert_gram, row_dots
 from .._storage import record
@@ -14,7 +14,9 @@ from ..exceptions import InputError, warn
 from .cluster_robust import ClusterRobust
 from .fitted import Fitted
 from .kenward_roger import KenwardRoger
+from .multiplicity import AS_INFINITE
 from .satterthwaite import Satterthwaite
+from .wald import WaldTests
 
 UNADJUSTED = "do not allow for the selection"
 F_COLUMNS = ["num_df", "den_df", "F", "p_value"]
@@ -25,14 +27,13 @@ _DISPLAY_ORDER = (
 _REDUNDANT = 1e-7  # of a unit row's length, after the other rows are taken out
 
 
-def require_tests(fitted: Fitted, method: str) -> Satterthwaite:
-    """Return what tests need, or refuse a stored fit that is too old to have it."""
-    if fitted.uncertainty.satterthwaite is None:
+def require_tests(fitted: Fitted, method: str) -> None:
+    """Refuse a stored fit that is too old to have what tests need."""
+    if fitted.uncertainty.satterthwaite is None and fitted.uncertainty.adjusted is None:
         raise InputError(
             f"{method} needs a refit: this model was stored by a release that kept no degrees of "
             "freedom. Call fit on it again."
         )
-    return fitted.uncertainty.satterthwaite
 
 
 def caveats(*fits: Fitted) -> list[str]:
@@ -53,6 +54,10 @@ def for_display(tests: pd.DataFrame) -> pd.DataFrame:
         if name in columns:
             columns[name] = columns[name].round(digits)
     columns["p_value"] = np.array([float(f"{value:.2g}") for value in columns["p_value"]])
+    if "df" in columns and len(tests) and np.isinf(columns["df"]).all():
+        columns = {
+            "z" if name == "t" else name: each for name, each in columns.items() if name != "df"
+        }
     return pd.DataFrame(columns, index=tests.index)
 
 
@@ -64,7 +69,8 @@ class Sampling:
     coef: Array
     unshrunk: Array | None  # the centre of the tests, if the estimates are penalized
     cov: Array
-    tests: Satterthwaite | KenwardRoger | ClusterRobust | None  # the oldest pickles have none
+    # The oldest pickles have none.
+    tests: Satterthwaite | KenwardRoger | ClusterRobust | WaldTests | None
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Sampling":
@@ -91,7 +97,7 @@ class Sampling:
         df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
         if self.tests is not None:
             df = self.tests.df(combinations)
-            quantile = stdtrit(df, 1 - alpha / 2)
+            quantile = stdtrit(np.minimum(df, AS_INFINITE), 1 - alpha / 2)
         t = (centre - null) / np.where(error > 0, error, np.nan)
         columns = {
             "estimate": combinations @ self.coef + shifts,
@@ -101,7 +107,7 @@ class Sampling:
             **({} if self.unshrunk is None else {"unshrunk": centre}),
             "df": df,
             "t": t,
-            "p_value": 2 * stdtr(df, -np.abs(t)),
+            "p_value": 2 * stdtr(np.minimum(df, AS_INFINITE), -np.abs(t)),
         }
         return pd.DataFrame(columns, index=index)
 
@@ -122,7 +128,8 @@ class Sampling:
                 "inference='kenward-roger'."
             )
         statistic = scale * float(values @ invert_gram(cov) @ values) / count
-        return [count, df, statistic, float(fdtrc(count, df, statistic))]
+        p_value = chdtrc(count, count * statistic) if df == np.inf else fdtrc(count, df, statistic)
+        return [count, df, statistic, float(p_value)]
 
 
 def method_of(fitted: Fitted) -> str:
@@ -130,6 +137,10 @@ def method_of(fitted: Fitted) -> str:
     adjusted = fitted.uncertainty.adjusted
     if isinstance(adjusted, ClusterRobust):
         return f"cluster-robust errors (CR2 by {fitted.factors[adjusted.factor][0]}) and their df"
+    if isinstance(adjusted, WaldTests):
+        if adjusted.factor is None:
+            return "Wald's normal approximation"
+        return f"cluster-robust errors (CR1 by {fitted.factors[adjusted.factor][0]})"
     return "Satterthwaite's df" if adjusted is None else "Kenward and Roger's errors and df"
 
 

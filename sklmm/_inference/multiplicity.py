@@ -14,6 +14,7 @@ from scipy.special import ndtr, stdtrit
 from .._model.linalg import correlations
 from .._typing import Array
 
+AS_INFINITE = 1e12  # degrees of freedom; some of SciPy's routines take no infinite ones
 _SIZES = np.linspace(0, 30, 151)[:, None]  # of the largest normal value
 _Z = np.linspace(-9, 31, 201)
 _Z_WEIGHTS = np.exp(-(_Z**2) / 2) / np.sqrt(2 * np.pi) * (_Z[1] - _Z[0])
@@ -88,6 +89,7 @@ def adjust_family(tests: pd.DataFrame, alpha: float, method: str | Array | None)
     if method is None or (count := int(known.sum())) < 2:
         return tests
     t, df, p_values = (tests[name].to_numpy()[known] for name in ("t", "df", "p_value"))
+    df = np.minimum(df, AS_INFINITE)
     single, quantiles = stdtrit(df, 1 - alpha / 2), stdtrit(df, 1 - alpha / 2 / count)
     if isinstance(method, str):
         p_values = np.minimum(_holm(p_values) if method == "holm" else count * p_values, 1.0)

@@ -14,6 +14,7 @@ from .cluster_robust import ClusterRobust
 from .covariance import Unshrunk
 from .kenward_roger import KenwardRoger
 from .satterthwaite import Satterthwaite
+from .wald import WaldTests
 
 
 @record("estimates")
@@ -37,7 +38,7 @@ class Uncertainty:
     unshrunk: Unshrunk | None = None  # if the estimates are penalized
     satterthwaite: Satterthwaite | None = None
     residuals: ResidualDistribution | None = None  # if prediction intervals are not to be normal
-    adjusted: KenwardRoger | ClusterRobust | None = None  # in place of the others, for tests
+    adjusted: KenwardRoger | ClusterRobust | WaldTests | None = None  # for tests, if given
 
 
 @record("training groups")

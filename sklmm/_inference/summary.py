@@ -11,6 +11,7 @@ import pandas as pd
 from .._display import Section, as_html, as_text, figure
 from .._input.arguments import choice, number
 from .._input.factors import column_of
+from .._input.schema import INTERCEPT
 from .._model.linalg import correlations, invert_gram
 from .._storage import Stored, reduce_by_name
 from .._typing import Array
@@ -35,12 +36,14 @@ class Summary(Stored, str):
     fixed_effects : DataFrame
         ``estimate``, ``std_error``, ``lower``, ``upper``, Satterthwaite's ``df``, ``t`` and
         ``p_value`` for the selected fixed effects. A penalized fit adds ``unshrunk``, the estimate
-        with no penalty, which the interval and the test rest on.
+        with no penalty, which the interval and the test rest on. Under a logit or a log link there
+        are ``odds_ratio``, ``rate_ratio`` or ``mean_ratio``, ``ratio_lower`` and ``ratio_upper``.
     random_effects : DataFrame
         The ``std_dev`` of the selected random effects, then their correlations.
     icc, r2_marginal, r2_conditional : float
         The share of the unexplained variance that lies between groups; the share of all
-        variance explained by the fixed effects; and by both kinds.
+        variance explained by the fixed effects; and by both kinds. They are NaN unless the response
+        is normal.
     singular : bool
         Whether the covariance of the selected random effects is singular.
     """
@@ -78,6 +81,13 @@ def _one_criterion(fitted: Fitted) -> list[str]:
     """Write out the criterion by ML, which can compare any two fits, and how R's BIC differs."""
     criteria, log_n = fitted.criteria, math.log(fitted.sums.n)
     name, value = criteria.criterion_name, criteria.criterion
+    if fitted.family is not None:
+        line = f"{name} = {value:.2f}, log-likelihood = {-criteria.deviance / 2:.2f}, df = {criteria.df}."
+        in_r = (
+            f"It charges a variance the log of its groups. With log N throughout, as in lme4, it "
+            f"is {criteria.deviance + criteria.df * log_n:.2f}."
+        )
+        return [line] + [in_r] * (name == "BIC" and len(fitted.design.random) > 0)
     is_charged = name == "BIC" and abs(criteria.ml_deviance + criteria.df * log_n - value) > 0.005
     how = " by ML" * criteria.reml + " with the charge for gross outliers" * is_charged
     likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
@@ -97,7 +107,7 @@ def _all_criteria(fitted: Fitted) -> list[str]:
     value = f"{criteria.criterion_name} = {criteria.criterion:.2f}"
     if criteria.reml:
         lines.append(f"{value} by ML (criterion_): use this one to compare fixed effects.")
-    elif criteria.criterion_name != "BIC":
+    elif criteria.criterion_name != "BIC" or fitted.family is not None:
         lines.append(f"{value} (criterion_).")
     elif abs(bic - criteria.criterion) > 0.005:
         lines.append(f"{value} with the charge for gross outliers (criterion_).")
@@ -121,6 +131,33 @@ def _hybrid_notes(fitted: Fitted) -> list[str]:
         else "which did not help on held-out rows and has the weight 0. So nothing was taken out."
     )
     return [f"Part of a hybrid: the effects are those left beside the estimator, {name}, {outcome}"]
+
+
+def _family_notes(fitted: Fitted) -> list[str]:
+    if (family := fitted.family) is None or (response := fitted.schema.generalized) is None:
+        return []
+    method = (
+        "Laplace's approximation"
+        if fitted.n_points == 1
+        else f"quadrature with {fitted.n_points} points"
+    )
+    shape = "" if family.estimated_shape is None else f", shape = {figure(family.estimated_shape)}"
+    notes = [f"Family {family.name!r}, {family.link_name} link{shape}, by {method}."]
+    if response.classes is not None:
+        notes.append(f"The model is of the chance that {response.name} = {response.classes[1]}.")
+    return notes
+
+
+def _ratio_sections(fitted: Fitted, fixed: pd.DataFrame) -> list[Section]:
+    """Show the odds or rate ratios, which the table of the fixed effects has as well."""
+    if fitted.family is None or (name := fitted.family.ratio_name) is None:
+        return []
+    ratios = fixed[[name, "ratio_lower", "ratio_upper"]].set_axis(
+        ["ratio", "lower", "upper"], axis=1
+    )
+    ratios = ratios[fitted.design.fixed.columns != INTERCEPT]
+    notes = ["They compare rows with the same random effects."] * bool(len(fitted.design.random))
+    return [Section(f"{name.replace('_', ' ').capitalize()}s", ratios, notes)] * bool(len(ratios))
 
 
 def _nesting_notes(fitted: Fitted) -> list[str]:
@@ -167,6 +204,7 @@ def _overview(fitted: Fitted, all_criteria: bool) -> list[str]:
         *_hybrid_notes(fitted),
         *_formulas(fitted),
         f"{rows}, fitted by {how}.",
+        *_family_notes(fitted),
         *_nesting_notes(fitted),
         *[f"Method {fitted.search.method!r}, {tuning}."]
         * (fitted.is_selected or not _formulas(fitted)),
@@ -192,7 +230,11 @@ def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
         cov = fitted.uncertainty.coef_cov if fitted.uncertainty.adjusted is None else sampling.cov
         sampling = replace(sampling, unshrunk=None, cov=shrink @ cov @ shrink.T)
     each_alone = fitted.scaled_combinations(np.eye(len(fitted.estimates.coef)))
-    return sampling.t_tests(*each_alone, fitted.fixed_names, alpha)
+    table = sampling.t_tests(*each_alone, fitted.fixed_names, alpha)
+    if fitted.family is None or (name := fitted.family.ratio_name) is None:
+        return table
+    ratios = np.exp(table[["estimate", "lower", "upper"]].clip(upper=700))
+    return table.join(ratios.set_axis([name, "ratio_lower", "ratio_upper"], axis=1))
 
 
 def _coding_notes(fitted: Fitted) -> list[str]:
@@ -212,9 +254,11 @@ def _coding_notes(fitted: Fitted) -> list[str]:
 
 
 def _df_notes(fitted: Fitted) -> list[str]:
+    if fitted.uncertainty.adjusted is not None:
+        return []
     if fitted.uncertainty.satterthwaite is None:
         return ["This stored fit has no degrees of freedom: refit it for tests and t intervals."]
-    if not fitted.uncertainty.satterthwaite.is_exact and fitted.uncertainty.adjusted is None:
+    if not fitted.uncertainty.satterthwaite.is_exact:
         return ["The model is too large for Satterthwaite's df. These are the groups less one."]
     return []
 
@@ -281,7 +325,9 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
         how = "REML" if fitted.uncertainty.unshrunk.reml else "ML"
         caveat += f" They belong to the unshrunk estimates: the same effects by {how}, unpenalized."
     if fitted.is_selected and fitted.beside is None:
-        by = "model_selection.bootstrap" if fitted.robust else "selective_inference"
+        by = (
+            "model_selection.bootstrap" if fitted.robust or fitted.family else "selective_inference"
+        )
         caveat += f" For ones that do allow for it, use sklmm.{by}."
     if fitted.robust and fitted.robust.c < math.inf:
         caveat += " The standard errors allow for the clipping and the weights."
@@ -343,6 +389,8 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         )
     elif not (fitted.penalty.lam or fitted.search.refit) and len(selected) < n_candidates:
         notes.append("The covariance is singular: the dropped variances were estimated as 0.")
+    if fitted.family is not None:
+        return notes
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
     if (strata := fitted.strata) is not None and strata.levels is not None:
         unit += f" where {strata.name} = {strata.levels[0]}"
@@ -357,7 +405,8 @@ def summarize(
 ) -> Summary:
     """Write the summary of a fit."""
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
-    ridge = choice("linearization", linearization, ("active", "ridge")) == "ridge"
+    options = ("active", "ridge") if fitted.family is None else ("active",)
+    ridge = choice("linearization", linearization, options) == "ridge"
     fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
     singular = fitted.estimates.cov_factor.shape[1] < len(fitted.estimates.cov_factor)
     noise = fitted.mean_error_variance
@@ -378,6 +427,7 @@ def summarize(
             + _dropped(fitted, fitted.schema.fixed, fitted.design.fixed.columns)
             + selection_notes(fitted),
         ),
+        *_ratio_sections(fitted, fixed),
         *_term_sections(fitted),
         Section(
             "Random effects" + " and their correlations" * has_correlations,
@@ -395,6 +445,8 @@ def summarize(
             ],
         ),
     ]
+    if fitted.family is not None:  # there is no residual variance to share with
+        sections, icc, marginal, conditional = sections[:-1], math.nan, math.nan, math.nan
     summary = Summary(as_text(sections))
     summary.fixed_effects, summary.random_effects, summary.singular = fixed, random, singular
     summary.icc, summary.r2_marginal, summary.r2_conditional = icc, marginal, conditional

@@ -16,6 +16,7 @@ from .._storage import record
 from .._typing import Array
 from ..exceptions import InputError
 from .clock import Clock
+from .counts import GeneralizedResponse
 from .encoding import Encoding, Variable
 from .factors import Factor, column_of, factor_of
 from .remedies import BY_FORMULA, BY_PARAMETERS, Remedies
@@ -62,6 +63,7 @@ class Schema:
     visits: Visits | None = None  # unless there are too many distinct times
     implied_strata: bool = False  # they are the visits, for a correlation that has their variances
     power: VarianceCovariate | None = None
+    generalized: GeneralizedResponse | None = None  # if the response is not normal
 
     @cached_property
     def offered_correlations(self) -> list[Correlation]:
@@ -122,6 +124,8 @@ class Schema:
 
     @property
     def offset(self) -> Variable | None:
+        if self.generalized is not None and self.generalized.offset is not None:
+            return self.generalized.offset
         return None if self.encoding is None else self.encoding.offset
 
     @property

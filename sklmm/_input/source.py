@@ -206,7 +206,7 @@ def _check_labels(labels: pd.Index, name: str, n_rows: int, schema: Schema) -> N
             f"{name!r} holds only one group, and random effects need several. Check the labels. "
             + without
         )
-    if len(labels) == n_rows:
+    if len(labels) == n_rows and schema.generalized is None:  # its family says if it can have that
         raise InputError(
             f"Every group in {name!r} is a single row, so random effects cannot be told from "
             "noise. Use a column whose labels repeat. " + without

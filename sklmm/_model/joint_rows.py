@@ -51,6 +51,14 @@ class JointRows(MarginalRows):
     def forms(self, left: Array, right: Array) -> Array:
         return self.joint.row_forms(self.levels.codes, left, right)
 
+    @property
+    def t_logdet(self) -> float:
+        return self.joint.logdet
+
+    def times_t_inverse(self, left: Array) -> Array:
+        units = (np.broadcast_to(each, left.shape) for each in np.eye(left.shape[1]))
+        return np.column_stack([self.forms(left, each) for each in units])
+
     def squared_forms(self, left: Array) -> Array:
         """Use that ``T^-2`` is minus the derivative of ``(T + e I)^-1`` in e, by differences."""
         unit = np.eye(left.shape[1])

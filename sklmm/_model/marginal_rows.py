@@ -50,9 +50,21 @@ class MarginalRows:
         return self.grouping.cross(self.weighted_loadings, self.loadings)
 
     @cached_property
+    def t_root(self) -> Array:
+        """The inverse Cholesky factor of each group's T."""
+        return inverse_root(self.loadings_gram)
+
+    @cached_property
     def t_inverse(self) -> Array:
-        root = inverse_root(self.loadings_gram)
-        return transposed(root) @ root
+        return transposed(self.t_root) @ self.t_root
+
+    @property
+    def t_logdet(self) -> float:
+        return -2 * float(np.log(self.t_root.diagonal(axis1=1, axis2=2)).sum())
+
+    def times_t_inverse(self, left: Array) -> Array:
+        """Return the entries of ``left T^-1`` that belong to each row's own levels."""
+        return self.apply(left, self.t_inverse)
 
     def collect(self, left: Array, values: Array) -> Array:
         """Return ``left_i' values_i`` for every group, where ``left`` has the columns of B."""

@@ -17,7 +17,7 @@ from scipy.special import chdtri, fdtri, ndtri, stdtrit
 
 from .._design.rows import Rows
 from .._design.training import ScaledTable
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import is_search, parts_of, unwrap_mixed
 from .._inference.fitted import Fitted
 from .._inference.hypotheses import Sampling

@@ -9,7 +9,7 @@ from functools import partial
 from scipy.special import bdtrc, chdtri
 
 from .._errors.visits import MOST_VISITS
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._inference.summary import group_weight_notes
 from .._input.table import is_number_type
 from ..diagnostics._checks import FITTED, LEVEL, Check, rival_variances

@@ -16,8 +16,8 @@ import pandas as pd
 
 from .._errors.structure import CORRELATIONS
 from .._errors.visit_correlations import VisitCorrelation
+from .._estimators.base import fitted_state
 from .._estimators.functions import C_GROUP, stated_parameters
-from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from .._input.expressions import quoted
 from .._input.table import is_number_type

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import unwrap
 from .._storage import Stored, pack
 from ..diagnostics._diagnosis import Diagnosis

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 from .._display import label_of, table_html
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from ..diagnostics._diagnosis import Diagnosis
 from ..plotting._base import Display
 from ..plotting._style import require

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from sklearn import clone
 
+from .._estimators.base import fitted_state
 from .._estimators.error_parameters import collapsed_strata
-from .._estimators.predictor import fitted_state
 from .._inference.fitted import Fitted
 from .._input.encoding import levels_may_be_missing
 from .._input.table import as_frame, as_series, collected, read_weights

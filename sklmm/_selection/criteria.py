@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from .._design.covariance import CovariancePattern
 from .._design.terms import Terms
 from .._design.training import ScaledTable
@@ -29,6 +31,7 @@ class Criterion:
     fit_intercept: bool
     n_error_parameters: int
     n_rows: float = math.inf  # under GCV, parameters cost more as their number nears this
+    variance_costs: Array | None = None  # by random candidate, in place of ``cost``
 
     @classmethod
     def named(cls, name: str | float, scaled: ScaledTable) -> "Criterion":
@@ -49,6 +52,13 @@ class Criterion:
         names = ("cost", "fixed_cost", "random_cost")
         return replace(self, **{name: factor * getattr(self, name) for name in names})
 
+    @property
+    def least_variance_cost(self) -> float:
+        """The least cost of a parameter of the random effects' covariance."""
+        return (
+            self.cost if self.variance_costs is None else self.variance_costs.min(initial=self.cost)
+        )
+
     def df(self, model: Model) -> int:
         """Count a model's parameters, apart from sigma."""
         variances = self.covariance.n_parameters(model.random) + self.n_error_parameters
@@ -63,6 +73,12 @@ class Criterion:
 
     def __call__(self, model: Model) -> float:
         extended = self.fixed_cost * self.n_fixed(model) + self.random_cost * self.n_random(model)
+        if self.variance_costs is not None:
+            costs = self.variance_costs[model.random]
+            for cost in np.unique(costs).tolist():
+                extended += (cost - self.cost) * self.covariance.n_parameters(
+                    model.random[costs == cost]
+                )
         count: float = self.df(model)
         if self.n_rows < math.inf:
             count = -self.n_rows * math.log(max(1 - count / self.n_rows, 1e-12))

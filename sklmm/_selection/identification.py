@@ -154,15 +154,22 @@ def _warn_if_variances_unidentified(
         )
 
 
-def warn_if_unidentified(
-    problem: Problem, scaled: ScaledTable, model: Model, lams: tuple[float, ...] | None
+def warn_of_lost_columns(
+    problem: Problem, scaled: ScaledTable, lams: tuple[float, ...] | None
 ) -> None:
-    """Check a fitted model. At ``lam=0`` that is the stated one, even where a variance is 0."""
+    """Name the columns that were asked for, and that others imply."""
     unpenalized = 0.0 in (lams or ())
     _warn_if_aliased(scaled)
     if unpenalized or len(scaled.table.source.schema.keep_fixed):
         _warn_if_dependent(problem, scaled, unpenalized)
-    if not unpenalized:
+
+
+def warn_if_unidentified(
+    problem: Problem, scaled: ScaledTable, model: Model, lams: tuple[float, ...] | None
+) -> None:
+    """Check a fitted model. At ``lam=0`` that is the stated one, even where a variance is 0."""
+    warn_of_lost_columns(problem, scaled, lams)
+    if 0.0 not in (lams or ()):
         _warn_if_signal_is_lost(problem, scaled, model)
     random = problem.identified[1] if lams == (0.0,) else model.random
     selected = problem.likelihood.select(model.fixed, random)

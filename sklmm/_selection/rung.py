@@ -119,7 +119,7 @@ def _prune_random_effects(problem: Problem, fit: PathFit, weights: AdaptiveWeigh
     cost if that is less.
     """
     lam = fit.model.lam
-    price = min(DEVIANCE_PER_LAM * lam, problem.criterion.cost)
+    price = min(DEVIANCE_PER_LAM * lam, problem.criterion.least_variance_cost)
     while terms := list(_terms_with_covariances(problem, fit.model, weights)):
         removals, in_play = _removals_at(problem, fit), fit.random_in_play
         increases = [removals.deviance_increase(mask[in_play]) / count for mask, count in terms]

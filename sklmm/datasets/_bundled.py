@@ -101,3 +101,34 @@ def load_grubbs(*, return_X_y: bool = False) -> Any:
     """
     frame = _read("grubbs")
     return _package(load_grubbs, frame, frame[["A"]], frame["D"], None, return_X_y)
+
+
+def load_cbpp(*, return_X_y: bool = False) -> Any:
+    """New cases of pleuropneumonia in 15 Ethiopian herds of zebu: 56 rows, grouped by ``herd``.
+
+    The target ``incidence`` counts the cases among the ``size`` animals at risk, in each ``period``
+    of three months, from 1 to 4.
+
+    From Lesnoff et al. (2004), Preventive Veterinary Medicine 64; the values are those of lme4.
+    """
+    frame = _read("cbpp")
+    data = frame[["herd", "size", "period"]]
+    return _package(load_cbpp, frame, data, frame["incidence"], "herd", return_X_y)
+
+
+def load_epilepsy(*, return_X_y: bool = False) -> Any:
+    """A trial of progabide in 59 patients with epilepsy: 236 rows, grouped by ``subject``.
+
+    The target ``seizures`` counts them in each ``period`` of two weeks, from 1 to 4. The covariates
+    are ``progabide``, which is 1 for that arm, ``log_age``, and ``log_baseline``, of the seizures in
+    the eight weeks before the trial. ``frame`` has ``treatment``, ``age`` and ``baseline``.
+
+    From Thall and Vail (1990), Biometrics 46; the values are those of MASS.
+    """
+    frame = _read("epilepsy")
+    data = frame[["subject", "period"]].assign(
+        progabide=(frame["treatment"] != "placebo").astype(int),
+        log_age=np.log(frame["age"]),
+        log_baseline=np.log(frame["baseline"]),
+    )
+    return _package(load_epilepsy, frame, data, frame["seizures"], "subject", return_X_y)

@@ -8,8 +8,8 @@ import pandas as pd
 from sklearn.frozen import FrozenEstimator
 
 from .._display import label_of
+from .._estimators.base import fitted_state
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import rows_as_fitted, states_response
 from .._inference.ordering import SerialSign, find_serial_column
 from .._input.arguments import number

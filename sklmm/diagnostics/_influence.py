@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from sklearn.utils.validation import check_is_fitted
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import unwrap_mixed
 from .._input.arguments import choice
 from .._input.labels import locate

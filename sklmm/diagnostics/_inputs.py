@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
+from .._estimators.base import fitted_state, read_rows
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.predictor import fitted_state, read_rows
 from .._estimators.wrappers import unwrap_mixed
 from .._input.arguments import choice
 from .._input.columns import column_name

@@ -14,7 +14,7 @@ from sklearn.base import clone
 from .._design.rows import with_errors
 from .._design.scaling import plan_design, scale_rows
 from .._errors.structure import ErrorStructure
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._inference.fitted import Fitted
 from .._input.factors import column_of, level_slices
 from .._input.labels import locate

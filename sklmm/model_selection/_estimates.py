@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import unwrap
 from .._inference.fitted import Fitted
 from .._input.columns import column_names

@@ -11,9 +11,9 @@ from sklearn.pipeline import Pipeline
 
 from .._design.expansion import left_side
 from .._design.formula import named_columns
+from .._estimators.base import fitted_state
 from .._estimators.error_parameters import hidden_columns, named_error_columns
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.predictor import fitted_state
 from .._estimators.wrappers import (
     group_columns,
     mixed_models,

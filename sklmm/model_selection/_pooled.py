@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import Unwrapped, parts_of
 from .._typing import Array
 from ..exceptions import InputError, collect_warnings

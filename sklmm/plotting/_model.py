@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._input.factors import factor_of
 from .._input.table import listing
 from .._model.linalg import row_dots

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import chdtri, ndtr, ndtri
 from sklearn.utils import check_random_state
 
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._input.arguments import choice, number
 from .._input.factors import factor_of
 from .._typing import Array

@@ -14,7 +14,7 @@ from sklearn.model_selection import GridSearchCV
 
 import sklmm
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
-from sklmm._estimators.predictor import fitted_state
+from sklmm._estimators.base import fitted_state
 from sklmm._robust.group_distances import EffectEstimates
 from sklmm._robust.group_weights import GroupWeights, consistency, distance_limits
 from sklmm.datasets import make_mixed_regression

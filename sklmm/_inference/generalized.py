@@ -1,0 +1,74 @@
+"""Turning the fit of a generalized model into the fitted state."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._input.factors import row_levels
+from .._model.linalg import invert_gram
+from .._selection.error_search import Outcome
+from .._selection.identification import warn_of_lost_columns
+from .._selection.linearized import Candidate, LinearizedSearch
+from .._selection.search import Selection
+from .._solvers.problem import Model
+from .._typing import Array
+from .assembly import describe_model
+from .cluster_robust import outermost_factor
+from .covariance import Unshrunk
+from .fitted import Fitted
+from .records import Uncertainty
+from .satterthwaite import principal_errors
+from .wald import WaldTests
+
+
+def coef_covariance(candidate: Candidate) -> Array:
+    """Return beta's part of the inverse Hessian. A variance in which that is flat counts as known."""
+    objective, mode = candidate.objective, candidate.fit.mode
+    axes, p = objective.rough_axes(mode), len(mode.coef)
+    hessian = objective.hessian(mode, axes)
+    # The axes are triangular, so the first p move beta alone.
+    others = np.linalg.solve(axes, np.eye(len(axes))[:, p:])
+    with_coef = principal_errors(others.T @ hessian @ others) @ others.T @ hessian[:, :p]
+    return axes[:p, :p] @ invert_gram(hessian[:p, :p] - with_coef.T @ with_coef) @ axes[:p, :p].T
+
+
+def _cluster_robust(candidate: Candidate, cov: Array) -> WaldTests:
+    """Return the sandwich of the clusters' scores, times ``G / (G - 1)``."""
+    mode = candidate.fit.mode
+    rows = mode.data.rows
+    factor = outermost_factor(rows.levels)
+    assert factor is not None
+    codes = row_levels(rows.grouping, rows.levels)[factor]
+    scores = np.array([np.bincount(codes, column * mode.eta_gradient / 2) for column in rows.x.T])
+    influence, count = cov @ scores.reshape(len(cov), -1), len(np.unique(codes))
+    return WaldTests(influence @ influence.T * count / (count - 1), count - 1.0, factor)
+
+
+def assemble_generalized(search: LinearizedSearch, chosen: Candidate) -> Fitted:
+    """Add the covariance of the estimates and the predicted effects to the chosen fit."""
+    settings, found, mode = search.settings, chosen.found, chosen.fit.mode
+    is_shrunk = found is not None and found.best.lam > 0 and not settings.plan.refit
+    unpenalized = model = search.as_model(chosen)
+    cov = coef_covariance(chosen)
+    unshrunk = Unshrunk(mode.coef, cov, reml=False) if is_shrunk else None
+    if found is not None and is_shrunk:
+        model = replace(
+            search.as_model(chosen, mode := search.shrunk(chosen)), penalty=found.best.penalty
+        )
+    tests = _cluster_robust(chosen, cov) if settings.inference == "cluster" else WaldTests(cov)
+    # At its mode, this working model has the fit's own predicted effects and their covariance.
+    scaled = search.working_table(mode, with_logdet=False)
+    problem = search.pose(scaled)
+    warn_of_lost_columns(problem, scaled, settings.plan.lams)
+    tried = [model] if found is None else _on_the_scale_of(model, found)
+    outcome = Outcome(scaled, problem, Selection(tried, model, model, model.converged), scaled.rows)
+    fitted = describe_model(
+        outcome, settings, unpenalized, Uncertainty(cov, unshrunk, adjusted=tests)
+    )
+    return replace(fitted, family=mode.family)
+
+
+def _on_the_scale_of(model: Model, found: Selection) -> list[Model]:
+    """Shift the working deviances of the models that were tried, so that the chosen one's is true."""
+    shift = model.deviance - found.best.deviance
+    return [replace(each, deviance=each.deviance + shift) for each in found.tried]

@@ -1,0 +1,197 @@
+"""Selecting a generalized model with the normal model's search.
+
+Near a fit, the likelihood is that of a normal *working model*, whose response is the linear
+predictor plus score over weight, and whose sigma is 1. The search runs on that, the selection is
+fitted by Laplace's method, and so on until a selection recurs. Laplace's criterion picks among them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._design.rows import Rows
+from .._design.training import ScaledTable
+from .._families.distributions import Family
+from .._input.counts import Counts
+from .._input.factors import column_of, factor_of
+from .._input.rows import InMemory
+from .._input.schema import INTERCEPT
+from .._model.linalg import row_dots
+from .._model.reduction import reduce_rows
+from .._solvers.generalized import GeneralizedFit, GeneralizedObjective, fit_generalized
+from .._solvers.laplace import GeneralizedRows, Mode
+from .._solvers.normal import NormalLikelihood, sums_of
+from .._solvers.problem import Model
+from .._solvers.separation import separating_columns
+from .._typing import Array
+from .criteria import Problem
+from .search import Selection, select_model
+from .settings import Settings
+from .stages import pose_problem, screen_candidates
+from .unpenalized import fit_again, fit_unpenalized, objective_of, selected_random
+
+_MOST_ROUNDS = 8
+_PRIOR_SD = 2.5  # of a coefficient for each standard deviation of its column, under separation
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """One selection's unpenalized fit."""
+
+    fixed: Array
+    random: Array
+    objective: GeneralizedObjective
+    fit: GeneralizedFit
+    separating: Array  # the fixed columns whose estimates would be infinite
+    found: Selection | None = None  # the search that proposed it
+
+
+@dataclass
+class LinearizedSearch:
+    """The candidates of a generalized model, and the fits of its selections."""
+
+    scaled: ScaledTable
+    counts: Counts
+    family: Family
+    settings: Settings
+    on_progress: Callable[[], object]
+    _fits: dict[tuple, Candidate] = field(default_factory=dict, init=False)
+
+    @property
+    def _rows(self) -> Rows:
+        rows = self.scaled.rows.local()
+        assert rows is not None
+        return rows
+
+    def working_table(self, mode: Mode, *, with_logdet: bool = True) -> ScaledTable:
+        """Return all the candidates with the response and the weights of a fit's working model."""
+        response = mode.working_response(with_logdet=with_logdet)
+        rows = replace(self._rows, y=response, precision=mode.terms.weight)
+        return replace(self.scaled, rows=InMemory(rows))
+
+    def pose(self, scaled: ScaledTable) -> Problem:
+        """Pose a search with sigma held at 1.
+
+        BIC charges a variance the logarithm of its groups, and not of the rows, since those are
+        what it is estimated from (Delattre, Lavielle and Poursat, 2014).
+        """
+        problem = pose_problem(
+            scaled, reduce_rows(scaled.rows).data, self.settings, self.on_progress
+        )
+        criterion = replace(
+            problem.criterion, n_error_parameters=int(self.family.estimated_shape is not None)
+        )
+        if self.settings.criterion in ("bic", "ebic") and len(
+            columns := scaled.design.random.columns
+        ):
+            counts = np.array(scaled.table.source.group_counts)[np.maximum(factor_of(columns), 0)]
+            criterion = replace(criterion, variance_costs=np.log(counts))
+        likelihood = NormalLikelihood(sums_of(problem.likelihood), fixed_sigma=1.0)
+        return replace(problem, likelihood=likelihood, criterion=criterion)
+
+    def fit(
+        self, fixed: Array, random: Array, near: Model | None = None, family: Family | None = None
+    ) -> Candidate:
+        """Fit these effects by Laplace's method. Separation brings a weak ridge on the slopes."""
+        data = GeneralizedRows(self._rows, self.counts).select(fixed, random)
+        is_separating = separating_columns(data, self.family)
+        is_slope = self.scaled.design.fixed.columns[fixed] != INTERCEPT
+        ridge = is_slope * is_separating.any() / _PRIOR_SD**2
+        objective = GeneralizedObjective(
+            data, family or self.family, self.scaled.covariance.on(random), ridge
+        )
+        if near is None or is_separating.any():
+            start = objective.start(None, None)
+        else:
+            start = objective.start(
+                near.coef[fixed], near.cov_factor[random] @ near.cov_factor[random].T
+            )
+        fit = fit_generalized(objective, start, self.settings.control)
+        self.on_progress()
+        return Candidate(fixed, random, objective, fit, fixed[is_separating & is_slope])
+
+    def as_model(self, candidate: Candidate, mode: Mode | None = None) -> Model:
+        """Lay a fit out over all the candidates. ``mode`` stands in for its own."""
+        design, fit = self.scaled.design, candidate.fit
+        deviance = fit.deviance if mode is None else candidate.objective.deviance(mode)
+        mode = mode or fit.mode
+        coef, factor = (
+            np.zeros(len(design.fixed)),
+            np.zeros((len(design.random), len(candidate.random))),
+        )
+        coef[candidate.fixed], factor[candidate.random] = mode.coef, mode.cov_factor
+        factor = factor[:, factor.any(axis=0)]
+        lam = 0.0 if candidate.found is None else candidate.found.best.lam
+        return Model(coef, factor, 1.0, deviance, candidate.fixed, fit.converged, fit.n_iter, lam)
+
+    def _first(self) -> Candidate:
+        """Fit the intercepts alone, and cut down the candidates on their working model."""
+        design = self.scaled.design
+        ones = (
+            np.flatnonzero(column_of(each.columns) == INTERCEPT)
+            for each in (design.fixed, design.random)
+        )
+        fixed, random = ones
+        first = self.fit(fixed, random[:0] if self.settings.plan.is_unpenalized else random)
+        self.scaled = screen_candidates(self.working_table(first.fit.mode), self.settings)
+        return first
+
+    def run(self) -> Candidate:
+        """Return the fit of the stated model, or of the chosen one."""
+        plan, latest = replace(self.settings.plan, reml=False), self._first()
+        problem = self.pose(self.scaled)
+        if plan.is_unpenalized:
+            return self.fit(*problem.identified)
+        for _ in range(_MOST_ROUNDS):
+            found = select_model(problem, plan)
+            effects = found.best.fixed, selected_random(problem, found.best)
+            key = tuple(tuple(each.tolist()) for each in effects)
+            if key in self._fits:
+                self._fits[key] = replace(self._fits[key], found=found)
+                break
+            latest = self.fit(*effects, found.best, latest.fit.mode.family)
+            self._fits[key] = replace(latest, found=found)
+            problem = self.pose(self.working_table(latest.fit.mode))
+        # A lam that was given must decide, so then it is the selection that recurred.
+        rivals = (
+            [self._fits[key]]
+            if plan.lams and not plan.lams[1:] and not plan.refit
+            else self._fits.values()
+        )
+        return min(rivals, key=lambda each: problem.criterion(self.as_model(each)))
+
+    def with_quadrature(self, candidate: Candidate, n_points: int) -> Candidate:
+        """Go on from Laplace's optimum to that of adaptive quadrature."""
+        objective = replace(candidate.objective, n_points=n_points)
+        fit = fit_generalized(objective, candidate.fit.mode, self.settings.control)
+        return replace(candidate, objective=objective, fit=fit)
+
+    def shrunk(self, candidate: Candidate) -> Mode:
+        """Apply a selection's penalty to its fit, by the working model at that fit.
+
+        Each random effect shrinks by the factor that it does in the working model, and beta is that
+        model's lasso there. With no penalty both are the fit's own.
+        """
+        assert candidate.found is not None
+        model, mode = candidate.found.best, candidate.fit.mode
+        problem = self.pose(self.working_table(mode))
+        likelihood = problem.likelihood.select(model.fixed, model.random)
+        penalized, free = (
+            row_dots(each.cov_factor, each.cov_factor)[candidate.random]
+            for each in (
+                fit_again(problem, model, likelihood),
+                fit_unpenalized(problem, model.fixed, model.random, model),
+            )
+        )
+        shares = np.divide(penalized, free, out=np.ones(len(free)), where=free > 0)
+        factor = mode.cov_factor * np.sqrt(np.minimum(shares, 1))[:, None]
+        in_model = np.isin(candidate.random, model.random)
+        coef = objective_of(problem, model, likelihood).at(factor[in_model], mode.coef).coef
+        return Mode.find(
+            mode.data,
+            mode.family,
+            mode.coef if len(candidate.separating) else coef,
+            factor,
+            mode.effects,
+        )

@@ -1,0 +1,222 @@
+"""Maximizing the likelihood of one generalized mixed model, by quasi-Newton steps.
+
+The parameters are beta, the free entries of a lower triangular L, and last any log shape.
+"""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import optimize
+
+from .._design.covariance import CovariancePattern
+from .._families.distributions import Family, ShapedFamily
+from .._model.linalg import cholesky_of_gram, cholesky_solve
+from .._model.sums import weighted_gram
+from .._typing import Array
+from .laplace import GeneralizedRows, Mode
+from .newton import Control
+from .quadrature import quadrature_deviance
+
+_FIRST_SD = 0.5  # of the sum of the scaled random effects
+_LEAST_START = 0.1  # on the diagonal of L; at 0 the gradient vanishes
+_NEGLIGIBLE = 2e-3  # on the diagonal of L, where the deviance is flat to 1e-5 per group
+_DIFFERENCE = 1e-3  # standard errors, about
+_TOLERANCE_RATIO = 1000  # the gradient, in standard errors, at which a fit stops, over tol
+_FAR_FROM_OPTIMUM = 0.02  # standard errors; a line search that ends nearer has met rounding
+_MOST_RESTARTS = 5
+_MOST_REGRESSION_STEPS = 30
+
+
+@dataclass(frozen=True)
+class GeneralizedFit:
+    """An optimum, and the deviance there: by quadrature if that was asked for."""
+
+    mode: Mode
+    deviance: float
+    converged: bool
+    n_iter: int
+
+
+def regression(data: GeneralizedRows, family: Family, ridge: Array) -> Array:
+    """Fit the fixed effects alone, by reweighted least squares, as a start."""
+    x, counts, frequency = data.rows.x, data.counts, data.rows.frequency
+    eta, coef = family.rough_predictors(counts.y, counts.trials), np.zeros(x.shape[1])
+    for _ in range(_MOST_REGRESSION_STEPS if len(coef) else 0):
+        terms = data.terms(family, eta)
+        gram = weighted_gram(x, frequency * terms.weight) + np.diag(ridge)
+        target = (frequency * (terms.weight * (eta - counts.offset) + terms.score)) @ x
+        coef = cholesky_solve(cholesky_of_gram(gram), target)
+        change = x @ coef + counts.offset - eta
+        eta = eta + change.clip(-3, 3)
+        if np.abs(change).max() < 0.05:
+            break
+    return coef
+
+
+def _with_first_shape(data: GeneralizedRows, family: Family, mode: Mode) -> Family:
+    """Estimate any shape roughly, with the linear predictors held."""
+    if not isinstance(family, ShapedFamily):
+        return family
+
+    def deviance(log_shape: float) -> float:
+        trial = family.with_log_shape(log_shape)
+        return data.constant(trial) - 2 * data.rows.frequency @ data.terms(trial, mode.eta).loglik
+
+    found = optimize.minimize_scalar(
+        deviance, bounds=(-3, 9), method="bounded", options={"xatol": 0.1}
+    )
+    return family.with_log_shape(min(found.x, 4.0) if family.is_discrete else found.x)
+
+
+@dataclass
+class GeneralizedObjective:
+    """Half the deviance of one model, plus any ridge on beta."""
+
+    data: GeneralizedRows  # with the model's columns only
+    family: Family
+    covariance: CovariancePattern
+    ridge: Array  # for each coefficient
+    n_points: int = 1
+    _effects: Array | None = field(default=None, init=False)  # at the latest mode, for a start
+
+    @property
+    def entries(self) -> tuple[Array, Array]:
+        return self.covariance.entries(self.data.rows.z.shape[1])
+
+    def pack(self, coef: Array, cov_factor: Array, family: Family) -> Array:
+        shape = family.estimated_shape
+        return np.r_[coef, cov_factor[self.entries], [] if shape is None else [math.log(shape)]]
+
+    def mode(self, parameters: Array) -> Mode:
+        (p, q), family = (
+            (each.shape[1] for each in (self.data.rows.x, self.data.rows.z)),
+            self.family,
+        )
+        factor = np.zeros((q, q))
+        factor[self.entries] = parameters[p : p + len(self.entries[0])]
+        if isinstance(family, ShapedFamily):
+            family = family.with_log_shape(parameters[-1])
+        mode = Mode.find(self.data, family, parameters[:p], factor, self._effects)
+        self._effects = mode.effects
+        return mode
+
+    def deviance(self, mode: Mode) -> float:
+        return mode.deviance if self.n_points == 1 else quadrature_deviance(mode, self.n_points)
+
+    def value(self, mode: Mode) -> float:
+        return (self.deviance(mode) + self.ridge @ mode.coef**2) / 2
+
+    def gradient(self, mode: Mode, axes: Array) -> Array:
+        """Return the derivatives along some axes. With quadrature they come from differences."""
+        if self.n_points > 1:
+            centre = self.pack(mode.coef, mode.cov_factor, mode.family)
+            above, below = (
+                np.array([self.value(self.mode(centre + step * axis)) for axis in axes.T])
+                for step in (10 * _DIFFERENCE, -10 * _DIFFERENCE)
+            )
+            return (above - below) / (20 * _DIFFERENCE)
+        in_coef = mode.eta_gradient @ self.data.rows.x + 2 * self.ridge * mode.coef
+        in_shape = [mode.shape_gradient()] if isinstance(mode.family, ShapedFamily) else []
+        return np.r_[in_coef, mode.factor_gradient()[self.entries], in_shape] @ axes / 2
+
+    def rough_axes(self, mode: Mode) -> Array:
+        """Return axes of about one standard error, from the working model's average information."""
+        rows, model, (effect, column) = self.data.rows, mode.model, self.entries
+        jacobian = rows.x
+        if len(effect):
+            units = np.eye(len(mode.cov_factor))
+            spherical = model.apply(np.ones_like(rows.z), mode.effects * units)
+            jacobian = np.hstack([jacobian, 2**0.5 * rows.z[:, effect] * spherical[:, column]])
+        information = np.diag(np.r_[self.ridge, np.ones(len(effect))] + 1e-6)
+        information += jacobian.T @ (
+            model.solve(jacobian) if len(effect) else (jacobian.T * model.rows.weight).T
+        )
+        if isinstance(mode.family, ShapedFamily):
+            scores = mode.family.shape_derivatives(self.data.counts.y, mode.eta)[0]
+            information = np.pad(information, (0, 1))
+            information[-1, -1] = rows.frequency @ scores**2 + 0.1
+        return np.linalg.inv(cholesky_of_gram(information)).T
+
+    def hessian(self, mode: Mode, axes: Array) -> Array:
+        """Return the second derivatives along some axes, from differences of the gradient."""
+        centre = self.pack(mode.coef, mode.cov_factor, mode.family)
+        step, here = _DIFFERENCE * (10 if self.n_points > 1 else 1), self.gradient(mode, axes)
+        moved = [self.gradient(self.mode(centre + step * axis), axes) for axis in axes.T]
+        hessian = (np.reshape(moved, axes.shape) - here) / step
+        return (hessian + hessian.T) / 2
+
+    def start(self, coef: Array | None, cov: Array | None) -> Mode:
+        """Return the mode at a start, which is made up where none is given."""
+        count = self.data.rows.z.shape[1]
+        first_cov = np.eye(count) * _FIRST_SD**2 / max(count, 1)
+        cov = (
+            first_cov
+            if cov is None
+            else self.covariance.project(cov) + _LEAST_START**2 * np.eye(count)
+        )
+        is_cold, factor = coef is None, cholesky_of_gram(cov)
+        coef = regression(self.data, self.family, self.ridge) if coef is None else coef
+        mode = self.mode(self.pack(coef, factor, self.family))
+        if is_cold and isinstance(self.family, ShapedFamily):
+            mode = self.mode(
+                self.pack(coef, factor, _with_first_shape(self.data, self.family, mode))
+            )
+        return mode
+
+
+def _descend(
+    objective: GeneralizedObjective, start: Mode, control: Control
+) -> tuple[Mode, float, int]:
+    """Descend by L-BFGS-B. Return the mode, its gradient in standard errors, and the iterations."""
+    origin, axes = (
+        objective.pack(start.coef, start.cov_factor, start.family),
+        objective.rough_axes(start),
+    )
+    best, lowest, steepest = start, (first := objective.value(start)), math.inf
+
+    def evaluate(place: Array) -> tuple[float, Array]:
+        nonlocal best, lowest, steepest
+        mode = objective.mode(origin + axes @ place) if place.any() else start
+        value, gradient = objective.value(mode), objective.gradient(mode, axes)
+        if not np.isfinite(gradient).all():
+            return 1e100, np.zeros(len(place))
+        if value <= lowest:
+            best, lowest, steepest = mode, value, np.abs(gradient).max()
+        return value - first, gradient
+
+    options = {
+        "gtol": _TOLERANCE_RATIO * control.tol,
+        "ftol": 0,
+        "maxiter": control.max_iter,
+        "maxcor": 30,
+        "maxls": 10,
+    }
+    with np.errstate(over="ignore", invalid="ignore"):
+        found = optimize.minimize(
+            evaluate, 0 * origin, jac=True, method="L-BFGS-B", options=options
+        )
+    return best, steepest, found.nit
+
+
+def fit_generalized(
+    objective: GeneralizedObjective, start: Mode, control: Control
+) -> GeneralizedFit:
+    """Descend until the gradient vanishes, and set a negligible variance to exactly zero."""
+    mode, steepest, n_iter = start, 0.0, 0
+    for _ in range(
+        _MOST_RESTARTS if len(objective.pack(mode.coef, mode.cov_factor, mode.family)) else 0
+    ):
+        # The axes were those of the start, so the test is repeated with those of the end.
+        mode, steepest, count = _descend(
+            objective, mode, replace(control, max_iter=control.max_iter - n_iter)
+        )
+        n_iter += count
+        if count <= 2 or n_iter >= control.max_iter:
+            break
+    factor = np.where(np.abs(mode.cov_factor) < _NEGLIGIBLE, 0.0, mode.cov_factor)
+    if not factor.diagonal().all():
+        plainer = objective.mode(objective.pack(mode.coef, factor, mode.family))
+        mode = plainer if objective.value(plainer) < objective.value(mode) + 1e-4 else mode
+    converged = steepest < max(_FAR_FROM_OPTIMUM, _TOLERANCE_RATIO * control.tol)
+    return GeneralizedFit(mode, objective.deviance(mode), bool(converged), n_iter)

@@ -1,0 +1,168 @@
+"""Laplace's approximation to the likelihood of a generalized mixed model, and its gradient.
+
+Row j has the linear predictor ``eta = x' beta + a' u + offset``, with ``A = Z L`` and standard
+normal effects u. At their mode, with the rows' scores r and weights W, let ``T = I + A' W A``. Then
+the deviance is ``-2 sum(loglik) + u' u + log |T|``.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.rows import Rows, restrict
+from .._families.distributions import Family, ShapedFamily, Terms
+from .._input.counts import Counts
+from .._model.joint_rows import marginal_rows
+from .._model.linalg import row_dots
+from .._model.marginal_rows import MarginalRows
+from .._typing import Array
+
+LEAST_WEIGHT = 1e-10  # of a row that is all but certain
+_MODE_TOLERANCE = 1e-5  # in eta; the last step is taken to first order, which leaves its square
+_MOST_STEPS = 100
+_LONGEST_STEP = 3.0  # in eta
+
+
+@dataclass(frozen=True)
+class GeneralizedRows:
+    """Sorted rows, whose own y is not used, and their responses."""
+
+    rows: Rows
+    counts: Counts
+
+    def select(self, fixed: Array, random: Array) -> "GeneralizedRows":
+        return replace(self, rows=restrict(self.rows, fixed, random))
+
+    def terms(self, family: Family, eta: Array) -> Terms:
+        """Return the family's terms for one copy of each row, with a weight that is positive."""
+        terms = family.terms(self.counts.y, self.counts.trials, eta)
+        return terms._replace(weight=np.maximum(terms.weight, LEAST_WEIGHT))
+
+    def constant(self, family: Family) -> float:
+        """Return the part of the deviance that does not depend on eta."""
+        return -2 * float(self.rows.frequency @ family.constants(self.counts.y, self.counts.trials))
+
+
+@dataclass(frozen=True)
+class Mode:
+    """The random effects at their mode, for one beta, one square L and one family."""
+
+    data: GeneralizedRows
+    family: Family
+    coef: Array
+    cov_factor: Array
+    effects: Array  # u, as a stack of columns in the order that ``model`` uses
+    eta: Array
+    terms: Terms  # to first order about the point before the last step, as is ``model``
+    model: MarginalRows  # of the loadings A, with the weights as precisions
+    last_step: Array  # in eta
+    conditional_deviance: float  # ``-2 sum(loglik) + u' u``, without the constant
+
+    @classmethod
+    def find(
+        cls,
+        data: GeneralizedRows,
+        family: Family,
+        coef: Array,
+        cov_factor: Array,
+        start: Array | None = None,
+    ) -> "Mode":
+        """Run Newton's method in u, from a start if there is one. A step that fails is halved."""
+        rows, unit = data.rows, np.eye(len(cov_factor))
+        fixed_part, frequency = rows.x @ coef + data.counts.offset, rows.frequency
+        spherical = replace(rows, z=rows.z @ cov_factor)
+        model = marginal_rows(spherical, unit)
+
+        def on_rows(effects: Array) -> Array:
+            return (
+                model.apply(spherical.z, effects)[:, 0] if len(unit) else np.zeros(len(frequency))
+            )
+
+        def evaluate(eta: Array, effects: Array) -> tuple[Terms, float]:
+            terms = data.terms(family, eta)
+            return terms, float(np.vdot(effects, effects) - 2 * frequency @ terms.loglik)
+
+        effects = 0 * model.collect(spherical.z, fixed_part[:, None]) if start is None else start
+        eta = fixed_part + on_rows(effects)
+        terms, value = evaluate(eta, effects)
+        for _ in range(_MOST_STEPS):
+            model = marginal_rows(replace(spherical, precision=terms.weight), unit)
+            pull = model.collect(spherical.z, (frequency * terms.score)[:, None]) - effects
+            change = on_rows(step := model.t_solve(pull) if len(unit) else pull)
+            if (size := np.abs(change).max()) < _MODE_TOLERANCE:
+                break
+            length = min(_LONGEST_STEP / size, 1.0)
+            while True:
+                terms, lower = evaluate(eta + length * change, effects + length * step)
+                if lower <= value + 1e-12 * abs(value) or length * size < _MODE_TOLERANCE:
+                    break
+                length /= 2
+            eta, effects, value = eta + length * change, effects + length * step, lower
+        terms = terms._replace(score=terms.score - terms.weight * change)
+        value -= float(np.vdot(step, pull))
+        state = effects + step, eta + change, terms, model, change, value
+        return cls(data, family, coef, cov_factor, *state)
+
+    @cached_property
+    def _solved_loadings(self) -> Array:
+        """The matrix ``A T^-1``, at each row's own levels."""
+        loadings = self.model.rows.z
+        return self.model.times_t_inverse(loadings) if loadings.size else loadings
+
+    @cached_property
+    def variances(self) -> Array:
+        """The variance of each row's random part given the data, ``a' T^-1 a``."""
+        return row_dots(self._solved_loadings, self.model.rows.z)
+
+    @cached_property
+    def logdet_slopes(self) -> Array:
+        """The derivative t of ``log |T|`` in each row's eta."""
+        return self.data.rows.frequency * self.terms.weight_slope * self.variances
+
+    @cached_property
+    def deviance(self) -> float:
+        logdet = (
+            self.model.t_logdet + self.logdet_slopes @ self.last_step if self.cov_factor.size else 0
+        )
+        return self.conditional_deviance + float(logdet) + self.data.constant(self.family)
+
+    @cached_property
+    def _through_mode(self) -> tuple[Array, Array]:
+        """``s = T^-1 A' t``, by which ``log |T|`` responds as the mode moves, and ``A s``."""
+        model, loadings = self.model, self.model.rows.z
+        if not loadings.size:
+            return self.effects, np.zeros(len(loadings))
+        shifts = model.t_solve(model.collect(loadings, self.logdet_slopes[:, None]))
+        return shifts, model.apply(loadings, shifts)[:, 0]
+
+    @cached_property
+    def eta_gradient(self) -> Array:
+        """The deviance's derivative in each row's fixed part, ``v = -2 r + t - W A s``."""
+        per_copy = 2 * self.terms.score + self.terms.weight * self._through_mode[1]
+        return self.logdet_slopes - self.data.rows.frequency * per_copy
+
+    def factor_gradient(self) -> Array:
+        """Return the derivative in L, ``Z' (v u' + r s' + 2 W A T^-1)``, summed over the levels."""
+        rows, model = self.data.rows, self.model
+        if not self.cov_factor.size:
+            return self.cov_factor
+        columns = np.column_stack([self.eta_gradient, rows.frequency * self.terms.score])
+        effects = np.concatenate([self.effects, self._through_mode[0]], axis=2)
+        by_levels = np.tensordot(model.collect(rows.z, columns), effects, ([0, 2], [0, 2]))
+        return by_levels + 2 * (rows.z.T * model.rows.weight) @ self._solved_loadings
+
+    def shape_gradient(self) -> float:
+        """Return the derivative in the logarithm of the family's shape."""
+        assert isinstance(self.family, ShapedFamily)
+        loglik, score, weight = self.family.shape_derivatives(self.data.counts.y, self.eta)
+        by_row = self.variances * weight + self._through_mode[1] * score - 2 * loglik
+        return float(self.data.rows.frequency @ by_row)
+
+    def working_response(self, *, with_logdet: bool) -> Array:
+        """Return the response of the normal model with the same mode: eta plus score over weight.
+
+        ``with_logdet`` shifts it so that the normal model also has Laplace's gradient in beta.
+        """
+        pull = self.terms.score - with_logdet * self.terms.weight_slope * self.variances / 2
+        return self.eta - self.data.counts.offset + pull / self.terms.weight
