@@ -1,4 +1,4 @@
-"""Selection of fixed and random effects in linear mixed models, for scikit-learn."""
+"""Selection of fixed and random effects in mixed models, for scikit-learn."""
 
 import importlib
 import typing
@@ -19,6 +19,7 @@ if typing.TYPE_CHECKING:
     from ._refitting.random_terms import ranova
     from ._refitting.selective import selective_inference
     from ._report.findings import Finding
+    from ._report.generalized import GeneralizedReport
     from ._report.report import Report, diagnose
     from ._report.tables import compare_estimates, describe
 
@@ -27,6 +28,7 @@ __version__ = "0.2.0"
 __all__ = [
     "Finding",
     "GeneralizedMixedLassoRegressor",
+    "GeneralizedReport",
     "MarginalMeans",
     "MixedEffectsRegressor",
     "MixedLassoClassifier",
@@ -65,6 +67,7 @@ _HOMES = {
     "ranova": "._refitting.random_terms",
     "selective_inference": "._refitting.selective",
     "Finding": "._report.findings",
+    "GeneralizedReport": "._report.generalized",
     "Report": "._report.report",
     "diagnose": "._report.report",
     "compare_estimates": "._report.tables",

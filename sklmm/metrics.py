@@ -14,7 +14,7 @@ from ._estimators.prediction import (
     predict_new_rows,
     warn_if_groups_lost,
 )
-from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed
+from ._estimators.wrappers import mixed_models, unwrap, unwrap_mixed, unwrap_normal
 from ._input.response import observed, warn_of_own_scale
 from ._input.sample import Sample
 from ._input.table import as_response, listing, read_numbers, read_weights
@@ -55,7 +55,9 @@ class _HeldOut:
         else:
             predicted = np.ravel(self.estimator.predict(self.X))
         y = self.y
-        if unwrapped.is_mixed and unwrapped.model.formula and not unwrapped.target_steps:
+        if unwrapped.is_generalized and not unwrapped.target_steps:
+            y = unwrapped.model._observed(unwrapped.features(self.X), y)[0]
+        elif unwrapped.is_mixed and unwrapped.model.formula and not unwrapped.target_steps:
             y = observed(unwrapped.schema, unwrapped.features(self.X), y)
         errors = read_numbers(as_response(y, len(predicted)), "y") - predicted
         return errors**2, read_weights(self.sample_weight, len(errors))
@@ -66,7 +68,8 @@ class _HeldOut:
 
     @cached_property
     def sample(self) -> Sample:
-        unwrapped = unwrap_mixed(self.estimator)
+        cure = "Use 'neg_mspe', or scikit-learn's 'neg_log_loss' or 'neg_mean_poisson_deviance'."
+        unwrapped = unwrap_normal(self.estimator, "This scorer", cure)
         return read_rows(
             unwrapped.model,
             features := unwrapped.features(self.X),
@@ -158,7 +161,8 @@ def get_scorer(name: str) -> Callable[..., float]:
     Parameters
     ----------
     name : str
-        The first three take any regressor. The others work on the mixed model's own response,
+        The first three take any regressor, and a MixedLassoClassifier, whose errors are those of
+        its probabilities. The others need a normal response. They work on the mixed model's own,
         which under a TransformedTargetRegressor is the transformed one.
 
         The last three describe a fit and are **no tuning criterion**. They are relative to the

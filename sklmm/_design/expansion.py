@@ -300,7 +300,9 @@ def formula_schema(
     response = None
     if (code := parsed.response) is not None:
         if code.startswith("cbind("):
-            raise InputError("cbind gives successes and failures. Fit them with sklmm.glmer and family='binomial'.")
+            raise InputError(
+                "cbind gives successes and failures. Use sklmm.glmer with family='binomial'."
+            )
         sources = sources_of(code) if response_name is None else []
         response = Variable(response_name or shown(code, names), code, sources)
         if sources and not response.is_column:

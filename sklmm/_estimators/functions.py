@@ -17,6 +17,7 @@ from .._inference.ordering import find_serial_column
 from .._inference.summary import selection_notes
 from .._input.arguments import choice
 from .._input.columns import column_names, column_position, nearest
+from .._input.counts import family_advice
 from .._input.expressions import has_basis, shown, sources_of
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
 from .._input.table import as_frame, empty_head, is_dask, is_number_type
@@ -65,20 +66,39 @@ def _with_parameters(model: M, params: dict[str, Any]) -> M:
     return model
 
 
-def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
-    """The function and the keywords that give this model again."""
-    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
-    robust = isinstance(model, RobustMixedLassoRegressor)
-    usual = _estimator(robust, _STATED if is_stated else _SELECTED).get_params()
-    params = {
-        name: each for name, each in model.get_params().items() if repr(each) != repr(usual[name])
-    }
-    schema = fitted_state(model).schema
+def _differences(model: MixedModel, usual: MixedModel) -> dict[str, Any]:
+    """Return the parameters in which a fitted model differs from another, as plain values."""
+    defaults, schema = usual.get_params(), fitted_state(model).schema
+    params = {k: each for k, each in model.get_params().items() if repr(each) != repr(defaults[k])}
     for name in {"keep_fixed", "keep_random"} & params.keys():
         values = params[name].values() if isinstance(params[name], Mapping) else [params[name]]
         if any(map(callable, values)):  # it cannot be written as code, but what it picked can
             params[name] = schema.term_names(getattr(schema, name))
+    return params
+
+
+def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
+    """The function and the keywords that give this model again."""
+    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
+    robust = isinstance(model, RobustMixedLassoRegressor)
+    params = _differences(model, _estimator(robust, _STATED if is_stated else _SELECTED))
     return "lmer" if is_stated else "select", params | ({"robust": True} if robust else {})
+
+
+def generalized_parameters(model: Any) -> tuple[str, dict[str, Any]]:
+    """The same for a classifier or a generalized regressor."""
+    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
+    usual = type(model)(lam=0) if is_stated else type(model)(refit="stepwise")
+    family = {"family": model._family().name}
+    return "glmer" if is_stated else "select", family | _differences(model, usual)
+
+
+def _advise_a_family(model: MixedLassoRegressor, data: Any) -> None:
+    encoding = fitted_state(model).schema.encoding
+    if encoding and encoding.response and encoding.response.is_column and not is_dask(data):
+        values = as_frame(data).iloc[:, encoding.response.sources[0]].to_numpy(dtype=float)
+        if advice := family_advice(values):
+            warn(advice)
 
 
 def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Array) -> None:
@@ -163,6 +183,7 @@ def _fit(
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
     resolve = partial(resolve_columns, model.__dict__, False, drops_missing=True)
     model._fit(data, None, sample_weight, None, resolve)
+    _advise_a_family(model, data)
     if advise:
         for note in selection_notes(fitted_state(model)):
             warn(note)
@@ -184,8 +205,8 @@ def _fit_generalized(
             )
     if params.pop("robust", False):
         raise InputError(
-            f"robust=True is for a normal response, and cannot go with family={family!r}. For tests "
-            "that withstand a wrong model, use inference='cluster'."
+            f"robust=True is for a normal response, and cannot go with family={family!r}. For "
+            "tests that withstand a wrong model, use inference='cluster'."
         )
     columns = {"group": params.get("group")} | NORMAL_ONLY
     further = [params[name] for name in ("offset", "trials") if params.get(name) is not None]

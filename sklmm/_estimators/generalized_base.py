@@ -1,6 +1,7 @@
 """What the classifier and the generalized regressor share: the fit, and what follows from it."""
 
 import copy
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
@@ -57,12 +58,11 @@ _LITTLE_OVERDISPERSION = 0.01  # the mean over the shape, by which the variance 
 _FEW_TRIALS, _LARGE_VARIANCE = 10, 1.0  # in a group, and of its effects: Laplace's bias then shows
 
 
-def _read_settings(params: dict[str, Any], family: Family) -> tuple[Settings, int]:
-    """Check the parameters, and return the settings and the number of quadrature points."""
+def _read_settings(params: dict[str, Any], family: Family) -> Settings:
     if params["inference"] == "kenward-roger":
         raise InputError(
-            f"inference='kenward-roger' is for a normal response, and the family is {family.name!r}. "
-            "Use inference='wald' or 'cluster'."
+            f"inference='kenward-roger' is for a normal response, and the family is "
+            f"{family.name!r}. Use inference='wald' or 'cluster'."
         )
     if params["weight_type"] == "precision":
         raise InputError(
@@ -71,12 +71,10 @@ def _read_settings(params: dict[str, Any], family: Family) -> tuple[Settings, in
         )
     is_cluster = choice("inference", params["inference"], ("wald", "cluster")) == "cluster"
     wanted = f"an integer from 1 to {_MOST_POINTS}"
-    n_points = number(
-        "quadrature", params["quadrature"], wanted, lambda v: v in range(1, _MOST_POINTS + 1)
-    )
+    number("quadrature", params["quadrature"], wanted, lambda v: v in range(1, _MOST_POINTS + 1))
     check_formula_alone(params)
     inference = "cluster" if is_cluster else "satterthwaite"
-    return read_settings(params | {"inference": inference}), int(n_points)
+    return read_settings(params | {"inference": inference})
 
 
 def _check_quadrature(table: TrainingTable, count: int) -> None:
@@ -98,7 +96,7 @@ def _check_varies(response: GeneralizedResponse, family: Family, counts: Counts)
 
 
 def _check_single_rows(source: Source, family: Family, counts: Counts) -> None:
-    """An effect for every row stands for overdispersion, which some families have or cannot have."""
+    """An effect for every row is overdispersion, which some families have or cannot have."""
     if family.estimated_shape is None and not (family.has_trials and counts.trials.max() <= 1):
         return
     names = [each.name for each in source.schema.factors] or [source.schema.group_name]
@@ -159,6 +157,7 @@ class GeneralizedModel(MixedModel):
     keep_random: Any
     covariance: Any
     fit_intercept: bool
+    quadrature: int
     verbose: int
 
     def _family(self) -> Family:
@@ -196,8 +195,30 @@ class GeneralizedModel(MixedModel):
     def _fit(
         self, X: Any, y: Any, sample_weight: Any, groups: Any, *, drops_missing: bool = False
     ) -> Self:
+        with one_blas_thread(), progress(self.verbose) as on_progress:
+            search = self._pose(X, y, sample_weight, groups, drops_missing, on_progress)
+            table, n_points = search.scaled.table, int(self.quadrature)
+            chosen = search.run()
+            if n_points > 1:
+                _check_quadrature(table, len(chosen.random))
+                chosen = search.with_quadrature(chosen, n_points)
+            fitted = replace(assemble_generalized(search, chosen), n_points=n_points)
+        self._publish(with_covariates(fitted, table.source, y))
+        _warn_about(self, search, chosen)
+        return self
+
+    def _pose(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any,
+        groups: Any,
+        drops_missing: bool,
+        on_progress: Callable[[], object],
+    ) -> LinearizedSearch:
+        """Check the parameters and the table, and lay out the candidates."""
         params, family = {"trials": None} | self.__dict__ | NORMAL_ONLY, self._family()
-        settings, n_points = _read_settings(params, family)
+        settings = _read_settings(params, family)
         if is_dask(X):
             raise InputError(
                 f"family={family.name!r} needs the rows in memory, and X is a Dask DataFrame. Pass "
@@ -215,35 +236,24 @@ class GeneralizedModel(MixedModel):
         response = self._with_classes(response, values)
         numbers, trials = response.read(frame, at, values)
         resolve = partial(resolve_generalized, params, response, drops_missing)
-        with one_blas_thread(), progress(self.verbose) as on_progress:
-            source = open_source(frame, numbers, sample_weight, groups, resolve)
-            rows = source.positions
-            assert rows is not None
-            counts = Counts(numbers[rows], trials[rows], source.offset + np.zeros(len(rows)))
-            response.check(family, counts.y, counts.trials, rows)
-            _check_varies(response, family, counts)
-            _check_single_rows(source, family, counts)
-            table = describe_table(
-                source, default_pattern(self.covariance), fit_intercept=bool(self.fit_intercept)
-            )
-            if n_points > 1:
-                _check_quadrature(table, len(table.spec.random) * settings.plan.is_unpenalized)
-            check_inference(table, settings.inference)
-            check_memory(table, settings.plan, 2.0)
-            search = LinearizedSearch(
-                scale_table(table, y_centre=0.0), counts, family, settings, on_progress
-            )
-            chosen = search.run()
-            if n_points > 1:
-                _check_quadrature(table, len(chosen.random))
-                chosen = search.with_quadrature(chosen, n_points)
-            fitted = replace(assemble_generalized(search, chosen), n_points=n_points)
-        self._publish(with_covariates(fitted, source, y))
-        _warn_about(self, search, chosen)
-        return self
+        source = open_source(frame, numbers, sample_weight, groups, resolve)
+        rows = source.positions
+        assert rows is not None
+        counts = Counts(numbers[rows], trials[rows], source.offset + np.zeros(len(rows)))
+        response.check(family, counts.y, counts.trials, rows)
+        _check_varies(response, family, counts)
+        _check_single_rows(source, family, counts)
+        pattern = default_pattern(self.covariance)
+        table = describe_table(source, pattern, fit_intercept=bool(self.fit_intercept))
+        if self.quadrature > 1:
+            _check_quadrature(table, len(table.spec.random) * settings.plan.is_unpenalized)
+        check_inference(table, settings.inference)
+        check_memory(table, settings.plan, 2.0)
+        scaled = scale_table(table, y_centre=0.0)
+        return LinearizedSearch(scaled, counts, family, settings, on_progress)
 
     def _read(self, X: Any, groups: Any, level: Any) -> Sample:
-        """Read what a prediction needs. An average over groups needs every random slope's column."""
+        """Read what a prediction needs. An average over groups needs every random slope."""
         if is_dask(X):
             raise InputError(
                 "X is a Dask DataFrame, and this model needs the rows in memory. Pass X.compute()."
@@ -274,6 +284,12 @@ class GeneralizedModel(MixedModel):
         """Return the rows' responses as numbers, and their trials."""
         response, frame, at = self._columns_of(X)
         return response.read(frame, at, y)
+
+    def _expected(self, X: Any, groups: Any = None, level: Any = "group") -> Array:
+        """Return the mean of the numbers that :meth:`_observed` gives."""
+        predictors = self._predictors(X, groups, level)
+        means = family_of(self._fitted).averaged_mean(predictors.eta, predictors.variance)
+        return self._trials(X) * means
 
     def _trials(self, X: Any) -> Array:
         response, frame, at = self._columns_of(X)
@@ -358,7 +374,7 @@ class GeneralizedModel(MixedModel):
         n_draws : int, default=1
             The number of responses for each row.
         groups : {"new", "known"}, default="new"
-            Whether every group's effects are drawn, or the training groups keep their predicted ones.
+            Whether all effects are drawn, or the training groups keep their predicted ones.
         random_state : int or RandomState, default=None
             The seed.
         labels : array-like of shape (n_samples,), default=None

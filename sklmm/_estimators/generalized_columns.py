@@ -1,4 +1,4 @@
-"""Finding the response, the trials and the offset of a generalized model among a table's columns."""
+"""Finding the response, the trials and the offset of a generalized model in a table."""
 
 import ast
 from dataclasses import replace
@@ -26,7 +26,7 @@ def _variable(code: str, names: list[str]) -> Variable:
 
 
 def _left_side(formula: str | None, names: list[str], has_y: bool) -> GeneralizedResponse | None:
-    """Return what a formula's left side states: one expression, or ``cbind(successes, failures)``."""
+    """Read a formula's left side: one expression, or ``cbind(successes, failures)``."""
     if formula is None:
         return None
     plain = named_columns(formula).plain_response

@@ -62,7 +62,7 @@ def mean_intervals(
 
 
 def _quantiles(family: Family, trials: Array, eta: Array, sd: Array, chance: float) -> Array:
-    """Return the least response whose distribution function, averaged over eta, reaches a chance."""
+    """Find the least response whose distribution function, averaged over eta, reaches a chance."""
 
     def reaches(y: Array) -> Array:
         parts = (weight * family.cdf(y, trials, eta + node * sd) for node, weight in NORMAL_RULE)
@@ -79,7 +79,7 @@ def _quantiles(family: Family, trials: Array, eta: Array, sd: Array, chance: flo
             break
         is_high = reaches(middle)
         lower, upper = np.where(is_high, lower, middle), np.where(is_high, middle, upper)
-    return upper
+    return np.abs(upper)  # a ceiling can be -0
 
 
 def prediction_intervals(
@@ -102,7 +102,7 @@ def simulate(
     *,
     keeps_known: bool,
 ) -> Array:
-    """Return columns of responses. With ``keeps_known``, a known group has its predicted effects."""
+    """Return columns of responses. With ``keeps_known``, known groups keep their effects."""
     require_memory(
         6 * len(trials) * count, f"{count} draws of {len(trials)} rows", "Lower n_draws."
     )

@@ -83,14 +83,14 @@ def predict_interval(
     """
     unwrapped = unwrap_mixed(estimator)
     groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
+    of_errors = {"serial": serial, "sample_weight": sample_weight}
     ends = (unwrapped.hybrid or unwrapped.model).predict_interval(
         unwrapped.features(X),
         coverage,
         kind,
         level,
         groups=groups,
-        serial=serial,
-        sample_weight=sample_weight,
+        **({} if unwrapped.is_generalized else of_errors),
     )
     if not unwrapped.target_steps:
         return ends

@@ -24,12 +24,12 @@ from .._input.response import observed
 from .._input.schema import Schema
 from .._input.table import as_frame
 from .._typing import Array
-from ..exceptions import InputTypeError
-from .base import fitted_state, required_columns
+from ..exceptions import InputError, InputTypeError
+from .base import MixedModel, fitted_state, required_columns
+from .generalized_base import GeneralizedModel
 from .hybrid import MixedEffectsRegressor
-from .ordinary import MixedLassoRegressor
 
-_GROUPED = MixedLassoRegressor | MixedEffectsRegressor  # their methods take groups=
+_GROUPED = MixedModel | MixedEffectsRegressor  # their methods take groups=
 
 
 @dataclass(frozen=True)
@@ -43,7 +43,11 @@ class Unwrapped:
 
     @property
     def is_mixed(self) -> bool:
-        return isinstance(self.model, MixedLassoRegressor)
+        return isinstance(self.model, MixedModel)
+
+    @property
+    def is_generalized(self) -> bool:
+        return isinstance(self.model, GeneralizedModel)
 
     def features(self, X: Any) -> Any:
         for step in self.steps:
@@ -96,22 +100,24 @@ class Unwrapped:
         return values
 
     def predict(self, X: Any, **arguments: Any) -> Any:
+        """Return the expected response, which for two classes is the chance of the second."""
         whole = self.hybrid or self.model
-        return self.in_original_units(whole.predict(self.features(X), **arguments))
+        predict = whole._expected if self.is_generalized else whole.predict
+        return self.in_original_units(predict(self.features(X), **arguments))
 
     def groups_argument(self, groups: Any) -> Any:
         """The labels for groups=, unless the model has its own column, which steps may recode."""
         return None if states_groups(self.model) else groups
 
 
-def states_groups(model: MixedLassoRegressor) -> bool:
+def states_groups(model: MixedModel) -> bool:
     """Whether its parameters say where the labels are, or that there are none."""
     return model.group is not None or model.formula is not None
 
 
 def group_columns(model: Any) -> list[tuple]:
     """For each of an estimator's factors, the columns whose joint levels are its groups."""
-    if isinstance(model, MixedLassoRegressor) and model.formula is not None:
+    if isinstance(model, MixedModel) and model.formula is not None:
         return named_columns(model.formula).factors or factor_columns(model.group)
     return factor_columns(getattr(model, "group", None))
 
@@ -182,9 +188,18 @@ def unwrap_mixed(estimator: Any) -> Unwrapped:
         check_is_fitted(unwrapped.model)
     if not unwrapped.is_mixed:
         raise InputTypeError(
-            "Expected a MixedLassoRegressor, a RobustMixedLassoRegressor, a MixedEffectsRegressor, "
-            "or a Pipeline or a refitted search that ends in one; got "
-            f"{type(unwrapped.model).__name__}."
+            "Expected a MixedLassoRegressor or another of sklmm's mixed models, or a Pipeline or a "
+            f"refitted search that ends in one; got {type(unwrapped.model).__name__}."
+        )
+    return unwrapped
+
+
+def unwrap_normal(estimator: Any, what: str, cure: str) -> Unwrapped:
+    """Unwrap a mixed model for something that has a meaning only with a normal response."""
+    unwrapped = unwrap_mixed(estimator)
+    if (family := fitted_state(unwrapped.model).family) is not None:
+        raise InputError(
+            f"{what} is for a normal response, and the model's family is {family.name!r}. {cure}"
         )
     return unwrapped
 
@@ -201,12 +216,12 @@ def parts_of(estimator: Any) -> list[Any]:
     return parts + [each._blank_mixed() for each in hybrids]
 
 
-def mixed_models(estimator: Any) -> list[MixedLassoRegressor]:
-    return [part for part in parts_of(estimator) if isinstance(part, MixedLassoRegressor)]
+def mixed_models(estimator: Any) -> list[MixedModel]:
+    return [part for part in parts_of(estimator) if isinstance(part, MixedModel)]
 
 
 def _wants_groups(part: Any) -> bool:
-    if isinstance(part, MixedLassoRegressor):
+    if isinstance(part, MixedModel):
         return not states_groups(part)
     needs_labels = hasattr(part, "get_n_splits") and getattr(part, "group", None) is None
     return needs_labels and bool(get_routing_for_object(part).consumes("split", ["groups"]))

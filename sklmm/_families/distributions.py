@@ -52,6 +52,7 @@ class Family(ABC):
     ratio_name: ClassVar[str | None] = "rate_ratio"  # of the exponential of a coefficient
     has_trials: ClassVar[bool] = False
     is_discrete: ClassVar[bool] = True
+    loss_name: ClassVar[str] = "poisson_deviance"
 
     @property
     def link_name(self) -> str:
@@ -92,6 +93,18 @@ class Family(ABC):
 
     def link(self, mean: Array) -> Array:
         return np.log(mean)
+
+    def mean_slope(self, eta: Array) -> Array:
+        """Return the derivative of :meth:`mean`."""
+        return _exp(eta)
+
+    def losses(self, y: Array, trials: Array, expected: Array) -> Array:
+        """Score any model's expected responses. The loss is infinite where they rule y out."""
+        return 2 * special.kl_div(y, expected)
+
+    def contains(self, other: "Family") -> bool:
+        """Tell whether another family is this one, or a special case of it."""
+        return (self.name, self.link_name) == (other.name, other.link_name)
 
     def rough_predictors(self, y: Array, trials: Array) -> Array:
         """Return a finite eta that nearly fits each row."""
@@ -137,6 +150,7 @@ class Binomial(Family):
 
     name = "binomial"
     has_trials = True
+    loss_name = "log_loss"
 
     @property
     def ratio_name(self) -> str | None:  # type: ignore[override]
@@ -175,6 +189,14 @@ class Binomial(Family):
 
     def mean(self, eta: Array) -> Array:
         return np.exp(BINARY_LINKS[self.binary_link].log_success(eta)[0])
+
+    def mean_slope(self, eta: Array) -> Array:
+        return self.mean(eta) * BINARY_LINKS[self.binary_link].log_success(eta)[1]
+
+    def losses(self, y: Array, trials: Array, expected: Array) -> Array:
+        least = np.finfo(float).eps  # as in scikit-learn's log_loss
+        chance = (expected / np.maximum(trials, 1)).clip(least, 1 - least)
+        return -y * np.log(chance) - (trials - y) * np.log1p(-chance)
 
     def chance_of_failure(self, eta: Array) -> Array:
         """Return one less the mean, with all its digits."""
@@ -239,6 +261,9 @@ class NegativeBinomial(ShapedFamily):
     name = "negative_binomial"
     largest_shape = 1e7
 
+    def contains(self, other: Family) -> bool:
+        return isinstance(other, Poisson | NegativeBinomial)
+
     def terms(self, y: Array, trials: Array, eta: Array) -> Terms:
         k, mean = self.shape, _exp(eta)
         share = mean / (k + mean)
@@ -278,7 +303,12 @@ class Gamma(ShapedFamily):
     name = "gamma"
     ratio_name = "mean_ratio"
     is_discrete = False
+    loss_name = "gamma_deviance"
     largest_shape = 1e10
+
+    def losses(self, y: Array, trials: Array, expected: Array) -> Array:
+        ratio = y / np.maximum(expected, np.finfo(float).eps * y)
+        return np.where(expected > 0, 2 * (ratio - 1 - np.log(ratio)), np.inf)
 
     def terms(self, y: Array, trials: Array, eta: Array) -> Terms:
         k, excess = self.shape, np.expm1(np.minimum(np.log(y) - eta, LARGEST_LOG))

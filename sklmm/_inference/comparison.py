@@ -32,7 +32,7 @@ def _evidence(fitted: Fitted) -> dict[tuple, tuple[float, float]]:
     sums["squares",] = squares, squares
     if fitted.groups.labels is not None:
         sums["between", fitted.schema.group_name] = between, squares * counts[-1]
-    if fitted.spec.fit_intercept:
+    if fitted.spec.fit_intercept and fitted.family is None:  # else they are a working model's
         columns, gram = fitted.design.fixed, fitted.data_gram
         for name, scale, cross, column_squares in zip(
             fitted.fixed_names, columns.scale, gram[-1], gram.diagonal(), strict=False
@@ -51,6 +51,10 @@ def _disagreements(left: Fitted, right: Fitted) -> list[tuple]:
     ]
 
 
+def _is_discrete(fitted: Fitted) -> bool:
+    return fitted.family is not None and fitted.family.is_discrete
+
+
 def _check_comparable(fits: dict[str, Fitted]) -> None:
     """Refuse fits whose likelihoods are not of the same rows, weights and response."""
     for name, fitted in fits.items():
@@ -64,6 +68,12 @@ def _check_comparable(fits: dict[str, Fitted]) -> None:
             )
     (first_name, first), *others = fits.items()
     for name, other in others:
+        if _is_discrete(first) != _is_discrete(other):
+            raise InputError(
+                f"Of {first_name} and {name}, one has a likelihood of chances and the other of "
+                "densities, which cannot be compared. Use "
+                "sklmm.model_selection.cross_validate_mspe."
+            )
         if any(
             key[0] != "column" and key != ("between", "groups")
             for key in _disagreements(first, other)
@@ -142,6 +152,14 @@ def _random_blocks(fitted: Fitted) -> list[tuple[frozenset[str], Array]]:
     return [(names[max(int(factor_of(each[0])), 0)], column_of(each)) for each in blocks]
 
 
+def _families_are_nested(smaller: Fitted, larger: Fitted) -> bool:
+    """Tell whether one fit's family is a special case of another's, and approximated alike."""
+    if smaller.family is None or larger.family is None:
+        return smaller.family is larger.family
+    is_alike = smaller.n_points == larger.n_points or not len(smaller.counted_random)
+    return is_alike and larger.family.contains(smaller.family)
+
+
 def _errors_are_nested(smaller: Fitted, larger: Fitted) -> bool:
     """Tell whether one fit's correlation and strata are a special case of another's."""
     ours, theirs = larger.schema, smaller.schema
@@ -191,7 +209,7 @@ def _is_nested(smaller: Fitted, larger: Fitted) -> bool:
     """
     if _disagreements(smaller, larger):  # one name for two columns
         return False
-    if not _errors_are_nested(smaller, larger):
+    if not _families_are_nested(smaller, larger) or not _errors_are_nested(smaller, larger):
         return False
     ours, theirs = larger.schema, smaller.schema
     blocks, inner = _random_blocks(larger), _random_blocks(smaller)
@@ -212,7 +230,8 @@ def _df(fitted: Fitted) -> int:
     """Count a model's parameters as a test does, with variances that were estimated as 0."""
     columns = fitted.counted_random
     variances = fitted.spec.covariance_of(columns).n_parameters(np.arange(len(columns)))
-    return len(fitted.estimates.coef) + variances + fitted.errors.n_parameters
+    shapes = fitted.family is not None and fitted.family.estimated_shape is not None
+    return len(fitted.estimates.coef) + variances + fitted.errors.n_parameters + shapes
 
 
 def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:

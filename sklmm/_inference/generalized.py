@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from .._input.factors import row_levels
-from .._model.linalg import invert_gram
 from .._selection.error_search import Outcome
 from .._selection.identification import warn_of_lost_columns
 from .._selection.linearized import Candidate, LinearizedSearch
@@ -17,19 +16,19 @@ from .cluster_robust import outermost_factor
 from .covariance import Unshrunk
 from .fitted import Fitted
 from .records import Uncertainty
-from .satterthwaite import principal_errors
 from .wald import WaldTests
+
+_FLAT = 1e-3  # a curvature, in units in which the expected one is about 1
 
 
 def coef_covariance(candidate: Candidate) -> Array:
-    """Return beta's part of the inverse Hessian. A variance in which that is flat counts as known."""
+    """Return beta's part of the inverse Hessian. A direction in which that is flat is held."""
     objective, mode = candidate.objective, candidate.fit.mode
-    axes, p = objective.rough_axes(mode), len(mode.coef)
-    hessian = objective.hessian(mode, axes)
-    # The axes are triangular, so the first p move beta alone.
-    others = np.linalg.solve(axes, np.eye(len(axes))[:, p:])
-    with_coef = principal_errors(others.T @ hessian @ others) @ others.T @ hessian[:, :p]
-    return axes[:p, :p] @ invert_gram(hessian[:p, :p] - with_coef.T @ with_coef) @ axes[:p, :p].T
+    axes = objective.rough_axes(mode)
+    curvatures, directions = np.linalg.eigh(objective.hessian(mode, axes))
+    is_curved = curvatures > _FLAT
+    errors = axes[: len(mode.coef)] @ directions[:, is_curved] / np.sqrt(curvatures[is_curved])
+    return errors @ errors.T
 
 
 def _cluster_robust(candidate: Candidate, cov: Array) -> WaldTests:
@@ -69,6 +68,6 @@ def assemble_generalized(search: LinearizedSearch, chosen: Candidate) -> Fitted:
 
 
 def _on_the_scale_of(model: Model, found: Selection) -> list[Model]:
-    """Shift the working deviances of the models that were tried, so that the chosen one's is true."""
+    """Shift the working deviances of the tried models, so that the chosen one's is true."""
     shift = model.deviance - found.best.deviance
     return [replace(each, deviance=each.deviance + shift) for each in found.tried]

@@ -13,6 +13,7 @@ import pandas as pd
 
 from .._design.aliases import DEPARTURE
 from .._display import Section, Shown
+from .._families.distributions import Family
 from .._input.arguments import choice, number
 from .._input.columns import nearest
 from .._input.labels import locate
@@ -82,6 +83,7 @@ class MarginalMeans(Stored, Shown):
     _caveats: list[str]
     _logarithm: tuple[float, str] | None  # its base and its argument, if the response is one
     _base: float | None = None  # by which the results have been transformed back
+    _family: Family | None = None  # through whose link they have yet to be transformed back
 
     def _sections(self) -> list[Section]:
         title = f"{self.quantity}, with {100 * (1 - self.alpha):g}% intervals"
@@ -211,11 +213,37 @@ class MarginalMeans(Stored, Shown):
             [(k, control) for k in range(len(levels)) if k != control], adjust, tail
         )
 
-    def back_transformed(self, base: float | None = None) -> "MarginalMeans":
-        """Undo a logarithm of the response, which gives geometric means and their ratios.
+    def _through_link(self, family: Family) -> "MarginalMeans":
+        """Apply the inverse link to means, or the exponential to slopes."""
+        ratio = family.ratio_name and family.ratio_name.replace("_", " ")
+        compared = f"Comparisons are {ratio}s" if ratio else "Comparisons stay on the link's scale"
+        notes = [*self.notes, f"They are for a group whose random effects are 0. {compared}."]
+        back = replace(self, notes=notes, _base=math.e if ratio else None, _family=None)
+        if self.quantity.startswith("Slope"):
+            if ratio is None:
+                raise InputError(
+                    f"Under the {family.link_name} link a slope is no ratio. Compare "
+                    "marginal_means at two values in at."
+                )
+            quantity = f"{ratio.capitalize()} per unit in {self.quantity.rpartition(' in ')[2]}"
+            return replace(back, quantity=quantity, table=back._in_units(self.table))
+        table = self.table
+        names = table.columns.intersection(["estimate", "unshrunk", "lower", "upper"])
+        slopes = family.mean_slope(table.get("unshrunk", table["estimate"]).to_numpy())
+        table = table.assign(
+            std_error=table["std_error"] * slopes,
+            **{name: family.mean(table[name].to_numpy()) for name in names},
+        )
+        response = self.quantity.partition(" of the mean of ")[2]
+        kind = "Probability" if family.has_trials else "Mean"
+        return replace(back, quantity=f"{kind} of {response}", table=table)
 
-        The tests stay those of the logarithms. After ``log(y + 1)`` the means are those of
-        ``y + 1``.
+    def back_transformed(self, base: float | None = None) -> "MarginalMeans":
+        """Undo a link, or a logarithm of the response.
+
+        A link gives way to probabilities or means, whose comparisons are odds or rate ratios. A
+        logarithm gives way to geometric means and their ratios, and ``log(y + 1)`` to those of
+        ``y + 1``. The tests stay as they were.
 
         Parameters
         ----------
@@ -226,7 +254,9 @@ class MarginalMeans(Stored, Shown):
         -------
         MarginalMeans
         """
-        if self._base is not None:
+        if self._family is not None:
+            return self._through_link(self._family)
+        if self._base is not None or self.quantity.startswith("Probability"):
             return self
         stated, name = self._logarithm or (None, "the response")
         if base is None and stated is None:
@@ -302,12 +332,17 @@ def marginal_means(
         raise InputError(
             f"of must name {'one column' if of_slope else 'a column or several'}; got {of!r}."
         )
-    names, quantity = fitted.schema.names, f"Mean of {fitted.response_name}"
+    names, response = fitted.schema.names, fitted.response_name
+    quantity = f"Mean of {response}"
+    if fitted.family is not None:
+        response = f"{fitted.family.link_name} of the mean of {response}"
+        quantity = response[0].upper() + response[1:]
+        response = f"the {response}"
     if of_slope:
         slope, compared, within = compared[0], within, []
         grid = Grid.of(fitted, compared, at, weights, slope)
         functions = _functions(fitted, *grid.slopes(slope), grid.summary.moments[slope][1])
-        quantity = f"Slope of {fitted.response_name} in {names[slope]}"
+        quantity = f"Slope of {response} in {names[slope]}"
     else:
         grid = Grid.of(fitted, within + compared, at, weights, None)
         functions = _functions(fitted, *grid.means(), 1.0)
@@ -330,4 +365,4 @@ def marginal_means(
     of_names, by_names = ([names[j] for j in each] for each in (compared, within))
     state = functions, Sampling.of(fitted), caveats(fitted), _logarithm(fitted)
     blank = MarginalMeans(pd.DataFrame(), notes, quantity, of_names, by_names, alpha, *state)
-    return replace(blank, table=blank._estimated(functions, index))
+    return replace(blank, table=blank._estimated(functions, index), _family=fitted.family)

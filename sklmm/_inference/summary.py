@@ -82,7 +82,8 @@ def _one_criterion(fitted: Fitted) -> list[str]:
     criteria, log_n = fitted.criteria, math.log(fitted.sums.n)
     name, value = criteria.criterion_name, criteria.criterion
     if fitted.family is not None:
-        line = f"{name} = {value:.2f}, log-likelihood = {-criteria.deviance / 2:.2f}, df = {criteria.df}."
+        loglik = -criteria.deviance / 2
+        line = f"{name} = {value:.2f}, log-likelihood = {loglik:.2f}, df = {criteria.df}."
         in_r = (
             f"It charges a variance the log of its groups. With log N throughout, as in lme4, it "
             f"is {criteria.deviance + criteria.df * log_n:.2f}."

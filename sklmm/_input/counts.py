@@ -14,6 +14,19 @@ from .encoding import Variable, distinct_values
 from .labels import locate
 from .table import as_response, listing, read_numbers
 
+_SMALL_COUNT = 3  # the mean below which counts that reach 0 are far from normal
+
+
+def family_advice(y: Array) -> str | None:
+    """Name the family for a response of 0 and 1, or of small counts, that is taken for normal."""
+    if y.min() != 0 or y.mean() >= _SMALL_COUNT or not y.any() or (y != np.rint(y)).any():
+        return None
+    what, family = ("0 or 1", "binomial") if y.max() == 1 else ("a small count", "poisson")
+    return (
+        f"The response is {what}, so its errors cannot be normal. Use sklmm.glmer or sklmm.select "
+        f"with family={family!r}."
+    )
+
 
 class Counts(NamedTuple):
     """Some rows' responses, their numbers of trials, and their offsets."""

@@ -15,6 +15,10 @@ import pandas as pd
 from scipy import optimize
 from scipy.special import chdtri
 
+from .._design.training import ScaledTable
+from .._estimators.base import fitted_state
+from .._estimators.wrappers import unwrap_mixed
+from .._inference.fitted import Fitted
 from .._inference.hypotheses import labelled
 from .._input.arguments import number
 from .._input.factors import column_of, factor_of
@@ -28,9 +32,9 @@ from .._solvers.normal import NormalLikelihood, sums_of
 from .._threads import one_blas_thread
 from .._typing import Array
 from ..exceptions import InputError, warn
+from .generalized import GeneralizedDeviance, read_generalized_training
 from .training import ChosenModel, read_training
 
-_STEP = 1e-5  # in a parameter, for the curvature by differences
 _OFF_BOUNDARY = 0.3  # standard errors by which a start leaves a singular covariance
 _ON_THE_EDGE = 1e-3  # how far an end's deviance may be from the limit
 _ZERO = 1e-3  # of a standard deviation's upper end: a lower end this small is the boundary
@@ -43,6 +47,13 @@ class Deviance:
     profile: ErrorProfile
     coordinates: ErrorCoordinates
     entries: tuple[Array, Array]
+
+    has_sigma = True
+    step = 1e-5  # in a parameter, for the curvature by differences
+
+    @property
+    def covariate(self) -> Any:
+        return self.coordinates.covariate
 
     def factor(self, parameters: Array) -> Array:
         """Return L."""
@@ -70,23 +81,28 @@ class Deviance:
         ]
 
 
+AnyDeviance = Deviance | GeneralizedDeviance
+
+
 @dataclass(frozen=True)
 class Quantity:
-    """log sigma; the variance of one combination of the effects; or the correlation of two."""
+    """log sigma or log shape; the variance of a combination of the effects; or a correlation."""
 
     name: str
     combinations: Array
 
-    def __call__(self, deviance: Deviance, parameters: Array) -> tuple[float, Array]:
+    def __call__(self, deviance: AnyDeviance, parameters: Array) -> tuple[float, Array]:
         """Return its value and its gradient."""
         count, gradient = len(deviance.entries[0]), np.zeros(len(parameters))
         if not len(self.combinations):
             gradient[count] = 1.0
-            if (covariate := deviance.coordinates.covariate) is not None:  # sigma where it is 1
+            if (covariate := deviance.covariate) is not None:  # sigma where it is 1
                 gradient[-1] = -covariate.log_mean / covariate.log_sd
             return float(parameters @ gradient), gradient
         rows = self.combinations @ deviance.factor(parameters)
-        if len(rows) == 1:
+        if len(rows) == 1 and not deviance.has_sigma:
+            value, in_rows = float(rows[0] @ rows[0]), 2 * rows
+        elif len(rows) == 1:
             sigma2 = np.exp(2 * np.clip(parameters[count], -100, 100))
             value, in_rows = sigma2 * float(rows[0] @ rows[0]), 2 * sigma2 * rows
             gradient[count] = 2 * value
@@ -110,7 +126,7 @@ class Quantity:
 class Region:
     """The parameters whose deviance is within a limit of the least, in axes of standard errors."""
 
-    deviance: Deviance
+    deviance: AnyDeviance
     centre: Array
     least: float
     axes: Array
@@ -118,7 +134,7 @@ class Region:
 
     @classmethod
     def of(cls, chosen: ChosenModel, alpha: float) -> "Region":
-        """Fit by ML, and measure the curvature there."""
+        """Fit a normal model by ML, and lay the region around that."""
         fit, choice = (
             chosen.fit(chosen.random, reml=False),
             chosen.choice(chosen.random, reml=False),
@@ -131,13 +147,18 @@ class Region:
         centre = np.r_[
             factor[deviance.entries], np.log(point.sigma), coordinates.position(fit.errors)
         ]
-        least, gradient = deviance(centre)
+        return cls.around(deviance, centre, alpha)
+
+    @classmethod
+    def around(cls, deviance: AnyDeviance, centre: Array, alpha: float) -> "Region":
+        """Measure the curvature at the minimum."""
+        (least, gradient), factor = deviance(centre), deviance.factor(centre)
         sizes = np.ones(len(centre))
         sizes[: len(deviance.entries[0])] += np.linalg.norm(factor, axis=1)[deviance.entries[0]]
         hessian = np.array(
             [
-                (deviance(centre + step)[1] - gradient) * sizes / _STEP
-                for step in _STEP * np.diag(sizes)
+                (deviance(centre + step)[1] - gradient) * sizes / deviance.step
+                for step in deviance.step * np.diag(sizes)
             ]
         )
         curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 4)
@@ -216,15 +237,17 @@ def _interval(region: Region, quantity: Quantity) -> list[float]:
     ]
 
 
-def _quantities(chosen: ChosenModel) -> tuple[list[Quantity], dict[tuple[int, int], Quantity]]:
+def _quantities(
+    fitted: Fitted, table: ScaledTable, random: Array
+) -> tuple[list[Quantity], dict[tuple[int, int], Quantity]]:
     """Return the effects' variances in the user's units, and the correlations by pair of them."""
-    schema, scaled = chosen.fitted.schema, chosen.scaled.design.random.select(chosen.random)
+    schema, scaled = fitted.schema, table.design.random.select(random)
     columns, count = scaled.columns, len(scaled)
-    candidates = chosen.fitted.random_candidates
+    candidates = fitted.random_candidates
     rows = scaled.to_user_units(np.eye(count), candidates).T[np.isin(candidates, columns)]
-    together = chosen.problem.covariance.on(chosen.random).project(np.ones((count, count)))
+    together = table.covariance.on(random).project(np.ones((count, count)))
     names = schema.names_of(column_of(columns))
-    bars = [f" | {chosen.fitted.factors[max(k, 0)][0]}" for k in factor_of(columns).tolist()]
+    bars = [f" | {fitted.factors[max(k, 0)][0]}" for k in factor_of(columns).tolist()]
     correlations = {
         (a, b): Quantity(f"cor({names[a]}, {names[b]}{bars[a]})", rows[[a, b]])
         for a, b in itertools.combinations(range(count), 2)
@@ -233,18 +256,48 @@ def _quantities(chosen: ChosenModel) -> tuple[list[Quantity], dict[tuple[int, in
     return [Quantity(f"sd({names[a]}{bars[a]})", rows[[a]]) for a in range(count)], correlations
 
 
-def _estimates(chosen: ChosenModel, pairs: list[tuple[int, int]]) -> list[float]:
-    """Return the model's own standard deviations, correlations and sigma."""
-    fitted = chosen.fitted
-    columns = chosen.scaled.design.random.columns[chosen.random]
+def _estimates(fitted: Fitted, columns: Array, pairs: list[tuple[int, int]]) -> list[float]:
+    """Return the model's own standard deviations and correlations."""
     factor = fitted.user_cov_factor[np.isin(fitted.random_candidates, columns)]
     sds = np.linalg.norm(factor, axis=1)
     unit = factor / np.where(sds > 0, sds, np.nan)[:, None]
     return [
         *sds,
         *(unit[a] @ unit[b] if sds[a] * sds[b] else np.nan for a, b in pairs),
-        fitted.user_sigma2**0.5,
     ]
+
+
+def _dispersion(fitted: Fitted) -> dict[str, float]:
+    """Return sigma, or any shape, under its name in the table."""
+    if fitted.family is not None:
+        shape = fitted.family.estimated_shape
+        return {} if shape is None else {"shape": shape}
+    strata = fitted.strata
+    where = (
+        "" if strata is None or strata.levels is None else f" | {strata.name} = {strata.levels[0]}"
+    )
+    return {f"sd(residual{where})": fitted.user_sigma2**0.5}
+
+
+def _region(model: Any, table: tuple, alpha: float) -> tuple[Region, ScaledTable, Array]:
+    """Return a model's region, with its candidates and the places of its random effects."""
+    if unwrap_mixed(model).is_generalized:
+        training = read_generalized_training("confint", model, *table)
+        candidate = training.unpenalized()
+        deviance = GeneralizedDeviance(candidate.objective)
+        region = Region.around(deviance, deviance.position(candidate.fit.mode), alpha)
+        return region, training.search.scaled, training.random
+    chosen = read_training("confint", model, *table).chosen()
+    tests = chosen.fitted.uncertainty.satterthwaite
+    if (tests and tests.errors_unidentified) or not variances_are_identified(
+        chosen.problem, chosen.random
+    ):
+        raise InputError(
+            "These rows cannot tell the model's variances apart, as its fit warned, so they have "
+            "no profiles. Use fewer random effects. For a covariance over visits, use time= with "
+            "correlation='unstructured' and no random effect."
+        )
+    return Region.of(chosen, alpha), chosen.scaled, chosen.random
 
 
 def confint(
@@ -281,8 +334,8 @@ def confint(
     -------
     DataFrame
         The model's own ``estimate``, with ``lower`` and ``upper``, for each random effect's
-        standard deviation, each correlation, and the residual's standard deviation. Where a
-        standard deviation may be 0, its correlations may be anything.
+        standard deviation, each correlation, and the residual's standard deviation or the family's
+        shape. Where a standard deviation may be 0, its correlations may be anything.
 
     Examples
     --------
@@ -297,18 +350,9 @@ def confint(
     sd(residual)                        25.6   22.9   28.9
     """
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
-    chosen = read_training("confint", model, data, y, groups, sample_weight).chosen()
-    tests = chosen.fitted.uncertainty.satterthwaite
-    if (tests and tests.errors_unidentified) or not variances_are_identified(
-        chosen.problem, chosen.random
-    ):
-        raise InputError(
-            "These rows cannot tell the model's variances apart, as its fit warned, so they have "
-            "no profiles. Use fewer random effects. For a covariance over visits, use time= with "
-            "correlation='unstructured' and no random effect."
-        )
     with one_blas_thread():
-        region = Region.of(chosen, alpha)
+        region, scaled, random = _region(model, (data, y, groups, sample_weight), alpha)
+    fitted = fitted_state(unwrap_mixed(model).model)
 
     def intervals(quantities: list[Quantity]) -> dict[str, list[float]]:
         jobs, cure = [(region, each) for each in quantities], "Use fewer random effects."
@@ -322,22 +366,18 @@ def confint(
         )
         return {each.name: pair for each, pair in zip(quantities, ends, strict=True)}
 
-    sds, correlations = _quantities(chosen)
-    strata = chosen.fitted.strata
-    where = (
-        "" if strata is None or strata.levels is None else f" | {strata.name} = {strata.levels[0]}"
-    )
-    residual = Quantity(f"sd(residual{where})", np.zeros((0, len(sds))))
-    ends = intervals([*sds, residual])
+    (sds, correlations), dispersion = _quantities(fitted, scaled, random), _dispersion(fitted)
+    ends = intervals([*sds, *(Quantity(name, np.zeros((0, len(sds)))) for name in dispersion)])
     ends |= intervals(
         [each for pair, each in correlations.items() if all(ends[sds[k].name][0] for k in pair)]
     )
-    names = [each.name for each in [*sds, *correlations.values(), residual]]
+    names = [each.name for each in [*sds, *correlations.values()]] + [*dispersion]
     table = pd.DataFrame([ends.get(name, [-1.0, 1.0]) for name in names], names, ["lower", "upper"])
     if failed := table.index[table.isna().any(axis=1)].tolist():
         warn(
             f"An end of the profile was not found for {', '.join(failed)}, and is NaN. Use "
             "sklmm.model_selection.bootstrap, or fewer random effects."
         )
-    table.insert(0, "estimate", _estimates(chosen, list(correlations)))
-    return labelled(table, chosen.fitted)
+    estimates = _estimates(fitted, scaled.design.random.columns[random], list(correlations))
+    table.insert(0, "estimate", [*estimates, *dispersion.values()])
+    return labelled(table, fitted)

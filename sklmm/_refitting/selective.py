@@ -18,7 +18,7 @@ from scipy.special import chdtri, fdtri, ndtri, stdtrit
 from .._design.rows import Rows
 from .._design.training import ScaledTable
 from .._estimators.base import fitted_state
-from .._estimators.wrappers import is_search, parts_of, unwrap_mixed
+from .._estimators.wrappers import is_search, parts_of, unwrap_normal
 from .._inference.fitted import Fitted
 from .._inference.hypotheses import Sampling
 from .._input.arguments import choice, number
@@ -76,7 +76,8 @@ def _pieces(
 
 
 def _check_model(model: Any) -> None:
-    unwrapped = unwrap_mixed(model)
+    cure = "Use sklmm.model_selection.bootstrap."
+    unwrapped = unwrap_normal(model, "selective_inference", cure)
     fitted = fitted_state(unwrapped.model)
     if fitted.robust is not None or fitted.beside is not None:
         kind = "a robust estimator" if fitted.beside is None else "a MixedEffectsRegressor"

@@ -11,7 +11,7 @@ from .._design.training import ScaledTable, describe_table, scale_table
 from .._estimators.columns import default_pattern
 from .._estimators.parameters import read_settings
 from .._estimators.prediction import weighted_rows
-from .._estimators.wrappers import rows_as_fitted, states_response
+from .._estimators.wrappers import rows_as_fitted, states_response, unwrap_normal
 from .._inference.assembly import assemble
 from .._inference.fitted import Fitted
 from .._inference.hypotheses import require_tests
@@ -125,6 +125,7 @@ def read_training(
     function: str, estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any
 ) -> Training:
     """Check that these are the rows that the model was fitted on, and lay them out for refits."""
+    unwrap_normal(estimator, function, "Fit both models with glmer, and use sklmm.compare.")
     if isinstance(y, str):
         raise InputError(f"After the data, {function} takes the response's values; got {y!r}.")
     if y is None and not states_response(estimator):

@@ -351,8 +351,8 @@ def _two_values(cures: Cures) -> Concern:
     text = (
         "The response takes only two values, so its errors cannot be normal or have one variance. "
         "The coefficients are differences in a share, predictions can fall outside its range, and "
-        "the intervals are rough. The usual model is a logistic one, which sklmm does not fit. The "
-        "group bootstrap gives intervals that need no normal errors."
+        "the intervals are rough. The usual model is a logistic one: use sklmm.glmer or "
+        "MixedLassoClassifier. The group bootstrap gives intervals that need no normal errors."
     )
     return Concern("response", _FIRST, Proposal(text, cures.bootstrap()))
 

@@ -28,7 +28,7 @@ _QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
 
 
-def _keywords(params: dict[str, Any]) -> list[str]:
+def keywords(params: dict[str, Any]) -> list[str]:
     def literal(value: Any) -> str:
         value = value.tolist() if hasattr(value, "tolist") else value
         return "float('inf')" if isinstance(value, float) and value == math.inf else repr(value)
@@ -116,7 +116,7 @@ class Cures:
             params |= changes | ({"robust": True} if robust else {})
             if robust:
                 params.pop("c_group", None)
-            arguments = [repr(params.pop("formula")), "data", *_keywords(params), *self._metadata]
+            arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
             return f"model = sklmm.{function}({', '.join(arguments)})"
         fit = f"fit({self._arguments(y)})"
         if robust and fitted.robust is None:
@@ -126,7 +126,7 @@ class Cures:
             parameters = f"**model.get_params(){other}, c_group={C_GROUP}"
             return f"model = sklmm.RobustMixedLassoRegressor({parameters}).{fit}"
         changes |= {"c_group": C_GROUP} if robust else {}
-        setting = f"set_params({', '.join(_keywords(changes))})." if changes else ""
+        setting = f"set_params({', '.join(keywords(changes))})." if changes else ""
         return f"model.{setting}{fit}"
 
     def can_bend_by_group(self, name: str) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 
 from .._estimators.base import fitted_state
 from .._estimators.wrappers import unwrap
+from .._input.counts import family_advice
 from .._storage import Stored, pack
 from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
@@ -34,7 +35,8 @@ class Finding(Stored):
     kind : str
         ``"convergence"``, ``"response"``, ``"curvature"``, ``"between groups"``, ``"variance"``,
         ``"serial"``, ``"covariance"``, ``"outlying groups"``, ``"outlying rows"``, ``"tails"``,
-        ``"skewness"``, ``"influence"``, ``"collinearity"`` or ``"group weights"``.
+        ``"skewness"``, ``"influence"``, ``"collinearity"`` or ``"group weights"``. A generalized
+        model can also have ``"overdispersion"``, ``"zeros"`` or ``"calibration"``.
     text : str
     cure : str
         Code that refits the model with the cure, or that shows what is at stake. A change to the
@@ -126,6 +128,8 @@ def _refit_remarks(report: Diagnosis) -> Iterator[str]:
 def remarks(report: Diagnosis) -> list[str]:
     """What is worth knowing, and needs no cure."""
     notes = ["No group and no row stands out, given how many were tested."] * report.flags.empty
+    if len(values := report.rows["y"].dropna().to_numpy()) and values.max() > 1:
+        notes += filter(None, [family_advice(values)])  # two values are a finding
     if report.time.name == ARBITRARY and not report.serial_advice:
         notes.append(
             "The rows are sorted by the response, so their order was not tested for serial "

@@ -3,7 +3,9 @@
 import base64
 import html
 import io
-from collections.abc import Iterator
+import textwrap
+from collections.abc import Iterable, Iterator
+from itertools import zip_longest
 
 import pandas as pd
 
@@ -52,7 +54,7 @@ _TITLES = {
     "tails": "Heavy tails",
     "covariance": "Covariance over the visits",
 }
-_GROUP_COLUMNS = {
+GROUP_COLUMNS = {
     "n": "rows",
     "cooks_distance": "Cook's distance",
     "mahalanobis_p": "p, responses",
@@ -77,7 +79,7 @@ def _png(display: Display, columns: int, height: float, title: str) -> str:
     return f'<img alt="{html.escape(title)}" src="data:image/png;base64,{source}">'
 
 
-def _image(display: Display, columns: int, height: float, caption: str) -> str:
+def figure_html(display: Display, columns: int, height: float, caption: str) -> str:
     title, advice = caption.split(". ", 1)
     return (
         f"<figure>{_png(display, columns, height, title)}<figcaption>"
@@ -122,18 +124,27 @@ def _how(advice: str) -> str:
     return f'<p class="how">{advice}</p>'
 
 
-def _verdict(report: Diagnosis, *, figures: bool) -> str:
-    every = findings(report)
-    parts = [_finding(k + 1, each, figures=figures) for k, each in enumerate(every[:VERDICT_SIZE])]
-    if len(every) > 1:
+def verdict_html(verdict: list[Finding], rest: list[str], *, figures: bool) -> str:
+    """The gravest findings with their cures and pictures, and then the rest in words."""
+    parts = [_finding(k + 1, each, figures=figures) for k, each in enumerate(verdict)]
+    if len(verdict) > 1:
         parts.insert(
             0, _how("Cure the first, and diagnose again: one fault often causes the others.")
         )
-    elif not every:
+    elif not verdict:
         parts.append("<p><strong>No check speaks against this model.</strong></p>")
-    if rest := [*(each.text for each in every[VERDICT_SIZE:]), *remarks(report)]:
+    if rest:
         parts.append(_list([f"<li>{html.escape(each)}</li>" for each in rest]))
     return "".join(parts)
+
+
+def in_plain_text(title: str, texts: list[str], verdict: list[Finding]) -> str:
+    """List the texts, the first of which are the verdict's and have its cures."""
+    lines = [title]
+    for text, cure in zip_longest(texts, [each.cure for each in verdict], fillvalue=""):
+        lines.append(textwrap.fill(f"- {text}", 88, subsequent_indent="  "))
+        lines += [f"    {line}" for line in cure.splitlines()]
+    return "\n".join(lines)
 
 
 def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
@@ -161,7 +172,7 @@ def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
             _how(advice) + _flags(report.flags, report.factor_name),
         )
     if report.is_grouped:
-        table = report.groups.nlargest(10, "cooks_distance")[list(_GROUP_COLUMNS)]
+        table = report.groups.nlargest(10, "cooks_distance")[list(GROUP_COLUMNS)]
         table.index = pd.Index([label_of(each, report.factor_name) for each in table.index])
         advice = (
             "Sorted by how far the fixed effects move without the group. A small p marks "
@@ -170,24 +181,28 @@ def _folded(report: Diagnosis, *, figures: bool) -> Iterator[tuple[str, str]]:
         )
         yield (
             "The most influential groups",
-            _how(advice) + table_html(table.rename(columns=_GROUP_COLUMNS)),
+            _how(advice) + table_html(table.rename(columns=GROUP_COLUMNS)),
         )
     if figures:
-        images = "".join(_image(*each) for each in further_figures(report))
+        images = "".join(figure_html(*each) for each in further_figures(report))
         yield "Figures", f'<div class="figures">{images}</div>'
     else:
         yield "Figures", _how("Install matplotlib, sklmm's plot extra, to see them.")
 
 
 def fragment(report: Diagnosis, title: str, *, figures: bool = True) -> str:
-    """The report, with styles that touch nothing outside it."""
+    every = findings(report)
+    rest = [*(each.text for each in every[VERDICT_SIZE:]), *remarks(report)]
+    verdict = verdict_html(every[:VERDICT_SIZE], rest, figures=figures)
+    return layout(title, verdict, _folded(report, figures=figures))
+
+
+def layout(title: str, verdict: str, folded: Iterable[tuple[str, str]]) -> str:
+    """A report, with styles that touch nothing outside it."""
     parts = [
         f"<h1>{html.escape(title)}</h1>",
-        f'<section class="verdict">{_verdict(report, figures=figures)}</section>',
-        *(
-            f"<details><summary>{name}</summary>{content}</details>"
-            for name, content in _folded(report, figures=figures)
-        ),
+        f'<section class="verdict">{verdict}</section>',
+        *(f"<details><summary>{name}</summary>{content}</details>" for name, content in folded),
     ]
     classes = "sklmm-report tex2jax_ignore mathjax_ignore"
     return f'<style>{_STYLE}</style><div class="{classes}">{"".join(parts)}</div>'

@@ -1,20 +1,20 @@
 """diagnose, and the Report that it returns."""
 
-import textwrap
 from dataclasses import asdict, replace
 from importlib.util import find_spec
-from itertools import zip_longest
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
+from .._estimators.wrappers import unwrap
 from .._storage import Stored
 from ..diagnostics._diagnosis import Diagnosis, Options
 from ..diagnostics._inputs import ModelInputs
 from ..plotting import GroupMeasureDisplay, QQDisplay, ResidualDisplay
 from ..plotting._style import require
 from .findings import Finding, findings, remarks
-from .page import VERDICT_SIZE, fragment, page
+from .generalized import GeneralizedReport
+from .page import VERDICT_SIZE, fragment, in_plain_text, page
 from .trials import Trials, run_trials
 
 
@@ -91,13 +91,7 @@ class Report(Stored, Diagnosis):
         return fragment(self, self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        lines, every = [self._title], findings(self)
-        texts = [*(each.text for each in every), *remarks(self)]
-        cures = [each.cure for each in every[:VERDICT_SIZE]]
-        for finding, cure in zip_longest(texts, cures, fillvalue=""):
-            lines.append(textwrap.fill(f"- {finding}", 88, subsequent_indent="  "))
-            lines += [f"    {line}" for line in cure.splitlines()]
-        return "\n".join(lines)
+        return in_plain_text(self._title, self.findings, self.verdict)
 
 
 def diagnose(
@@ -114,7 +108,7 @@ def diagnose(
     n_jobs: int | None = None,
     verbose: int = False,
     by: Any = None,
-) -> Report:
+) -> Any:
     """Run the residual, leverage and influence diagnostics on a fitted model.
 
     Where a check fails, it refits the model with each cure, on a sample if the table is large. It
@@ -144,7 +138,8 @@ def diagnose(
 
     Returns
     -------
-    Report
+    Report or GeneralizedReport
+        The second is for a response that is not normal. It needs the training rows.
 
     Examples
     --------
@@ -156,4 +151,6 @@ def diagnose(
     ['M09', 'M13']
     """
     options = Options(groups, sample_weight, time, refit, linearization, alpha, n_jobs, verbose, by)
+    if unwrap(model).is_generalized:
+        return GeneralizedReport._of(model, X, y, options)
     return Report.of(model, X, y, options)

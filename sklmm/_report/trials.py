@@ -46,7 +46,7 @@ class Trials:
 
 
 @dataclass(frozen=True)
-class _Table:
+class TrialTable:
     """The mixed model's own input, under the names that cures use."""
 
     model: Any
@@ -56,17 +56,17 @@ class _Table:
     sample_weight: Array
 
     @classmethod
-    def of(cls, inputs: ModelInputs, sample_weight: Any) -> "_Table":
+    def of(cls, inputs: ModelInputs, sample_weight: Any) -> "TrialTable":
         X, count = collected(inputs.X), len(inputs.frame)
         X = plain_table(X, as_frame(X))
         groups = None if inputs.groups is None else as_series(inputs.groups, "groups", count)
         y = pd.Series(np.ravel(inputs.y), dtype=float)
         return cls(inputs.model, X, y, groups, read_weights(sample_weight, count))
 
-    def take(self, rows: Array) -> "_Table":
+    def take(self, rows: Array) -> "TrialTable":
         groups = None if self.groups is None else self.groups.iloc[rows]
         X, y = take_rows(self.X, rows), self.y.iloc[rows]
-        return _Table(self.model, X, y, groups, self.sample_weight[rows])
+        return TrialTable(self.model, X, y, groups, self.sample_weight[rows])
 
     def run(self, cure: str) -> Fitted | None:
         """The fit that a cure makes, unless these rows or this kind of table refuse it."""
@@ -97,7 +97,7 @@ def _sample(codes: Array) -> Array:
     return np.sort(rng.permutation(rows)[:_MOST_ROWS])
 
 
-def _gains(table: _Table, proposals: list[Proposal], before: Fitted) -> dict[str, float]:
+def _gains(table: TrialTable, proposals: list[Proposal], before: Fitted) -> dict[str, float]:
     """A fit that has not converged, or whose likelihood has no bound, gains nothing."""
     gains = {}
     for cure, takes_logarithm in {each.cure: each.takes_logarithm for each in proposals}.items():
@@ -108,7 +108,7 @@ def _gains(table: _Table, proposals: list[Proposal], before: Fitted) -> dict[str
     return gains
 
 
-def _without_suspects(report: Diagnosis, table: _Table, concern: Concern, cures: Cures) -> str:
+def _without_suspects(report: Diagnosis, table: TrialTable, concern: Concern, cures: Cures) -> str:
     is_kept = ~np.append(report.groups.index.isin(concern.whole_groups), True)[report.codes]
     is_kept[list(concern.rows)] = False
     after = table.take(np.flatnonzero(is_kept)).run(cures.refit()) if is_kept.any() else None
@@ -121,7 +121,7 @@ def run_trials(
     report: Diagnosis, inputs: ModelInputs, sample_weight: Any, is_training: bool
 ) -> Trials:
     every, cures, trials = concerns(report), Cures(report.model), Trials()
-    table = _Table.of(inputs, sample_weight)
+    table = TrialTable.of(inputs, sample_weight)
     if is_training and cures.fitted.uncertainty.satterthwaite is not None:
         for concern in (each for each in every if each.whole_groups or each.rows):
             trials.deletions[concern.kind] = _without_suspects(report, table, concern, cures)

@@ -2,7 +2,8 @@
 
 Near a fit, the likelihood is that of a normal *working model*, whose response is the linear
 predictor plus score over weight, and whose sigma is 1. The search runs on that, the selection is
-fitted by Laplace's method, and so on until a selection recurs. Laplace's criterion picks among them.
+fitted by Laplace's method, and so on until a selection recurs. The one with the best criterion
+by Laplace's method is chosen.
 """
 
 from collections.abc import Callable
@@ -90,17 +91,20 @@ class LinearizedSearch:
         likelihood = NormalLikelihood(sums_of(problem.likelihood), fixed_sigma=1.0)
         return replace(problem, likelihood=likelihood, criterion=criterion)
 
+    def objective(self, fixed: Array, random: Array, family: Family) -> GeneralizedObjective:
+        """Return Laplace's objective for these effects, with no ridge."""
+        data = GeneralizedRows(self._rows, self.counts).select(fixed, random)
+        covariance = self.scaled.covariance.on(random)
+        return GeneralizedObjective(data, family, covariance, np.zeros(len(fixed)))
+
     def fit(
         self, fixed: Array, random: Array, near: Model | None = None, family: Family | None = None
     ) -> Candidate:
         """Fit these effects by Laplace's method. Separation brings a weak ridge on the slopes."""
-        data = GeneralizedRows(self._rows, self.counts).select(fixed, random)
-        is_separating = separating_columns(data, self.family)
+        objective = self.objective(fixed, random, family or self.family)
+        is_separating = separating_columns(objective.data, self.family)
         is_slope = self.scaled.design.fixed.columns[fixed] != INTERCEPT
-        ridge = is_slope * is_separating.any() / _PRIOR_SD**2
-        objective = GeneralizedObjective(
-            data, family or self.family, self.scaled.covariance.on(random), ridge
-        )
+        objective = replace(objective, ridge=is_slope * is_separating.any() / _PRIOR_SD**2)
         if near is None or is_separating.any():
             start = objective.start(None, None)
         else:

@@ -120,8 +120,8 @@ def load_epilepsy(*, return_X_y: bool = False) -> Any:
     """A trial of progabide in 59 patients with epilepsy: 236 rows, grouped by ``subject``.
 
     The target ``seizures`` counts them in each ``period`` of two weeks, from 1 to 4. The covariates
-    are ``progabide``, which is 1 for that arm, ``log_age``, and ``log_baseline``, of the seizures in
-    the eight weeks before the trial. ``frame`` has ``treatment``, ``age`` and ``baseline``.
+    are ``progabide``, which is 1 for that arm, ``log_age``, and ``log_baseline``, of the seizures
+    in the eight weeks before the trial. ``frame`` has ``treatment``, ``age`` and ``baseline``.
 
     From Thall and Vail (1990), Biometrics 46; the values are those of MASS.
     """

@@ -14,7 +14,9 @@ import pandas as pd
 from scipy.special import bdtrc, chdtrc, fdtrc, ndtr
 
 from .._design.spec import SAME_VALUE
+from .._inference.fitted import Fitted
 from .._inference.ordering import SerialSign
+from .._input.schema import Schema
 from .._input.table import is_number_type
 from .._model.linalg import correlations, independent_columns
 from .._typing import Array
@@ -115,22 +117,34 @@ def _between_groups(model: Linearized, numbers: pd.DataFrame) -> Check | None:
     )
 
 
-def _curvature(model: Linearized, name: str, values: Array, level: float) -> Check | None:
-    """The score test of a square and a cube, given the model's columns and a straight line."""
-    powers = np.vander((values - values.mean()) / values.std(), 4, increasing=True)
-    gram, p = _gram_with(model, powers), model.rows.x.shape[1]
+def powers_of(values: Array) -> Array:
+    """Return a constant, a line, a square and a cube."""
+    return np.vander((values - values.mean()) / values.std(), 4, increasing=True)
+
+
+def curvature_check(name: str, gram: Array, n: float, units: float, level: float) -> Check | None:
+    """The score test of a square and a cube, given the model's columns and a straight line.
+
+    ``gram`` is ``D' V^-1 D``, for D = [X, :func:`powers_of` the column, marginal residuals].
+    ``units`` counts the rows, or the groups if the column is constant within them.
+    """
     if not np.isfinite(gram).all():
         return None
+    p = len(gram) - 5
     (line, rank), (square, square_rank), (cube, full) = (_explained(gram, p + k) for k in (2, 3, 4))
     if full <= rank:
         return None
-    statistic, n = max(cube - line, 0.0), model.rows.frequency.sum()
-    first = values[model.grouping.sizes.cumsum() - 1]
-    units = len(first) if (model.grouping.repeat(first) == values).all() else n
+    statistic = max(cube - line, 0.0)
     p_value, gain = chdtrc(full - rank, statistic), statistic - (full - rank) * math.log(n)
     degrees = "2" if square - line >= _MOSTLY * statistic else "2 3" if square_rank > rank else "3"
     failed = p_value < level and statistic > _LEAST_SHARE * units
     return Check("curvature", name, p_value, statistic / units, gain, failed, degrees)
+
+
+def _curvature(model: Linearized, name: str, values: Array, level: float) -> Check | None:
+    first, n = values[model.grouping.sizes.cumsum() - 1], model.rows.frequency.sum()
+    units = len(first) if (model.grouping.repeat(first) == values).all() else n
+    return curvature_check(name, _gram_with(model, powers_of(values)), n, units, level)
 
 
 def variance_levels(column: pd.Series) -> pd.Series:
@@ -199,9 +213,11 @@ def _collinearity(columns: pd.DataFrame, selected: list[str]) -> Check | None:
     return Check("collinearity", names[at], p_value, r2[at], 0.0, failed, names[partners[at]])
 
 
-def input_columns(model: Linearized, frame: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
-    """The sorted rows of the columns behind the candidates, and the names of the selected ones."""
-    schema, design = model.fitted.schema, model.fitted.design
+def input_columns(
+    fitted: Fitted, frame: pd.DataFrame, rows: Array
+) -> tuple[pd.DataFrame, list[str]]:
+    """Some rows of the columns behind the candidates, and the names of the selected ones."""
+    schema, design = fitted.schema, fitted.design
     selected = schema.sources(np.append(design.fixed.columns, design.random.columns))
     offered = schema.sources(np.append(schema.fixed, schema.random))
     at = list(dict.fromkeys([*selected, *offered]))[:_MOST_COLUMNS]
@@ -209,8 +225,19 @@ def input_columns(model: Linearized, frame: pd.DataFrame) -> tuple[pd.DataFrame,
         table = frame[[schema.names[j] for j in at]]
     else:
         table = frame.iloc[:, at].set_axis([schema.names[j] for j in at], axis=1)
-    table = table.iloc[model.sample.positions[model.grouping.order]].infer_objects()
+    table = table.iloc[rows].infer_objects()
     return table.loc[:, table.nunique() > 1], [schema.names[j] for j in selected]
+
+
+def measured_columns(schema: Schema, columns: pd.DataFrame) -> pd.DataFrame:
+    """Keep the columns of numbers that vary, and that the model does not take for factors."""
+    variables = schema.encoding.variables if schema.encoding else []
+    factors = [
+        schema.names[j] for each in variables if each.levels is not None for j in each.sources
+    ]
+    numbers = columns.loc[:, [is_number_type(each) for each in columns.dtypes]].astype(float)
+    numbers = numbers.drop(columns=factors, errors="ignore")
+    return numbers.loc[:, numbers.std() > _NO_SPREAD]
 
 
 def _spread_checks(
@@ -264,13 +291,7 @@ def run_checks(
     sizes = pd.Series(np.abs(scores)).groupby(model.grouping.repeat(model.grouping.ids))
     is_suspect = is_suspect & (sizes.transform("median").to_numpy() > _NOISY)
     schema = model.fitted.schema
-    variables = schema.encoding.variables if schema.encoding else []
-    factors = [
-        schema.names[j] for each in variables if each.levels is not None for j in each.sources
-    ]
-    numbers = columns.loc[:, [is_number_type(each) for each in columns.dtypes]].astype(float)
-    numbers = numbers.drop(columns=factors, errors="ignore")
-    numbers = numbers.loc[:, numbers.std() > _NO_SPREAD]
+    numbers = measured_columns(schema, columns)
     curved = numbers.loc[:, numbers.nunique() > 2]
     level = LEVEL / max(curved.shape[1], 1)
     tried = [_curvature(model, str(name), each.to_numpy(), level) for name, each in curved.items()]

@@ -104,7 +104,8 @@ class Diagnosis:
         at = model.sample.positions[model.grouping.order]
         outlying = flags.loc[flags["measure"].isin(["mahalanobis_p", "blup_p"]), "group"]
         is_timed = options.time is not None or model.sample.times is not None
-        columns, selected = input_columns(model, as_frame(inputs.X))
+        sorted_rows = model.sample.positions[model.grouping.order]
+        columns, selected = input_columns(model.fitted, as_frame(inputs.X), sorted_rows)
         by_visit = (
             ByVisit.of(model, inputs.sequence.time.iloc[at])
             if is_timed

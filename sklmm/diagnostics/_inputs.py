@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._estimators.base import fitted_state, read_rows
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.wrappers import unwrap_mixed
+from .._estimators.wrappers import unwrap_normal
 from .._input.arguments import choice
 from .._input.columns import column_name
 from .._input.response import observed
@@ -47,7 +47,7 @@ def read_model(
     needs_y: bool = True,
 ) -> tuple[Linearized, ModelInputs]:
     choice("linearization", linearization, ("active", "ridge"))
-    unwrapped = unwrap_mixed(estimator)
+    unwrapped = unwrap_normal(estimator, "This measure or plot", "Use sklmm.diagnose.")
     groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
     frame, response = as_frame(X), unwrapped.response(y)
     columns, time = time_columns(frame), column_name(time, frame, "time")

@@ -8,7 +8,7 @@ import pandas as pd
 from sklearn.utils import check_random_state
 
 from .._display import Section, Shown
-from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.base import MixedModel
 from .._estimators.wrappers import final_step, fit_with_groups
 from .._input.arguments import number
 from .._input.encoding import levels_may_be_missing
@@ -41,7 +41,7 @@ class BootstrapResult(Stored, Shown):
     ----------
     coef_intervals, random_sd_intervals : DataFrame
         By effect: the ``estimate`` on all the data, the ``std_error`` over the resamples, and the
-        percentile interval ``lower`` to ``upper``. The second ends with the residual's.
+        percentile interval ``lower`` to ``upper``. The second ends with any residual's.
     selection_frequency : DataFrame
         By effect: the share of resamples that selected it as ``fixed`` and as ``random``.
     coef_samples, random_sd_samples : DataFrame
@@ -49,7 +49,7 @@ class BootstrapResult(Stored, Shown):
         its level or the baseline. The intervals rest on the other resamples.
     alpha : float
     error_intervals : DataFrame or None
-        As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``.
+        As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``, or a shape.
     resampled : str
         What was drawn, in words.
     """
@@ -79,7 +79,8 @@ def _fit_resample(
     estimator: Any, table: GroupedTable, view: View, plan: Resampling, draws: list[Array]
 ) -> Estimates:
     rows, groups, labels = plan.resample(draws)
-    X, y = table.resampled(view, rows, labels), table.y.iloc[rows].reset_index(drop=True)
+    X = table.resampled(view, rows, labels)
+    y = table.response.for_estimator(estimator).iloc[rows].reset_index(drop=True)
     weights = None if table.weights is None else table.weights[rows]
     return read_estimates(fit_with_groups(estimator, X, y, groups, weights), X)
 
@@ -144,7 +145,7 @@ def bootstrap(
     number("n_resamples", n_resamples, "an integer >= 2", lambda v: v >= 2 and v % 1 == 0)
     number("alpha", alpha, "between 0 and 1", lambda v: 0 < v < 1)
     refuse_unrefitted([estimator])
-    if not isinstance(model := final_step(estimator), MixedLassoRegressor):
+    if not isinstance(model := final_step(estimator), MixedModel):
         raise InputTypeError(
             "bootstrap needs a MixedLassoRegressor, or a Pipeline or search that ends in one; got "
             f"{type(model).__name__}. For an ensemble, bootstrap its mixed models one by one."
@@ -169,7 +170,9 @@ def bootstrap(
         columns={"intercept": INTERCEPT_COLUMN, INTERCEPT: "intercept"}
     )
     sds = stack_random_sds(fits)
-    sds.insert(sds.shape[1], "residual", [fit.residual_sd for fit in fits], allow_duplicates=True)
+    if fits[0].residual_sd is not None:
+        residual = [fit.residual_sd for fit in fits]
+        sds.insert(sds.shape[1], "residual", residual, allow_duplicates=True)
     return BootstrapResult(
         coef_intervals=_intervals(coefs, alpha),
         random_sd_intervals=_intervals(sds, alpha),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.base import is_classifier
 from sklearn.model_selection import GroupKFold, KFold, ShuffleSplit, check_cv
 from sklearn.utils import check_random_state
 
@@ -26,6 +27,7 @@ from ._estimates import Estimates, read_estimates, selection_frequency, stack_co
 from ._grouped_table import GroupedTable, read_grouped, take_rows
 from ._pooled import loss_to_pooled, pooled_predictions
 from ._resampling import refuse_unrefitted, seeded_clone, seeded_splitter
+from ._responses import Response
 from ._rivals import read_sharing, sees_labels, with_labels, withheld_labels
 from ._split import WithinGroupKFold, WithinGroupTimeSplit, times_from_end
 
@@ -38,11 +40,14 @@ class MSPEResult(Stored, Shown):
     ----------
     mspe : DataFrame
         By model: the mean ``mspe`` over the folds and its ``se``; the paired difference ``diff``
-        from the best model, and its ``diff_se``.
+        from the best model, and its ``diff_se``. For two classes ``mspe`` is the Brier score.
+        Beside classes or successes stands the ``log_loss``, beside counts the ``poisson_deviance``,
+        and beside a gamma model the ``gamma_deviance``.
     fold_mspe : DataFrame
         Folds by models.
     predictions : DataFrame
-        The held-out predictions, on the input's index, by model.
+        The held-out predictions, on the input's index, by model. A classifier's is its probability
+        of the second class, and a binomial model's the expected number of successes.
     coef_intervals : DataFrame
         Effects by (model, ``lower`` or ``upper``): the mean of the folds' coefficients, less and
         plus two of their standard deviations, as in Table 11 of Garcia (2021). Folds share most
@@ -76,6 +81,7 @@ class MSPEResult(Stored, Shown):
         target = self.target.replace("_", " ")
         title = f"Mean squared prediction error, {len(self.folds)} folds, {target}"
         notes = ["diff is the paired difference from the best model."]
+        notes += ["For two classes, mspe is the Brier score."] * ("log_loss" in self.mspe)
         if self.saw_groups is not None:
             others = [name for name in self.mspe.index if name not in self.saw_groups]
             notes.append(f"Saw the group labels: {listing(self.saw_groups) or 'no model'}.")
@@ -150,7 +156,7 @@ def _make_folds(
 def _fit_fold(
     estimator: Any,
     X: Any,
-    y: pd.Series,
+    response: Response,
     labels: pd.Index,
     weights: Array | None,
     with_pooled: bool,
@@ -158,24 +164,32 @@ def _fit_fold(
     test: Array,
 ) -> tuple[Array, Array, Estimates]:
     """Return the test rows' predictions, those of a mixed model's pooled version, and the fit."""
+    y = response.for_estimator(estimator)
     training, held_out = (take_rows(X, train), y.iloc[train]), take_rows(X, test)
     weights = None if weights is None else weights[train]
     fitted = fit_with_groups(estimator, *training, labels[train].to_numpy(), weights)
     unwrapped, pooled = unwrap(fitted), None
     if unwrapped.is_mixed:
+        with_pooled = with_pooled and not unwrapped.is_generalized
         predicted = unwrapped.predict(held_out, groups=unwrapped.groups_argument(labels[test]))
         pooled = (
             pooled_predictions(unwrapped, *training, weights, held_out) if with_pooled else None
         )
+    elif is_classifier(fitted):
+        is_second = np.asarray(fitted.classes_) == response.second_class
+        predicted = fitted.predict_proba(held_out) @ is_second
     else:
         predicted = np.ravel(fitted.predict(held_out))
     return predicted, predicted if pooled is None else pooled, read_estimates(fitted, X)
 
 
-def _mean_square(table: GroupedTable, test: Array, predicted: Array) -> float:
+def _mean_errors(table: GroupedTable, test: Array, predicted: Array, pooled: Array) -> Array:
+    """Return the mean squared errors of two predictions, and the family's loss of the first."""
     weights = np.ones(len(test)) if table.weights is None else table.weights[test]
-    squares = (table.y.to_numpy()[test] - predicted) ** 2
-    return np.average(squares, weights=weights) if weights.any() else np.nan
+    y, family = table.y.to_numpy()[test], table.response.family
+    losses = 0 * y if family is None else family.losses(y, table.response.trials[test], predicted)
+    errors, used = np.array([(y - predicted) ** 2, (y - pooled) ** 2, losses]), weights > 0
+    return np.average(errors[:, used], 1, weights[used]) if used.any() else np.full(3, np.nan)
 
 
 def _side_by_side(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
@@ -205,15 +219,15 @@ def cross_validate_mspe(
     sample_weight: Any = None,
     share_groups: Any = False,
 ) -> MSPEResult:
-    """Compare regressors by their mean squared prediction error on the same folds.
+    """Compare models by their mean squared prediction error on the same folds.
 
-    For new groups, each mixed model is also refitted with no random effects, and draws a warning if
-    it clearly loses to that version.
+    For new groups, each mixed model of a normal response is also refitted with no random effects,
+    and draws a warning if it clearly loses to that version.
 
     Parameters
     ----------
-    estimators : regressor or dict of regressors
-        Anyone's, Pipelines and searches included.
+    estimators : estimator or dict of estimators
+        Anyone's regressors, or classifiers with ``predict_proba``; Pipelines and searches too.
     X, y
         The table and the response. A formula's left side can stand in for y; its columns are
         withheld from the other estimators. A level that a fold's training rows lack is predicted
@@ -268,6 +282,9 @@ def cross_validate_mspe(
     )
     if not named or not all(hasattr(estimator, "fit") for estimator in named.values()):
         raise InputError("estimators must be one regressor, or a dict of names and regressors.")
+    for name, each in named.items():
+        if is_classifier(each) and not hasattr(each, "predict_proba"):
+            raise InputError(f"{name!r} gives no probabilities. Wrap it in CalibratedClassifierCV.")
     refuse_unrefitted(list(named.values()))
     time = getattr(cv, "time", None) if time is None else time
     table = read_grouped(list(named.values()), X, y, group, groups, time, sample_weight)
@@ -284,7 +301,7 @@ def cross_validate_mspe(
             seen = table.seen_through(view)
             if not mixed_models(estimator):
                 withheld[name] = withheld_labels(name, estimator, table, view, folds)
-        job = seen, table.y, table.row_labels, table.weights, with_pooled
+        job = seen, table.response, table.row_labels, table.weights, with_pooled
         jobs += [(seeded_clone(estimator, seed), *job, *fold) for fold in folds]
     cure = "Use fewer folds."
     results = iter(
@@ -292,15 +309,14 @@ def cross_validate_mspe(
     )
 
     predictions = np.full((len(table.y), len(named)), np.nan)
-    errors = np.empty((2, len(folds), len(named)))
+    errors = np.empty((3, len(folds), len(named)))
     fits: dict[Any, list[Estimates]] = {name: [] for name in named}
     for column, name in enumerate(named):
         for row, (_, test) in enumerate(folds):
             predictions[test, column], by_pooled, estimates = next(results)
-            both = predictions[test, column], by_pooled
-            errors[:, row, column] = [_mean_square(table, test, each) for each in both]
+            errors[:, row, column] = _mean_errors(table, test, predictions[test, column], by_pooled)
             fits[name].append(estimates)
-    fold_mspe, pooled = (
+    fold_mspe, pooled, fold_losses = (
         pd.DataFrame(each, columns=list(named)).rename_axis("fold") for each in errors
     )
     mixed = [
@@ -314,6 +330,7 @@ def cross_validate_mspe(
     for loss in losses:
         warn(loss, GroupsWarning)
     paired = fold_mspe.sub(fold_mspe[fold_mspe.mean().idxmin()], axis=0)
+    family = table.response.family
     return MSPEResult(
         mspe=pd.DataFrame(
             {
@@ -322,6 +339,7 @@ def cross_validate_mspe(
                 "diff": paired.mean(),
                 "diff_se": paired.sem(),
             }
+            | ({} if family is None else {family.loss_name: fold_losses.mean()})
         ),
         fold_mspe=fold_mspe,
         predictions=pd.DataFrame(predictions, index=table.frame.index, columns=list(named)),

@@ -33,7 +33,7 @@ class Estimates:
     coef: Effects  # the intercept is under INTERCEPT
     selected: pd.Series  # indexed by ("fixed" or "random", term)
     random_sd: Effects | None = None
-    residual_sd: float = np.nan
+    residual_sd: float | None = None
     codings: dict[Any, tuple[int, Any]] = field(default_factory=dict)  # how complete, and which
     errors: dict[str, float] = field(default_factory=dict)
 
@@ -86,6 +86,8 @@ def _error_parameters(fitted: Fitted) -> dict[str, float]:
     errors, schema, values = fitted.errors, fitted.schema, {}
     for name in (name for kind in schema.offered_correlations for name in kind.parameters):
         values[name.replace("_", " ")] = errors.correlation.parameters.get(name, 0.0)
+    if fitted.family is not None and fitted.family.estimated_shape is not None:
+        values["shape"] = fitted.family.estimated_shape
     if errors.power is not None:
         values["power"] = errors.power
     strata = schema.strata
@@ -124,7 +126,7 @@ def read_estimates(estimator: Any, X: Any) -> Estimates:
         coef=fixed,
         selected=pd.concat(selected),
         random_sd=_effects(fitted, sds, fitted.random_names, candidates, design.random.columns),
-        residual_sd=model.sigma2_**0.5,
+        residual_sd=model.sigma2_**0.5 if fitted.family is None else None,
         codings=_codings(fitted),
         errors=_error_parameters(fitted),
     )

@@ -9,11 +9,10 @@ import pandas as pd
 from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 
-from .._design.expansion import left_side
 from .._design.formula import named_columns
-from .._estimators.base import fitted_state
+from .._estimators.base import MixedModel, fitted_state
 from .._estimators.error_parameters import hidden_columns, named_error_columns
-from .._estimators.ordinary import MixedLassoRegressor
+from .._estimators.generalized_base import NORMAL_ONLY
 from .._estimators.wrappers import (
     group_columns,
     mixed_models,
@@ -26,16 +25,15 @@ from .._input.labels import Groups
 from .._input.sample import read_labels
 from .._input.table import (
     as_frame,
-    as_response,
     collected,
     is_number_type,
     listing,
-    read_numbers,
     read_weights,
 )
 from .._input.untidy import warn_about_labels
 from .._typing import Array
 from ..exceptions import InputError, warn
+from ._responses import Response, read_response
 
 # Parameters of the boosted trees of scikit-learn, XGBoost and LightGBM, which split on categories.
 _NATIVE_CATEGORIES = ("categorical_features", "enable_categorical", "num_leaves")
@@ -75,11 +73,10 @@ def _column_specs(estimator: Any) -> list[Any]:
             specs += [columns for *_, columns in part.transformers]
         elif np.ndim(categorical := getattr(part, "categorical_features", "")):
             specs.append(categorical)
-        elif isinstance(part, MixedLassoRegressor):
-            specs += [part.fixed, part.random, part.keep_fixed, part.keep_random]
-            specs += [
-                each for each in named_error_columns(part.get_params()).values() if each is not None
-            ]
+        elif isinstance(part, MixedModel):
+            params = NORMAL_ONLY | part.get_params()
+            specs += [params[name] for name in ("fixed", "random", "keep_fixed", "keep_random")]
+            specs += [each for each in named_error_columns(params).values() if each is not None]
             if part.formula is not None:
                 named = named_columns(part.formula)
                 specs.append([*named.covariates, *named.response])
@@ -192,7 +189,7 @@ class GroupedTable:
 
     original: Any  # a DataFrame, polars frame or array, as the estimators will get it
     frame: pd.DataFrame
-    y: pd.Series
+    response: Response
     groups: Groups
     group_at: int | None
     group_columns: set[int]  # that one, and those that any estimator groups by
@@ -200,6 +197,10 @@ class GroupedTable:
     time: Any  # the column that orders a group's rows, if one is named
     group_name: str
     weights: Array | None
+
+    @property
+    def y(self) -> pd.Series:
+        return self.response.numbers
 
     @property
     def row_labels(self) -> pd.Index:
@@ -309,13 +310,10 @@ def read_grouped(
     name = ":".join(names[at] for at in places) or "groups"
     labels = read_labels(frame, places, groups, name)
     formulas = list(filter(None, map(states_response, estimators)))
-    if y is None and formulas:
-        y = left_side(formulas[0], frame)
     if labels is None:
         raise InputError("The groups are unknown. Name their column with group=, or pass groups=.")
     warn_about_labels(labels.labels, name, are_groups=True)
-    response = as_response(y, len(frame))
-    values = pd.Series(read_numbers(response, "y"), index=frame.index, name=response.name)
+    response = read_response(estimators, frame, y)
     original = plain_table(X, frame)
     at = places[0] if len(places) == 1 else None
     grouping = {
@@ -324,11 +322,11 @@ def read_grouped(
     grouping.update(places)
     responses = {name for formula in formulas for name in named_columns(formula).response}
     columns = grouping | {j for j, name in enumerate(names) if name in responses}
-    times = [model.time for each in estimators for model in mixed_models(each)]
+    times = [getattr(model, "time", None) for each in estimators for model in mixed_models(each)]
     if time is None:
         time = next((each for each in times if each in names or isinstance(each, int)), None)
     columns |= set(hidden_columns({"time": time}, frame))
     weights = None if sample_weight is None else read_weights(collected(sample_weight), len(frame))
     return GroupedTable(
-        original, frame, values, labels, at, grouping, sorted(columns), time, name, weights
+        original, frame, response, labels, at, grouping, sorted(columns), time, name, weights
     )

@@ -22,6 +22,23 @@ _NAMES = RESIDUAL_NAMES | {
 }
 
 
+def normal_envelope(
+    count: int, n_simulations: int = 200, random_state: Any = 0, level: float = 0.95
+) -> tuple[Array, Array, Array]:
+    """Return the normal quantiles of so many sorted values, and the ends of their envelope."""
+    expected = ndtri((np.arange(count) + 0.625) / (count + 0.25))
+    if not count:
+        return expected, expected, expected
+    # The envelope is smooth, so a few hundred ranks that reach into both tails carry it.
+    ranks = np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], 500)))
+    steps, rng = np.diff(ranks, prepend=-1, append=count), check_random_state(random_state)
+    gaps = rng.gamma(steps, size=(n_simulations, len(ranks) + 1)).cumsum(axis=1)
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    edges = np.quantile(ndtri(gaps[:, :-1] / gaps[:, -1:]), tails, axis=0)
+    lower, upper = (np.interp(expected, expected[ranks], edge) for edge in edges)
+    return expected, lower, upper
+
+
 class QQDisplay(ReportDisplay):
     """A quantile plot with a simulated pointwise envelope (Figure 12 of Garcia, 2021).
 
@@ -83,19 +100,8 @@ class QQDisplay(ReportDisplay):
         else:
             values = report.rows[kind]
         observed = np.sort(values.dropna().to_numpy())
-        count, rng = len(observed), check_random_state(random_state)
-        expected = ndtri((np.arange(count) + 0.625) / (count + 0.25))
-        if not count:
-            return cls(expected, observed, expected, expected, _NAMES[kind])
-        # The envelope is smooth, so a few hundred ranks that reach into both tails carry it.
-        ranks = np.unique(expected.searchsorted(np.linspace(expected[0], expected[-1], 500)))
-        gaps = rng.gamma(
-            np.diff(ranks, prepend=-1, append=count), size=(n_simulations, len(ranks) + 1)
-        ).cumsum(axis=1)
-        tails = [(1 - level) / 2, (1 + level) / 2]
-        lower, upper = np.quantile(ndtri(gaps[:, :-1] / gaps[:, -1:]), tails, axis=0)
-        lower, upper = (np.interp(expected, expected[ranks], edge) for edge in (lower, upper))
-        if kind not in _DISTANCES:
+        expected, lower, upper = normal_envelope(len(observed), n_simulations, random_state, level)
+        if kind not in _DISTANCES or not len(observed):
             return cls(expected, observed, lower, upper, _NAMES[kind], level)
         fitted = fitted_state(report.model)
         df = float(report.groups["n"].median())

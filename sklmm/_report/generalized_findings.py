@@ -1,0 +1,138 @@
+"""What the checks of a generalized model say, with cures that have been tried."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from scipy.special import chdtri
+
+from .._estimators.functions import generalized_parameters
+from .._families.links import BINARY_LINKS
+from .._input.table import listing
+from ..diagnostics._checks import Check
+from .cures import Cures, keywords
+from .trials import TrialTable
+
+_LARGE_COOKS_DISTANCE = 1.0
+_OF_THE_SPREAD = ("zeros", "outlying groups", "influence")  # which overdispersion also causes
+
+
+@dataclass(frozen=True)
+class GeneralizedCures(Cures):
+    """The cures of a classifier or a generalized regressor."""
+
+    @property
+    def _states_response(self) -> bool:
+        response = self.fitted.schema.generalized
+        return response is not None and response.stated is not None
+
+    def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
+        if not self.fitted.schema.drops_missing:
+            if isinstance(self.model.group, int) and self.model.group < 0:
+                changes["group"] = self._key(self.fitted.schema.group_name)
+            setting = f"set_params({', '.join(keywords(changes))})." if changes else ""
+            return f"model.{setting}fit({self._arguments()})"
+        function, params = generalized_parameters(self.model)
+        params |= changes
+        arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
+        return f"model = sklmm.{function}({', '.join(arguments)})"
+
+    def more_spread(self) -> list[str]:
+        """The negative binomial, or for successes an effect for every row."""
+        family, formula = self.fitted.family, self.model.formula
+        if family is None or family.estimated_shape is not None:
+            return []
+        if not family.has_trials:
+            return [self.refit(family="negative_binomial")]
+        if formula is None or not self._is_frame or "row" in self.fitted.schema.names:
+            return []
+        line = self._adding("row", f"np.arange(len({self.table}))")[0]
+        return [line + self.refit(formula=f"{formula} + (1 | row)", quadrature=1)]
+
+    def other_links(self) -> list[str]:
+        family = self.fitted.family
+        if family is None or not family.has_trials:
+            return []
+        return [self.refit(link=name) for name in BINARY_LINKS if name != family.link_name]
+
+    def cautious(self) -> str:
+        """Intervals that do not lean on the family's variance."""
+        can_cluster = self.fitted.groups.labels is not None and not self.fitted.schema.has_factors
+        is_new = can_cluster and self.model.inference != "cluster"
+        return self.refit(inference="cluster") if is_new else self.bootstrap()
+
+
+def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> tuple[str, list]:
+    """Return a failed check's words, and the changes to the model that may cure it."""
+    if check.check == "overdispersion":
+        return (
+            f"The responses vary {check.size:.1f} times as much as the family allows "
+            "(overdispersion), so the standard errors are too small and too much is selected."
+        ), cures.more_spread()
+    if check.check == "zeros":
+        return (
+            f"There are {check.size:.1f} times as many zeros as the model expects. If some rows "
+            "can only be 0, model that apart, as a binary response."
+        ), cures.more_spread()
+    if check.check == "calibration":
+        return (
+            "The predictions are miscalibrated: the response curves along the linear predictor. "
+            "The link may be wrong, or an interaction missing."
+        ), cures.other_links()
+    degrees = [int(each) for each in check.detail.split()]
+    return (
+        f"On the scale of the link, the response curves in {check.column!r}.",
+        cures.curvature(check.column, degrees, columns[check.column]),
+    )
+
+
+def _of_groups(groups: pd.DataFrame, alpha: float) -> Iterator[tuple[str, str, float]]:
+    """Yield the kind, the words and the gravity of what stands out among the groups."""
+    p_values = groups["blup_p"].sort_values() * len(groups)
+    if len(labels := p_values.index[p_values < alpha]):
+        text = (
+            f"The responses of {groups.index.name} {listing(labels)} are further from the rest "
+            "than the model allows. Check their data, and look for a column that sets them apart."
+        )
+        yield "outlying groups", text, chdtri(1, max(p_values.iloc[0], 1e-300))
+    distances = groups["cooks_distance"].sort_values(ascending=False)
+    if len(labels := distances.index[distances > _LARGE_COOKS_DISTANCE]):
+        text = (
+            f"The fixed effects lean on {groups.index.name} {listing(labels)}: Cook's distance "
+            f"reaches {distances.iloc[0]:.1f}."
+        )
+        yield "influence", text, distances.iloc[0]
+
+
+def generalized_findings(
+    table: TrialTable,
+    checks: list[Check],
+    columns: pd.DataFrame,
+    groups: pd.DataFrame,
+    alpha: float,
+) -> list[dict[str, Any]]:
+    """Return the fields of each finding, and the column of its picture, the gravest first."""
+    cures, found = GeneralizedCures(table.model), []
+    before = cures.fitted.criteria
+    gains: dict[str, float] = {}
+    for check in (each for each in checks if each.failed):
+        text, changes = _of_check(check, cures, columns)
+        for change in set(changes) - gains.keys():
+            after = table.run(change)
+            gains[change] = before.criterion - after.criteria.criterion if after else -math.inf
+        best = max(changes, key=gains.__getitem__, default=None)
+        if best is not None and gains[best] > 0:
+            text += f" The cure lowers {before.criterion_name} by {gains[best]:,.1f}."
+            cure, gravity = best, gains[best]
+        else:
+            text += f" No change that was tried lowers {before.criterion_name}." * bool(changes)
+            cure, gravity = cures.cautious(), chdtri(1, max(check.p_value, 1e-300)) * (not changes)
+        found.append((check.check, text, cure, gravity, check.column))
+    for kind, text, gravity in _of_groups(groups, alpha):
+        found.append((kind, text, cures.bootstrap(), gravity, ""))
+    if any(kind == "overdispersion" for kind, *_ in found):
+        found = [each for each in found if each[0] not in _OF_THE_SPREAD]
+    names = "kind", "text", "cure", "gravity", "column"
+    return [dict(zip(names, each, strict=True)) for each in sorted(found, key=lambda e: -e[3])]
