@@ -152,7 +152,9 @@ class GeneralizedReport(Stored):
         if kind == "curvature":
             return TrendDisplay(self._columns[column], residuals, 0.0)
         if kind == "calibration":
-            return TrendDisplay(held_out, (rows["y"] - held_out).rename("Response less that"), 0.0)
+            return TrendDisplay(
+                held_out, (rows["y"] - held_out).rename("Response less prediction"), 0.0
+            )
         if kind == "zeros":
             excess = (rows["y"] == 0) - rows["chance_of_zero"]
             return TrendDisplay(held_out, excess.rename("Zeros, less their chance"), 0.0)

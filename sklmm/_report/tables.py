@@ -67,11 +67,13 @@ def _estimates(fitted: Fitted) -> pd.DataFrame:
     schema, (coef, errors) = fitted.schema, fitted.coef_and_errors
     columns = fitted.spec.fixed
     fixed = pd.DataFrame({"estimate": coef, "std_error": np.where(errors > 0, errors, np.nan)})
-    sds = np.append(np.linalg.norm(fitted.user_cov_factor, axis=1), fitted.user_sigma2**0.5)
+    sds, names = np.linalg.norm(fitted.user_cov_factor, axis=1), [*fitted.random_names]
+    if fitted.family is None:
+        sds, names = np.append(sds, fitted.user_sigma2**0.5), [*names, "(residual)"]
     return pd.concat(
         {
             "fixed": fixed.iloc[columns - INTERCEPT].set_axis(schema.names_of(columns)),
-            "random_sd": pd.DataFrame({"estimate": sds}, [*fitted.random_names, "(residual)"]),
+            "random_sd": pd.DataFrame({"estimate": sds}, names),
         }
     )
 

@@ -219,4 +219,4 @@ def fit_generalized(
         plainer = objective.mode(objective.pack(mode.coef, factor, mode.family))
         mode = plainer if objective.value(plainer) < objective.value(mode) + 1e-4 else mode
     converged = steepest < max(_FAR_FROM_OPTIMUM, _TOLERANCE_RATIO * control.tol)
-    return GeneralizedFit(mode, objective.deviance(mode), bool(converged), n_iter)
+    return GeneralizedFit(mode, objective.deviance(mode), bool(converged), max(n_iter, 1))

@@ -136,6 +136,11 @@ class Mode:
         shifts = model.t_solve(model.collect(loadings, self.logdet_slopes[:, None]))
         return shifts, model.apply(loadings, shifts)[:, 0]
 
+    @property
+    def mean_eta(self) -> Array:
+        """Eta's mean given the data, which skewness moves from the mode by about ``-A s / 2``."""
+        return self.eta - self._through_mode[1] / 2
+
     @cached_property
     def eta_gradient(self) -> Array:
         """The deviance's derivative in each row's fixed part, ``v = -2 r + t - W A s``."""

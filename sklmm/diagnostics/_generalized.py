@@ -84,7 +84,7 @@ class Measures:
         """The mean and the standard deviation of each row's eta, given the other rows."""
         mode = self.mode
         variances = mode.variances / np.maximum(1 - mode.variances * mode.terms.weight, _SINGULAR)
-        return mode.eta - variances * mode.terms.score, np.sqrt(variances)
+        return mode.mean_eta - variances * mode.terms.score, np.sqrt(variances)
 
     def _held_out_cdf(self, y: Array) -> Array:
         (mean, sd), trials = self._held_out, self.mode.data.counts.trials

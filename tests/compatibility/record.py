@@ -66,6 +66,11 @@ def dental():
     return X, y
 
 
+def whole(y):
+    """Counts that grow with the distance, and vary more than Poisson counts."""
+    return np.rint(np.exp((y - 15) / 4))
+
+
 def objects():
     X, y = dental()
     ordinary = sklmm.MixedLassoRegressor("subject").fit(X, y)
@@ -143,7 +148,14 @@ def third_format_objects():
         mixed=sklmm.MixedLassoRegressor("subject", fixed=["sex"], random="intercept"),
         random_state=0,
     )
+    counts, stated = data.assign(distance=whole(y)), "distance ~ age + (1 | subject)"
+    for family in ("poisson", "negative_binomial", "gamma"):
+        stored[family] = sklmm.glmer(stated, counts, family)
+    stored["binomial"] = sklmm.glmer("cbind(distance, 99 - distance) ~ age", counts, "binomial")
+    stored["classifier"] = sklmm.MixedLassoClassifier("subject", link="probit").fit(X, y > 24)
     return stored | {
+        "count report": sklmm.diagnose(stored["poisson"], counts),
+        "count means": stored["poisson"].marginal_means("age", at={"age": [8, 14]}),
         "hybrid": hybrid.fit(X, y),
         "group means": sklmm.preprocessing.GroupMeans("subject").fit(X),
         "conditioned": sklmm.lmer(FORMULA, data[8:]).condition_on(data[:8]),
@@ -180,6 +192,11 @@ def outputs(item):
         result["diagnose"] = sklmm.diagnose(item, X, y).rows
     elif isinstance(item, sklmm.MixedEffectsRegressor):
         result["predict"], result["interval"] = item.predict(X), item.predict_interval(X)
+    elif isinstance(item, sklmm.MixedLassoClassifier | sklmm.GeneralizedMixedLassoRegressor):
+        result["predict"], result["summary"] = item.predict(X), item.summary().fixed_effects
+        result["interval"] = item.predict_interval(X, kind="mean")
+    elif isinstance(item, sklmm.GeneralizedReport):
+        result["findings"], result["flagged_groups"] = item.findings, item.flagged_groups
     elif isinstance(item, sklmm.MarginalMeans):
         result["pairs"] = item.pairs()
     elif isinstance(item, sklmm.Report):

@@ -7,9 +7,10 @@ import pickle
 import pytest
 from sklearn.base import BaseEstimator, clone
 
+import sklmm
 from sklmm._storage import FORMAT_VERSION
 
-from .record import HERE, dental, outputs, signatures
+from .record import HERE, dental, outputs, signatures, whole
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 each_version = pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
@@ -78,7 +79,13 @@ def test_stored_objects_print_and_refit(version):
     loaded.pop("left side", None)  # its formula needs the response among the columns
     loaded.pop("hybrid", None)  # scikit-learn cannot clone its own estimators of another release
     for item in loaded.values():
-        if isinstance(item, BaseEstimator):
+        if isinstance(item, sklmm.MixedLassoClassifier):
+            assert clone(item).fit(X, y > 24).classes_.tolist() == [False, True]
+        elif isinstance(item, sklmm.GeneralizedMixedLassoRegressor):
+            assert clone(item).fit(X.assign(distance=whole(y))).loglik_ == pytest.approx(
+                item.loglik_
+            )
+        elif isinstance(item, BaseEstimator):
             assert clone(item).fit(X, y).n_features_in_ == X.shape[1]
 
 

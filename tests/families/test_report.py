@@ -1,0 +1,98 @@
+"""The diagnostics of generalized models."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import sklmm
+
+from .data import FAMILIES, table
+
+STATED = "y ~ x + (1 | g)"
+
+
+def diagnosed(data, family, formula=STATED):
+    return sklmm.diagnose(sklmm.glmer(formula, data, family), data)
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_a_right_model_has_normal_residuals_and_no_finding(family):
+    data = table(family, groups=100).sample(frac=1, random_state=0)
+    report = diagnosed(data, family)
+    assert report.verdict == []
+    assert stats.kstest(report.rows["quantile_residual"], "norm").pvalue > 0.01
+    assert_allclose(report.rows["y"], data["y"])
+    assert report.rows.index.equals(data.index)
+
+
+def test_a_held_out_mean_is_that_of_the_other_rows():
+    data = table("poisson")
+    model = sklmm.glmer(STATED, data, "poisson")
+    effects = np.linspace(-4, 4, 801)
+    means = np.exp(model.intercept_ + model.coef_[0] * data[["x"]][:10].to_numpy() + effects)
+    posterior = stats.poisson.pmf(data[["y"]][1:10], means[1:]).prod(axis=0)
+    posterior *= stats.norm.pdf(effects, scale=model.random_cov_.iloc[0, 0] ** 0.5)
+    held_out = sklmm.diagnose(model, data).rows["held_out"][0]
+    assert held_out == pytest.approx(np.average(means[0], weights=posterior), rel=0.02)
+
+
+@pytest.mark.parametrize("bars", ["(1 | g)", "(1 | g) + (1 | h)"])
+def test_cooks_distance_is_near_that_of_refits(bars):
+    data = table("poisson", extra=lambda data: np.sin(data["h"]) / 2)
+    data["h"] = data["h"] if "h" in bars else 0
+    by, formula = "h" if "h" in bars else "g", f"y ~ x + idle + {bars}"
+    model = sklmm.glmer(formula, data, "poisson")
+    distances = sklmm.diagnose(model, data).groups["cooks_distance"]
+    without = sklmm.glmer(formula, data[data[by] != distances.idxmax()], "poisson")
+    change = np.r_[without.intercept_ - model.intercept_, without.coef_ - model.coef_]
+    expected = change @ np.linalg.solve(model.fixed_cov_, change) / 3
+    assert distances.max() == pytest.approx(expected, rel=0.15)
+
+
+def with_more_zeros():
+    data = table("negative_binomial", groups=60, extra=lambda data: 2.5)
+    return data.assign(y=data["y"] * (data["idle"] < 1))
+
+
+FAULTS = {
+    "overdispersion": ("poisson", lambda: table("negative_binomial", extra=lambda data: 1.0)),
+    "zeros": ("negative_binomial", with_more_zeros),
+    "curvature": ("binomial", lambda: table("binomial", extra=lambda data: -(data["x"] ** 2))),
+    "outlying groups": ("poisson", lambda: table("poisson", 0, 80, extra=lambda d: 4 * (d.g == 7))),
+}
+
+
+@pytest.mark.parametrize("kind", FAULTS)
+def test_a_planted_fault_leads_the_verdict_with_its_picture(kind):
+    family, make = FAULTS[kind]
+    report = diagnosed(data := make(), family)
+    assert report.verdict[0].kind == kind
+    assert report.verdict[0].plot().artists_["points"] is not None
+    assert report.flagged_groups == [7] or kind != "outlying groups"
+    if kind in ("overdispersion", "curvature"):
+        exec(report.verdict[0].cure, names := {"sklmm": sklmm, "np": np, "data": data})
+        assert sklmm.diagnose(names["model"], data).verdict == []
+
+
+def test_a_missing_interaction_shows_as_miscalibration():
+    data = table("poisson", groups=60, extra=lambda d: 0.7 * d["idle"] + 0.2 * d["idle"] * d["x"])
+    data[["x", "idle"]] = data[["x", "idle"]].clip(-2.5, 2.5)
+    checks = diagnosed(data, "poisson", "y ~ x + idle + (1 | g)").checks.set_index("check")
+    assert checks.loc["calibration", "p_value"] < 1e-4
+
+
+def test_successes_that_vary_too_much_get_an_effect_for_every_row():
+    data = table("poisson", groups=20)
+    data["y"] = np.random.default_rng(0).binomial(30, stats.norm.cdf(data["idle"] / 2))
+    finding = diagnosed(data, "binomial", "cbind(y, 30 - y) ~ x + (1 | g)").verdict[0]
+    assert finding.kind == "overdispersion"
+    assert "(1 | row)" in finding.cure
+
+
+def test_labels_stay_text_in_the_page():
+    data = FAULTS["outlying groups"][1]()
+    data["g"] = "<b>" + data["g"].astype(str)
+    markup = diagnosed(data, "poisson").to_html()
+    assert "&lt;b&gt;7" in markup
+    assert "<b>" not in markup
