@@ -19,6 +19,7 @@ from .._input.table import as_frame
 from .._refitting.generalized import read_generalized_training
 from .._storage import Stored
 from .._threads import one_blas_thread
+from .._typing import Array
 from ..diagnostics._checks import Check, input_columns, measured_columns
 from ..diagnostics._diagnosis import Options
 from ..diagnostics._generalized import Measures
@@ -49,6 +50,15 @@ _CAPTIONS = {
 }
 
 
+def _curve(column: pd.Series, rows: pd.DataFrame, codes: Array) -> tuple[pd.Series, pd.Series]:
+    """Pair a column with residuals. Random effects absorb a curve that lies between groups."""
+    by_group = (column := column.reset_index(drop=True)).groupby(codes)
+    if by_group.nunique().max() > 1:
+        return column, rows["quantile_residual"].rename("Quantile residual")
+    residuals = (rows["y"] - rows["population"]).groupby(codes).mean()
+    return by_group.first(), residuals.rename("Group's mean less population's")
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class GeneralizedReport(Stored):
     """What :func:`diagnose` returns for a response that is not normal.
@@ -58,9 +68,9 @@ class GeneralizedReport(Stored):
     Attributes
     ----------
     rows : DataFrame
-        The response ``y`` as a number; its ``fitted`` mean; and, given only the other rows, its
-        ``held_out`` mean, its ``quantile_residual``, which is standard normal if the model is
-        right, and any ``chance_of_zero``.
+        The response ``y`` as a number; its ``fitted`` mean and its ``population`` mean; and, given
+        only the other rows, its ``held_out`` mean, its ``quantile_residual``, which is standard
+        normal if the model is right, and any ``chance_of_zero``.
     groups : DataFrame
         By group: its rows ``n``, its ``cooks_distance``, and ``blup_p``, the chance of a level
         and slopes as unusual as its own.
@@ -78,7 +88,7 @@ class GeneralizedReport(Stored):
     checks: pd.DataFrame
     alpha: float
     _title: str
-    _columns: pd.DataFrame  # those in which the response curves
+    _curves: dict[str, tuple[pd.Series, pd.Series]]  # the points of each finding of curvature
     _findings: list[dict[str, Any]]
 
     @classmethod
@@ -114,14 +124,13 @@ class GeneralizedReport(Stored):
         table = TrialTable(unwrapped.model, plain, response, labels, weights)
         found = generalized_findings(table, checks, columns, groups, alpha)
         curved = [each["column"] for each in found if each["column"]]
-        rows, columns = (
-            each.iloc[positions.argsort()].set_axis(as_frame(X).index[np.sort(positions)])
-            for each in (measures.of_rows(), columns[curved])
-        )
+        rows = measures.of_rows()
+        curves = {each: _curve(columns[each], rows, codes) for each in curved}
+        rows = rows.iloc[positions.argsort()].set_axis(as_frame(X).index[np.sort(positions)])
         tests = pd.DataFrame(map(asdict, checks), columns=[each.name for each in fields(Check)])
         tests = tests.drop(columns=["gain", "detail"]).sort_values("p_value", ignore_index=True)
         title = f"Diagnostics for the model of {fitted.response_name}"
-        return cls(unwrapped.model, rows, groups, tests, alpha, title, columns, found)
+        return cls(unwrapped.model, rows, groups, tests, alpha, title, curves, found)
 
     @property
     def _is_outlying(self) -> pd.Series:
@@ -150,7 +159,7 @@ class GeneralizedReport(Stored):
             expected, lower, upper = normal_envelope(len(rows))
             return QQDisplay(expected, np.sort(residuals), lower, upper, "Quantile residual")
         if kind == "curvature":
-            return TrendDisplay(self._columns[column], residuals, 0.0)
+            return TrendDisplay(*self._curves[column], 0.0)
         if kind == "calibration":
             return TrendDisplay(
                 held_out, (rows["y"] - held_out).rename("Response less prediction"), 0.0

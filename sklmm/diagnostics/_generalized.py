@@ -101,10 +101,12 @@ class Measures:
         if family.is_discrete:
             below = self._held_out_cdf(np.maximum(y - 1, 0)) * (y > 0)
             place = below + np.random.RandomState(_SEED).uniform(size=len(y)) * (place - below)
-        mean, sd = self._held_out
+        (mean, sd), loadings = self._held_out, self.mode.model.rows.z
+        fixed_part = self.mode.eta - _on_rows(self.mode, self.mode.effects)
         columns = {
             "y": y,
             "fitted": trials * family.mean(self.mode.eta),
+            "population": trials * family.averaged_mean(fixed_part, row_dots(loadings, loadings)),
             "held_out": trials * family.averaged_mean(mean, sd**2),
             "quantile_residual": ndtri(place.clip(1e-15, 1 - 1e-15)),
         }
