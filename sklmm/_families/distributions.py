@@ -176,6 +176,8 @@ class Binomial(Family):
         return Terms(value, first, -second, -third)
 
     def constants(self, y: Array, trials: Array) -> Array:
+        if trials.max() <= 1:
+            return np.zeros(len(y))
         return -np.log1p(trials) - special.betaln(y + 1, trials - y + 1)
 
     def cdf(self, y: Array, trials: Array, eta: Array) -> Array:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, log_ndtr, logit, ndtri
+from scipy.special import log_ndtr, logit, ndtri
 
 from .._typing import Array
 
@@ -16,14 +16,11 @@ Expansion = tuple[Array, Array, Array, Array]  # a function of eta, and its firs
 
 
 def _logistic(eta: Array) -> Expansion:
-    rest = expit(-eta)
-    second = -rest * expit(eta)
-    return (
-        np.minimum(eta, 0) - np.log1p(np.exp(-np.abs(eta))),
-        rest,
-        second,
-        second * (2 * rest - 1),
-    )
+    odds = np.exp(-np.abs(eta))  # of the rarer outcome
+    likelier = 1 / (1 + odds)
+    rarer = odds * likelier
+    rest, second = np.where(eta > 0, rarer, likelier), -rarer * likelier
+    return np.minimum(eta, 0) - np.log1p(odds), rest, second, second * (2 * rest - 1)
 
 
 def _normal(eta: Array) -> Expansion:

@@ -271,38 +271,43 @@ class Joint:
         shared = firsts[rows][:, :, None] == firsts[columns][:, None, :]
         return self.outer_cov[layout.entries(rows, columns) * shared] * shared
 
-    def row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
-        """Return ``left_j' K right_j`` for rows of Z. A level of -1 is new, and its K is G."""
-        sums, layout, total = self.sums, self.sums.layout, np.zeros(len(left))
-        left, right = left.copy(), right.copy()
-        for effects, factor, level in zip(sums.effects, self.factors, codes, strict=True):
-            new = level < 0
-            total[new] += row_dots(left[new, effects] @ factor, right[new, effects] @ factor)
-            left[new, effects] = right[new, effects] = 0.0
+    def row_products(self, codes: list[Array], left: Array) -> Array:
+        """Return ``K left_j`` for rows of Z, at their own levels. A new level, -1, has G for K."""
+        sums, layout, known = self.sums, self.sums.layout, left.copy()
+        for effects, level in zip(sums.effects, codes, strict=True):
+            known[level < 0, effects] = 0.0
         most_links = int(np.bincount(layout.linked[0]).max(initial=0))
         step = _CHUNK // max(most_links, len(sums.effect_factors), 1) + 1
-        for start in range(0, len(total), step):
+        products = np.empty(left.shape)
+        for start in range(0, len(left), step):
             rows = slice(start, start + step)
-            total[rows] += self._known_row_forms(
-                [each[rows] for each in codes], left[rows], right[rows]
-            )
-        return total
+            products[rows] = self._known_row_products([each[rows] for each in codes], known[rows])
+        for effects, factor, level in zip(sums.effects, self.factors, codes, strict=True):
+            products[level < 0, effects] = left[level < 0, effects] @ factor @ factor.T
+        return products
 
-    def _known_row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
+    def row_forms(self, codes: list[Array], left: Array, right: Array) -> Array:
+        """Return ``left_j' K right_j`` for rows of Z."""
+        return row_dots(self.row_products(codes, left), right)
+
+    def _known_row_products(self, codes: list[Array], left: Array) -> Array:
         """Use that a primary effect is noise less ``P_i' P_i E_i`` times the outer effects."""
-        sums, layout = self.sums, self.sums.layout
+        sums, layout, products = self.sums, self.sums.layout, np.empty(left.shape)
         groups, primary = codes[layout.primary], sums.effects[layout.primary]
-        pulls = [times(self._primary_cov[groups], each[:, primary]) for each in (left, right)]
-        total = row_dots(pulls[0], right[:, primary] + times(self._linked_cov[groups], pulls[1]))
-        if not layout.places:
-            return total
-        effects = np.hstack([places[codes[k]] for k, places in layout.places.items()])
-        left, right = (each[:, sums.effect_factors != layout.primary] for each in (left, right))
-        total += row_dots(left, times(self._outer_cov_at(effects, effects), right))
-        rows, linked, values = sums.links.of_groups(groups % len(self.primary_roots))
-        reach = self._outer_cov_at(linked[:, None], effects[rows])[:, 0]
-        for pull, other in zip(pulls, (right, left), strict=True):
-            total -= np.bincount(
-                rows, row_dots(values, pull[rows]) * row_dots(reach, other[rows]), len(total)
-            )
-        return total
+        pull = times(self._primary_cov[groups], left[:, primary])
+        through = left[:, primary] + times(self._linked_cov[groups], pull)
+        if layout.places:
+            effects = np.hstack([places[codes[k]] for k, places in layout.places.items()])
+            outer = left[:, is_outer := sums.effect_factors != layout.primary]
+            rows, linked, values = sums.links.of_groups(groups % len(self.primary_roots))
+            reach = self._outer_cov_at(linked[:, None], effects[rows])[:, 0]
+
+            def by_row(weights: Array, columns: Array) -> Array:
+                totals = [np.bincount(rows, weights * each, len(left)) for each in columns.T]
+                return np.reshape(totals, (-1, len(left))).T
+
+            direct = times(self._outer_cov_at(effects, effects), outer)
+            products[:, is_outer] = direct - by_row(row_dots(values, pull[rows]), reach)
+            through -= by_row(row_dots(reach, outer[rows]), values)
+        products[:, primary] = times(self._primary_cov[groups], through)
+        return products

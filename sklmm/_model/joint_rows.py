@@ -56,8 +56,7 @@ class JointRows(MarginalRows):
         return self.joint.logdet
 
     def times_t_inverse(self, left: Array) -> Array:
-        units = (np.broadcast_to(each, left.shape) for each in np.eye(left.shape[1]))
-        return np.column_stack([self.forms(left, each) for each in units])
+        return self.joint.row_products(self.levels.codes, left)
 
     def squared_forms(self, left: Array) -> Array:
         """Use that ``T^-2`` is minus the derivative of ``(T + e I)^-1`` in e, by differences."""

@@ -20,7 +20,7 @@ from .._input.rows import InMemory
 from .._input.schema import INTERCEPT
 from .._model.linalg import row_dots
 from .._model.reduction import reduce_rows
-from .._solvers.generalized import GeneralizedFit, GeneralizedObjective, fit_generalized
+from .._solvers.generalized import GeneralizedFit, GeneralizedObjective, fit_generalized, regression
 from .._solvers.laplace import GeneralizedRows, Mode
 from .._solvers.normal import NormalLikelihood, sums_of
 from .._solvers.problem import Model
@@ -102,11 +102,14 @@ class LinearizedSearch:
     ) -> Candidate:
         """Fit these effects by Laplace's method. Separation brings a weak ridge on the slopes."""
         objective = self.objective(fixed, random, family or self.family)
-        is_separating = separating_columns(objective.data, self.family)
+        coef = regression(objective.data, self.family, objective.ridge)
+        is_separating = separating_columns(objective.data, self.family, coef)
         is_slope = self.scaled.design.fixed.columns[fixed] != INTERCEPT
         objective = replace(objective, ridge=is_slope * is_separating.any() / _PRIOR_SD**2)
-        if near is None or is_separating.any():
-            start = objective.start(None, None)
+        if is_separating.any():
+            start = objective.start(regression(objective.data, self.family, objective.ridge), None)
+        elif near is None:
+            start = objective.start(coef, None)
         else:
             start = objective.start(
                 near.coef[fixed], near.cov_factor[random] @ near.cov_factor[random].T

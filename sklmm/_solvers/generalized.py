@@ -5,6 +5,7 @@ The parameters are beta, the free entries of a lower triangular L, and last any 
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import optimize
@@ -80,7 +81,7 @@ class GeneralizedObjective:
     n_points: int = 1
     _effects: Array | None = field(default=None, init=False)  # at the latest mode, for a start
 
-    @property
+    @cached_property
     def entries(self) -> tuple[Array, Array]:
         return self.covariance.entries(self.data.rows.z.shape[1])
 
@@ -146,17 +147,14 @@ class GeneralizedObjective:
         hessian = (np.reshape(moved, axes.shape) - here) / step
         return (hessian + hessian.T) / 2
 
-    def start(self, coef: Array | None, cov: Array | None) -> Mode:
-        """Return the mode at a start, which is made up where none is given."""
+    def start(self, coef: Array, cov: Array | None) -> Mode:
+        """Return the mode at a start. Without a covariance, that and any shape are made up."""
         count = self.data.rows.z.shape[1]
-        first_cov = np.eye(count) * _FIRST_SD**2 / max(count, 1)
-        cov = (
-            first_cov
-            if cov is None
-            else self.covariance.project(cov) + _LEAST_START**2 * np.eye(count)
-        )
-        is_cold, factor = coef is None, cholesky_of_gram(cov)
-        coef = regression(self.data, self.family, self.ridge) if coef is None else coef
+        if is_cold := cov is None:
+            cov = np.eye(count) * _FIRST_SD**2 / max(count, 1)
+        else:
+            cov = self.covariance.project(cov) + _LEAST_START**2 * np.eye(count)
+        factor = cholesky_of_gram(cov)
         mode = self.mode(self.pack(coef, factor, self.family))
         if is_cold and isinstance(self.family, ShapedFamily):
             mode = self.mode(

@@ -5,23 +5,22 @@ from scipy import optimize, sparse
 
 from .._families.distributions import Family
 from .._typing import Array
-from .generalized import regression
 from .laplace import GeneralizedRows
 
 _CERTAIN = 1e-6  # a weight this small marks a row that a regression has fitted all but exactly
 
 
-def separating_columns(data: GeneralizedRows, family: Family) -> Array:
+def separating_columns(data: GeneralizedRows, family: Family, coef: Array) -> Array:
     """Mark a few columns that can fit some rows ever better, and none worse.
 
-    The linear program finds the direction with the least sum of sizes. It runs only if a regression
-    has come all but exactly to some extreme responses.
+    The linear program finds the direction with the least sum of sizes. It runs only if a
+    regression, whose estimates are ``coef``, has come all but exactly to some extreme responses.
     """
     x, counts = data.rows.x, data.counts
     none, sides = np.zeros(x.shape[1], dtype=bool), family.extremes(counts.y, counts.trials)
     if not sides.any() or not x.size:
         return none
-    eta = x @ regression(data, family, np.zeros(x.shape[1])) + counts.offset
+    eta = x @ coef + counts.offset
     is_certain = (data.terms(family, eta).weight < _CERTAIN) & (sides != 0)
     if not is_certain.any():
         return none
