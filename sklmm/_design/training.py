@@ -71,7 +71,7 @@ def describe_table(
     source: Source, covariance: CovariancePattern, *, fit_intercept: bool
 ) -> TrainingTable:
     moments = source.rows.total(measure)
-    check_size(moments, source.schema.weight_type)
+    check_size(moments, source.schema)
     warn_of_numeric_dates(source, moments)
     return TrainingTable(
         source, moments, specify(source, moments, covariance, fit_intercept=fit_intercept)

@@ -138,7 +138,7 @@ def _family_attributes(fitted: Fitted) -> dict[str, Any]:
     assert response is not None
     if response.classes is None:
         return {"shape_": family.estimated_shape}
-    return {"classes_": np.asarray(response.classes)}
+    return {"classes_": np.sort(np.asarray(response.classes))}
 
 
 def public_attributes(fitted: Fitted) -> dict[str, Any]:

@@ -196,7 +196,16 @@ def _fit_generalized(
 ) -> GeneralizedModel:
     """Fit the classifier to a response of two values under "binomial", and else the regressor."""
     sample_weight = _weights_in(params)
+    if family in ("gaussian", "normal"):
+        raise InputError("For a normal response use sklmm.lmer, or select without family=.")
     choice("family", family, tuple(FAMILIES))
+    if "weights" in params:
+        raise InputTypeError(
+            "weights= is no parameter. For numbers of trials write cbind(successes, failures), and "
+            "for repeated rows pass sample_weight=."
+        )
+    for name in (each for each in ("offset", "trials") if np.ndim(params.get(each, 0))):
+        raise InputTypeError(f"{name}= takes the name of a column. Add its values to the data.")
     for name, idle in NORMAL_ONLY.items():
         if name in params and params.pop(name) != idle:
             raise InputError(

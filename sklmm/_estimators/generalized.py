@@ -48,7 +48,8 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
     Attributes
     ----------
     classes_ : ndarray of shape (2,)
-        The labels: sorted, or in the order of a Categorical. The model is of the second.
+        The labels, sorted. The effects are on the chance of the second, unless y is a Categorical:
+        then, as in R, they are on that of its second category. ``summary()`` names the class.
     coef_, intercept_, random_effects_, selected_fixed_, selected_random_, loglik_ and the others
         As in :class:`MixedLassoRegressor`, on the scale of the link, without those of the errors.
 
@@ -154,7 +155,12 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         """
         predictors, family = self._predictors(X, groups, level), family_of(self._fitted)
         assert isinstance(family, Binomial)
-        chances = family.chance_of_failure, family.mean
+        chances = [family.chance_of_failure, family.mean]
+        response = self._fitted.schema.generalized
+        assert response is not None
+        assert response.classes is not None
+        if response.classes[0] != self.classes_[0]:
+            chances.reverse()
         return np.column_stack(
             [averaged(each, predictors.eta, predictors.variance) for each in chances]
         )

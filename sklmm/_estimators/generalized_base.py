@@ -54,6 +54,7 @@ NORMAL_ONLY: dict[str, Any] = {
     **dict.fromkeys(("time", "variance_by", "variance_power")),
 }
 _MOST_POINTS = 100
+_WIDEST_OFFSET = 25.0  # its exponential spans eleven powers of ten
 _LITTLE_OVERDISPERSION = 0.01  # the mean over the shape, by which the variance exceeds Poisson's
 _FEW_TRIALS, _LARGE_VARIANCE = 10, 1.0  # in a group, and of its effects: Laplace's bias then shows
 
@@ -93,6 +94,19 @@ def _check_varies(response: GeneralizedResponse, family: Family, counts: Counts)
             f"The response {response.name} {what}, so there is nothing to fit. Check it, and under "
             "cross-validation use stratified folds."
         )
+
+
+def _check_offset(offset: Array) -> None:
+    """Notice an exposure that was given in place of its logarithm."""
+    cure = "If it is an exposure, give its logarithm, as in offset(log(weeks))."
+    if (width := np.ptp(offset)) > _WIDEST_OFFSET:
+        raise InputError(
+            f"The offset runs from {offset.min():.4g} to {offset.max():.4g}, which is too wide for "
+            f"the scale of the link. {cure}"
+        )
+    is_whole = width > 0 and (offset == np.rint(offset)).all()
+    if offset.min() > 0 and (is_whole or width > _WIDEST_OFFSET / 2):
+        warn(f"The offset does not look like a logarithm, and is added as it is. {cure}")
 
 
 def _check_single_rows(source: Source, family: Family, counts: Counts) -> None:
@@ -141,10 +155,11 @@ def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Can
         family.has_trials and trials < _FEW_TRIALS and fitted.sums.random_variance > _LARGE_VARIANCE
     )
     can_refine = not schema.has_factors and len(fitted.design.random) <= MOST_EFFECTS
-    if is_coarse and can_refine and chosen.objective.n_points == 1:
+    if is_coarse and chosen.objective.n_points == 1:
+        cure = "Compare with quadrature=15." if can_refine else "Take the variances as rough."
         warn(
             f"With {trials:.1f} binary responses in a group and so large a variance, Laplace's "
-            "approximation can bias the estimates by several percent. Compare with quadrature=15."
+            f"approximation can bias the estimates by several percent, or more. {cure}"
         )
 
 
@@ -242,6 +257,7 @@ class GeneralizedModel(MixedModel):
         counts = Counts(numbers[rows], trials[rows], source.offset + np.zeros(len(rows)))
         response.check(family, counts.y, counts.trials, rows)
         _check_varies(response, family, counts)
+        _check_offset(counts.offset)
         _check_single_rows(source, family, counts)
         pattern = default_pattern(self.covariance)
         table = describe_table(source, pattern, fit_intercept=bool(self.fit_intercept))

@@ -214,8 +214,8 @@ class Binomial(Family):
         return self.link((y + 0.5) / (trials + 1))
 
     def fault(self, y: Array, trials: Array) -> tuple[Array, str]:
-        if (found := _counts_fault(y))[0].any():
-            return found
+        if (is_wrong := _counts_fault(y)[0]).any():
+            return is_wrong, "negative or no whole number. Give the successes, not their share."
         return y > trials, "above the number of trials. Give each row's trials with its successes."
 
     def extremes(self, y: Array, trials: Array) -> Array:

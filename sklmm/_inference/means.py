@@ -218,6 +218,7 @@ class MarginalMeans(Stored, Shown):
         ratio = family.ratio_name and family.ratio_name.replace("_", " ")
         compared = f"Comparisons are {ratio}s" if ratio else "Comparisons stay on the link's scale"
         notes = [*self.notes, f"They are for a group whose random effects are 0. {compared}."]
+        notes.append("The tests are of 0 on the link's scale.")
         back = replace(self, notes=notes, _base=math.e if ratio else None, _family=None)
         if self.quantity.startswith("Slope"):
             if ratio is None:
@@ -335,6 +336,8 @@ def marginal_means(
     names, response = fitted.schema.names, fitted.response_name
     quantity = f"Mean of {response}"
     if fitted.family is not None:
+        classes = getattr(fitted.schema.generalized, "classes", None)
+        response += "" if classes is None else f" = {classes[1]}"
         response = f"{fitted.family.link_name} of the mean of {response}"
         quantity = response[0].upper() + response[1:]
         response = f"the {response}"

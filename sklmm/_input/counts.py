@@ -71,7 +71,10 @@ class GeneralizedResponse:
         if self.trials is None:
             return np.ones(len(frame))
         if (at[self.trials.sources] < 0).any():
-            raise InputError(f"The numbers of trials, {self.trials.name}, are not in X. Add them.")
+            raise InputError(
+                f"The numbers of trials, {self.trials.name}, need a column that is not in X. Add "
+                "it. For rows whose successes are unknown, fit with trials= in place of cbind."
+            )
         trials = self.trials.numbers(frame, at)[:, 0]
         if (is_wrong := (trials < 0) | (trials != np.rint(trials))).any():
             raise InputError(

@@ -9,7 +9,7 @@ from .._typing import Array
 from ..exceptions import InputError, warn
 from .columns import align_columns
 from .schema import Schema
-from .table import as_frame, as_response, listing, read_numbers
+from .table import are_numbers, as_frame, as_response, is_number_type, listing, read_numbers
 
 _AGREEMENT = 1e-6  # relative; a y in single precision is still the same y
 
@@ -23,7 +23,17 @@ def _left_side(frame: pd.DataFrame, at: Array, schema: Schema) -> Array | None:
     if schema.encoding is None or (left := schema.encoding.response) is None:
         return None
     if left.is_column and left.name in frame:
-        return read_numbers(frame[left.name], "The response")
+        column = frame[left.name]
+        if (
+            not is_number_type(column.dtype)
+            and column.nunique() == 2
+            and not are_numbers(column.dropna().unique().tolist()).any()
+        ):
+            raise InputError(
+                f"The response {left.name} is text or categories, of two classes. Use sklmm.glmer "
+                "or sklmm.select with family='binomial'."
+            )
+        return read_numbers(column, "The response")
     if not left.sources or (at[left.sources] < 0).any():
         return None
     values = left.numbers(frame, at) if left.levels is None else None

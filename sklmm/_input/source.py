@@ -133,17 +133,19 @@ def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolv
     )
 
 
-def check_size(moments: Moments, weight_type: str | None) -> None:
+def check_size(moments: Moments, schema: Schema) -> None:
     if moments.n_rows < 2:
         raise InputError(f"X has {moments.n_rows} sample(s) with any weight. Pass at least 2 rows.")
     cure = "If they are precisions, as in lme4, set weight_type='precision'."
+    if schema.generalized is not None:
+        cure = "If they count trials, as in lme4, use cbind(successes, failures) or trials=."
     if moments.frequency < 2:
         raise InputError(
             f"sample_weight adds up to {moments.frequency:.3g}, and weights count as repeated "
             f"rows. {cure} For relative weights, divide them by their mean."
         )
     if (
-        weight_type is None
+        schema.weight_type is None
         and not 1 / _FAR_FROM_ONE < moments.frequency / moments.n_rows < _FAR_FROM_ONE
     ):
         warn(

@@ -127,7 +127,18 @@ class Crossing:
             for k, levels in enumerate(places)
         ]
 
+    @cached_property
+    def _layouts(self) -> dict[tuple, Layout]:
+        """The latest layout. Building it anew took a quarter of a generalized fit."""
+        return {}
+
     def layout(self, widths: list[int], primary: int | None = None) -> Layout:
+        if (layout := self._layouts.get(key := (*widths, primary))) is None:
+            self._layouts.clear()
+            layout = self._layouts[key] = self._new_layout(widths, primary)
+        return layout
+
+    def _new_layout(self, widths: list[int], primary: int | None) -> Layout:
         """Make a block of each connected part, and a stack of the blocks of each shape.
 
         ``widths`` counts each factor's effects. Unless one is given, the primary factor is the one

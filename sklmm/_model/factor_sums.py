@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from .._design.rows import Rows
 from .._input.factors import Levels, level_slices
@@ -27,13 +26,9 @@ def _by_level(rows: Rows, factor: int, left: Array, right: Array) -> Array:
         return sums
     level_of_group = codes[grouping.sizes.cumsum() - 1]
     if np.array_equal(grouping.repeat(level_of_group), codes):
-        adding = sparse.csc_array(
-            (np.ones(len(level_of_group)), level_of_group, np.arange(len(level_of_group) + 1)),
-            (len(sums), len(level_of_group)),
-        )
-        return (adding @ grouping.cross(left, right).reshape(len(level_of_group), -1)).reshape(
-            sums.shape
-        )
+        places = np.add.outer(level_of_group * sums[0].size, np.arange(sums[0].size))
+        totals = np.bincount(places.ravel(), grouping.cross(left, right).ravel(), sums.size)
+        return totals.reshape(sums.shape)
     grouping = rows.levels.groupings[factor]
     sums[grouping.ids] = grouping.cross(grouping.sort(left), grouping.sort(right))
     return sums
@@ -85,13 +80,13 @@ class FactorSums:
     primary: int | None = None  # the factor to eliminate first, if that matters
 
     @classmethod
-    def of(cls, rows: Rows, weighted: Array) -> "FactorSums":
-        """Sum over the rows, given ``weighted = W Z``."""
+    def of(cls, rows: Rows, weighted: Array, crossing: Crossing | None = None) -> "FactorSums":
+        """Sum over the rows, given ``weighted = W Z``, and their crossing if it is known."""
         assert rows.levels is not None
         left, right = _columns_by_factor(rows, weighted), _columns_by_factor(rows, rows.z)
         zz = [_by_level(rows, k, left[k], right[k]) for k in range(len(left))]
         cross = {(a, b): _by_cell(rows, (a, b), left[a], right[b]) for a, b in rows.levels.cells}
-        return cls(crossing_of(rows.levels), rows.effect_factors, zz, cross)
+        return cls(crossing or crossing_of(rows.levels), rows.effect_factors, zz, cross)
 
     @cached_property
     def widths(self) -> list[int]:

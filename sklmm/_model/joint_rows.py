@@ -8,6 +8,7 @@ import numpy as np
 from .._design.rows import Rows, regrouped
 from .._input.factors import Levels
 from .._typing import Array
+from .crossing import Crossing
 from .factor_sums import FactorSums, factor_of_columns, level_sums
 from .joint import Joint
 from .marginal_rows import MarginalRows
@@ -19,6 +20,8 @@ _RIDGE = 1e-4  # for the derivative of T^-1, by differences
 @dataclass(frozen=True)
 class JointRows(MarginalRows):
     """The products of ``MarginalRows`` for several factors. The rows are sorted by any one."""
+
+    crossing: Crossing | None = None  # of the rows' levels, if it is known
 
     @property
     def levels(self) -> Levels:
@@ -32,7 +35,7 @@ class JointRows(MarginalRows):
 
     @cached_property
     def sums(self) -> FactorSums:
-        sums = FactorSums.of(self._spherical, self.weighted_loadings)
+        sums = FactorSums.of(self._spherical, self.weighted_loadings, self.crossing)
         return replace(sums, primary=self.levels.inner)
 
     @cached_property
@@ -92,6 +95,8 @@ class JointRows(MarginalRows):
         ).decorrelated()
 
 
-def marginal_rows(rows: Rows, cov_factor: Array) -> MarginalRows:
+def marginal_rows(rows: Rows, cov_factor: Array, crossing: Crossing | None = None) -> MarginalRows:
     """Return the marginal model on rows of one factor or of several."""
-    return (MarginalRows if rows.levels is None else JointRows)(rows, cov_factor)
+    if rows.levels is None:
+        return MarginalRows(rows, cov_factor)
+    return JointRows(rows, cov_factor, crossing=crossing)

@@ -128,6 +128,7 @@ def generalized_findings(
             cure, gravity = best, gains[best]
         else:
             text += f" No change that was tried lowers {before.criterion_name}." * bool(changes)
+            text += " The line below leaves the fit as it is, and makes its intervals safer."
             cure, gravity = cures.cautious(), chdtri(1, max(check.p_value, 1e-300)) * (not changes)
         found.append((check.check, text, cure, gravity, check.column))
     for kind, text, gravity in _of_groups(groups, alpha):

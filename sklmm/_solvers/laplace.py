@@ -13,6 +13,8 @@ import numpy as np
 from .._design.rows import Rows, restrict
 from .._families.distributions import Family, ShapedFamily, Terms
 from .._input.counts import Counts
+from .._model.crossing import Crossing
+from .._model.factor_sums import crossing_of
 from .._model.joint_rows import marginal_rows
 from .._model.linalg import row_dots
 from .._model.marginal_rows import MarginalRows
@@ -30,6 +32,10 @@ class GeneralizedRows:
 
     rows: Rows
     counts: Counts
+
+    @cached_property
+    def crossing(self) -> Crossing | None:
+        return None if self.rows.levels is None else crossing_of(self.rows.levels)
 
     def select(self, fixed: Array, random: Array) -> "GeneralizedRows":
         return replace(self, rows=restrict(self.rows, fixed, random))
@@ -72,7 +78,7 @@ class Mode:
         rows, unit = data.rows, np.eye(len(cov_factor))
         fixed_part, frequency = rows.x @ coef + data.counts.offset, rows.frequency
         spherical = replace(rows, z=rows.z @ cov_factor)
-        model = marginal_rows(spherical, unit)
+        model = marginal_rows(spherical, unit, data.crossing)
 
         def on_rows(effects: Array) -> Array:
             return (
@@ -87,7 +93,7 @@ class Mode:
         eta = fixed_part + on_rows(effects)
         terms, value = evaluate(eta, effects)
         for _ in range(_MOST_STEPS):
-            model = marginal_rows(replace(spherical, precision=terms.weight), unit)
+            model = marginal_rows(replace(spherical, precision=terms.weight), unit, data.crossing)
             pull = model.collect(spherical.z, (frequency * terms.score)[:, None]) - effects
             change = on_rows(step := model.t_solve(pull) if len(unit) else pull)
             if (size := np.abs(change).max()) < _MODE_TOLERANCE:

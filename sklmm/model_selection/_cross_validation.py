@@ -81,7 +81,8 @@ class MSPEResult(Stored, Shown):
         target = self.target.replace("_", " ")
         title = f"Mean squared prediction error, {len(self.folds)} folds, {target}"
         notes = ["diff is the paired difference from the best model."]
-        notes += ["For two classes, mspe is the Brier score."] * ("log_loss" in self.mspe)
+        is_binary = "log_loss" in self.mspe and self.predictions.max(axis=None) <= 1
+        notes += ["For two classes, mspe is the Brier score."] * bool(is_binary)
         if self.saw_groups is not None:
             others = [name for name in self.mspe.index if name not in self.saw_groups]
             notes.append(f"Saw the group labels: {listing(self.saw_groups) or 'no model'}.")

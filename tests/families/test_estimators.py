@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 from scipy.special import expit
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.linear_model import LogisticRegression
-from sklearn.metrics import brier_score_loss, log_loss, mean_poisson_deviance
+from sklearn.metrics import brier_score_loss, get_scorer, log_loss, mean_poisson_deviance
 from sklearn.model_selection import GridSearchCV, GroupKFold
 from sklearn.multiclass import OneVsRestClassifier
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -124,6 +124,23 @@ def test_searches_calibration_and_several_classes():
     assert OneVsRestClassifier(model).fit(X, classes).score(X, classes) > 0.5
 
 
+def test_unsorted_categories_set_the_signs_and_leave_the_scores():
+    data = table("binomial")
+    X, text = data[["x", "g"]], data["y"].map({0: "low", 1: "high"})
+    ordered = text.astype(pd.CategoricalDtype(["low", "high"]))
+    plain, model = (MixedLassoClassifier("g", lam=0).fit(X, y) for y in (text, ordered))
+    assert model.classes_.tolist() == ["high", "low"]
+    assert model.coef_[0] > 0 > plain.coef_[0]
+    assert_allclose(model.predict_proba(X), plain.predict_proba(X), atol=1e-3)
+    assert get_scorer("roc_auc")(model, X, ordered) > 0.7
+    assert cross_validate_mspe(model, X, ordered, cv=2).mspe["mspe"].item() < 0.25
+
+
+def test_an_exposure_in_place_of_its_logarithm_is_noticed():
+    with pytest.warns(DataWarning, match="does not look like a logarithm"):
+        glmer("y ~ x + offset(h + 1) + (1 | g)", table("poisson"), "poisson")
+
+
 def test_separation_is_named_and_predictions_stay_finite():
     data = table("binomial")
     data["leak"] = (data["y"] == 1) & (data["x"] > 0)
@@ -151,6 +168,8 @@ def test_a_negative_binomial_with_no_overdispersion_says_so():
         ("y", "poisson", {"robust": True}, "robust=True.*family='poisson'"),
         ("y", "poisson", {"time": "h"}, "time=.*family='poisson'"),
         ("y", "poisson", {"inference": "kenward-roger"}, "kenward-roger.*'poisson'"),
+        ("y", "poisson", {"offset": "g"}, "give its logarithm"),
+        ("y", "gaussian", {}, "use sklmm.lmer"),
         ("y", "poisson", {"link": "logit"}, "has the log link"),
     ],
 )
