@@ -1,39 +1,49 @@
 """lmer, select and compare: the estimators for those who think in formulas."""
 
 import numbers
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
+import numpy as np
 import pandas as pd
 
 from .._design.by_factor import resolve_factors
 from .._design.formula import Formula, parse_formula
+from .._families.distributions import FAMILIES
 from .._inference.comparison import compare_fits
 from .._inference.fitted import Fitted
 from .._inference.ordering import find_serial_column
 from .._inference.summary import selection_notes
 from .._input.arguments import choice
-from .._input.columns import column_names, nearest
+from .._input.columns import column_names, column_position, nearest
+from .._input.counts import family_advice
 from .._input.expressions import has_basis, shown, sources_of
 from .._input.missing import complete_rows, keep_rows, warn_of_gaps
-from .._input.table import as_frame, empty_head, is_dask
+from .._input.table import as_frame, empty_head, is_dask, is_number_type
 from .._input.times import time_columns
 from .._model.joint_rows import marginal_rows
 from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
+from .base import MixedModel, fitted_state, read_rows
 from .columns import resolve_columns
 from .error_parameters import error_columns
+from .generalized import GeneralizedMixedLassoRegressor, MixedLassoClassifier
+from .generalized_base import NORMAL_ONLY, GeneralizedModel
+from .generalized_columns import stated_response
 from .ordinary import MixedLassoRegressor
 from .prediction import model_rows
-from .predictor import fitted_state, read_rows
 from .robust import RobustMixedLassoRegressor
+
+M = TypeVar("M", bound=MixedModel)
 
 C_GROUP = 3  # few ordinary groups are this far out
 _STATED, _SELECTED = {"lam": 0, "reml": True}, {"refit": "stepwise", "reml": True}
 _ELSEWHERE = {
     "weights": "For lme4's weights, pass sample_weight= with weight_type='precision'.",
     "REML": "Write reml=.",
+    "family": "For a response that is not normal, use sklmm.glmer.",
+    "nAGQ": "Write quadrature=.",
     "ddf": "Write inference='kenward-roger' or inference='satterthwaite'.",
     **dict.fromkeys(("c", "delta", "leverage", "c_group"), "It needs robust=True."),
 }
@@ -42,6 +52,10 @@ _ELSEWHERE = {
 def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     is_robust = choice("robust", robust, (False, True))
     model = RobustMixedLassoRegressor(c_group=C_GROUP) if is_robust else MixedLassoRegressor()
+    return _with_parameters(model, params)
+
+
+def _with_parameters(model: M, params: dict[str, Any]) -> M:
     known = list(vars(model))
     for name in params.keys() - known:
         raise InputTypeError(
@@ -52,20 +66,39 @@ def _estimator(robust: Any, params: dict[str, Any]) -> MixedLassoRegressor:
     return model
 
 
-def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
-    """The function and the keywords that give this model again."""
-    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
-    robust = isinstance(model, RobustMixedLassoRegressor)
-    usual = _estimator(robust, _STATED if is_stated else _SELECTED).get_params()
-    params = {
-        name: each for name, each in model.get_params().items() if repr(each) != repr(usual[name])
-    }
-    schema = fitted_state(model).schema
+def _differences(model: MixedModel, usual: MixedModel) -> dict[str, Any]:
+    """Return the parameters in which a fitted model differs from another, as plain values."""
+    defaults, schema = usual.get_params(), fitted_state(model).schema
+    params = {k: each for k, each in model.get_params().items() if repr(each) != repr(defaults[k])}
     for name in {"keep_fixed", "keep_random"} & params.keys():
         values = params[name].values() if isinstance(params[name], Mapping) else [params[name]]
         if any(map(callable, values)):  # it cannot be written as code, but what it picked can
             params[name] = schema.term_names(getattr(schema, name))
+    return params
+
+
+def stated_parameters(model: MixedLassoRegressor) -> tuple[str, dict[str, Any]]:
+    """The function and the keywords that give this model again."""
+    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
+    robust = isinstance(model, RobustMixedLassoRegressor)
+    params = _differences(model, _estimator(robust, _STATED if is_stated else _SELECTED))
     return "lmer" if is_stated else "select", params | ({"robust": True} if robust else {})
+
+
+def generalized_parameters(model: Any) -> tuple[str, dict[str, Any]]:
+    """The same for a classifier or a generalized regressor."""
+    is_stated = isinstance(model.lam, numbers.Real) and model.lam == 0
+    usual = type(model)(lam=0) if is_stated else type(model)(refit="stepwise")
+    family = {"family": model._family().name}
+    return "glmer" if is_stated else "select", family | _differences(model, usual)
+
+
+def _advise_a_family(model: MixedLassoRegressor, data: Any) -> None:
+    encoding = fitted_state(model).schema.encoding
+    if encoding and encoding.response and encoding.response.is_column and not is_dask(data):
+        values = as_frame(data).iloc[:, encoding.response.sources[0]].to_numpy(dtype=float)
+        if advice := family_advice(values):
+            warn(advice)
 
 
 def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Array) -> None:
@@ -84,7 +117,9 @@ def _warn_if_bases_lose_rows(parsed: Formula, frame: pd.DataFrame, complete: Arr
         )
 
 
-def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str, Any]) -> list[Any]:
+def _without_gaps(
+    data: Any, formula: str, sample_weight: Any, params: dict[str, Any], further: Sequence = ()
+) -> list[Any]:
     head = empty_head(data) if is_dask(data) else as_frame(data)
     names = column_names(head)[0]
     parsed = parse_formula(formula, names)
@@ -93,6 +128,11 @@ def _without_gaps(data: Any, formula: str, sample_weight: Any, params: dict[str,
             f"The formula needs the response on its left: 'y ~ {formula.lstrip('~ ')}'."
         )
     series = [j for each in resolve_factors(head, params["group"]) for j in each.sources]
+    series += [
+        at
+        for each in further
+        if (at := column_position(each, head, "offset or trials")) is not None
+    ]
     used = [
         names[j] for j in dict.fromkeys([*parsed.sources, *series, *error_columns(params, head)])
     ]
@@ -125,23 +165,102 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
         warn(sign.describe(fitted.schema))
 
 
-def _fit(
-    formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
-) -> MixedLassoRegressor:
+def _weights_in(params: dict[str, Any]) -> Any:
+    """Take ``sample_weight`` out of the keywords."""
     sample_weight = params.pop("sample_weight", None)
     if isinstance(sample_weight, str):
         raise InputTypeError(
             f"sample_weight takes the weights themselves: data[{sample_weight!r}]."
         )
+    return sample_weight
+
+
+def _fit(
+    formula: str, data: Any, robust: bool, params: dict[str, Any], *, advise: bool = False
+) -> MixedLassoRegressor:
+    sample_weight = _weights_in(params)
     model = _estimator(robust, {"formula": formula, **params})
     data, sample_weight = _without_gaps(data, formula, sample_weight, model.__dict__)
     resolve = partial(resolve_columns, model.__dict__, False, drops_missing=True)
     model._fit(data, None, sample_weight, None, resolve)
+    _advise_a_family(model, data)
     if advise:
         for note in selection_notes(fitted_state(model)):
             warn(note)
         _warn_if_serial(model, data, sample_weight)
     return model
+
+
+def _fit_generalized(
+    formula: str, data: Any, family: Any, params: dict[str, Any]
+) -> GeneralizedModel:
+    """Fit the classifier to a response of two values under "binomial", and else the regressor."""
+    sample_weight = _weights_in(params)
+    if family in ("gaussian", "normal"):
+        raise InputError("For a normal response use sklmm.lmer, or select without family=.")
+    choice("family", family, tuple(FAMILIES))
+    if "weights" in params:
+        raise InputTypeError(
+            "weights= is no parameter. For numbers of trials write cbind(successes, failures), and "
+            "for repeated rows pass sample_weight=."
+        )
+    for name in (each for each in ("offset", "trials") if np.ndim(params.get(each, 0))):
+        raise InputTypeError(f"{name}= takes the name of a column. Add its values to the data.")
+    for name, idle in NORMAL_ONLY.items():
+        if name in params and params.pop(name) != idle:
+            raise InputError(
+                f"{name}= is for a normal response, and cannot go with family={family!r}. Leave "
+                "out one of them."
+            )
+    if params.pop("robust", False):
+        raise InputError(
+            f"robust=True is for a normal response, and cannot go with family={family!r}. For "
+            "tests that withstand a wrong model, use inference='cluster'."
+        )
+    columns = {"group": params.get("group")} | NORMAL_ONLY
+    further = [params[name] for name in ("offset", "trials") if params.get(name) is not None]
+    data, sample_weight = _without_gaps(data, formula, sample_weight, columns, further)
+    model: GeneralizedModel = GeneralizedMixedLassoRegressor(family=family)
+    if FAMILIES[family].has_trials and not is_dask(data):
+        frame = as_frame(data)
+        response = stated_response(
+            {"trials": None, "offset": None} | params | {"formula": formula}, frame, None
+        )
+        values = response.values(frame, np.arange(frame.shape[1]), None)
+        if response.trials is None and (values.nunique() <= 2 or not is_number_type(values.dtype)):
+            model = MixedLassoClassifier()
+    model = _with_parameters(model, {"formula": formula, **params})
+    return model._fit(data, None, sample_weight, None, drops_missing=True)
+
+
+def glmer(formula: str, data: Any, family: str, **params: Any) -> GeneralizedModel:
+    """Fit the generalized mixed model that a formula states, with no selection.
+
+    Parameters
+    ----------
+    formula, data
+        As in :func:`lmer`. The left side may be ``cbind(successes, failures)``.
+    family : {"binomial", "poisson", "negative_binomial", "gamma"}
+        The distribution of the response.
+    **params
+        Further parameters of the estimator, and ``sample_weight`` for its ``fit``.
+
+    Returns
+    -------
+    MixedLassoClassifier or GeneralizedMixedLassoRegressor
+        Fitted, with ``lam=0``. It is the classifier for a response of two values under "binomial".
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_cbpp().frame
+    >>> formula = "cbind(incidence, size - incidence) ~ C(period) + (1 | herd)"
+    >>> sklmm.glmer(formula, data, "binomial").coef_.round(2)
+    array([-0.99, -1.13, -1.58])
+    """
+    if "lam" in params:
+        raise InputError("glmer fits the model as stated, with lam=0. For a penalty, use select.")
+    return _fit_generalized(formula, data, family, {"lam": 0, **params})
 
 
 def lmer(
@@ -182,7 +301,9 @@ def lmer(
     return _fit(formula, data, robust, {**_STATED, "reml": reml, **params})
 
 
-def select(formula: str, data: Any, robust: bool = False, **params: Any) -> MixedLassoRegressor:
+def select(
+    formula: str, data: Any, robust: bool = False, *, family: str | None = None, **params: Any
+) -> Any:
     """Choose among the terms of a formula, and fit the chosen ones by REML with no shrinkage.
 
     The adaptive lasso proposes models, and single steps from the best one lower the criterion
@@ -194,6 +315,8 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     ----------
     formula, data, robust, **params
         As in :func:`lmer`.
+    family : str, default=None
+        As in :func:`glmer`, whose estimators are then returned. None is a normal response.
 
     Returns
     -------
@@ -208,7 +331,14 @@ def select(formula: str, data: Any, robust: bool = False, **params: Any) -> Mixe
     >>> model.selected_fixed_, model.selected_random_
     (['age', 'sex', 'age:sex'], ['intercept'])
     """
-    return _fit(formula, data, robust, _SELECTED | params, advise=True)
+    if family is None:
+        return _fit(formula, data, robust, _SELECTED | params, advise=True)
+    model = _fit_generalized(
+        formula, data, family, {"refit": "stepwise", "robust": robust} | params
+    )
+    for note in selection_notes(fitted_state(model)):
+        warn(note)
+    return model
 
 
 def named_fits(models: tuple, named_models: dict[str, Any]) -> dict[str, Fitted]:

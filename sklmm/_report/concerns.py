@@ -9,7 +9,7 @@ from functools import partial
 from scipy.special import bdtrc, chdtri
 
 from .._errors.visits import MOST_VISITS
-from .._estimators.predictor import fitted_state
+from .._estimators.base import fitted_state
 from .._inference.summary import group_weight_notes
 from .._input.table import is_number_type
 from ..diagnostics._checks import FITTED, LEVEL, Check, rival_variances
@@ -351,8 +351,8 @@ def _two_values(cures: Cures) -> Concern:
     text = (
         "The response takes only two values, so its errors cannot be normal or have one variance. "
         "The coefficients are differences in a share, predictions can fall outside its range, and "
-        "the intervals are rough. The usual model is a logistic one, which sklmm does not fit. The "
-        "group bootstrap gives intervals that need no normal errors."
+        "the intervals are rough. The usual model is a logistic one: use sklmm.glmer or "
+        "MixedLassoClassifier. The group bootstrap gives intervals that need no normal errors."
     )
     return Concern("response", _FIRST, Proposal(text, cures.bootstrap()))
 
