@@ -46,6 +46,9 @@ def test_the_true_effects_are_selected(family):
     assert (model.selected_fixed_, model.selected_random_) == (["x"], ["intercept", "x"])
     stated = glmer("y ~ x + (x | g)", data, family)
     assert model.loglik_ == pytest.approx(stated.loglik_, abs=1e-4)
+    by_rows = 2 + (family in ("negative_binomial", "gamma"))
+    charge = by_rows * np.log(1000) + 3 * np.log(40)
+    assert model.criterion_ == pytest.approx(charge - 2 * model.loglik_)
 
 
 def test_a_new_groups_probability_averages_over_its_effect():
