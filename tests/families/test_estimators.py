@@ -3,9 +3,11 @@
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy import integrate, optimize, stats
 from scipy.special import expit
+from sklearn.base import is_classifier
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import brier_score_loss, get_scorer, log_loss, mean_poisson_deviance
@@ -36,6 +38,9 @@ class WholeCounts(GeneralizedMixedLassoRegressor):
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # some set max_iter=5
 @parametrize_with_checks([MixedLassoClassifier(), WholeCounts()])
 def test_scikit_learn_checks(estimator, check):
+    is_of_weights = check.func.__name__.startswith("check_sample_weight_equivalence")
+    if is_of_weights and is_classifier(estimator) and sklearn.__version__.startswith("1.6."):
+        pytest.skip("This release's check gives its two fits different binary labels.")
     check(estimator)
 
 
