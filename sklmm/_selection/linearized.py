@@ -7,6 +7,7 @@ by Laplace's method is chosen.
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,7 +19,7 @@ from .._input.counts import Counts
 from .._input.factors import column_of, factor_of
 from .._input.rows import InMemory
 from .._input.schema import INTERCEPT
-from .._model.linalg import row_dots
+from .._model.linalg import cholesky_of_gram, row_dots
 from .._model.reduction import reduce_rows
 from .._solvers.generalized import GeneralizedFit, GeneralizedObjective, fit_generalized, regression
 from .._solvers.laplace import GeneralizedRows, Mode
@@ -107,13 +108,13 @@ class LinearizedSearch:
         is_slope = self.scaled.design.fixed.columns[fixed] != INTERCEPT
         objective = replace(objective, ridge=is_slope * is_separating.any() / _PRIOR_SD**2)
         if is_separating.any():
-            start = objective.start(regression(objective.data, self.family, objective.ridge), None)
-        elif near is None:
-            start = objective.start(coef, None)
-        else:
-            start = objective.start(
-                near.coef[fixed], near.cov_factor[random] @ near.cov_factor[random].T
-            )
+            coef = regression(objective.data, self.family, objective.ridge)
+        start = objective.start(coef, None)
+        if near is not None and not is_separating.any():
+            # Far from its own fit, a working model can propose a wild start.
+            cov = near.cov_factor[random] @ near.cov_factor[random].T
+            with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+                start = min(start, objective.start(near.coef[fixed], cov), key=objective.value)
         fit = fit_generalized(objective, start, self.settings.control)
         self.on_progress()
         return Candidate(fixed, random, objective, fit, fixed[is_separating & is_slope])
@@ -178,27 +179,35 @@ class LinearizedSearch:
         """Apply a selection's penalty to its fit, by the working model at that fit.
 
         Each random effect shrinks by the factor that it does in the working model, and beta is that
-        model's lasso there. With no penalty both are the fit's own.
+        model's lasso there. With no penalty both are the fit's own. A working model can mislead
+        far from its fit, so the search's own solution, or no shrinkage, is taken where it has a
+        lower penalized deviance by Laplace's method.
         """
         assert candidate.found is not None
         model, mode = candidate.found.best, candidate.fit.mode
         problem = self.pose(self.working_table(mode))
         likelihood = problem.likelihood.select(model.fixed, model.random)
-        penalized, free = (
-            row_dots(each.cov_factor, each.cov_factor)[candidate.random]
-            for each in (
-                fit_again(problem, model, likelihood),
-                fit_unpenalized(problem, model.fixed, model.random, model),
-            )
+        fits = (
+            fit_again(problem, model, likelihood),
+            fit_unpenalized(problem, model.fixed, model.random, model),
         )
+        penalized, free = (row_dots(e.cov_factor, e.cov_factor)[candidate.random] for e in fits)
         shares = np.divide(penalized, free, out=np.ones(len(free)), where=free > 0)
         factor = mode.cov_factor * np.sqrt(np.minimum(shares, 1))[:, None]
         in_model = np.isin(candidate.random, model.random)
-        coef = objective_of(problem, model, likelihood).at(factor[in_model], mode.coef).coef
-        return Mode.find(
-            mode.data,
-            mode.family,
-            mode.coef if len(candidate.separating) else coef,
-            factor,
-            mode.effects,
-        )
+        objective = objective_of(problem, model, likelihood)
+        coef = objective.at(factor[in_model], mode.coef).coef
+        searched = model.cov_factor[candidate.random]
+        searched = cholesky_of_gram(searched @ searched.T + 1e-14 * np.eye(len(searched)))
+        modes = [
+            Mode.find(mode.data, mode.family, *each)
+            for each in [(coef, factor), (model.coef[candidate.fixed], searched)]
+        ]
+
+        def value(each: Mode) -> float:
+            penalty, ridge = objective.penalty, candidate.objective.ridge
+            sizes = penalty.random_norm.sizes(each.cov_factor[in_model])
+            penalties = penalty.fixed_value(each.coef) + penalty.random_value(sizes)
+            return (each.deviance + ridge @ each.coef**2) / 2 + penalties
+
+        return min([*modes, mode], key=value)

@@ -99,7 +99,8 @@ class GeneralizedObjective:
         if isinstance(family, ShapedFamily):
             family = family.with_log_shape(parameters[-1])
         mode = Mode.find(self.data, family, parameters[:p], factor, self._effects)
-        self._effects = mode.effects
+        if math.isfinite(mode.conditional_deviance):
+            self._effects = mode.effects
         return mode
 
     def deviance(self, mode: Mode) -> float:
@@ -175,9 +176,12 @@ def _descend(
 
     def evaluate(place: Array) -> tuple[float, Array]:
         nonlocal best, lowest, steepest
-        mode = objective.mode(origin + axes @ place) if place.any() else start
-        value, gradient = objective.value(mode), objective.gradient(mode, axes)
-        if not np.isfinite(gradient).all():
+        try:
+            mode = objective.mode(origin + axes @ place) if place.any() else start
+            value, gradient = objective.value(mode), objective.gradient(mode, axes)
+        except np.linalg.LinAlgError:  # the step went so far that the weights overflow
+            return 1e100, np.zeros(len(place))
+        if not np.isfinite([value, *gradient]).all():
             return 1e100, np.zeros(len(place))
         if value <= lowest:
             best, lowest, steepest = mode, value, np.abs(gradient).max()

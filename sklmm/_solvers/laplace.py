@@ -74,7 +74,10 @@ class Mode:
         cov_factor: Array,
         start: Array | None = None,
     ) -> "Mode":
-        """Run Newton's method in u, from a start if there is one. A step that fails is halved."""
+        """Run Newton's method in u, from a start if there is one. A step that fails is halved.
+
+        Where it does not reach the mode, the deviance is infinite.
+        """
         rows, unit = data.rows, np.eye(len(cov_factor))
         fixed_part, frequency = rows.x @ coef + data.counts.offset, rows.frequency
         spherical = replace(rows, z=rows.z @ cov_factor)
@@ -105,6 +108,8 @@ class Mode:
                     break
                 length /= 2
             eta, effects, value = eta + length * change, effects + length * step, lower
+        else:  # the approximation holds only at the mode, so an optimizer must turn back
+            step, change, value = 0 * step, 0 * change, np.inf
         terms = terms._replace(score=terms.score - terms.weight * change)
         value -= float(np.vdot(step, pull))
         state = effects + step, eta + change, terms, model, change, value

@@ -122,6 +122,27 @@ def test_weights_are_repeated_rows(family):
     assert_allclose(weighted.coef_se_, repeated.coef_se_, rtol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("link", ["logit", "probit"])
+def test_groups_that_are_all_but_determined_keep_a_possible_likelihood(link):
+    X, y = sklmm.datasets.load_dental(return_X_y=True)
+    X["age_sex"] = X["age"] * X["sex"]
+    X["noise"] = np.sin(np.arange(len(y)) ** 2) + 9 * (X.index == 7)
+    model = sklmm.MixedLassoClassifier("subject", link=link).fit(X, y > 24)
+    assert model.loglik_ < 0
+    assert model.coef_[X.columns.get_loc("age")] > 0
+
+
+@pytest.mark.parametrize("seed", [17, 41])
+def test_amounts_over_many_powers_of_ten_are_fitted(seed):
+    rng = np.random.default_rng(seed)
+    data = table("gamma", seed, groups=8, size=6, extra=lambda data: rng.normal(0, 5, 8)[data["g"]])
+    data["y"] *= np.exp(3 * data["x"])
+    model = sklmm.GeneralizedMixedLassoRegressor("g", family="gamma")
+    model.fit(data[["x", "idle", "g"]], data["y"])
+    assert model.coef_[0] == pytest.approx(3.7, abs=0.4)
+
+
 def test_cluster_robust_errors_without_random_effects_are_the_sandwich():
     data = table("poisson")
     model = sklmm.glmer("y ~ x", data, "poisson", group="g", inference="cluster")
