@@ -133,3 +133,31 @@ def race(functions: list[Callable[[], Any]], repeats: int) -> list[float]:
 def show(rows: list[dict[str, Any]]) -> None:
     table = pd.DataFrame(rows)
     print(table.to_string(index=False, float_format="{:.6g}".format, na_rep=""), "\n", flush=True)
+
+
+def draw(rng: np.random.Generator, family: str, eta: np.ndarray) -> np.ndarray:
+    """Responses of a family. The gamma and the negative binomial have a shape of 2."""
+    if family == "binomial":
+        return rng.binomial(1, 1 / (1 + np.exp(-eta)))
+    mean = np.exp(eta) if family == "poisson" else rng.gamma(2.0, np.exp(eta) / 2)
+    return mean if family == "gamma" else rng.poisson(mean)
+
+
+def family_table(family: str, seed: int, n_groups: int = 50) -> pd.DataFrame:
+    """Groups of ten rows, with slopes of 0.5 on a covariate and on an arm of whole groups."""
+    rng, g = np.random.default_rng(seed), np.arange(10 * n_groups) // 10
+    x = rng.normal(size=len(g))
+    eta = 0.3 + 0.5 * x + 0.5 * (g % 2) + 0.7 * rng.normal(size=n_groups)[g]
+    return pd.DataFrame({"y": draw(rng, family, eta), "x": x, "arm": g % 2, "g": g})
+
+
+def crossed_table(n_rows: int, *, is_skewed: bool = False) -> pd.DataFrame:
+    """Two crossed factors, with a level for every 20 and every 50 rows, even or by Zipf's law."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(n_rows, 3)), columns=["x1", "x2", "x3"])
+    table["y"] = table @ [1.0, 0.5, 0.0] + rng.normal(size=n_rows)
+    for name, count, sd in [("a", n_rows // 20, 0.7), ("b", n_rows // 50, 0.5)]:
+        shares = 1 / np.arange(1.0, count + 1) ** is_skewed
+        table[name] = rng.choice(count, n_rows, p=shares / shares.sum())
+        table["y"] += sd * rng.normal(size=count)[table[name]]
+    return table

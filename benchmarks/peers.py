@@ -38,6 +38,7 @@ PEERS = {
         "mixedlm",
         "mixedlm-rs",
         "interlace-lme",
+        "lme-python",
     ],
     "step": ["lmerTest"],  # beside select, from the same formula
     "lasso": ["pysr3"],  # beside the default search, both with a diagonal covariance
@@ -135,6 +136,8 @@ def refitted_bic(model: Model, data: pd.DataFrame, selection: dict) -> float:
 def compare(name: str, task: str, data: pd.DataFrame, args: argparse.Namespace) -> list[dict]:
     model = MODELS[name] if task == "fit" else replace(MODELS[name], **MODELS[name].wider)
     peers = [each for each in PEERS[task] if each in args.peers]
+    if task != "fit" and (model.family or name.startswith("crossed")):
+        return []
     peers = [str(args.checkout.resolve())] if args.checkout else peers
     if not peers or (task == "lasso" and (len(model.random) > 1 or model.time)):
         return [

@@ -28,7 +28,11 @@ if (name %in% c("lme4", "lmerTest") && is_serial) give_up("cannot state it")
 if (name == "nlme" && length(job$random) > 1 && !job$is_nested) give_up("cannot state it")
 # glmmTMB's logLik is NA where its Hessian is not positive definite, as at a singular optimum.
 report <- if (name == "glmmTMB") function(fit) list(REML = 2 * fit$fit$objective) else reml
-if (name == "lme4") {
+if (!is.null(job$family)) {
+  if (name == "nlme") give_up("cannot state it")
+  fit <- function() (if (name == "lme4") glmer else glmmTMB)(model, data, family = job$family)
+  report <- function(fit) list(ML = -2 * c(logLik(fit)))
+} else if (name == "lme4") {
   fit <- function() lmer(model, data)
 } else if (name == "lmerTest") {
   fit <- function() get_model(step(eval(bquote(lmer(.(model), data)))))

@@ -9,6 +9,7 @@ import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace as Job
 
@@ -23,7 +24,7 @@ class CannotStateError(Exception):
 
 
 def _one_factor(job: Job) -> tuple[str, list[str]]:
-    if len(job.random) > 1 or job.time:
+    if len(job.random) > 1 or job.time or job.family:
         raise CannotStateError
     return next(iter(job.random.items()))
 
@@ -48,6 +49,8 @@ def sklmm(job: Job, data: pd.DataFrame) -> Fit:
         by_ml = model.criterion_ - model.df_ * np.log(len(data))
         return {"REML": -2 * model.loglik_, "ML": by_ml, "BIC": model.criterion_}
 
+    if job.family:
+        return lambda: {"ML": -2 * sklmm.glmer(job.formula, data, job.family).loglik_}
     if job.task != "lasso":
         return by_formula
     group, slopes = _one_factor(job)
@@ -87,7 +90,7 @@ def pysr3(job: Job, data: pd.DataFrame) -> Fit:
 def statsmodels(job: Job, data: pd.DataFrame) -> Fit:
     from statsmodels.formula.api import mixedlm
 
-    if len(job.random) > 1 and not any(job.random.values()):
+    if len(job.random) > 1 and not any(job.random.values()) and not job.family:
         components = {name: f"0 + C({name})" for name in job.random}
         options = {"groups": np.zeros(len(data)), "vc_formula": components}
     else:
@@ -105,18 +108,39 @@ def mixedlm_rs(job: Job, data: pd.DataFrame) -> Fit:
 
 
 def mixedlm(job: Job, data: pd.DataFrame) -> Fit:
-    from mixedlm import lmer
+    from mixedlm import families, glmer, lmer
 
     if job.time:
         raise CannotStateError
+    if job.family:
+        family = getattr(families, job.family.title())()
+        return lambda: {"ML": -2 * float(glmer(job.formula, data, family).logLik())}
     return lambda: {"REML": lmer(job.formula, data).deviance}
 
 
 def interlace_lme(job: Job, data: pd.DataFrame) -> Fit:
     import interlace
 
+    if job.family:
+        raise CannotStateError
     options = {"random": job.bars, "correlation": job.time and interlace.AR1(job.time)}
     return lambda: {"REML": -2 * interlace.fit(job.fixed_formula, data, **options).llf}
+
+
+def lme_python(job: Job, data: pd.DataFrame) -> Fit:
+    import lme_python
+    import polars
+    from scipy import stats
+
+    if job.time:
+        raise CannotStateError
+    table = polars.from_pandas(data.astype(dict.fromkeys(job.random, str)))
+    if job.family:
+        y = data[job.response]  # its likelihood of counts leaves out that of the saturated model
+        saturated = stats.poisson.logpmf(y, y).sum() if job.family == "poisson" else 0.0
+        fit = partial(lme_python.glmer, job.formula, table, job.family)
+        return lambda: {"ML": -2 * (fit().log_likelihood + saturated)}
+    return lambda: {"REML": lme_python.lmer(job.formula, table).reml_criterion}
 
 
 def gpboost(job: Job, data: pd.DataFrame) -> Fit:
@@ -126,9 +150,10 @@ def gpboost(job: Job, data: pd.DataFrame) -> Fit:
     if job.time or any(job.random.values()):
         raise CannotStateError
     x, groups = numeric_columns(job, data).assign(intercept=1.0), data[list(job.random)]
+    likelihood = {None: "gaussian", "binomial": "bernoulli_logit"}.get(job.family, job.family)
 
     def fit() -> dict:
-        model = GPModel(group_data=groups)
+        model = GPModel(group_data=groups, likelihood=likelihood)
         model.fit(y=data[job.response].astype(float), X=x)
         return {"ML": 2 * model.get_current_neg_log_likelihood()}
 

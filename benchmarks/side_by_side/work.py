@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 
 import pandas as pd
-from common import RANDOM, external, long_table
+from common import RANDOM, crossed_table, external, family_table, long_table
 
 from sklmm import datasets
 
@@ -17,6 +17,7 @@ class Model:
     random: dict[str, list[str]]
     time: str | None = None  # of AR(1) errors
     is_nested: bool = False
+    family: str | None = None  # of a response that is not normal
     wider: dict = field(default_factory=dict)  # fields that differ when they are candidates
 
     @property
@@ -62,6 +63,19 @@ MODELS = {
         {"group": RANDOM[:2]},
         wider={"fixed": _TWENTY, "random": {"group": RANDOM}},
     ),
+    "crossed": Model("y", _TWENTY[:3], {"a": [], "b": []}),
+    "crossed-zipf": Model("y", _TWENTY[:3], {"a": [], "b": []}),
+    "contraception": Model(
+        "use", ["age", "age2", "urban", "livch"], {"district": ["urban"]}, family="binomial"
+    ),
+    "union": Model(
+        "union", ["educ", "exper", "married", "black", "hisp"], {"nr": []}, family="binomial"
+    ),
+    "VerbAgg": Model(
+        "r2", ["Anger", "Gender", "btype", "situ"], {"id": [], "item": []}, family="binomial"
+    ),
+    "grouseticks": Model("TICKS", ["cHEIGHT"], {"BROOD": [], "LOCATION": []}, family="poisson"),
+    "binary": Model("y", ["x", "arm"], {"g": []}, family="binomial"),
 }
 _FILES = {"Beijing": "beijing_monthly_design", "CASTNet": "castnet_annual_design"}
 
@@ -72,9 +86,21 @@ def table_of(name: str) -> pd.DataFrame | None:
     if name == "million":
         X, y = long_table(10**6, 20_000)
         return X.assign(y=y)
+    if name == "union":
+        return datasets.load_wage_panel().frame
+    if name == "binary":
+        return family_table("binomial", 0, 20_000)
+    if name.startswith("crossed"):
+        return crossed_table(10**6, is_skewed=name.endswith("zipf"))
     frame = external(f"{_FILES.get(name, name.lower())}.csv")
     if name == "InstEval" and frame is not None:
         return frame.assign(
             **{each: each + frame[each].map(str) for each in ("studage", "lectage")}
         )
+    if name == "contraception" and frame is not None:
+        return frame.eval("age2 = age ** 2").assign(
+            use=1 * (frame["use"] == "Y"), urban=1 * (frame["urban"] == "Y")
+        )
+    if name == "VerbAgg" and frame is not None:
+        return frame.assign(r2=1 * (frame["r2"] == "Y"))
     return frame

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._arrays import column_at
 from .._design.by_factor import resolve_factors
 from .._design.formula import Formula, parse_formula
 from .._families.distributions import FAMILIES
@@ -96,7 +97,7 @@ def generalized_parameters(model: Any) -> tuple[str, dict[str, Any]]:
 def _advise_a_family(model: MixedLassoRegressor, data: Any) -> None:
     encoding = fitted_state(model).schema.encoding
     if encoding and encoding.response and encoding.response.is_column and not is_dask(data):
-        values = as_frame(data).iloc[:, encoding.response.sources[0]].to_numpy(dtype=float)
+        values = column_at(as_frame(data), encoding.response.sources[0]).to_numpy(dtype=float)
         if advice := family_advice(values):
             warn(advice)
 
@@ -157,10 +158,10 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
         return
     sample = read_rows(model, data, sample_weight=sample_weight)
     rows, response = model_rows(fitted, sample, trust_training=True)
-    columns = time_columns(as_frame(data)).iloc[sample.positions[rows.grouping.order]]
+    columns, positions = time_columns(as_frame(data)), sample.positions[rows.grouping.order]
     marginal = response - rows.x @ fitted.estimates.coef
     if sign := find_serial_column(
-        marginal_rows(rows, fitted.estimates.cov_factor), marginal, columns
+        marginal_rows(rows, fitted.estimates.cov_factor), marginal, columns, positions
     ):
         warn(sign.describe(fitted.schema))
 

@@ -12,6 +12,7 @@ from typing import ClassVar, NamedTuple, Self
 import numpy as np
 from scipy import special
 
+from .._kernels import compiled
 from .._storage import record
 from .._typing import Array
 from .links import BINARY_LINKS, LARGEST_LOG
@@ -163,6 +164,9 @@ class Binomial(Family):
     def terms(self, y: Array, trials: Array, eta: Array) -> Terms:
         link = BINARY_LINKS[self.binary_link]
         if self.binary_link == "logit":  # the two logarithms differ by eta, which halves the work
+            are_vectors = np.shape(y) == np.shape(trials) == np.shape(eta) == (np.size(eta),)
+            if are_vectors and (kernels := compiled()):
+                return Terms(*kernels.logistic_terms(y, trials, eta))
             value, first, second, third = link.log_success(eta)
             failures = trials - y
             return Terms(

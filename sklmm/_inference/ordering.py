@@ -89,13 +89,13 @@ def _serial_sign(name: str, model: MarginalRows, times: Array) -> SerialSign:
 
 
 def find_serial_column(
-    model: MarginalRows, marginal: Array, columns: pd.DataFrame
+    model: MarginalRows, marginal: Array, columns: pd.DataFrame, positions: Array
 ) -> SerialSign | None:
     """Return the column along which the residuals correlate most, if they clearly do.
 
-    ``columns`` hold numbers or dates, for the model's sorted rows. Numbers that groups seldom share
-    are more likely a covariate that lacks its random slope, so each group's trend in them is taken
-    out as well.
+    ``columns`` hold numbers or dates, with the model's sorted rows at ``positions``. Numbers that
+    groups seldom share are more likely a covariate that lacks its random slope, so each group's
+    trend in them is taken out as well.
     """
     whole, (model, order) = model, model.innermost
     if (levels := whole.rows.levels) and sum(
@@ -107,7 +107,7 @@ def find_serial_column(
     codes = grouping.repeat(np.arange(len(grouping.ids)))
     stride = -(-len(codes) // _MOST_ROWS)
     at = np.flatnonzero((len(grouping.ids) - 1 - codes) % stride == 0)[-2 * _MOST_ROWS :]
-    for name, column in columns.iloc[order[at]].items():
+    for name, column in columns.iloc[positions[order[at]]].items():
         times = in_days(column).to_numpy(dtype=float, na_value=np.nan)
         is_dates = column.dtype.kind == "M"
         if _is_a_time(times, model.rows.y[at], codes[at], is_dates):

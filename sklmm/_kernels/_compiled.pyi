@@ -173,3 +173,26 @@ class Kernels:
     def between(
         self, values: Array, centre: float, low: float, high: float, most: int
     ) -> tuple[Array, int, int]: ...
+    def sparse_pattern(
+        self,
+        size: int,
+        places: Array,
+        n_starts: int,
+        most_entries: int,
+        most_steps: float,
+        n_pairs: int,
+    ) -> tuple[Array, Array, int, Array]: ...
+    def sparse_factor(
+        self, rows: Array, starts: Array, entries: Array, loadings: Array, weights: Array
+    ) -> tuple[Array, float]: ...
+    def sparse_solve(
+        self, rows: Array, starts: Array, factor: Array, given: Array, order: Array
+    ) -> Array: ...
+    def sparse_row_products(
+        self, rows: Array, starts: Array, factor: Array, entries: Array, left: Array
+    ) -> Array: ...
+    def scatter(self, size: int, places: Array, left: Array, values: Array) -> Array: ...
+    def gather(self, effects: Array, places: Array, left: Array) -> Array: ...
+    def logistic_terms(
+        self, y: Array, trials: Array, eta: Array
+    ) -> tuple[Array, Array, Array, Array]: ...

@@ -8,7 +8,11 @@ inline Lanes at_most(Lanes v, Lanes ceiling) { return v > ceiling ? ceiling : v;
 inline Lanes clipped(Lanes v, Lanes edge) { return v < -edge ? -edge : at_most(v, edge); }
 template <class Mask>
 inline std::uint64_t bits(Mask mask) {
+#if defined(__x86_64__)
   return __builtin_ia32_movmskpd256((Lanes)mask);
+#else
+  return (mask[0] & 1) | (mask[1] & 2) | (mask[2] & 4) | (mask[3] & 8);
+#endif
 }
 
 // Several vectors of the table, side by side in one tile.

@@ -7,8 +7,11 @@
 #include "call.h"
 
 // clang-format off
-#if !defined(__x86_64__)
-#error "The kernels are for x86-64. The package installs without them."
+#if defined(__aarch64__)  // a vector is then two of Neon's, which every such processor has
+#define BEGIN_KERNELS namespace {
+#define END_KERNELS }
+#elif !defined(__x86_64__)
+#error "The kernels are for x86-64 and 64-bit Arm. The package installs without them."
 #elif defined(__clang__)
 #define BEGIN_KERNELS \
   _Pragma("clang attribute push(__attribute__((target(\"avx2,fma\"))), apply_to = function)") \

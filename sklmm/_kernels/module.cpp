@@ -224,9 +224,12 @@ class Arguments {
     const View &view = view_of(word, slot.buffer);
     if (!word.bound) return;
     const std::uint64_t limit = length(word.bound) + word.reaches_bound;
+    std::uint64_t strays = 0;  // its top bit is set by a position that is negative or too large
     for (Size j = 0; j < view.shape[1]; ++j) {
-      for (Size i = 0; i < view.shape[0]; ++i) require(std::uint64_t(view.index(i, j)) < limit);
+      for (Size i = 0; i < view.shape[0]; ++i)
+        strays |= view.index(i, j) | (limit - 1 - view.index(i, j));
     }
+    require(!(strays >> 63));
   }
 
   void add_output(const Word &word) {
@@ -295,9 +298,11 @@ void add_kernel(PyObject *module, const Kernel *kernel) {
 }  // namespace
 
 PyMODINIT_FUNC PyInit__compiled() {
+#if defined(__x86_64__)
   if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) {
     return PyErr_Format(PyExc_ImportError, "The kernels need a processor with AVX2 and FMA.");
   }
+#endif
   try {  // what is made here lasts as long as the process
     PyObject *numpy = checked(PyImport_ImportModule("numpy"));
     numpy_empty = checked(PyObject_GetAttrString(numpy, "empty"));
@@ -306,8 +311,9 @@ PyMODINIT_FUNC PyInit__compiled() {
     float32 = checked(PyObject_CallMethod(numpy, "dtype", "s", "float32"));
     by_columns = checked(PyUnicode_FromString("F"));
     PyObject *module = checked(PyModule_Create(&definition));
-    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels,
-                               solver_kernels, lasso_kernels, large_kernels, clipping_kernels}) {
+    for (const Kernel *list :
+         {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels,
+          lasso_kernels, large_kernels, clipping_kernels, sparse_kernels, logistic_kernels}) {
       for (; list->name; ++list) add_kernel(module, list);
     }
     return module;

@@ -8,7 +8,7 @@ by Laplace's method is chosen.
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -58,7 +58,6 @@ class LinearizedSearch:
     family: Family
     settings: Settings
     on_progress: Callable[[], object]
-    _fits: dict[tuple, Candidate] = field(default_factory=dict, init=False)
 
     @property
     def _rows(self) -> Rows:
@@ -133,39 +132,36 @@ class LinearizedSearch:
         lam = 0.0 if candidate.found is None else candidate.found.best.lam
         return Model(coef, factor, 1.0, deviance, candidate.fixed, fit.converged, fit.n_iter, lam)
 
-    def _first(self) -> Candidate:
-        """Fit the intercepts alone, and cut down the candidates on their working model."""
+    def _intercepts_alone(self) -> Candidate:
         design = self.scaled.design
-        ones = (
+        fixed, random = (
             np.flatnonzero(column_of(each.columns) == INTERCEPT)
             for each in (design.fixed, design.random)
         )
-        fixed, random = ones
-        first = self.fit(fixed, random[:0] if self.settings.plan.is_unpenalized else random)
-        self.scaled = screen_candidates(self.working_table(first.fit.mode), self.settings)
-        return first
+        return self.fit(fixed, random)
 
     def run(self) -> Candidate:
         """Return the fit of the stated model, or of the chosen one."""
-        plan, latest = replace(self.settings.plan, reml=False), self._first()
-        problem = self.pose(self.scaled)
+        plan = replace(self.settings.plan, reml=False)
         if plan.is_unpenalized:
-            return self.fit(*problem.identified)
+            self.scaled = screen_candidates(self.scaled, self.settings)
+            return self.fit(*self.pose(self.scaled).identified)
+        latest, fits = self._intercepts_alone(), dict[tuple, Candidate]()
+        self.scaled = screen_candidates(self.working_table(latest.fit.mode), self.settings)
+        problem = self.pose(self.scaled)
         for _ in range(_MOST_ROUNDS):
             found = select_model(problem, plan)
             effects = found.best.fixed, selected_random(problem, found.best)
             key = tuple(tuple(each.tolist()) for each in effects)
-            if key in self._fits:
-                self._fits[key] = replace(self._fits[key], found=found)
+            if key in fits:
+                fits[key] = replace(fits[key], found=found)
                 break
             latest = self.fit(*effects, found.best, latest.fit.mode.family)
-            self._fits[key] = replace(latest, found=found)
+            fits[key] = replace(latest, found=found)
             problem = self.pose(self.working_table(latest.fit.mode))
         # A lam that was given must decide, so then it is the selection that recurred.
         rivals = (
-            [self._fits[key]]
-            if plan.lams and not plan.lams[1:] and not plan.refit
-            else self._fits.values()
+            [fits[key]] if plan.lams and not plan.lams[1:] and not plan.refit else fits.values()
         )
         return min(rivals, key=lambda each: problem.criterion(self.as_model(each)))
 

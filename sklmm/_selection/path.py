@@ -61,9 +61,10 @@ class Path:
         self._weights.append(self._weights_after(start.model, self._latest.model))
 
     def _weights_after(self, before: Model, model: Model) -> AdaptiveWeights:
-        """Return the next rung's weights. If this one lost a random effect, fixed ones may return.
+        """Return the next rung's weights.
 
-        To return, an effect must repay the criterion's cost, and be able to survive the next rung.
+        If this rung changed the number of random effects, fixed ones may return. To do so, an
+        effect must repay the criterion's cost, and be able to survive the next rung.
         """
         if len(model.random) == len(before.random) or len(model.fixed) == len(model.coef):
             return AdaptiveWeights.of(self._problem, model)

@@ -129,9 +129,8 @@ def _prune_random_effects(problem: Problem, fit: PathFit, weights: AdaptiveWeigh
         factor = np.zeros_like(fit.model.cov_factor)
         factor[in_play] = removals.factor_without(mask[in_play])
         start = replace(fit, model=replace(fit.model, cov_factor=factor))
-        fewer = replace(
-            weights, random_sizes=np.where(factor.any(axis=1), weights.random_sizes, 0.0)
-        )
+        stays = factor.any(axis=1) | np.isinf(weights.random_sizes)  # as a parent does, even at 0
+        fewer = replace(weights, random_sizes=np.where(stays, weights.random_sizes, 0.0))
         pruned = fit_lasso(problem, start, fewer, lam, problem.loose_control)
         if pruned.model.deviance - fit.model.deviance >= count * price:
             break

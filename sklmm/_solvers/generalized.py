@@ -4,7 +4,7 @@ The parameters are beta, the free entries of a lower triangular L, and last any 
 """
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -25,7 +25,9 @@ _NEGLIGIBLE = 2e-3  # on the diagonal of L, where the deviance is flat to 1e-5 p
 _DIFFERENCE = 1e-3  # standard errors, about
 _TOLERANCE_RATIO = 1000  # the gradient, in standard errors, at which a fit stops, over tol
 _FAR_FROM_OPTIMUM = 0.02  # standard errors; a line search that ends nearer has met rounding
-_MOST_RESTARTS = 5
+_NEAR = 1.0  # standard errors
+_PART_OF_THE_WAY = 0.25  # of the gradient
+_MOST_RESTARTS = 30
 _MOST_REGRESSION_STEPS = 30
 
 
@@ -124,16 +126,14 @@ class GeneralizedObjective:
 
     def rough_axes(self, mode: Mode) -> Array:
         """Return axes of about one standard error, from the working model's average information."""
-        rows, model, (effect, column) = self.data.rows, mode.model, self.entries
+        rows, (effect, column) = self.data.rows, self.entries
         jacobian = rows.x
         if len(effect):
             units = np.eye(len(mode.cov_factor))
-            spherical = model.apply(np.ones_like(rows.z), mode.effects * units)
+            spherical = self.data.by_level.apply(np.ones_like(rows.z), mode.effects * units)
             jacobian = np.hstack([jacobian, 2**0.5 * rows.z[:, effect] * spherical[:, column]])
         information = np.diag(np.r_[self.ridge, np.ones(len(effect))] + 1e-6)
-        information += jacobian.T @ (
-            model.solve(jacobian) if len(effect) else (jacobian.T * model.rows.weight).T
-        )
+        information += mode.information(jacobian)
         if isinstance(mode.family, ShapedFamily):
             scores = mode.family.shape_derivatives(self.data.counts.y, mode.eta)[0]
             information = np.pad(information, (0, 1))
@@ -143,7 +143,8 @@ class GeneralizedObjective:
     def hessian(self, mode: Mode, axes: Array) -> Array:
         """Return the second derivatives along some axes, from differences of the gradient."""
         centre = self.pack(mode.coef, mode.cov_factor, mode.family)
-        step, here = _DIFFERENCE * (10 if self.n_points > 1 else 1), self.gradient(mode, axes)
+        step = _DIFFERENCE * (10 if self.n_points > 1 else 1)
+        here = self.gradient(self.mode(centre), axes)
         moved = [self.gradient(self.mode(centre + step * axis), axes) for axis in axes.T]
         hessian = (np.reshape(moved, axes.shape) - here) / step
         return (hessian + hessian.T) / 2
@@ -165,19 +166,26 @@ class GeneralizedObjective:
 
 
 def _descend(
-    objective: GeneralizedObjective, start: Mode, control: Control
+    objective: GeneralizedObjective, start: Mode, tolerance: float, most_steps: int
 ) -> tuple[Mode, float, int]:
-    """Descend by L-BFGS-B. Return the mode, its gradient in standard errors, and the iterations."""
-    origin, axes = (
-        objective.pack(start.coef, start.cov_factor, start.family),
-        objective.rough_axes(start),
-    )
-    best, lowest, steepest = start, (first := objective.value(start)), math.inf
+    """Descend by L-BFGS-B. Return the mode, its gradient in standard errors, and the iterations.
+
+    Far from the optimum the start's axes soon mislead, so it then goes only a part of the way.
+    """
+    origin = objective.pack(start.coef, start.cov_factor, start.family)
+    slope = objective.gradient(start, axes := objective.rough_axes(start))
+    best, lowest, steepest = start, (first := objective.value(start)), np.abs(slope).max()
+    if not steepest > tolerance:
+        return start, steepest, 0
+    # The first step of L-BFGS-B has length 1. In this unit it is a step of Fisher's scoring.
+    unit = float(np.linalg.norm(slope))
 
     def evaluate(place: Array) -> tuple[float, Array]:
         nonlocal best, lowest, steepest
+        if not place.any():
+            return 0.0, slope / unit
         try:
-            mode = objective.mode(origin + axes @ place) if place.any() else start
+            mode = objective.mode(origin + unit * axes @ place)
             value, gradient = objective.value(mode), objective.gradient(mode, axes)
         except np.linalg.LinAlgError:  # the step went so far that the weights overflow
             return 1e100, np.zeros(len(place))
@@ -185,15 +193,10 @@ def _descend(
             return 1e100, np.zeros(len(place))
         if value <= lowest:
             best, lowest, steepest = mode, value, np.abs(gradient).max()
-        return value - first, gradient
+        return (value - first) / unit**2, gradient / unit
 
-    options = {
-        "gtol": _TOLERANCE_RATIO * control.tol,
-        "ftol": 0,
-        "maxiter": control.max_iter,
-        "maxcor": 30,
-        "maxls": 10,
-    }
+    goal = _PART_OF_THE_WAY * steepest if steepest > _NEAR else tolerance
+    options = {"gtol": goal / unit, "ftol": 0, "maxiter": most_steps, "maxcor": 30, "maxls": 10}
     with np.errstate(over="ignore", invalid="ignore"):
         found = optimize.minimize(
             evaluate, 0 * origin, jac=True, method="L-BFGS-B", options=options
@@ -205,20 +208,17 @@ def fit_generalized(
     objective: GeneralizedObjective, start: Mode, control: Control
 ) -> GeneralizedFit:
     """Descend until the gradient vanishes, and set a negligible variance to exactly zero."""
-    mode, steepest, n_iter = start, 0.0, 0
-    for _ in range(
-        _MOST_RESTARTS if len(objective.pack(mode.coef, mode.cov_factor, mode.family)) else 0
-    ):
+    mode, steepest, n_iter, tolerance = start, 0.0, 0, _TOLERANCE_RATIO * control.tol
+    has_parameters = len(objective.pack(mode.coef, mode.cov_factor, mode.family)) > 0
+    for _ in range(_MOST_RESTARTS if has_parameters else 0):
         # The axes were those of the start, so the test is repeated with those of the end.
-        mode, steepest, count = _descend(
-            objective, mode, replace(control, max_iter=control.max_iter - n_iter)
-        )
+        mode, steepest, count = _descend(objective, mode, tolerance, control.max_iter - n_iter)
         n_iter += count
-        if count <= 2 or n_iter >= control.max_iter:
+        if not count or n_iter >= control.max_iter:
             break
     factor = np.where(np.abs(mode.cov_factor) < _NEGLIGIBLE, 0.0, mode.cov_factor)
     if not factor.diagonal().all():
         plainer = objective.mode(objective.pack(mode.coef, factor, mode.family))
         mode = plainer if objective.value(plainer) < objective.value(mode) + 1e-4 else mode
-    converged = steepest < max(_FAR_FROM_OPTIMUM, _TOLERANCE_RATIO * control.tol)
+    converged = steepest < max(_FAR_FROM_OPTIMUM, tolerance)
     return GeneralizedFit(mode, objective.deviance(mode), bool(converged), max(n_iter, 1))

@@ -18,6 +18,8 @@ from .._model.factor_sums import crossing_of
 from .._model.joint_rows import marginal_rows
 from .._model.linalg import row_dots
 from .._model.marginal_rows import MarginalRows
+from .._model.sparse_system import SparsePattern, SparseSystem, sparse_pattern
+from .._model.stacks import flat
 from .._typing import Array
 
 LEAST_WEIGHT = 1e-10  # of a row that is all but certain
@@ -36,6 +38,28 @@ class GeneralizedRows:
     @cached_property
     def crossing(self) -> Crossing | None:
         return None if self.rows.levels is None else crossing_of(self.rows.levels)
+
+    @cached_property
+    def by_level(self) -> SparsePattern | MarginalRows:
+        """What sums the rows by level, with ``collect``, and spreads effects, with ``apply``."""
+        return sparse_pattern(self.rows) or self.working_model(self.rows.z, self.rows.frequency)
+
+    def on_rows(self, loadings: Array, effects: Array) -> Array:
+        """Return ``A u`` for one column of effects."""
+        if not loadings.size:
+            return np.zeros(len(loadings))
+        return self.by_level.apply(loadings, effects)[:, 0]
+
+    def working_model(self, loadings: Array, weight: Array) -> MarginalRows:
+        """Return the normal model with these loadings A, and these weights as its precisions."""
+        rows = replace(self.rows, z=loadings, precision=weight)
+        return marginal_rows(rows, np.eye(loadings.shape[1]), self.crossing)
+
+    def system(self, loadings: Array, weight: Array) -> MarginalRows | SparseSystem:
+        """Return that model's T, in the form that is the quickest to factor."""
+        if isinstance(self.by_level, SparsePattern):
+            return SparseSystem.of(self.by_level, loadings, self.rows.frequency * weight)
+        return self.working_model(loadings, weight)
 
     def select(self, fixed: Array, random: Array) -> "GeneralizedRows":
         return replace(self, rows=restrict(self.rows, fixed, random))
@@ -58,10 +82,11 @@ class Mode:
     family: Family
     coef: Array
     cov_factor: Array
-    effects: Array  # u, as a stack of columns in the order that ``model`` uses
+    loadings: Array  # A
+    effects: Array  # u, as a stack of columns in the order that ``system`` uses
     eta: Array
-    terms: Terms  # to first order about the point before the last step, as is ``model``
-    model: MarginalRows  # of the loadings A, with the weights as precisions
+    terms: Terms  # to first order about the point before the last step, as is ``system``
+    system: MarginalRows | SparseSystem
     last_step: Array  # in eta
     conditional_deviance: float  # ``-2 sum(loglik) + u' u``, without the constant
 
@@ -78,53 +103,68 @@ class Mode:
 
         Where it does not reach the mode, the deviance is infinite.
         """
-        rows, unit = data.rows, np.eye(len(cov_factor))
-        fixed_part, frequency = rows.x @ coef + data.counts.offset, rows.frequency
-        spherical = replace(rows, z=rows.z @ cov_factor)
-        model = marginal_rows(spherical, unit, data.crossing)
-
-        def on_rows(effects: Array) -> Array:
-            return (
-                model.apply(spherical.z, effects)[:, 0] if len(unit) else np.zeros(len(frequency))
-            )
+        frequency, loadings = data.rows.frequency, cov_factor.T.dot(data.rows.z.T).T
+        fixed_part = data.rows.x @ coef + data.counts.offset
+        collect = data.by_level.collect
 
         def evaluate(eta: Array, effects: Array) -> tuple[Terms, float]:
             terms = data.terms(family, eta)
             return terms, float(np.vdot(effects, effects) - 2 * frequency @ terms.loglik)
 
-        effects = 0 * model.collect(spherical.z, fixed_part[:, None]) if start is None else start
-        eta = fixed_part + on_rows(effects)
+        effects = 0 * collect(loadings, fixed_part[:, None]) if start is None else start
+        eta = fixed_part + data.on_rows(loadings, effects)
         terms, value = evaluate(eta, effects)
-        for _ in range(_MOST_STEPS):
-            model = marginal_rows(replace(spherical, precision=terms.weight), unit, data.crossing)
-            pull = model.collect(spherical.z, (frequency * terms.score)[:, None]) - effects
-            change = on_rows(step := model.t_solve(pull) if len(unit) else pull)
-            if (size := np.abs(change).max()) < _MODE_TOLERANCE:
+        for count in range(_MOST_STEPS):
+            system = data.system(loadings, terms.weight)
+            pull = collect(loadings, (frequency * terms.score)[:, None]) - effects
+            step = system.t_solve(pull) if loadings.size else pull
+            change = data.on_rows(loadings, step)
+            # Differences of the gradient need the weights to follow even a tiny change.
+            if (size := np.abs(change).max()) < (_MODE_TOLERANCE if count else _MODE_TOLERANCE**2):
                 break
             length = min(_LONGEST_STEP / size, 1.0)
             while True:
-                terms, lower = evaluate(eta + length * change, effects + length * step)
+                trial = eta + length * change, effects + length * step
+                terms, lower = evaluate(*trial)
                 if lower <= value + 1e-12 * abs(value) or length * size < _MODE_TOLERANCE:
                     break
                 length /= 2
-            eta, effects, value = eta + length * change, effects + length * step, lower
+            (eta, effects), value = trial, lower
         else:  # the approximation holds only at the mode, so an optimizer must turn back
             step, change, value = 0 * step, 0 * change, np.inf
         terms = terms._replace(score=terms.score - terms.weight * change)
         value -= float(np.vdot(step, pull))
-        state = effects + step, eta + change, terms, model, change, value
+        state = loadings, effects + step, eta + change, terms, system, change, value
         return cls(data, family, coef, cov_factor, *state)
+
+    def solve(self, columns: Array) -> Array:
+        """Multiply by the working model's inverse covariance, ``W - W A T^-1 A' W``."""
+        weight, by_level = (
+            (self.data.rows.frequency * self.terms.weight)[:, None],
+            self.data.by_level,
+        )
+        if self.loadings.size:
+            effects = self.system.t_solve(by_level.collect(weight * self.loadings, columns))
+            columns = columns - by_level.apply(self.loadings, effects)
+        return weight * columns
+
+    def information(self, columns: Array) -> Array:
+        """Return ``columns.T @ solve(columns)``, with one pass over the rows less."""
+        weighted = (self.data.rows.frequency * self.terms.weight) * columns.T
+        if not self.loadings.size:
+            return weighted @ columns
+        sums = self.data.by_level.collect(self.loadings, weighted.T)
+        return weighted @ columns - flat(sums).T @ flat(self.system.t_solve(sums))
 
     @cached_property
     def _solved_loadings(self) -> Array:
         """The matrix ``A T^-1``, at each row's own levels."""
-        loadings = self.model.rows.z
-        return self.model.times_t_inverse(loadings) if loadings.size else loadings
+        return self.system.times_t_inverse(self.loadings) if self.loadings.size else self.loadings
 
     @cached_property
     def variances(self) -> Array:
         """The variance of each row's random part given the data, ``a' T^-1 a``."""
-        return row_dots(self._solved_loadings, self.model.rows.z)
+        return row_dots(self._solved_loadings, self.loadings)
 
     @cached_property
     def logdet_slopes(self) -> Array:
@@ -133,19 +173,18 @@ class Mode:
 
     @cached_property
     def deviance(self) -> float:
-        logdet = (
-            self.model.t_logdet + self.logdet_slopes @ self.last_step if self.cov_factor.size else 0
-        )
+        logdet = self.system.t_logdet if self.cov_factor.size else 0.0
+        logdet += self.logdet_slopes @ self.last_step
         return self.conditional_deviance + float(logdet) + self.data.constant(self.family)
 
     @cached_property
     def _through_mode(self) -> tuple[Array, Array]:
         """``s = T^-1 A' t``, by which ``log |T|`` responds as the mode moves, and ``A s``."""
-        model, loadings = self.model, self.model.rows.z
+        data, loadings = self.data, self.loadings
         if not loadings.size:
             return self.effects, np.zeros(len(loadings))
-        shifts = model.t_solve(model.collect(loadings, self.logdet_slopes[:, None]))
-        return shifts, model.apply(loadings, shifts)[:, 0]
+        shifts = self.system.t_solve(data.by_level.collect(loadings, self.logdet_slopes[:, None]))
+        return shifts, data.on_rows(loadings, shifts)
 
     @property
     def mean_eta(self) -> Array:
@@ -160,13 +199,15 @@ class Mode:
 
     def factor_gradient(self) -> Array:
         """Return the derivative in L, ``Z' (v u' + r s' + 2 W A T^-1)``, summed over the levels."""
-        rows, model = self.data.rows, self.model
+        rows = self.data.rows
         if not self.cov_factor.size:
             return self.cov_factor
-        columns = np.column_stack([self.eta_gradient, rows.frequency * self.terms.score])
-        effects = np.concatenate([self.effects, self._through_mode[0]], axis=2)
-        by_levels = np.tensordot(model.collect(rows.z, columns), effects, ([0, 2], [0, 2]))
-        return by_levels + 2 * (rows.z.T * model.rows.weight) @ self._solved_loadings
+        columns = np.array([self.eta_gradient, rows.frequency * self.terms.score]).T
+        shifts = self._through_mode[0]
+        sums = self.data.by_level.collect(rows.z, columns)
+        by_levels = sums[:, :, 0].T @ self.effects[:, :, 0] + sums[:, :, 1].T @ shifts[:, :, 0]
+        weight = rows.frequency * self.terms.weight
+        return by_levels + 2 * (rows.z.T * weight) @ self._solved_loadings
 
     def shape_gradient(self) -> float:
         """Return the derivative in the logarithm of the family's shape."""

@@ -13,10 +13,11 @@ MOST_EFFECTS = 2  # the number of points grows as a power of theirs
 
 def quadrature_deviance(mode: Mode, n_points: int) -> float:
     """Integrate each group's likelihood on a grid about its mode, scaled by its curvature there."""
-    data, loadings = mode.data, mode.model.rows.z
+    data, loadings = mode.data, mode.loadings
     if not (count := loadings.shape[1]):
         return mode.deviance
-    grouping, counts, roots = data.rows.grouping, data.counts, mode.model.t_root
+    model = data.working_model(loadings, mode.terms.weight)
+    grouping, counts, roots = data.rows.grouping, data.counts, model.t_root
     nodes, weights = roots_hermitenorm(n_points)
     log_weights = np.log(weights / weights.sum()) + nodes**2 / 2
     spread = grouping.apply(loadings, roots.swapaxes(1, 2))
@@ -26,4 +27,4 @@ def quadrature_deviance(mode: Mode, n_points: int) -> float:
         loglik = mode.family.terms(counts.y, counts.trials, mode.eta + spread @ nodes[at]).loglik
         of_rows = grouping.total(data.rows.frequency * loglik)
         parts.append(of_rows - row_dots(effects, effects) / 2 + log_weights[at].sum())
-    return mode.model.t_logdet - 2 * logsumexp(parts, axis=0).sum() + data.constant(mode.family)
+    return model.t_logdet - 2 * logsumexp(parts, axis=0).sum() + data.constant(mode.family)

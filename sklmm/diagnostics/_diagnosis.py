@@ -197,8 +197,8 @@ def _serial_sign(model: Linearized, inputs: ModelInputs, is_timed: bool) -> Seri
     if model.fitted.schema.time is not None or model.fitted.groups.labels is None:
         return None
     columns = inputs.sequence.time.to_frame() if is_timed else inputs.time_columns
-    columns = columns.iloc[model.sample.positions[model.grouping.order]]
-    return find_serial_column(model, model.response - model.fitted_marginal, columns)
+    positions = model.sample.positions[model.grouping.order]
+    return find_serial_column(model, model.response - model.fitted_marginal, columns, positions)
 
 
 def _group_level_values(model: Linearized) -> Array:

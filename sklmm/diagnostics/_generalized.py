@@ -14,7 +14,6 @@ import pandas as pd
 from scipy.special import fdtrc, ndtr, ndtri, stdtr
 
 from .._families.distributions import NORMAL_RULE
-from .._model.joint_rows import marginal_rows
 from .._model.linalg import row_dots
 from .._solvers.laplace import LEAST_WEIGHT, Mode
 from .._typing import Array
@@ -28,18 +27,14 @@ _LEAST_ZEROS = 1.1  # times the expected number
 _SINGULAR = 1e-8
 
 
-def _on_rows(mode: Mode, effects: Array) -> Array:
-    loadings = mode.model.rows.z
-    return mode.model.apply(loadings, effects)[:, 0] if loadings.size else np.zeros(len(loadings))
-
-
 def _simulated(mode: Mode) -> Iterator[Mode]:
     """Draw new effects and responses, and find each table's mode with the parameters held."""
     rng, data = np.random.RandomState(_SEED), mode.data
     fixed_part = data.rows.x @ mode.coef + data.counts.offset
     for _ in range(np.clip(_MOST_SIMULATED_ROWS // len(fixed_part), _FEWEST_TABLES, _MOST_TABLES)):
         effects = rng.standard_normal(mode.effects.shape)
-        y = mode.family.draw(rng, data.counts.trials, fixed_part + _on_rows(mode, effects))
+        eta = fixed_part + data.on_rows(mode.loadings, effects)
+        y = mode.family.draw(rng, data.counts.trials, eta)
         table = replace(data, counts=data.counts._replace(y=y))
         yield Mode.find(table, mode.family, mode.coef, mode.cov_factor, effects)
 
@@ -74,11 +69,6 @@ class Measures:
         sums = [np.bincount(self.codes, each) for each in columns.T]
         return np.reshape(sums, (-1, self.codes.max() + 1)).T
 
-    def _solve(self, columns: Array) -> Array:
-        """Multiply by the inverse covariance of the working model."""
-        model = self.mode.model
-        return model.solve(columns) if model.rows.z.size else columns * model.rows.weight[:, None]
-
     @cached_property
     def _held_out(self) -> tuple[Array, Array]:
         """The mean and the standard deviation of each row's eta, given the other rows."""
@@ -101,8 +91,8 @@ class Measures:
         if family.is_discrete:
             below = self._held_out_cdf(np.maximum(y - 1, 0)) * (y > 0)
             place = below + np.random.RandomState(_SEED).uniform(size=len(y)) * (place - below)
-        (mean, sd), loadings = self._held_out, self.mode.model.rows.z
-        fixed_part = self.mode.eta - _on_rows(self.mode, self.mode.effects)
+        (mean, sd), loadings = self._held_out, self.mode.loadings
+        fixed_part = self.mode.eta - self.mode.data.on_rows(loadings, self.mode.effects)
         columns = {
             "y": y,
             "fitted": trials * family.mean(self.mode.eta),
@@ -151,17 +141,17 @@ class Measures:
 
     def _without_each_group(self, residuals: Array) -> Iterator[Array]:
         """Yield ``D' V^-1 D`` of the working model, for D = [X, residuals], without each group."""
-        rows, columns = self.mode.model.rows, np.column_stack([self.mode.data.rows.x, residuals])
-        solved = self._solve(columns)
+        data, loadings = self.mode.data, self.mode.loadings
+        columns = np.column_stack([data.rows.x, residuals])
+        solved = self.mode.solve(columns)
         whole = columns.T @ solved
         for at in pd.Series(self.codes).groupby(self.codes).indices.values():
-            if self.are_independent or not rows.z.size:
+            if self.are_independent or not loadings.size:
                 yield whole - columns[at].T @ solved[at]
                 continue
             precision = self.mode.terms.weight.copy()
             precision[at] = LEAST_WEIGHT
-            model = marginal_rows(replace(rows, precision=precision), np.eye(rows.z.shape[1]))
-            yield columns.T @ model.solve(columns)
+            yield columns.T @ data.working_model(loadings, precision).solve(columns)
 
     @cached_property
     def _residuals(self) -> Array:
@@ -181,14 +171,14 @@ class Measures:
                 for gram in self._without_each_group(self._residuals)
             ]
         )
-        return row_dots(steps @ (x.T @ self._solve(x)), steps) / max(x.shape[1], 1)
+        return row_dots(steps @ (x.T @ self.mode.solve(x)), steps) / max(x.shape[1], 1)
 
     def _curvature(self, name: str, values: Array, level: float) -> Check | None:
         rows, n = self.mode.data.rows, self.mode.data.rows.frequency.sum()
         columns = np.column_stack([rows.x, powers_of(values), self._residuals])
         is_between = pd.Series(values).groupby(self.codes).nunique().max() == 1
         units = self.codes.max() + 1 if is_between else n
-        return curvature_check(name, columns.T @ self._solve(columns), n, units, level)
+        return curvature_check(name, columns.T @ self.mode.solve(columns), n, units, level)
 
     def _of_counts(self) -> Iterator[Check]:
         """Test the spread, unless a shape was fitted to it, and the number of zeros."""

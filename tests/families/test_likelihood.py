@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from scipy.special import logsumexp
+from scipy.special import expit, logsumexp
 
 import sklmm
 from sklmm._refitting.generalized import read_generalized_training
@@ -150,3 +151,12 @@ def test_cluster_robust_errors_without_random_effects_are_the_sandwich():
     scores = np.add.reduceat(x * (data["y"].to_numpy() - mean)[:, None], np.arange(0, 300, 10))
     influence = np.linalg.solve(x.T * mean @ x, scores.T)
     assert_allclose(model.fixed_cov_, influence @ influence.T * 30 / 29, rtol=2e-3)
+
+
+def test_standard_errors_hold_where_a_small_difference_barely_moves_the_mode():
+    rng, g = np.random.default_rng(0), np.arange(500) // 10
+    data = pd.DataFrame({"g": g, "arm": g % 2, "x": rng.normal(size=500)})
+    data["y"] = rng.random(500) < expit(0.5 * data["arm"] + rng.normal(size=50)[g])
+    copies = pd.concat([data.assign(g=g + 50 * k) for k in range(400)])
+    one, many = (sklmm.glmer("y ~ x + arm + (1 | g)", each, "binomial") for each in (data, copies))
+    assert_allclose(20 * many.coef_se_, one.coef_se_, rtol=3e-4)
