@@ -18,15 +18,15 @@ import numpy as np
 import pandas as pd
 from common import external, race, show, timed
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import HistGradientBoostingRegressor
-from sklearn.linear_model import LassoCV
+from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
+from sklearn.linear_model import LassoCV, LogisticRegressionCV
 from sklearn.model_selection import GroupKFold, ShuffleSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler, TargetEncoder
 from threadpoolctl import threadpool_limits
 
 import sklmm
-from sklmm.model_selection import WithinGroupKFold
+from sklmm.model_selection import WithinGroupKFold, cross_validate_mspe
 
 # The file or bundled table, the response, the group, and the columns that are left out.
 TABLES: dict[str, tuple[str, str, str, list[str]]] = {
@@ -50,6 +50,12 @@ FURTHER_TABLES: dict[str, tuple[str, str, str, list[str]]] = {
     "bdf": ("bdf.csv", "langPOST", "schoolNR", ["pupilNR", "classNR"]),
     "cirrhosis": ("pbcseq.csv", "albumin", "id", []),
     "schizophrenia": ("schizophrenia.csv", "imps79", "id", ["imps79b", "imps79o"]),
+}
+BINARY_TABLES: dict[str, tuple[str, str, str, list[str]]] = {
+    "union": ("wage_panel", "union", "nr", ["occupation", "year"]),
+    "contraception": ("contraception.csv", "use", "district", []),
+    "guimmun": ("guimmun.csv", "immun", "comm", ["kid", "mom"]),
+    "basal": ("basal.csv", "y", "study", []),
 }
 BEIJING_DAYS = 4000
 TARGETS = {"new rows": WithinGroupKFold, "new groups": GroupKFold}
@@ -199,6 +205,33 @@ def cost_of_hybrid(X: pd.DataFrame, y: pd.Series) -> dict:
     return {"hybrid": hybrid, "mixed": mixed, "trees": alone, "ratio": hybrid / (mixed + alone)}
 
 
+def log_losses(name: str, seed: int) -> list[dict]:
+    """Five folds, or one for each group. The rivals see the groups as their regressors do."""
+    file, response, group, unused = BINARY_TABLES[name]
+    is_bundled = not file.endswith(".csv")
+    data = getattr(sklmm.datasets, f"load_{file}")().frame if is_bundled else external(file)
+    if data is None:
+        return []
+    X = pd.get_dummies(data.drop(columns=[response, group, *unused]), drop_first=True, dtype=float)
+    X, y = X.assign(group=data[group].astype(str)), pd.factorize(data[response], sort=True)[0]
+    logistic = LogisticRegressionCV(cv=3, penalty="l1", solver="liblinear", scoring="neg_log_loss")
+    boosted = HistGradientBoostingClassifier(early_stopping=True, learning_rate=0.05)
+    models = {
+        "default": sklmm.MixedLassoClassifier("group"),
+        "diagonal": sklmm.MixedLassoClassifier("group", covariance="diagonal"),
+        "lasso": make_pipeline(lasso()[0], logistic.set_params(random_state=0)),
+        "trees": make_pipeline(target_encoded(), boosted.set_params(random_state=0)),
+    }
+    for model in ("default", "diagonal"):
+        print(name, model, models[model].fit(X, y).selected_formula_)
+    folds = {"cv": min(5, X["group"].nunique()), "random_state": seed}
+    return [
+        {"table": name, "target": target}
+        | dict(cross_validate_mspe(models, X, y, target=target, **folds).mspe["log_loss"])
+        for target in ("new_rows", "new_groups")
+    ]
+
+
 def results(tables: dict, models: list[str], store: Path | None, seed: int) -> Iterator[dict]:
     """Run the models. With a store, those that are not asked for come from earlier runs."""
     for name, (X, y) in tables.items():
@@ -234,11 +267,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tables", nargs="+", choices=TABLES | FURTHER_TABLES, default=TABLES)
     parser.add_argument("--further", action="store_true", help="use nine other tables")
+    parser.add_argument("--binary", action="store_true", help="the log loss on four binary tables")
     parser.add_argument("--models", nargs="*", choices=MODELS, default=list(MODELS))
     parser.add_argument("--store", type=Path, help="a folder that keeps results between runs")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     warnings.simplefilter("ignore")
+    if args.binary:
+        with threadpool_limits(1):
+            show([row for name in BINARY_TABLES for row in log_losses(name, args.seed)])
+        raise SystemExit
     if "GPBoost" in args.models and not find_spec("gpboost"):
         print("skipped: GPBoost is not installed")
         args.models.remove("GPBoost")

@@ -1,4 +1,4 @@
-"""Binary and count responses: selection, coverage, calibration, the verdict, speed, log loss."""
+"""Binary and count responses: selection, coverage, calibration and the verdict."""
 
 import argparse
 import time
@@ -7,11 +7,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import draw, external, family_table, repeat, show
-from sklearn.ensemble import HistGradientBoostingClassifier
-from sklearn.linear_model import LogisticRegressionCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
+from common import draw, family_table, repeat, show
 
 import sklmm
 
@@ -25,7 +21,7 @@ def selected(family: str, sizes: list[int], count: int, size: float, seed: int) 
     X = pd.DataFrame(rng.normal(size=(len(g), count))).add_prefix("x")
     effects = size * rng.normal(size=(len(sizes), 3))[g]
     y = draw(rng, family, effects[:, 0] + ((size + effects[:, 1:]) * X[["x0", "x1"]]).sum(axis=1))
-    params = {"covariance": "diagonal", "hierarchy": True, "keep_random": ["intercept"]}
+    params = {"covariance": "diagonal", "keep_random": ["intercept"]}
     kind = (
         sklmm.GeneralizedMixedLassoRegressor if family == "poisson" else sklmm.MixedLassoClassifier
     )
@@ -57,7 +53,7 @@ def covers(family: str, seed: int) -> dict:
 
 
 def coverage(runs: int) -> None:
-    tables = {each: repeat(partial(covers, each), range(5 * runs // 2)) for each in FAMILIES}
+    tables = {each: repeat(partial(covers, each), range(10 * runs)) for each in FAMILIES}
     show([{"family": name, **pd.DataFrame(each).mean()} for name, each in tables.items()])
 
 
@@ -86,35 +82,7 @@ def verdict(runs: int) -> None:
     show(rows)
 
 
-def log_loss(runs: int) -> None:
-    """Five folds, or one for each group. The rivals do not see the groups."""
-    wages = sklmm.datasets.load_wage_panel().frame.drop(columns=["occupation", "year"])
-    work = {
-        "union": (wages, "union", "nr"),
-        "contraception": (external("contraception.csv"), "use", "district"),
-        "guimmun": (external("guimmun.csv"), "immun", "comm"),
-        "basal": (external("basal.csv"), "y", "study"),
-    }
-    for name, (data, left, group) in work.items():
-        if data is None:
-            continue
-        X = data.drop(columns=[left, group, "kid", "mom"], errors="ignore")
-        X = pd.get_dummies(X, drop_first=True, dtype=float).assign(**{group: data[group]})
-        mixed = sklmm.MixedLassoClassifier(group, covariance="diagonal")
-        lasso = LogisticRegressionCV(cv=3, penalty="l1", solver="liblinear", scoring="neg_log_loss")
-        trees = HistGradientBoostingClassifier(early_stopping=True, learning_rate=0.05)
-        models = {"mixed": mixed, "lasso": make_pipeline(StandardScaler(), lasso), "trees": trees}
-        losses = {
-            target: sklmm.model_selection.cross_validate_mspe(
-                models, X, data[left], cv=min(5, X[group].nunique()), target=target, random_state=0
-            ).mspe["log_loss"]
-            for target in ("new_rows", "new_groups")
-        }
-        print(name, mixed.fit(X, data[left]).selected_formula_)
-        show([{"target": target, **each} for target, each in losses.items()])
-
-
-PARTS = {each.__name__: each for each in (selection, coverage, calibration, verdict, log_loss)}
+PARTS = {each.__name__: each for each in (selection, coverage, calibration, verdict)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -40,10 +40,14 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         What the search minimizes. BIC and EBIC charge a variance the logarithm of its groups.
     weight_type : {"frequency"}, default=None
         Weights always count as repeated rows. None warns when their mean is far from 1.
-    group, formula, hierarchy, fixed, random, covariance, lam, refit, keep_fixed, keep_random
+    group, formula, fixed, random, covariance, lam, refit, keep_fixed, keep_random
         As in :class:`MixedLassoRegressor`.
     fit_intercept, handle_unknown, tol, max_iter, verbose
         Likewise.
+    hierarchy : bool, default=True
+        Keep an interaction only with its lower-order terms, and a random slope only with its
+        fixed effect and the random intercept. Through the link, a slope that only varies between
+        groups can mimic a fixed one, so this is on without a formula too.
 
     Attributes
     ----------
@@ -76,7 +80,7 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         *,
         link: str = "logit",
         formula: str | None = None,
-        hierarchy: bool | None = None,
+        hierarchy: bool | None = True,
         fixed: Columns = "all",
         random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",
@@ -209,10 +213,14 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         exposure. A formula has ``offset(...)``.
     quadrature, inference, criterion, weight_type
         As in :class:`MixedLassoClassifier`.
-    group, formula, hierarchy, fixed, random, covariance, lam, refit, keep_fixed, keep_random
+    group, formula, fixed, random, covariance, lam, refit, keep_fixed, keep_random
         As in :class:`MixedLassoRegressor`.
     fit_intercept, handle_unknown, tol, max_iter, verbose
         Likewise.
+    hierarchy : bool, default=True
+        Keep an interaction only with its lower-order terms, and a random slope only with its
+        fixed effect and the random intercept. Through the link, a slope that only varies between
+        groups can mimic a fixed one, so this is on without a formula too.
 
     Attributes
     ----------
@@ -240,7 +248,7 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         trials: str | int | None = None,
         link: str | None = None,
         formula: str | None = None,
-        hierarchy: bool | None = None,
+        hierarchy: bool | None = True,
         fixed: Columns = "all",
         random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",

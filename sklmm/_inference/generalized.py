@@ -46,14 +46,11 @@ def _cluster_robust(candidate: Candidate, cov: Array) -> WaldTests:
 def assemble_generalized(search: LinearizedSearch, chosen: Candidate) -> Fitted:
     """Add the covariance of the estimates and the predicted effects to the chosen fit."""
     settings, found, mode = search.settings, chosen.found, chosen.fit.mode
-    is_shrunk = found is not None and found.best.lam > 0 and not settings.plan.refit
     unpenalized = model = search.as_model(chosen)
-    cov = coef_covariance(chosen)
-    unshrunk = Unshrunk(mode.coef, cov, reml=False) if is_shrunk else None
-    if found is not None and is_shrunk:
-        model = replace(
-            search.as_model(chosen, mode := search.shrunk(chosen)), penalty=found.best.penalty
-        )
+    cov, unshrunk = coef_covariance(chosen), None
+    if found is not None and chosen.shrunk is not None:
+        unshrunk, mode = Unshrunk(mode.coef, cov, reml=False), chosen.shrunk
+        model = replace(search.as_model(chosen, mode), penalty=found.best.penalty)
     tests = _cluster_robust(chosen, cov) if settings.inference == "cluster" else WaldTests(cov)
     # At its mode, this working model has the fit's own predicted effects and their covariance.
     scaled = search.working_table(mode, with_logdet=False)

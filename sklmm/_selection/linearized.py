@@ -4,6 +4,10 @@ Near a fit, the likelihood is that of a normal *working model*, whose response i
 predictor plus score over weight, and whose sigma is 1. The search runs on that, the selection is
 fitted by Laplace's method, and so on until a selection recurs. The one with the best criterion
 by Laplace's method is chosen.
+
+Each search after the first runs on the mean of all the selections' working models. On the latest
+alone it can swing for ever: a rich fit's weights understate every effect, and a poor fit's
+overstate them.
 """
 
 from collections.abc import Callable
@@ -47,6 +51,7 @@ class Candidate:
     fit: GeneralizedFit
     separating: Array  # the fixed columns whose estimates would be infinite
     found: Selection | None = None  # the search that proposed it
+    shrunk: Mode | None = None  # the fit under that search's penalty, unless it is refitted
 
 
 @dataclass
@@ -65,17 +70,23 @@ class LinearizedSearch:
         assert rows is not None
         return rows
 
-    def working_table(self, mode: Mode, *, with_logdet: bool = True) -> ScaledTable:
-        """Return all the candidates with the response and the weights of a fit's working model."""
-        response = mode.working_response(with_logdet=with_logdet)
-        rows = replace(self._rows, y=response, precision=mode.terms.weight)
+    def working_table(self, *modes: Mode, with_logdet: bool = True) -> ScaledTable:
+        """Return all the candidates with the response and the weights of a fit's working model.
+
+        For several fits it is the mean of their working log-likelihoods.
+        """
+        weights = np.array([each.terms.weight for each in modes])
+        responses = [each.working_response(with_logdet=with_logdet) for each in modes]
+        response = np.average(responses, axis=0, weights=weights)
+        rows = replace(self._rows, y=response, precision=weights.mean(axis=0))
         return replace(self.scaled, rows=InMemory(rows))
 
     def pose(self, scaled: ScaledTable) -> Problem:
         """Pose a search with sigma held at 1.
 
         BIC charges a variance the logarithm of its groups, and not of the rows, since those are
-        what it is estimated from (Delattre, Lavielle and Poursat, 2014).
+        what it is estimated from (Delattre, Lavielle and Poursat, 2014). It never charges less than
+        AIC's 2, as it would with under eight groups.
         """
         problem = pose_problem(
             scaled, reduce_rows(scaled.rows).data, self.settings, self.on_progress
@@ -87,7 +98,7 @@ class LinearizedSearch:
             columns := scaled.design.random.columns
         ):
             counts = np.array(scaled.table.source.group_counts)[np.maximum(factor_of(columns), 0)]
-            criterion = replace(criterion, variance_costs=np.log(counts))
+            criterion = replace(criterion, variance_costs=np.maximum(np.log(counts), 2.0))
         likelihood = NormalLikelihood(sums_of(problem.likelihood), fixed_sigma=1.0)
         return replace(problem, likelihood=likelihood, criterion=criterion)
 
@@ -158,20 +169,25 @@ class LinearizedSearch:
                 break
             latest = self.fit(*effects, found.best, latest.fit.mode.family)
             fits[key] = replace(latest, found=found)
-            problem = self.pose(self.working_table(latest.fit.mode))
+            problem = self.pose(self.working_table(*(each.fit.mode for each in fits.values())))
         # A lam that was given must decide, so then it is the selection that recurred.
-        rivals = (
-            [fits[key]] if plan.lams and not plan.lams[1:] and not plan.refit else fits.values()
-        )
-        return min(rivals, key=lambda each: problem.criterion(self.as_model(each)))
+        is_given = plan.lams and not plan.lams[1:] and not plan.refit
+        rivals = [self._with_shrinkage(fits[each]) for each in ([key] if is_given else fits)]
+        return min(rivals, key=lambda each: problem.criterion(self.as_model(each, each.shrunk)))
+
+    def _with_shrinkage(self, candidate: Candidate) -> Candidate:
+        assert candidate.found is not None
+        is_penalized = candidate.found.best.lam > 0 and not self.settings.plan.refit
+        return replace(candidate, shrunk=self._shrunk(candidate)) if is_penalized else candidate
 
     def with_quadrature(self, candidate: Candidate, n_points: int) -> Candidate:
         """Go on from Laplace's optimum to that of adaptive quadrature."""
         objective = replace(candidate.objective, n_points=n_points)
         fit = fit_generalized(objective, candidate.fit.mode, self.settings.control)
-        return replace(candidate, objective=objective, fit=fit)
+        refined = replace(candidate, objective=objective, fit=fit)
+        return refined if candidate.found is None else self._with_shrinkage(refined)
 
-    def shrunk(self, candidate: Candidate) -> Mode:
+    def _shrunk(self, candidate: Candidate) -> Mode:
         """Apply a selection's penalty to its fit, by the working model at that fit.
 
         Each random effect shrinks by the factor that it does in the working model, and beta is that

@@ -1,7 +1,7 @@
 """Letting a fixed effect return to the path.
 
-A random slope can hide the fixed effect of the same column, which then leaves early. So whenever a
-random effect has left, the fixed effects that are out get a score test.
+A random slope can hide the fixed effect of the same column, which then leaves early. So whenever
+the number of random effects has changed, the fixed effects that are out get a score test.
 """
 
 from dataclasses import replace

@@ -66,7 +66,9 @@ def test_the_logistic_terms_keep_their_digits_in_both_tails(both, n):
     trials = rng.integers(0, 5, n).astype(float)
     y = rng.binomial(trials.astype(int), 0.5).astype(float)
     quick, plain = both(lambda: Binomial().terms(y, trials, eta))
-    assert_allclose(quick, plain, rtol=1e-13, atol=1e-14)
+    assert_allclose(quick[1:], plain[1:], rtol=1e-13, atol=1e-14)
+    is_close = np.isclose(quick.loglik, plain.loglik, 1e-13, 1e-14 * (1 + np.abs(eta)))
+    assert is_close.all()  # it is a difference of two terms of the size of eta
     assert_allclose(quick.weight, plain.weight, rtol=1e-13, atol=1e-300)
 
 
@@ -77,8 +79,8 @@ def test_a_pattern_that_lacks_an_entry_is_refused(kernels):
 
 
 def test_a_whole_fit(both):
-    data = sklmm.datasets.load_epilepsy().frame
-    formula = "seizures ~ log(baseline) + period + (period | subject) + (1 | period)"
+    data = sklmm.datasets.load_epilepsy().frame.eval("visit = period + 4 * (age > 28)")
+    formula = "seizures ~ log(baseline) + period + (period | subject) + (1 | visit)"
     quick, plain = both(lambda: sklmm.glmer(formula, data, "poisson"))
     assert_allclose(quick.coef_, plain.coef_, rtol=1e-6)
     assert_allclose(quick.coef_se_, plain.coef_se_, rtol=1e-5)
