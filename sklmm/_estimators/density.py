@@ -76,6 +76,7 @@ def _in_series(
 
 
 def conditional_deviance(fitted: Fitted, sample: Sample) -> float:
+    fitted.require_dense_blocks("The density of new rows")
     predicted = forecast(fitted, sample)
     levels = _with_new_levels(fitted, sample, predicted)
     precision = sample.precision / predicted.noise

@@ -156,6 +156,8 @@ def _warn_if_serial(model: MixedLassoRegressor, data: Any, sample_weight: Any) -
     fitted = fitted_state(model)
     if fitted.schema.time is not None or fitted.groups.labels is None or is_dask(data):
         return
+    if fitted.estimates.effects.is_iterative:
+        return
     sample = read_rows(model, data, sample_weight=sample_weight)
     rows, response = model_rows(fitted, sample, trust_training=True)
     columns, positions = time_columns(as_frame(data)), sample.positions[rows.grouping.order]

@@ -306,7 +306,7 @@ class MixedLassoRegressor(FittedMixedModel):
             )
             check_method(table, settings.plan)
             check_inference(table, settings.inference)
-            check_memory(table, settings.plan, self._copies)
+            check_memory(table, settings.plan, self._copies, self._needing_dense_blocks())
             fit = partial(self._estimate, settings=settings, on_progress=on_progress)
             follows_mean = source.schema.power is not None and source.schema.power.source is None
             fitted = fit_with_power_of_mean(fit, table) if follows_mean else fit(table)
@@ -314,6 +314,10 @@ class MixedLassoRegressor(FittedMixedModel):
         self._publish(fitted)
         self._warn_about(fitted)
         return self
+
+    def _needing_dense_blocks(self) -> str | None:
+        """Name anything that was asked for and that the iterative route cannot give."""
+        return None if self.inference == "satterthwaite" else f"inference={self.inference!r}"
 
     def _estimate(
         self, table: TrainingTable, settings: Settings, on_progress: Callable[[], object]

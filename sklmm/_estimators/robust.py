@@ -138,6 +138,9 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         self.leverage = leverage
         self.c_group = c_group
 
+    def _needing_dense_blocks(self) -> str:
+        return "A robust fit"
+
     def _estimate(
         self, table: TrainingTable, settings: Settings, on_progress: Callable[[], object]
     ) -> Fitted:

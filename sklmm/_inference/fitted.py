@@ -17,6 +17,7 @@ from .._families.distributions import Family
 from .._input.encoding import Variable
 from .._input.factors import factor_of
 from .._input.schema import INTERCEPT, Schema
+from .._model.crossing import too_large_for
 from .._robust.residual_distribution import ResidualDistribution
 from .._robust.state import RobustState
 from .._solvers.norms import Norm, TermNorm
@@ -83,6 +84,12 @@ class Fitted:
     mean_model: "Fitted | None" = None  # under variance_power="fitted", the one whose means were v
     family: Family | None = None  # with any shape, if the response is not normal; sigma is then 1
     n_points: int = 1  # of its quadrature
+
+    def require_dense_blocks(self, work: str) -> None:
+        """Refuse some work if the factors were too large to solve exactly."""
+        if self.estimates.effects.is_iterative:
+            names, labels, _ = zip(*self.factors, strict=True)
+            raise too_large_for(work, list(names), list(map(len, labels)))
 
     def with_residuals(self, residuals: ResidualDistribution) -> "Fitted":
         """Return this fit with prediction intervals that follow these residuals."""

@@ -176,6 +176,16 @@ def _nesting_notes(fitted: Fitted) -> list[str]:
     return sentences
 
 
+def _iteration_notes(fitted: Fitted) -> list[str]:
+    if not (effects := fitted.estimates.effects).is_iterative:
+        return []
+    return [
+        "The crossed factors are too large to solve exactly, so the likelihood is estimated. The "
+        f"deviance and the criteria have a standard error of {effects.logdet_error:.2g}, most of "
+        "which cancels between models of these rows and factors."
+    ]
+
+
 def _overview(fitted: Fitted, all_criteria: bool) -> list[str]:
     """Write the summary's opening lines: the data, the method and the criteria."""
     rows = f"{fitted.sums.n_rows} rows"
@@ -207,6 +217,7 @@ def _overview(fitted: Fitted, all_criteria: bool) -> list[str]:
         f"{rows}, fitted by {how}.",
         *_family_notes(fitted),
         *_nesting_notes(fitted),
+        *_iteration_notes(fitted),
         *[f"Method {fitted.search.method!r}, {tuning}."]
         * (fitted.is_selected or not _formulas(fitted)),
         *(

@@ -2,7 +2,8 @@
 
 The factor with the most levels is eliminated group by group. The other, *outer* factors' effects
 then fall into connected components, each a dense block: many small ones in nested data, and one
-large one in crossed data. Blocks of one shape form a stack, and all lie in one flat array.
+large one in crossed data. Blocks of one shape form a stack, and all lie in one flat array. Where a
+block would be too large there are none, and the outer effects are solved by iteration.
 """
 
 from dataclasses import dataclass
@@ -16,6 +17,20 @@ from .._input.factors import level_slices
 from .._input.grouping import Grouping
 from .._storage import record
 from .._typing import Array
+from ..exceptions import InputError
+
+MAX_BLOCK = 8000  # effects; one evaluation then takes about ten seconds
+_PROBES_TIMES_ROWS, _FEWEST_PROBES, _MOST_PROBES = 8_000_000, 8, 32
+
+
+def too_large_for(work: str, names: list[str], counts: list[int]) -> InputError:
+    """Return the refusal of some work that the iterative route cannot do."""
+    levels = ", ".join(f"{name!r} has {n} levels" for name, n in zip(names, counts, strict=True))
+    return InputError(
+        f"{work} needs a dense block of the effects of all factors but the largest, and here that "
+        f"would exceed {MAX_BLOCK} effects: {levels}. Do without it, leave out a factor or its "
+        "slopes, or use the rows of fewer levels."
+    )
 
 
 @dataclass(frozen=True)
@@ -42,10 +57,18 @@ class Layout:
     primary: int
     links: dict[int, Array]  # by outer factor: the primary and the outer level of each cell
     places: dict[int, Array]  # by outer factor: levels by effects, as positions among all
-    components: list[Array]  # by factor: the block of each level; -1 for a factor with no effects
     stacks: list[Stack]
     row_starts: Array  # by effect: where its row of its block starts in the flat array
     offsets: Array  # and its column there
+
+    @property
+    def n_outer(self) -> int:
+        return sum(each.size for each in self.places.values())
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether there are outer effects, and no blocks for them."""
+        return bool(self.places) and not self.stacks
 
     @property
     def n_entries(self) -> int:
@@ -132,13 +155,13 @@ class Crossing:
         """The latest layout. Building it anew took a quarter of a generalized fit."""
         return {}
 
-    def layout(self, widths: list[int], primary: int | None = None) -> Layout:
-        if (layout := self._layouts.get(key := (*widths, primary))) is None:
+    def layout(self, widths: list[int], primary: int | None, is_iterative: bool) -> Layout:
+        if (layout := self._layouts.get(key := (*widths, primary, is_iterative))) is None:
             self._layouts.clear()
-            layout = self._layouts[key] = self._new_layout(widths, primary)
+            layout = self._layouts[key] = self._new_layout(widths, primary, is_iterative)
         return layout
 
-    def _new_layout(self, widths: list[int], primary: int | None) -> Layout:
+    def _new_layout(self, widths: list[int], primary: int | None, is_iterative: bool) -> Layout:
         """Make a block of each connected part, and a stack of the blocks of each shape.
 
         ``widths`` counts each factor's effects. Unless one is given, the primary factor is the one
@@ -147,7 +170,16 @@ class Crossing:
         active = [k for k, width in enumerate(widths) if width]
         if primary is None:
             primary = max(active or [0], key=self.counts.__getitem__)
-        outer, components = [k for k in active if k != primary], self.components(active)
+        outer = [k for k in active if k != primary]
+        links = {k: self.between(primary, k) for k in outer if primary in active}
+        if is_iterative:  # the effects go by factor, then by level
+            spans = level_slices([self.counts[k] * widths[k] for k in outer])
+            in_turn = {
+                k: np.arange(span.start, span.stop).reshape(-1, widths[k])
+                for k, span in zip(outer, spans, strict=True)
+            }
+            return Layout(primary, links, in_turn, [], np.zeros(0, int), np.zeros(0, int))
+        components = self.components(active)
         total = max(each.max() for each in components) + 1
         members = np.array([np.bincount(components[k], minlength=total) for k in outer]).reshape(
             len(outer), total
@@ -177,9 +209,24 @@ class Crossing:
                 - (counts.cumsum() - counts)[components[k]]
             )
             places[k] = (start[components[k]] + rank * widths[k])[:, None] + np.arange(widths[k])
-        links = {k: self.between(primary, k) for k in outer if primary in active}
         positions = np.concatenate(row_starts), np.concatenate(offsets)
-        return Layout(primary, links, places, components, stacks, *positions)
+        return Layout(primary, links, places, stacks, *positions)
+
+    def n_probes(self, widths: list[int]) -> int:
+        """Return how many probes the iterative route takes, or 0 if dense blocks will do."""
+        active = [k for k, width in enumerate(widths) if width]
+        primary = max(active or [0], key=self.counts.__getitem__)
+        if sum(self.counts[k] * widths[k] for k in active if k != primary) <= MAX_BLOCK:
+            return 0
+        if (key := tuple(widths)) not in self._too_large:
+            self._too_large[key] = self.largest_block(widths)[0] > MAX_BLOCK
+        affordable = _PROBES_TIMES_ROWS // int(self.sizes[0].sum())
+        return self._too_large[key] * min(max(affordable, _FEWEST_PROBES), _MOST_PROBES)
+
+    @cached_property
+    def _too_large(self) -> dict[tuple, bool]:
+        """The answers so far, since a generalized fit asks at every step."""
+        return {}
 
     def largest_block(self, widths: list[int]) -> tuple[int, int]:
         """Return the largest block's size, and how many numbers all blocks and links would hold."""

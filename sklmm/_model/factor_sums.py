@@ -1,9 +1,12 @@
 """The sums of a model with several grouping factors: by level, and by cell of each pair."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from .._design.rows import Rows
 from .._input.factors import Levels, level_slices
@@ -78,6 +81,7 @@ class FactorSums:
     zz: list[Array]  # by factor: a block for each level
     cross: dict[tuple[int, int], Array]  # by pair of factors: a block for each cell
     primary: int | None = None  # the factor to eliminate first, if that matters
+    n_probes: int = 0  # of the iterative route, which every selection from these sums keeps
 
     @classmethod
     def of(cls, rows: Rows, weighted: Array, crossing: Crossing | None = None) -> "FactorSums":
@@ -86,7 +90,9 @@ class FactorSums:
         left, right = _columns_by_factor(rows, weighted), _columns_by_factor(rows, rows.z)
         zz = [_by_level(rows, k, left[k], right[k]) for k in range(len(left))]
         cross = {(a, b): _by_cell(rows, (a, b), left[a], right[b]) for a, b in rows.levels.cells}
-        return cls(crossing or crossing_of(rows.levels), rows.effect_factors, zz, cross)
+        crossing = crossing or crossing_of(rows.levels)
+        n_probes = crossing.n_probes([each.shape[1] for each in zz])
+        return cls(crossing, rows.effect_factors, zz, cross, n_probes=n_probes)
 
     @cached_property
     def widths(self) -> list[int]:
@@ -154,35 +160,62 @@ class FactorSums:
 
     @cached_property
     def layout(self) -> Layout:
-        return self.crossing.layout(self.widths, self.primary)
+        return self.crossing.layout(self.widths, self.primary, self.n_probes > 0)
+
+    def cell_links(self, k: int) -> Array:
+        """Return the block of ``E'`` for each cell of the primary factor and an outer one."""
+        primary = self.layout.primary
+        return transposed(self.cross[primary, k]) if primary < k else self.cross[k, primary]
+
+    def links_between(self, groups: Array, k: int, levels: Array) -> Array:
+        """Return that block for pairs of levels. It is zero where they share no row."""
+        if k not in self.layout.links:
+            return np.zeros((len(groups), self.widths[k], 0))
+        count, (first, second) = self.crossing.counts[k], self.layout.links[k]
+        at = pd.Index(first * count + second).get_indexer(groups * count + levels)
+        return self.cell_links(k)[at] * (at >= 0)[:, None, None]
 
     @cached_property
     def links(self) -> SparseLinks:
         primary = self.layout.primary
-        width, values = self.widths[primary], []
-        for k in self.layout.links:
-            cells = transposed(self.cross[primary, k]) if primary < k else self.cross[k, primary]
-            values.append(cells.reshape(-1, width))
-        by_link = np.concatenate([np.zeros((0, width)), *values])
+        values = [self.cell_links(k).reshape(-1, self.widths[primary]) for k in self.layout.links]
+        by_link = np.concatenate([np.zeros((0, self.widths[primary])), *values])
         return links_of(self.layout, by_link, self.crossing.counts[primary])
+
+    def _outer_pieces(self) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield the rows, the columns and the values of blocks of the outer ``Z' W Z``."""
+        places = self.layout.places
+        for k, positions in places.items():
+            yield positions, positions, self.zz[k]
+        for (a, b), cells in self.crossing.cells.items():
+            if a in places and b in places:
+                rows, columns = places[a][cells[0]], places[b][cells[1]]
+                yield rows, columns, self.cross[a, b]
+                yield columns, rows, transposed(self.cross[a, b])
 
     @cached_property
     def outer_blocks(self) -> Array:
         """The part of ``Z' W Z`` among the outer effects, as the flat array of blocks."""
-        layout, places = self.layout, self.layout.places
-        blocks = np.zeros(layout.n_entries)
-        for k, positions in places.items():
-            blocks[layout.entries(positions, positions)] = self.zz[k]
-        for (a, b), cells in self.crossing.cells.items():
-            if a in places and b in places:
-                rows, columns = places[a][cells[0]], places[b][cells[1]]
-                blocks[layout.entries(rows, columns)] = self.cross[a, b]
-                blocks[layout.entries(columns, rows)] = transposed(self.cross[a, b])
+        blocks = np.zeros(self.layout.n_entries)
+        for rows, columns, values in self._outer_pieces():
+            blocks[self.layout.entries(rows, columns)] = values
         return blocks
+
+    @cached_property
+    def outer_matrix(self) -> sparse.csr_array:
+        """The same as a sparse matrix, for a layout with no blocks."""
+        pieces = [
+            np.broadcast_arrays(rows[:, :, None], columns[:, None], values)
+            for rows, columns, values in self._outer_pieces()
+        ]
+        rows, columns, values = (
+            np.concatenate(each, axis=None) for each in zip(*pieces, strict=True)
+        )
+        return sparse.csr_array((values, (rows, columns)), (self.layout.n_outer,) * 2)
 
     def outer(self, parts: list[Array]) -> Array:
         """Join the outer factors' stacks into one matrix over the outer effects."""
-        result = np.empty((len(self.layout.offsets), parts[0].shape[2]))
+        result = np.empty((self.layout.n_outer, parts[0].shape[2]))
         for k, places in self.layout.places.items():
             result[places] = parts[k]
         return result
@@ -205,9 +238,13 @@ class FactorSums:
     def times(self, parts: list[Array]) -> list[Array]:
         """Multiply stacks by factor by ``Z' W Z``."""
         primary, outer = parts[self.layout.primary], self.outer(parts)
+        if self.layout.is_iterative:
+            among_outer = self.outer_matrix @ outer
+        else:
+            among_outer = self.times_blocks(self.outer_blocks, outer)
         return self.parts(
             self.zz[self.layout.primary] @ primary + self.links.to_primary(outer),
-            self.times_blocks(self.outer_blocks, outer) + self.links.to_outer(primary),
+            among_outer + self.links.to_outer(primary),
         )
 
 

@@ -25,7 +25,7 @@ class SparseLinks:
     def _matrix(self) -> "sparse.csr_array | Array":
         (groups, effects), (count, width) = self._layout.linked, self._shape
         rows = (width * groups[:, None] + np.arange(width)).ravel()
-        at, shape = (rows, np.repeat(effects, width)), (count * width, len(self._layout.offsets))
+        at, shape = (rows, np.repeat(effects, width)), (count * width, self._layout.n_outer)
         return sparse.csr_array((self._values.ravel(), at), shape)
 
     @cached_property
@@ -116,7 +116,7 @@ class DenseLinks(SparseLinks):
 
     @cached_property
     def _matrix(self) -> Array:
-        matrix = np.zeros((*self._shape, len(self._layout.offsets)))
+        matrix = np.zeros((*self._shape, self._layout.n_outer))
         matrix[self._layout.linked[0], :, self._layout.linked[1]] = self._values
         return flat(matrix)
 
@@ -131,7 +131,7 @@ class DenseLinks(SparseLinks):
 
 def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
     """Return E in the form whose products are the cheapest for this layout."""
-    size, counts = len(layout.offsets), np.bincount(layout.linked[0])
+    size, counts = layout.n_outer, np.bincount(layout.linked[0])
     is_one_block = layout.n_entries == size**2 and size >= _LEAST_DENSE and values.size
     is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (
         counts @ counts

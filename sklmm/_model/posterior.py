@@ -80,10 +80,20 @@ class Posterior:
         assert self.sums is not None
         return Joint.spherical(self.sums)
 
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the factors were solved by iteration, which only estimates the variances."""
+        return self.sums is not None and self.sums.n_probes > 0 and self.sums.layout.is_iterative
+
+    @property
+    def logdet_error(self) -> float:
+        """The standard error of the deviance, which is 0 unless it is estimated."""
+        return self._joint.outer.logdet_error if self.is_iterative else 0.0
+
     def variance_of(self, levels: list[Array], loadings: Array) -> Array:
         """Return the variance of such rows' random part given the data, over sigma^2."""
         if self.sums is not None:
-            return self._joint.row_forms(levels, loadings, loadings)
+            return np.maximum(self._joint.row_forms(levels, loadings, loadings), 0.0)
         spread = gathered(levels, self.places, loadings, transposed(self.root))
         spread[levels[0] < 0] = loadings[levels[0] < 0]
         return row_dots(spread, spread)

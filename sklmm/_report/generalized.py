@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from .._display import table_html
+from .._estimators.base import fitted_state
 from .._estimators.wrappers import rows_as_fitted, unwrap_mixed
 from .._inference.cluster_robust import outermost_factor
 from .._input.arguments import number
@@ -98,6 +99,7 @@ class GeneralizedReport(Stored):
                 "time=, refit= and linearization= are for a normal response. Leave them out."
             )
         alpha = number("alpha", options.alpha, "between 0 and 1", lambda value: 0 < value < 1)
+        fitted_state(unwrap_mixed(estimator).model).require_dense_blocks("Every diagnostic")
         X, y, labels, weights = rows_as_fitted(
             [estimator], X, y, options.groups, options.sample_weight
         )

@@ -106,7 +106,9 @@ class LinearizedSearch:
         """Return Laplace's objective for these effects, with no ridge."""
         data = GeneralizedRows(self._rows, self.counts).select(fixed, random)
         covariance = self.scaled.covariance.on(random)
-        return GeneralizedObjective(data, family, covariance, np.zeros(len(fixed)))
+        return GeneralizedObjective(
+            data, family, covariance, np.zeros(len(fixed)), 1, self.on_progress
+        )
 
     def fit(
         self, fixed: Array, random: Array, near: Model | None = None, family: Family | None = None
@@ -126,7 +128,6 @@ class LinearizedSearch:
             with suppress(np.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
                 start = min(start, objective.start(near.coef[fixed], cov), key=objective.value)
         fit = fit_generalized(objective, start, self.settings.control)
-        self.on_progress()
         return Candidate(fixed, random, objective, fit, fixed[is_separating & is_slope])
 
     def as_model(self, candidate: Candidate, mode: Mode | None = None) -> Model:

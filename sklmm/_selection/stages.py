@@ -15,6 +15,7 @@ from .._input.remedies import either
 from .._input.schema import INTERCEPT, Schema
 from .._input.table import listing
 from .._memory import require_memory
+from .._model.crossing import too_large_for
 from .._model.factor_sums import crossing_of
 from .._model.marginal import ModelData
 from .._solvers.geometry import MANY_EFFECTS, geometry_of
@@ -31,35 +32,34 @@ from .screening import is_wide, screen
 from .settings import Plan, Settings
 
 _SCREENING_TOLERANCE = 0.01  # screening needs only a rough covariance
-MAX_BLOCK = 8000  # effects; one evaluation then takes about ten seconds
 _BLOCK_COPIES = 14  # in the evaluations that a search holds at once
+_ITERATION_COPIES = 40  # numbers for each probe and level, and for each cell
 
 
-def _joint_workspace(table: TrainingTable) -> float:
-    """Return how many numbers the blocks of several factors need, and refuse one too large."""
+def _joint_workspace(table: TrainingTable, without_iteration: str | None) -> float:
+    """Return how many numbers several factors need. Refuse what only dense blocks could give."""
     raw, schema = table.source.rows.local(), table.spec.schema
     if raw is None or raw.levels is None or not len(table.spec.random):
         return 0.0
     widths = np.bincount(factor_of(table.spec.random), minlength=len(schema.factors)).tolist()
-    size, numbers = crossing_of(raw.levels).largest_block(widths)
-    if size > MAX_BLOCK:
-        counts = (
-            f"{each.name!r} has {count} levels of {width}"
-            for each, count, width in zip(schema.factors, raw.levels.counts, widths, strict=True)
-        )
-        raise InputError(
-            f"These factors need a dense block of {size} random effects, and the limit is "
-            f"{MAX_BLOCK}. It holds those of all but the factor with the most levels: "
-            f"{', '.join(counts)} effect(s) each. "
-            + either(schema.remedies.fewer_slopes, "leave out a factor")
-        )
-    return _BLOCK_COPIES * numbers + 4 * sum(raw.levels.counts) * sum(widths) * max(widths) ** 2 / 2
+    crossing, counts = crossing_of(raw.levels), raw.levels.counts
+    by_level = 2 * sum(counts) * sum(widths) * max(widths) ** 2
+    if not (n_probes := crossing.n_probes(widths)):
+        return _BLOCK_COPIES * crossing.largest_block(widths)[1] + by_level
+    if without_iteration:
+        raise too_large_for(without_iteration, [each.name for each in schema.factors], counts)
+    cells = sum(each.size for each in crossing.cells.values()) / 2
+    probed = n_probes * int(np.dot(counts, widths)) * max(widths)
+    return _ITERATION_COPIES * (probed + cells * max(widths) ** 2 / 4) + by_level
 
 
-def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
+def check_memory(
+    table: TrainingTable, plan: Plan, copies: float, without_iteration: str | None = None
+) -> None:
     """Refuse a fit that would not fit in memory. ``copies`` is its size over an ordinary fit's.
 
     The multiples are those of the peaks that were measured over tables of many shapes.
+    ``without_iteration`` names anything that was asked for and that needs dense blocks.
     """
     source, moments, q = table.source, table.moments, len(table.spec.random)
     p, sizes = len(source.schema.fixed) + 2, moments.groups.values[:, 0]
@@ -71,9 +71,10 @@ def check_memory(table: TrainingTable, plan: Plan, copies: float) -> None:
     reducing = len(sizes) * q * (2.5 * q + 1.5 * p)
     held = 1 if plan.is_unpenalized else 1.8  # a search keeps the full data beside a selection's
     solving = held * len(sizes) * rank * (5 * p + 7 * q + 4 * rank)
-    hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes)) + _joint_workspace(table)
+    hessian = geometry_of(table.spec.covariance).workspace(q, len(sizes))
+    joint = _joint_workspace(table, without_iteration)
     require_memory(
-        copies * (rows + max(reducing, solving)) + hessian + 10 * p**2,
+        copies * (rows + max(reducing, solving)) + hessian + joint + 10 * p**2,
         f"{q} random and {len(source.schema.fixed)} fixed candidates in {len(sizes)} groups",
         either(
             source.schema.remedies.fewer_slopes,

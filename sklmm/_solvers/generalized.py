@@ -4,6 +4,7 @@ The parameters are beta, the free entries of a lower triangular L, and last any 
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -81,6 +82,7 @@ class GeneralizedObjective:
     covariance: CovariancePattern
     ridge: Array  # for each coefficient
     n_points: int = 1
+    on_progress: Callable[[], object] = lambda: None
     _effects: Array | None = field(default=None, init=False)  # at the latest mode, for a start
 
     @cached_property
@@ -103,6 +105,7 @@ class GeneralizedObjective:
         mode = Mode.find(self.data, family, parameters[:p], factor, self._effects)
         if math.isfinite(mode.conditional_deviance):
             self._effects = mode.effects
+        self.on_progress()
         return mode
 
     def deviance(self, mode: Mode) -> float:

@@ -42,7 +42,12 @@ class GeneralizedRows:
     @cached_property
     def by_level(self) -> SparsePattern | MarginalRows:
         """What sums the rows by level, with ``collect``, and spreads effects, with ``apply``."""
-        return sparse_pattern(self.rows) or self.working_model(self.rows.z, self.rows.frequency)
+        model = self.working_model(self.rows.z, self.rows.frequency)
+        if self.crossing is not None:
+            widths = np.bincount(self.rows.effect_factors, minlength=len(self.crossing.counts))
+            if self.crossing.n_probes(widths.tolist()):
+                return model
+        return sparse_pattern(self.rows) or model
 
     def on_rows(self, loadings: Array, effects: Array) -> Array:
         """Return ``A u`` for one column of effects."""

@@ -49,6 +49,7 @@ def read_model(
     choice("linearization", linearization, ("active", "ridge"))
     unwrapped = unwrap_normal(estimator, "This measure or plot", "Use sklmm.diagnose.")
     groups = unwrapped.groups_argument(groups) if unwrapped.steps else groups
+    fitted_state(unwrapped.model).require_dense_blocks("Every diagnostic")
     frame, response = as_frame(X), unwrapped.response(y)
     columns, time = time_columns(frame), column_name(time, frame, "time")
     schema = fitted_state(unwrapped.model).schema

@@ -242,14 +242,6 @@ def test_what_cannot_be_fitted_is_explained(change, params, message):
         model.fit(change(X), y)
 
 
-def test_a_dense_block_that_is_too_large_is_refused_at_once():
-    X, y = multilevel(0, "crossed", 40_000, (5000, 6000))
-    with pytest.raises(
-        InputError, match=r"dense block of 99\d\d random effects, and the limit is 8000"
-    ):
-        model_for(X).fit(X, y)
-
-
 def test_a_long_fit_shows_its_progress(capsys):
     X, y = multilevel(kind="crossed")
     model_for(X, verbose=True).fit(X, y)
