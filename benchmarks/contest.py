@@ -216,14 +216,12 @@ def log_losses(name: str, seed: int) -> list[dict]:
     X, y = X.assign(group=data[group].astype(str)), pd.factorize(data[response], sort=True)[0]
     inner = ShuffleSplit(5, test_size=0.2, random_state=0)
     logistic = LogisticRegressionCV(
-        cv=inner, penalty="l1", solver="liblinear", scoring="neg_log_loss"
+        Cs=np.logspace(-2, 1, 7), cv=inner, penalty="l1", solver="liblinear", scoring="neg_log_loss"
     )
     boosted = HistGradientBoostingClassifier(early_stopping=True, learning_rate=0.05)
     models = {
         "default": sklmm.MixedLassoClassifier("group"),
         "diagonal": sklmm.MixedLassoClassifier("group", covariance="diagonal"),
-        "free": sklmm.MixedLassoClassifier("group", hierarchy=False),
-        "freediagonal": sklmm.MixedLassoClassifier("group", hierarchy=False, covariance="diagonal"),
         "lasso": make_pipeline(lasso()[0], logistic.set_params(random_state=0)),
         "trees": make_pipeline(target_encoded(), boosted.set_params(random_state=0)),
     }

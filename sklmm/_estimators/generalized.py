@@ -44,10 +44,10 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         As in :class:`MixedLassoRegressor`.
     fit_intercept, handle_unknown, tol, max_iter, verbose
         Likewise.
-    hierarchy : bool, default=True
+    hierarchy : bool, default=None
         Keep an interaction only with its lower-order terms, and a random slope only with its
         fixed effect and the random intercept. Through the link, a slope that only varies between
-        groups can mimic a fixed one, so this is on without a formula too.
+        groups can mimic a fixed one, so None is True without a formula too.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         *,
         link: str = "logit",
         formula: str | None = None,
-        hierarchy: bool | None = True,
+        hierarchy: bool | None = None,
         fixed: Columns = "all",
         random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",
@@ -217,10 +217,10 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         As in :class:`MixedLassoRegressor`.
     fit_intercept, handle_unknown, tol, max_iter, verbose
         Likewise.
-    hierarchy : bool, default=True
+    hierarchy : bool, default=None
         Keep an interaction only with its lower-order terms, and a random slope only with its
         fixed effect and the random intercept. Through the link, a slope that only varies between
-        groups can mimic a fixed one, so this is on without a formula too.
+        groups can mimic a fixed one, so None is True without a formula too.
 
     Attributes
     ----------
@@ -248,7 +248,7 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         trials: str | int | None = None,
         link: str | None = None,
         formula: str | None = None,
-        hierarchy: bool | None = True,
+        hierarchy: bool | None = None,
         fixed: Columns = "all",
         random: Columns | Mapping | None = "all",
         covariance: str | Mapping = "full",

@@ -110,7 +110,8 @@ def resolve_generalized(
     parts: Partitioned[UsedRows],
 ) -> Schema:
     """Give each column its part. The formula's left side is the response's own business."""
-    formula = params["formula"]
+    formula, hierarchy = params["formula"], params["hierarchy"]
+    params = params | {"hierarchy": True if hierarchy is None else hierarchy}
     if formula is not None and "~" in formula:
         params = params | {"formula": f"~ {right_side(formula)}"}
     schema = resolve_columns(

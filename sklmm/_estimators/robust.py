@@ -10,8 +10,9 @@ from .._inference.assembly import assemble, with_series
 from .._inference.fitted import Fitted
 from .._input.arguments import choice, number
 from .._robust.clipping import ReferenceFit
-from .._robust.fit import MEMORY_COPIES, RobustSettings, estimate_robustly
+from .._robust.fit import MEMORY_COPIES, estimate_robustly
 from .._robust.state import RobustState
+from .._robust.weighing import RobustSettings
 from .._selection.settings import Settings
 from ..exceptions import InputError
 from .columns import Columns

@@ -91,4 +91,4 @@ inline void require(bool holds) {
 // Each list ends with an empty entry.
 extern const Kernel stack_kernels[], marginal_kernels[], curvature_kernels[], row_kernels[],
     solver_kernels[], lasso_kernels[], large_kernels[], clipping_kernels[], sparse_kernels[],
-    logistic_kernels[];
+    logistic_kernels[], nested_kernels[];

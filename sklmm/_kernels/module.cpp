@@ -311,9 +311,9 @@ PyMODINIT_FUNC PyInit__compiled() {
     float32 = checked(PyObject_CallMethod(numpy, "dtype", "s", "float32"));
     by_columns = checked(PyUnicode_FromString("F"));
     PyObject *module = checked(PyModule_Create(&definition));
-    for (const Kernel *list :
-         {stack_kernels, marginal_kernels, curvature_kernels, row_kernels, solver_kernels,
-          lasso_kernels, large_kernels, clipping_kernels, sparse_kernels, logistic_kernels}) {
+    for (const Kernel *list : {stack_kernels, marginal_kernels, curvature_kernels, row_kernels,
+                               solver_kernels, lasso_kernels, large_kernels, clipping_kernels,
+                               sparse_kernels, logistic_kernels, nested_kernels}) {
       for (; list->name; ++list) add_kernel(module, list);
     }
     return module;

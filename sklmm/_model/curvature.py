@@ -94,8 +94,38 @@ def _two_pairs(score: Score, z: Array) -> tuple[Array, Array, Array, Array]:
 def _full_curvature(
     marginal: MarginalModel, factor: Array, score: Score, free: FreeEntries, dtype: type
 ) -> tuple[Array, Array]:
-    """Compute the result of :func:`curvature_in_factor` for a covariance with correlations."""
-    z, d, q = marginal.z, marginal.d, len(factor)
+    """Compute the result of :func:`curvature_in_factor` for a covariance with correlations.
+
+    Each factor's entries of L meet only in that factor's groups.
+    """
+    z, d = marginal.z, marginal.d
+    if len(marginal.by_factor) == 1:
+        return _one_factor(z, d, factor, score, free, dtype)
+    traces = np.zeros((len(free.rows), len(free.rows)), dtype)
+    with_coef = np.zeros((len(free.rows), d.shape[2]))
+    for groups, effects in marginal.by_factor:
+        entries = slice(*free.rows.searchsorted([effects.start, effects.stop]))
+        if entries.start == entries.stop:
+            continue
+        used = np.union1d(free.columns[entries], factor[effects].any(axis=0).nonzero()[0])
+        its_free = FreeEntries(
+            free.rows[entries] - effects.start, used.searchsorted(free.columns[entries])
+        )
+        extra = [
+            (left[groups, :, effects], right[groups, :, effects]) for left, right in score.extra
+        ]
+        its_score = score._replace(scores=score.scores[groups, effects], extra=extra)
+        traces[entries, entries], with_coef[entries] = _one_factor(
+            z[groups, :, effects], d[groups], factor[effects][:, used], its_score, its_free, dtype
+        )
+    return traces, with_coef
+
+
+def _one_factor(
+    z: Array, d: Array, factor: Array, score: Score, free: FreeEntries, dtype: type
+) -> tuple[Array, Array]:
+    """Compute that result for the groups of one factor."""
+    q = len(factor)
     if kernels := compiled(*z.shape[1:], d.shape[2]):
         kernel = kernels.curvature if len(free.rows) <= _FEW_ENTRIES else kernels.wide_curvature
         kernel = kernels.single_curvature if dtype is np.float32 else kernel

@@ -6,13 +6,15 @@ So each level stands in as a group, and only the Hessian has further terms, betw
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import numpy as np
 
 from .._input.factors import level_slices
 from .._input.grouping import PerGroup
+from .._kernels import compiled
+from .._threads import in_threads
 from .._typing import Array
 from .factor_sums import FactorSums
 from .group_reduction import EXACT_FIT, Reduction, reduce_sums
@@ -21,7 +23,7 @@ from .linalg import block_diagonal, residual_combination
 from .marginal import MarginalModel, ModelData
 from .posterior import Posterior
 from .reduced import Reduced
-from .stacks import chunks, transposed
+from .stacks import chunks, product, times_all, transposed
 from .sums import GroupSums
 
 _ROUNDING = 1e-11  # the share of a level's sum of squares that a subtraction may leave
@@ -29,7 +31,8 @@ _ROUNDING = 1e-11  # the share of a level's sum of squares that a subtraction ma
 
 def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[Array, Array]:
     """Return z and d with ``z' z = information`` and ``z' d = cross``, at any rank."""
-    width = information.shape[1]
+    if kernels := compiled(width := information.shape[1]):
+        return kernels.square_root_form(information, cross, _ROUNDING * sizes)
     rows = np.concatenate([information, cross], axis=2).transpose(1, 2, 0).copy()
     for j in range(width):
         rows[j, j:] -= np.einsum("kg,kcg->cg", rows[:j, j], rows[:j, j:])
@@ -38,6 +41,11 @@ def _square_root_form(information: Array, cross: Array, sizes: Array) -> tuple[A
         rows[j, :j] = 0.0
     rows = rows.transpose(2, 0, 1)
     return rows[:, :, :width], rows[:, :, width:]
+
+
+def _fill(targets: tuple[Array, Array], given: tuple[Array, ...], levels: slice) -> None:
+    """Write the square root form of a few levels, which stay in the cache meanwhile."""
+    targets[0][levels], targets[1][levels] = _square_root_form(*(each[levels] for each in given))
 
 
 @dataclass(frozen=True)
@@ -57,10 +65,8 @@ class FactorModel(MarginalModel):
         for k, levels in enumerate(level_slices(sums.crossing.counts)):
             sizes, rows = sums.zz[k].diagonal(axis1=1, axis2=2), slice(sums.widths[k])
             targets = z[levels, rows, sums.effects[k]], d[levels, rows]
-            for part in chunks(*targets):
-                targets[0][part], targets[1][part] = _square_root_form(
-                    self.joint.level_information[k][part], solved[k][part], sizes[part]
-                )
+            fill = partial(_fill, targets, (self.joint.level_information[k], solved[k], sizes))
+            in_threads(fill, chunks(*targets))
         return z, d
 
     @property
@@ -72,17 +78,24 @@ class FactorModel(MarginalModel):
         return self._levels[1][:, :, : len(self.information)]
 
     @property
+    def by_factor(self) -> list[tuple[slice, slice]]:
+        sums = self.data.sums
+        return list(zip(level_slices(sums.crossing.counts), sums.effects, strict=True))
+
+    @property
     def further_columns(self) -> Array:
         """The whitened form, as in d, of any columns that the sums hold beyond X and y."""
         return self._levels[1][:, :, len(self.information) :]
 
     def posterior(self, cov_factor: Array, coef: Array) -> Posterior:
         """Use the mean ``a = L' Z' V^-1 r``, with variance ``I - L' Z' V^-1 Z L``."""
-        sums, spread = self.data.sums.spherical(cov_factor), self.z @ cov_factor
-        solved = transposed(spread) @ self.d
+        sums, spread = self.data.sums.spherical(cov_factor), times_all(self.z, cov_factor)
+        solved = product(transposed(spread), self.d)
         shapes = zip(sums.crossing.counts, sums.widths, strict=True)
         in_factor = sums.stacked([np.ones(shape) for shape in shapes])
-        variance = in_factor[:, None] * np.eye(in_factor.shape[1]) - transposed(spread) @ spread
+        variance = in_factor[:, None] * np.eye(in_factor.shape[1]) - product(
+            transposed(spread), spread
+        )
         root = _square_root_form(variance, solved[:, :, :0], in_factor * 1e-4)[0]
         return Posterior(solved @ residual_combination(coef), root.copy(), solved[:, :, :-1], sums)
 
@@ -194,7 +207,8 @@ class FactorData(ModelData):
 
     def model_of(self, joint: Joint) -> FactorModel:
         """Return the marginal model with ``D' V^-1 D = D' W D - (Z' W D)' K (Z' W D)``."""
-        information = self.d_gram - joint.form([each[:, :, : len(self.d_gram)] for each in self.zd])
+        count = len(self.d_gram)
+        information = self.d_gram - joint.form(self.zd)[:count, :count]
         information[-1, -1] += EXACT_FIT * self.d_gram[-1, -1] + 1e-200
         # A copy has no memory of this model, so no cycle of references holds large arrays.
         return FactorModel(replace(self), information, joint.logdet - self.log_precision, joint)
@@ -214,8 +228,8 @@ class FactorData(ModelData):
     def fitted_squares(self, coef: Array, effects: Array) -> float:
         parts = [each[:, :, None] for each in self.sums.unstacked(effects)]
         total = coef @ self.d_gram[:-1, :-1] @ coef
-        for part, product, zd in zip(parts, self.sums.times(parts), self.zd, strict=True):
-            total += np.vdot(part[:, :, 0], product[:, :, 0] + 2 * zd[:, :, : len(coef)] @ coef)
+        for part, moved, zd in zip(parts, self.sums.times(parts), self.zd, strict=True):
+            total += np.vdot(part[:, :, 0], moved[:, :, 0] + 2 * zd[:, :, : len(coef)] @ coef)
         return max(float(total), 0.0)
 
     def reporting_to(self, on_progress: Callable[[], object]) -> Self:

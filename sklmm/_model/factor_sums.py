@@ -14,7 +14,7 @@ from .._storage import record
 from .._typing import Array
 from .crossing import Crossing, Layout
 from .links import SparseLinks, links_of
-from .stacks import transposed
+from .stacks import sandwiched, transposed
 
 
 def _by_level(rows: Rows, factor: int, left: Array, right: Array) -> Array:
@@ -120,7 +120,7 @@ class FactorSums:
         """Return the sums of ``Z L`` in place of Z."""
         effect_factors = factor_of_columns(self.effect_factors, cov_factor)
         blocks = [cov_factor[part][:, effect_factors == k] for k, part in enumerate(self.effects)]
-        zz = [factor.T @ each @ factor for each, factor in zip(self.zz, blocks, strict=True)]
+        zz = [sandwiched(each, factor) for each, factor in zip(self.zz, blocks, strict=True)]
         cross = {(a, b): blocks[a].T @ each @ blocks[b] for (a, b), each in self.cross.items()}
         return replace(self, effect_factors=effect_factors, zz=zz, cross=cross)
 

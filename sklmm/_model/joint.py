@@ -6,7 +6,7 @@ The effects of the other, *outer* factors are then solved in dense blocks, or by
 block would be too large. E holds the cross-products between the two kinds of effect.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from .factor_sums import FactorSums
 from .linalg import row_dots
 from .outer_blocks import OuterBlocks
 from .outer_iteration import OuterIteration
-from .stacks import flat, gram, inverse_root, times, transposed
+from .stacks import flat, inverse_root, product, sandwiched, summed, times, times_all, transposed
 
 
 def square_factor(rows: Array) -> Array:
@@ -37,14 +37,15 @@ class Joint:
     primary_roots: Array  # P_i, with P_i' P_i a primary level's K given the outer effects
     primary_logdet: float
     outer: OuterBlocks | OuterIteration
+    _latest: list = field(default_factory=list)
 
     @classmethod
     def of(cls, sums: FactorSums, cov_factor: Array, last: "Joint | None" = None) -> "Joint":
         """Factor K at L. ``last``, on the same sums, may spare eliminating the primary factor."""
         factors, k = [square_factor(cov_factor[rows]) for rows in sums.effects], sums.layout.primary
         primary = factors[k][:, factors[k].any(axis=0)]
-        root = inverse_root(primary.T @ sums.zz[k] @ primary)
-        primary_roots = (flat(root) @ primary.T).reshape(*root.shape[:2], len(primary))
+        root = inverse_root(sandwiched(sums.zz[k], primary))
+        primary_roots = times_all(root, primary.T)
         logdet = -2 * float(np.log(root.diagonal(axis1=1, axis2=2)).sum())
         outer: OuterBlocks | OuterIteration
         if sums.layout.is_iterative:
@@ -66,11 +67,15 @@ class Joint:
         return self.primary_logdet + self.outer.logdet
 
     def _eliminated(self, parts: list[Array]) -> tuple[Array, Array]:
-        """Return ``P t`` for the primary part of t, and the outer part less ``E' P' P t``."""
-        primary = self.primary_roots @ parts[self.sums.layout.primary]
-        return primary, self.sums.outer(parts) - self.sums.links.to_outer(
-            transposed(self.primary_roots) @ primary
-        )
+        """Return ``t' P' P t`` for the primary part of t, and the outer part less ``E' P' P t``.
+
+        The likelihood and its gradient ask for the same t in turn, so the latest is kept.
+        """
+        if not self._latest or self._latest[0] is not parts:
+            primary = parts[self.sums.layout.primary]
+            squares, linked = self.sums.links.eliminate(self.primary_roots, primary)
+            self._latest[:] = parts, squares, self.sums.outer(parts) - linked
+        return self._latest[1], self._latest[2]
 
     def outer_whitening(self, parts: list[Array]) -> list[Array]:
         """Return outer effects whose removal leaves values as if that part of V were absent.
@@ -83,15 +88,14 @@ class Joint:
 
     def form(self, parts: list[Array]) -> Array:
         """Return ``t' K t`` for the parts t."""
-        primary, rest = self._eliminated(parts)
-        return gram(primary) + self.outer.form(rest)
+        squares, rest = self._eliminated(parts)
+        return squares + self.outer.form(rest)
 
     def solve(self, parts: list[Array]) -> list[Array]:
         """Return ``K t`` for the parts t."""
-        primary, rest = self._eliminated(parts)
-        outer = self.outer.solve(rest)
-        primary -= self.primary_roots @ self.sums.links.to_primary(outer)
-        return self.sums.parts(transposed(self.primary_roots) @ primary, outer)
+        sums, outer = self.sums, self.outer.solve(self._eliminated(parts)[1])
+        primary = sums.links.substitute(self._primary_cov, parts[sums.layout.primary], outer)
+        return sums.parts(primary, outer)
 
     @cached_property
     def _unabsorbed(self) -> Array:
@@ -99,25 +103,24 @@ class Joint:
         sums.
         """
         zz = self.sums.zz[self.sums.layout.primary]
-        return np.eye(zz.shape[1]) - zz @ self._primary_cov
+        return np.eye(zz.shape[1]) - product(zz, self._primary_cov)
 
     def residual(self, parts: list[Array]) -> list[Array]:
         """Return ``t - Z' W Z K t``, which turns ``Z' W D`` into ``Z' V^-1 D``."""
         sums, primary = self.sums, parts[self.sums.layout.primary]
         outer = self.outer.solve(rest := self._eliminated(parts)[1])
-        linked = sums.links.to_primary(outer)
-        np.subtract(primary, linked, out=linked)
-        return sums.parts(self._unabsorbed @ linked, rest - self.outer.times_schur(outer))
+        primary = sums.links.substitute(self._unabsorbed, primary, outer)
+        return sums.parts(primary, rest - self.outer.times_schur(outer))
 
     def between_levels(self, parts: list[Array]) -> Array:
         """Return ``h' Z' V^-1 Z h`` less its terms within a level, with columns for each factor."""
         sums, primary = self.sums, self.sums.layout.primary
         columns = level_slices([each.shape[2] for each in parts])
-        inner = transposed(self._unabsorbed) @ parts[primary]
+        inner = product(transposed(self._unabsorbed), parts[primary])
         outer = np.zeros((sums.layout.n_outer, columns[-1].stop))
         result, linked = np.zeros((outer.shape[1], outer.shape[1])), np.zeros(outer.shape)
-        result[columns[primary], columns[primary]] = flat(inner).T @ flat(
-            self.outer.linked_cov @ inner
+        result[columns[primary], columns[primary]] = summed(
+            inner, product(self.outer.linked_cov, inner)
         )
         for k, places in sums.layout.places.items():
             outer[places, columns[k]] = parts[k]
@@ -131,7 +134,7 @@ class Joint:
     @cached_property
     def _primary_cov(self) -> Array:
         """The covariances ``P_i' P_i`` of the primary effects, given the outer ones too."""
-        return transposed(self.primary_roots).copy() @ self.primary_roots
+        return product(transposed(self.primary_roots), self.primary_roots)
 
     def level_covs(self) -> list[Array]:
         """Return each level's block of K, by factor."""
@@ -148,7 +151,9 @@ class Joint:
         layout = self.sums.layout
         zz, rest = self.sums.zz[layout.primary], self._unabsorbed
         blocks = [np.zeros((count, 0, 0)) for count in self.sums.crossing.counts]
-        blocks[layout.primary] = rest @ (zz - self.outer.linked_cov @ transposed(rest).copy())
+        blocks[layout.primary] = product(
+            rest, zz - product(self.outer.linked_cov, transposed(rest))
+        )
         for k in layout.places:
             blocks[k] = self.outer.information(k)
         return blocks

@@ -1,13 +1,18 @@
 """The cross-products E between the primary factor's effects and the outer ones."""
 
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
 
+from .._kernels import compiled
 from .._typing import Array
 from .crossing import Layout
-from .stacks import flat, transposed
+from .stacks import flat, gram, product, transposed
+
+if TYPE_CHECKING:
+    from .._kernels._compiled import Kernels
 
 _BLAS_SPEED = 100  # multiplications in a dense product that cost as much as one scattered sum
 _LEAST_DENSE = 16  # outer effects; with fewer, scattering costs nothing either
@@ -61,15 +66,24 @@ class SparseLinks:
         """Return ``E values``, for a matrix over the outer effects."""
         return (self._matrix @ values).reshape(*self._shape, values.shape[1])
 
+    def eliminate(self, primary_roots: Array, values: Array) -> tuple[Array, Array]:
+        """Return ``sum(values_i' P_i' P_i values_i)`` and ``E' P' P values``."""
+        half = product(primary_roots, values)
+        return gram(half), self.to_outer(product(transposed(primary_roots), half))
+
+    def substitute(self, matrices: Array, values: Array, outer: Array) -> Array:
+        """Return ``matrices_i (values_i - E_i outer)`` for every primary level."""
+        return product(matrices, values - self.to_primary(outer))
+
     def gram(self, primary_roots: Array) -> Array:
         """Return ``sum(E_i' P_i' P_i E_i)`` as the flat array of blocks."""
         entries = self._layout.linked_entries
         products = np.empty(len(entries))
         for ids, links, place in self._stacks:
             half = links @ transposed(primary_roots[ids])
-            product = np.multiply if half.shape[2] == 1 else np.matmul
+            multiply = np.multiply if half.shape[2] == 1 else np.matmul
             target = products[place].reshape(len(ids), links.shape[1], -1)
-            product(half, transposed(half).copy(), out=target)
+            multiply(half, transposed(half).copy(), out=target)
         return np.bincount(entries, products, self._layout.n_entries)
 
     def forms(self, blocks: Array) -> Array:
@@ -125,13 +139,54 @@ class DenseLinks(SparseLinks):
         return (half.T @ half).ravel()
 
     def forms(self, blocks: Array) -> Array:
-        product = self.to_primary(blocks.reshape(self._matrix.shape[1], -1))
-        return product @ transposed(self._matrix.reshape(*self._shape, -1))
+        half = self.to_primary(blocks.reshape(self._matrix.shape[1], -1))
+        return half @ transposed(self._matrix.reshape(*self._shape, -1))
+
+
+class NestedLinks(SparseLinks):
+    """The links E where each primary level lies within one level of each outer factor.
+
+    They are then one stack, which the kernels pass over with no copy of the levels' sums.
+    """
+
+    def __init__(self, layout: Layout, values: Array, n_groups: int, kernels: "Kernels") -> None:
+        super().__init__(layout, values, n_groups)
+        self._kernels = kernels
+        self._effects = layout.by_group.sort(layout.linked[1]).reshape(n_groups, -1)
+        self._entries = layout.linked_entries.reshape(*self._effects.shape, -1)
+        self._stack = values[layout.by_group.order].reshape(n_groups, -1, values.shape[1])
+
+    def eliminate(self, primary_roots: Array, values: Array) -> tuple[Array, Array]:
+        count = self._layout.n_outer
+        return self._kernels.nested_elimination(
+            count, self._effects, self._stack, primary_roots, values
+        )
+
+    def to_outer(self, values: Array) -> Array:
+        unit = np.broadcast_to(np.eye(self._shape[1]), (*self._shape, self._shape[1]))
+        return self.eliminate(unit, values)[1]
+
+    def substitute(self, matrices: Array, values: Array, outer: Array) -> Array:
+        return self._kernels.nested_substitution(
+            outer, self._effects, self._stack, matrices, values
+        )
+
+    def gram(self, primary_roots: Array) -> Array:
+        half = product(self._stack, transposed(primary_roots))
+        products = product(half, transposed(half)).ravel()
+        return np.bincount(self._entries.ravel(), products, self._layout.n_entries)
+
+    def forms(self, blocks: Array) -> Array:
+        return product(transposed(self._stack), product(blocks.take(self._entries), self._stack))
 
 
 def links_of(layout: Layout, values: Array, n_groups: int) -> SparseLinks:
     """Return E in the form whose products are the cheapest for this layout."""
     size, counts = layout.n_outer, np.bincount(layout.linked[0])
+    n_effects = sum(each.shape[1] for each in layout.places.values())
+    is_nested = values.size and np.array_equal(counts, np.full(n_groups, n_effects))
+    if is_nested and not layout.is_iterative and (kernels := compiled(n_effects, values.shape[1])):
+        return NestedLinks(layout, values, n_groups, kernels)
     is_one_block = layout.n_entries == size**2 and size >= _LEAST_DENSE and values.size
     is_dense = is_one_block and n_groups * values.shape[1] * size**2 < _BLAS_SPEED * (
         counts @ counts

@@ -99,6 +99,11 @@ class MarginalModel(ABC):
     def d(self) -> Array:
         """The whitened columns of X and y, with ``z_i' d_i = Z_i' V^-1 D``."""
 
+    @property
+    def by_factor(self) -> list[tuple[slice, slice]]:
+        """Each factor's groups and effects. Outside these blocks, z is zero."""
+        return [(slice(0, len(self.z)), slice(0, self.z.shape[2]))]
+
     @cached_property
     def extra_scatter(self) -> ExtraScatter | None:
         """The derivative of a quadratic form that a subclass adds to the residual squares."""

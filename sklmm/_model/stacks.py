@@ -136,6 +136,11 @@ def times_all(stack: Array, matrix: Array) -> Array:
     return result
 
 
+def sandwiched(stack: Array, matrix: Array) -> Array:
+    """Return ``matrix' stack_i matrix`` for symmetric matrices."""
+    return times_all(np.ascontiguousarray(transposed(times_all(stack, matrix))), matrix)
+
+
 def _summed(left: Array, right: Array) -> Array:
     if is_interleaved(left):
         return (left.transpose(1, 2, 0) @ right.transpose(1, 0, 2)).sum(axis=0)

@@ -1,8 +1,7 @@
 """Finding the groups' weights: along with a fit, or for other groups at a fit's estimates."""
 
 from collections.abc import Callable
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
@@ -18,7 +17,7 @@ from .._solvers.newton import Minimum
 from .._solvers.normal import NormalLikelihood
 from .._typing import Array
 from ..exceptions import warn
-from .cleaning import Cleaned, Cleaning, cleaned_residuals
+from .cleaning import Cleaned, Cleaning, cleaned_residuals, reference_at
 from .clipping import ReferenceFit, reference_on, residuals_about
 from .estimation import RobustOutcome
 from .group_weights import GroupWeights, WeighingFit, settle_weights
@@ -42,28 +41,50 @@ def _support(outcome: RobustOutcome, plan: Plan) -> list[list[int]]:
     return [design.fixed.columns.tolist(), design.random.columns.tolist()]
 
 
-def _refit(
-    table: TrainingTable, outcome: RobustOutcome, fixed: Array, random: Array, scales: GroupScales
-) -> WeighingFit:
-    """Clean and fit these effects by REML, roughly, with the groups widened by these scales."""
-    design = outcome.scaled.design.select(fixed, random)
-    rows = table.source.rows.map(with_scales, scales).map(scale_rows, design)
-    full, problem = reduce_rows(rows), outcome.problem
-    objective = problem.unpenalized(
-        NormalLikelihood(full.data), random, reml=True, ridge=guard_ridge(full.data)
-    )
+@dataclass
+class _Refits:
+    """Rough robust fits of some effects by REML, as the groups' scales change."""
 
-    def clean(huber: Huber) -> tuple[Cleaned, Minimum]:
-        cleaning = Cleaning(rows, full, huber, np.arange(len(fixed)), np.arange(len(random)))
-        control = replace(problem.control, tol=_TOLERANCE)
-        return cleaning.run_from_scratch(objective, control)
+    table: TrainingTable
+    outcome: RobustOutcome
+    fixed: Array
+    random: Array
+    count: int = 0
+    last: WeighingFit | None = None
 
-    cleaned, minimum = with_usable_scale(clean, outcome.huber)[0]
-    problem.on_progress()
-    point, errors = minimum.point, cleaned_residuals(rows, cleaned)
-    return WeighingFit(
-        point.marginal, point.coef, point.cov_factor, point.sigma, errors, cleaned.scale
-    )
+    def under(self, scales: GroupScales) -> WeighingFit:
+        """Fit with the groups widened by these scales.
+
+        The first two fits, with no group and with the far ones set aside, start from scratch. Then
+        the scales change little, and each fit starts from the estimates and the y* of the last.
+        """
+        design, problem = self.outcome.scaled.design, self.outcome.problem
+        raw = self.table.source.rows.map(with_scales, scales)
+        rows = raw.map(scale_rows, design.select(self.fixed, self.random))
+        full, control = reduce_rows(rows), replace(problem.control, tol=_TOLERANCE)
+        objective = problem.unpenalized(
+            NormalLikelihood(full.data), self.random, reml=True, ridge=guard_ridge(full.data)
+        )
+
+        def clean(huber: Huber) -> tuple[Cleaned, Minimum]:
+            everything = np.arange(len(self.fixed)), np.arange(len(self.random))
+            cleaning, local = Cleaning(rows, full, huber, *everything), rows.local()
+            residuals = last.errors.local() if (last := self.last) and self.count > 1 else None
+            if last is None or residuals is None or local is None:
+                return cleaning.run_from_scratch(objective, control)
+            limit = huber.c * last.scale
+            data = reduce_rows(replace(local, y=residuals.corrected(limit))).data
+            reference = reference_at(data, last.coef, last.cov_factor, limit)
+            return cleaning.run(objective, reference, control)
+
+        cleaned, minimum = with_usable_scale(clean, self.outcome.huber)[0]
+        problem.on_progress()
+        point, errors = minimum.point, cleaned_residuals(rows, cleaned)
+        self.count += 1
+        self.last = WeighingFit(
+            point.marginal, point.coef, point.cov_factor, point.sigma, errors, cleaned.scale
+        )
+        return self.last
 
 
 def _weigh(
@@ -73,7 +94,7 @@ def _weigh(
     source, (fixed, random) = table.source, _effects(outcome, plan)
     columns, counts = outcome.scaled.design.random.columns[random], source.group_counts
     even = GroupWeights.even(c, columns, source.schema.terms_of(columns), counts)
-    refit = partial(_refit, table, outcome, fixed, random)
+    refit = _Refits(table, outcome, fixed, random).under
     fit = refit(even.scales)
     start = even.with_far_effects_aside(fit)
     return settle_weights(start, refit, fit if start.is_near(even) else None)
@@ -81,8 +102,8 @@ def _weigh(
 
 def with_group_weights(
     table: TrainingTable, fit: Callable[[TrainingTable, Plan], RobustOutcome], plan: Plan, c: float
-) -> tuple[RobustOutcome, GroupWeights]:
-    """Select and weigh in turn. If no group stands apart, the fit is that without group weights.
+) -> tuple[TrainingTable, GroupWeights]:
+    """Select and weigh in turn, and return the weighted table: this one, if no group stands apart.
 
     The criterion chooses the model to weigh about even when lam is given, so that every lam
     selects under the same weights.
@@ -106,7 +127,7 @@ def with_group_weights(
             f"{swing:.1f} standard errors. Raise c_group, or offer fewer random effects.",
             ConvergenceWarning,
         )
-    return outcome if plan.lams == searching.lams else fit(weighted, plan), weights
+    return weighted, weights
 
 
 def weigh_other_groups(

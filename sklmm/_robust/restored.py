@@ -118,7 +118,7 @@ class _RestoredFactors(FactorData):
 
     def model_of(self, joint: Joint) -> FactorModel:
         plain = super().model_of(joint)
-        explained = joint.form([each[:, :, -2:] for each in self.zd]).diagonal() @ _SIGNS
+        explained = joint.form(self.zd).diagonal()[-2:] @ _SIGNS
         information = _with_more_squares(plain.information, self.lost - explained)
         return _RestoredFactorModel(plain.data, information, plain.logdet, joint)
 

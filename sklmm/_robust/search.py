@@ -59,6 +59,15 @@ class RobustPilot(NamedTuple):
     model: Model
 
 
+class _Settled(NamedTuple):
+    """The last search by the criterion. Every lam selects on its y*, and along its path."""
+
+    problem: Problem
+    path: Paths
+    selection: Selection
+    only_gross: bool
+
+
 class RobustSearch:
     """The robust fits of some weighted rows. ``full`` has their sums, and ``problem`` has y."""
 
@@ -69,6 +78,7 @@ class RobustSearch:
         self._cleaning_about = partial(Cleaning, rows, full, huber)
         ratio = _TOLERANCE_RATIO if problem.allows_rough_fits else _STRICT_RATIO
         self._control = replace(problem.control, tol=ratio * problem.control.tol)
+        self._settled: dict[Plan, _Settled] = {}
 
     def run(self, plan: Plan) -> RobustSelection:
         """Fit the stated model, or select one, as the plan asks."""
@@ -92,8 +102,19 @@ class RobustSearch:
         The criterion chooses the model to clean about even when lam is given, so that every lam
         selects on the same y*.
         """
-        cleaned, start = self.pilot
-        by_criterion, only_gross = replace(plan, lams=None, reml=False), False
+        if (by_criterion := replace(plan, lams=None, reml=False)) not in self._settled:
+            self._settled[by_criterion] = self._settle(by_criterion)
+        problem, path, selection, only_gross = self._settled[by_criterion]
+        if plan.lams is None:
+            reml = plan.reml and bool(plan.refit or not selection.best.lam)
+        else:
+            reml = (selection := Search(problem, path).run(plan)).final.reml
+        final = self.refit_chosen(selection, problem, reml=reml)
+        return replace(final, only_gross=only_gross)
+
+    def _settle(self, by_criterion: Plan) -> _Settled:
+        """Clean about each search's choice and search again, until a choice repeats."""
+        (cleaned, start), only_gross = self.pilot, False
         seen: list[tuple] = []
         while True:
             problem = self._problem_on(cleaned, only_gross=only_gross)
@@ -105,14 +126,11 @@ class RobustSearch:
             if found is None:
                 only_gross = True
                 continue
-            pilot, search, selection = found
+            path, selection = found
             if selection.best.support in seen or len(seen) + 1 == _MOST_SEARCHES:
-                break
+                return _Settled(problem, path, selection, only_gross)
             seen.append(selection.best.support)
-            cleaned, start = self._clean_about(selection.best, problem)[0], pilot
-        selection = selection if plan == by_criterion else search.run(plan)
-        final = self.refit_chosen(selection, problem, reml=selection.final.reml)
-        return replace(final, only_gross=only_gross)
+            cleaned, start = self._clean_about(selection.best, problem)[0], path.pilot
 
     @cached_property
     def pilot(self) -> RobustPilot:
@@ -240,15 +258,14 @@ class _WatchedPath(Paths):
 
 def _search_unless_collapsed(
     problem: Problem, start: Model, plan: Plan, least_sigma2: float
-) -> tuple[Model, Search, Selection] | None:
+) -> tuple[Paths, Selection] | None:
     """Run the ordinary search, or return None if sigma^2 falls below a least value above zero."""
     try:
         path = _WatchedPath(problem, start, least_sigma2)
-        search = Search(problem, path)
-        selection = search.run(plan)
+        selection = Search(problem, path).run(plan)
         _checked(selection.best, least_sigma2)
     except (_NoiseCollapse, np.linalg.LinAlgError):
         if not least_sigma2:
             raise
         return None
-    return path.pilot, search, selection
+    return path, selection

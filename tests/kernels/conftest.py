@@ -1,7 +1,7 @@
 import pytest
 
 from sklmm import _kernels
-from sklmm._selection.shared_paths import forget_paths
+from sklmm._sharing import forget_shared
 
 
 @pytest.fixture(autouse=True)
@@ -14,9 +14,9 @@ def both(monkeypatch):
     """A function's result with the kernels, and with NumPy alone."""
 
     def run(function):
-        forget_paths()
+        forget_shared()
         quick = function()
-        forget_paths()
+        forget_shared()
         with monkeypatch.context() as patch:
             patch.setattr(_kernels, "_module", None)
             return quick, function()

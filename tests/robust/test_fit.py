@@ -7,7 +7,8 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
-from sklmm._robust import fit
+from sklmm._robust import weighing
+from sklmm._sharing import forget_shared
 from sklmm.datasets import load_sleepstudy, make_mixed_regression
 from sklmm.exceptions import DataWarning
 
@@ -249,7 +250,8 @@ def test_the_first_fit_serves_as_the_pilot_only_where_it_is_the_same(
     X, y = load_sleepstudy(return_X_y=True)
     X.loc[3, "days"], y[::25] = 40 if has_far_row else 3, 900
     model = RobustMixedLassoRegressor("subject", **params).fit(X, y)
-    monkeypatch.setattr(fit, "_weighted", lambda table, rows: table.reweighted(rows))
+    forget_shared()
+    monkeypatch.setattr(weighing, "_weighted", lambda table, rows: table.reweighted(rows))
     assert_same_fit(model, clone(model).fit(X, y), rtol=1e-12)
 
 

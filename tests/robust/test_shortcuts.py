@@ -4,7 +4,7 @@ import numpy as np
 from numpy.testing import assert_allclose
 
 from sklmm import RobustMixedLassoRegressor
-from sklmm._robust import fit
+from sklmm._robust.vetting import SuspectRows
 
 from ..data import panel
 
@@ -21,13 +21,13 @@ def spoiled(X, y):
 def test_the_hat_values_use_the_weights_that_the_residuals_gave(monkeypatch):
     X, y = spoiled(*panel(n_groups=30))
     weight = np.random.default_rng(0).uniform(0.5, 2, len(y))
-    seen, weighted = [], fit.SuspectRows.weighted
+    seen, weighted = [], SuspectRows.weighted
 
     def spy(judged, gram_inverse):
         seen.append((judged, weighted(judged, None), gram_inverse))
         return weighted(judged, gram_inverse)
 
-    monkeypatch.setattr(fit.SuspectRows, "weighted", spy)
+    monkeypatch.setattr(SuspectRows, "weighted", spy)
     RobustMixedLassoRegressor("g", random="intercept", lam=0).fit(X, y, sample_weight=weight)
     judged, raw, gram_inverse = seen[0]
     assert np.abs(raw.working_weight[judged.at] - judged.first_weight).max() > 0.9

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV, KFold
 
-from sklmm import MixedLassoRegressor
-from sklmm._selection import path, paths, shared_paths
-from sklmm._selection.shared_paths import forget_paths
+from sklmm import MixedLassoRegressor, _sharing
+from sklmm._selection import path, paths
+from sklmm._sharing import forget_shared
 
 from ..data import clinic
 
@@ -17,7 +17,7 @@ def pilots(monkeypatch):
     """One entry for each pilot that is fitted."""
     fitted, fit_pilot = [], paths.fit_pilot
     monkeypatch.setattr(paths, "fit_pilot", lambda *args: fitted.append(1) or fit_pilot(*args))
-    forget_paths()
+    forget_shared()
     return fitted
 
 
@@ -43,7 +43,7 @@ def test_the_order_of_the_fits_changes_no_digit(table, pilots, has_terms):
     shared = [fit(lam) for lam in lams]
     assert len(pilots) == 1
     for lam, expected in zip(lams, shared, strict=True):
-        forget_paths()
+        forget_shared()
         assert_array_equal(fit(lam), expected)
 
 
@@ -83,12 +83,12 @@ def test_an_interrupted_path_is_not_used_again(table, pilots, monkeypatch):
     assert len(pilots) == 2
 
 
-@pytest.mark.parametrize("limit", ["_MOST_PATHS", "_MOST_NUMBERS"])
+@pytest.mark.parametrize("limit", ["_MOST_ENTRIES", "_MOST_NUMBERS"])
 def test_the_path_that_has_waited_longest_makes_room(table, pilots, monkeypatch, limit):
     (X, y), model = table, MixedLassoRegressor("g", lam=1)
     model.fit(X, y)
-    ((_, size),) = shared_paths._kept.values()
-    monkeypatch.setattr(shared_paths, limit, 2 if limit == "_MOST_PATHS" else 2.5 * size)
+    ((_, size),) = _sharing._kept.values()
+    monkeypatch.setattr(_sharing, limit, 2 if limit == "_MOST_ENTRIES" else 2.5 * size)
     counts = []
     for factor in (2, 1, 3, 1, 2):
         model.fit(X, factor * y)
