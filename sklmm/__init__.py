@@ -14,6 +14,7 @@ from ._inference.summary import Summary
 if typing.TYPE_CHECKING:
     from . import datasets, diagnostics, metrics, model_selection, plotting, preprocessing
     from ._estimators.hybrid import MixedEffectsRegressor
+    from ._estimators.many import fit_many
     from ._estimators.wrapped_methods import condition_on, predict_interval
     from ._refitting.profile import confint
     from ._refitting.random_terms import ranova
@@ -22,6 +23,7 @@ if typing.TYPE_CHECKING:
     from ._report.generalized import GeneralizedReport
     from ._report.report import Report, diagnose
     from ._report.tables import compare_estimates, describe
+    from ._versions import show_versions
 
 __version__ = "0.2.0"
 
@@ -45,6 +47,7 @@ __all__ = [
     "diagnose",
     "diagnostics",
     "exceptions",
+    "fit_many",
     "glmer",
     "lmer",
     "metrics",
@@ -55,11 +58,14 @@ __all__ = [
     "ranova",
     "select",
     "selective_inference",
+    "show_versions",
 ]
 
 # What a fit does not need is imported on first use.
 _SUBMODULES = ("datasets", "diagnostics", "metrics", "model_selection", "plotting", "preprocessing")
 _HOMES = {
+    "fit_many": "._estimators.many",
+    "show_versions": "._versions",
     "MixedEffectsRegressor": "._estimators.hybrid",
     "condition_on": "._estimators.wrapped_methods",
     "predict_interval": "._estimators.wrapped_methods",

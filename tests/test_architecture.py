@@ -23,6 +23,8 @@ LAYERS = [
         "_parallel",
         "_storage",
         "_display",
+        "_sharing",
+        "_versions",
     ],
     *[
         "_families",

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._errors.operators import ErrorOperator, RowWeights
 from .._errors.structure import INDEPENDENT, ErrorLayout, ErrorStructure
+from .._input.counts import Counts
 from .._input.factors import Levels
 from .._input.grouping import Grouping
 from .._threads import by_columns
@@ -28,9 +29,8 @@ class Rows:
     layout: ErrorLayout | None = None
     errors: ErrorStructure = INDEPENDENT
     levels: Levels | None = None  # of several factors, one of which has the ``grouping``
-    effect_factors: Array = field(
-        default_factory=lambda: np.zeros(0, dtype=int)
-    )  # each z column's factor
+    effect_factors: Array = field(default_factory=lambda: np.zeros(0, int))  # of z's columns
+    counts: Counts | None = None  # of a generalized model
 
     @property
     def gaps(self) -> Array | None:
@@ -110,6 +110,14 @@ def regrouped(rows: Rows, factor: int) -> tuple[Rows, Array]:
     return Rows(
         x, z, y, frequency, weight, grouping, sort(rows.precision), layout, rows.errors
     ), grouping.order
+
+
+def with_own_levels(rows: Rows) -> tuple[Rows, list[Array]]:
+    """Number the levels of a part of a table afresh, and return their places in the whole."""
+    if rows.levels is None:
+        return rows, []
+    levels, places = rows.levels.occurring
+    return replace(rows, levels=levels), places
 
 
 def with_errors(rows: Rows, errors: ErrorStructure) -> Rows:

@@ -61,6 +61,11 @@ class ScaledColumns:
         by_columns(fill, *matrix.shape)
         return matrix
 
+    def combinations(self, weights: Array) -> Array:
+        """Turn rows of weights on the user's fixed effects into weights on the scaled ones."""
+        on_intercept = weights[:, self.columns == INTERCEPT].sum(axis=1, keepdims=True)
+        return (weights - on_intercept * self.centre) / self.scale
+
     def spread(self, values: Array, columns: Array) -> Array:
         """Values for these columns (last axis) laid out over ``columns``, zero for the others."""
         if columns.tolist() == self.columns.tolist():
@@ -132,6 +137,7 @@ def scale_rows(raw: RawRows, design: Design) -> Rows:
         layout=layout,
         levels=raw.levels,
         effect_factors=factor_of(design.random.columns),
+        counts=raw.counts,
     )
     return with_errors(rows, design.errors)
 

@@ -3,10 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from .._arrays import among
+from .._errors.visits import Visits
 from .._input.factors import column_of, factor_of
 from .._input.moments import Moments
+from .._input.rows import RawRows
 from .._input.schema import INTERCEPT, Schema
 from .._input.source import Source, check_groups
 from .._input.table import listing
@@ -77,21 +80,32 @@ def specify(
 
 def _varies_among(values: Array, codes: Array, sd: float) -> bool:
     """Tell whether any two rows with one code differ by more than rounding."""
-    one_each = np.zeros(codes.max() + 1)
+    one_each = np.zeros(codes.max(initial=0) + 1)
     one_each[codes] = values
-    return bool(np.abs(values - one_each[codes]).max() > SAME_VALUE * sd)
+    return bool(np.abs(values - one_each[codes]).max(initial=0) > SAME_VALUE * sd)
+
+
+def _vary_within_levels(raw: RawRows, sources: Array, factors: Array, sds: Array) -> Array:
+    assert raw.levels is not None
+    codes, pairs = raw.levels.codes, zip(sources, factors, strict=True)
+    return np.array([_varies_among(raw.values[:, j], codes[k], sds[j]) for j, k in pairs], bool)
 
 
 def varies_within(source: Source, moments: Moments, columns: Array, factors: Array) -> Array:
     """For each column, whether it varies within the groups of the factor that goes with it."""
-    sources, raw = np.searchsorted(source.schema.covariates, columns), source.rows.local()
-    varies = moments.varies_within[sources]
-    if raw is None or raw.levels is None:
-        return varies
-    for j in np.flatnonzero(columns != INTERCEPT):
-        codes, values = raw.levels.codes[factors[j]], raw.values[:, sources[j]]
-        varies[j] = _varies_among(values, codes, moments.sd[sources[j]])
+    sources = np.searchsorted(source.schema.covariates, columns)
+    varies, slopes = moments.varies_within[sources], columns != INTERCEPT
+    if source.factor_labels is not None and slopes.any():
+        varies[slopes] = source.rows.total(
+            _vary_within_levels, sources[slopes], factors[slopes], moments.sd
+        )
     return varies
+
+
+def _extremes_by_visit(raw: RawRows, visits: Visits, sources: Array) -> list[pd.DataFrame]:
+    assert raw.times is not None
+    by_visit = pd.DataFrame(raw.values[:, sources]).groupby(visits.require(raw.times))
+    return [by_visit.min(), by_visit.max()]
 
 
 def _random_candidates(source: Source, moments: Moments) -> Array:
@@ -131,18 +145,16 @@ def _without_absorbed(source: Source, moments: Moments, random: Array) -> Array:
     Those are the series' own intercept, and if each visit has a variance and each pair a
     correlation, their slope in any column that the visit determines.
     """
-    schema, raw = source.schema, source.rows.local()
+    schema = source.schema
     if not (offered := schema.visit_correlations):
         return random
-    assert raw is not None
-    assert raw.times is not None
     is_absorbed, richest = column_of(random) == INTERCEPT, offered[-1]
     if richest.has_visit_variances:
         sources = np.searchsorted(schema.covariates, column_of(random[~is_absorbed]))
-        visit = richest.visits.require(raw.times)
-        is_absorbed[~is_absorbed] = [
-            not _varies_among(raw.values[:, j], visit, moments.sd[j]) for j in sources
-        ]
+        extremes = source.rows.total(_extremes_by_visit, richest.visits, sources)
+        by_visit = pd.concat(extremes).groupby(level=0)
+        widest = (by_visit.max() - by_visit.min()).max().to_numpy()
+        is_absorbed[~is_absorbed] = widest <= SAME_VALUE * moments.sd[sources]
     is_absorbed &= factor_of(random) == (schema.inner or 0) if schema.has_factors else True
     if (is_absorbed & (schema.is_named(random) | among(random, schema.keep_random))).any():
         warn(

@@ -32,6 +32,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .row_wise import check_expression
 
+_SLOW_LEVELS = 2000  # of a fixed factor
 _MOST_LEVELS_PER_ROW = 0.5  # above this, text is an identifier or a remark, and no factor
 _MOST_LEVELS_IN_A_PART = 0.9  # a part of the table has fewer rows for each level
 _MOST_STRATA_PER_ROW = 1 / 3
@@ -175,6 +176,12 @@ def _categorical(variable: Variable, tally: _Tally) -> Learned:
         f"The {len(levels)} levels of {name!r}",
         "Leave it out, or make it the grouping factor.",
     )
+    if len(levels) > _SLOW_LEVELS:
+        warn(
+            f"{name!r} has {len(levels)} levels, and each gets a coefficient. The time of a fit "
+            "grows with their cube, and is about half a minute for 3,000. If the levels are a "
+            "sample of many, make it a grouping factor, which takes a second."
+        )
     if len(set(map(str, levels))) < len(levels):
         raise InputTypeError(f"{name!r} mixes text and numbers that look alike. Use .astype(str).")
     warn_about_labels(levels, name)

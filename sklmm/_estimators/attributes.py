@@ -111,8 +111,9 @@ def _importances(fitted: Fitted) -> Array:
 
 
 def _fixed_cov(fitted: Fitted) -> pd.DataFrame:
-    combinations = fitted.scaled_combinations(np.eye(len(fitted.estimates.coef)))[0]
-    return _square(combinations.dot(fitted.sampling_cov).dot(combinations.T), fitted.fixed_names)
+    fixed = fitted.design.fixed
+    half = fixed.to_user_units(fitted.sampling_cov, fixed.columns)
+    return _square(fixed.to_user_units(half.T, fixed.columns), fitted.fixed_names)
 
 
 def _error_attributes(fitted: Fitted) -> dict[str, Any]:

@@ -55,11 +55,6 @@ def check_error_parameters(params: dict[str, Any], X: Any) -> None:
         raise InputError(
             f"method='em' cannot fit {given[0]}=. Use method='path', or leave out {given[0]}."
         )
-    if "time" in given and is_dask(X):
-        raise InputError(
-            "time= needs the rows in memory, and X is a Dask DataFrame. Pass X.compute(), or "
-            "leave out time."
-        )
     if params["variance_power"] == FITTED and is_dask(X):
         raise InputError(
             "variance_power='fitted' needs the rows in memory, and X is a Dask DataFrame. Pass "

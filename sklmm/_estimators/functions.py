@@ -31,7 +31,7 @@ from .columns import resolve_columns
 from .error_parameters import error_columns
 from .generalized import GeneralizedMixedLassoRegressor, MixedLassoClassifier
 from .generalized_base import NORMAL_ONLY, GeneralizedModel
-from .generalized_columns import stated_response
+from .generalized_columns import response_of
 from .ordinary import MixedLassoRegressor
 from .prediction import model_rows
 from .robust import RobustMixedLassoRegressor
@@ -224,12 +224,9 @@ def _fit_generalized(
     further = [params[name] for name in ("offset", "trials") if params.get(name) is not None]
     data, sample_weight = _without_gaps(data, formula, sample_weight, columns, further)
     model: GeneralizedModel = GeneralizedMixedLassoRegressor(family=family)
-    if FAMILIES[family].has_trials and not is_dask(data):
-        frame = as_frame(data)
-        response = stated_response(
-            {"trials": None, "offset": None} | params | {"formula": formula}, frame, None
-        )
-        values = response.values(frame, np.arange(frame.shape[1]), None)
+    if FAMILIES[family].has_trials:
+        stated = {"trials": None, "offset": None} | params | {"formula": formula}
+        response, values = response_of(stated, data, None)
         if response.trials is None and (values.nunique() <= 2 or not is_number_type(values.dtype)):
             model = MixedLassoClassifier()
     model = _with_parameters(model, {"formula": formula, **params})

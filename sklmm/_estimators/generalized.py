@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from sklearn.base import ClassifierMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
 
 from .._families.distributions import FAMILIES, Binomial, Family, averaged
 from .._families.links import BINARY_LINKS
 from .._input.arguments import choice
 from .._input.counts import GeneralizedResponse
+from .._input.table import is_dask
 from .._typing import Array
 from ..exceptions import InputError
 from .columns import Columns
@@ -157,6 +159,10 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         ndarray of shape (n_samples, 2)
             In the order of ``classes_``.
         """
+        if is_dask(X):
+            check_is_fitted(self)
+            columns = dict.fromkeys(self.classes_.tolist(), float)
+            return self._lazily(self.predict_proba, X, groups, level, columns)
         predictors, family = self._predictors(X, groups, level), family_of(self._fitted)
         assert isinstance(family, Binomial)
         chances = [family.chance_of_failure, family.mean]
@@ -179,6 +185,10 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
 
     def predict(self, X: Any, groups: Any = None, level: Any = "group") -> Array:
         """Give the more probable class by :meth:`predict_proba`, which has the same arguments."""
+        if is_dask(X):
+            check_is_fitted(self)
+            columns = {"prediction": pd.Series(self.classes_).dtype}
+            return self._lazily(self.predict, X, groups, level, columns)["prediction"]
         is_second = self.decision_function(X, groups, level) > 0
         return self.classes_[is_second.astype(int)]
 
@@ -324,6 +334,8 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         -------
         ndarray of shape (n_samples,)
         """
+        if is_dask(X):
+            return self._lazily(self.predict, X, groups, level, {"prediction": float})["prediction"]
         predictors = self._predictors(X, groups, level)
         return family_of(self._fitted).averaged_mean(predictors.eta, predictors.variance)
 

@@ -26,6 +26,7 @@ from .._input.table import as_frame, is_dask, listing
 from .._selection.linearized import Candidate, LinearizedSearch
 from .._selection.settings import Settings
 from .._selection.stages import check_memory
+from .._solvers.laplace import Mode
 from .._solvers.quadrature import MOST_EFFECTS
 from .._threads import one_blas_thread
 from .._typing import Array
@@ -33,7 +34,7 @@ from ..exceptions import InputError, collect_warnings, warn
 from .base import MixedModel, factors_in, fitted_state, read_rows
 from .callers import check_columns_survive, refuse_sequential_selection
 from .columns import check_formula_alone, default_pattern
-from .generalized_columns import resolve_generalized, stated_response
+from .generalized_columns import resolve_generalized, response_of
 from .generalized_prediction import (
     Predictors,
     conditioned_on_counts,
@@ -122,9 +123,16 @@ def _check_single_rows(source: Source, family: Family, counts: Counts) -> None:
             )
 
 
+def _totals(mode: Mode) -> Array:
+    """Return the number of rows, the sum of their means, and their trials with any repeats."""
+    trials = mode.data.counts.trials @ mode.data.rows.frequency
+    return np.array([len(mode.eta), mode.family.mean(mode.eta).sum(), trials])
+
+
 def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Candidate) -> None:
     fitted, mode = fitted_state(model), chosen.fit.mode
     family, schema = mode.family, fitted.schema
+    n_rows, summed_means, trials = mode.parts.total(_totals)
     if len(chosen.separating):
         names = listing(schema.term_names(search.scaled.design.fixed.columns[chosen.separating]))
         warn(
@@ -140,17 +148,13 @@ def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Can
         )
     if (
         isinstance(family, NegativeBinomial)
-        and family.mean(mode.eta).mean() < _LITTLE_OVERDISPERSION * family.shape
+        and summed_means / n_rows < _LITTLE_OVERDISPERSION * family.shape
     ):
         warn(
             "The counts vary no more than Poisson counts do, so shape_ has run to a huge value. "
             "family='poisson' will do."
         )
-    trials = (
-        search.counts.trials
-        @ mode.data.rows.frequency
-        / max(search.scaled.table.source.group_counts, default=1)
-    )
+    trials /= max(search.scaled.table.source.group_counts, default=1)
     is_coarse = (
         family.has_trials and trials < _FEW_TRIALS and fitted.sums.random_variance > _LARGE_VARIANCE
     )
@@ -193,7 +197,7 @@ class GeneralizedModel(MixedModel):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
-            An array, or a pandas or polars DataFrame. Text and categories are factors.
+            An array, or a pandas, polars or Dask DataFrame. Text and categories are factors.
         y : array-like of shape (n_samples,)
             The response, matched to X by position. A formula with a left side needs none.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -234,28 +238,20 @@ class GeneralizedModel(MixedModel):
         """Check the parameters and the table, and lay out the candidates."""
         params, family = {"trials": None} | self.__dict__ | NORMAL_ONLY, self._family()
         settings = _read_settings(params, family)
-        if is_dask(X):
-            raise InputError(
-                f"family={family.name!r} needs the rows in memory, and X is a Dask DataFrame. Pass "
-                "X.compute()."
-            )
         effects = [self.fixed, self.random, self.keep_fixed, self.keep_random]
         check_columns_survive(self.group, [*effects, params["offset"], params["trials"]])
-        frame = as_frame(X)
-        at, response = np.arange(frame.shape[1]), stated_response(params, frame, y)
+        response, values = response_of(params, X, y)
         if response.trials is not None and not family.has_trials:
             raise InputError(
                 f"Trials and cbind belong to family='binomial', and the family is {family.name!r}."
             )
-        values = response.values(frame, at, y)
         response = self._with_classes(response, values)
-        numbers, trials = response.read(frame, at, values)
         resolve = partial(resolve_generalized, params, response, drops_missing)
-        source = open_source(frame, numbers, sample_weight, groups, resolve)
-        rows = source.positions
-        assert rows is not None
-        counts = Counts(numbers[rows], trials[rows], source.offset + np.zeros(len(rows)))
-        response.check(family, counts.y, counts.trials, rows)
+        source = open_source(X, y, sample_weight, groups, resolve)
+        counts = source.counts
+        assert counts is not None
+        assert source.used is not None
+        response.check(family, counts.y, counts.trials, source.used)
         _check_varies(response, family, counts)
         _check_offset(counts.offset)
         _check_single_rows(source, family, counts)
@@ -266,13 +262,14 @@ class GeneralizedModel(MixedModel):
         check_inference(table, settings.inference)
         check_memory(table, settings.plan, 2.0)
         scaled = scale_table(table, y_centre=0.0)
-        return LinearizedSearch(scaled, counts, family, settings, on_progress)
+        return LinearizedSearch(scaled, family, settings, on_progress)
 
     def _read(self, X: Any, groups: Any, level: Any) -> Sample:
         """Read what a prediction needs. An average over groups needs every random slope."""
         if is_dask(X):
             raise InputError(
-                "X is a Dask DataFrame, and this model needs the rows in memory. Pass X.compute()."
+                "Of this model's methods, only fit, predict and predict_proba take a Dask "
+                "DataFrame. Pass X.compute()."
             )
         is_typical = isinstance(level, str) and level == "typical"
         if isinstance(level, str) and not fitted_state(self).schema.has_factors:
@@ -280,6 +277,13 @@ class GeneralizedModel(MixedModel):
         return self._reader(
             X, groups, "population" if is_typical else level, False, not is_typical
         )(X, groups=groups)
+
+    def _lazily(self, method: Callable, X: Any, groups: Any, level: Any, columns: dict) -> Any:
+        """Apply a method to a Dask table's partitions. ``columns`` has its results' types."""
+        from .._input.cluster import map_rows
+
+        self._reader(X, groups, "population" if level == "typical" else level, False, True)
+        return map_rows(partial(method, level=level), X, groups, columns)
 
     def _predictors(self, X: Any, groups: Any, level: Any) -> Predictors:
         predictors = Predictors.of(fitted_state(self), self._read(X, groups, level))

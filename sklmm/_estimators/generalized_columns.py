@@ -16,9 +16,11 @@ from .._input.expressions import alias, quoted, shown, sources_of
 from .._input.labels import sort_labels
 from .._input.rows import Partitioned, UsedRows
 from .._input.schema import Schema
-from .._input.table import as_response, is_number_type, listing
+from .._input.table import as_frame, as_response, empty_head, is_dask, is_number_type, listing
 from ..exceptions import InputError
 from .columns import resolve_columns
+
+_MANY_CLASSES = 100
 
 
 def _variable(code: str, names: list[str]) -> Variable:
@@ -44,7 +46,7 @@ def _left_side(formula: str | None, names: list[str], has_y: bool) -> Generalize
     return GeneralizedResponse(shown(code, names), _variable(successes, names), trials)
 
 
-def stated_response(params: dict[str, Any], frame: pd.DataFrame, y: Any) -> GeneralizedResponse:
+def _described(params: dict[str, Any], frame: pd.DataFrame, y: Any) -> GeneralizedResponse:
     """Gather the formula's left side, ``trials`` and ``offset``."""
     names, name = column_names(frame)[0], getattr(y, "name", None)
     response = _left_side(params["formula"], names, y is not None)
@@ -57,14 +59,41 @@ def stated_response(params: dict[str, Any], frame: pd.DataFrame, y: Any) -> Gene
         response = replace(
             response, offset=Variable(f"offset({quoted(names[at])})", alias(at), [at])
         )
+    return response
+
+
+def stated_response(params: dict[str, Any], frame: pd.DataFrame, y: Any) -> GeneralizedResponse:
+    """Describe the response, and check that any y agrees with the formula's left side."""
+    response = _described(params, frame, y)
     if y is not None and response.stated is not None:
         given = as_response(y, len(frame))
-        if not np.array_equal(given, response.values(frame, np.arange(len(names)), None)):
+        if not np.array_equal(given, response.values(frame, np.arange(frame.shape[1]), None)):
             raise InputError(
                 f"y disagrees with the formula's response, {response.name}. Leave out y, or the "
                 "formula's left side."
             )
     return response
+
+
+def _some_responses(partition: tuple, params: dict[str, Any], count: int) -> list[pd.Series]:
+    """Check a partition's response, and return its first few distinct values."""
+    frame, y = partition
+    if not len(frame):
+        return []
+    values = stated_response(params, frame, y).values(frame, np.arange(frame.shape[1]), y)
+    return [values.drop_duplicates().iloc[:count]]
+
+
+def response_of(params: dict[str, Any], X: Any, y: Any) -> tuple[GeneralizedResponse, pd.Series]:
+    """Return the response's description and its values, or on Dask some distinct ones."""
+    if not is_dask(X):
+        response = stated_response(params, frame := as_frame(X), y)
+        return response, response.values(frame, np.arange(frame.shape[1]), y)
+    from .._input.cluster import zip_partitions
+
+    values = zip_partitions(X, y=y).total(_some_responses, params, _MANY_CLASSES)
+    response = _described(params, empty_head(X), y)
+    return response, pd.concat(values) if values else pd.Series([], dtype=float)
 
 
 def with_classes(response: GeneralizedResponse, values: pd.Series) -> GeneralizedResponse:

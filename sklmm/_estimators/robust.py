@@ -150,6 +150,12 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
                 "inference='kenward-roger' rests on normal errors, and the robust estimator does "
                 "not. Use inference='satterthwaite' or 'cluster'."
             )
+        schema = table.source.schema
+        if table.source.rows.local() is None and (schema.has_factors or schema.time is not None):
+            raise InputError(
+                "A robust fit with time= or with several factors needs the rows in memory, and X "
+                "is a Dask DataFrame. Pass X.compute(), or use the ordinary fit."
+            )
         robust = RobustSettings(
             c=number("c", self.c, "a positive number or np.inf", lambda value: value > 0),
             delta=number("delta", self.delta, "a positive number", lambda value: 0 < value < 1e3),

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._design.rows import restrict
 from .._design.training import TrainingTable
+from .._input.factors import outermost_factor
 from .._input.table import listing
 from .._model.joint_rows import marginal_rows
 from .._model.linalg import invert_gram
@@ -15,7 +16,7 @@ from .._selection.settings import Settings
 from .._solvers.problem import Model
 from .._typing import Array
 from ..exceptions import InputError, warn
-from .cluster_robust import ClusterRobust, cluster_robust, outermost_factor
+from .cluster_robust import ClusterRobust, cluster_robust
 from .fitted import Fitted
 from .kenward_roger import KenwardRoger, kenward_roger
 

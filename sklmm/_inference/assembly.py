@@ -1,17 +1,20 @@
 """Turning the outcome of a search into the fitted state."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._design.aliases import Aliases
 from .._design.rows import Rows
-from .._design.scaling import scale_rows
+from .._design.scaling import Design, scale_rows
 from .._design.training import ScaledTable
 from .._errors.structure import INDEPENDENT
+from .._errors.visits import Visits
 from .._input.factors import factor_of
 from .._input.moments import Moments
+from .._input.rows import RawRows
 from .._input.schema import INTERCEPT
 from .._input.source import Source
 from .._model.linalg import row_dots
@@ -45,7 +48,7 @@ from .records import (
     Uncertainty,
 )
 from .satterthwaite import satterthwaite
-from .series import Series
+from .series import Series, SeriesPart
 
 
 def _response_sums(moments: Moments) -> Array:
@@ -108,32 +111,40 @@ def _summed_variances(rows: Rows) -> float:
     return float(rows.frequency @ _relative_variances(rows))
 
 
+def _sums_by_visit(rows: Rows, visits: Visits) -> Array:
+    assert rows.layout is not None
+    assert rows.layout.times is not None
+    at = visits.require(rows.layout.times)
+    return np.array([np.bincount(at, e, len(visits)) for e in (_relative_variances(rows), None)])
+
+
 def _visit_variances(scaled: ScaledTable) -> Array | None:
     """Average the relative variances over the rows of each visit."""
-    visits, rows = scaled.table.spec.schema.visits, scaled.rows.local()
-    if visits is None or rows is None or rows.layout is None or rows.layout.times is None:
+    schema, errors = scaled.table.spec.schema, scaled.design.errors
+    if (visits := schema.visits) is None:
         return None
-    if not np.ndim(scaled.design.errors.variances(rows.layout.strata, rows.layout.log_covariate)):
+    if errors.sd_ratios is None and errors.power is None:
         return np.ones(len(visits))
-    at = visits.require(rows.layout.times)
-    totals, counts = (
-        np.bincount(at, each, len(visits)) for each in (_relative_variances(rows), None)
-    )
+    totals, counts = scaled.rows.total(_sums_by_visit, visits)
     return totals / np.where(counts, counts, np.nan)
+
+
+def _series_of(raw: RawRows, design: Design, estimates: Estimates) -> list[SeriesPart]:
+    assert raw.times is not None
+    model = MarginalRows(rows := scale_rows(raw, design), estimates.cov_factor)
+    random_part = on_rows(rows, model.loadings, estimates.effects.mean)
+    residuals = rows.y - rows.x @ estimates.coef - random_part
+    return [SeriesPart.of(model, residuals, raw.times)] if len(residuals) else []
 
 
 def with_series(fitted: Fitted, source: Source, response: Array | None = None) -> Fitted:
     """Add what forecasts need. ``response`` replaces that of the sorted training rows."""
     if not fitted.errors.correlation.links_rows:
         return fitted
-    raw = source.rows.local()
-    assert raw is not None
-    assert raw.times is not None
-    rows = scale_rows(raw if response is None else replace(raw, response=response), fitted.design)
-    model = MarginalRows(rows, fitted.estimates.cov_factor)
-    random_part = on_rows(rows, model.loadings, fitted.estimates.effects.mean)
-    residuals = rows.y - rows.x @ fitted.estimates.coef - random_part
-    return replace(fitted, series=Series.of(model, residuals, raw.times))
+    rows = source.rows if response is None else source.rows.map(partial(replace, response=response))
+    means_alone = replace(fitted.estimates.effects, root=np.zeros(0), slope=np.zeros(0), sums=None)
+    parts = rows.total(_series_of, fitted.design, replace(fitted.estimates, effects=means_alone))
+    return replace(fitted, series=Series.joined(parts))
 
 
 def with_covariates(fitted: Fitted, source: Source, y: Any) -> Fitted:
@@ -287,8 +298,6 @@ def describe_model(
     needed_random = _selected_random(problem, model, scaled.design.random.columns)
     effects = selected.posterior(factor, coef)
     estimates = Estimates(coef, factor, float(model.sigma2), effects, needed_random)
-    levels = getattr(scaled.rows.local(), "levels", None)
-    nesting = levels and levels.nesting
     return Fitted(
         schema=source.schema,
         random_candidates=spec.random,
@@ -296,7 +305,9 @@ def describe_model(
         design=design,
         estimates=estimates,
         uncertainty=uncertainty,
-        groups=TrainingGroups(source.labels, source.factor_labels, nesting, scaled.table.scales),
+        groups=TrainingGroups(
+            source.labels, source.factor_labels, source.nesting, scaled.table.scales
+        ),
         sums=_training_sums(scaled, model, selected, estimates),
         criteria=_criteria(outcome, settings.criterion),
         penalty=_final_penalty(problem, model),

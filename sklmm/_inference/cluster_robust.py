@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._errors.operators import by_row
-from .._input.factors import Levels, row_levels
+from .._input.factors import outermost_factor, row_levels
 from .._input.grouping import Grouping
 from .._memory import require_memory
 from .._model.linalg import cholesky_of_gram, lower_inverse, row_dots
@@ -83,13 +83,6 @@ class ClusterRobust:
         sizes = np.linalg.eigvalsh(unit @ self.cov @ unit.T)
         is_regular = sizes[0] > _ABSORBED * sizes[-1]
         return (df / wishart_df, df) if df > _NO_DF and is_regular else (np.nan, np.nan)
-
-
-def outermost_factor(levels: Levels | None) -> int | None:
-    """Return the factor within which all the others are nested, or None if there is none."""
-    factors = range(1 if levels is None else len(levels.codes))
-    nesting = [] if levels is None else levels.nesting
-    return next((k for k in factors if all(j == k or (j, k) in nesting for j in factors)), None)
 
 
 def _power(matrices: Array, exponent: float) -> Array:

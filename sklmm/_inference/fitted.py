@@ -259,9 +259,7 @@ class Fitted:
         """
         columns = self.design.fixed
         on_intercept = weights @ (columns.columns == INTERCEPT)
-        return (
-            weights - on_intercept[:, None] * columns.centre
-        ) / columns.scale, on_intercept * self.design.y_centre
+        return columns.combinations(weights), on_intercept * self.design.y_centre
 
     @cached_property
     def _with_intercept(self) -> Array:
@@ -303,5 +301,4 @@ class Fitted:
 
     def user_coef_cov(self, cov: Array) -> Array:
         """Turn a covariance of the scaled coefficients into one of ``user_coef``."""
-        change = self.user_coef(np.eye(len(cov)), shift=False)
-        return change.T.dot(cov).dot(change)
+        return self.user_coef(self.user_coef(cov, shift=False).T, shift=False)

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._input.factors import row_levels
+from .._input.factors import outermost_factor, row_levels
 from .._selection.error_search import Outcome
 from .._selection.identification import warn_of_lost_columns
 from .._selection.linearized import Candidate, LinearizedSearch
@@ -12,7 +12,6 @@ from .._selection.search import Selection
 from .._solvers.problem import Model
 from .._typing import Array
 from .assembly import describe_model
-from .cluster_robust import outermost_factor
 from .covariance import Unshrunk
 from .fitted import Fitted
 from .records import Uncertainty
@@ -33,7 +32,7 @@ def coef_covariance(candidate: Candidate) -> Array:
 
 def _cluster_robust(candidate: Candidate, cov: Array) -> WaldTests:
     """Return the sandwich of the clusters' scores, times ``G / (G - 1)``."""
-    mode = candidate.fit.mode
+    mode = candidate.mode_in_memory
     rows = mode.data.rows
     factor = outermost_factor(rows.levels)
     assert factor is not None

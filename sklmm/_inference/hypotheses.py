@@ -61,6 +61,33 @@ def for_display(tests: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(columns, index=tests.index)
 
 
+def t_table(
+    estimate: Array,
+    unshrunk: Array | None,
+    error: Array,
+    df: Array | None,
+    alpha: float,
+    null: Array | float = 0.0,
+) -> dict[str, Array]:
+    """Return the columns of a table of t tests. Where there are no df, intervals are normal."""
+    centre = estimate if unshrunk is None else unshrunk
+    if df is None:
+        df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
+    else:
+        quantile = stdtrit(np.minimum(df, AS_INFINITE), 1 - alpha / 2)
+    t = (centre - null) / np.where(error > 0, error, np.nan)
+    return {
+        "estimate": estimate,
+        "std_error": error,
+        "lower": centre - quantile * error,
+        "upper": centre + quantile * error,
+        **({} if unshrunk is None else {"unshrunk": centre}),
+        "df": df,
+        "t": t,
+        "p_value": 2 * stdtr(np.minimum(df, AS_INFINITE), -np.abs(t)),
+    }
+
+
 @record("sampling distribution")
 @dataclass(frozen=True)
 class Sampling:
@@ -92,23 +119,10 @@ class Sampling:
         null: Array | float = 0.0,
     ) -> pd.DataFrame:
         """Estimate each ``combination' coef + shift``, and test that it equals ``null``."""
-        centre = combinations @ self.centre + shifts
         error = np.sqrt(np.maximum(row_dots(combinations @ self.cov, combinations), 0.0))
-        df, quantile = np.full(len(error), np.nan), ndtri(1 - alpha / 2)
-        if self.tests is not None:
-            df = self.tests.df(combinations)
-            quantile = stdtrit(np.minimum(df, AS_INFINITE), 1 - alpha / 2)
-        t = (centre - null) / np.where(error > 0, error, np.nan)
-        columns = {
-            "estimate": combinations @ self.coef + shifts,
-            "std_error": error,
-            "lower": centre - quantile * error,
-            "upper": centre + quantile * error,
-            **({} if self.unshrunk is None else {"unshrunk": centre}),
-            "df": df,
-            "t": t,
-            "p_value": 2 * stdtr(np.minimum(df, AS_INFINITE), -np.abs(t)),
-        }
+        df = None if self.tests is None else self.tests.df(combinations)
+        unshrunk = None if self.unshrunk is None else combinations @ self.unshrunk + shifts
+        columns = t_table(combinations @ self.coef + shifts, unshrunk, error, df, alpha, null)
         return pd.DataFrame(columns, index=index)
 
     def f_test(self, combinations: Array, shifts: Array | float = 0.0) -> list[float]:

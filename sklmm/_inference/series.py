@@ -44,30 +44,26 @@ class Series:
     latest_x: Array | None = None  # by group: the average of its rows of X that a forecast uses
 
     @classmethod
-    def of(cls, model: MarginalRows, residuals: Array, times: Array) -> "Series":
-        """Keep what forecasts need of a model's sorted rows."""
-        rows, grouping = model.rows, model.grouping
-        assert rows.layout is not None
-        by_label = grouping.ids.argsort()
-        order = grouping.repeat(grouping.ids).argsort(kind="stable")
-        root, weights = np.sqrt(rows.precision), rows.working_weight[order]
-        units = (
-            grouping.total(np.ones(len(times)) / np.sqrt(rows.layout.precision)) / grouping.sizes
-        )
-        late = np.flatnonzero(np.isfinite(grouping.gaps(times)))
-        weight = rows.working_weight[late] * rows.working_weight[late - 1]
-        pairs = [(late, late - 1), (late, late), (late - 1, late - 1)]
-        cross, *squares = (np.array([weight @ (x[a] * x[b]) for x in rows.x.T]) for a, b in pairs)
-        series = cls(
-            sizes=grouping.sizes[by_label],
-            times=times[order],
-            residuals=(residuals * root)[order],
-            loadings=by_row(root, model.loadings)[order],
-            units=units[by_label],
-            weights=weights if (weights < 1).any() else None,
+    def joined(cls, parts: "list[SeriesPart]") -> "Series":
+        """Join the series of the parts of a table, which share no group."""
+        pieces, ids = [each.series for each in parts], np.concatenate([each.ids for each in parts])
+
+        def join(name: str) -> Array:
+            return np.concatenate([getattr(each, name) for each in pieces])
+
+        groups, rows = ids.argsort(), np.repeat(ids, join("sizes")).argsort(kind="stable")
+        weights = np.concatenate([e.weights_at(np.arange(len(e.times))) for e in pieces])
+        cross, *squares = np.sum([each.lagged_sums for each in parts], axis=0)
+        return cls(
+            sizes=join("sizes")[groups],
+            times=join("times")[rows],
+            residuals=join("residuals")[rows],
+            loadings=join("loadings")[rows],
+            units=join("units")[groups],
+            weights=weights[rows] if (weights < 1).any() else None,
             persistence=cross / np.sqrt(squares[0] * squares[1] + 1e-300),
+            latest_x=None if pieces[0].latest_x is None else join("latest_x")[groups],
         )
-        return series._with_latest_x(by_row(root, rows.x)[order], rows.errors.correlation)
 
     @property
     def last_times(self) -> Array:
@@ -78,7 +74,7 @@ class Series:
         is_known = (groups >= 0) & (groups < len(self.sizes))
         return ~is_known | (times > self.last_times[groups * is_known] + SAME_TIME)
 
-    def _with_latest_x(self, x: Array, correlation: Correlation) -> "Series":
+    def with_latest_x(self, x: Array, correlation: Correlation) -> "Series":
         """Average the rows of X with the weights that a forecast gives their errors."""
         if isinstance(correlation, VisitCorrelation):  # its weights differ from visit to visit
             return self
@@ -132,7 +128,7 @@ class Series:
             units=np.bincount(codes, units) / sizes,
             weights=rows.weights[order] if (rows.weights < 1).any() else None,
         )
-        return series._with_latest_x(rows.x[order], correlation)
+        return series.with_latest_x(rows.x[order], correlation)
 
     def predict(self, groups: Array, times: Array, correlation: Correlation) -> SerialPart:
         """Predict new rows' errors from the training rows of their groups at other times.
@@ -205,3 +201,39 @@ class SeriesRows:
         rows = rows if self.levels.codes[1:] else replace(rows, levels=None)
         marginal = reduce_rows(rows).data.at(np.eye(rows.z.shape[1]))
         return marginal.deviance(float(marginal.information[-1, -1]), sigma2)
+
+
+@dataclass(frozen=True)
+class SeriesPart:
+    """The series of some of the groups, as a part of a table gives them."""
+
+    ids: Array  # the groups' positions among the labels, in increasing order
+    series: Series  # with no persistence yet
+    lagged_sums: Array  # for each fixed column: its products with the row before, and both squares
+
+    @classmethod
+    def of(cls, model: MarginalRows, residuals: Array, times: Array) -> "SeriesPart":
+        """Keep what forecasts need of a model's sorted rows."""
+        rows, grouping = model.rows, model.grouping
+        assert rows.layout is not None
+        by_label = grouping.ids.argsort()
+        order = grouping.repeat(grouping.ids).argsort(kind="stable")
+        root, weights = np.sqrt(rows.precision), rows.working_weight[order]
+        units = (
+            grouping.total(np.ones(len(times)) / np.sqrt(rows.layout.precision)) / grouping.sizes
+        )
+        late = np.flatnonzero(np.isfinite(grouping.gaps(times)))
+        weight = rows.working_weight[late] * rows.working_weight[late - 1]
+        pairs = [(late, late - 1), (late, late), (late - 1, late - 1)]
+        sums = np.array([[weight @ (x[a] * x[b]) for x in rows.x.T] for a, b in pairs])
+        series = Series(
+            sizes=grouping.sizes[by_label],
+            times=times[order],
+            residuals=(residuals * root)[order],
+            loadings=by_row(root, model.loadings)[order],
+            units=units[by_label],
+            weights=weights,
+            persistence=np.zeros(0),
+        )
+        series = series.with_latest_x(by_row(root, rows.x)[order], rows.errors.correlation)
+        return cls(grouping.ids[by_label], series, sums)

@@ -233,7 +233,7 @@ def _overview(fitted: Fitted, all_criteria: bool) -> list[str]:
     return lines
 
 
-def _fixed_table(fitted: Fitted, alpha: float, ridge: bool) -> pd.DataFrame:
+def fixed_table(fitted: Fitted, alpha: float, ridge: bool = False) -> pd.DataFrame:
     """Return the t tests of the selected fixed effects."""
     sampling = Sampling.of(fitted)
     if ridge:
@@ -419,7 +419,7 @@ def summarize(
     alpha = number("alpha", alpha, "between 0 and 1", lambda value: 0 < value < 1)
     options = ("active", "ridge") if fitted.family is None else ("active",)
     ridge = choice("linearization", linearization, options) == "ridge"
-    fixed, random = _fixed_table(fitted, alpha, ridge), _random_table(fitted)
+    fixed, random = fixed_table(fitted, alpha, ridge), _random_table(fitted)
     singular = fitted.estimates.cov_factor.shape[1] < len(fitted.estimates.cov_factor)
     noise = fitted.mean_error_variance
     unexplained = fitted.sums.random_variance + noise

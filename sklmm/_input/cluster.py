@@ -17,8 +17,8 @@ from ..exceptions import InputError, InputTypeError
 from .alignment import check_alignment
 from .columns import align_columns
 from .labels import locate, sort_labels, warn_if_other_type
-from .rows import RawRows, Resolver, rows_in_use, sort_rows
-from .sample import Sample, read_sample
+from .rows import RawRows, sort_rows
+from .sample import Sample, read_training
 from .schema import Schema
 from .table import as_response, as_series, empty_head, read_numbers, read_weights
 
@@ -44,7 +44,7 @@ def _add_all(*parts: Any) -> Any:
 
 @dataclass(frozen=True)
 class OnCluster:
-    """A table in Dask partitions. Nothing is cached, so a lost worker loses no state."""
+    """A table in Dask partitions. Workers hold no state that Dask could not compute again."""
 
     partitions: list[tuple]
     steps: tuple[tuple[Callable, tuple], ...] = ()
@@ -67,7 +67,7 @@ class OnCluster:
         return None
 
 
-def _zip_partitions(X: Any, **companions: Any) -> OnCluster:
+def zip_partitions(X: Any, **companions: Any) -> OnCluster:
     if not isinstance(X, dd.DataFrame):
         raise InputTypeError("X must be a Dask DataFrame. Use dask.dataframe.from_dask_array.")
     # The optimizer may merge the partitions of X and of y in different ways.
@@ -92,9 +92,9 @@ def _zip_partitions(X: Any, **companions: Any) -> OnCluster:
     return OnCluster(partitions)
 
 
-def _read(partition: tuple, schema: Schema) -> Sample:
+def read_partition(partition: tuple, schema: Schema) -> Sample:
     X, y, sample_weight, groups = partition
-    return read_sample(X, schema, y=y, sample_weight=sample_weight, groups=groups, allow_empty=True)
+    return read_training(X, schema, y, sample_weight, groups, allow_empty=True)
 
 
 @dataclass(frozen=True)
@@ -118,22 +118,20 @@ def _sort(sample: Sample, labels: pd.Index | None) -> RawRows:
     return sort_rows(sample, locate(labels, sample.groups.labels))
 
 
-def open_dask(
-    X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver
-) -> tuple[Schema, pd.Index | None, OnCluster]:
-    partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
-    schema = resolve(empty_head(X), partitions.map(rows_in_use))
-    if schema.has_factors:
-        raise InputError(
-            "Several grouping factors need the rows in memory, and X is a Dask DataFrame. Pass "
-            "X.compute(), or keep one factor."
-        )
-    samples = partitions.map(_read, schema)
-    labels = None
-    if schema.group is not None or groups is not None:
-        labels = samples.total(_labels).labels
-        labels = labels[sort_labels(labels)]
-    return schema, labels, samples.map(_sort, labels)
+def all_labels(parts: list[pd.Index]) -> pd.Index:
+    """Return the labels of several partitions together, sorted."""
+    labels = _add_all(*map(_Labels, parts)).labels
+    return labels[sort_labels(labels)]
+
+
+def split_groups(
+    partitions: OnCluster, schema: Schema, has_keyword: bool
+) -> tuple[pd.Index | None, OnCluster]:
+    """Return the labels, and the sorted rows of each partition, among which groups may be split."""
+    samples, labels = partitions.map(read_partition, schema), None
+    if schema.group is not None or has_keyword:
+        labels = all_labels([samples.total(_labels).labels])
+    return labels, samples.map(_sort, labels)
 
 
 def _predict(X: Any, groups: Any, predict: Callable, return_std: bool) -> pd.DataFrame:
@@ -161,7 +159,7 @@ def check_ahead(
 
 def map_predictions(predict: Callable, X: Any, groups: Any, return_std: bool) -> Any:
     """Lazy predictions that Dask knows to be row for row with X, whatever the index."""
-    _zip_partitions(X, groups=groups)  # for its checks
+    zip_partitions(X, groups=groups)  # for its checks
     frame = dd.map_partitions(
         partial(_predict, predict=predict, return_std=return_std),
         X,
@@ -189,7 +187,23 @@ def score_partitions(
     predict: Callable, observe: Callable, X: Any, y: Any, sample_weight: Any, groups: Any
 ) -> float:
     """R², with X and y from one run of the graph: a second may order the rows differently."""
-    partitions = _zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
+    partitions = zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
     weight, mean, variance, error = np.transpose(partitions.total(_score_sums, predict, observe))
     total = weight @ (variance + (mean - np.average(mean, weights=weight)) ** 2)
     return float(1 - weight @ error / total) if total else float(not error.any())
+
+
+def _by_partition(X: Any, groups: Any, function: Callable, meta: pd.DataFrame) -> pd.DataFrame:
+    if not len(X):
+        return meta
+    return pd.DataFrame(function(X, groups), X.index, meta.columns).astype(meta.dtypes)
+
+
+def map_rows(function: Callable, X: Any, groups: Any, columns: dict[Any, Any]) -> Any:
+    """Apply a function of X and the groups lazily. ``columns`` has its results' names and types."""
+    zip_partitions(X, groups=groups)  # for its checks
+    meta = pd.DataFrame(columns=list(columns), index=empty_head(X).index).astype(columns)
+    task = partial(_by_partition, function=function, meta=meta)
+    return dd.map_partitions(
+        task, X, groups, meta=meta, enforce_metadata=False, align_dataframes=False
+    )

@@ -62,6 +62,12 @@ class Levels:
         return Levels([each[rows] for each in self.codes], self.counts, self.inner)
 
     @cached_property
+    def occurring(self) -> "tuple[Levels, list[Array]]":
+        """These rows with only the levels that they have, and those levels' places among all."""
+        places, codes = zip(*(np.unique(e, return_inverse=True) for e in self.codes), strict=True)
+        return Levels(list(codes), list(map(len, places)), self.inner), list(places)
+
+    @cached_property
     def slices(self) -> list[slice]:
         """Each factor's place among the stacked levels."""
         return level_slices(self.counts)
@@ -100,6 +106,13 @@ class Levels:
         """Pairs of a factor and one that it lies within."""
         pairs = itertools.permutations(range(len(self.codes)), 2)
         return [pair for pair in pairs if self.is_nested(*pair)]
+
+
+def outermost_factor(levels: Levels | None) -> int | None:
+    """Return the factor within which all the others are nested, or None if there is none."""
+    factors = range(1 if levels is None else len(levels.codes))
+    nesting = [] if levels is None else levels.nesting
+    return next((k for k in factors if all(j == k or (j, k) in nesting for j in factors)), None)
 
 
 def row_levels(grouping: Grouping, levels: Levels | None) -> list[Array]:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._typing import Array
+from .counts import Counts
 from .factors import Levels
 from .group_scales import GroupScales
 from .grouping import Grouping
@@ -88,6 +89,7 @@ class RawRows:
     levels: Levels | None = None  # of several factors
     scales: GroupScales | None = None  # set by the method of fitting
     log_covariate: Array | None = None  # of the size of the variance covariate
+    counts: Counts | None = None  # of a generalized model
 
     @property
     def gaps(self) -> Array | None:
@@ -143,4 +145,5 @@ def sort_rows(sample: Sample, ids: Array | None = None) -> RawRows:
         strata=None if sample.strata is None else grouping.sort(sample.strata),
         levels=levels and levels.take(grouping.order),
         log_covariate=None if sample.log_covariate is None else grouping.sort(sample.log_covariate),
+        counts=sample.counts and Counts(*map(grouping.sort, sample.counts)),
     )

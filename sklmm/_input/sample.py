@@ -12,6 +12,7 @@ from .._typing import Array
 from ..exceptions import InputError
 from .clock import refuse_missing_times
 from .columns import align_columns
+from .counts import Counts
 from .encoding import REFUSE_UNSEEN, UnseenLevels
 from .labels import Groups, check_agreement, joint_groups, read_groups
 from .response import has_left_side, read_response
@@ -37,6 +38,7 @@ class Sample:
     inner: int = 0  # the one with the most levels in training
     offset: Array | float = 0.0
     log_covariate: Array | None = None  # of the size of what variance_power names
+    counts: Counts | None = None  # in the training of a generalized model
 
     @property
     def known_factors(self) -> list[Groups]:
@@ -59,6 +61,7 @@ class Sample:
             strata=None if self.strata is None else self.strata[rows],
             log_covariate=None if self.log_covariate is None else self.log_covariate[rows],
             offset=self.offset[rows] if isinstance(self.offset, np.ndarray) else self.offset,
+            counts=self.counts and self.counts.take(rows),
         )
 
     @property
@@ -238,3 +241,19 @@ def read_sample(
         strata=_read_strata(frame, at, schema, unseen) if use_strata else None,
         log_covariate=_read_log_covariate(frame, at, schema) if use_strata else None,
     )
+
+
+def read_training(
+    X: Any, schema: Schema, y: Any, sample_weight: Any, groups: Any, *, allow_empty: bool = False
+) -> Sample:
+    """Read the rows that a model is fitted to, with the counts of a generalized one."""
+    given = {"sample_weight": sample_weight, "groups": groups, "allow_empty": allow_empty}
+    if (response := schema.generalized) is None:
+        return read_sample(X, schema, y=y, **given)
+    frame = as_frame(X)
+    numbers, trials = np.zeros((2, 0))
+    if len(frame):
+        numbers, trials = response.read(frame, np.arange(frame.shape[1]), y)
+    sample = read_sample(frame, schema, y=numbers, **given)
+    offset = sample.offset + np.zeros(len(used := sample.positions))
+    return replace(sample, counts=Counts(numbers[used], trials[used], offset))

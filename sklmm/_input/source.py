@@ -9,13 +9,14 @@ import pandas as pd
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, warn
 from .clock import in_group, learn_clock, warn_if_alphabetical
+from .counts import Counts
 from .encoding import is_resampling
 from .factors import Levels, check_factors
 from .moments import Moments
 from .rows import InMemory, Partitioned, RawRows, Resolver, UsedRows, rows_in_use, sort_rows
-from .sample import Sample, read_sample
+from .sample import Sample, read_training
 from .schema import Schema
-from .table import as_frame, is_dask
+from .table import as_frame, empty_head, is_dask
 from .untidy import may_be_numeric_dates, warn_about_labels, warn_if_numeric_dates
 from .visits import learn_visits, with_feasible_correlations
 
@@ -33,13 +34,16 @@ class Source:
     factor_labels: list[pd.Index] | None = None  # if there are several factors
     offset: Array | float = 0.0  # of the sorted rows, whose response is net of it
     given: UsedRows | None = None  # an input that is in memory, with its sample weights
+    nesting: list[tuple[int, int]] | None = None  # of several factors
+    counts: Counts | None = None  # of a generalized model, in the order of the input
+    used: Array | None = None  # the positions there of the rows that have those counts
 
     @property
     def group_counts(self) -> list[int]:
         return [len(each) for each in self.factor_labels or [self.labels] if each is not None]
 
 
-def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Schema, Sample]:
+def _with_times(schema: Schema, sample: Sample, column: pd.Series) -> tuple[Schema, Sample]:
     """The step comes from the gaps within groups, so it is learned after the labels are read."""
     if schema.may_correlate and (sample.frequency != 1).any():
         raise InputError(
@@ -47,7 +51,7 @@ def _with_times(schema: Schema, sample: Sample, frame: pd.DataFrame) -> tuple[Sc
             "time=. Set weight_type='precision', or use weights of 0 and 1."
         )
     assert schema.time is not None
-    column = frame.iloc[sample.positions, schema.time].rename(schema.names[schema.time])
+    column = column.rename(schema.names[schema.time])
     if column.dtype.kind in "iuf" and schema.time not in schema.sources(schema.covariates):
         warn_if_numeric_dates(column.to_numpy(dtype=float), schema.names[schema.time])
     needs_order = any(each.needs_order and each.links_rows for each in schema.offered_correlations)
@@ -104,32 +108,69 @@ def _warn_of_ties(sample: Sample, name: str) -> None:
         )
 
 
-def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
-    if is_dask(X):
-        from .cluster import open_dask
-
-        return Source(*open_dask(X, y, sample_weight, groups, resolve))
-    frame = as_frame(X)
-    schema = resolve(frame, InMemory(given := rows_in_use((frame, y, sample_weight, groups))))
-    sample = read_sample(frame, schema, y=y, sample_weight=sample_weight, groups=groups)
-    for j in (j for each in schema.factors if each.sources[1:] for j in each.sources):
-        if frame.dtypes.iloc[j].kind == "f":  # the joint labels are text, and no longer show it
-            warn_about_labels(pd.Index(frame.iloc[:, j].dropna()), schema.names[j], are_groups=True)
+def _with_groups_learned(
+    schema: Schema, sample: Sample, times: pd.Series | None
+) -> tuple[Schema, Sample, Levels | None]:
+    """Check several factors, and learn the clock. That needs no column of X but these."""
+    levels = None
     if sample.factors:
         schema = replace(schema, inner=sample.inner)
         for factor, groups_of_factor in zip(schema.factors, sample.known_factors, strict=True):
             _check_labels(groups_of_factor.labels, factor.name, len(sample.weight), schema)
         levels = Levels.of(sample.known_factors, sample.inner)
         check_factors(schema.factors, levels, has_series=schema.time is not None)
-    if schema.time is not None:
-        schema, sample = _with_times(schema, sample, frame)
-    rows = sort_rows(sample)
-    labels = None if sample.groups is None else sample.groups.labels
-    order, each_factor = rows.grouping.order, [each.labels for each in sample.known_factors]
-    positions = order if len(order) == len(frame) else sample.positions[order]
-    offset = rows.grouping.sort(sample.offset) if isinstance(sample.offset, np.ndarray) else 0.0
+    if times is not None:
+        schema, sample = _with_times(schema, sample, times)
+    return schema, sample, levels
+
+
+def _source_of(
+    schema: Schema, sample: Sample, levels: Levels | None, rows: Partitioned[RawRows]
+) -> Source:
     return Source(
-        schema, labels, InMemory(rows), positions, len(frame), each_factor or None, offset, given
+        schema,
+        None if sample.groups is None else sample.groups.labels,
+        rows,
+        factor_labels=[each.labels for each in sample.known_factors] or None,
+        nesting=None if levels is None else levels.nesting,
+        counts=sample.counts,
+        used=sample.counts and sample.positions,
+    )
+
+
+def _open_dask(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
+    """Where a group's rows must be seen together, move them into one partition."""
+    from . import cluster, whole_groups
+
+    partitions = cluster.zip_partitions(X, y=y, sample_weight=sample_weight, groups=groups)
+    schema = resolve(empty_head(X), partitions.map(rows_in_use))
+    if not schema.has_factors and schema.time is None and schema.generalized is None:
+        return Source(schema, *cluster.split_groups(partitions, schema, groups is not None))
+    outline = whole_groups.Outline.of(partitions, schema)
+    schema, sample, levels = _with_groups_learned(schema, outline.sample, outline.times)
+    return _source_of(schema, sample, levels, outline.gathered(partitions, schema, levels))
+
+
+def open_source(X: Any, y: Any, sample_weight: Any, groups: Any, resolve: Resolver) -> Source:
+    """Resolve the columns, check the rows, and sort them by group."""
+    if is_dask(X):
+        return _open_dask(X, y, sample_weight, groups, resolve)
+    frame = as_frame(X)
+    schema = resolve(frame, InMemory(given := rows_in_use((frame, y, sample_weight, groups))))
+    sample = read_training(frame, schema, y, sample_weight, groups)
+    for j in (j for each in schema.factors if each.sources[1:] for j in each.sources):
+        if frame.dtypes.iloc[j].kind == "f":  # the joint labels are text, and no longer show it
+            warn_about_labels(pd.Index(frame.iloc[:, j].dropna()), schema.names[j], are_groups=True)
+    times = None if schema.time is None else frame.iloc[sample.positions, schema.time]
+    schema, sample, levels = _with_groups_learned(schema, sample, times)
+    rows = sort_rows(sample)
+    order = rows.grouping.order
+    return replace(
+        _source_of(schema, sample, levels, InMemory(rows)),
+        positions=order if len(order) == len(frame) else sample.positions[order],
+        n_input=len(frame),
+        offset=rows.grouping.sort(sample.offset) if isinstance(sample.offset, np.ndarray) else 0.0,
+        given=given,
     )
 
 

@@ -101,13 +101,13 @@ def _full_curvature(
     z, d = marginal.z, marginal.d
     if len(marginal.by_factor) == 1:
         return _one_factor(z, d, factor, score, free, dtype)
-    traces = np.zeros((len(free.rows), len(free.rows)), dtype)
+    traces: Array = np.zeros((len(free.rows), len(free.rows)), dtype)
     with_coef = np.zeros((len(free.rows), d.shape[2]))
     for groups, effects in marginal.by_factor:
         entries = slice(*free.rows.searchsorted([effects.start, effects.stop]))
         if entries.start == entries.stop:
             continue
-        used = np.union1d(free.columns[entries], factor[effects].any(axis=0).nonzero()[0])
+        used = np.union1d(free.columns[entries], np.flatnonzero(factor[effects].any(axis=0)))
         its_free = FreeEntries(
             free.rows[entries] - effects.start, used.searchsorted(free.columns[entries])
         )

@@ -134,6 +134,10 @@ class FactorData(ModelData):
     def __post_init__(self) -> None:
         self.z_gram = block_diagonal([each.sum(axis=0) for each in self.sums.zz])
 
+    def __getstate__(self) -> dict:
+        """Leave out what a worker on a cluster has no use for, or could not be sent."""
+        return self.__dict__ | {"on_progress": lambda: None, "_latest": None}
+
     @property
     def n_groups(self) -> int:
         return int(np.max(self.groups_by_effect, initial=1))

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import sparse
 
 from .._design.rows import Rows
 from .._input.grouping import PerGroup
@@ -13,6 +14,7 @@ from .factor_sums import level_sums
 
 _BLOCK = 16384  # rows of X that are weighted at once
 _SHARES = 8  # partial sums of X'X, each for one thread
+_MANY_COLUMNS, _SPARSE, _SAMPLED = 500, 0.01, 100  # where the dummies of a factor are worth finding
 
 
 @dataclass(frozen=True)
@@ -74,11 +76,25 @@ def with_independent_errors(rows: Rows) -> tuple[Rows, Array]:
     return replace(rows, x=x, z=z, y=y), np.ones(len(y))
 
 
+def _gram_of_dummies(x: Array, weight: Array) -> Array | None:
+    """Return ``x' W x`` by sparse products, if nearly all of each column has one value."""
+    usual = np.median(x[:: len(x) // _SAMPLED + 1], axis=0)
+    differs = x != usual
+    if np.count_nonzero(differs) > _SPARSE * x.size:
+        return None
+    columns, rows = differs.T.nonzero()
+    rest = sparse.csc_array((x[rows, columns] - usual[columns], (rows, columns)), x.shape)
+    half = np.outer(usual, weight @ rest + weight.sum() * usual / 2)
+    return (rest.T @ rest.multiply(weight[:, None])).toarray() + half + half.T
+
+
 def weighted_gram(x: Array, weight: Array) -> Array:
     """Return ``x' W x`` for a diagonal W."""
     if x.shape[1] and (kernels := compiled(x.shape[1])):
         ends = np.array([each.stop for each in runs(len(x), _BLOCK)])
         return kernels.group_sums(x[:, :0], x[:, :-1], x[:, -1], weight, ends, x.shape[1])[2]
+    if x.shape[1] > _MANY_COLUMNS and (gram := _gram_of_dummies(x, weight)) is not None:
+        return gram
     blocks = runs(len(x), max(_BLOCK // 2, len(x) // _SHARES))
     return np.sum(in_threads(lambda at: x[at].T @ (x[at] * weight[at, None]), blocks), axis=0)
 

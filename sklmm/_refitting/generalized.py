@@ -8,6 +8,7 @@ import numpy as np
 from .._estimators.base import fitted_state
 from .._estimators.wrappers import rows_as_fitted, unwrap_mixed
 from .._inference.fitted import Fitted
+from .._input.table import is_dask
 from .._model.linalg import cholesky_of_gram
 from .._selection.linearized import Candidate, LinearizedSearch
 from .._solvers.generalized import GeneralizedObjective
@@ -48,6 +49,8 @@ def read_generalized_training(
     function: str, estimator: Any, X: Any, y: Any, groups: Any, sample_weight: Any
 ) -> GeneralizedTraining:
     """Check, by the deviance at its estimates, that a model was fitted on these rows."""
+    if is_dask(X):
+        raise InputError(f"{function} needs the rows in memory. Pass X.compute().")
     X, y, groups, sample_weight = rows_as_fitted([estimator], X, y, groups, sample_weight)
     unwrapped = unwrap_mixed(estimator)
     fitted, groups = fitted_state(unwrapped.model), unwrapped.groups_argument(groups)
@@ -63,7 +66,8 @@ def read_generalized_training(
         objective = search.objective(fixed, random, fitted.family)
         factor, cov = np.zeros((len(random),) * 2), estimates.cov_factor @ estimates.cov_factor.T
         factor[np.ix_(is_active, is_active)] = cholesky_of_gram(cov + 1e-14 * np.eye(len(cov)))
-        mode = Mode.find(objective.data, fitted.family, estimates.coef, factor)
+        mode = objective.data.mode(fitted.family, estimates.coef, factor)
+        assert isinstance(mode, Mode)
         deviance = replace(objective, n_points=fitted.n_points).deviance(mode)
         if abs(deviance - fitted.criteria.ml_deviance) < _SAME_DEVIANCE:
             return GeneralizedTraining(fitted, search, fixed, random, mode)
@@ -93,13 +97,13 @@ class GeneralizedDeviance:
 
     def factor(self, parameters: Array) -> Array:
         """Return L."""
-        factor = np.zeros((self.objective.data.rows.z.shape[1],) * 2)
+        factor = np.zeros((self.objective.data.n_random,) * 2)
         factor[self.entries] = parameters[: len(self.entries[0])]
         return factor
 
     def __call__(self, parameters: Array) -> tuple[float, Array]:
         """Return the deviance and its gradient."""
-        objective, n_fixed = self.objective, self.objective.data.rows.x.shape[1]
+        objective, n_fixed = self.objective, len(self.objective.ridge)
         mode = objective.mode(np.roll(parameters, n_fixed))
         axes = np.eye(len(parameters)) * _AXIS
         gradient = np.roll(objective.gradient(mode, axes), -n_fixed) / _AXIS

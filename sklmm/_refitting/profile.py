@@ -285,7 +285,7 @@ def _region(model: Any, table: tuple, alpha: float) -> tuple[Region, ScaledTable
         training = read_generalized_training("confint", model, *table)
         candidate = training.unpenalized()
         deviance = GeneralizedDeviance(candidate.objective)
-        region = Region.around(deviance, deviance.position(candidate.fit.mode), alpha)
+        region = Region.around(deviance, deviance.position(candidate.mode_in_memory), alpha)
         return region, training.search.scaled, training.random
     chosen = read_training("confint", model, *table).chosen()
     tests = chosen.fitted.uncertainty.satterthwaite

@@ -13,9 +13,8 @@ import pandas as pd
 from .._display import table_html
 from .._estimators.base import fitted_state
 from .._estimators.wrappers import rows_as_fitted, unwrap_mixed
-from .._inference.cluster_robust import outermost_factor
 from .._input.arguments import number
-from .._input.factors import row_levels
+from .._input.factors import outermost_factor, row_levels
 from .._input.table import as_frame
 from .._refitting.generalized import read_generalized_training
 from .._storage import Stored
@@ -117,7 +116,7 @@ class GeneralizedReport(Stored):
         columns = input_columns(fitted, as_frame(features), positions)[0]
         with one_blas_thread():
             are_independent = factor == outermost_factor(sorted_rows.levels)
-            measures = Measures(training.unpenalized().fit.mode, codes, are_independent)
+            measures = Measures(training.unpenalized().mode_in_memory, codes, are_independent)
             checks = measures.checks(measured_columns(fitted.schema, columns))
             by_group = {"n": np.bincount(codes), "cooks_distance": measures.cooks_distances()}
             groups = pd.DataFrame(by_group | {"blup_p": measures.group_p_values()}, index)

@@ -14,6 +14,7 @@ from .._design.rows import Rows
 from .._design.training import ScaledTable
 from .._input.schema import INTERCEPT, Schema
 from .._model.linalg import independent_columns, regressions
+from .._model.sums import weighted_gram
 from .._solvers.problem import Candidates
 from .._typing import Array
 
@@ -22,7 +23,7 @@ _PARTNER = 1e-5  # a smaller coefficient of a scaled column is rounding error
 
 def row_gram(rows: Rows) -> Array:
     """Return ``X' X``, with repeated rows counted and no other weights."""
-    return (rows.x.T * rows.frequency) @ rows.x
+    return weighted_gram(rows.x, rows.frequency)
 
 
 def _is_compound(schema: Schema, columns: Array) -> Array:

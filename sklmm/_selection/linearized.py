@@ -16,17 +16,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.rows import Rows
 from .._design.training import ScaledTable
 from .._families.distributions import Family
-from .._input.counts import Counts
 from .._input.factors import column_of, factor_of
-from .._input.rows import InMemory
 from .._input.schema import INTERCEPT
 from .._model.linalg import cholesky_of_gram, row_dots
 from .._model.reduction import reduce_rows
 from .._solvers.generalized import GeneralizedFit, GeneralizedObjective, fit_generalized, regression
-from .._solvers.laplace import GeneralizedRows, Mode
+from .._solvers.laplace import Mode
+from .._solvers.laplace_parts import AnyMode, generalized_rows, working_rows
 from .._solvers.normal import NormalLikelihood, sums_of
 from .._solvers.problem import Model
 from .._solvers.separation import separating_columns
@@ -51,7 +49,13 @@ class Candidate:
     fit: GeneralizedFit
     separating: Array  # the fixed columns whose estimates would be infinite
     found: Selection | None = None  # the search that proposed it
-    shrunk: Mode | None = None  # the fit under that search's penalty, unless it is refitted
+    shrunk: AnyMode | None = None  # the fit under that search's penalty, unless it is refitted
+
+    @property
+    def mode_in_memory(self) -> Mode:
+        """The fit's mode, for work that is refused on a table in parts."""
+        assert isinstance(self.fit.mode, Mode)
+        return self.fit.mode
 
 
 @dataclass
@@ -59,27 +63,17 @@ class LinearizedSearch:
     """The candidates of a generalized model, and the fits of its selections."""
 
     scaled: ScaledTable
-    counts: Counts
     family: Family
     settings: Settings
     on_progress: Callable[[], object]
 
-    @property
-    def _rows(self) -> Rows:
-        rows = self.scaled.rows.local()
-        assert rows is not None
-        return rows
-
-    def working_table(self, *modes: Mode, with_logdet: bool = True) -> ScaledTable:
+    def working_table(self, *modes: AnyMode, with_logdet: bool = True) -> ScaledTable:
         """Return all the candidates with the response and the weights of a fit's working model.
 
         For several fits it is the mean of their working log-likelihoods.
         """
-        weights = np.array([each.terms.weight for each in modes])
-        responses = [each.working_response(with_logdet=with_logdet) for each in modes]
-        response = np.average(responses, axis=0, weights=weights)
-        rows = replace(self._rows, y=response, precision=weights.mean(axis=0))
-        return replace(self.scaled, rows=InMemory(rows))
+        rows = self.scaled.rows.map(working_rows, [each.on_part for each in modes], with_logdet)
+        return replace(self.scaled, rows=rows)
 
     def pose(self, scaled: ScaledTable) -> Problem:
         """Pose a search with sigma held at 1.
@@ -104,7 +98,7 @@ class LinearizedSearch:
 
     def objective(self, fixed: Array, random: Array, family: Family) -> GeneralizedObjective:
         """Return Laplace's objective for these effects, with no ridge."""
-        data = GeneralizedRows(self._rows, self.counts).select(fixed, random)
+        data = generalized_rows(self.scaled.rows, fixed, random)
         covariance = self.scaled.covariance.on(random)
         return GeneralizedObjective(
             data, family, covariance, np.zeros(len(fixed)), 1, self.on_progress
@@ -130,7 +124,7 @@ class LinearizedSearch:
         fit = fit_generalized(objective, start, self.settings.control)
         return Candidate(fixed, random, objective, fit, fixed[is_separating & is_slope])
 
-    def as_model(self, candidate: Candidate, mode: Mode | None = None) -> Model:
+    def as_model(self, candidate: Candidate, mode: AnyMode | None = None) -> Model:
         """Lay a fit out over all the candidates. ``mode`` stands in for its own."""
         design, fit = self.scaled.design, candidate.fit
         deviance = fit.deviance if mode is None else candidate.objective.deviance(mode)
@@ -159,8 +153,10 @@ class LinearizedSearch:
             self.scaled = screen_candidates(self.scaled, self.settings)
             return self.fit(*self.pose(self.scaled).identified)
         latest, fits = self._intercepts_alone(), dict[tuple, Candidate]()
-        self.scaled = screen_candidates(self.working_table(latest.fit.mode), self.settings)
-        problem = self.pose(self.scaled)
+        screened = screen_candidates(self.working_table(latest.fit.mode), self.settings)
+        problem = self.pose(screened)
+        kept = np.isin(self.scaled.design.fixed.columns, screened.design.fixed.columns).nonzero()[0]
+        self.scaled = replace(self.scaled.with_fixed(kept), aliases=screened.aliases)
         for _ in range(_MOST_ROUNDS):
             found = select_model(problem, plan)
             effects = found.best.fixed, selected_random(problem, found.best)
@@ -188,7 +184,7 @@ class LinearizedSearch:
         refined = replace(candidate, objective=objective, fit=fit)
         return refined if candidate.found is None else self._with_shrinkage(refined)
 
-    def _shrunk(self, candidate: Candidate) -> Mode:
+    def _shrunk(self, candidate: Candidate) -> AnyMode:
         """Apply a selection's penalty to its fit, by the working model at that fit.
 
         Each random effect shrinks by the factor that it does in the working model, and beta is that
@@ -213,11 +209,11 @@ class LinearizedSearch:
         searched = model.cov_factor[candidate.random]
         searched = cholesky_of_gram(searched @ searched.T + 1e-14 * np.eye(len(searched)))
         modes = [
-            Mode.find(mode.data, mode.family, *each)
+            mode.data.mode(mode.family, *each)
             for each in [(coef, factor), (model.coef[candidate.fixed], searched)]
         ]
 
-        def value(each: Mode) -> float:
+        def value(each: AnyMode) -> float:
             penalty, ridge = objective.penalty, candidate.objective.ridge
             sizes = penalty.random_norm.sizes(each.cov_factor[in_model])
             penalties = penalty.fixed_value(each.coef) + penalty.random_value(sizes)

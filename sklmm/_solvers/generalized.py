@@ -7,6 +7,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -17,6 +18,7 @@ from .._model.linalg import cholesky_of_gram, cholesky_solve
 from .._model.sums import weighted_gram
 from .._typing import Array
 from .laplace import GeneralizedRows, Mode
+from .laplace_parts import AnyMode, AnyRows
 from .newton import Control
 from .quadrature import quadrature_deviance
 
@@ -31,90 +33,125 @@ _PART_OF_THE_WAY = 0.25  # of the gradient
 _MOST_RESTARTS = 30
 _MOST_REGRESSION_STEPS = 30
 
+_Reweighting = tuple[GeneralizedRows, Array, float]  # some rows, their eta, and its last change
+
 
 @dataclass(frozen=True)
 class GeneralizedFit:
     """An optimum, and the deviance there: by quadrature if that was asked for."""
 
-    mode: Mode
+    mode: AnyMode
     deviance: float
     converged: bool
     n_iter: int
 
 
-def regression(data: GeneralizedRows, family: Family, ridge: Array) -> Array:
+def _at_rough_predictors(data: GeneralizedRows, family: Family) -> _Reweighting:
+    return data, family.rough_predictors(data.counts.y, data.counts.trials), 0.0
+
+
+def _moved_towards(state: _Reweighting, coef: Array) -> _Reweighting:
+    data, eta, _ = state
+    change = data.rows.x @ coef + data.counts.offset - eta
+    return data, eta + change.clip(-3, 3), float(np.abs(change).max())
+
+
+def _largest_change(state: _Reweighting) -> list[float]:
+    return [state[2]]
+
+
+def _normal_equations(state: _Reweighting, family: Family) -> Array:
+    (data, eta, _), rows = state, state[0].rows
+    terms = data.terms(family, eta)
+    target = rows.frequency * (terms.weight * (eta - data.counts.offset) + terms.score)
+    return np.vstack([weighted_gram(rows.x, rows.frequency * terms.weight), target @ rows.x])
+
+
+def regression(data: AnyRows, family: Family, ridge: Array) -> Array:
     """Fit the fixed effects alone, by reweighted least squares, as a start."""
-    x, counts, frequency = data.rows.x, data.counts, data.rows.frequency
-    eta, coef = family.rough_predictors(counts.y, counts.trials), np.zeros(x.shape[1])
+    state, coef = data.parts.map(_at_rough_predictors, family), np.zeros(len(ridge))
     for _ in range(_MOST_REGRESSION_STEPS if len(coef) else 0):
-        terms = data.terms(family, eta)
-        gram = weighted_gram(x, frequency * terms.weight) + np.diag(ridge)
-        target = (frequency * (terms.weight * (eta - counts.offset) + terms.score)) @ x
-        coef = cholesky_solve(cholesky_of_gram(gram), target)
-        change = x @ coef + counts.offset - eta
-        eta = eta + change.clip(-3, 3)
-        if np.abs(change).max() < 0.05:
+        sums = state.total(_normal_equations, family)
+        coef = cholesky_solve(cholesky_of_gram(sums[:-1] + np.diag(ridge)), sums[-1])
+        if max((state := state.map(_moved_towards, coef)).total(_largest_change)) < 0.05:
             break
     return coef
 
 
-def _with_first_shape(data: GeneralizedRows, family: Family, mode: Mode) -> Family:
-    """Estimate any shape roughly, with the linear predictors held."""
-    if not isinstance(family, ShapedFamily):
-        return family
+def _deviance_under(mode: Mode, family: Family) -> float:
+    data = mode.data
+    return float(
+        data.constant(family) - 2 * data.rows.frequency @ data.terms(family, mode.eta).loglik
+    )
 
-    def deviance(log_shape: float) -> float:
-        trial = family.with_log_shape(log_shape)
-        return data.constant(trial) - 2 * data.rows.frequency @ data.terms(trial, mode.eta).loglik
 
+def _with_first_shape(family: ShapedFamily, mode: AnyMode) -> Family:
+    """Estimate the shape roughly, with the linear predictors held."""
     found = optimize.minimize_scalar(
-        deviance, bounds=(-3, 9), method="bounded", options={"xatol": 0.1}
+        lambda log_shape: mode.parts.total(_deviance_under, family.with_log_shape(log_shape)),
+        bounds=(-3, 9),
+        method="bounded",
+        options={"xatol": 0.1},
     )
     return family.with_log_shape(min(found.x, 4.0) if family.is_discrete else found.x)
+
+
+def _average_information(mode: Mode, effect: Array, column: Array) -> Array:
+    """Return the working model's information about beta, these entries of L and any log shape."""
+    jacobian, rows = mode.data.rows.x, mode.data.rows
+    if len(effect):
+        units = np.eye(len(mode.cov_factor))
+        spherical = mode.data.by_level.apply(np.ones_like(rows.z), mode.effects * units)
+        jacobian = np.hstack([jacobian, 2**0.5 * rows.z[:, effect] * spherical[:, column]])
+    information = mode.information(jacobian)
+    if isinstance(mode.family, ShapedFamily):
+        scores = mode.family.shape_derivatives(mode.data.counts.y, mode.eta)[0]
+        information = np.pad(information, (0, 1))
+        information[-1, -1] = rows.frequency @ scores**2
+    return information
 
 
 @dataclass
 class GeneralizedObjective:
     """Half the deviance of one model, plus any ridge on beta."""
 
-    data: GeneralizedRows  # with the model's columns only
+    data: AnyRows  # with the model's columns only
     family: Family
     covariance: CovariancePattern
     ridge: Array  # for each coefficient
     n_points: int = 1
     on_progress: Callable[[], object] = lambda: None
-    _effects: Array | None = field(default=None, init=False)  # at the latest mode, for a start
+    _latest: Any = field(default=None, init=False)  # the latest mode of the data, for a start
 
     @cached_property
     def entries(self) -> tuple[Array, Array]:
-        return self.covariance.entries(self.data.rows.z.shape[1])
+        return self.covariance.entries(self.data.n_random)
 
     def pack(self, coef: Array, cov_factor: Array, family: Family) -> Array:
         shape = family.estimated_shape
         return np.r_[coef, cov_factor[self.entries], [] if shape is None else [math.log(shape)]]
 
-    def mode(self, parameters: Array) -> Mode:
-        (p, q), family = (
-            (each.shape[1] for each in (self.data.rows.x, self.data.rows.z)),
-            self.family,
-        )
+    def mode(self, parameters: Array) -> AnyMode:
+        p, q, family = len(self.ridge), self.data.n_random, self.family
         factor = np.zeros((q, q))
         factor[self.entries] = parameters[p : p + len(self.entries[0])]
         if isinstance(family, ShapedFamily):
             family = family.with_log_shape(parameters[-1])
-        mode = Mode.find(self.data, family, parameters[:p], factor, self._effects)
-        if math.isfinite(mode.conditional_deviance):
-            self._effects = mode.effects
+        mode = self.data.mode(family, parameters[:p], factor, self._latest)
+        if math.isfinite(mode.deviance):
+            self._latest = mode
         self.on_progress()
         return mode
 
-    def deviance(self, mode: Mode) -> float:
-        return mode.deviance if self.n_points == 1 else quadrature_deviance(mode, self.n_points)
+    def deviance(self, mode: AnyMode) -> float:
+        if self.n_points == 1:
+            return mode.deviance
+        return mode.parts.total(quadrature_deviance, self.n_points)
 
-    def value(self, mode: Mode) -> float:
+    def value(self, mode: AnyMode) -> float:
         return (self.deviance(mode) + self.ridge @ mode.coef**2) / 2
 
-    def gradient(self, mode: Mode, axes: Array) -> Array:
+    def gradient(self, mode: AnyMode, axes: Array) -> Array:
         """Return the derivatives along some axes. With quadrature they come from differences."""
         if self.n_points > 1:
             centre = self.pack(mode.coef, mode.cov_factor, mode.family)
@@ -123,27 +160,20 @@ class GeneralizedObjective:
                 for step in (10 * _DIFFERENCE, -10 * _DIFFERENCE)
             )
             return (above - below) / (20 * _DIFFERENCE)
-        in_coef = mode.eta_gradient @ self.data.rows.x + 2 * self.ridge * mode.coef
-        in_shape = [mode.shape_gradient()] if isinstance(mode.family, ShapedFamily) else []
-        return np.r_[in_coef, mode.factor_gradient()[self.entries], in_shape] @ axes / 2
+        p, q, every = len(mode.coef), len(mode.cov_factor), mode.gradient
+        in_coef = every[:p] + 2 * self.ridge * mode.coef
+        in_factor = every[p : p + q * q].reshape(q, q)[self.entries]
+        return np.concatenate([in_coef, in_factor, every[p + q * q :]]) @ axes / 2
 
-    def rough_axes(self, mode: Mode) -> Array:
+    def rough_axes(self, mode: AnyMode) -> Array:
         """Return axes of about one standard error, from the working model's average information."""
-        rows, (effect, column) = self.data.rows, self.entries
-        jacobian = rows.x
-        if len(effect):
-            units = np.eye(len(mode.cov_factor))
-            spherical = self.data.by_level.apply(np.ones_like(rows.z), mode.effects * units)
-            jacobian = np.hstack([jacobian, 2**0.5 * rows.z[:, effect] * spherical[:, column]])
-        information = np.diag(np.r_[self.ridge, np.ones(len(effect))] + 1e-6)
-        information += mode.information(jacobian)
-        if isinstance(mode.family, ShapedFamily):
-            scores = mode.family.shape_derivatives(self.data.counts.y, mode.eta)[0]
-            information = np.pad(information, (0, 1))
-            information[-1, -1] = rows.frequency @ scores**2 + 0.1
+        information = mode.parts.total(_average_information, *self.entries)
+        of_shape = [0.1] * isinstance(mode.family, ShapedFamily)
+        least = np.concatenate([self.ridge + 1e-6, np.ones(len(self.entries[0])), of_shape])
+        information += np.diag(least)
         return np.linalg.inv(cholesky_of_gram(information)).T
 
-    def hessian(self, mode: Mode, axes: Array) -> Array:
+    def hessian(self, mode: AnyMode, axes: Array) -> Array:
         """Return the second derivatives along some axes, from differences of the gradient."""
         centre = self.pack(mode.coef, mode.cov_factor, mode.family)
         step = _DIFFERENCE * (10 if self.n_points > 1 else 1)
@@ -152,9 +182,9 @@ class GeneralizedObjective:
         hessian = (np.reshape(moved, axes.shape) - here) / step
         return (hessian + hessian.T) / 2
 
-    def start(self, coef: Array, cov: Array | None) -> Mode:
+    def start(self, coef: Array, cov: Array | None) -> AnyMode:
         """Return the mode at a start. Without a covariance, that and any shape are made up."""
-        count = self.data.rows.z.shape[1]
+        count = self.data.n_random
         if is_cold := cov is None:
             cov = np.eye(count) * _FIRST_SD**2 / max(count, 1)
         else:
@@ -162,15 +192,13 @@ class GeneralizedObjective:
         factor = cholesky_of_gram(cov)
         mode = self.mode(self.pack(coef, factor, self.family))
         if is_cold and isinstance(self.family, ShapedFamily):
-            mode = self.mode(
-                self.pack(coef, factor, _with_first_shape(self.data, self.family, mode))
-            )
+            mode = self.mode(self.pack(coef, factor, _with_first_shape(self.family, mode)))
         return mode
 
 
 def _descend(
-    objective: GeneralizedObjective, start: Mode, tolerance: float, most_steps: int
-) -> tuple[Mode, float, int]:
+    objective: GeneralizedObjective, start: AnyMode, tolerance: float, most_steps: int
+) -> tuple[AnyMode, float, int]:
     """Descend by L-BFGS-B. Return the mode, its gradient in standard errors, and the iterations.
 
     Far from the optimum the start's axes soon mislead, so it then goes only a part of the way.
@@ -208,7 +236,7 @@ def _descend(
 
 
 def fit_generalized(
-    objective: GeneralizedObjective, start: Mode, control: Control
+    objective: GeneralizedObjective, start: AnyMode, control: Control
 ) -> GeneralizedFit:
     """Descend until the gradient vanishes, and set a negligible variance to exactly zero."""
     mode, steepest, n_iter, tolerance = start, 0.0, 0, _TOLERANCE_RATIO * control.tol

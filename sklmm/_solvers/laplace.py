@@ -10,9 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design.rows import Rows, restrict
+from .._design.rows import Rows
 from .._families.distributions import Family, ShapedFamily, Terms
 from .._input.counts import Counts
+from .._input.rows import InMemory, Partitioned
 from .._model.crossing import Crossing
 from .._model.factor_sums import crossing_of
 from .._model.joint_rows import marginal_rows
@@ -33,7 +34,25 @@ class GeneralizedRows:
     """Sorted rows, whose own y is not used, and their responses."""
 
     rows: Rows
-    counts: Counts
+
+    @property
+    def counts(self) -> Counts:
+        assert self.rows.counts is not None
+        return self.rows.counts
+
+    @property
+    def n_random(self) -> int:
+        return self.rows.z.shape[1]
+
+    @property
+    def parts(self) -> "Partitioned[GeneralizedRows]":
+        return InMemory(self)
+
+    def mode(
+        self, family: Family, coef: Array, cov_factor: Array, near: "Mode | None" = None
+    ) -> "Mode":
+        """Find the mode at these parameters, starting from an earlier one if it is given."""
+        return Mode.find(self, family, coef, cov_factor, None if near is None else near.effects)
 
     @cached_property
     def crossing(self) -> Crossing | None:
@@ -65,9 +84,6 @@ class GeneralizedRows:
         if isinstance(self.by_level, SparsePattern):
             return SparseSystem.of(self.by_level, loadings, self.rows.frequency * weight)
         return self.working_model(loadings, weight)
-
-    def select(self, fixed: Array, random: Array) -> "GeneralizedRows":
-        return replace(self, rows=restrict(self.rows, fixed, random))
 
     def terms(self, family: Family, eta: Array) -> Terms:
         """Return the family's terms for one copy of each row, with a weight that is positive."""
@@ -141,6 +157,14 @@ class Mode:
         value -= float(np.vdot(step, pull))
         state = loadings, effects + step, eta + change, terms, system, change, value
         return cls(data, family, coef, cov_factor, *state)
+
+    @property
+    def parts(self) -> "Partitioned[Mode]":
+        return InMemory(self)
+
+    def on_part(self, rows: Rows) -> "Mode":
+        """Return the mode of a part of the table, which here is the whole."""
+        return self
 
     def solve(self, columns: Array) -> Array:
         """Multiply by the working model's inverse covariance, ``W - W A T^-1 A' W``."""
@@ -220,6 +244,13 @@ class Mode:
         loglik, score, weight = self.family.shape_derivatives(self.data.counts.y, self.eta)
         by_row = self.variances * weight + self._through_mode[1] * score - 2 * loglik
         return float(self.data.rows.frequency @ by_row)
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The derivatives in beta, in L row by row, and in any log shape."""
+        in_shape = [self.shape_gradient()] if isinstance(self.family, ShapedFamily) else []
+        in_coef = self.eta_gradient @ self.data.rows.x
+        return np.concatenate([in_coef, self.factor_gradient().ravel(), in_shape])
 
     def working_response(self, *, with_logdet: bool) -> Array:
         """Return the response of the normal model with the same mode: eta plus score over weight.

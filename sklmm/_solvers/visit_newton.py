@@ -41,11 +41,10 @@ class VisitPoint:
         *,
         reml: bool,
     ) -> "VisitPoint | None":
-        """Return the point at these errors, or None if the model is of a more general kind."""
-        if not isinstance(correlation := coordinates.correlation, VisitCorrelation):
+        """Return the point at these errors, or None for a more general model or on a cluster."""
+        correlation, local = coordinates.correlation, rows.local()
+        if not isinstance(correlation, VisitCorrelation) or local is None:
             return None
-        local = rows.local()
-        assert local is not None
         data = VisitData.of(local, correlation.visits)
         return None if data is None else cls(data, coordinates, coordinates.position(errors), reml)
 

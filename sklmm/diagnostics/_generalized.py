@@ -15,7 +15,7 @@ from scipy.special import fdtrc, ndtr, ndtri, stdtr
 
 from .._families.distributions import NORMAL_RULE
 from .._model.linalg import row_dots
-from .._solvers.laplace import LEAST_WEIGHT, Mode
+from .._solvers.laplace import LEAST_WEIGHT, GeneralizedRows, Mode
 from .._typing import Array
 from ._checks import LEVEL, Check, curvature_check, powers_of
 
@@ -35,7 +35,7 @@ def _simulated(mode: Mode) -> Iterator[Mode]:
         effects = rng.standard_normal(mode.effects.shape)
         eta = fixed_part + data.on_rows(mode.loadings, effects)
         y = mode.family.draw(rng, data.counts.trials, eta)
-        table = replace(data, counts=data.counts._replace(y=y))
+        table = GeneralizedRows(replace(data.rows, counts=data.counts._replace(y=y)))
         yield Mode.find(table, mode.family, mode.coef, mode.cov_factor, effects)
 
 

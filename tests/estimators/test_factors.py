@@ -230,7 +230,7 @@ def test_the_robust_fit_withstands_outliers_and_solves_its_equations(kind):
         (lambda X: X, {"method": "em"}, "method='em' fits one grouping factor"),
         (lambda X: X, {"random": {"iner": ["a"]}}, "Did you mean 'inner'"),
         (lambda X: X, {"covariance": {"inner": "sparse"}}, "must be one of"),
-        (lambda X: pytest.importorskip("dask.dataframe").from_pandas(X, 2), {}, "Dask DataFrame"),
+        (lambda X: pytest.importorskip("dask.dataframe").from_pandas(X, 2), {}, "on Dask one"),
     ],
 )
 def test_what_cannot_be_fitted_is_explained(change, params, message):

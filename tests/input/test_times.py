@@ -120,15 +120,13 @@ def test_a_time_of_another_type_is_refused_at_predict():
         fit(X, y).predict(X.assign(t=enrolled(X)))
 
 
-def test_dask_takes_variances_and_refuses_times(Model):
+def test_dask_takes_variances(Model):
     dd = pytest.importorskip("dask.dataframe")
     X, y = series(rho=0, ratio=3)
     frame = dd.from_pandas(X.assign(y=y).sort_values("s", ignore_index=True), npartitions=2)
     model = Model(formula="y ~ a + b + (1 | g)", variance_by="s", lam=0)
     expected = model.fit(X, y).sd_ratios_
     assert_allclose(model.fit(frame).sd_ratios_, expected, rtol=1e-3)
-    with pytest.raises(InputError, match="time= needs the rows in memory, and X is a Dask"):
-        model.set_params(time="t").fit(frame)
 
 
 def test_rows_tied_in_time_and_response_are_named_and_spoil_no_forecast():

@@ -1,5 +1,7 @@
 """The kernels of Laplace's method give what the NumPy code gives."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -47,7 +49,9 @@ def test_the_deviance_and_its_gradient(both, design, family):
     assert sparse_pattern(rows) is not None
 
     def results():
-        mode = Mode.find(GeneralizedRows(rows, counts), family, np.array([0.3, -0.2]), factor)
+        mode = Mode.find(
+            GeneralizedRows(replace(rows, counts=counts)), family, np.array([0.3, -0.2]), factor
+        )
         derivatives = mode.eta_gradient, mode.factor_gradient()[is_free], mode.information(rows.x)
         return mode.deviance, mode.effects, mode.variances, mode.solve(rows.x), *derivatives
 
