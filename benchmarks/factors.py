@@ -1,4 +1,4 @@
-"""Several grouping factors: growth with size, recovery, and kb07."""
+"""Several grouping factors: growth with size, the iterative route, recovery, and kb07."""
 
 import argparse
 import json
@@ -9,9 +9,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from common import external, repeat, show, timed
+from common import crossed_table, external, race, repeat, show, timed
+from side_by_side.work import MODELS, table_of
 
 import sklmm
+from sklmm._model import crossing
 
 
 def two_factors(outer: np.ndarray, inner: np.ndarray, n_columns: int, seed: int) -> pd.DataFrame:
@@ -68,20 +70,65 @@ def _search(n_rows: int, n_factors: int) -> dict:
     return row | {"selected": len(model.selected_fixed_ + model.selected_random_)}
 
 
-def scale() -> None:
-    """Each search has a process of its own, for its peak memory."""
-    sizes = [("1000000", "1"), ("1000000", "2"), ("100000", "2")]
-    commands = ([sys.executable, __file__, "--search", *each] for each in sizes)
+def _crossed(n_rows: int, is_skewed: int) -> dict:
+    data, before = crossed_table(n_rows, is_skewed=bool(is_skewed)), _peak_gib()
+    seconds = timed(lambda: sklmm.lmer(MODELS["crossed"].formula, data))[1]
+    row = {"rows": n_rows, "levels": "Zipf" if is_skewed else "even", "seconds": seconds}
+    return row | {"peak GiB": _peak_gib(), "of which the fit": _peak_gib() - before}
+
+
+def _each_in_a_process(function: str, sizes: list[tuple[int, int]]) -> None:
+    """A process of its own gives each fit its peak memory."""
+    commands = ([sys.executable, __file__, "--one", function, *map(str, each)] for each in sizes)
     show([json.loads(subprocess.check_output(command)) for command in commands])
 
 
+def nested() -> None:
+    _each_in_a_process("_search", [(10**6, 1), (10**6, 2), (10**5, 2)])
+
+
+def crossed() -> None:
+    _each_in_a_process("_crossed", [(10**5, 0), (10**6, 0), (10**5, 1), (10**6, 1)])
+
+
+def iterative() -> None:
+    """InstEval by dense blocks, and with the limit on those lowered until it is not."""
+    if (data := table_of("InstEval")) is None:
+        return
+    formula, fits, limit = MODELS["InstEval"].formula, [], crossing.MAX_BLOCK
+    for crossing.MAX_BLOCK in (100, limit):
+        fits.append((sklmm.lmer(formula, data), sklmm.select(formula, data).selected_formula_))
+    (model, chosen), (exact, exactly_chosen) = fits
+    ratios = model.variance_components_["variance"] / exact.variance_components_["variance"]
+    tables = [each.summary().fixed_effects for each in (model, exact)]
+    changes = (tables[0] - tables[1])[["estimate", "std_error"]].div(tables[1]["std_error"], axis=0)
+    row = {"variances": (ratios - 1).abs().max(), **changes.abs().max()}
+    show([row | {"same terms": chosen == exactly_chosen}])
+
+
+def robust() -> None:
+    if (data := table_of("egsingle")) is None:
+        return
+    select = partial(sklmm.select, MODELS["egsingle"].formula, data)
+    ordinary, seconds = race([select, partial(select, robust=True)], repeats=3)
+    show([{"ordinary": ordinary, "robust": seconds, "ratio": seconds / ordinary}])
+
+
+def fixed_levels() -> None:
+    """A fixed factor of 3,000 levels on 30,000 rows, beside a random one of 300."""
+    rng = np.random.default_rng(0)
+    data = two_factors(rng.integers(300, size=30_000), rng.integers(3000, size=30_000), 2, 0)
+    show([{"seconds": timed(lambda: sklmm.lmer("y ~ x1 + C(inner) + (1 | outer)", data))[1]}])
+
+
 if __name__ == "__main__":
-    parts = {each.__name__: each for each in (kb07, scale, recovery)}
+    every = kb07, nested, crossed, iterative, robust, fixed_levels, recovery
+    parts = {each.__name__: each for each in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
-    parser.add_argument("--search", nargs=2, type=int, help=argparse.SUPPRESS)
+    parser.add_argument("--one", nargs=3, help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.search:
-        print(json.dumps(_search(*args.search)))
-    for name in () if args.search else args.parts:
+    if args.one:
+        print(json.dumps(globals()[args.one[0]](*map(int, args.one[1:]))))
+    for name in () if args.one else args.parts:
         parts[name]()

@@ -1,13 +1,16 @@
-"""The time of a robust search over that of an ordinary one, on real tables and long ones."""
+"""The time of a robust search over that of an ordinary one, and that of a robust grid search."""
 
+import argparse
 import itertools
 import warnings
 from collections.abc import Iterator
 
 import numpy as np
-from common import RANDOM, long_table, race, real_tables, show
+from common import RANDOM, external, long_table, race, real_tables, show, timed
+from sklearn.model_selection import GridSearchCV
 
 from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor
+from sklmm.model_selection import WithinGroupKFold
 
 
 def long_tables() -> Iterator[tuple]:
@@ -36,6 +39,19 @@ def robust_against_ordinary() -> None:
     show(rows)
 
 
+def grid() -> None:
+    """Ten folds of CASTNet. Run it with PYTHONPATH at another checkout to compare the two."""
+    if (X := external("castnet_annual_design.csv")) is None:
+        return
+    y, values = X.pop("y"), {"lam": [0.25, 0.5, 1, 2, 4], "c": [1.345, 2, 3]}
+    folds = WithinGroupKFold(10, shuffle=True, random_state=0)
+    search = GridSearchCV(RobustMixedLassoRegressor("site"), values, cv=folds)
+    seconds = timed(lambda: search.fit(X, y, groups=X["site"]))[1]
+    show([{"seconds": seconds, **search.best_params_, "R²": search.best_score_}])
+
+
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--grid", action="store_true")
     warnings.filterwarnings("ignore", "The leverage weights remove")
-    robust_against_ordinary()
+    (grid if parser.parse_args().grid else robust_against_ordinary)()
