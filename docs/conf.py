@@ -2,6 +2,9 @@
 
 import doctest
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import sklmm
 
 project = "sklmm"
@@ -25,3 +28,18 @@ plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False
 doctest_default_flags = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
 doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
+html_math_renderer = "mathml"
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+
+
+def write_mathml(translator, node):
+    """Write a formula as MathML, which browsers typeset with no script and no network."""
+    is_block = isinstance(node, nodes.math_block)
+    markup = tex2mathml(node.astext(), is_block)
+    translator.body.append(f'<div class="formula">{markup}</div>' if is_block else markup)
+    raise nodes.SkipNode
+
+
+def setup(app):
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

@@ -149,7 +149,19 @@ class _Scorer:
 
 
 def get_scorer_names() -> list[str]:
-    """The names that :func:`get_scorer` takes."""
+    """List the names that :func:`get_scorer` takes.
+
+    Returns
+    -------
+    list of str
+        The names.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> "log_likelihood" in sklmm.metrics.get_scorer_names()
+    True
+    """
     return list(_SCORES)
 
 
@@ -184,6 +196,11 @@ def get_scorer(name: str) -> Callable[..., float]:
             Minus the mean Lesaffre-Verbeke measure of the groups.
         ``"neg_max_cooks_distance"``
             Minus the largest Cook's distance that a group would have if it joined the fit.
+
+    Returns
+    -------
+    callable
+        A scorer for ``scoring=``, for which higher is better.
 
     Examples
     --------

@@ -139,6 +139,15 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         Returns
         -------
         self
+            The fitted transformer.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> means = sklmm.preprocessing.GroupMeans("state", ["unemp"])
+        >>> means.fit(X).n_features_in_
+        8
         """
         frame = _read_table(X)
         names, named = column_names(frame)
@@ -233,6 +242,16 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         Returns
         -------
         GroupMeans
+            A fitted copy.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> means = sklmm.preprocessing.GroupMeans("state", ["unemp"])
+        >>> informed = means.fit(X[17:]).condition_on(X[:17])
+        >>> informed.transform(X[:1])["unemp_mean"].round(1).tolist()
+        [8.0]
         """
         informed = copy.copy(self)
         informed._keep([table for _, table in self._with_new_groups(self._in_training_order(X))])
@@ -253,6 +272,14 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         -------
         table of shape (n_samples, n_features + n_means)
             A DataFrame for a DataFrame, and otherwise an array.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> means = sklmm.preprocessing.GroupMeans("state", ["unemp"])
+        >>> means.fit(X).transform(X).columns[-1]
+        'unemp_mean'
         """
         frame = self._in_training_order(X := collected(X))
         added: dict[str, Array] = {}
@@ -281,6 +308,15 @@ class GroupMeans(TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of str
+            The names of the columns of X, and then those of the means.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> means = sklmm.preprocessing.GroupMeans("state", ["unemp"])
+        >>> str(means.fit(X).get_feature_names_out()[-1])
+        'unemp_mean'
         """
         check_is_fitted(self)
         known = self._schema.names

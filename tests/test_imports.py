@@ -45,6 +45,7 @@ assert "M09" in repr(pickle.load(gzip.open(sys.argv[1]))["report"])
 
 
 @pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.slow
 def test_pickles_import_what_they_need(version):
     run(LOAD, HERE / "pickles" / f"objects_{version}.pkl.gz")
 

@@ -109,7 +109,7 @@ def _tokens(words: list[str], names: tuple[str, ...], *, is_code: bool) -> Itera
     for before, word, after in zip(["", *words], words, [*words[1:], ""], strict=False):
         in_code, text = opened[-1][1] if opened else is_code, word
         if word in _CLOSERS.values() and (not opened or _CLOSERS[opened.pop()[0]] != word):
-            raise InputError(f"The formula has a {word} that closes nothing.")
+            raise InputError(f"The formula has a {word} that closes nothing. Remove it.")
         depth = len(opened)
         if word in _CLOSERS:
             in_code = in_code or word != "(" or bool(re.match(r"\w", before[-1:]))
@@ -124,7 +124,9 @@ def _tokens(words: list[str], names: tuple[str, ...], *, is_code: bool) -> Itera
             text = "**"
         yield _Token(text, depth, in_code)
     if opened:
-        raise InputError(f"The formula has a {opened[-1][0]} that is never closed.")
+        raise InputError(
+            f"The formula has a {opened[-1][0]} that is never closed. Close it, or remove it."
+        )
 
 
 def _expression(tokens: list[_Token], names: tuple[str, ...]) -> str:

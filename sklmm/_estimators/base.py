@@ -69,7 +69,28 @@ class MixedModel(ReportingModel):
         )
 
     def get_support(self, indices: bool = False) -> Array:
-        """A mask over X's columns: those in a selected term, and of groups, errors and offsets."""
+        """Tell which columns of X the fitted model needs.
+
+        They are those in a selected term, and those of the groups, the errors and any offset.
+
+        Parameters
+        ----------
+        indices : bool, default=False
+            Whether to give positions in place of a mask.
+
+        Returns
+        -------
+        ndarray
+            A mask over the columns of X, or the positions of those that are needed.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> X.columns[model.get_support()].tolist()
+        ['subject', 'days']
+        """
         check_is_fitted(self)
         schema, design = self._fitted.schema, self._fitted.design
         used = [*schema.sources(design.fixed.columns), *schema.sources(design.random.columns)]

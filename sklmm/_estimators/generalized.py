@@ -158,6 +158,15 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         -------
         ndarray of shape (n_samples, 2)
             In the order of ``classes_``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> model.predict_proba(X[:1]).round(2)
+        array([[0.86, 0.14]])
         """
         if is_dask(X):
             check_is_fitted(self)
@@ -176,15 +185,75 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         )
 
     def predict_log_proba(self, X: Any, groups: Any = None, level: Any = "group") -> Array:
-        """Give the logarithms of :meth:`predict_proba`, which has the same arguments."""
+        """Give the logarithm of each class's probability.
+
+        Parameters
+        ----------
+        X, groups, level
+            As in :meth:`predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, 2)
+            In the order of ``classes_``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> model.predict_log_proba(X[:1]).round(1)
+        array([[-0.2, -1.9]])
+        """
         return np.log(np.maximum(self.predict_proba(X, groups, level), np.finfo(float).tiny))
 
     def decision_function(self, X: Any, groups: Any = None, level: Any = "group") -> Array:
-        """Give the log odds of the second class by :meth:`predict_proba`, under any link."""
+        """Give the log odds of the second class by :meth:`predict_proba`, under any link.
+
+        Parameters
+        ----------
+        X, groups, level
+            As in :meth:`predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Positive where the second class is the more probable.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> model.decision_function(X[:1]).round(1)
+        array([-1.8])
+        """
         return np.diff(self.predict_log_proba(X, groups, level))[:, 0]
 
     def predict(self, X: Any, groups: Any = None, level: Any = "group") -> Array:
-        """Give the more probable class by :meth:`predict_proba`, which has the same arguments."""
+        """Give the more probable class.
+
+        Parameters
+        ----------
+        X, groups, level
+            As in :meth:`predict_proba`.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            Labels from ``classes_``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> model.predict(X[:2])
+        array([False, False])
+        """
         if is_dask(X):
             check_is_fitted(self)
             columns = {"prediction": pd.Series(self.classes_).dtype}
@@ -193,7 +262,27 @@ class MixedLassoClassifier(ClassifierMixin, GeneralizedModel):
         return self.classes_[is_second.astype(int)]
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
-        """The share of rows whose class :meth:`predict` gets right."""
+        """Return the accuracy of :meth:`predict`.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows to score, as ``fit`` takes them.
+
+        Returns
+        -------
+        float
+            The share of the rows whose class it gets right.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> round(model.score(X, seizures > 4), 1)
+        0.9
+        """
         from sklearn.metrics import accuracy_score  # slow to import, and no fit needs it
 
         predicted = self.predict(X, groups)
@@ -333,6 +422,15 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         Returns
         -------
         ndarray of shape (n_samples,)
+            The means, on the scale of the response.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> model.predict(data[:2]).round(1)
+        array([3.2, 3.2])
         """
         if is_dask(X):
             return self._lazily(self.predict, X, groups, level, {"prediction": float})["prediction"]
@@ -340,7 +438,26 @@ class GeneralizedMixedLassoRegressor(RegressorMixin, GeneralizedModel):
         return family_of(self._fitted).averaged_mean(predictors.eta, predictors.variance)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
-        """The R² of :meth:`predict`, which for "binomial" is multiplied by the trials."""
+        """Return the R² of :meth:`predict`, which for "binomial" is multiplied by the trials.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows to score, as ``fit`` takes them.
+
+        Returns
+        -------
+        float
+            One less the share of the variance of y that the predictions leave.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> round(model.score(data), 2)
+        0.84
+        """
         from sklearn.metrics import r2_score  # slow to import, and no fit needs it
 
         predicted = self.predict(X, groups)

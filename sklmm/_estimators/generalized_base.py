@@ -208,6 +208,16 @@ class GeneralizedModel(MixedModel):
         Returns
         -------
         self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, seizures = sklmm.datasets.load_epilepsy(return_X_y=True)
+        >>> model = sklmm.MixedLassoClassifier("subject", random="intercept", quadrature=9)
+        >>> model = model.fit(X, seizures > 4)
+        >>> model.selected_fixed_
+        ['log_baseline']
         """
         return self._fit(X, y, sample_weight, groups)
 
@@ -243,7 +253,8 @@ class GeneralizedModel(MixedModel):
         response, values = response_of(params, X, y)
         if response.trials is not None and not family.has_trials:
             raise InputError(
-                f"Trials and cbind belong to family='binomial', and the family is {family.name!r}."
+                f"Trials and cbind belong to family='binomial', and the family is {family.name!r}. "
+                "Use 'binomial', or give the count alone, with its exposure in an offset."
             )
         response = self._with_classes(response, values)
         resolve = partial(resolve_generalized, params, response, drops_missing)
@@ -339,6 +350,15 @@ class GeneralizedModel(MixedModel):
         Returns
         -------
         ndarray of shape (n_samples, 2)
+            The lower and the upper ends.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> model.predict_interval(data[:1])
+        array([[0., 8.]])
         """
         coverage = number("coverage", coverage, "between 0 and 1", lambda value: 0 < value < 1)
         sample, fitted = self._read(X, groups, level), self._fitted
@@ -363,6 +383,16 @@ class GeneralizedModel(MixedModel):
         -------
         estimator
             Its predicted effects are given the training rows and these.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> patient = data[:4].assign(subject=100, seizures=12)
+        >>> informed = model.condition_on(patient)
+        >>> [round(each.predict(patient)[0]) for each in (model, informed)]
+        [3, 11]
         """
         fitted, informed = fitted_state(self), copy.copy(self)
         has_groups = fitted.groups.labels is not None
@@ -404,6 +434,14 @@ class GeneralizedModel(MixedModel):
         -------
         ndarray of shape (n_samples, n_draws)
             Counts or amounts, or a classifier's labels.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> model.simulate(data, 5, random_state=0).shape
+        (236, 5)
         """
         count = int(
             number("n_draws", n_draws, "a positive integer", lambda v: v >= 1 and v % 1 == 0)

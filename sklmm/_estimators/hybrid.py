@@ -121,6 +121,14 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         self
+            This estimator.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").set_params(mixed__lam=2)
+        >>> model.mixed.lam
+        2
         """
         for part, default in [("estimator", _boosted_trees), ("mixed", MixedLassoRegressor)]:
             is_reached = any(name.startswith(f"{part}__") for name in params)
@@ -187,6 +195,15 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> model.mixed_.selected_fixed_
+        ['days']
         """
         frame, rng = _in_memory(X), check_random_state(self.random_state)
         is_weighted = sample_weight is not None
@@ -242,6 +259,15 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples,)
+            It is 0 throughout where the estimator did not help.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> bool(model.estimator_part(X).any())
+        False
         """
         check_is_fitted(self)
         frame = _in_memory(X)
@@ -274,8 +300,17 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         mean : ndarray of shape (n_samples,)
+            The predicted responses.
         std : ndarray of shape (n_samples,)
             Only with ``return_std``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> model.predict(X[:2]).round()
+        array([254., 274.])
         """
         part = self.estimator_part(X := collected(X))
         rest = self.mixed_.predict(X, groups, level, return_std, serial=serial)
@@ -304,6 +339,15 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (n_samples, 2)
+            The lower and the upper ends.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> model.predict_interval(X).shape
+        (180, 2)
         """
         part = self.estimator_part(X := collected(X))
         ends = self.mixed_.predict_interval(
@@ -329,6 +373,16 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         MixedEffectsRegressor
+            A fitted copy.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> informed = model.condition_on(X[:10].assign(subject=1), y[:10])
+        >>> len(informed.mixed_.random_effects_)
+        19
         """
         part, informed = self.estimator_part(X := collected(X)), copy.copy(self)
         rest = self._observed(X, y) - part
@@ -346,6 +400,15 @@ class MixedEffectsRegressor(RegressorMixin, BaseEstimator):
         Returns
         -------
         float
+            One less the share of the variance of y that the predictions leave.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedEffectsRegressor(group="subject").fit(X, y)
+        >>> round(model.score(X, y), 2)
+        0.82
         """
         from sklearn.metrics import r2_score  # slow to import, and no fit needs it
 

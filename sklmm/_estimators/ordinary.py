@@ -288,6 +288,15 @@ class MixedLassoRegressor(FittedMixedModel):
         Returns
         -------
         self
+            The fitted estimator.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> model.selected_fixed_, model.selected_random_
+        (['days'], ['intercept', 'days'])
         """
         return self._fit(
             X, y, sample_weight, groups, partial(resolve_columns, self.__dict__, y is not None)

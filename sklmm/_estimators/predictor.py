@@ -71,8 +71,17 @@ class FittedMixedModel(RegressorMixin, MixedModel):
         Returns
         -------
         mean : ndarray of shape (n_samples,)
+            The predicted responses.
         std : ndarray of shape (n_samples,)
             Only with ``return_std``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> model.predict(X[:2]).round(), model.predict(X[:2], level="population").round()
+        (array([254., 274.]), array([251., 262.]))
         """
         predict = self._predictor(X, groups, level, serial, return_std)
         if is_dask(X):
@@ -189,6 +198,14 @@ class FittedMixedModel(RegressorMixin, MixedModel):
         -------
         ndarray of shape (n_samples,)
             NaN for an incomplete row that :func:`lmer` or :func:`select` would drop.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> model.residuals(X, y)[:3].round()
+        array([ -5., -15., -43.])
         """
         schema = fitted_state(self).schema
         is_complete = complete_rows(X, required_columns(schema), quietly=True)
@@ -226,6 +243,7 @@ class FittedMixedModel(RegressorMixin, MixedModel):
         Returns
         -------
         ndarray of shape (n_samples, n_draws)
+            A column of responses for each draw.
 
         Examples
         --------
@@ -257,10 +275,23 @@ class FittedMixedModel(RegressorMixin, MixedModel):
     def predict_random_effects(self, X: Any, y: Any = None, groups: Any = None) -> Any:
         """Predict the random effects of any groups from their own rows, with no refit.
 
+        Parameters
+        ----------
+        X, y, groups
+            The rows of those groups, as ``fit`` takes them.
+
         Returns
         -------
         DataFrame
             The groups in X by the random candidates, laid out like ``random_effects_``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X[10:], y[10:])
+        >>> model.predict_random_effects(X[:10], y[:10]).round().to_numpy()
+        array([[ 3., 10.]])
         """
         sample = read_rows(self, X, y=y, groups=groups)
         if sample.groups is None:
@@ -270,7 +301,26 @@ class FittedMixedModel(RegressorMixin, MixedModel):
         return effects_tables(self._fitted, effects, scales, labels)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> float:
-        """The R² of the group-level predictions."""
+        """Return the R² of the group-level predictions.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows to score, as ``fit`` takes them.
+
+        Returns
+        -------
+        float
+            One less the share of the variance of y that the predictions leave.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> round(model.score(X, y), 2)
+        0.82
+        """
         schema = fitted_state(self).schema
         warn_of_own_scale(schema, y)
         if is_dask(X) and (is_dask(y) or y is None):

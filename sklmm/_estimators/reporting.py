@@ -63,6 +63,15 @@ class ReportingModel(BaseEstimator):
         Returns
         -------
         Summary
+            Text, with the tables and the figures behind it as attributes.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> model.summary().fixed_effects["estimate"].round(2).tolist()
+        [17.37, 0.48, -1.03, 0.3]
         """
         check_is_fitted(self)
         return summarize(
@@ -83,6 +92,14 @@ class ReportingModel(BaseEstimator):
         -------
         DataFrame
             By term: ``num_df``, ``den_df``, ``F`` and ``p_value``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> model.anova()["p_value"].round(3).to_dict()
+        {'age': 0.0, 'sex': 0.504, 'age:sex': 0.014}
         """
         check_is_fitted(self)
         if isinstance(type, ReportingModel):
@@ -121,6 +138,15 @@ class ReportingModel(BaseEstimator):
         -------
         DataFrame
             A row for each, with the columns of ``summary().fixed_effects``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> boys_growth = model.contrast("age + age:sex[T.Male]")
+        >>> boys_growth[["estimate", "std_error"]].round(2).to_numpy()
+        array([[0.78, 0.08]])
         """
         check_is_fitted(self)
         require_tests(fitted := self._fitted, "contrast()")
@@ -166,6 +192,7 @@ class ReportingModel(BaseEstimator):
         Returns
         -------
         MarginalMeans
+            The means with their intervals, and methods that compare them.
 
         Examples
         --------
@@ -205,6 +232,7 @@ class ReportingModel(BaseEstimator):
         Returns
         -------
         MarginalMeans
+            The slopes with their intervals, and methods that compare them.
 
         Examples
         --------

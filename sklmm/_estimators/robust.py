@@ -42,6 +42,14 @@ class RobustMixedLassoRegressor(MixedLassoRegressor):
         A whole group loses weight when its random effects, or its noise, are as rare as this many
         standard deviations. It keeps its own predicted effects. ``np.inf`` turns that off, and
         :func:`select` and :func:`lmer` use 3.
+    group, formula, hierarchy, fixed, random, covariance, keep_fixed, keep_random, fit_intercept
+        The model on offer, as in :class:`MixedLassoRegressor`.
+    lam, bound, method, criterion, refit, reml, inference
+        The search and the tests, likewise.
+    time, correlation, variance_by, variance_power, weight_type
+        The errors, likewise.
+    handle_unknown, tol, max_iter, verbose
+        Likewise.
 
     Attributes
     ----------

@@ -116,6 +116,15 @@ def condition_on(
     -------
     fitted estimator
         Of the same kind. Nothing in it is refitted.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> from sklearn.pipeline import make_pipeline
+    >>> pipeline = make_pipeline(sklmm.MixedLassoRegressor("subject")).fit(X[10:], y[10:])
+    >>> sklmm.condition_on(pipeline, X[:7], y[:7]).predict(X[9:10]).round()
+    array([446.])
     """
     unwrap_mixed(estimator)  # refuses anything else
     informed = copy.copy(estimator)

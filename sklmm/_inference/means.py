@@ -70,6 +70,15 @@ class MarginalMeans(Stored, Shown):
         The columns whose levels are compared, and those within whose levels they are.
     alpha : float
         The intervals have level ``1 - alpha``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> means = model.marginal_means("sex", at={"age": 14})
+    >>> means.table["estimate"].round(1).to_dict()
+    {'Female': 24.1, 'Male': 27.3}
     """
 
     table: pd.DataFrame
@@ -169,6 +178,15 @@ class MarginalMeans(Stored, Shown):
         DataFrame
             The columns of ``table``, for the differences, or after :meth:`back_transformed` the
             ratios.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> means = model.marginal_means("sex", at={"age": 14})
+        >>> means.pairs()["estimate"].round(1).to_dict()
+        {'Male - Female': 3.2}
         """
         choice("adjust", adjust, ("tukey", "holm", "bonferroni", None))
         count = len(self._levels)
@@ -197,6 +215,15 @@ class MarginalMeans(Stored, Shown):
         -------
         DataFrame
             As from :meth:`pairs`.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> means = model.marginal_means("sex", at={"age": 14})
+        >>> means.versus("Male")["estimate"].round(1).to_dict()
+        {'Female - Male': -3.2}
         """
         choice("adjust", adjust, ("dunnett", "holm", "bonferroni", None))
         levels = pd.Index(self._levels.tolist(), tupleize_cols=False)
@@ -254,6 +281,15 @@ class MarginalMeans(Stored, Shown):
         Returns
         -------
         MarginalMeans
+            The same means on the scale of the response.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("log(distance) ~ age + sex + (1 | subject)", data)
+        >>> model.marginal_means("sex").back_transformed().table["estimate"].round(1).tolist()
+        [22.5, 24.8]
         """
         if self._family is not None:
             return self._through_link(self._family)
@@ -294,6 +330,15 @@ class MarginalMeans(Stored, Shown):
         Returns
         -------
         sklmm.plotting.MeansDisplay
+            The display, whose ``figure_`` and ``ax_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> means = model.marginal_means("sex", at={"age": 14})
+        >>> display = means.plot()
         """
         return importlib.import_module("sklmm.plotting").MeansDisplay.from_result(self, ax=ax)
 

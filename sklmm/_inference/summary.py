@@ -46,6 +46,15 @@ class Summary(Stored, str):
         is normal.
     singular : bool
         Whether the covariance of the selected random effects is singular.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> summary = model.summary()
+    >>> round(summary.icc, 2)
+    0.63
     """
 
     fixed_effects: pd.DataFrame
@@ -92,7 +101,7 @@ def _one_criterion(fitted: Fitted) -> list[str]:
     is_charged = name == "BIC" and abs(criteria.ml_deviance + criteria.df * log_n - value) > 0.005
     how = " by ML" * criteria.reml + " with the charge for gross outliers" * is_charged
     likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
-    in_r = f"lme4 also counts the residual variance, so its anova() gives {log_n:.2f} more."
+    in_r = f"lme4 also counts the residual variance, so its BIC is {log_n:.2f} higher."
     lines = [f"{name} = {value:.2f}{how}, {likelihood}, df = {criteria.df}."]
     return lines + [in_r] * (name == "BIC" and not fitted.robust)
 

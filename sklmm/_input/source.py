@@ -195,7 +195,7 @@ def check_size(moments: Moments, schema: Schema) -> None:
             f"meant, set weight_type='frequency'. {cure}"
         )
     if moments.constant[-1]:
-        warn("The response y is constant, so the fit is trivial.")
+        warn("The response y is constant, so the fit is trivial. Check that y is the right column.")
 
 
 def _distinct_values(rows: RawRows, column: int) -> list[float]:

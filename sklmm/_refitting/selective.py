@@ -112,7 +112,9 @@ def _full_model(training: Training) -> Fitted:
         with one_blas_thread():
             full = training.with_all_fixed()
     except InputError:
-        raise InputError(f"target='full' needs more rows than fixed candidates. {cure}") from None
+        raise InputError(
+            f"target='full' needs more rows than fixed candidates. Use target='selected'. {cure}"
+        ) from None
     if len(lost := np.setdiff1d(training.scaled.design.fixed.columns, full.design.fixed.columns)):
         raise InputError(
             f"target='full' needs candidates that can be told apart, and "

@@ -127,7 +127,8 @@ def _of_rows(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     lead = "One row is far from the fit:" if len(rows) == 1 else several
     text = f"{lead} row {worst['row']}{where}, at {abs(worst['value']):.1f} standard deviations."
     if len(others := rows["group"].iloc[1:].dropna().unique().tolist()):
-        text += f" The rest are in {report.some_groups(others)}."
+        rest = "The other far row is" if len(rows) == 2 else "The other far rows are"
+        text += f" {rest} in {report.some_groups(others)}."
     # Unequal variances or heavy tails bring far rows with them, and are what needs the cure.
     sizes, gains = _failed(report, "size"), _failed(report, "gain")
     gravity = (rows["value"] ** 2 / sizes.get("variance", 1.0) - rows["cutoff"] ** 2).clip(0).sum()

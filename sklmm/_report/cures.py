@@ -24,6 +24,7 @@ from .._input.table import is_number_type
 from .._input.variance_covariate import FITTED
 
 _BAR = re.compile(r"\s*\+\s*\((?:[^()|]|\((?:[^()]|\([^()]*\))*\))*\|[^()]*\)")  # + (x | g)
+_LONGEST_FORMULA = 70  # characters that a cure spells out
 _QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
 
@@ -103,6 +104,19 @@ class Cures:
         """Those of ``fit``, which ``diagnose`` and ``bootstrap`` take as well."""
         return ", ".join([self.table, *[y] * (not self._states_response), *self._metadata])
 
+    def _as_code(self, formula: str) -> str:
+        """Write a formula out, or if it is long, as a change to the model's own."""
+        known, code = self.model.formula, "model.formula"
+        if len(formula) <= _LONGEST_FORMULA:
+            return repr(formula)
+        pairs = [(known.partition("~")[0] + "~", formula.partition("~")[0] + "~")]
+        pairs += zip(_BAR.findall(known), _BAR.findall(formula), strict=False)
+        for old, new in ((a.lstrip(" +"), b.lstrip(" +")) for a, b in pairs if a != b):
+            known, code = known.replace(old, new), f"{code}.replace({old!r}, {new!r})"
+        if not formula.startswith(known):
+            return repr(formula)
+        return code if formula == known else f"{code} + {formula.removeprefix(known)!r}"
+
     def refit(self, *, y: str = "y", robust: bool = False, **changes: Any) -> str:
         fitted = self.fitted
         if self.model.method == "em" and {"time", "variance_by", "variance_power"} & changes.keys():
@@ -116,7 +130,8 @@ class Cures:
             params |= changes | ({"robust": True} if robust else {})
             if robust:
                 params.pop("c_group", None)
-            arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
+            formula = self._as_code(params.pop("formula"))
+            arguments = [formula, "data", *keywords(params), *self._metadata]
             return f"model = sklmm.{function}({', '.join(arguments)})"
         fit = f"fit({self._arguments(y)})"
         if robust and fitted.robust is None:

@@ -43,6 +43,15 @@ class Finding(Stored):
         model has been tried, and lowers the criterion. A robust fit cannot be judged that way.
     gravity : float
         How far the cure lowers the criterion, or a rough equivalent where that is not measured.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> report.verdict[0].kind
+    'outlying groups'
     """
 
     kind: str
@@ -56,7 +65,26 @@ class Finding(Stored):
         return pack({name: each for name, each in vars(self).items() if name != "_picture"})
 
     def plot(self, ax: Any = None) -> Display | None:
-        """Draw the evidence, if there is a picture of it."""
+        """Draw the evidence, if there is a picture of it.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display or None
+            The display, or None for a finding that has no picture.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> display = report.verdict[0].plot()
+        """
         return None if self._picture is None else self._picture().plot(ax)
 
 

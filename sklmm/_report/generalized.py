@@ -80,6 +80,15 @@ class GeneralizedReport(Stored):
         As in :class:`Report`.
     alpha : float
         The chance that a group is flagged in clean data.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_epilepsy().frame
+    >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+    >>> report = sklmm.diagnose(model, data)
+    >>> [finding.kind for finding in report.verdict]
+    ['overdispersion']
     """
 
     model: Any
@@ -176,7 +185,21 @@ class GeneralizedReport(Stored):
         return GroupMeasureDisplay(surprise, [cutoff], "Bonferroni", self._is_outlying.to_numpy())
 
     def plot(self) -> Any:
-        """Draw the four plots to look at first, and return the matplotlib Figure."""
+        """Draw the four plots to look at first.
+
+        Returns
+        -------
+        matplotlib Figure
+            A new figure.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> report = sklmm.diagnose(model, data)
+        >>> figure = report.plot()
+        """
         figure = require("matplotlib.pyplot").figure(figsize=(10, 7.5), layout="constrained")
         for kind, ax in zip(_CAPTIONS, figure.subplots(2, 2).flat, strict=True):
             self._picture(kind).plot(ax)
@@ -196,7 +219,28 @@ class GeneralizedReport(Stored):
         return layout(title, verdict, folded.items())
 
     def to_html(self, path: str | PathLike | None = None, *, title: str | None = None) -> str:
-        """One page that works offline. It is returned, and written to ``path`` if that is given."""
+        """Write the report as one page that works offline.
+
+        Parameters
+        ----------
+        path : str or path, default=None
+            The file to write. With None the page is only returned.
+        title : str, default=None
+            The heading. None names the model and its response.
+
+        Returns
+        -------
+        str
+            The page, with its pictures inside it.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_epilepsy().frame
+        >>> model = sklmm.glmer("seizures ~ log(baseline) + (1 | subject)", data, "poisson")
+        >>> report = sklmm.diagnose(model, data)
+        >>> page = report.to_html()
+        """
         title = self._title if title is None else title
         markup = page(self._fragment(title, figures=True), title)
         if path is not None:

@@ -36,7 +36,8 @@ class GeneralizedCures(Cures):
             return f"model.{setting}fit({self._arguments()})"
         function, params = generalized_parameters(self.model)
         params |= changes
-        arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
+        formula = self._as_code(params.pop("formula"))
+        arguments = [formula, "data", *keywords(params), *self._metadata]
         return f"model = sklmm.{function}({', '.join(arguments)})"
 
     def more_spread(self) -> list[str]:

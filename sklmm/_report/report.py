@@ -46,6 +46,15 @@ class Report(Stored, Diagnosis):
         The three fitted transformers.
     model
         The fitted mixed model.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> [finding.kind for finding in report.verdict]
+    ['outlying groups']
     """
 
     def _completed(self, inputs: ModelInputs, sample_weight: Any, is_training: bool) -> Self:
@@ -66,7 +75,21 @@ class Report(Stored, Diagnosis):
         return f"Diagnostics for the model of {self.response_name}"
 
     def plot(self) -> Any:
-        """Draw the six plots to look at first, and return the matplotlib Figure."""
+        """Draw the six plots to look at first.
+
+        Returns
+        -------
+        matplotlib Figure
+            A new figure.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> figure = report.plot()
+        """
         measures = ["cooks_distance", "lesaffre_verbeke", "leverage_fixed"]
         displays = [
             ResidualDisplay._prepare(self),
@@ -80,7 +103,28 @@ class Report(Stored, Diagnosis):
         return figure
 
     def to_html(self, path: str | PathLike | None = None, *, title: str | None = None) -> str:
-        """One page that works offline. It is returned, and written to ``path`` if that is given."""
+        """Write the report as one page that works offline.
+
+        Parameters
+        ----------
+        path : str or path, default=None
+            The file to write. With None the page is only returned.
+        title : str, default=None
+            The heading. None names the model and its response.
+
+        Returns
+        -------
+        str
+            The page, with its pictures inside it.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> page = report.to_html()
+        """
         title = self._title if title is None else title
         markup = page(fragment(self, title), title)
         if path is not None:
@@ -117,6 +161,7 @@ def diagnose(
     Parameters
     ----------
     model : a fitted mixed model, or a Pipeline or search that ends in one
+        It must have been fitted to these rows.
     X, y, groups, sample_weight
         As they were given to ``fit``. After :func:`lmer` or :func:`select`, pass just the data:
         the same incomplete rows are dropped, and positions count the rows that remain.

@@ -21,6 +21,7 @@ def describe(
     Parameters
     ----------
     data : DataFrame
+        The table to describe.
     group : str or int, default=None
         The column of labels.
     groups : array-like, default=None

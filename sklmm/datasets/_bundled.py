@@ -31,7 +31,8 @@ def _package(
     data, target = data.copy(), target.copy()
     if return_X_y:
         return data, target
-    return Bunch(data=data, target=target, group=group, frame=frame, DESCR=inspect.getdoc(loader))
+    text = (inspect.getdoc(loader) or "").partition("\n\nParameters\n")[0]
+    return Bunch(data=data, target=target, group=group, frame=frame, DESCR=text)
 
 
 def load_munnell(*, return_X_y: bool = False) -> Any:
@@ -45,6 +46,23 @@ def load_munnell(*, return_X_y: bool = False) -> Any:
     with Tennessee misspelt ``TENNESSE``.
 
     From Munnell (1990), New England Economic Review, as shipped by linearmodels (NCSA licence).
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_munnell().frame.shape
+    (816, 11)
     """
     frame = _read("munnell")
     logs = {f"log_{name}": np.log(frame[name]) for name in ["hwy", "water", "util", "pc", "emp"]}
@@ -62,6 +80,23 @@ def load_wage_panel(*, return_X_y: bool = False) -> Any:
     ``occupation`` code.
 
     From Vella and Verbeek (1998), Journal of Applied Econometrics 13, as shipped by linearmodels.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_wage_panel().frame.shape
+    (4360, 12)
     """
     frame = _read("wage_panel")
     data = frame.drop(columns=["lwage", "year", "occupation"])
@@ -75,6 +110,23 @@ def load_dental(*, return_X_y: bool = False) -> Any:
     covariates are ``age`` and ``sex``, which is 1 for boys and 0 for girls (text in ``frame``).
 
     From Potthoff and Roy (1964), Biometrika 51; the values are those of nlme's ``Orthodont``.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_dental().frame.shape
+    (108, 4)
     """
     frame = _read("dental")
     data = frame[["subject", "age"]].assign(sex=(frame["sex"] == "Male").astype(int))
@@ -87,6 +139,23 @@ def load_sleepstudy(*, return_X_y: bool = False) -> Any:
     The target ``reaction`` is a day's mean reaction time in ms, and ``days`` runs from 0 to 9.
 
     From Belenky et al. (2003), Journal of Sleep Research 12; the values are those of lme4.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_sleepstudy().frame.shape
+    (180, 3)
     """
     frame = _read("sleepstudy")
     data = frame[["subject", "days"]]
@@ -98,6 +167,23 @@ def load_grubbs(*, return_X_y: bool = False) -> Any:
 
     The target ``D`` is the difference of the readings ``F`` and ``C``; the covariate ``A`` is
     their average.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_grubbs().frame.shape
+    (12, 4)
     """
     frame = _read("grubbs")
     return _package(load_grubbs, frame, frame[["A"]], frame["D"], None, return_X_y)
@@ -110,6 +196,23 @@ def load_cbpp(*, return_X_y: bool = False) -> Any:
     of three months, from 1 to 4.
 
     From Lesnoff et al. (2004), Preventive Veterinary Medicine 64; the values are those of lme4.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_cbpp().frame.shape
+    (56, 4)
     """
     frame = _read("cbpp")
     data = frame[["herd", "size", "period"]]
@@ -124,6 +227,23 @@ def load_epilepsy(*, return_X_y: bool = False) -> Any:
     in the eight weeks before the trial. ``frame`` has ``treatment``, ``age`` and ``baseline``.
 
     From Thall and Vail (1990), Biometrics 46; the values are those of MASS.
+
+    Parameters
+    ----------
+    return_X_y : bool, default=False
+        Whether to return just ``(data, target)``.
+
+    Returns
+    -------
+    Bunch or tuple
+        The covariates and the labels in ``data``, the ``target``, the name of the ``group`` column,
+        the table as published in ``frame``, and the text above in ``DESCR``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> sklmm.datasets.load_epilepsy().frame.shape
+    (236, 6)
     """
     frame = _read("epilepsy")
     data = frame[["subject", "period"]].assign(

@@ -35,6 +35,7 @@ def make_mixed_regression(
     Parameters
     ----------
     n_groups : int, default=30
+        The number of groups.
     group_size : int or sequence of ints, default=5
         The rows in every group, or in each.
     n_features : int, default=9
@@ -47,6 +48,7 @@ def make_mixed_regression(
         The number of separate columns ``z1``, ``z2``, ... for the random slopes. With 0, the
         slopes belong to the ``x`` columns.
     intercept : float, default=0
+        The fixed intercept.
     noise : float, default=1
         The scale of the errors.
     noise_df : float, default=None
@@ -56,6 +58,7 @@ def make_mixed_regression(
     leverage_points : float, default=0
         The share of rows where 10 is added to ``x1`` to ``x4`` after y is drawn.
     random_state : int, RandomState or None, default=None
+        The seed.
     return_X_y : bool, default=False
         Return only ``(data, target)``.
 

@@ -79,14 +79,54 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         return output
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None) -> Self:
-        """Fit a clone of the estimator, unless it is frozen, and measure these rows."""
+        """Fit a clone of the estimator, unless it is frozen, and measure these rows.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows, as the estimator's ``fit`` takes them.
+
+        Returns
+        -------
+        self
+            The fitted transformer.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.diagnostics import ResidualDiagnostics
+        >>> residuals = ResidualDiagnostics(sklmm.MixedLassoRegressor("subject"))
+        >>> len(residuals.fit(X, y).groups_)
+        18
+        """
         self._fit(X, y, sample_weight, groups)
         return self
 
     def fit_transform(
         self, X: Any, y: Any = None, sample_weight: Any = None, groups: Any = None
     ) -> pd.DataFrame:
-        """Fit, and return one row of measures for each row of X."""
+        """Fit, and return one row of measures for each row of X.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows, as the estimator's ``fit`` takes them.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The measures, with the columns of :meth:`get_feature_names_out`.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.diagnostics import ResidualDiagnostics
+        >>> residuals = ResidualDiagnostics(sklmm.MixedLassoRegressor("subject"))
+        >>> len(residuals.fit_transform(X, y))
+        180
+        """
         return self._fit(X, y, sample_weight, groups)
 
     def transform(
@@ -96,6 +136,25 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
 
         Rows other than the training set are measured as if they were added to it, with the
         random effects that they alone predict.
+
+        Parameters
+        ----------
+        X, y, sample_weight, groups
+            The rows, as the estimator's ``fit`` takes them.
+
+        Returns
+        -------
+        ndarray or DataFrame
+            The measures, with the columns of :meth:`get_feature_names_out`.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.diagnostics import ResidualDiagnostics
+        >>> residuals = ResidualDiagnostics(sklmm.MixedLassoRegressor("subject"))
+        >>> len(residuals.fit(X[10:], y[10:]).transform(X[:10], y[:10]))
+        10
         """
         check_is_fitted(self)
         if y is None and self._needs_y and not states_response(self.estimator_):
@@ -119,7 +178,27 @@ class BaseDiagnostics(TransformerMixin, BaseEstimator):
         return self._arrange(attributes, model.row_codes, model.sample.index)
 
     def get_feature_names_out(self, input_features: Any = None) -> Array:
-        """The names of the output columns."""
+        """Name the output columns.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the columns of X, which scikit-learn passes on.
+
+        Returns
+        -------
+        ndarray of str
+            The names of the measures.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.diagnostics import ResidualDiagnostics
+        >>> residuals = ResidualDiagnostics(sklmm.MixedLassoRegressor("subject"))
+        >>> "conditional_std" in residuals.fit(X, y).get_feature_names_out()
+        True
+        """
         check_is_fitted(self)
         return np.array(self._output_names, dtype=object)
 

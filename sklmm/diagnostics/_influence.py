@@ -172,6 +172,15 @@ class InfluenceDiagnostics(BaseDiagnostics):
             Rows are the fixed effects and, after refits, their standard errors, the random
             effects' standard deviations, lam and BIC. Columns are the full fit, the fit without
             each unit, and each relative change in percent, which is NaN for an effect that enters.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> report.influence.deletion_table(["M09", "M13"]).shape
+        (4, 5)
         """
         check_is_fitted(self)
         index = self.measures_.index

@@ -138,6 +138,15 @@ class ResidualDiagnostics(BaseDiagnostics):
         DataFrame
             ``lag``, ``semivariance``, ``n_pairs`` and ``fitted``. Beyond 20 million pairs, an even
             sample of them is used.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> report.residuals.semivariogram("age")["lag"].tolist()
+        [2.0, 4.0, 6.0]
         """
         check_is_fitted(self)
         number("n_bins", n_bins, "a positive integer", lambda v: v >= 1 and v % 1 == 0)

@@ -44,6 +44,15 @@ def refit_without(
     -------
     MixedLassoRegressor
         A fitted copy of the mixed model.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> without = sklmm.diagnostics.refit_without(model, data, labels=["M09", "M13"])
+    >>> round(model.sigma2_, 2), round(without.sigma2_, 2)
+    (1.92, 0.99)
     """
     if np.ndim(rows) == 1 and np.asarray(rows).dtype == bool:
         if len(rows) != len(X):

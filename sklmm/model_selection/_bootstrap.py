@@ -52,6 +52,15 @@ class BootstrapResult(Stored, Shown):
         As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``, or a shape.
     resampled : str
         What was drawn, in words.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> result = sklmm.model_selection.bootstrap(model, X, y, n_resamples=20, random_state=0)
+    >>> len(result.coef_samples)
+    20
     """
 
     coef_intervals: pd.DataFrame
@@ -116,9 +125,11 @@ def bootstrap(
     Parameters
     ----------
     estimator : a mixed model, or a Pipeline or search that ends in one
+        It is copied, and need not have been fitted.
     X, y
         The table and the response. A formula's left side can stand in for y.
     n_resamples : int, default=200
+        How many times the whole fit is repeated.
     group : str or int, default=None
         As in :func:`cross_validate_mspe`. Unless a factor is named, every factor that is crossed
         with the outermost is resampled as well.
@@ -127,10 +138,12 @@ def bootstrap(
     alpha : float, default=0.05
         The intervals have level ``1 - alpha``.
     random_state : int, RandomState or None, default=None
+        The seed.
 
     Returns
     -------
     BootstrapResult
+        Every resample's estimates, how often each effect was selected, and intervals.
 
     Examples
     --------

@@ -63,6 +63,15 @@ class MSPEResult(Stored, Shown):
         The models that got the group labels.
     pooled_mspe : Series or None
         For new groups: the error of each mixed model when it is refitted with no random effects.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> result = sklmm.model_selection.cross_validate_mspe(model, X, y, cv=3, random_state=0)
+    >>> len(result.fold_mspe)
+    3
     """
 
     mspe: pd.DataFrame
@@ -241,6 +250,7 @@ def cross_validate_mspe(
     groups : array-like, default=None
         The labels, when they are not a column of X.
     cv : int, splitter or iterable of (train, test), default=10
+        The number of folds, which ``target`` then lays out, or the folds themselves.
     target : {"new_groups", "new_rows", "future"}, default="new_groups"
         What is to be predicted. An integer ``cv`` then means ``GroupKFold``,
         :class:`WithinGroupKFold` or :class:`WithinGroupTimeSplit`. The last forecasts one time
@@ -265,6 +275,7 @@ def cross_validate_mspe(
     Returns
     -------
     MSPEResult
+        Each model's error, overall and by fold, and its held-out predictions.
 
     Examples
     --------

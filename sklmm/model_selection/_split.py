@@ -28,6 +28,7 @@ class WithinGroupKFold(BaseCrossValidator):
     Parameters
     ----------
     n_splits : int, default=5
+        The number of folds.
     shuffle : bool, default=False
         Whether a group's rows are dealt in random order rather than in turn.
     random_state : int, RandomState or None, default=None
@@ -55,7 +56,10 @@ class WithinGroupKFold(BaseCrossValidator):
     ) -> None:
         number("n_splits", n_splits, "an integer >= 2", lambda v: v >= 2 and v % 1 == 0)
         if random_state is not None and not shuffle:
-            warn("random_state has no effect unless shuffle=True.", UserWarning)
+            warn(
+                "random_state has no effect unless shuffle=True. Set that, or leave it out.",
+                UserWarning,
+            )
         self.n_splits = int(n_splits)
         self.shuffle = shuffle
         self.random_state = random_state
@@ -64,7 +68,24 @@ class WithinGroupKFold(BaseCrossValidator):
     __reduce_ex__ = reduce_by_name
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds."""
+        """Give the number of folds.
+
+        Parameters
+        ----------
+        X, y, groups
+            Not used. They are there because scikit-learn passes them.
+
+        Returns
+        -------
+        int
+            It is ``n_splits``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> sklmm.model_selection.WithinGroupKFold(3).get_n_splits()
+        3
+        """
         return self.n_splits
 
     def _iter_test_masks(self, X: Any = None, y: Any = None, groups: Any = None) -> Iterator[Array]:
@@ -111,6 +132,7 @@ class WithinGroupTimeSplit(BaseCrossValidator):
     Parameters
     ----------
     n_splits : int, default=3
+        The number of folds.
     time : str or int, default=None
         The column of X that orders a group's rows. By default they are taken to be in order.
     test_size : int, default=1
@@ -148,11 +170,51 @@ class WithinGroupTimeSplit(BaseCrossValidator):
     __reduce_ex__ = reduce_by_name
 
     def get_n_splits(self, X: Any = None, y: Any = None, groups: Any = None) -> int:
-        """The number of folds."""
+        """Give the number of folds.
+
+        Parameters
+        ----------
+        X, y, groups
+            Not used. They are there because scikit-learn passes them.
+
+        Returns
+        -------
+        int
+            It is ``n_splits``.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> sklmm.model_selection.WithinGroupTimeSplit(3, time="days").get_n_splits()
+        3
+        """
         return self.n_splits
 
     def split(self, X: Any, y: Any = None, groups: Any = None) -> Iterator[tuple[Array, Array]]:
-        """The positions of the training and the test rows of each fold."""
+        """Deal the rows into folds, each of which tests on later rows than it trains on.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows, with the column of their times.
+        y : array-like, default=None
+            Not used.
+        groups : array-like of shape (n_samples,), default=None
+            The group labels.
+
+        Yields
+        ------
+        train, test : ndarray
+            The positions of a fold's training rows and of its test rows.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> splitter = sklmm.model_selection.WithinGroupTimeSplit(2, time="days")
+        >>> [len(test) for _, test in splitter.split(X, groups=X["subject"])]
+        [18, 18]
+        """
         frame = as_frame(X)
         labels = read_labels(frame, group_position(self.group, frame), groups, str(self.group))
         if labels is None:

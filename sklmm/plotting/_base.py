@@ -44,7 +44,26 @@ class Display:
         return [figure.add_subplot(*shape, number + 1) for number in range(self._count())]
 
     def plot(self, ax: Any = None) -> Self:
-        """Draw on new axes, or on the given ones: one for each panel."""
+        """Draw the display again, or for the first time if it was built from its parts.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        self
+            Its ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> display = sklmm.plotting.PathDisplay.from_estimator(model)
+        >>> again = display.plot()
+        """
         if ax is None:
             rows, columns = self._grid()
             size = (self._panel[0] * columns, self._panel[1] * rows + 0.3 * (rows > 1))
@@ -69,9 +88,29 @@ class ModelDisplay(Display):
     """A display that needs only the fitted model."""
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None, **options: Any) -> Self:
-        """Draw a fitted model, or a Pipeline or search that ends in one."""
-        return cls._prepare(estimator, **options).plot(ax)
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Draw a fitted model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> display = sklmm.plotting.PathDisplay.from_estimator(model)
+        """
+        return cls._prepare(estimator).plot(ax)
 
 
 def fitted_model(source: Any) -> Any:
@@ -82,27 +121,74 @@ class ReportDisplay(Display):
     """A display of a fit's diagnostics."""
 
     @classmethod
-    def _needs_refits(cls, *args: Any, **options: Any) -> bool:
-        return False
-
-    @classmethod
-    def from_report(cls, report: Diagnosis, *args: Any, ax: Any = None, **options: Any) -> Self:
-        """Draw from the result of :func:`sklmm.diagnose`. The class lists the options."""
+    def _from_report(cls, report: Diagnosis, ax: Any, *options: Any) -> Self:
         if not isinstance(report, Diagnosis):
             raise InputTypeError("from_report takes the result of sklmm.diagnose(model, X, y).")
-        return cls._prepare(report, *args, **options).plot(ax)
+        return cls._prepare(report, *options).plot(ax)
+
+    @classmethod
+    def from_report(cls, report: Diagnosis, *, ax: Any = None) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> display = sklmm.plotting.LeastConfoundedDisplay.from_report(report)
+        """
+        return cls._from_report(report, ax)
 
     @classmethod
     def from_estimator(
-        cls, estimator: Any, X: Any, y: Any = None, *args: Any, ax: Any = None, **options: Any
+        cls, estimator: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any
     ) -> Self:
-        """Diagnose a fitted model and draw. Keywords of :func:`sklmm.diagnose` are passed on."""
-        shared = options.keys() & {field.name for field in fields(Options)}
-        settings = {name: options.pop(name) for name in shared}
-        settings.setdefault("refit", cls._needs_refits(*args, **options))
-        return cls._prepare(
-            Diagnosis.of(estimator, X, y, Options(**settings)), *args, **options
-        ).plot(ax)
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> display = sklmm.plotting.LeastConfoundedDisplay.from_estimator(model, data)
+        """
+        return cls.from_report(diagnosis_of(estimator, X, y, options), ax=ax)
+
+
+def diagnosis_of(estimator: Any, X: Any, y: Any, options: dict[str, Any]) -> Diagnosis:
+    """Diagnose a model under some keywords of :func:`sklmm.diagnose`."""
+    for name in options.keys() - {field.name for field in fields(Options)}:
+        raise InputTypeError(f"{name}= is no option of this plot, and no keyword of diagnose.")
+    return Diagnosis.of(estimator, X, y, Options(**options))
 
 
 def _share_scale(axes: list) -> None:
@@ -120,16 +206,26 @@ def side_by_side(
     Parameters
     ----------
     display : a Display class
+        The kind of plot.
     fits : dict
         Titles, and results of :func:`sklmm.diagnose`. The displays that need no data also take
         fitted models.
     *args, **options
-        The display's options.
+        The display's options, as its ``from_report`` takes them after the report.
 
     Returns
     -------
     list of Display
         They share one ``figure_``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> robust = sklmm.lmer(model.formula, data, robust=True)
+    >>> fits = {"ordinary": model, "robust": robust}
+    >>> displays = sklmm.plotting.side_by_side(sklmm.plotting.CaterpillarDisplay, fits)
     """
     if issubclass(display, ReportDisplay) and not all(
         isinstance(fit, Diagnosis) for fit in fits.values()

@@ -19,9 +19,18 @@ class GroupBoxDisplay(Display):
     Parameters
     ----------
     values : Series
+        The response.
     codes : ndarray
         Each row's position in ``labels``.
     labels : Index
+        The groups' labels.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> from sklmm.plotting import GroupBoxDisplay
+    >>> display = GroupBoxDisplay.from_data(X, y, group="subject")
     """
 
     _panel = (8.0, 4.0)
@@ -35,7 +44,33 @@ class GroupBoxDisplay(Display):
     def from_data(
         cls, X: Any, y: Any, *, group: Any = None, groups: Any = None, ax: Any = None
     ) -> Self:
-        """Draw y by the labels in X's column ``group``, or in ``groups``."""
+        """Draw the response by group.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,)
+            The response.
+        group : str or int, default=None
+            The column of X that holds the group labels.
+        groups : array-like of shape (n_samples,), default=None
+            The labels, when they are not a column of X.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.plotting import GroupBoxDisplay
+        >>> display = GroupBoxDisplay.from_data(X, y, group="subject")
+        """
         frame, membership = read_table(X, group, groups)
         return cls(read_response(y, len(frame)), membership.codes, membership.labels).plot(ax)
 
@@ -59,6 +94,13 @@ class CovariateDisplay(Display):
         Each row's position in ``names``.
     names : Index
         The chosen groups, then "others".
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+    >>> from sklmm.plotting import CovariateDisplay
+    >>> display = CovariateDisplay.from_data(X, ["WYOMING"], group="state")
     """
 
     _panel = (2.4, 2.6)
@@ -80,7 +122,35 @@ class CovariateDisplay(Display):
         columns: Sequence[str] | None = None,
         ax: Any = None,
     ) -> Self:
-        """Draw the groups in ``labels``, for ``columns``: by default the first 16 numeric ones."""
+        """Draw the covariates of some groups.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+        labels : list
+            The groups to set beside the others.
+        group : str or int, default=None
+            The column of X that holds the group labels.
+        groups : array-like of shape (n_samples,), default=None
+            The labels, when they are not a column of X.
+        columns : list of str, default=None
+            The covariates that get a panel. None takes the first 16 numeric ones.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> from sklmm.plotting import CovariateDisplay
+        >>> display = CovariateDisplay.from_data(X, ["WYOMING"], group="state")
+        """
         frame, membership = read_table(X, group, groups)
         places = np.full(len(membership.labels), len(labels))
         places[find_groups(membership.labels, labels)] = np.arange(len(labels))

@@ -37,6 +37,14 @@ class CorrelationDisplay(Display):
     Parameters
     ----------
     correlations : DataFrame
+        A square table of them.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+    >>> from sklmm.plotting import CorrelationDisplay
+    >>> display = CorrelationDisplay.from_data(X, y, group="state")
     """
 
     def __init__(self, correlations: pd.DataFrame) -> None:
@@ -54,7 +62,33 @@ class CorrelationDisplay(Display):
         columns: Sequence[str] | None = None,
         ax: Any = None,
     ) -> Self:
-        """Draw y, if given, and the numeric ``columns`` of X: by default all but ``group``."""
+        """Draw the correlations of a table's numeric columns.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,), default=None
+            A response to show beside the columns.
+        group : str or int, default=None
+            The column of X that holds the group labels.
+        columns : list of str, default=None
+            The columns to show. None takes every numeric one but the labels.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_munnell(return_X_y=True)
+        >>> from sklmm.plotting import CorrelationDisplay
+        >>> display = CorrelationDisplay.from_data(X, y, group="state")
+        """
         frame = as_frame(X)
         frame = (
             frame.set_axis(column_names(frame)[0], axis=1)

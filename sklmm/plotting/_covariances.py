@@ -27,6 +27,14 @@ class VisitCovarianceDisplay(ReportDisplay):
     ----------
     fitted, empirical : DataFrame
         The covariances, visits by visits.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> from sklmm.plotting import VisitCovarianceDisplay
+    >>> display = VisitCovarianceDisplay.from_estimator(model, data, time="age")
     """
 
     _panel = (3.9, 3.5)

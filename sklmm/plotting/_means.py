@@ -32,6 +32,15 @@ class MeansDisplay(Display):
         The ``table`` of a :class:`~sklmm.MarginalMeans`.
     quantity : str
         The title of the vertical axis.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> means = model.marginal_means("sex", at={"age": 14})
+    >>> from sklmm.plotting import MeansDisplay
+    >>> display = MeansDisplay.from_result(means)
     """
 
     def __init__(self, table: pd.DataFrame, quantity: str) -> None:
@@ -44,7 +53,29 @@ class MeansDisplay(Display):
 
     @classmethod
     def from_result(cls, result: MarginalMeans, *, ax: Any = None) -> Self:
-        """Draw the result of ``marginal_means`` or ``marginal_slopes``."""
+        """Draw the result of ``marginal_means`` or ``marginal_slopes``.
+
+        Parameters
+        ----------
+        result : MarginalMeans
+            The means or the slopes.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> means = model.marginal_means("sex", at={"age": 14})
+        >>> from sklmm.plotting import MeansDisplay
+        >>> display = MeansDisplay.from_result(means)
+        """
         return cls._prepare(result).plot(ax)
 
     def _draw(self, axes: list) -> dict[str, Any]:

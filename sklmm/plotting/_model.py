@@ -49,7 +49,17 @@ class PathDisplay(ModelDisplay):
     coef, random_sd : DataFrame
         One row for each value.
     criterion : Series
+        The criterion at each value.
     chosen : float
+        The value that the search chose.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> from sklmm.plotting import PathDisplay
+    >>> display = PathDisplay.from_estimator(model)
     """
 
     _panel = (4.6, 3.2)
@@ -139,7 +149,6 @@ class CaterpillarDisplay(ModelDisplay):
     """Each group's predicted random effects with 95% intervals, sorted, one panel an effect.
 
     The intercept is the one at the covariates' means where the covariance is full.
-    The option ``effects`` names the panels; by default they are the selected effects.
 
     Parameters
     ----------
@@ -148,6 +157,14 @@ class CaterpillarDisplay(ModelDisplay):
         factors, an effect is NaN for the other factors' groups.
     at_means : list of str, default=()
         The intercepts that stand at the covariates' means, where ``random_effects_`` has them at 0.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> from sklmm.plotting import CaterpillarDisplay
+    >>> display = CaterpillarDisplay.from_estimator(model)
     """
 
     at_means: Sequence[str] = ()
@@ -162,12 +179,43 @@ class CaterpillarDisplay(ModelDisplay):
         self._panel = (3.6, max(0.14 * count + 0.8, 3.0) if count <= 60 else 4.2)
 
     @classmethod
+    def from_estimator(
+        cls, estimator: Any, *, effects: list[str] | None = None, ax: Any = None
+    ) -> Self:
+        """Draw a fitted model.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        effects : list of str, default=None
+            The random effects that get a panel. None takes the selected ones.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> from sklmm.plotting import CaterpillarDisplay
+        >>> display = CaterpillarDisplay.from_estimator(model, effects=["days"])
+        """
+        return cls._prepare(estimator, effects).plot(ax)
+
+    @classmethod
     def _prepare(cls, source: Any, effects: list[str] | None = None) -> Self:  # type: ignore[override]
         model = fitted_model(source)
         fitted, terms = fitted_state(model), fitted_state(model).design.random
         if unknown := [name for name in effects or () if name not in fitted.random_names]:
             raise InputError(
-                f"No random effect {listing(unknown)}. Choose from {listing(fitted.random_names)}."
+                f"The model has no random effect {listing(unknown)}. "
+                f"Choose from {listing(fitted.random_names)}."
             )
         factor = fitted.estimates.cov_factor / terms.scale[:, None]
         predicted = fitted.estimates.effects
@@ -242,8 +290,17 @@ class RobustWeightsDisplay(ModelDisplay):
     Parameters
     ----------
     weights, outliers : ndarray
+        Each row's weight, and whether it was clipped.
     group_weights : list of Series, default=()
         One for each further panel.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.RobustMixedLassoRegressor("subject").fit(X, y)
+    >>> from sklmm.plotting import RobustWeightsDisplay
+    >>> display = RobustWeightsDisplay.from_estimator(model)
     """
 
     group_weights: Sequence[pd.Series] = ()
@@ -323,6 +380,15 @@ class MSPEDisplay(Display):
     ----------
     mspe, fold_mspe : DataFrame
         As in the result of ``cross_validate_mspe``.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+    >>> result = sklmm.model_selection.cross_validate_mspe(model, X, y, cv=3)
+    >>> from sklmm.plotting import MSPEDisplay
+    >>> display = MSPEDisplay.from_result(result)
     """
 
     def __init__(self, mspe: pd.DataFrame, fold_mspe: pd.DataFrame) -> None:
@@ -335,14 +401,59 @@ class MSPEDisplay(Display):
 
     @classmethod
     def from_result(cls, result: MSPEResult, *, ax: Any = None) -> Self:
-        """Draw the result of ``cross_validate_mspe``."""
+        """Draw the result of ``cross_validate_mspe``.
+
+        Parameters
+        ----------
+        result : MSPEResult
+            What ``cross_validate_mspe`` returned.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> result = sklmm.model_selection.cross_validate_mspe(model, X, y, cv=3)
+        >>> from sklmm.plotting import MSPEDisplay
+        >>> display = MSPEDisplay.from_result(result)
+        """
         return cls._prepare(result).plot(ax)
 
     @classmethod
     def from_estimator(
         cls, estimators: Any, X: Any, y: Any = None, *, ax: Any = None, **options: Any
     ) -> Self:
-        """Run ``cross_validate_mspe`` with these arguments, and draw its result."""
+        """Run ``cross_validate_mspe`` with these arguments, and draw its result.
+
+        Parameters
+        ----------
+        estimators, X, y
+            As in :func:`~sklmm.model_selection.cross_validate_mspe`.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+        **options
+            Further keywords of that function, such as ``cv`` or ``target``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> model = sklmm.MixedLassoRegressor("subject").fit(X, y)
+        >>> from sklmm.plotting import MSPEDisplay
+        >>> display = MSPEDisplay.from_estimator(model, X, y, cv=3)
+        """
         return cls.from_result(cross_validate_mspe(estimators, X, y, **options), ax=ax)
 
     def _draw(self, axes: list) -> dict[str, Any]:

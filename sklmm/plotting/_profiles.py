@@ -12,7 +12,7 @@ from .._input.labels import find_groups
 from .._input.times import read_times
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
-from ._base import Display, ReportDisplay
+from ._base import Display, ReportDisplay, diagnosis_of
 from ._style import (
     BLUE,
     GREY,
@@ -67,10 +67,7 @@ def _draw_mean(ax: Any, rows: pd.DataFrame) -> Any:
 class ProfileDisplay(ReportDisplay):
     """Each group's response over time (Figures 2, 3 and 5 of Garcia, 2021).
 
-    From a fit, each panel is one group with its conditional and marginal fitted values. The
-    options are ``time`` (a column of X or a value for each row; by default the order of the rows)
-    and ``labels``, the groups to show: by default 12, the flagged ones first. With ``residuals``, a
-    column of the report's ``rows`` such as ``"marginal_std"``, the panels show that and a smoother.
+    From a fit, each panel is one group with its conditional and marginal fitted values.
 
     Parameters
     ----------
@@ -78,12 +75,20 @@ class ProfileDisplay(ReportDisplay):
         ``time``, ``y`` and ``code``, the group's position in ``labels``; and, from a fit,
         ``fitted_conditional`` and ``fitted_marginal``.
     labels : Index
+        The groups' labels.
     panels : list or None
         The groups that get a panel. None draws all of them in one.
     names : (str, str)
         Of the time and the response.
     mean, smooth : bool, default=False
         Add the mean at each time with two standard errors, or a smoother in each panel.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+    >>> from sklmm.plotting import ProfileDisplay
+    >>> display = ProfileDisplay.from_data(X, y, time="days", group="subject", mean=True)
     """
 
     mean = smooth = False
@@ -127,9 +132,40 @@ class ProfileDisplay(ReportDisplay):
         mean: bool = False,
         ax: Any = None,
     ) -> Self:
-        """Draw all groups in one panel; with ``separate`` or ``labels``, some in their own.
+        """Draw the groups' responses over time, with no fit.
 
-        ``mean=True`` adds to the one panel the mean at each time, with two standard errors.
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+        y : array-like of shape (n_samples,)
+            The response.
+        time : str or array-like, default=None
+            A column of X, or a value for each row. None is the order of the rows.
+        group : str or int, default=None
+            The column of X that holds the group labels.
+        groups : array-like of shape (n_samples,), default=None
+            The labels, when they are not a column of X.
+        separate : bool, default=False
+            Whether some groups get a panel each, in place of one panel for all.
+        labels : list, default=None
+            The groups that get a panel each.
+        mean : bool, default=False
+            Whether the one panel shows the mean at each time, with two standard errors.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> X, y = sklmm.datasets.load_sleepstudy(return_X_y=True)
+        >>> from sklmm.plotting import ProfileDisplay
+        >>> display = ProfileDisplay.from_data(X, y, time="days", group="subject", mean=True)
         """
         frame, membership = read_table(X, group, groups)
         times, response = read_times(time, frame, membership.codes), read_response(y, len(frame))
@@ -138,6 +174,91 @@ class ProfileDisplay(ReportDisplay):
         return cls(
             rows, membership.labels, panels, (str(times.name), str(response.name)), mean
         ).plot(ax)
+
+    @classmethod
+    def from_report(
+        cls,
+        report: Diagnosis,
+        time: Any = None,
+        labels: list | None = None,
+        residuals: str | None = None,
+        *,
+        ax: Any = None,
+    ) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        time : str or array-like, default=None
+            A column of X, or a value for each row. None is the report's own time, or else the order
+            of the rows.
+        labels : list, default=None
+            The groups to show. None takes 12, the flagged ones first.
+        residuals : str, default=None
+            A column of the report's ``rows``, such as "marginal_std", to show with a smoother in
+            place of the response.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> from sklmm.plotting import ProfileDisplay
+        >>> display = ProfileDisplay.from_report(report, time="age", labels=["M09", "M13"])
+        """
+        return cls._from_report(report, ax, time, labels, residuals)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        time: Any = None,
+        labels: list | None = None,
+        residuals: str | None = None,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        time, labels, residuals, ax
+            As in :meth:`from_report`.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> from sklmm.plotting import ProfileDisplay
+        >>> display = ProfileDisplay.from_estimator(model, data)
+        """
+        report = diagnosis_of(estimator, X, y, options | {"time": time})
+        return cls.from_report(report, None, labels, residuals, ax=ax)
 
     @classmethod
     def _prepare(

@@ -11,7 +11,7 @@ from .._input.arguments import choice, number
 from .._input.factors import factor_of
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
-from ._base import ReportDisplay
+from ._base import ReportDisplay, diagnosis_of
 from ._residuals import RESIDUAL_NAMES
 from ._style import BLUE, GREY, ink, legend
 
@@ -42,20 +42,29 @@ def normal_envelope(
 class QQDisplay(ReportDisplay):
     """A quantile plot with a simulated pointwise envelope (Figure 12 of Garcia, 2021).
 
-    The options are ``kind``, ``n_simulations=200``, ``random_state=0`` and ``level=0.95``.
-    ``"least_confounded"``, ``"conditional_std"``, ``"marginal_std"``, ``"cholesky"`` and ``"blup"``
-    are set against the normal distribution. The envelope is that of independent values, so it is
-    too narrow for the correlated ``"marginal_std"``. The groups' distances ``"mahalanobis"`` and
-    ``"blup_mahalanobis"`` are set against chi-square, on a typical group's degrees of freedom.
+    Residuals and predicted effects are set against the normal distribution. The envelope is that of
+    independent values, so it is too narrow for the marginal residuals, which are correlated. The
+    groups' distances are set against chi-square, on a typical group's degrees of freedom.
 
     Parameters
     ----------
     expected, observed, lower, upper : ndarray
         The quantiles, and the envelope.
     name : str
+        The title of the vertical axis.
     level : float, default=0.95
+        The share of samples that the envelope holds at each point.
     df : float or None, default=None
         Of chi-square; None is the normal distribution.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> from sklmm.plotting import QQDisplay
+    >>> display = QQDisplay.from_report(report)
     """
 
     level = 0.95
@@ -79,6 +88,94 @@ class QQDisplay(ReportDisplay):
         self.lower = lower
         self.upper = upper
         self.name = name
+
+    @classmethod
+    def from_report(
+        cls,
+        report: Diagnosis,
+        kind: str = "least_confounded",
+        n_simulations: int = 200,
+        random_state: Any = 0,
+        level: float = 0.95,
+        *,
+        ax: Any = None,
+    ) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        kind : str, default="least_confounded"
+            "least_confounded", "conditional_std", "marginal_std", "cholesky", "blup", "mahalanobis"
+            or "blup_mahalanobis".
+        n_simulations : int, default=200
+            The number of samples behind the envelope.
+        random_state : int or RandomState, default=0
+            Their seed.
+        level : float, default=0.95
+            The share of them that the envelope holds at each point.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> from sklmm.plotting import QQDisplay
+        >>> display = QQDisplay.from_report(report, "cholesky")
+        """
+        return cls._from_report(report, ax, kind, n_simulations, random_state, level)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        kind: str = "least_confounded",
+        n_simulations: int = 200,
+        random_state: Any = 0,
+        level: float = 0.95,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        kind, n_simulations, random_state, level, ax
+            As in :meth:`from_report`.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> from sklmm.plotting import QQDisplay
+        >>> display = QQDisplay.from_estimator(model, data)
+        """
+        report = diagnosis_of(estimator, X, y, options)
+        return cls.from_report(report, kind, n_simulations, random_state, level, ax=ax)
 
     @classmethod
     def _prepare(  # type: ignore[override]

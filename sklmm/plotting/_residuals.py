@@ -8,7 +8,7 @@ import pandas as pd
 from .._input.arguments import choice
 from .._typing import Array
 from ..diagnostics._diagnosis import Diagnosis
-from ._base import ReportDisplay
+from ._base import ReportDisplay, diagnosis_of
 from ._profiles import draw_lines
 from ._style import (
     BLUE,
@@ -38,20 +38,32 @@ RESIDUAL_NAMES = {
 class ResidualDisplay(ReportDisplay):
     """Standardized residuals (Figures 6, 7, 9 and 10 of Garcia, 2021).
 
-    The options are ``kind`` (``"outlier_score"``, ``"conditional_std"``, ``"marginal_std"`` or
-    ``"cholesky"``; the first two differ only for a robust fit) and ``against`` (``"fitted"``,
-    ``"index"`` or ``"group"``). Dotted lines are at ±2, and dashed ones at the cut-off that allows
-    for the number of rows. Rows beyond it get their group's label. ``smooth=True`` adds a smoother.
+    Dotted lines are at ±2, and dashed ones at the cut-off that allows for the number of rows. Rows
+    beyond it get their group's label.
 
     Parameters
     ----------
     residuals, fitted : Series
+        The standardized residuals, and the fitted values.
     codes : ndarray
         Each row's position in ``labels``.
     labels : Index
+        The groups' labels.
     cutoff : float
+        The size from which a residual is flagged.
     against : str
+        "fitted", "index" or "group".
     smooth : bool, default=False
+        Whether to add a smoother.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> from sklmm.plotting import ResidualDisplay
+    >>> display = ResidualDisplay.from_report(report)
     """
 
     smooth = False
@@ -73,6 +85,90 @@ class ResidualDisplay(ReportDisplay):
         self.labels = labels
         self.cutoff = cutoff
         self.against = against
+
+    @classmethod
+    def from_report(
+        cls,
+        report: Diagnosis,
+        kind: str = "outlier_score",
+        against: str = "fitted",
+        smooth: bool = False,
+        *,
+        ax: Any = None,
+    ) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        kind : str, default="outlier_score"
+            The residuals: "outlier_score", "conditional_std", "marginal_std" or "cholesky". The
+            first two differ only for a robust fit.
+        against : {"fitted", "index", "group"}, default="fitted"
+            What the horizontal axis shows.
+        smooth : bool, default=False
+            Whether to add a smoother.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> from sklmm.plotting import ResidualDisplay
+        >>> display = ResidualDisplay.from_report(report, against="group")
+        """
+        return cls._from_report(report, ax, kind, against, smooth)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        kind: str = "outlier_score",
+        against: str = "fitted",
+        smooth: bool = False,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        kind, against, smooth, ax
+            As in :meth:`from_report`.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> from sklmm.plotting import ResidualDisplay
+        >>> display = ResidualDisplay.from_estimator(model, data)
+        """
+        report = diagnosis_of(estimator, X, y, options)
+        return cls.from_report(report, kind, against, smooth, ax=ax)
 
     @classmethod
     def _prepare(
@@ -127,8 +223,18 @@ class LeastConfoundedDisplay(ReportDisplay):
     values : DataFrame
         ``residual`` and ``code``, the group's position in ``labels``, in the order of time.
     labels : Index
+        The groups' labels.
     flagged : list
         Labels to pick out.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> from sklmm.plotting import LeastConfoundedDisplay
+    >>> display = LeastConfoundedDisplay.from_report(report)
     """
 
     def __init__(self, values: pd.DataFrame, labels: pd.Index, flagged: list) -> None:
@@ -180,19 +286,104 @@ def _local_lines(lag: Array, values: Array, counts: Array) -> Array:
 class SemivariogramDisplay(ReportDisplay):
     """The semi-variogram with a smoother, under the curve that the model expects.
 
-    The options are those of ``ResidualDiagnostics.semivariogram``. Without ``time``, the lag is
-    the number of rows between two rows of a group. Larger points rest on more pairs.
+    Without a time, the lag is the number of rows between two rows of a group. Larger points rest on
+    more pairs.
 
     Parameters
     ----------
     table : DataFrame
         ``lag``, ``semivariance``, ``n_pairs`` and, if it is not 1, ``fitted``.
     time_name : str
+        What the lags are measured in.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> from sklmm.plotting import SemivariogramDisplay
+    >>> display = SemivariogramDisplay.from_report(report)
     """
 
     def __init__(self, table: pd.DataFrame, time_name: str) -> None:
         self.table = table
         self.time_name = time_name
+
+    @classmethod
+    def from_report(
+        cls, report: Diagnosis, time: Any = None, n_bins: int = 30, *, ax: Any = None
+    ) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        time : str or array-like, default=None
+            A column of X, or a value for each row. None is the report's own time, or else the order
+            of the rows.
+        n_bins : int, default=30
+            With more distinct lags than this, they are binned.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> from sklmm.plotting import SemivariogramDisplay
+        >>> display = SemivariogramDisplay.from_report(report, time="age")
+        """
+        return cls._from_report(report, ax, time, n_bins)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        time: Any = None,
+        n_bins: int = 30,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        time, n_bins, ax
+            As in :meth:`from_report`.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> from sklmm.plotting import SemivariogramDisplay
+        >>> display = SemivariogramDisplay.from_estimator(model, data)
+        """
+        report = diagnosis_of(estimator, X, y, options | {"time": time})
+        return cls.from_report(report, None, n_bins, ax=ax)
 
     @classmethod
     def _prepare(cls, report: Diagnosis, time: Any = None, n_bins: int = 30) -> Self:  # type: ignore[override]

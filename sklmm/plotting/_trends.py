@@ -7,7 +7,7 @@ import pandas as pd
 
 from .._input.table import is_number_type
 from ..diagnostics._diagnosis import Diagnosis
-from ._base import ReportDisplay
+from ._base import ReportDisplay, diagnosis_of
 from ._style import VERMILION, cutoff_lines, group_axis, legend, scatter, text
 
 _MOST_BINS, _ROWS_IN_A_BIN = 15, 30
@@ -17,21 +17,104 @@ _MOST_POINTS = 4000  # more would only hide the smoother
 class TrendDisplay(ReportDisplay):
     """Standardized residuals against a column, with their local means and two standard errors.
 
-    The option ``column`` is a column of X or a value for each row, by default the fitted value.
-    With ``spread=True`` the residuals' sizes are drawn. The residuals are conditional, but marginal
-    for a column that is constant within groups, whose curve the random intercepts would absorb.
+    The residuals are conditional, but marginal for a column that is constant within groups, whose
+    curve the random intercepts would absorb.
 
     Parameters
     ----------
     x, y : Series
+        The column and the residuals. Their names label the axes.
     level : float or None, default=None
         Where the means lie if the model is right.
+
+    Examples
+    --------
+    >>> import sklmm
+    >>> data = sklmm.datasets.load_dental().frame
+    >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+    >>> report = sklmm.diagnose(model, data)
+    >>> from sklmm.plotting import TrendDisplay
+    >>> display = TrendDisplay.from_report(report)
     """
 
     def __init__(self, x: pd.Series, y: pd.Series, level: float | None = None) -> None:
         self.x = x
         self.y = y
         self.level = level
+
+    @classmethod
+    def from_report(
+        cls, report: Diagnosis, column: Any = None, spread: bool = False, *, ax: Any = None
+    ) -> Self:
+        """Draw from the result of :func:`sklmm.diagnose`.
+
+        Parameters
+        ----------
+        report : Report
+            The result of :func:`sklmm.diagnose`.
+        column : str or array-like, default=None
+            A column of X, or a value for each row. None is the fitted value.
+        spread : bool, default=False
+            Whether to draw the sizes of the residuals in place of the residuals.
+        ax : matplotlib Axes, default=None
+            Where to draw, with one for each panel. None makes a new figure.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> report = sklmm.diagnose(model, data)
+        >>> from sklmm.plotting import TrendDisplay
+        >>> display = TrendDisplay.from_report(report, "age")
+        """
+        return cls._from_report(report, ax, column, spread)
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        column: Any = None,
+        spread: bool = False,
+        *,
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Diagnose a fitted model, and draw.
+
+        Parameters
+        ----------
+        estimator : fitted estimator
+            A mixed model, or a Pipeline or search that ends in one.
+        X, y
+            Its training rows, as in :func:`sklmm.diagnose`.
+        column, spread, ax
+            As in :meth:`from_report`.
+        **options
+            Further keywords of :func:`sklmm.diagnose`, such as ``groups`` or ``by``.
+
+        Returns
+        -------
+        Display
+            The display, whose ``figure_``, ``ax_`` and ``artists_`` hold the drawing.
+
+        Examples
+        --------
+        >>> import sklmm
+        >>> data = sklmm.datasets.load_dental().frame
+        >>> model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data)
+        >>> from sklmm.plotting import TrendDisplay
+        >>> display = TrendDisplay.from_estimator(model, data)
+        """
+        report = diagnosis_of(estimator, X, y, options)
+        return cls.from_report(report, column, spread, ax=ax)
 
     @classmethod
     def _prepare(cls, report: Diagnosis, column: Any = None, spread: bool = False) -> Self:  # type: ignore[override]

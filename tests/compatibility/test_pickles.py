@@ -68,6 +68,7 @@ class PlainUnpickler(pickle.Unpickler):
 
 
 @pytest.mark.parametrize("kind", LABELS)
+@pytest.mark.slow
 def test_the_stored_state_is_plain_and_whole(table, kind):
     X, y = table
     y[0] += 15

@@ -40,6 +40,9 @@ def test_every_released_call_still_binds(version):
     current = signatures()
     for name, released in json.loads((HERE / f"signatures_{version}.json").read_text()).items():
         assert name in current
+        if name.startswith("sklmm.plotting") and name.endswith(("from_report", "from_estimator")):
+            # What these took as *args and **options now has names. Another test calls them.
+            released = [each for each in released if each in current[name] or "VAR" not in each[1]]
         required = [each[:2] for each in released if each[2] is None]  # they may gain a default
         current[name] = [
             [*each[:2], None] if each[:2] in required else each for each in current[name]

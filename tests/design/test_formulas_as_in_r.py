@@ -69,6 +69,7 @@ def test_frequencies_count_in_a_basis(basis):
 
 
 @pytest.mark.parametrize("params", [{}, {"robust": True}, {"robust": True, "time": "t"}], ids=str)
+@pytest.mark.slow
 def test_an_offset_is_part_of_every_fitted_value(params):
     X, y = series()
     data = X.assign(net=y, y=y + 50 * X["c"])

@@ -75,6 +75,7 @@ def test_integer_weights_equal_repeated_rows(Model, shape, params):
 
 
 @given(shapes, options)
+@pytest.mark.slow
 def test_round_trips_inputs_covariance_and_batches(Model, shape, params):
     X, y = panel(*shape)
     weight = np.ones(len(y))
@@ -110,6 +111,7 @@ def tables(draw):
 
 @settings(max_examples=80)
 @given(tables(), options, st.booleans(), st.sampled_from(["path", "path", "em"]))
+@pytest.mark.slow
 def test_any_table_fits_or_gets_one_of_our_errors(Model, table, params, fit_intercept, method):
     X, y = table
     params = {**params, "random": "all"}

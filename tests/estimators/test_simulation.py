@@ -84,6 +84,7 @@ BARS = [
     st.sampled_from(BARS),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_lmer_of_the_selected_formula_repeats_select(seed, left, terms, bar, has_intercept):
     data = clinic(seed, n_groups=18).rename(columns={"shift": "the shift"})
     model = sklmm.select(f"{left} ~ {int(has_intercept)} + {' + '.join(terms)} + {bar}", data)

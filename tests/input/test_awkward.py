@@ -55,6 +55,7 @@ def test_tiny_and_huge_group_variances_match_the_closed_form(group_sd, covarianc
     [{}, {"refit": "stepwise"}, {"method": "em", "bound": 0.4}, {"covariance": "diagonal"}],
     ids=str,
 )
+@pytest.mark.slow
 def test_dead_and_dependent_columns(Model, table, params):
     X, y = table
     dummies = pd.get_dummies(X.index % 3).add_prefix("level")
@@ -117,6 +118,7 @@ def test_awkward_group_sizes_fit_in_linear_memory(Model, sizes):
     assert peak < 5e6 + 1500 * len(y)
 
 
+@pytest.mark.slow
 def test_nothing_selected(Model, table):
     X, y = table
     model = Model("g", lam=1e6, fit_intercept=False).fit(X, y)

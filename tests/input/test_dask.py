@@ -68,6 +68,7 @@ def test_a_fit_from_parquet_equals_the_pandas_fit(scheduler, Model, layout, tmp_
     )
 
 
+@pytest.mark.slow
 def test_groups_by_keyword(scheduler, table):
     X, y = partitioned(*table)
     model = MixedLassoRegressor().fit(X[["a", "b", "c"]], y, groups=X["g"])
@@ -195,6 +196,7 @@ class StopMidway(WorkerPlugin):
             os._exit(1)
 
 
+@pytest.mark.slow
 def test_losing_a_worker_does_not_change_the_fit(client, table, tmp_path):
     X, y = partitioned(*table, 10)
     expected = MixedLassoRegressor("g").fit(X, y)
@@ -204,6 +206,7 @@ def test_losing_a_worker_does_not_change_the_fit(client, table, tmp_path):
     assert_same_fit(model, expected, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_group_weights_with_an_empty_partition():
     X, y = trial()
     frame = X.assign(y=y + 40 * (X["g"] == 3))

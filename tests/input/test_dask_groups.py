@@ -62,6 +62,7 @@ def assert_is_the_fit_in_memory(fit, frame):
         pytest.param(f"y ~ {NESTED}", {"time": "t", "correlation": "ar1"}, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_stated_normal_models(data, formula, params, order):
     if order == "sorted":  # the three partitions then hold whole schools, and nothing moves
         data = data.sort_values("outer").groupby(data["outer"] // 4).head(250)

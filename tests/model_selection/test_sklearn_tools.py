@@ -75,6 +75,7 @@ def test_pipeline_target_transformer_and_permutation_importance(pipeline, messy)
     assert importance[2] == importance[4] == 0
 
 
+@pytest.mark.slow
 def test_grid_search_and_nested_cross_validation(pipeline, messy, routing):
     X, y = messy
     search = GridSearchCV(

@@ -219,3 +219,33 @@ def test_many_points_are_smaller_and_fainter_than_few():
     few, many = (scatter(plt.gca(), np.arange(n), np.arange(n)) for n in (20, 2000))
     assert many.get_alpha() < few.get_alpha()
     assert many.get_markersize() < few.get_markersize()
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("ResidualDisplay", {"kind": "cholesky", "against": "index", "smooth": True}),
+        ("SemivariogramDisplay", {"time": "days", "n_bins": 4}),
+        ("GroupMeasureDisplay", {"measure": "leverage_fixed"}),
+        ("QQDisplay", {"kind": "cholesky", "n_simulations": 20, "random_state": 1, "level": 0.5}),
+        ("DeletionDisplay", {"effects": ["days"]}),
+        ("TrendDisplay", {"column": "days", "spread": True}),
+        ("ProfileDisplay", {"time": "days", "labels": [308], "residuals": "marginal_std"}),
+    ],
+)
+def test_options_go_by_position_or_by_name_through_either_door(name, options):
+    display, data = getattr(sklmm.plotting, name), sklmm.datasets.load_sleepstudy().frame
+    model = sklmm.lmer("reaction ~ days + (1 | subject)", data)
+    report = sklmm.diagnose(model, data, time=options.get("time"))
+
+    def drawn(shown):
+        lines = [line for ax in np.ravel(shown.ax_) for line in ax.lines]
+        return [np.asarray(line.get_xydata()).round(9).tobytes() for line in lines]
+
+    expected = drawn(display.from_report(report, **options))
+    assert drawn(display.from_report(report)) != expected
+    assert drawn(display.from_report(report, *options.values())) == expected
+    assert drawn(display.from_estimator(model, data, None, *options.values())) == expected
+    assert drawn(display.from_estimator(model, data, **options)) == expected
+    with pytest.raises(TypeError, match="colour= is no option of this plot"):
+        display.from_estimator(model, data, colour="red")

@@ -12,6 +12,7 @@ from .test_verdict import study
 OVERFLOW = "document.documentElement.scrollWidth - document.documentElement.clientWidth"
 
 
+@pytest.mark.slow
 def test_nothing_overflows_and_the_console_stays_silent(tmp_path):
     playwright = pytest.importorskip("playwright.sync_api")
     if not (chromium := os.environ.get("SKLMM_CHROMIUM", shutil.which("chromium"))):

@@ -203,3 +203,17 @@ def test_the_picture_of_a_curve_has_the_local_means():
     line = report.verdict[0].plot().artists_["means"].lines[0]
     expected = report.rows["conditional_std"].groupby(pd.qcut(X["a"], 13), observed=True).mean()
     np.testing.assert_allclose(np.asarray(line.get_ydata(), dtype=float), expected)
+
+
+def test_a_cure_does_not_repeat_a_long_formula():
+    rng, data = np.random.default_rng(0), sklmm.datasets.load_sleepstudy().frame
+    data = data.loc[data.index.repeat(4)].reset_index(drop=True)
+    idle = {f"idle_covariate_{j}": rng.normal(size=len(data)) for j in range(8)}
+    curves = rng.normal(6, 2, 18).repeat(40) * (data["days"] - 4.5) ** 2
+    data = data.assign(**idle, reaction=data["reaction"] + curves + rng.normal(0, 20, len(data)))
+    model = sklmm.select(f"reaction ~ days + {' + '.join(idle)} + (days | subject)", data)
+    cure = sklmm.diagnose(model, data).verdict[0].cure
+    assert "idle" not in cure
+    exec(cure, names := {"sklmm": sklmm, "model": model, "data": data})
+    assert names["model"].formula.count("I((days - 4.5)^2)") == 2  # as a fixed and a random term
+    assert "idle_covariate_7" in names["model"].formula

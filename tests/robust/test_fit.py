@@ -87,6 +87,7 @@ def test_the_variances_are_consistent_on_clean_data(c, size):
     assert_allclose(np.diag(model.random_cov_), np.diag(ordinary.random_cov_), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_standard_errors_match_the_spread_of_the_estimates():
     fits = [
         RobustMixedLassoRegressor("group", random="intercept", lam=0, c=1.345).fit(
@@ -220,6 +221,7 @@ def real_tables():
 
 @pytest.mark.filterwarnings("ignore:The leverage weights remove")
 @pytest.mark.parametrize("name", real_tables())
+@pytest.mark.slow
 def test_real_data_in_raw_units_converge(Model, name):
     X, y, group, params = real_tables()[name]()
     model = Model(group, **params).fit(X, y)

@@ -24,6 +24,7 @@ CANDIDATES = {"fixed": ["a", "b", "c", "t"], "random": ["a", "b", "c", "t"]}
     [({"rho": 0}, None), ({"rho": 0.7}, "ar1"), ({"rho": 0.85, "noise": 0.3}, "ar1+noise")],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_true_effects_and_errors_are_found(Model, design, expected):
     X, y = series(n_groups=50, length=25, **design)
     model = Model("g", time="t", **CANDIDATES).fit(X, y)
