@@ -349,7 +349,7 @@ def _fixed_caveat(fitted: Fitted, alpha: float, ridge: bool) -> str:
         by = (
             "model_selection.bootstrap" if fitted.robust or fitted.family else "selective_inference"
         )
-        caveat += f" For ones that do allow for it, use sklmm.{by}."
+        caveat += f" To allow for the selection, use sklmm.{by}."
     if fitted.robust and fitted.robust.c < math.inf:
         caveat += " The standard errors allow for the clipping and the weights."
         if fitted.uncertainty.adjusted is None:
