@@ -3,7 +3,7 @@
 import doctest
 
 from docutils import nodes
-from docutils.utils.math.latex2mathml import tex2mathml
+from latex2mathml.converter import convert
 
 import sklmm
 
@@ -22,7 +22,8 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 # As fields, attributes lose their last underscore, and a list of names is read as a type.
 napoleon_custom_sections = [("Attributes", "params_style")]
-napoleon_use_param = False
+napoleon_use_param = napoleon_use_rtype = False
+smartquotes_action = "D"  # dashes only, since quoted options are code
 plot_formats = [("png", 100)]
 plot_include_source = True
 plot_html_show_formats = plot_html_show_source_link = False
@@ -31,12 +32,20 @@ doctest_global_setup = "import matplotlib; matplotlib.use('agg')"
 html_math_renderer = "mathml"
 html_static_path = ["_static"]
 html_css_files = ["manual.css"]
+SPACING = {  # where a browser's differs from TeX's
+    "<mi>log</mi>": '<mo lspace="0.17em" rspace="0.17em">log</mo>',
+    "<mi>&#x0007E;</mi>": "<mo>&#x0223C;</mo>",
+    "<mo>&#x0002F;</mo>": "<mi>/</mi>",
+    '<mo stretchy="false">&#x0007C;</mo>': "<mi>|</mi>",
+}
 
 
 def write_mathml(translator, node):
     """Write a formula as MathML, which browsers typeset with no script and no network."""
     is_block = isinstance(node, nodes.math_block)
-    markup = tex2mathml(node.astext(), is_block)
+    markup = convert(node.astext(), display="block" if is_block else "inline")
+    for plain, spaced in SPACING.items():
+        markup = markup.replace(plain, spaced)
     translator.body.append(f'<div class="formula">{markup}</div>' if is_block else markup)
     raise nodes.SkipNode
 

@@ -220,8 +220,8 @@ def _check_text(name: str, tally: _Tally) -> None:
         )
     if disguise:
         warn(
-            f"{name!r} is text, so it is fitted as a factor with {len(values)} levels. {disguise} "
-            "If a factor is meant, convert it with .astype('category')."
+            f"{name!r} is text, so it is fitted as a factor with {len(values)} levels. If that is "
+            f"meant, convert it with .astype('category'). If not: {disguise}"
         )
 
 

@@ -150,7 +150,7 @@ class MixedLassoRegressor(FittedMixedModel):
         The root mean square of each column's slope over the groups, per standard deviation of the
         column. The group column gets the largest, so that a feature selector keeps it.
     intercept_, intercept_se_ : float
-        The same for the fixed intercept.
+        The fixed intercept and its standard error.
     sigma2_ : float
         The whole residual variance; under ``variance_by``, that of the first level or visit.
     correlation_ : str or None

@@ -399,8 +399,8 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
         if math.isclose(sds[j] / terms.scale[j], at_zero_sds[selected[j]], rel_tol=0.01):
             continue
         notes.append(
-            f"The table has {_names(fitted, selected[[j]])} at covariates of 0. At their means its "
-            f"standard deviation is {figure(sds[j] / terms.scale[j])}."
+            f"The standard deviation of {_names(fitted, selected[[j]])} is that at covariates of "
+            f"0. At their means it is {figure(sds[j] / terms.scale[j])}."
         )
     if singular:
         notes.append(

@@ -21,7 +21,7 @@ from .._typing import Array
 from ..exceptions import InputError, InputTypeError, warn
 from .expressions import ALIAS, Categories, evaluate
 from .labels import locate, occurring
-from .table import LARGEST_VALUE, listing, plain_numbers, read_covariates
+from .table import LARGEST_VALUE, PIPELINE_RECIPE, listing, plain_numbers, read_covariates
 
 _FEW_COLUMNS = 8  # so many are read faster one by one than as a table
 _resampling: ContextVar[bool] = ContextVar("resampling", default=False)
@@ -72,9 +72,13 @@ class Variable:
         """The columns that it reads. ``at`` says where X's columns are in this frame."""
         columns = {j: column_at(frame, at[j]) for j in self.sources}
         if gaps := [column.name for column in columns.values() if pd.isna(column.array).any()]:
+            others = [name for name in frame.columns[frame.isna().any()] if name not in gaps]
+            too = f", and also in {listing(others)}" if others else ""
             raise InputTypeError(
-                f"X has missing values (NaN) in {listing(gaps)}: drop those rows, as sklmm.lmer "
-                "and sklmm.select do, or fill them with sklearn.impute.SimpleImputer."
+                f"X has missing values (NaN) in {listing(gaps)}{too}: drop those rows, as "
+                "sklmm.lmer and sklmm.select do, or fill them with sklearn.impute.SimpleImputer, "
+                "which needs strategy='most_frequent' for text. In a Pipeline, put this step "
+                f"before the model:{PIPELINE_RECIPE}"
             )
         return columns
 

@@ -208,7 +208,9 @@ def fault_of(column: pd.Series) -> str | None:
     return "digits" if are_numbers(text).all() else "text"
 
 
-def _convert(frame: pd.DataFrame, names: Sequence[str]) -> tuple[Array, list[str]]:
+def _convert(
+    frame: pd.DataFrame, names: Sequence[str], *, can_fill: bool = True
+) -> tuple[Array, list[str]]:
     """The frame as floats, and a sentence for each kind of fault in it."""
     faulty: dict[str, list[str]] = {}
     dtypes = list(frame.dtypes)
@@ -226,11 +228,12 @@ def _convert(frame: pd.DataFrame, names: Sequence[str]) -> tuple[Array, list[str
     faults = [_CURES[fault].format(listing(affected)) for fault, affected in faulty.items()]
     if values.size and not -LARGEST_VALUE <= values.min() <= values.max() <= LARGEST_VALUE:
         finite = np.isfinite(values)
+        fill = "fill them with sklearn.impute.SimpleImputer"
         for affected, cure in [
-            (np.isnan(values), "missing values (NaN) in {}: drop those rows, or fill a "
-             "covariate with sklearn.impute.SimpleImputer"),
-            (np.isinf(values), "infinite values (inf) in {}: drop those rows, or set them to "
-             "NaN and fill a covariate with sklearn.impute.SimpleImputer"),
+            (np.isnan(values), "missing values (NaN) in {}: drop those rows"
+             + f", or {fill}" * can_fill),
+            (np.isinf(values), "infinite values (inf) in {}: drop those rows"
+             + f", or set them to NaN and {fill}" * can_fill),
             (finite & (np.abs(values) > LARGEST_VALUE), "values beyond 1e100 in {}: rescale"),
         ]:  # fmt: skip
             if affected.any():
@@ -271,7 +274,7 @@ def read_numbers(column: pd.Series, what: str) -> Array:
     if (values := plain_numbers(column)) is not None:
         return values
     name = what if column.name is None else str(column.name)
-    values, faults = _convert(column.to_frame(), [name])
+    values, faults = _convert(column.to_frame(), [name], can_fill=False)
     if faults:
         raise InputTypeError(f"{what} must hold finite numbers, but it has {'; '.join(faults)}.")
     return values[:, 0]

@@ -158,7 +158,7 @@ def disguised_values(values: list, counts: Array) -> str:
     share = counts[is_number].sum() / max(counts[is_number | ~is_mark].sum(), 1)
     if is_number.sum() > 1 and share >= _MOSTLY:
         others = [each for each, number in zip(values, is_number, strict=True) if not number]
-        beside = f", beside {listing(others, 5)}" if others else ""
+        beside = f", beside {listing(sorted(others, key=str), 5)}" if others else ""
         return f"It seems to hold numbers{beside}. {number_format_cure(values)}"
     return ""
 

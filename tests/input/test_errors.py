@@ -148,3 +148,15 @@ def test_one_error_leads_from_the_raw_castnet_file_to_a_pipeline():
         verbose_feature_names_out=False,
     ).set_output(transform="pandas")
     assert make_pipeline(columns, MixedLassoRegressor("site")).fit(X, y).score(X, y) > 0.95
+
+
+def test_gaps_in_text_name_every_column_that_has_some(table):
+    X, y = table
+    X = X.assign(arm=np.resize(["p", "q", None], len(y)), b=X["b"].where(X.index > 0))
+    with pytest.raises(InputError, match="in 'arm', and also in 'b'.*most_frequent"):
+        MixedLassoRegressor("g").fit(X, y)
+
+
+def test_a_missing_response_is_not_to_be_imputed(table):
+    with pytest.raises(InputError, match=r"drop those rows\.$"):
+        MixedLassoRegressor("g").fit(table[0], np.append(table[1][1:], np.nan))

@@ -43,3 +43,10 @@ def test_an_exact_fit(table):
 def test_folds_that_share_groups(table):
     with pytest.warns(GroupsWarning, match="share groups"):
         cross_validate_mspe(MixedLassoRegressor("g"), *table, cv=KFold(2))
+
+
+def test_a_fixed_factor_of_very_many_levels_is_announced_with_its_cure(table, monkeypatch):
+    monkeypatch.setattr("sklmm._design.variables._SLOW_LEVELS", 3)
+    X, y = table
+    with pytest.warns(DataWarning, match="'site' has 4 levels.*group"):
+        MixedLassoRegressor("g").fit(X.assign(site=np.resize(list("abcd"), len(y))), y)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 from threadpoolctl import threadpool_limits
 
 import sklmm
@@ -28,7 +29,7 @@ from sklmm._solvers.objective import Objective
 from sklmm._solvers.penalty import Penalty
 from sklmm.datasets import make_mixed_regression
 
-from ..data import assert_same_fit, clinic, panel, series
+from ..data import assert_same_fit, clinic, multilevel, panel, series
 
 # Groups, the most rows in one, fixed and random effects. They leave every remainder of a vector
 # and of a block, and lie on each side of the sizes at which a route changes or work is shared.
@@ -230,3 +231,22 @@ def test_the_median_of_many_values(size, kind):
     assert sketch.median(0.3) == np.median(abs(values - 0.3))
     is_narrowed = len(quantiles._near_the_middle(values, None)[0]) < size
     assert is_narrowed == (kind in ("normal", "strided", "sorted"))
+
+
+def test_a_search_with_nested_factors(both):
+    X, y = multilevel(n=400, counts=(8, 40))
+    model = sklmm.MixedLassoRegressor(["outer", "inner"], fixed=["a", "b", "c"], random=["a"])
+    quick, plain = both(lambda: clone(model).fit(X, y))
+    assert quick.selected_random_ == plain.selected_random_
+    assert_allclose(quick.coef_, plain.coef_, rtol=1e-6)
+    assert_allclose(quick.coef_se_, plain.coef_se_, rtol=1e-5)
+    assert_allclose(quick.predict(X), plain.predict(X), atol=1e-5)
+
+
+def test_the_products_of_centred_dummies(both):
+    rng = np.random.default_rng(0)
+    dummies = np.eye(600)[rng.integers(600, size=1500)]
+    x = np.column_stack([dummies - dummies.mean(axis=0), rng.normal(size=(1500, 2))])
+    weight = rng.uniform(0.5, 2, 1500)
+    for gram in both(lambda: weighted_gram(x, weight)):
+        assert_allclose(gram, x.T @ (x * weight[:, None]), atol=1e-10)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV, KFold
 
-from sklmm import MixedLassoRegressor, _sharing
+from sklmm import MixedLassoRegressor, RobustMixedLassoRegressor, _sharing
 from sklmm._selection import path, paths
 from sklmm._sharing import forget_shared
 
@@ -94,3 +94,20 @@ def test_the_path_that_has_waited_longest_makes_room(table, pilots, monkeypatch,
         model.fit(X, factor * y)
         counts.append(len(pilots))
     assert counts == [2, 2, 3, 3, 4]
+
+
+@pytest.mark.parametrize("c_group", [np.inf, 3])
+def test_robust_fits_share_their_cleanings_and_no_result_shows_it(table, pilots, c_group):
+    X, y = table[0], table[1] + 15 * (np.arange(len(table[1])) % 17 == 0)
+
+    def fit(lam, c):
+        model = RobustMixedLassoRegressor("g", lam=lam, c=c, c_group=c_group).fit(X, y)
+        return np.r_[numbers(model), model.y_corrected_, model.weights_]
+
+    grid = [(2.0, 2.0), (0.1, 1.5), (0.1, 2.0), (30.0, 2.0), (2.0, 1.5)]
+    shared = [fit(*each) for each in grid]
+    count = len(pilots)
+    for each, expected in zip(grid, shared, strict=True):
+        forget_shared()
+        assert_array_equal(fit(*each), expected)
+    assert count < len(pilots) - count
