@@ -96,6 +96,11 @@ class Fitted:
         return replace(self, uncertainty=replace(self.uncertainty, residuals=residuals))
 
     @property
+    def is_singular(self) -> bool:
+        """Whether the covariance of the selected random effects lacks full rank."""
+        return self.estimates.cov_factor.shape[1] < len(self.estimates.cov_factor)
+
+    @property
     def factors(self) -> list[tuple[str, pd.Index, Array]]:
         """Each factor's name, its labels, and a mask of its random candidates."""
         if self.groups.factor_labels is None:

@@ -429,7 +429,7 @@ def summarize(
     options = ("active", "ridge") if fitted.family is None else ("active",)
     ridge = choice("linearization", linearization, options) == "ridge"
     fixed, random = fixed_table(fitted, alpha, ridge), _random_table(fitted)
-    singular = fitted.estimates.cov_factor.shape[1] < len(fitted.estimates.cov_factor)
+    singular = fitted.is_singular
     noise = fitted.mean_error_variance
     unexplained = fitted.sums.random_variance + noise
     total = fitted.sums.fixed_variance + unexplained

@@ -294,13 +294,18 @@ def _serial(report: Diagnosis, cures: Cures, check: Check) -> Concern:
 
 def _covariance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     text = (
-        f"The variances and correlations over {report.called(check.column)} depart from the "
-        "model's, so its standard errors are probably wrong."
+        f"The variances and correlations over {report.called(check.column)} depart from the model's"
     )
-    look = Proposal(text, cures.checks(), partial(VisitCovarianceDisplay._prepare, report))
-    changes = _over_visits(report, cures, look, check.column)
+    picture = partial(VisitCovarianceDisplay._prepare, report)
+    if report.model.inference == "cluster":
+        fault = look = Proposal(f"{text}, which its tests allow for.", cures.checks(), picture)
+    else:
+        fault = Proposal(f"{text}, so its standard errors are probably wrong.", "", picture)
+        advice = "Cluster-robust ones, or the bootstrap's, hold under any covariance."
+        look = Proposal(f"{fault.text} {advice}", cures.valid_errors(), picture)
+    changes = _over_visits(report, cures, fault, check.column)
     if check.column in cures.fitted.schema.names and cures.fitted.schema.time is None:
-        changes.append(replace(look, cure=cures.serial(check.column)))
+        changes.append(replace(fault, cure=cures.serial(check.column)))
     return Concern("covariance", check.gain, look, tuple(changes))
 
 

@@ -55,7 +55,7 @@ def changed_conclusions(before: Fitted, after: Fitted, alpha: float) -> str:
         selected = "selected and " * before.is_selected
         return (
             f"Without those rows no conclusion changes: the same terms are {selected}"
-            f"significant at {alpha:g}."
+            f"significant at {alpha:g}, by their F tests."
         )
     more = len(changes) - _MOST_CHANGES
     listed = "; ".join(changes[:_MOST_CHANGES]) + f"; and {more} more" * (more > 0)

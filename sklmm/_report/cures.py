@@ -24,6 +24,7 @@ from .._input.table import is_number_type
 from .._input.variance_covariate import FITTED
 
 _BAR = re.compile(r"\s*\+\s*\((?:[^()|]|\((?:[^()]|\([^()]*\))*\))*\|[^()]*\)")  # + (x | g)
+_CALL_WITH_FORMULA = re.compile(r"sklmm\.(?:lmer|select)\(((['\"])(?:\\.|(?!\2).)*\2), data")
 _LONGEST_FORMULA = 70  # characters that a cure spells out
 _QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
@@ -104,6 +105,11 @@ class Cures:
         """Those of ``fit``, which ``diagnose`` and ``bootstrap`` take as well."""
         return ", ".join([self.table, *[y] * (not self._states_response), *self._metadata])
 
+    def shortened(self, cure: str) -> str:
+        """Spare the reader a long formula. Reports store their trials by the code in full."""
+        call = _CALL_WITH_FORMULA.search(cure)
+        return cure.replace(call[1], self._as_code(ast.literal_eval(call[1]))) if call else cure
+
     def _as_code(self, formula: str) -> str:
         """Write a formula out, or if it is long, as a change to the model's own."""
         known, code = self.model.formula, "model.formula"
@@ -130,8 +136,7 @@ class Cures:
             params |= changes | ({"robust": True} if robust else {})
             if robust:
                 params.pop("c_group", None)
-            formula = self._as_code(params.pop("formula"))
-            arguments = [formula, "data", *keywords(params), *self._metadata]
+            arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
             return f"model = sklmm.{function}({', '.join(arguments)})"
         fit = f"fit({self._arguments(y)})"
         if robust and fitted.robust is None:
@@ -289,6 +294,12 @@ class Cures:
 
     def checks(self) -> str:
         return f"{self._report}.checks"
+
+    def valid_errors(self) -> str:
+        """Get standard errors that hold under any covariance within the groups."""
+        if self.fitted.beside is None and len(self.fitted.factors) == 1:
+            return self.refit(inference="cluster")
+        return self.bootstrap()
 
     def bootstrap(self) -> str:
         return f"sklmm.model_selection.bootstrap(model, {self._arguments()})"

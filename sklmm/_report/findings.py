@@ -13,7 +13,7 @@ from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
 from ..plotting._base import Display
 from .concerns import Concern, Picture, concerns
-from .cures import for_hybrid
+from .cures import Cures, for_hybrid
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
@@ -38,6 +38,7 @@ class Finding(Stored):
         ``"skewness"``, ``"influence"``, ``"collinearity"`` or ``"group weights"``. A generalized
         model can also have ``"overdispersion"``, ``"zeros"`` or ``"calibration"``.
     text : str
+        What was found, in whole sentences.
     cure : str
         Code that refits the model with the cure, or that shows what is at stake. A change to the
         model has been tried, and lowers the criterion. A robust fit cannot be judged that way.
@@ -114,6 +115,8 @@ def _after_trial(concern: Concern, trials: Trials, criterion: str) -> Finding:
         )
         scale = ", with the change of scale allowed for" * chosen.takes_logarithm
         outcome = f"{trials.where} cure {change}{scale}."
+        if chosen.cure in trials.singular:
+            outcome += " It leaves the random effects' covariance singular: try dropping one."
     elif gain > -math.inf:
         outcome = f"No change to the model that was tried lowers {criterion}."
         gravity = min(gravity, 0.0) if concern.kind in _NEED_A_GAIN else gravity
@@ -132,6 +135,7 @@ def findings(report: Diagnosis) -> list[Finding]:
         trials = Trials(**report._trials)
         criterion = fitted_state(report.model).criteria.criterion_name
         result = [_after_trial(each, trials, criterion) for each in concerns(report)]
+    result = [replace(each, cure=Cures(report.model).shortened(each.cure)) for each in result]
     if unwrap(report.residuals.estimator_).hybrid is not None:
         result = [replace(each, cure=for_hybrid(each.cure)) for each in result]
     return sorted(result, key=lambda each: -each.gravity)

@@ -44,7 +44,7 @@ class Report(Stored, Diagnosis):
         Every measure, by row and by group.
     residuals, leverage, influence
         The three fitted transformers.
-    model
+    model : estimator
         The fitted mixed model.
 
     Examples

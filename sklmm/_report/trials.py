@@ -35,6 +35,7 @@ class Trials:
 
     gains: dict[str, float] = field(default_factory=dict)  # by the code of each cure that ran
     deletions: dict[str, str] = field(default_factory=dict)  # a sentence, by the kind of concern
+    singular: list[str] = field(default_factory=list)  # the cures that made the covariance so
     share: float = 1.0  # of the rows, on which the gains were measured
 
     @property
@@ -97,15 +98,19 @@ def _sample(codes: Array) -> Array:
     return np.sort(rng.permutation(rows)[:_MOST_ROWS])
 
 
-def _gains(table: TrialTable, proposals: list[Proposal], before: Fitted) -> dict[str, float]:
+def _try_cures(
+    table: TrialTable, proposals: list[Proposal], before: Fitted, trials: Trials
+) -> Trials:
     """A fit that has not converged, or whose likelihood has no bound, gains nothing."""
-    gains = {}
+    gains, singular = {}, []
     for cure, takes_logarithm in {each.cure: each.takes_logarithm for each in proposals}.items():
         after = table.run(cure)
         if after is not None and after.search.converged and not len(collapsed_strata(after)):
             jacobian = table.log_jacobian if takes_logarithm else 0.0
             gains[cure] = before.criteria.criterion - after.criteria.criterion - jacobian
-    return gains
+            if after.is_singular and not before.is_singular:
+                singular.append(cure)
+    return replace(trials, gains=gains, singular=singular)
 
 
 def _without_suspects(report: Diagnosis, table: TrialTable, concern: Concern, cures: Cures) -> str:
@@ -131,4 +136,4 @@ def run_trials(
         table = table.take(rows := _sample(report.codes))
         trials = replace(trials, share=len(rows) / count)
     before = cures.fitted if is_training and trials.share == 1 else table.run(cures.refit())
-    return trials if before is None else replace(trials, gains=_gains(table, proposals, before))
+    return trials if before is None else _try_cures(table, proposals, before, trials)

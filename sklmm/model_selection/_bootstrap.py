@@ -48,6 +48,7 @@ class BootstrapResult(Stored, Shown):
         Resamples by effects. NaN marks an effect that lost its meaning, because the resample lacks
         its level or the baseline. The intervals rest on the other resamples.
     alpha : float
+        The intervals have level ``1 - alpha``.
     error_intervals : DataFrame or None
         As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``, or a shape.
     resampled : str

@@ -57,6 +57,7 @@ class MSPEResult(Stored, Shown):
     folds : list of (train, test)
         The row positions that every model saw.
     target : str
+        What the folds predicted, such as "new_groups".
     withheld : dict or None
         By rival, the columns of known groups' labels that it did not ask for, and did not get.
     saw_groups : list or None

@@ -1,5 +1,7 @@
 """The findings that offer a covariance over visits or a power, and the plot of the covariance."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,7 +12,7 @@ from sklmm import MixedLassoRegressor
 from sklmm.exceptions import InputError
 from sklmm.plotting import VisitCovarianceDisplay
 
-from ..data import no_warnings, visits
+from ..data import no_warnings, series, visits
 
 SEASONAL = toeplitz([1, 0.1, 0.1, 0.7])
 
@@ -105,3 +107,24 @@ def test_the_robust_cure_runs_after_kenward_roger(way):
     verdict = sklmm.diagnose(model, *([data] if way == "formula" else [X, y])).verdict
     finding = next(each for each in verdict if each.kind.startswith("outlying"))
     assert cured(finding, model=model, X=X, y=y, data=data).outliers_[0]
+
+
+def test_a_covariance_that_no_change_mends_is_offered_cluster_robust_tests():
+    X, y = visits(n_groups=150, cov=SEASONAL)
+    report = sklmm.diagnose(MixedLassoRegressor("g", time="t").fit(X, y), X, y)
+    useless = dict.fromkeys(report._trials["gains"], 0.0)
+    report = replace(report, _trials={"gains": useless})
+    finding = next(each for each in report.verdict if each.kind == "covariance")
+    model = cured(finding, model=report.model, X=X, y=y)
+    assert model.inference == "cluster"
+    assert "which its tests allow for" in sklmm.diagnose(model, X, y).verdict[0].text
+
+
+def test_a_cure_says_if_it_leaves_the_covariance_singular():
+    X, y = series(2, n_groups=60, length=10, kept=1)
+    data = X.assign(y=y)
+    model = sklmm.lmer("y ~ a + b + (a + t | g)", data)
+    finding = sklmm.diagnose(model, data, time="t").verdict[0]
+    assert not model.summary().singular
+    assert cured(finding, model=model, data=data).summary().singular
+    assert "singular" in finding.text
