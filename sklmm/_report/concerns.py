@@ -169,6 +169,10 @@ def _curvature(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     degrees, values = list(map(int, check.detail.split())), report.column(check.column)
     look = Proposal(text, cures.checks(), partial(TrendDisplay._prepare, report, check.column))
     concern = _with_changes(check, look, cures.curvature(check.column, degrees, values))
+    if concern.changes[1:]:  # the first of two has a random square
+        text += " The groups bend differently, and the cure gives each a curve of its own."
+        by_group = replace(concern.changes[0], text=text)
+        concern = replace(concern, changes=(by_group, *concern.changes[1:]))
     if check.size <= _CLEAR_CURVE or not cures.can_bend_by_group(check.column):
         return concern
     serial = [each for each in _failed_checks(report) if each.check == "serial"]
@@ -181,7 +185,8 @@ def _between_groups(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         f"{report.called(check.column)}: the columns' group means explain {check.size:.0%} of what "
         "the model leaves between groups. The coefficients mix the two slopes, and new groups are "
         "predicted poorly. Add the group means, as sklmm.preprocessing.GroupMeans does. They use "
-        "all of a group's rows, so they cannot serve a forecast from its first ones."
+        "all of a group's rows, so they cannot serve a forecast from its first ones. In a trial, "
+        "do not add the mean of a time, which reflects who dropped out."
     )
     look = Proposal(
         text, cures.checks(), partial(TrendDisplay._between_groups, report, check.column)
@@ -241,6 +246,15 @@ def _power(report: Diagnosis, cures: Cures, fault: Proposal, check: Check) -> li
     return [replace(fault, text=text, cure=cures.power(column), is_elaborate=column is None)]
 
 
+def _despite(cures: Cures, fault: Proposal) -> Proposal:
+    """Offer tests that hold although the covariance is wrong, for when no change mends it."""
+    if cures.model.inference == "cluster":
+        text = f"{fault.text} The cluster-robust tests in use hold all the same."
+        return replace(fault, text=text, cure=cures.checks())
+    text = f"{fault.text} Cluster-robust tests, or the bootstrap, hold all the same."
+    return replace(fault, text=text, cure=cures.valid_errors())
+
+
 def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     """The check that fails is the best explanation by itself, which a refit may not bear out."""
     fault, rivals = _spread(report, cures, check), []
@@ -257,7 +271,7 @@ def _variance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         if "serial" not in _failed(report, "gain"):  # or the gain would be that finding's
             changes += _over_visits(report, cures, fault, check.column)
     changes += _power(report, cures, fault, check)
-    return Concern("variance", check.gain, replace(fault, cure=cures.checks()), tuple(changes))
+    return Concern("variance", check.gain, _despite(cures, fault), tuple(changes))
 
 
 def _tails(report: Diagnosis, cures: Cures, check: Check) -> Concern:
@@ -294,19 +308,14 @@ def _serial(report: Diagnosis, cures: Cures, check: Check) -> Concern:
 
 def _covariance(report: Diagnosis, cures: Cures, check: Check) -> Concern:
     text = (
-        f"The variances and correlations over {report.called(check.column)} depart from the model's"
+        f"The variances and correlations over {report.called(check.column)} depart from the "
+        "model's, so its standard errors are probably wrong."
     )
-    picture = partial(VisitCovarianceDisplay._prepare, report)
-    if report.model.inference == "cluster":
-        fault = look = Proposal(f"{text}, which its tests allow for.", cures.checks(), picture)
-    else:
-        fault = Proposal(f"{text}, so its standard errors are probably wrong.", "", picture)
-        advice = "Cluster-robust ones, or the bootstrap's, hold under any covariance."
-        look = Proposal(f"{fault.text} {advice}", cures.valid_errors(), picture)
+    fault = Proposal(text, cures.checks(), partial(VisitCovarianceDisplay._prepare, report))
     changes = _over_visits(report, cures, fault, check.column)
     if check.column in cures.fitted.schema.names and cures.fitted.schema.time is None:
         changes.append(replace(fault, cure=cures.serial(check.column)))
-    return Concern("covariance", check.gain, look, tuple(changes))
+    return Concern("covariance", check.gain, _despite(cures, fault), tuple(changes))
 
 
 def _collinearity(report: Diagnosis, cures: Cures, check: Check) -> Concern:

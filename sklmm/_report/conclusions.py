@@ -48,15 +48,15 @@ def _changed_random_effects(before: Fitted, after: Fitted) -> Iterator[str]:
                 yield f"the random effect {_called(before, term)} is {change}"
 
 
-def changed_conclusions(before: Fitted, after: Fitted, alpha: float) -> str:
-    """``after`` is the fit without some rows, which the text before this sentence has named."""
+def changed_conclusions(before: Fitted, after: Fitted, alpha: float, omitted: str) -> str:
+    """Say what changes in the fit ``after``, which is without what ``omitted`` names."""
     changes = [*_changed_tests(before, after, alpha), *_changed_random_effects(before, after)]
     if not changes:
         selected = "selected and " * before.is_selected
         return (
-            f"Without those rows no conclusion changes: the same terms are {selected}"
+            f"Without {omitted} no conclusion changes: the same terms are {selected}"
             f"significant at {alpha:g}, by their F tests."
         )
     more = len(changes) - _MOST_CHANGES
     listed = "; ".join(changes[:_MOST_CHANGES]) + f"; and {more} more" * (more > 0)
-    return f"Without those rows the conclusions change: {listed}."
+    return f"Without {omitted} the conclusions change: {listed}."

@@ -297,7 +297,8 @@ class Cures:
 
     def valid_errors(self) -> str:
         """Get standard errors that hold under any covariance within the groups."""
-        if self.fitted.beside is None and len(self.fitted.factors) == 1:
+        (_, labels, _), *others = self.fitted.factors
+        if self.fitted.beside is None and len(labels) > 1 and not others:
             return self.refit(inference="cluster")
         return self.bootstrap()
 

@@ -144,6 +144,8 @@ def in_plain_text(title: str, texts: list[str], verdict: list[Finding]) -> str:
     for text, cure in zip_longest(texts, [each.cure for each in verdict], fillvalue=""):
         lines.append(textwrap.fill(f"- {text}", 88, subsequent_indent="  "))
         lines += [f"    {line}" for line in cure.splitlines()]
+    if len(texts) > len(verdict) > 0 and "The cure" in "".join(texts[len(verdict) :]):
+        lines.append("For the cures that are not shown, apply the first and diagnose again.")
     return "\n".join(lines)
 
 

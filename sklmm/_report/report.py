@@ -36,7 +36,7 @@ class Report(Stored, Diagnosis):
         ``plot()``. It is empty if nothing speaks against the fit.
     checks : DataFrame
         The tests of the whole model: the ``check``, its ``column``, ``p_value`` and ``size``,
-        the ``gain`` in BIC that a cure promises, and whether it ``failed``.
+        a rough ``gain`` in BIC from before any cure is tried, and whether it ``failed``.
     fitted_cov, empirical_cov : DataFrame or None
         The covariance of the responses over the visits, under the model and of its marginal
         residuals. They need a time, or a covariate, with up to 30 values that no group repeats.

@@ -119,7 +119,12 @@ def _without_suspects(report: Diagnosis, table: TrialTable, concern: Concern, cu
     after = table.take(np.flatnonzero(is_kept)).run(cures.refit()) if is_kept.any() else None
     if after is None:
         return "The model cannot be fitted without those rows."
-    return changed_conclusions(cures.fitted, after, report.alpha)
+    count = np.count_nonzero(~is_kept)
+    omitted = "that row" if count == 1 else "those rows"
+    if concern.whole_groups:
+        whole = report.some_groups(list(concern.whole_groups))
+        omitted = f"{count} rows, which include all of {whole},"
+    return changed_conclusions(cures.fitted, after, report.alpha, omitted)
 
 
 def run_trials(

@@ -117,7 +117,7 @@ def test_a_covariance_that_no_change_mends_is_offered_cluster_robust_tests():
     finding = next(each for each in report.verdict if each.kind == "covariance")
     model = cured(finding, model=report.model, X=X, y=y)
     assert model.inference == "cluster"
-    assert "which its tests allow for" in sklmm.diagnose(model, X, y).verdict[0].text
+    assert "tests in use hold" in sklmm.diagnose(model, X, y).verdict[0].text
 
 
 def test_a_cure_says_if_it_leaves_the_covariance_singular():
