@@ -219,7 +219,10 @@ class Binomial(Family):
 
     def fault(self, y: Array, trials: Array) -> tuple[Array, str]:
         if (is_wrong := _counts_fault(y)[0]).any():
-            return is_wrong, "negative or no whole number. Give the successes, not their share."
+            return is_wrong, (
+                "negative or no whole number. Give the successes, not their share: as "
+                "cbind(successes, failures) in a formula, or with trials=."
+            )
         return y > trials, "above the number of trials. Give each row's trials with its successes."
 
     def extremes(self, y: Array, trials: Array) -> Array:

@@ -81,9 +81,9 @@ def _names(fitted: Fitted, columns: Array, most: int = 30) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if names[most:] else "")
 
 
-def _dropped(fitted: Fitted, offered: Array, selected: Array) -> list[str]:
+def _dropped(fitted: Fitted, offered: Array, selected: Array, kind: str = "") -> list[str]:
     dropped = offered[~np.isin(fitted.schema.terms_of(offered), fitted.schema.terms_of(selected))]
-    return [f"Dropped: {_names(fitted, dropped)}."] if len(dropped) else []
+    return [f"Dropped{kind}: {_names(fitted, dropped)}."] if len(dropped) else []
 
 
 def _one_criterion(fitted: Fitted) -> list[str]:
@@ -382,7 +382,7 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
     """Say which random effects were dropped, and what to beware of in their table."""
     selected, n_candidates = fitted.design.random.columns, len(fitted.random_candidates)
     notes = [] if len(selected) else ["None."]
-    notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random)
+    notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random, " as random")
     if len(at_zero := np.setdiff1d(fitted.selected_random, selected)):
         notes.append(f"Estimated as 0: {_names(fitted, at_zero)}.")
     if len(table) > len(selected):

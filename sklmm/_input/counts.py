@@ -72,8 +72,9 @@ class GeneralizedResponse:
             return np.ones(len(frame))
         if (at[self.trials.sources] < 0).any():
             raise InputError(
-                f"The numbers of trials, {self.trials.name}, need a column that is not in X. Add "
-                "it. For rows whose successes are unknown, fit with trials= in place of cbind."
+                f"The numbers of trials are {self.trials.name}, and X lacks a column of that. Add "
+                "each one, with 0 for successes that are not known. An interval for the chance of "
+                "a success, with kind='mean', needs none of them."
             )
         trials = self.trials.numbers(frame, at)[:, 0]
         if (is_wrong := (trials < 0) | (trials != np.rint(trials))).any():

@@ -147,6 +147,12 @@ class GeneralizedReport(Stored):
         return self.groups["blup_p"] < self.alpha / len(self.groups)
 
     @property
+    def _scope(self) -> str:
+        """Name the checks that ran, since two classes and few distinct covariates allow few."""
+        ran = [*sorted(set(self.checks["check"])), "outlying groups"]
+        return f"These could be checked: {', '.join(ran)} and influence."
+
+    @property
     def flagged_groups(self) -> list:
         return self.groups.index[self._is_outlying].tolist()
 
@@ -164,19 +170,18 @@ class GeneralizedReport(Stored):
     def _picture(self, kind: str, column: str = "") -> Display:
         rows, groups = self.rows, self.groups
         residuals = rows["quantile_residual"].rename("Quantile residual")
-        held_out = rows["held_out"].rename("Prediction from the other rows")
+        # Bins of a prediction that uses the group's responses would sort the rows by their own.
+        predicted = rows["population"].rename("Prediction for a new group")
         if kind == "overdispersion":
             expected, lower, upper = normal_envelope(len(rows))
             return QQDisplay(expected, np.sort(residuals), lower, upper, "Quantile residual")
         if kind == "curvature":
             return TrendDisplay(*self._curves[column], 0.0)
         if kind == "calibration":
-            return TrendDisplay(
-                held_out, (rows["y"] - held_out).rename("Response less prediction"), 0.0
-            )
+            return TrendDisplay(predicted, residuals, 0.0)
         if kind == "zeros":
             excess = (rows["y"] == 0) - rows["chance_of_zero"]
-            return TrendDisplay(held_out, excess.rename("Zeros, less their chance"), 0.0)
+            return TrendDisplay(predicted, excess.rename("Zeros, less their chance"), 0.0)
         if kind == "influence":
             distances = groups["cooks_distance"]
             return GroupMeasureDisplay(distances, [1.0], "large", (distances > 1).to_numpy())
@@ -215,7 +220,8 @@ class GeneralizedReport(Stored):
         if figures:
             images = (figure_html(self._picture(k), 1, 3.0, text) for k, text in _CAPTIONS.items())
             folded["Figures"] = f'<div class="figures">{"".join(images)}</div>'
-        verdict = verdict_html(self.verdict, self.findings[VERDICT_SIZE:], figures=figures)
+        rest = self.findings[VERDICT_SIZE:] if self.findings else [self._scope]
+        verdict = verdict_html(self.verdict, rest, figures=figures)
         return layout(title, verdict, folded.items())
 
     def to_html(self, path: str | PathLike | None = None, *, title: str | None = None) -> str:
@@ -251,5 +257,5 @@ class GeneralizedReport(Stored):
         return self._fragment(self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        texts = self.findings or ["No check speaks against this model."]
+        texts = self.findings or [f"No check speaks against this model. {self._scope}"]
         return in_plain_text(self._title, texts, self.verdict)

@@ -70,7 +70,8 @@ def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> t
     if check.check == "overdispersion":
         return (
             f"The responses vary {check.size:.1f} times as much as the family allows "
-            "(overdispersion), so the standard errors are too small and too much is selected."
+            "(overdispersion), so the standard errors are too small and too much is selected. "
+            "Check first that the model has every grouping factor of the design."
         ), cures.more_spread()
     if check.check == "zeros":
         return (

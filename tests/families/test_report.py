@@ -1,6 +1,7 @@
 """The diagnostics of generalized models."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -96,3 +97,13 @@ def test_labels_stay_text_in_the_page():
     markup = diagnosed(data, "poisson").to_html()
     assert "&lt;b&gt;7" in markup
     assert "<b>" not in markup
+
+
+def test_the_calibration_of_a_right_model_looks_right_where_rows_share_their_covariates():
+    rng, (g, arm) = np.random.default_rng(0), np.indices((8, 2, 20))[:2].reshape(2, -1)
+    chance = 1 / (1 + np.exp(1 - 0.7 * arm - 1.4 * rng.normal(size=8)[g]))
+    data = pd.DataFrame({"g": g, "arm": arm, "y": rng.random(len(g)) < chance})
+    report = diagnosed(data, "binomial", "y ~ arm + (1 | g)")
+    (bars,) = report.plot().axes[1].containers[0][2]
+    assert all(low < 0 < high for (_, low), (_, high) in bars.get_segments())
+    assert "could be checked: outlying groups and influence." in repr(report)

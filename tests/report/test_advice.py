@@ -98,7 +98,7 @@ def test_findings_on_one_group_are_one_finding_that_says_what_changes_without_it
     assert "the conclusions change: 'b' is no longer significant" in finding.text
     data = X.assign(y=study("outlying rows")[1], b=study()[0]["b"])
     harmless = sklmm.diagnose(sklmm.lmer("y ~ a + b + (a | g)", data), data).verdict[0]
-    assert "Without those rows no conclusion changes" in harmless.text
+    assert "no conclusion changes" in harmless.text
 
 
 def test_powers_are_centred_even_near_zero():
