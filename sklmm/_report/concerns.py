@@ -129,6 +129,7 @@ def _of_rows(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     if len(others := rows["group"].iloc[1:].dropna().unique().tolist()):
         rest = "The other far row is" if len(rows) == 2 else "The other far rows are"
         text += f" {rest} in {report.some_groups(others)}."
+    text += " The robust fit already limits the pull of such rows." * bool(cures.fitted.robust)
     # Unequal variances or heavy tails bring far rows with them, and are what needs the cure.
     sizes, gains = _failed(report, "size"), _failed(report, "gain")
     gravity = (rows["value"] ** 2 / sizes.get("variance", 1.0) - rows["cutoff"] ** 2).clip(0).sum()

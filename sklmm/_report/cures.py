@@ -283,14 +283,21 @@ class Cures:
         return self.deletions(labels) if labels else f"{self._report}.flags"
 
     @property
-    def _report(self) -> str:
+    def _diagnosed(self) -> str:
         by = f", by={self.by!r}" if self.fitted.schema.has_factors else ""
-        return f"sklmm.diagnose(model, {self._arguments()}{by})"
+        return f"model, {self._arguments()}{by}"
+
+    @property
+    def _report(self) -> str:
+        return f"sklmm.diagnose({self._diagnosed})"
 
     def deletions(self, labels: list) -> str:
         if not all(isinstance(each, str | int | float) for each in labels):
             return f"{self._report}.flags"
-        return f"{self._report}.influence.deletion_table({labels[:3]!r})"
+        if len(labels) == 1 or self.fitted.beside is not None:
+            return f"{self._report}.influence.deletion_table({labels[:3]!r})"
+        refit = f"sklmm.diagnostics.refit_without({self._diagnosed}, labels={labels!r})"
+        return f"sklmm.compare_estimates(all=model, without={refit})"
 
     def checks(self) -> str:
         return f"{self._report}.checks"

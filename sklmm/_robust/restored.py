@@ -2,9 +2,9 @@
 
 Let ``v = y* - X beta`` be the marginal residuals of the corrected response, and u the same with the
 good rows unclipped; ``corrected.py`` says which rows are good. Both are taken at the reference fit,
-and held. The residual sum of squares gains ``u' V^-1 u - v' V^-1 v``. That depends on L and not on
-beta, so beta stays Huber's estimate, while the variances are estimated as if only gross outliers
-had been clipped.
+and held. The residual sum of squares gains ``u' V^-1 u - v' V^-1 v``, and the squares that the
+rows' working weights removed. That term depends on L and not on beta, so beta stays Huber's
+estimate, while the variances are estimated as if only gross outliers had been clipped.
 """
 
 from dataclasses import dataclass, fields, replace
@@ -43,7 +43,7 @@ def _with_more_squares(information: Array, squares: float) -> Array:
 
 @dataclass(frozen=True)
 class RestoredData(Reduced):
-    """The sums of one factor, with ``u' V^-1 u - v' V^-1 v + constant`` added to those of y*."""
+    """The sums of one factor, with this module's term added to those of y*."""
 
     pair: Array  # u and v as reduced rows: (groups, rows, 2)
     constant: float  # the part of the term that does not depend on L
@@ -109,7 +109,7 @@ class _RestoredFactorModel(FactorModel):
 class _RestoredFactors(FactorData):
     """The same sums for several factors. ``zd`` ends with two more columns, for u and v."""
 
-    lost: float  # u' W u - v' W v, and the constant
+    lost: float  # u' W u - v' W v, and the squares that the working weights removed
 
     def alone(self, k: int) -> Reduced:
         reduction = self.reduction_of(k)

@@ -125,5 +125,5 @@ class RobustState:
         """Return the summary's line on the robust fit."""
         return (
             f"Robust fit, c = {self.c:g}: {self.n_clipped} rows clipped, "
-            f"{self.n_down_weighted} rows down-weighted, {self.weight_kept:.1%} of the weight kept."
+            f"{self.n_down_weighted} down-weighted, {self.weight_kept:.1%} of the weight kept."
         )

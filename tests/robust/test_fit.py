@@ -27,7 +27,7 @@ def test_agrees_with_robustlmm_on_the_contaminated_sleep_study():
     assert model.intercept_ == pytest.approx(expected["coef"][0], abs=model.intercept_se_ / 10)
     assert model.coef_[1] == pytest.approx(expected["coef"][1], abs=model.coef_se_[1] / 10)
     assert model.outliers_[6::20].all()
-    assert f"{model.outliers_.sum()} rows clipped, 0 rows down-weighted" in model.summary()
+    assert f"{model.outliers_.sum()} rows clipped, 0 down-weighted" in model.summary()
 
 
 @pytest.mark.parametrize("factor", [1e4, 1e15])
