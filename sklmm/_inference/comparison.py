@@ -13,7 +13,7 @@ from .._input.expressions import shown
 from .._input.factors import column_of, factor_of
 from .._input.schema import INTERCEPT, Schema
 from .._typing import Array
-from ..exceptions import InputError
+from ..exceptions import InputError, warn
 from .fitted import Fitted
 from .hypotheses import labelled, require_tests
 
@@ -237,6 +237,13 @@ def _df(fitted: Fitted) -> int:
 def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
     """Tabulate the criteria, and test each fit against the largest one that is nested in it."""
     _check_comparable(fits)
+    points = {name: each.n_points for name, each in fits.items() if len(each.counted_random)}
+    if len(set(points.values())) > 1:
+        listed = ", ".join(f"{name} has {count}" for name, count in points.items())
+        warn(
+            f"Fits with different numbers of quadrature points are not tested against each other: "
+            f"{listed}. Give them all the same quadrature=."
+        )
     ranked = sorted(fits, key=lambda name: _df(fits[name]))
     unpenalized = [name for name in ranked if fits[name].uncertainty.unshrunk is None]
     rows = {}

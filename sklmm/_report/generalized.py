@@ -150,7 +150,7 @@ class GeneralizedReport(Stored):
     def _scope(self) -> str:
         """Name the checks that ran, since two classes and few distinct covariates allow few."""
         ran = [*sorted(set(self.checks["check"])), "outlying groups"]
-        return f"These could be checked: {', '.join(ran)} and influence."
+        return f"The checks were of {', '.join(ran)} and influence."
 
     @property
     def flagged_groups(self) -> list:
@@ -217,6 +217,8 @@ class GeneralizedReport(Stored):
             "Checks of the model": table_html(self.checks, index=False),
             "The most influential groups": table_html(groups),
         }
+        if self.checks.empty:
+            del folded["Checks of the model"]
         if figures:
             images = (figure_html(self._picture(k), 1, 3.0, text) for k, text in _CAPTIONS.items())
             folded["Figures"] = f'<div class="figures">{"".join(images)}</div>'

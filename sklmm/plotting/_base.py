@@ -123,7 +123,10 @@ class ReportDisplay(Display):
     @classmethod
     def _from_report(cls, report: Diagnosis, ax: Any, *options: Any) -> Self:
         if not isinstance(report, Diagnosis):
-            raise InputTypeError("from_report takes the result of sklmm.diagnose(model, X, y).")
+            raise InputTypeError(
+                "from_report takes the result of sklmm.diagnose(model, X, y) for a normal "
+                "response. For classes and counts, use report.plot() or a finding's plot()."
+            )
         return cls._prepare(report, *options).plot(ax)
 
     @classmethod

@@ -149,10 +149,12 @@ class TrendDisplay(ReportDisplay):
             group_axis(ax, pd.Index(levels))
             ax.tick_params(axis="x", labelrotation=0 if len(levels) < 6 else 90)
         values = x.to_numpy(dtype=float)
-        bins = values
-        if style == "o-" and x.nunique() > _MOST_BINS:
+        bins = np.round(
+            values / (np.abs(values).max(initial=0) or 1.0), 12
+        )  # so that rounding splits no ties
+        if style == "o-" and len(np.unique(bins)) > _MOST_BINS:
             count = int(np.clip(len(y) // _ROWS_IN_A_BIN, 3, _MOST_BINS))
-            bins = pd.qcut(values, count, labels=False, duplicates="drop")
+            bins = pd.qcut(bins, count, labels=False, duplicates="drop")
         table = pd.DataFrame({"x": values, "y": y}).groupby(bins)
         shown = np.random.default_rng(0).permutation(len(y))[:_MOST_POINTS]
         points = scatter(ax, (values + jitter)[shown], y[shown])

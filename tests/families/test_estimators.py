@@ -195,3 +195,11 @@ def test_results_that_need_a_normal_response_or_the_training_rows_are_refused():
     for function in (sklmm.confint, sklmm.diagnose):
         with pytest.raises(InputError, match="needs the training data"):
             function(model, data.assign(x=data["idle"]))
+
+
+def test_compare_says_why_it_does_not_test_across_approximations():
+    data = table("binomial")
+    small = sklmm.glmer("y ~ 1 + (1 | g)", data, "binomial", quadrature=9)
+    large = sklmm.glmer("y ~ x + (1 | g)", data, "binomial")
+    with pytest.warns(sklmm.exceptions.DataWarning, match="small has 9, large has 1"):
+        assert sklmm.compare(small=small, large=large)["p_value"].isna().all()

@@ -105,5 +105,6 @@ def test_the_calibration_of_a_right_model_looks_right_where_rows_share_their_cov
     data = pd.DataFrame({"g": g, "arm": arm, "y": rng.random(len(g)) < chance})
     report = diagnosed(data, "binomial", "y ~ arm + (1 | g)")
     (bars,) = report.plot().axes[1].containers[0][2]
+    assert len(bars.get_segments()) == 2
     assert all(low < 0 < high for (_, low), (_, high) in bars.get_segments())
-    assert "could be checked: outlying groups and" in repr(report)
+    assert "The checks were of outlying groups and" in " ".join(repr(report).split())
