@@ -28,7 +28,13 @@ from ._grouped_table import GroupedTable, read_grouped, take_rows
 from ._pooled import loss_to_pooled, pooled_predictions
 from ._resampling import refuse_unrefitted, seeded_clone, seeded_splitter
 from ._responses import Response
-from ._rivals import read_sharing, sees_labels, with_labels, withheld_labels
+from ._rivals import (
+    read_sharing,
+    sees_labels,
+    with_labels,
+    withheld_labels,
+    without_those_that_drop,
+)
 from ._split import WithinGroupKFold, WithinGroupTimeSplit, times_from_end
 
 
@@ -244,9 +250,9 @@ def cross_validate_mspe(
         withheld from the other estimators. A level that a fold's training rows lack is predicted
         at the average over the other levels, with a warning.
     group : str or int, default=None
-        The column of labels; by default, the outermost that the mixed models name. It may be a
-        coarser one, such as schools for a model of classes. Columns of labels are withheld from
-        every estimator that does not name them: as ``group``, in a ColumnTransformer or in
+        The column of labels; by default, the mixed models' factor with the fewest levels. It may
+        be a coarser one, such as schools for a model of classes. Columns of labels are withheld
+        from every estimator that does not name them: as ``group``, in a ColumnTransformer or in
         ``categorical_features``.
     groups : array-like, default=None
         The labels, when they are not a column of X.
@@ -303,7 +309,7 @@ def cross_validate_mspe(
     table = read_grouped(list(named.values()), X, y, group, groups, time, sample_weight)
     folds = _make_folds(table, cv, target, table.time, random_state)
     seed = None if random_state is None else check_random_state(random_state).randint(2**31 - 1)
-    shared, jobs = read_sharing(share_groups, named), []
+    shared, jobs = without_those_that_drop(read_sharing(share_groups, named), named, table), []
     withheld, saw_groups, with_pooled = {}, [], target == "new_groups"
     for name, estimator in named.items():
         view = table.view_for(estimator)

@@ -137,7 +137,7 @@ def takes_categories(estimator: Any, column: pd.Series) -> bool:
     for part in parts_of(estimator):
         if isinstance(part, ColumnTransformer):
             selectors = [columns for *_, columns in part.transformers if callable(columns)]
-            takes_rest = part.remainder != "drop"
+            takes_rest = part.remainder not in ("drop", "passthrough")
             if not is_number_type(column.dtype) and (selectors or takes_rest):
                 return True
         elif isinstance(part, Pipeline):

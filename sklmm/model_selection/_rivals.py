@@ -10,12 +10,39 @@ from sklearn.compose import ColumnTransformer
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import OneHotEncoder
 
-from .._estimators.wrappers import mixed_models
+from .._estimators.wrappers import mixed_models, parts_of
 from .._input.columns import column_names, nearest
 from .._input.table import listing
 from .._typing import Array
 from ..exceptions import GroupsWarning, InputError, InputTypeError, warn
 from ._grouped_table import GroupedTable, View, takes_categories
+
+
+def _drops_labels(estimator: Any, table: GroupedTable) -> bool:
+    """Tell whether its one ColumnTransformer keeps only columns that X has beside the labels."""
+    parts = [each for each in parts_of(estimator) if isinstance(each, ColumnTransformer)]
+    if len(parts) != 1 or parts[0].remainder != "drop":
+        return False
+    others = {name for j, name in enumerate(table.frame.columns) if j not in table.group_columns}
+    taken = [each for *_, columns in parts[0].transformers for each in np.ravel(columns).tolist()]
+    return all(isinstance(each, str) and each in others for each in taken)
+
+
+def without_those_that_drop(
+    shared: dict[Any, Any], named: Mapping[Any, Any], table: GroupedTable
+) -> dict[Any, Any]:
+    """Warn of the rivals whose ColumnTransformer would discard the labels, and leave them out."""
+    kept = {}
+    for name, encoder in shared.items():
+        if _drops_labels(named[name], table):
+            warn(
+                f"{name!r} does not get the group labels, because its ColumnTransformer drops the "
+                "columns that it does not name. Set remainder='passthrough' there.",
+                GroupsWarning,
+            )
+        else:
+            kept[name] = encoder
+    return kept
 
 
 def read_sharing(share_groups: Any, named: Mapping[Any, Any]) -> dict[Any, Any]:

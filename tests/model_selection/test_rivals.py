@@ -78,3 +78,20 @@ def test_the_pooled_version_of_a_formula_with_factors_and_a_series_is_least_squa
         models, X.assign(y=y, c=0.0, t=X["t"] * np.timedelta64(1, "D")), cv=3
     )
     assert result.pooled_mspe["mixed"] == pytest.approx(result.mspe["mspe"]["line"])
+
+
+def test_a_rival_that_drops_the_labels_is_not_said_to_have_seen_them():
+    X, y = multilevel()
+    X, mixed = X[["a", "b", "outer"]], MixedLassoRegressor("outer", random="intercept")
+
+    def compared(remainder, sharing):
+        columns = make_column_transformer(("passthrough", ["a", "b"]), remainder=remainder)
+        models = {"mixed": mixed, "rival": make_pipeline(columns, Ridge())}
+        return cross_validate_mspe(models, X, y, share_groups=sharing, **ROWS)
+
+    with pytest.warns(GroupsWarning, match="remainder='passthrough'"):
+        assert compared("drop", OneHotEncoder()).saw_groups == ["mixed"]
+    with pytest.warns(GroupsWarning, match="as quantities"):
+        compared("passthrough", True)
+    with no_warnings():
+        assert compared("passthrough", OneHotEncoder()).saw_groups == ["mixed", "rival"]
