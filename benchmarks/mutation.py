@@ -30,7 +30,7 @@ NAMED = [
      "np.array(sizes) / full.random_cov.loc[name, name] - 1", "np.zeros(len(sizes))"),
     ("diagnostics/_refits.py", "self._model.fitted.criteria.reml", "False"),
     ("diagnostics/_refits.py", "restored if fitted.robust else 0.0", "0.0"),
-    ("_robust/corrected.py", "max(1 - gross / degrees_of_freedom, 0.5) ** (-2)", "1.0"),
+    ("_robust/corrected.py", "max(1 - outlying / degrees_of_freedom, 0.5) ** (-2)", "1.0"),
     ("_robust/search.py", "len(seen) + 1 == _MOST_SEARCHES", "True"),
     ("_selection/stepwise.py", "_swaps(criterion, singles)", "[]"),
     ("_selection/screening.py",

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._input.factors import outermost_factor, row_levels
 from .._selection.error_search import Outcome
-from .._selection.identification import warn_of_lost_columns
+from .._selection.identification import warn_of_lost_columns, warn_of_redundant_variances
 from .._selection.linearized import Candidate, LinearizedSearch
 from .._selection.search import Selection
 from .._solvers.problem import Model
@@ -55,6 +55,8 @@ def assemble_generalized(search: LinearizedSearch, chosen: Candidate) -> Fitted:
     scaled = search.working_table(mode, with_logdet=False)
     problem = search.pose(scaled)
     warn_of_lost_columns(problem, scaled, settings.plan.lams)
+    if settings.plan.lams == (0.0,):
+        warn_of_redundant_variances(problem, scaled)
     tried = [model] if found is None else _on_the_scale_of(model, found)
     outcome = Outcome(scaled, problem, Selection(tried, model, model, model.converged), scaled.rows)
     fitted = describe_model(

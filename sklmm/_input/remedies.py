@@ -21,7 +21,7 @@ BY_PARAMETERS = Remedies(
 )
 BY_FORMULA = Remedies(
     fewer_slopes="put fewer random slopes in the formula's bars",
-    uncorrelated="make them uncorrelated with a double bar, as in (x || g)",
+    uncorrelated="make them uncorrelated with a double bar, as in (x || g) for a numeric x",
     no_random_effects="leave the bars out of the formula",
     fewer_fixed="put fewer fixed terms in the formula",
 )

@@ -154,6 +154,25 @@ def _warn_if_variances_unidentified(
         )
 
 
+def warn_of_redundant_variances(problem: Problem, scaled: ScaledTable) -> None:
+    """Check the covariance of a stated model that has no residual variance to estimate."""
+    random, schema = problem.identified[1], scaled.table.source.schema
+    selected = problem.likelihood.select(np.zeros(0, dtype=int), random)
+    for effects, alone in selected.by_factor() if len(random) > 1 else ():
+        data, covariance = alone.matrices, problem.covariance.on(random[effects])
+        assert isinstance(data, Reduced)
+        if data.ranks.max() == data.n_random:
+            continue
+        gram = covariance.entry_gram(data.z)
+        if not independent_columns(gram, np.arange(len(gram))).all():
+            names = schema.names_of(scaled.design.random.columns[random[effects]])
+            warn(
+                f"These rows cannot tell the variances of {listing(names)} apart: other values of "
+                "random_cov_ fit exactly as well, and tests count too many parameters. "
+                f"{covariance.how_to_simplify(schema)}"
+            )
+
+
 def warn_of_lost_columns(
     problem: Problem, scaled: ScaledTable, lams: tuple[float, ...] | None
 ) -> None:

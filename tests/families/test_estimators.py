@@ -203,3 +203,10 @@ def test_compare_says_why_it_does_not_test_across_approximations():
     large = sklmm.glmer("y ~ x + (1 | g)", data, "binomial")
     with pytest.warns(sklmm.exceptions.DataWarning, match="small has 9, large has 1"):
         assert sklmm.compare(small=small, large=large)["p_value"].isna().all()
+
+
+def test_variances_that_cannot_be_told_apart_are_named():
+    data = table("binomial")
+    data["late"] = np.where(data["x"] > 0, "yes", "no")
+    with pytest.warns(sklmm.exceptions.DataWarning, match="cannot tell the variances of"):
+        sklmm.glmer("y ~ late + (late || g)", data, "binomial")
