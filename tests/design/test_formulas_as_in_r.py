@@ -130,11 +130,11 @@ def test_no_cure_names_a_parameter_that_a_formula_refuses():
         pd.DataFrame(np.random.default_rng(0).normal(size=(len(data), 75))).add_prefix("v")
     )
     slopes = " + ".join(wide.columns[-75:])
-    with pytest.raises(InputError, match=r"bars, or .* \(x \|\| g\)\.$"):
+    with pytest.raises(InputError, match=r"bars, or .* \(x \|\| g\) for a numeric x\.$"):
         lmer(f"y ~ ({slopes} | patient)", wide)
     with pytest.raises(InputError, match="or use covariance='diagonal'"):
         MixedLassoRegressor("patient").fit(wide.drop(columns="y"), wide["y"])
-    with pytest.warns(match=r"did not converge.* \(x \|\| g\)\.$"):
+    with pytest.warns(match=r"did not converge.* \(x \|\| g\) for a numeric x\.$"):
         lmer("y ~ week + (week + site | patient)", data, max_iter=1)
     with pytest.raises(InputError, match=r"Or leave out its bar\.$"):
         lmer("y ~ week + (1 | row)", data.assign(row=data.index))
