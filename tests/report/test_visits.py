@@ -111,13 +111,16 @@ def test_the_robust_cure_runs_after_kenward_roger(way):
 
 def test_a_covariance_that_no_change_mends_is_offered_cluster_robust_tests():
     X, y = visits(n_groups=150, cov=SEASONAL)
-    report = sklmm.diagnose(MixedLassoRegressor("g", time="t").fit(X, y), X, y)
-    useless = dict.fromkeys(report._trials["gains"], 0.0)
-    report = replace(report, _trials={"gains": useless})
-    finding = next(each for each in report.verdict if each.kind == "covariance")
-    model = cured(finding, model=report.model, X=X, y=y)
+
+    def finding_if_nothing_gains(model):
+        report = sklmm.diagnose(model, X, y)
+        report = replace(report, _trials={"gains": dict.fromkeys(report._trials["gains"], 0.0)})
+        return next(each for each in report.verdict if each.kind == "covariance")
+
+    model = MixedLassoRegressor("g", time="t").fit(X, y)
+    model = cured(finding_if_nothing_gains(model), model=model, X=X, y=y)
     assert model.inference == "cluster"
-    assert "tests in use hold" in sklmm.diagnose(model, X, y).verdict[0].text
+    assert "tests in use hold" in finding_if_nothing_gains(model).text
 
 
 def test_a_cure_says_if_it_leaves_the_covariance_singular():
