@@ -57,6 +57,7 @@ def test_a_table_sorted_by_its_response_is_not_called_serially_correlated(by, as
     assert_allclose(report.residuals.semivariogram()["semivariance"][:15], 1, atol=0.2)
 
 
+@pytest.mark.slow
 def test_growth_over_time_is_still_tested():
     X, y = trial(40, 30)
     X["week"] = X.index % 30
@@ -85,6 +86,7 @@ def test_the_smaller_arm_is_not_extreme_but_a_stray_group_in_it_is(placebo, name
 
 
 @pytest.mark.parametrize("change", ["shuffled", "logged", "one row"])
+@pytest.mark.slow
 def test_another_response_does_not_pass_for_the_training_one(Model, table, change):
     X, y = table
     model = Model("g").fit(X, y)

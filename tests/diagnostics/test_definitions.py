@@ -77,6 +77,7 @@ def case(request):
     )
 
 
+@pytest.mark.slow
 def test_residuals(case):
     run, expected = case
     found = run(ResidualDiagnostics)
@@ -90,6 +91,7 @@ def test_residuals(case):
         assert_allclose(expected.model.random_effects_.to_numpy().ravel(), expected.b, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_leverage(case):
     run, expected = case
     found, rows = run(LeverageDiagnostics), expected.leverage_rows()
@@ -128,6 +130,7 @@ def test_cooks_p_is_satterthwaites_for_the_dense_quadratic_form():
 
 
 @pytest.mark.parametrize("reml", [False, True])
+@pytest.mark.slow
 def test_likelihood_distance_and_relative_changes(Model, reml):
     X, y = unbalanced()
     influence = InfluenceDiagnostics(Model("g", lam=0, random=["a"], reml=reml), refit=True).fit(
@@ -200,6 +203,7 @@ def test_the_augmented_model_and_the_hayes_haslett_system_agree():
 
 @pytest.mark.filterwarnings("ignore:These are not the rows")
 @pytest.mark.parametrize("name", ["lasso", "singular", "no random", "robust"])
+@pytest.mark.slow
 def test_least_confounded_residuals_have_their_properties(name):
     X, y = unbalanced()
     X["c"], y = np.sin(X["g"]), y + 9 * np.sin(X["g"])  # a column that lies between the groups

@@ -61,6 +61,7 @@ def test_every_measure_is_its_definition(Model, seed, kind, by, lam):
 
 @pytest.mark.filterwarnings("ignore:These are not the rows")
 @pytest.mark.parametrize("kind", ["three", "series"])
+@pytest.mark.slow
 def test_whitened_residuals_are_uncorrelated(kind):
     X, y = multilevel(0, kind, 40, (5, 10))
     model = model_for(X, **({"time": "t", "correlation": "ar1"} if kind == "series" else {})).fit(

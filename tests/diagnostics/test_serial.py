@@ -21,6 +21,7 @@ def table(**design):
 
 
 @pytest.mark.parametrize("kind", ["steps", "dates", "uneven"])
+@pytest.mark.slow
 def test_the_column_and_the_cure_are_named(kind):
     data = table(rho=0.6)
     uneven = data["t"] + np.sin(data.index) / 4

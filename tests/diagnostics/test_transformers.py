@@ -27,6 +27,7 @@ each_transformer = pytest.mark.parametrize(
 
 
 @each_transformer
+@pytest.mark.slow
 def test_as_the_last_step_of_a_pipeline(Model, Transformer, table):
     X, y = table
     X.index = X.index[::-1] // 2
@@ -138,6 +139,7 @@ def test_flags_find_what_is_planted(Model, fault, measure):
         assert report.flags.loc[report.flags["measure"] == measure, "group"].tolist() == [X["g"][0]]
 
 
+@pytest.mark.slow
 def test_findings_about_the_whole_model():
     X, y = panel(n_groups=30, sizes=(30, 31))
     X["visit"] = X.groupby("g").cumcount()

@@ -195,6 +195,7 @@ def test_all_offers_each_factor_the_slopes_that_vary_within_it():
 
 
 @pytest.mark.parametrize("kind", ["nested", "crossed", "series"])
+@pytest.mark.slow
 def test_the_robust_fit_withstands_outliers_and_solves_its_equations(kind):
     X, y = multilevel(0, kind, 400)
     errors = {"time": "t", "correlation": "ar1"} if kind == "series" else {}

@@ -140,6 +140,7 @@ def test_the_splitter_trains_on_earlier_rows_alone():
         list(WithinGroupTimeSplit(20, time="t", group="g").split(X))
 
 
+@pytest.mark.slow
 def test_cross_validation_of_the_future():
     X, y = series(n_groups=30, rho=0.9)
     X = X.drop(columns="s").assign(t=pd.Timestamp("2020") + pd.to_timedelta(X["t"], "D"))

@@ -146,6 +146,7 @@ def test_the_labels_may_come_by_keyword_or_by_position(fitted):
         assert_allclose(by_keyword.predict(values[:, :3], groups=X["g"]), model.predict(X))
 
 
+@pytest.mark.slow
 def test_both_parts_can_be_searched_even_if_left_at_none():
     X, y = curved()
     grid = {"estimator__max_iter": [1, 30], "mixed__lam": [1, 1e5]}
@@ -157,6 +158,7 @@ def test_both_parts_can_be_searched_even_if_left_at_none():
     assert search.estimator.estimator is None
 
 
+@pytest.mark.slow
 def test_stacking_cross_validation_and_the_bootstrap():
     X, y = curved()
     stack = StackingRegressor([("hybrid", hybrid()), ("plain", MixedLassoRegressor("g"))], cv=3)
@@ -231,6 +233,7 @@ def test_bad_parameters_are_named(table, model, message):
         clone(model).fit(*table)
 
 
+@pytest.mark.slow
 def test_the_cures_are_code_for_the_hybrid_itself():
     X, y = series(n_groups=12, length=30, rho=0.8, kept=1)
     X, y = X.drop(columns="s"), y + 1.5 * (X["c"].abs() > 0.7) + 6 * (X.index == 3)

@@ -100,6 +100,7 @@ def test_the_gradient_is_that_of_the_estimate_itself(iteratively, data, rank):
     assert slope == pytest.approx((above - below) / 2e-4, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_rows_variances_are_the_derivatives_of_the_estimate_in_their_weights(iteratively, data):
     model = iteratively(sklmm.lmer, FORMULAS["three"], data)
     sums, rng = model._fitted.estimates.effects.sums, np.random.default_rng(0)
@@ -171,6 +172,7 @@ def test_what_it_cannot_give_is_refused_by_name(iteratively, data, work, name):
         work(fit, data)
 
 
+@pytest.mark.slow
 def test_a_block_beyond_the_limit_takes_it_by_itself():
     rng = np.random.default_rng(0)
     table = pd.DataFrame(rng.integers([10_000, 8500], size=(60_000, 2)), columns=["a", "b"])

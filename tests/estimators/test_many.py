@@ -50,6 +50,7 @@ def assert_is_the_loop(table, model, X, Y, **keywords):
         ({"formula": "~ 0 + days + arm + (days | subject)", "weight_type": "frequency"}, True),
     ],
 )
+@pytest.mark.slow
 def test_batches_give_what_single_fits_give(monkeypatch, params, is_weighted):
     X = SLEEP.assign(arm=np.where(SLEEP.index < 80, "a", "b"))
     X = X.sample(140, random_state=0) if params else X
@@ -60,6 +61,7 @@ def test_batches_give_what_single_fits_give(monkeypatch, params, is_weighted):
     assert len(singly) < 10  # or this would compare the single fits with themselves
 
 
+@pytest.mark.slow
 def test_a_response_with_two_optima_gets_the_better_one():
     rng, codes = np.random.default_rng(0), np.arange(60) // 3
     means = rng.normal(size=20)[codes]

@@ -71,6 +71,7 @@ def test_the_report_names_levels_as_text(Model):
     assert "<b>$x" not in page
 
 
+@pytest.mark.slow
 def test_the_robust_fit_withstands_outliers_whatever_the_levels():
     data = clinic()
     clean = sklmm.select(FORMULA, data, robust=True)
@@ -104,6 +105,7 @@ def test_cross_validation_withholds_the_response(data):
 
 
 @pytest.mark.parametrize("level", ["A", "z"], ids=["baseline", "other"])
+@pytest.mark.slow
 def test_a_missing_level_does_not_end_a_run(data, level):
     data = data.assign(site=data["site"].where(data["patient"] != 0, level).replace("a", "e"))
     model, name = lmer(FORMULA, data), "site[T.z]" if level == "z" else "site[T.c]"

@@ -28,6 +28,7 @@ for _ in range(8):
 """
 
 
+@pytest.mark.slow
 def test_concurrent_fits_give_the_threads_back():
     environment = {**os.environ, "OPENBLAS_NUM_THREADS": "2"}
     done = subprocess.run(

@@ -81,6 +81,7 @@ def dense_deviance(X, y, cov, weight, slope_variance, reml):
 
 @settings(max_examples=20)
 @given(st.integers(0, 10_000), st.sampled_from(KINDS), *[st.booleans()] * 4)
+@pytest.mark.slow
 def test_it_maximizes_the_dense_likelihood(seed, kind, is_weighted, has_slope, reml, is_unequal):
     X, y = visits(seed, 50, VISIT_COV + np.eye(4), slope=1.0 * has_slope)
     weight = np.random.default_rng(seed).uniform(0.3, 3, len(y)) ** is_weighted
@@ -249,6 +250,7 @@ def test_compare_knows_which_are_nested():
     assert sklmm.compare(fit(uneven, "ar1"), fit(uneven, "toeplitz"))["p_value"].isna().all()
 
 
+@pytest.mark.slow
 def test_random_effects_that_the_covariance_holds_are_dropped_with_a_word():
     data = table(slope=1)
     with pytest.warns(DataWarning, match="random 'intercept', 't' cannot be told from"):
@@ -261,6 +263,7 @@ def test_random_effects_that_the_covariance_holds_are_dropped_with_a_word():
     assert "holds the random intercept" in model.summary()
 
 
+@pytest.mark.slow
 def test_the_robust_fit_withstands_outliers():
     X, y = visits(n_groups=300)
     y[::25] += 25
@@ -271,6 +274,7 @@ def test_the_robust_fit_withstands_outliers():
     assert np.diag(MixedLassoRegressor("g", **params).fit(X, y).error_cov_).min() > 10
 
 
+@pytest.mark.slow
 def test_the_robust_fit_settles_where_a_group_has_several_outliers():
     X, y = visits(n_groups=60, cov=np.linalg.inv(0.15 * np.eye(6) + 0.85), kept=1)
     y += 40 * ((X["g"] < 3) & (X["t"] < 5))

@@ -73,6 +73,7 @@ def test_means_and_odds_ratios_are_emmeans():
 
 @settings(max_examples=8)
 @given(st.sampled_from(FAMILIES), st.integers(0, 1000), st.booleans())
+@pytest.mark.slow
 def test_quadrature_is_the_integral(family, seed, has_slope):
     data = table(family, seed, groups=8, size=12, slope_sd=0.6)
     model = sklmm.glmer(f"y ~ x + ({'x' if has_slope else 1} | g)", data, family, quadrature=13)
@@ -95,6 +96,7 @@ def test_quadrature_is_the_integral(family, seed, has_slope):
     st.sampled_from(["(x | g)", "(x || g)", "(1 | g/h)", "(x | g) + (1 | h)"]),
     st.integers(0, 1000),
 )
+@pytest.mark.slow
 def test_the_gradient_is_that_of_differences(name, bars, seed):
     family, params = (name, {}) if name in FAMILIES else ("binomial", {"link": name})
     data, rng = table(family, seed, groups=8, size=15), np.random.default_rng(seed)
@@ -125,6 +127,7 @@ def test_weights_are_repeated_rows(family):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @pytest.mark.parametrize("link", ["logit", "probit"])
+@pytest.mark.slow
 def test_groups_that_are_all_but_determined_keep_a_possible_likelihood(link):
     X, y = sklmm.datasets.load_dental(return_X_y=True)
     X["age_sex"] = X["age"] * X["sex"]

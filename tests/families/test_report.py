@@ -91,6 +91,7 @@ def test_successes_that_vary_too_much_get_an_effect_for_every_row():
     assert "(1 | row)" in finding.cure
 
 
+@pytest.mark.slow
 def test_labels_stay_text_in_the_page():
     data = FAULTS["outlying groups"][1]()
     data["g"] = "<b>" + data["g"].astype(str)

@@ -119,6 +119,7 @@ def derivatives(model, X, weight):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.slow
 def test_kenward_roger_follows_its_definition(name):
     model, X, _, weight, x = fit_case(name, "kenward-roger")
     precision, changes = inv(dense.marginal_cov(model, X, weight)), derivatives(model, X, weight)

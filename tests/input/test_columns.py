@@ -165,6 +165,7 @@ DAYS = pd.date_range("2020", periods=6, freq="2D")
     ],
     ids=lambda times: str(times.dtype),
 )
+@pytest.mark.slow
 def test_any_kind_of_time_reaches_a_stored_report(times):
     X, y = trial(8, 6)
     X = X.assign(c=X["c"].astype("float16"), day=times[np.tile(np.arange(6), 8)])

@@ -88,6 +88,7 @@ def test_a_covariance_over_visits(data):
         pytest.param("count ~ a", "poisson", marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_stated_generalized_models(data, formula, family):
     model, lazy = assert_is_the_fit_in_memory(lambda X: sklmm.glmer(formula, X, family), data)
     assert list(model.predict(lazy).compute()) == pytest.approx(list(model.predict(data)))
@@ -125,6 +126,7 @@ def test_a_classifier_with_weights_an_empty_partition_and_a_penalty(data):
         ),
     ],
 )
+@pytest.mark.slow
 def test_refusals(data, fit, message):
     with pytest.raises(InputError, match=message):
         fit(dd.from_pandas(data, npartitions=3))

@@ -64,6 +64,7 @@ def clean(Model):
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("kind", SAME)
+@pytest.mark.slow
 def test_same_result(Model, clean, table, kind):
     X, y = SAME[kind](*table)
     model, report, results = everything(Model, X, y)

@@ -40,6 +40,7 @@ for work in [
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="the cap is Linux's")
+@pytest.mark.slow
 def test_under_a_memory_cap_each_refusal_names_its_cure():
     done = subprocess.run(
         [sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True, timeout=200
@@ -74,6 +75,7 @@ def test_the_estimate_is_near_the_measured_peak(Model, monkeypatch, groups, size
         model.fit(X, y)
 
 
+@pytest.mark.slow
 def test_long_refits_say_so_after_the_first(monkeypatch):
     X, y = trial(10, 10)
     influence = InfluenceDiagnostics(MixedLassoRegressor("g", random=None, lam=0), "row", True)

@@ -120,6 +120,7 @@ def test_a_time_of_another_type_is_refused_at_predict():
         fit(X, y).predict(X.assign(t=enrolled(X)))
 
 
+@pytest.mark.slow
 def test_dask_takes_variances(Model):
     dd = pytest.importorskip("dask.dataframe")
     X, y = series(rho=0, ratio=3)

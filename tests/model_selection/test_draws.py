@@ -21,6 +21,7 @@ def answers(n_subjects=20):
     return pd.DataFrame({"y": y, "hard": item % 2, "subject": subject, "item": item})
 
 
+@pytest.mark.slow
 def test_crossed_factors_are_all_resampled():
     model = sklmm.lmer(CROSSED, data := answers())
     result = bootstrap(model, data, n_resamples=40, random_state=0)

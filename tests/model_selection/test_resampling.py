@@ -85,6 +85,7 @@ def test_results_and_warnings_do_not_depend_on_n_jobs(table, capsys):
     assert "6/6" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_groups_reach_every_kind_of_wrapper(table):
     X, y = table
     keyword, column = MixedLassoRegressor(lam=1.0), MixedLassoRegressor("g", lam=1.0)

@@ -58,6 +58,7 @@ def test_sharing_that_would_mislead_is_named(table):
         cross_validate_mspe(models, *table, share_groups="lime")
 
 
+@pytest.mark.slow
 def test_a_mixed_model_that_loses_to_its_pooled_version_is_told_of_group_means():
     X, y = opposed()
     models = {"mixed": MixedLassoRegressor("g"), "pooled": MixedLassoRegressor("g", random=None)}
@@ -70,6 +71,7 @@ def test_a_mixed_model_that_loses_to_its_pooled_version_is_told_of_group_means()
         cross_validate_mspe(models, X, y, **ROWS)
 
 
+@pytest.mark.slow
 def test_the_pooled_version_of_a_formula_with_factors_and_a_series_is_least_squares():
     X, y = multilevel()
     mixed = MixedLassoRegressor(formula="y ~ a + b + (a | outer) + (1 | inner)", time="t", lam=0)

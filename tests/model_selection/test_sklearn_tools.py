@@ -104,6 +104,7 @@ def test_cross_val_predict(pipeline, messy):
     assert 1 - np.var(y - cross_val_predict(pipeline, X, y, cv=KFold(3))) / np.var(y) > GOOD
 
 
+@pytest.mark.slow
 def test_the_keyword_is_routed_or_its_loss_is_announced(Model, routing):
     X, y = panel(n_groups=20, sizes=(10, 14))
     groups, X, model = X["g"].to_numpy(), X.drop(columns="g").to_numpy(), Model(random=[0])

@@ -54,6 +54,7 @@ def test_the_result_says_who_lacked_the_labels(labelled):
     assert "'pooled' did not see the labels in 'g'" in str(result)
 
 
+@pytest.mark.slow
 def test_a_stack_whose_splitter_reads_the_group_column():
     members = [("mixed", MixedLassoRegressor("g")), ("ridge", Ridge())]
     stack = StackingRegressor(members, Ridge(), cv=ROWS)

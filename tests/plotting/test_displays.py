@@ -233,6 +233,7 @@ def test_many_points_are_smaller_and_fainter_than_few():
         ("ProfileDisplay", {"time": "days", "labels": [308], "residuals": "marginal_std"}),
     ],
 )
+@pytest.mark.slow
 def test_options_go_by_position_or_by_name_through_either_door(name, options):
     display, data = getattr(sklmm.plotting, name), sklmm.datasets.load_sleepstudy().frame
     model = sklmm.lmer("reaction ~ days + (1 | subject)", data)

@@ -43,6 +43,7 @@ def test_bic_on_one_candidate_truncates_at_its_threshold(t):
 
 
 @pytest.mark.parametrize("params", [{}, {"refit": False, "reml": False}, {"time": "t"}])
+@pytest.mark.slow
 def test_a_clear_effect_keeps_its_usual_interval(params):
     X, y = series(rho=0.7 * ("time" in params))
     model = sklmm.select("y ~ b + (a | g)", data := X.assign(y=y), **params)
@@ -60,6 +61,7 @@ def test_a_kept_effect_is_not_truncated():
     assert_allclose(found.iloc[:, :5], usual[found.columns[:5]], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_a_factor_is_a_truncated_chi():
     rng = np.random.default_rng(0)
     data = pd.DataFrame({"f": np.tile(list("abc"), N // 3), "y": rng.normal(size=N)})
@@ -91,6 +93,7 @@ def test_what_it_cannot_do_is_refused(table):
         sklmm.selective_inference(model.set_params(lam=1e4), X, y)
 
 
+@pytest.mark.slow
 def test_the_full_target_is_the_coefficient_beside_the_dropped_candidates():
     X, y = series()
     data = X.assign(y=y, c=X["c"] + X["a"] + X["b"])

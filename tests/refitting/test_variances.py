@@ -29,6 +29,7 @@ def test_the_intervals_and_the_statistics_are_those_of_r(name, order):
     assert_allclose(tests["chi2"][int(name == "full") :], IN_R["ranova"][name], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_p_value_of_a_variance_is_that_of_a_mixture():
     data = panel()[0].assign(y=panel()[1])
     tests = sklmm.ranova(sklmm.lmer("y ~ a + b + (a | g) + (0 + c | g)", data), data, n_jobs=2)

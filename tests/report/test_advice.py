@@ -49,6 +49,7 @@ def test_a_cure_for_a_part_of_the_spread_leaves_the_fault_its_name_and_its_gravi
 
 
 @pytest.mark.parametrize("door", ["formula", "frame"])
+@pytest.mark.slow
 def test_the_gain_of_a_logarithm_allows_for_its_jacobian(door):
     X, y = study()
     scope = fitted_by(door, X, y := np.exp(y / 6))
@@ -76,6 +77,7 @@ def test_a_cured_variance_predicts_at_new_values_from_the_same_columns(door):
     assert wide > 2 * narrow
 
 
+@pytest.mark.slow
 def test_a_large_table_is_tried_on_a_sample_of_whole_groups(monkeypatch):
     scope = fitted_by("formula", *study("serial"))
     whole = report_of(scope).verdict[0]

@@ -59,6 +59,7 @@ def report_of(scope):
     return sklmm.diagnose(scope["model"], *rows)
 
 
+@pytest.mark.slow
 def test_a_right_model_has_no_verdict():
     report = report_of(fitted_by("frame", *study()))
     assert report.verdict == []
@@ -85,6 +86,7 @@ def test_a_right_model_has_no_verdict():
         *((fault, door) for fault in ("serial", "collinearity") for door in ("formula", "frame")),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_leads_the_verdict_and_its_cure_removes_it(fault, door):
     scope = fitted_by(door, *study(fault))
     first, before = report_of(scope).verdict[0], scope["model"].criterion_
@@ -187,6 +189,7 @@ def test_without_groups_the_variance_test_is_that_of_koenker():
     assert np.log(check["p_value"]) == pytest.approx(stats.chi2.logsf(400 * r**2, 1))
 
 
+@pytest.mark.slow
 def test_the_curve_of_the_chicks_comes_first_and_its_cure_gains_500():
     data = read("chickweight.csv")
     scope = {"sklmm": sklmm, "data": data}

@@ -65,6 +65,7 @@ def test_a_spread_that_grows_as_a_power_is_offered_one(follows):
     assert model.variance_power == follows
 
 
+@pytest.mark.slow
 def test_the_check_keeps_its_level_under_heavy_tails():
     failures = 0
     for seed in range(12):
@@ -109,6 +110,7 @@ def test_the_robust_cure_runs_after_kenward_roger(way):
     assert cured(finding, model=model, X=X, y=y, data=data).outliers_[0]
 
 
+@pytest.mark.slow
 def test_a_covariance_that_no_change_mends_is_offered_cluster_robust_tests():
     X, y = visits(n_groups=150, cov=SEASONAL)
 

@@ -246,6 +246,7 @@ def test_real_data_in_raw_units_converge(Model, name):
 
 @pytest.mark.parametrize("params", [{}, {"lam": 2}, {"lam": [0, 1]}, {"c_group": 1}], ids=str)
 @pytest.mark.parametrize("has_far_row", [False, True])
+@pytest.mark.slow
 def test_the_first_fit_serves_as_the_pilot_only_where_it_is_the_same(
     monkeypatch, params, has_far_row
 ):

@@ -174,6 +174,7 @@ def test_the_chosen_lam_repeats_the_search():
 
 
 @pytest.mark.parametrize("kind", ["nested", "crossed"])
+@pytest.mark.slow
 def test_each_factor_names_its_own_groups(kind):
     X, y = multilevel(0, kind, 1200, (20, 80))
     params = {"group": ["outer", "inner"], **STATED}
@@ -222,6 +223,7 @@ def test_every_view_of_the_effects_agrees():
     assert sorted(marked.get_xdata()) == [0, 1]
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_weights():
     dd = pytest.importorskip("dask.dataframe")
     X, y = sites("noise")

@@ -115,6 +115,7 @@ def test_error_structures_are_compared_where_they_are_nested():
 
 
 @pytest.mark.parametrize("correlation", ["ar1", "ar1+noise"])
+@pytest.mark.slow
 def test_one_long_series_among_short_ones(correlation):
     parts = series(n_groups=1, length=100_000, kept=1), series(1, n_groups=50)
     X = pd.concat([parts[0][0].assign(g=-1), parts[1][0]])
@@ -146,6 +147,7 @@ def test_errors_that_the_data_cannot_determine_draw_a_warning():
 
 
 @pytest.mark.parametrize("ratio", [1, 30])
+@pytest.mark.slow
 def test_outliers_and_leverage_points_leave_the_robust_errors_alone(ratio):
     X, y = series(n_groups=40, length=20, ratio=ratio)
     params = {"fixed": ["a", "b", "c"], "random": ["a", "c"], "time": "t", "variance_by": "s"}

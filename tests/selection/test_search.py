@@ -28,6 +28,7 @@ from ..data import assert_same_fit, panel, read_xy
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_chosen_lam_reproduces_the_search(Model, params):
     X, y = load_munnell(return_X_y=True)
     search = Model("state", random=["log_emp", "unemp", "yr"], **params).fit(X, y)
@@ -83,6 +84,7 @@ def test_a_refit_is_the_ordinary_fit_of_the_selection(table, method, reml):
 
 
 @pytest.mark.parametrize("lam", [None, 1e4])
+@pytest.mark.slow
 def test_stepwise_finds_the_best_of_all_subsets(table, lam):
     X, y = table
     subsets = [list(some) for k in range(4) for some in itertools.combinations("abc", k)]

@@ -97,6 +97,7 @@ def test_the_path_that_has_waited_longest_makes_room(table, pilots, monkeypatch,
 
 
 @pytest.mark.parametrize("c_group", [np.inf, 3])
+@pytest.mark.slow
 def test_robust_fits_share_their_cleanings_and_no_result_shows_it(table, pilots, c_group):
     X, y = table[0], table[1] + 15 * (np.arange(len(table[1])) % 17 == 0)
 

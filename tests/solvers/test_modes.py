@@ -15,6 +15,7 @@ from ..data import read_xy
 @pytest.mark.parametrize(
     "params", [{"lam": 0}, {"refit": True, "keep_random": "all", "keep_fixed": "all"}], ids=str
 )
+@pytest.mark.slow
 def test_the_better_of_two_optima_is_found(params):
     rng, codes = np.random.default_rng(13), np.repeat(np.arange(24), 8)
     top = np.repeat([3.0, 30, 60, 120], 6)[codes]
