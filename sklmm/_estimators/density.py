@@ -56,7 +56,7 @@ def _several_factors(training: FactorSums, levels: Levels, values: Array) -> tup
     rows = Rows(z[:, :0], z, values[:, 0], ones, ones, grouping)
     rows = replace(rows, levels=levels, effect_factors=training.effect_factors)
     together = Joint.spherical(training + FactorSums.of(rows, z))
-    explained = together.form(level_sums(rows, z, values[:, :1]))
+    explained = together.eliminate(level_sums(rows, z, values[:, :1])).form
     return together.logdet - Joint.spherical(training).logdet, float(explained[0, 0])
 
 

@@ -280,10 +280,12 @@ def assemble(
         unshrunk = Unshrunk(
             unpenalized.coef[model.fixed], coef_cov(data, unpenalized), unpenalized.reml
         )
+    uncertainty = Uncertainty(coef_cov(data, model), unshrunk)
+    fitted = describe_model(outcome, settings, unpenalized, uncertainty)
+    # The tests come last, since their differences move the model away from its latest factoring.
     adjusted = adjusted_tests(outcome, unpenalized, settings, corrected)
     tests = satterthwaite(outcome, unpenalized)
-    uncertainty = Uncertainty(coef_cov(data, model), unshrunk, tests, adjusted=adjusted)
-    return describe_model(outcome, settings, unpenalized, uncertainty)
+    return replace(fitted, uncertainty=replace(uncertainty, satterthwaite=tests, adjusted=adjusted))
 
 
 def describe_model(

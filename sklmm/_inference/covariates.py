@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._arrays import column_at
-from .._input.encoding import distinct_values
+from .._input.encoding import Variable, distinct_values
 from .._input.expressions import is_plain_categories
 from .._input.labels import locate, sort_labels
 from .._input.rows import UsedRows
@@ -41,20 +41,31 @@ def term_sources(schema: Schema, selected: Array) -> dict[int, list[int]]:
     }
 
 
-def factor_levels(schema: Schema) -> dict[int, pd.Index]:
-    """Return the levels of the columns of X that enter as factors."""
+def _factors(schema: Schema) -> dict[int, Variable]:
+    """Return the variables of the columns of X that enter as factors."""
     return {
-        each.sources[0]: each.levels
+        each.sources[0]: each
         for each in (schema.encoding.variables if schema.encoding else ())
         if each.levels is not None and (each.is_column or is_plain_categories(each.code))
     }
 
 
-def _coded(column: pd.Series, levels: pd.Index | None) -> tuple[Array, pd.Index]:
-    """Return each row's position among the levels, which are the sorted values unless given."""
+def factor_levels(schema: Schema) -> dict[int, pd.Index]:
+    """Return the levels of the columns of X that enter as factors."""
+    return {j: each.levels for j, each in _factors(schema).items()}
+
+
+def _codes(column: pd.Series, levels: pd.Index) -> Array:
+    """Return each row's position among the levels."""
     codes, distinct = distinct_values(column, str(column.name))
-    levels = distinct[sort_labels(distinct)] if levels is None else levels
-    return locate(levels, distinct)[codes], levels
+    return locate(levels, distinct)[codes]
+
+
+def _has_two_values(values: Array) -> bool:
+    if len(set(values[:_FIRST_ROWS].tolist())) > 2:
+        return False
+    others = values[values != values[0]]
+    return bool(len(others) and (others == others[0]).all())
 
 
 def summarize_covariates(schema: Schema, selected: Array, rows: UsedRows) -> CovariateSummary:
@@ -64,20 +75,24 @@ def summarize_covariates(schema: Schema, selected: Array, rows: UsedRows) -> Cov
         *term_sources(schema, selected).values(),
         [] if schema.offset is None else sorted(schema.offset.sources),
     ]
-    factors, summary, codes = factor_levels(schema), CovariateSummary({}, {}, {}), {}
+    factors, summary = _factors(schema), CovariateSummary({}, {}, {})
     for j in {j for each in groups for j in each}:
-        column = column_at(rows.frame, j)
-        if j in factors or not (is_number_type(column.dtype) or fault_of(column) is None):
-            codes[j], summary.levels[j] = _coded(column, factors.get(j))
+        if j in factors:
+            summary.levels[j] = factors[j].levels
             continue
-        values = column.to_numpy(dtype=float)
-        mean = float(np.average(values, weights=weights))
-        summary.moments[j] = mean, float(values.std())
-        if len(set(values[:_FIRST_ROWS].tolist())) <= 2 and len(pd.unique(values)) == 2:
-            codes[j], summary.levels[j] = _coded(column, None)
-    for sources in {tuple(j for j in each if j in codes) for each in groups} - {()}:
-        if math.prod(shape := [len(summary.levels[j]) for j in sources]) <= _MOST_CELLS:
-            cells = np.ravel_multi_index([codes[j] for j in sources], shape)
-            counts = np.bincount(cells, weights, math.prod(shape)).reshape(shape)
-            summary.shares[sources] = counts / counts.sum()
+        column = column_at(rows.frame, j)
+        if is_number_type(column.dtype) or fault_of(column) is None:
+            values = column.to_numpy(dtype=float)
+            summary.moments[j] = float(np.average(values, weights=weights)), float(values.std())
+            if not _has_two_values(values):
+                continue
+        distinct = distinct_values(column, str(column.name))[1]
+        summary.levels[j] = distinct[sort_labels(distinct)]
+    for sources in {tuple(j for j in each if j in summary.levels) for each in groups} - {()}:
+        if len(sources) == 1 and sources[0] in factors and weights is None:
+            summary.shares[sources] = factors[sources[0]].shares  # the encoding has counted them
+        elif math.prod(shape := [len(summary.levels[j]) for j in sources]) <= _MOST_CELLS:
+            codes = [_codes(column_at(rows.frame, j), summary.levels[j]) for j in sources]
+            counts = np.bincount(np.ravel_multi_index(codes, shape), weights, math.prod(shape))
+            summary.shares[sources] = counts.reshape(shape) / counts.sum()
     return summary

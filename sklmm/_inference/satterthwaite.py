@@ -100,13 +100,12 @@ def _by_error_parameters(
 
 def _errors_unidentified(information: Array, count: int) -> bool:
     """Tell whether the last parameters have a direction that the others can make up for."""
+    if not count:
+        return False
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-300))
     unit, known = information / scale / scale[:, None], len(information) - count
     explained = principal_errors(unit[:known, :known]) @ unit[:known, known:]
-    return (
-        bool(count)
-        and np.linalg.eigvalsh(unit[known:, known:] - explained.T @ explained)[0] < _OPEN
-    )
+    return bool(np.linalg.eigvalsh(unit[known:, known:] - explained.T @ explained)[0] < _OPEN)
 
 
 def _along_axes(cov: Array, information: Array, derivatives: Array, count: int) -> Satterthwaite:

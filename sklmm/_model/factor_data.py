@@ -18,7 +18,7 @@ from .._threads import in_threads
 from .._typing import Array
 from .factor_sums import FactorSums
 from .group_reduction import EXACT_FIT, Reduction, reduce_sums
-from .joint import Joint
+from .joint import Elimination, Joint
 from .linalg import block_diagonal, residual_combination
 from .marginal import MarginalModel, ModelData
 from .posterior import Posterior
@@ -54,12 +54,13 @@ class FactorModel(MarginalModel):
 
     data: "FactorData"
     joint: Joint
+    elimination: Elimination  # of Z' W D
 
     has_exact_hessian = False
 
     @cached_property
     def _levels(self) -> tuple[Array, Array]:
-        sums, solved = self.data.sums, self.joint.residual(self.data.zd)
+        sums, solved = self.data.sums, self.joint.residual(self.elimination)
         shape = sum(sums.crossing.counts), max(sums.widths)
         z, d = np.zeros((*shape, len(sums.effect_factors))), np.zeros((*shape, solved[0].shape[2]))
         for k, levels in enumerate(level_slices(sums.crossing.counts)):
@@ -211,11 +212,12 @@ class FactorData(ModelData):
 
     def model_of(self, joint: Joint) -> FactorModel:
         """Return the marginal model with ``D' V^-1 D = D' W D - (Z' W D)' K (Z' W D)``."""
-        count = len(self.d_gram)
-        information = self.d_gram - joint.form(self.zd)[:count, :count]
+        count, elimination = len(self.d_gram), joint.eliminate(self.zd)
+        information = self.d_gram - elimination.form[:count, :count]
         information[-1, -1] += EXACT_FIT * self.d_gram[-1, -1] + 1e-200
         # A copy has no memory of this model, so no cycle of references holds large arrays.
-        return FactorModel(replace(self), information, joint.logdet - self.log_precision, joint)
+        logdet = joint.logdet - self.log_precision
+        return FactorModel(replace(self), information, logdet, joint, elimination)
 
     def at(self, cov_factor: Array) -> FactorModel:
         """Evaluate the model, unless this was the latest L, which the steps after a fit repeat."""

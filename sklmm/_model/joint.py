@@ -6,8 +6,9 @@ The effects of the other, *outer* factors are then solved in dense blocks, or by
 block would be too large. E holds the cross-products between the two kinds of effect.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ def square_factor(rows: Array) -> Array:
     return np.hstack([rows, np.zeros((count, count - rows.shape[1]))])
 
 
+class Elimination(NamedTuple):
+    """Some columns t over all the effects, on their way to ``K t``."""
+
+    primary: Array  # the primary part of t
+    rest: Array  # its outer part, less E' P' P times the primary one
+    outer: Array  # the outer part of K t
+    form: Array  # t' K t
+
+
 @dataclass(frozen=True)
 class Joint:
     """K in factored form. Its methods work on *parts*: a stack over each factor's levels."""
@@ -37,7 +47,6 @@ class Joint:
     primary_roots: Array  # P_i, with P_i' P_i a primary level's K given the outer effects
     primary_logdet: float
     outer: OuterBlocks | OuterIteration
-    _latest: list = field(default_factory=list)
 
     @classmethod
     def of(cls, sums: FactorSums, cov_factor: Array, last: "Joint | None" = None) -> "Joint":
@@ -66,16 +75,13 @@ class Joint:
         """``log |I + G Z' W Z|``."""
         return self.primary_logdet + self.outer.logdet
 
-    def _eliminated(self, parts: list[Array]) -> tuple[Array, Array]:
-        """Return ``t' P' P t`` for the primary part of t, and the outer part less ``E' P' P t``.
-
-        The likelihood and its gradient ask for the same t in turn, so the latest is kept.
-        """
-        if not self._latest or self._latest[0] is not parts:
-            primary = parts[self.sums.layout.primary]
-            squares, linked = self.sums.links.eliminate(self.primary_roots, primary)
-            self._latest[:] = parts, squares, self.sums.outer(parts) - linked
-        return self._latest[1], self._latest[2]
+    def eliminate(self, parts: list[Array]) -> Elimination:
+        """Eliminate the primary effects from the parts t, and solve for the outer ones."""
+        primary = parts[self.sums.layout.primary]
+        squares, linked = self.sums.links.eliminate(self.primary_roots, primary)
+        rest = self.sums.outer(parts) - linked
+        outer, outer_squares = self.outer.solve(rest)
+        return Elimination(primary, rest, outer, squares + outer_squares)
 
     def outer_whitening(self, parts: list[Array]) -> list[Array]:
         """Return outer effects whose removal leaves values as if that part of V were absent.
@@ -83,19 +89,14 @@ class Joint:
         The map is symmetric, so it does not depend on the order of the levels.
         """
         assert isinstance(self.outer, OuterBlocks)
-        effects = self.outer.whitening(self._eliminated(parts)[1])
-        return self.sums.parts(np.zeros(parts[self.sums.layout.primary].shape), effects)
-
-    def form(self, parts: list[Array]) -> Array:
-        """Return ``t' K t`` for the parts t."""
-        squares, rest = self._eliminated(parts)
-        return squares + self.outer.form(rest)
+        found = self.eliminate(parts)
+        return self.sums.parts(np.zeros(found.primary.shape), self.outer.whitening(found.rest))
 
     def solve(self, parts: list[Array]) -> list[Array]:
         """Return ``K t`` for the parts t."""
-        sums, outer = self.sums, self.outer.solve(self._eliminated(parts)[1])
-        primary = sums.links.substitute(self._primary_cov, parts[sums.layout.primary], outer)
-        return sums.parts(primary, outer)
+        found = self.eliminate(parts)
+        primary = self.sums.links.substitute(self._primary_cov, found.primary, found.outer)
+        return self.sums.parts(primary, found.outer)
 
     @cached_property
     def _unabsorbed(self) -> Array:
@@ -105,12 +106,10 @@ class Joint:
         zz = self.sums.zz[self.sums.layout.primary]
         return np.eye(zz.shape[1]) - product(zz, self._primary_cov)
 
-    def residual(self, parts: list[Array]) -> list[Array]:
+    def residual(self, found: Elimination) -> list[Array]:
         """Return ``t - Z' W Z K t``, which turns ``Z' W D`` into ``Z' V^-1 D``."""
-        sums, primary = self.sums, parts[self.sums.layout.primary]
-        outer = self.outer.solve(rest := self._eliminated(parts)[1])
-        primary = sums.links.substitute(self._unabsorbed, primary, outer)
-        return sums.parts(primary, rest - self.outer.times_schur(outer))
+        primary = self.sums.links.substitute(self._unabsorbed, found.primary, found.outer)
+        return self.sums.parts(primary, found.rest - self.outer.times_schur(found.outer))
 
     def between_levels(self, parts: list[Array]) -> Array:
         """Return ``h' Z' V^-1 Z h`` less its terms within a level, with columns for each factor."""
@@ -129,7 +128,7 @@ class Joint:
             )
         linked[:, columns[primary]] = sums.links.to_outer(inner)
         total = linked + self.outer.times_schur(outer)
-        return result + outer.T @ total + linked.T @ outer - self.outer.form(total)
+        return result + outer.T @ total + linked.T @ outer - self.outer.solve(total)[1]
 
     @cached_property
     def _primary_cov(self) -> Array:

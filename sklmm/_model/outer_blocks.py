@@ -108,18 +108,11 @@ class OuterBlocks:
             np.matmul(root, stack.vectors(values), out=stack.vectors(result))
         return result
 
-    def _halfway(self, values: Array) -> Array:
-        return self._through_roots(self._times(values, transpose=True), transpose=False)
-
-    def form(self, values: Array) -> Array:
-        """Return ``values' K values``."""
-        half = self._halfway(values)
-        return half.T @ half
-
-    def solve(self, values: Array) -> Array:
-        """Return ``K values``."""
-        spherical = self._through_roots(self._halfway(values), transpose=True)
-        return self._times(spherical, transpose=False)
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Return ``K values`` and ``values' K values``."""
+        half = self._through_roots(self._times(values, transpose=True), transpose=False)
+        spherical = self._through_roots(half, transpose=True)
+        return self._times(spherical, transpose=False), half.T @ half
 
     def times_schur(self, values: Array) -> Array:
         return self.sums.times_blocks(self.schur, values)

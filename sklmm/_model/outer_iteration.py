@@ -12,7 +12,7 @@ likelihood's gradient agrees with its values, and the optimizers need not know o
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -53,7 +53,6 @@ class OuterIteration:
     sums: FactorSums
     factors: list[Array]
     primary_roots: Array
-    _solved: dict[bytes, tuple[Array, Array]] = field(default_factory=dict)  # the latest columns
 
     @cached_property
     def _primary_cov(self) -> Array:
@@ -109,28 +108,19 @@ class OuterIteration:
         pulled = self.times_schur(self._by_level(self._factors, scaled))
         return self._by_level(self._scales, scaled + self._by_level(self._factors, pulled))
 
-    def _solve(self, values: Array) -> tuple[Array, Array]:
-        """Return ``K values`` and ``values' K values``, which an evaluation asks for in turn."""
-        if (key := values.tobytes()) not in self._solved:
-            given = self._by_level(self._scales, self._by_level(self._factors, values))
-            found = in_threads(
-                lambda at: conjugate_gradients(self._times_m, given[:, at]),
-                runs(given.shape[1], _COLUMNS),
-            )
-            solved, residuals = (np.hstack([each[k] for each in found]) for k in range(2))
-            form = given.T @ solved + solved.T @ residuals  # whose error is of the second order
-            solved = self._by_level(self._factors, self._by_level(self._scales, solved))
-            self._solved.clear()
-            self._solved[key] = solved, (form + form.T) / 2
-        return self._solved[key]
-
-    def solve(self, values: Array) -> Array:
-        """Return ``K values``."""
-        return self._solve(values)[0] if values.size else values
-
-    def form(self, values: Array) -> Array:
-        """Return ``values' K values``."""
-        return self._solve(values)[1] if values.size else values.T @ values
+    def solve(self, values: Array) -> tuple[Array, Array]:
+        """Return ``K values`` and ``values' K values``."""
+        if not values.size:
+            return values, values.T @ values
+        given = self._by_level(self._scales, self._by_level(self._factors, values))
+        found = in_threads(
+            lambda at: conjugate_gradients(self._times_m, given[:, at]),
+            runs(given.shape[1], _COLUMNS),
+        )
+        solved, residuals = (np.hstack([each[k] for each in found]) for k in range(2))
+        form = given.T @ solved + solved.T @ residuals  # whose error is of the second order
+        solved = self._by_level(self._factors, self._by_level(self._scales, solved))
+        return solved, (form + form.T) / 2
 
     def _probes(self, k: int) -> tuple[Array, Array]:
         """Return exact and random probes over a factor's levels. Their outer products have mean I.

@@ -236,6 +236,30 @@ class GroupWeights:
         return all((np.abs(np.log(a / b)) < _SETTLED).all() for a, b in pairs)
 
 
+class _Damping:
+    """Shortens the moves of the errors' multipliers where they swing.
+
+    A group's MAD can jump as its own weight changes, and the weight then jumps back. Each time that
+    a group undoes over half of its last move, its further moves are halved.
+    """
+
+    def __init__(self, weights: GroupWeights) -> None:
+        self._moves = [np.zeros(count) for count in map(len, weights.scales.errors)]
+        self._shares = [np.ones(count) for count in map(len, weights.scales.errors)]
+
+    def between(self, old: GroupWeights, new: GroupWeights) -> GroupWeights:
+        """Return the new weights, with only a share of the move for the groups that swing."""
+        errors = []
+        for before, after, last, share in zip(
+            old.scales.errors, new.scales.errors, self._moves, self._shares, strict=True
+        ):
+            move = np.log(after / before)
+            share[(np.abs(last) > _SETTLED) & (move * last < -0.5 * last**2)] /= 2
+            last[:] = share * move
+            errors.append(np.where(share < 1, before * np.exp(last), after))
+        return replace(new, scales=replace(new.scales, errors=errors))
+
+
 def settle_weights(
     weights: GroupWeights,
     fit_under: Callable[[GroupScales], WeighingFit],
@@ -248,11 +272,12 @@ def settle_weights(
     errors.
     """
     fit, sees_noise, coefs = fit or fit_under(weights.scales), False, []
+    damping = _Damping(weights)
     for step in range(2 * _MOST_STEPS):
         before, weights = weights, weights.with_effects(fit)
         sees_noise |= weights.is_near(before) or step >= _MOST_STEPS
         if sees_noise:
-            weights = weights.with_noise(fit)
+            weights = damping.between(weights, weights.with_noise(fit))
             if weights.is_near(before):
                 return weights, 0.0
         fit = fit_under(weights.scales)

@@ -118,9 +118,9 @@ class _RestoredFactors(FactorData):
 
     def model_of(self, joint: Joint) -> FactorModel:
         plain = super().model_of(joint)
-        explained = joint.form(self.zd).diagonal()[-2:] @ _SIGNS
+        explained = plain.elimination.form.diagonal()[-2:] @ _SIGNS
         information = _with_more_squares(plain.information, self.lost - explained)
-        return _RestoredFactorModel(plain.data, information, plain.logdet, joint)
+        return _RestoredFactorModel(plain.data, information, plain.logdet, joint, plain.elimination)
 
 
 def restored_data(
