@@ -1,4 +1,4 @@
-// full_curvature of _model/derivatives.py, which explains the stacks F and S.
+// _one_factor of _model/curvature.py, which explains the stacks F and S.
 //
 // A batch of groups is laid out entry by entry, and each term of the Hessian is then an inner
 // product along the groups.

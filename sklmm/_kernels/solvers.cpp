@@ -85,7 +85,7 @@ void coupling(const Call &call, Scratch &scratch) {
   }
 }
 
-// What PivotedTriangle.add_penalty_curvature adds.
+// What PivotedTriangle.add_remaining_curvature adds.
 void penalty_curvature(const Call &call, Scratch &) {
   const auto [in_covariance, weighted, radial, shares, rows, columns, out] = call.arrays<7>();
   for (Size e = 0; e < rows.shape[0]; ++e) {

@@ -109,6 +109,8 @@ class RobustSearch:
             reml = plan.reml and bool(plan.refit or not selection.best.lam)
         else:
             reml = (selection := Search(problem, path).run(plan)).final.reml
+        if self.pilot.model.other_optima == ():
+            selection = replace(selection, pilot_if_starts_agree=path.pilot)
         final = self.refit_chosen(selection, problem, reml=reml)
         return replace(final, only_gross=only_gross)
 
@@ -153,7 +155,8 @@ class RobustSearch:
         problem = self._problem_on(cleaned)
         final = fit_selection(problem, best, reml=True) if reml else best
         converged = selection.converged and final.converged
-        return RobustSelection(Selection(selection.tried, best, final, converged), cleaned, problem)
+        refitted = replace(selection, best=best, final=final, converged=converged)
+        return RobustSelection(refitted, cleaned, problem)
 
     def _problem_on(self, cleaned: Cleaned, *, only_gross: bool = False) -> Problem:
         """Return the problem with y* as its response, and costs that allow for outlying rows."""
@@ -174,6 +177,7 @@ class RobustSearch:
         best = best_mode(objective, minimum, self._problem.control, is_rough=True)
         if best.point is not minimum.point:
             cleaned, minimum = cleaning.run_from(objective, best.point, control)
+        minimum = replace(minimum, other_optima=best.other_optima)
         return cleaned, self._problem.embed(minimum, fixed, random)
 
     def _clean_about(self, model: Model, searched: Problem) -> tuple[Cleaned, Minimum]:

@@ -239,16 +239,19 @@ def best_mode(
     """Return the first minimum, unless another start leads to a clearly better one.
 
     The result lists the other optima that were found. ``start`` is the ``second`` of
-    :func:`further_starts`. If the first is rough, even a start that leads back to it may end lower.
+    :func:`further_starts`. If the first is rough, it is descended from too, and may itself end lower.
     """
     if not (starts := further_starts(objective, first.point, start)):
         return first
-    leads_back = (lambda point: False) if is_rough else _basin_of(first.point)
-    optima, margin = [first.point], _CLEARLY_LOWER + first.point.rounding_error
+    loose = control.with_loose_tolerance()
+    reached = minimize(objective, first.point, loose).point if is_rough else first.point
+    leads_back = _basin_of(reached)
+    optima, margin = [reached], _CLEARLY_LOWER + first.point.rounding_error
     for point in starts:
-        end = minimize(objective, point, control.with_loose_tolerance(), is_known=leads_back).point
+        end = minimize(objective, point, loose, is_known=leads_back).point
         if not leads_back(end) and all(abs(end.value - each.value) > margin for each in optima):
             optima.append(end)
     best, *others = sorted(optima, key=lambda each: each.value)
-    minimum = first if best is first.point else minimize(objective, best, control)
+    is_lower = best.value < first.point.value - margin
+    minimum = minimize(objective, best, control) if is_lower else first
     return replace(minimum, other_optima=tuple(others))
