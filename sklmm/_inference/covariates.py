@@ -89,8 +89,9 @@ def summarize_covariates(schema: Schema, selected: Array, rows: UsedRows) -> Cov
         distinct = distinct_values(column, str(column.name))[1]
         summary.levels[j] = distinct[sort_labels(distinct)]
     for sources in {tuple(j for j in each if j in summary.levels) for each in groups} - {()}:
-        if len(sources) == 1 and sources[0] in factors and weights is None:
-            summary.shares[sources] = factors[sources[0]].shares  # the encoding has counted them
+        counted = factors[sources[0]].shares if sources[0] in factors else None  # by the encoding
+        if counted is not None and len(sources) == 1 and weights is None:
+            summary.shares[sources] = counted
         elif math.prod(shape := [len(summary.levels[j]) for j in sources]) <= _MOST_CELLS:
             codes = [_codes(column_at(rows.frame, j), summary.levels[j]) for j in sources]
             counts = np.bincount(np.ravel_multi_index(codes, shape), weights, math.prod(shape))

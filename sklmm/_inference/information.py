@@ -6,7 +6,7 @@ import numpy as np
 
 from .._model.curvature import curvature_in_factor
 from .._model.derivatives import FreeEntries
-from .._model.linalg import lower_inverse
+from .._model.linalg import lower_solve
 from .._solvers.geometry import geometry_of
 from .._solvers.likelihood import Point
 from .._solvers.objective import Gradient, Objective
@@ -47,7 +47,7 @@ def observed_information(
             point.marginal, objective.covariance, point.cov_factor, gradient.score, free
         )
         geometry.add_remaining_curvature(hessian, objective, point, gradient, free)
-        with_coef = mixed[:, :-1] @ lower_inverse(point.lasso.root).T
+        with_coef = lower_solve(point.lasso.root, mixed[:, :-1].T).T
         information[:-1, :-1] = hessian - with_coef @ with_coef.T
         if gradient.score.reml_inverse is not None:
             entries = changes.reshape(len(changes), changes[0].size)

@@ -264,7 +264,7 @@ class MarginalMeans(Stored, Shown):
         )
         response = self.quantity.partition(" of the mean of ")[2]
         kind = "Probability" if family.has_trials else "Mean"
-        return replace(back, quantity=f"{kind} of {response}", table=table)
+        return replace(back, quantity=f"{kind} of {response} in a typical group", table=table)
 
     def back_transformed(self, base: float | None = None) -> "MarginalMeans":
         """Undo a link, or a logarithm of the response.

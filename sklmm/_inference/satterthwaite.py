@@ -158,7 +158,7 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
     objective = problem.unpenalized(NormalLikelihood(data), model.random, reml=model.reml)
     factor, free = geometry_of(objective.covariance).canonical(objective, factor)
     point = objective.at(factor)
-    half = lower_inverse(point.lasso.root) * point.sigma
+    half = (inverse_root := lower_inverse(point.lasso.root)) * point.sigma
     cov = half.T @ half
     if (len(free.rows) + errors.n_parameters) * cov.size > _MOST_STORED:
         return Satterthwaite(cov, cov[None] * (2 / (data.n_groups - 1)) ** 0.5, is_exact=False)
@@ -166,7 +166,7 @@ def satterthwaite(outcome: Outcome, model: Model) -> Satterthwaite:
         information, relative = (np.roll(each, 1, 0) for each in information_over_visits(by_visit))
         information = np.roll(information, 1, 1)  # so that sigma comes before the errors
         return _along_axes(cov, information, half.T @ relative @ half, errors.n_parameters)
-    changes = information_changes(point.marginal, factor, lower_inverse(point.lasso.root), free)
+    changes = information_changes(point.marginal, factor, inverse_root, free)
     information = observed_information(objective, point, free, changes)
     derivatives, count = np.concatenate([half.T @ changes @ half, 2 * cov[None]]), 0
     if choice is not None:

@@ -46,15 +46,12 @@ def _missing_group(name: str, names: Sequence[str], advice: str = "") -> InputEr
             f"The group column {name!r} is not in X, whose columns are {listing(names)}.{cure}"
         )
     if list(names) == [f"x{j}" for j in range(len(names))]:
-        advice += (
-            " X arrived without names, as it does inside BaggingRegressor: give group= as a "
-            "position."
-        )
+        advice += " X arrived without names: keep them, or give group= as a position."
     return InputError(
         f"The group column {name!r} is not in X, whose columns are {listing(names)}."
-        f"{nearest(name, names)}{advice} SelectFromModel keeps it only with "
-        "importance_getter='feature_importances_'. In a Pipeline, the earlier steps must pass it "
-        f"through under its own name:{PIPELINE_RECIPE}"
+        f"{nearest(name, names)}{advice} In a Pipeline, the earlier steps must pass it through "
+        f"under its own name:{PIPELINE_RECIPE}\nIf one of them is SelectFromModel, give it "
+        "importance_getter='feature_importances_'."
     )
 
 

@@ -80,6 +80,8 @@ class Moments:
 def _count_distinct(rows: RawRows) -> int:
     enough = 10 * rows.values.shape[1] + 100
     grouping, seen = rows.grouping, set[bytes]()
+    if len(first := rows.response[:enough]) == len(np.unique(first)):  # which tells the rows apart
+        return len(first)
     for start in range(0, len(rows.response), enough):
         response = rows.response[at := slice(start, start + enough)]
         block = np.empty((len(response), rows.values.shape[1] + 2))

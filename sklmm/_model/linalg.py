@@ -73,6 +73,11 @@ def lower_inverse(root: Array) -> Array:
     return lapack.dtrtri(root, lower=1)[0] if len(root) else root
 
 
+def lower_solve(root: Array, right: Array) -> Array:
+    """Solve ``root x = right`` for x, where root is lower triangular."""
+    return lapack.dtrtrs(root, right, lower=1)[0] if right.size else right
+
+
 def invert_gram(matrix: Array) -> Array:
     """Invert a semi-definite matrix, with the ridge of :func:`cholesky_of_gram`."""
     half = lower_inverse(cholesky_of_gram(matrix))

@@ -11,9 +11,8 @@ of ``S^-1`` is needed, it is taken from the exact derivative of this estimate in
 likelihood's gradient agrees with its values, and the optimizers need not know of the probes.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -37,13 +36,21 @@ def _power(matrices: Array, exponent: float, least: float) -> Array:
     return (axes * np.maximum(sizes, least)[..., None, :] ** exponent) @ axes.swapaxes(-1, -2)
 
 
+def _divided(columns: Array) -> list[Array]:
+    """Divide columns among the threads: into halves, or into more parts if those are too wide."""
+    count = columns.shape[1]
+    return [columns[:, at].copy() for at in runs(count, min(-(-count // 2), _COLUMNS))]
+
+
 class _Inverse(NamedTuple):
     """The estimate of ``S^-1``: a block for each level, plus ``vectors diag(weights) vectors'``."""
 
     blocks: dict[int, Array]
     vectors: Array
     weights: Array
-    pulled: Array  # schur F vectors
+    shared: Array  # F vectors, which span the part of K that the levels share
+    linked: Array  # E shared
+    pulled: Array  # schur shared
 
 
 @dataclass(frozen=True)
@@ -97,11 +104,15 @@ class OuterIteration:
             parts.append(product.reshape(places.size, -1))
         return np.concatenate(parts)
 
-    def times_schur(self, values: Array) -> Array:
-        links, linked = self.sums.links, self.sums.links.to_primary(values)
-        cov = self._primary_cov
+    def _linked_and_schur(self, values: Array) -> tuple[Array, Array]:
+        """Return ``E values`` and ``schur values``."""
+        links, cov = self.sums.links, self._primary_cov
+        linked = links.to_primary(values)
         absorbed = links.to_outer(cov * linked if cov.shape[1] == 1 else cov @ linked)
-        return self.sums.outer_matrix @ values - absorbed
+        return linked, self.sums.outer_matrix @ values - absorbed
+
+    def times_schur(self, values: Array) -> Array:
+        return self._linked_and_schur(values)[1]
 
     def _times_m(self, values: Array) -> Array:
         scaled = self._by_level(self._scales, values)
@@ -113,10 +124,7 @@ class OuterIteration:
         if not values.size:
             return values, values.T @ values
         given = self._by_level(self._scales, self._by_level(self._factors, values))
-        found = in_threads(
-            lambda at: conjugate_gradients(self._times_m, given[:, at]),
-            runs(given.shape[1], _COLUMNS),
-        )
+        found = in_threads(partial(conjugate_gradients, self._times_m), _divided(given))
         solved, residuals = (np.hstack([each[k] for each in found]) for k in range(2))
         form = given.T @ solved + solved.T @ residuals  # whose error is of the second order
         solved = self._by_level(self._factors, self._by_level(self._scales, solved))
@@ -152,8 +160,7 @@ class OuterIteration:
             signs = np.kron(np.hstack(self._probes(k)), np.eye(places.shape[1]))
             probes = np.zeros((self.sums.layout.n_outer, signs.shape[1]))
             probes[places.ravel()] = signs
-            parts = [probes[:, at].copy() for at in runs(probes.shape[1], _COLUMNS // 2)]
-            result[k] = [each for found in in_threads(run, parts) for each in found]
+            result[k] = [each for found in in_threads(run, _divided(probes)) for each in found]
         return result
 
     @cached_property
@@ -179,7 +186,9 @@ class OuterIteration:
         in_m = np.hstack([each.vectors for each in found])
         weights = np.concatenate([each.weights for each in found])
         vectors = self._by_level(self._scales, in_m)
-        pulled = self._in_runs(self.times_schur, self._by_level(self._factors, vectors))
+        shared = self._by_level(self._factors, vectors)
+        products = in_threads(self._linked_and_schur, _divided(shared))
+        linked, pulled = (np.concatenate(each, axis=-1) for each in zip(*products, strict=True))
         moved, blocks = vectors + self._by_level(self._factors, pulled), {}
         for k, places in self.sums.layout.places.items():
             (sizes, axes), roots = self._spectra[k], np.sqrt(self._spectra[k][0])[:, :, None]
@@ -187,28 +196,18 @@ class OuterIteration:
             slopes = -1 / (roots * transposed(roots) * (roots + transposed(roots)))  # of D^(-1/2)
             turned = np.eye(places.shape[1]) / sizes[:, None] + slopes * (half + transposed(half))
             blocks[k] = axes @ turned @ transposed(axes)
-        return _Inverse(blocks, vectors, weights, pulled)
-
-    def _in_runs(self, function: Callable[[Array], Array], columns: Array) -> Array:
-        parts = [columns[:, at].copy() for at in runs(columns.shape[1], 2 * _COLUMNS)]
-        return np.concatenate(in_threads(function, parts), axis=-1)
+        return _Inverse(blocks, vectors, weights, shared, linked, pulled)
 
     @cached_property
     def _level_parts(self) -> dict[int, Array]:
-        """The levels' own parts of K. The rest is ``_shared`` with the weights."""
+        """The levels' own parts of K. The rest is the ``shared`` vectors with the weights."""
         return {k: f @ self._inverse.blocks[k] @ f for k, f in self._factors.items()}
-
-    @cached_property
-    def _shared(self) -> tuple[Array, Array]:
-        """The vectors of K's low-rank part, and E times them."""
-        vectors = self._by_level(self._factors, self._inverse.vectors)
-        return vectors, self._in_runs(self.sums.links.to_primary, vectors)
 
     @cached_property
     def linked_cov(self) -> Array:
         """The matrices ``E_i K E_i'``."""
-        linked = self._shared[1]
-        result = np.einsum("gar,r,gbr->gab", linked, self._inverse.weights, linked)
+        linked = self._inverse.linked
+        result = np.einsum("gar,gbr->gab", linked * self._inverse.weights, linked)
         for k, (groups, levels) in self.sums.layout.links.items():
             links = self.sums.cell_links(k)
             products = transposed(links) @ self._level_parts[k][levels] @ links
@@ -217,7 +216,7 @@ class OuterIteration:
 
     def level_covs(self, k: int) -> Array:
         """Return each level's block of K, for one outer factor."""
-        vectors = self._shared[0][self.sums.layout.places[k]]
+        vectors = self._inverse.shared[self.sums.layout.places[k]]
         return self._level_parts[k] + (vectors * self._inverse.weights) @ transposed(vectors)
 
     def information(self, k: int) -> Array:
@@ -234,7 +233,7 @@ class OuterIteration:
         """Return what ``OuterBlocks.row_products`` does."""
         at_effects, linked = np.empty(left.shape), np.empty(pull.shape)
         for rows in runs(len(left), _CHUNK):
-            outer, primary = self._shared[0][effects[rows]], self._shared[1][groups[rows]]
+            outer, primary = self._inverse.shared[effects[rows]], self._inverse.linked[groups[rows]]
             along = np.einsum("nar,na->nr", outer, left[rows]) * self._inverse.weights
             pulled = np.einsum("nar,na->nr", primary, pull[rows]) * self._inverse.weights
             at_effects[rows] = np.einsum("nar,nr->na", outer, along - pulled)

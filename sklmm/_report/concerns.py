@@ -125,7 +125,10 @@ def _of_rows(report: Diagnosis, cures: Cures) -> Iterator[Concern]:
     where = f" in {report.some_groups([worst['group']])}" if report.is_grouped else ""
     several = f"{len(rows)} rows are far from the fit. The worst is"
     lead = "One row is far from the fit:" if len(rows) == 1 else several
-    text = f"{lead} row {worst['row']}{where}, at {abs(worst['value']):.1f} standard deviations."
+    text = (
+        f"{lead} row {worst['row']}{where}, at {abs(worst['value']):.1f} standard deviations from "
+        "what the other rows predict for it."
+    )
     if len(others := rows["group"].iloc[1:].dropna().unique().tolist()):
         rest = "The other far row is" if len(rows) == 2 else "The other far rows are"
         text += f" {rest} in {report.some_groups(others)}."
@@ -169,11 +172,11 @@ def _curvature(report: Diagnosis, cures: Cures, check: Check) -> Concern:
         )
     degrees, values = list(map(int, check.detail.split())), report.column(check.column)
     look = Proposal(text, cures.checks(), partial(TrendDisplay._prepare, report, check.column))
-    concern = _with_changes(check, look, cures.curvature(check.column, degrees, values))
-    if concern.changes[1:]:  # the first of two has a random square
+    concern = _with_changes(check, look, [cures.curvature(check.column, degrees, values)])
+    if cures.offers_random_square(check.column, degrees):
         text += " The groups bend differently, and the cure gives each a curve of its own."
-        by_group = replace(concern.changes[0], text=text)
-        concern = replace(concern, changes=(by_group, *concern.changes[1:]))
+        cure = cures.curvature(check.column, degrees, values, by_group=True)
+        concern = replace(concern, changes=(replace(look, text=text, cure=cure), *concern.changes))
     if check.size <= _CLEAR_CURVE or not cures.can_bend_by_group(check.column):
         return concern
     serial = [each for each in _failed_checks(report) if each.check == "serial"]

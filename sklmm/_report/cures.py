@@ -13,18 +13,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn.frozen import FrozenEstimator
 
 from .._errors.structure import CORRELATIONS
 from .._errors.visit_correlations import VisitCorrelation
 from .._estimators.base import fitted_state
 from .._estimators.functions import C_GROUP, stated_parameters
+from .._estimators.wrappers import unwrap
 from .._inference.fitted import Fitted
 from .._input.expressions import quoted
 from .._input.table import is_number_type
 from .._input.variance_covariate import FITTED
 
 _BAR = re.compile(r"\s*\+\s*\((?:[^()|]|\((?:[^()]|\([^()]*\))*\))*\|[^()]*\)")  # + (x | g)
-_CALL_WITH_FORMULA = re.compile(r"sklmm\.(?:lmer|select)\(((['\"])(?:\\.|(?!\2).)*\2), data")
+_CALL_WITH_FORMULA = re.compile(r"sklmm\.(?:g?lmer|select)\(((['\"])(?:\\.|(?!\2).)*\2), data")
 _LONGEST_FORMULA = 70  # characters that a cure spells out
 _QUARTERS = 4
 _ROWS_FOR_A_CURVE = 6  # in the average group, before a random square is proposed too
@@ -42,6 +44,18 @@ def _rounded(value: float, scale: float) -> float:
     """To the second digit of the scale; a whole number has no decimal point."""
     result = round(float(value), 1 - math.floor(math.log10(scale)))
     return int(result) if result.is_integer() else result
+
+
+def note_on_wrapping(estimator: Any) -> list[str]:
+    """Say what the cures' names stand for, if a Pipeline or a search was diagnosed."""
+    whole = estimator.estimator if isinstance(estimator, FrozenEstimator) else estimator
+    if (parts := unwrap(whole)).model is whole or parts.hybrid is whole:
+        return []
+    inner = type(parts.hybrid or parts.model).__name__
+    return [
+        f"In the cures, model is the {inner} inside the {type(whole).__name__}, and X and y are "
+        "what that is fitted to, after any earlier steps."
+    ]
 
 
 def for_hybrid(cure: str) -> str:
@@ -156,23 +170,29 @@ class Cures:
         )
         return is_roomy and schema.names.index(name) in schema.sources(self.fitted.selected_random)
 
-    def curvature(self, name: str, degrees: list[int], values: pd.Series) -> list[str]:
-        """Centred powers. Under a formula, first with a square for each group and then without."""
+    def offers_random_square(self, name: str, degrees: list[int]) -> bool:
+        """Tell whether a cure can give each group a curve of its own in this column."""
+        return self.model.formula is not None and 2 in degrees and self.can_bend_by_group(name)
+
+    def curvature(
+        self, name: str, degrees: list[int], values: pd.Series, *, by_group: bool = False
+    ) -> str:
+        """Add centred powers of a column. ``by_group`` adds its square to the bars too."""
         centre = _rounded(values.mean(), values.std())
         shift = f"{'+' if centre < 0 else '-'} {abs(centre)}"
         if (formula := self.model.formula) is not None:
-            word, formulas = quoted(name), [formula]
+            word = quoted(name)
             base = f"({word} {shift})" if centre else word
-            if 2 in degrees and self.can_bend_by_group(name):
+            if by_group:
                 bar = rf"\(([^()|]*(?<![\w.]){re.escape(word)}(?![\w.])[^()|]*?)\s*\|"
-                formulas.insert(0, re.sub(bar, lambda at: f"({at[1]} + I({base}^2) |", formula))
+                formula = re.sub(bar, lambda at: f"({at[1]} + I({base}^2) |", formula)
             has_line = name in self.fitted.schema.names_of(self.fitted.schema.fixed)
             terms = [word] * (not has_line) + [f"I({base}^{k})" for k in degrees]
-            return [self.refit(formula=" + ".join([each, *terms])) for each in formulas]
+            return self.refit(formula=" + ".join([formula, *terms]))
         column = f"({self._column(name)} {shift})"
         powers = [self._adding(f"{name}^{k}", f"{column} ** {k}", j) for j, k in enumerate(degrees)]
         lines, keys = zip(*powers, strict=True)
-        return ["".join(lines) + self._refit_with(keys)]
+        return "".join(lines) + self._refit_with(keys)
 
     def _refit_with(self, keys: Sequence) -> str:
         """Refit with new columns among the fixed candidates."""
@@ -305,7 +325,8 @@ class Cures:
     def valid_errors(self) -> str:
         """Get standard errors that hold under any covariance within the groups."""
         (_, labels, _), *others = self.fitted.factors
-        if self.fitted.beside is None and len(labels) > 1 and not others:
+        can_cluster = self.fitted.beside is None and len(labels) > 1 and not others
+        if can_cluster and self.model.inference != "cluster":
             return self.refit(inference="cluster")
         return self.bootstrap()
 

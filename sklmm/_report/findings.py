@@ -13,7 +13,7 @@ from ..diagnostics._diagnosis import Diagnosis
 from ..diagnostics._sequence import ARBITRARY
 from ..plotting._base import Display
 from .concerns import Concern, Picture, concerns
-from .cures import Cures, for_hybrid
+from .cures import Cures, for_hybrid, note_on_wrapping
 from .trials import Trials
 
 _LEAST_GAIN = 1e-3  # criteria that are closer than this belong to one model
@@ -172,4 +172,6 @@ def remarks(report: Diagnosis) -> list[str]:
             "This is the mixed part of a hybrid. The estimator was held as it is, also when the "
             "cures were tried."
         )
+    if concerns(report):
+        notes += note_on_wrapping(report.residuals.estimator_)
     return [*notes, *_refit_remarks(report)]

@@ -29,6 +29,7 @@ from ..plotting import GroupMeasureDisplay, QQDisplay, TrendDisplay
 from ..plotting._base import Display
 from ..plotting._quantiles import normal_envelope
 from ..plotting._style import require
+from .cures import note_on_wrapping
 from .findings import Finding
 from .generalized_findings import generalized_findings
 from .page import (
@@ -99,6 +100,7 @@ class GeneralizedReport(Stored):
     _title: str
     _curves: dict[str, tuple[pd.Series, pd.Series]]  # the points of each finding of curvature
     _findings: list[dict[str, Any]]
+    _notes_on_cures: tuple[str, ...] = ()
 
     @classmethod
     def _of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -140,7 +142,8 @@ class GeneralizedReport(Stored):
         tests = pd.DataFrame(map(asdict, checks), columns=[each.name for each in fields(Check)])
         tests = tests.drop(columns=["gain", "detail"]).sort_values("p_value", ignore_index=True)
         title = f"Diagnostics for the model of {fitted.response_name}"
-        return cls(unwrapped.model, rows, groups, tests, alpha, title, curves, found)
+        notes = tuple(note_on_wrapping(estimator))
+        return cls(unwrapped.model, rows, groups, tests, alpha, title, curves, found, notes)
 
     @property
     def _is_outlying(self) -> pd.Series:
@@ -150,7 +153,14 @@ class GeneralizedReport(Stored):
     def _scope(self) -> str:
         """Name the checks that ran, since two classes and few distinct covariates allow few."""
         ran = [*sorted(set(self.checks["check"])), "outlying groups"]
-        return f"The checks were of {', '.join(ran)} and influence."
+        text = f"The checks were of {', '.join(ran)} and influence."
+        for least in self.checks[self.checks["p_value"] < self.alpha][:1].to_dict("records"):
+            where = f" in {least['column']!r}" if least["check"] == "curvature" else ""
+            text += (
+                f" There is a hint of {least['check']}{where} (p = {least['p_value']:.2g}), but a "
+                "check fails only if its pattern is both clear and large."
+            )
+        return text
 
     @property
     def flagged_groups(self) -> list:
@@ -162,9 +172,13 @@ class GeneralizedReport(Stored):
 
     @property
     def verdict(self) -> list[Finding]:
+        return self._with_cures[:VERDICT_SIZE]
+
+    @property
+    def _with_cures(self) -> list[Finding]:
         return [
             Finding(kind, text, cure, float(gravity), partial(self._picture, kind, column))
-            for kind, text, cure, gravity, column in map(dict.values, self._findings[:VERDICT_SIZE])
+            for kind, text, cure, gravity, column in map(dict.values, self._findings)
         ]
 
     def _picture(self, kind: str, column: str = "") -> Display:
@@ -222,7 +236,8 @@ class GeneralizedReport(Stored):
         if figures:
             images = (figure_html(self._picture(k), 1, 3.0, text) for k, text in _CAPTIONS.items())
             folded["Figures"] = f'<div class="figures">{"".join(images)}</div>'
-        rest = self.findings[VERDICT_SIZE:] if self.findings else [self._scope]
+        rest = [*self.findings[VERDICT_SIZE:], *self._notes_on_cures]
+        rest = rest if self.findings else [self._scope]
         verdict = verdict_html(self.verdict, rest, figures=figures)
         return layout(title, verdict, folded.items())
 
@@ -259,5 +274,6 @@ class GeneralizedReport(Stored):
         return self._fragment(self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        texts = self.findings or [f"No check speaks against this model. {self._scope}"]
-        return in_plain_text(self._title, texts, self.verdict)
+        all_clear = [f"No check speaks against this model. {self._scope}"]
+        remarks = list(self._notes_on_cures) if self.findings else all_clear
+        return in_plain_text(self._title, self._with_cures, remarks)

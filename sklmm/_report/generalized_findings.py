@@ -36,8 +36,7 @@ class GeneralizedCures(Cures):
             return f"model.{setting}fit({self._arguments()})"
         function, params = generalized_parameters(self.model)
         params |= changes
-        formula = self._as_code(params.pop("formula"))
-        arguments = [formula, "data", *keywords(params), *self._metadata]
+        arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
         return f"model = sklmm.{function}({', '.join(arguments)})"
 
     def more_spread(self) -> list[str]:
@@ -57,12 +56,6 @@ class GeneralizedCures(Cures):
         if family is None or not family.has_trials:
             return []
         return [self.refit(link=name) for name in BINARY_LINKS if name != family.link_name]
-
-    def cautious(self) -> str:
-        """Intervals that do not lean on the family's variance."""
-        can_cluster = self.fitted.groups.labels is not None and not self.fitted.schema.has_factors
-        is_new = can_cluster and self.model.inference != "cluster"
-        return self.refit(inference="cluster") if is_new else self.bootstrap()
 
 
 def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> tuple[str, list]:
@@ -84,10 +77,11 @@ def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> t
             "The link may be wrong, or an interaction missing."
         ), cures.other_links()
     degrees = [int(each) for each in check.detail.split()]
-    return (
-        f"On the scale of the link, the response curves in {check.column!r}.",
-        cures.curvature(check.column, degrees, columns[check.column]),
-    )
+    by_group = [True] * cures.offers_random_square(check.column, degrees) + [False]
+    return f"On the scale of the link, the response curves in {check.column!r}.", [
+        cures.curvature(check.column, degrees, columns[check.column], by_group=each)
+        for each in by_group
+    ]
 
 
 def _of_groups(groups: pd.DataFrame, alpha: float) -> Iterator[tuple[str, str, float]]:
@@ -131,8 +125,9 @@ def generalized_findings(
         else:
             text += f" No change that was tried lowers {before.criterion_name}." * bool(changes)
             text += " The line below leaves the fit as it is, and makes its intervals safer."
-            cure, gravity = cures.cautious(), chdtri(1, max(check.p_value, 1e-300)) * (not changes)
-        found.append((check.check, text, cure, gravity, check.column))
+            cure = cures.valid_errors()
+            gravity = chdtri(1, max(check.p_value, 1e-300)) * (not changes)
+        found.append((check.check, text, cures.shortened(cure), gravity, check.column))
     for kind, text, gravity in _of_groups(groups, alpha):
         found.append((kind, text, cures.bootstrap(), gravity, ""))
     if any(kind == "overdispersion" for kind, *_ in found):

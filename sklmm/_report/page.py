@@ -138,13 +138,14 @@ def verdict_html(verdict: list[Finding], rest: list[str], *, figures: bool) -> s
     return "".join(parts)
 
 
-def in_plain_text(title: str, texts: list[str], verdict: list[Finding]) -> str:
-    """List the texts, the first of which are the verdict's and have its cures."""
-    lines = [title]
-    for text, cure in zip_longest(texts, [each.cure for each in verdict], fillvalue=""):
+def in_plain_text(title: str, findings: list[Finding], remarks: list[str]) -> str:
+    """List the findings, those of the verdict with their cures, and then the remarks."""
+    lines, cures = [title], [each.cure for each in findings[:VERDICT_SIZE]]
+    texts = [*(each.text for each in findings), *remarks]
+    for text, cure in zip_longest(texts, cures, fillvalue=""):
         lines.append(textwrap.fill(f"- {text}", 88, subsequent_indent="  "))
         lines += [f"    {line}" for line in cure.splitlines()]
-    if len(texts) > len(verdict) > 0 and "The cure" in "".join(texts[len(verdict) :]):
+    if len(findings) > VERDICT_SIZE:
         lines.append("For the cures that are not shown, apply the first and diagnose again.")
     return "\n".join(lines)
 

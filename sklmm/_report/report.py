@@ -135,7 +135,7 @@ class Report(Stored, Diagnosis):
         return fragment(self, self._title, figures=find_spec("matplotlib") is not None)
 
     def __repr__(self) -> str:
-        return in_plain_text(self._title, self.findings, self.verdict)
+        return in_plain_text(self._title, findings(self), remarks(self))
 
 
 def diagnose(
@@ -161,7 +161,8 @@ def diagnose(
     Parameters
     ----------
     model : a fitted mixed model, or a Pipeline or search that ends in one
-        It must have been fitted to these rows.
+        It must have been fitted to these rows. The cures' code calls the mixed model itself
+        ``model``, and its own input ``X`` and ``y``, even where it stands inside another.
     X, y, groups, sample_weight
         As they were given to ``fit``. After :func:`lmer` or :func:`select`, pass just the data:
         the same incomplete rows are dropped, and positions count the rows that remain.

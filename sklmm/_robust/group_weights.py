@@ -34,6 +34,7 @@ _LEAST_SIGNAL = 0.05  # in a typical group; or a variance runs to zero and its m
 _WIDEST = 1e4  # an effect's multiplier over that of the errors; beyond it V loses its digits
 _START = 3.0  # MADs from the median, beyond which the first fit sets an effect aside
 _SETTLED = 0.02  # in the logarithm of a multiplier
+_UNDONE = 0.9  # the share of a move which, if the next one takes it back, shows a swing
 _MOST_STEPS = 20
 _LONGEST_CYCLE = 10
 _NEARLY_ONE = 0.99  # a higher weight is not worth a refit or a mention
@@ -240,7 +241,7 @@ class _Damping:
     """Shortens the moves of the errors' multipliers where they swing.
 
     A group's MAD can jump as its own weight changes, and the weight then jumps back. Each time that
-    a group undoes over half of its last move, its further moves are halved.
+    a group undoes nearly all of its last move, its further moves are halved.
     """
 
     def __init__(self, weights: GroupWeights) -> None:
@@ -254,7 +255,7 @@ class _Damping:
             old.scales.errors, new.scales.errors, self._moves, self._shares, strict=True
         ):
             move = np.log(after / before)
-            share[(np.abs(last) > _SETTLED) & (move * last < -0.5 * last**2)] /= 2
+            share[(np.abs(last) > _SETTLED) & (move * last < -_UNDONE * last**2)] /= 2
             last[:] = share * move
             errors.append(np.where(share < 1, before * np.exp(last), after))
         return replace(new, scales=replace(new.scales, errors=errors))
@@ -264,12 +265,14 @@ def settle_weights(
     weights: GroupWeights,
     fit_under: Callable[[GroupScales], WeighingFit],
     fit: WeighingFit | None = None,
+    *,
+    damps: bool = True,
 ) -> tuple[GroupWeights, float]:
     """Reweight and refit in turn. ``fit`` is the one under ``weights``, if it is at hand.
 
     The effects settle first, since a shifted group whose effect is still held back looks noisy. The
-    weights may go round in a cycle, so also return how far they swing a coefficient, in standard
-    errors.
+    weights may go round in a cycle, even if ``damps`` stops that of the noise. So also return how
+    far they swing a coefficient, in standard errors.
     """
     fit, sees_noise, coefs = fit or fit_under(weights.scales), False, []
     damping = _Damping(weights)
@@ -277,7 +280,8 @@ def settle_weights(
         before, weights = weights, weights.with_effects(fit)
         sees_noise |= weights.is_near(before) or step >= _MOST_STEPS
         if sees_noise:
-            weights = damping.between(weights, weights.with_noise(fit))
+            proposed = weights.with_noise(fit)
+            weights = damping.between(weights, proposed) if damps else proposed
             if weights.is_near(before):
                 return weights, 0.0
         fit = fit_under(weights.scales)

@@ -138,7 +138,11 @@ def weigh_other_groups(
     c: float,
     scale: float,
 ) -> GroupWeights:
-    """Find the weights of these rows' groups, with every estimate held."""
+    """Find the weights of these rows' groups, with every estimate held.
+
+    A weight that swings then moves no estimate. It is not damped, so that stored fits keep giving
+    the numbers that they gave.
+    """
 
     def evidence(scales: GroupScales) -> WeighingFit:
         rows = scale_rows(with_scales(raw, scales), design)
@@ -148,4 +152,4 @@ def weigh_other_groups(
         return WeighingFit(data.at(factor), reference.coef, factor, scale, InMemory(errors), scale)
 
     counts = [len(raw.grouping.ids)] if raw.levels is None else raw.levels.counts
-    return settle_weights(training.for_groups(counts), evidence)[0]
+    return settle_weights(training.for_groups(counts), evidence, damps=False)[0]

@@ -1,5 +1,6 @@
 """Warnings about what the data cannot tell apart."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -102,27 +103,37 @@ def _warn_if_signal_is_lost(problem: Problem, scaled: ScaledTable, model: Model)
         )
 
 
-def _covariance_is_identified(data: Reduced, covariance: CovariancePattern) -> bool:
+def _covariance_is_identified(
+    data: Reduced, covariance: CovariancePattern, *, knows_sigma: bool = False
+) -> bool:
     """Tell whether ``sigma^2 I + z_i G z_i'``, over all groups, determines sigma^2 and G."""
     count = data.n_random
-    if data.n > data.ranks.sum() and data.ranks.max() == count:
+    if (knows_sigma or data.n > data.ranks.sum()) and data.ranks.max() == count:
         return True
     # The Gram matrix of the derivatives in the entries of G, then in sigma^2.
     a, b = covariance.entries(count)
     gram = np.empty((len(a) + 1, len(a) + 1))
     gram[:-1, :-1] = covariance.entry_gram(data.z)
     gram[-1] = gram[:, -1] = np.append(data.z_gram[a, b], data.n)
-    return bool(independent_columns(gram, np.arange(len(gram))).all())
+    unknown = np.arange(len(a) + (not knows_sigma))
+    return bool(independent_columns(gram, unknown)[unknown].all())
+
+
+def _unidentified_by_factor(
+    problem: Problem, random: Array, *, knows_sigma: bool = False
+) -> Iterator[Array]:
+    """Yield the effects of each factor whose covariance the rows do not determine."""
+    selected = problem.likelihood.select(np.zeros(0, dtype=int), random)
+    for effects, alone in selected.by_factor() if len(random) else ():
+        assert isinstance(alone.matrices, Reduced)
+        covariance = problem.covariance.on(random[effects])
+        if not _covariance_is_identified(alone.matrices, covariance, knows_sigma=knows_sigma):
+            yield random[effects]
 
 
 def variances_are_identified(problem: Problem, random: Array) -> bool:
     """Tell whether the rows determine these effects' covariance, and the residual variance."""
-    selected = problem.likelihood.select(np.zeros(0, dtype=int), random)
-    for effects, alone in selected.by_factor() if len(random) else ():
-        assert isinstance(alone.matrices, Reduced)
-        if not _covariance_is_identified(alone.matrices, problem.covariance.on(random[effects])):
-            return False
-    return True
+    return not list(_unidentified_by_factor(problem, random))
 
 
 def _reproduced_effects(data: Reduced) -> Array:
@@ -157,20 +168,15 @@ def _warn_if_variances_unidentified(
 def warn_of_redundant_variances(problem: Problem, scaled: ScaledTable) -> None:
     """Check the covariance of a stated model that has no residual variance to estimate."""
     random, schema = problem.identified[1], scaled.table.source.schema
-    selected = problem.likelihood.select(np.zeros(0, dtype=int), random)
-    for effects, alone in selected.by_factor() if len(random) > 1 else ():
-        data, covariance = alone.matrices, problem.covariance.on(random[effects])
-        assert isinstance(data, Reduced)
-        if data.ranks.max() == data.n_random:
-            continue
-        gram = covariance.entry_gram(data.z)
-        if not independent_columns(gram, np.arange(len(gram))).all():
-            names = schema.names_of(scaled.design.random.columns[random[effects]])
-            warn(
-                f"These rows cannot tell the variances of {listing(names)} apart: other values of "
-                "random_cov_ fit exactly as well, and tests count too many parameters. "
-                f"{covariance.how_to_simplify(schema)}"
-            )
+    if len(random) < 2:
+        return
+    for effects in _unidentified_by_factor(problem, random, knows_sigma=True):
+        names = schema.names_of(scaled.design.random.columns[effects])
+        warn(
+            f"These rows cannot tell the variances of {listing(names)} apart: other values of "
+            "random_cov_ fit exactly as well, and tests count too many parameters. "
+            f"{problem.covariance.on(effects).how_to_simplify(schema)}"
+        )
 
 
 def warn_of_lost_columns(

@@ -239,7 +239,7 @@ def best_mode(
     """Return the first minimum, unless another start leads to a clearly better one.
 
     The result lists the other optima that were found. ``start`` is the ``second`` of
-    :func:`further_starts`. If the first is rough, it is descended from too, and may itself end lower.
+    :func:`further_starts`. A rough first point is descended from too, and may end lower.
     """
     if not (starts := further_starts(objective, first.point, start)):
         return first

@@ -9,7 +9,7 @@ from .._design.covariance import CovariancePattern
 from .._kernels import compiled
 from .._model.curvature import curvature_in_factor, reml_curvature
 from .._model.derivatives import FreeEntries, Score, score_at
-from .._model.linalg import lower_inverse
+from .._model.linalg import lower_solve
 from .._model.marginal import MarginalModel, ModelData
 from .._typing import Array
 from .lasso import LassoSolution
@@ -148,9 +148,8 @@ def _profiled_out(
         entries = score.scatter, factor, penalty_in_factor, *free
         numbers = sigma, in_sigma, _LEAST_SIGMA_CURVATURE, len(active) + 1
         return kernels.coupling(with_coef, root, penalty_in_coef, active, *entries, *numbers)
-    inverse = lower_inverse(root)
-    with_coef = with_coef[:, active] @ inverse.T
-    coef_with_sigma = inverse @ (2 * sigma * penalty_in_coef)[active]
+    with_coef = lower_solve(root, with_coef[:, active].T).T
+    coef_with_sigma = lower_solve(root, (2 * sigma * penalty_in_coef)[active])
     with_sigma = (2 * score.scatter @ factor + penalty_in_factor)[free]
     with_sigma -= with_coef @ coef_with_sigma
     in_sigma = max(

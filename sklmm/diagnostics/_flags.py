@@ -126,7 +126,8 @@ def find_flags(
         value = residuals[position]
         reason = (
             f"Its response is {abs(value):.1f} standard deviations "
-            f"{'above' if value > 0 else 'below'} its fitted value. Check it for an error."
+            f"{'above' if value > 0 else 'below'} what the other rows predict for it. Check it for "
+            "an error."
         )
         records.append(("row", label, row, position, "outlier_score", value, limit, reason))
     flags = pd.DataFrame(records, columns=COLUMNS, dtype=object)

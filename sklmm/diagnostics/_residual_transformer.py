@@ -59,8 +59,8 @@ class ResidualDiagnostics(BaseDiagnostics):
         On the input's index: ``fitted_marginal``, ``fitted_conditional``, the residuals
         ``marginal`` and ``conditional``, each over its own standard deviation (``marginal_std``,
         ``conditional_std``), ``cholesky``, and the fraction of ``confounding``. ``outlier_score``
-        is ``conditional_std`` as it would be had a robust fit not clipped that row; in a series,
-        it is that of the row given its neighbours.
+        is the response less what the other rows predict for it, over that difference's standard
+        deviation. It equals ``conditional_std`` unless the fit is robust or its errors correlated.
     groups_ : DataFrame
         By label: ``n``, ``mahalanobis``, ``lesaffre_verbeke``, ``blup_mahalanobis``,
         ``box_pierce`` (lag one, on the Cholesky residuals), and the p-values

@@ -37,6 +37,8 @@ from ._rivals import (
 )
 from ._split import WithinGroupKFold, WithinGroupTimeSplit, times_from_end
 
+_MOST_EFFECTS = 20  # in a printed table
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class MSPEResult(Stored, Shown):
@@ -109,17 +111,21 @@ class MSPEResult(Stored, Shown):
         notes += self._losses_to_pooled
         sections = [
             Section(title, self.mspe, notes),
-            Section(
+            self._first_effects(
                 "Coefficients over the folds: mean ± 2 standard deviations",
-                self.coef_intervals,
-                [
-                    "These show stability. The folds share most rows, so they are no confidence "
-                    "intervals."
-                ],
+                "coef_intervals",
+                "These show stability. The folds share most rows, so they are no confidence "
+                "intervals.",
             ),
-            Section("Share of folds that selected each effect", self.selection_frequency),
+            self._first_effects("Share of folds that selected each effect", "selection_frequency"),
         ]
         return sections if self.coef_intervals.size else sections[:1]
+
+    def _first_effects(self, title: str, attribute: str, *notes: str) -> Section:
+        """Show the top of a table, which a rival's indicators of the groups can make very long."""
+        table = getattr(self, attribute)
+        rest = [f"{attribute} has all {len(table)} effects."] * (len(table) > _MOST_EFFECTS)
+        return Section(title, table.head(_MOST_EFFECTS), [*notes, *rest])
 
 
 def _future_splitter(table: GroupedTable, cv: Any, time: Any) -> WithinGroupTimeSplit:

@@ -26,7 +26,7 @@ from ._style import (
 )
 
 RESIDUAL_NAMES = {
-    "outlier_score": "Std. conditional residual",
+    "outlier_score": "Std. residual, given the other rows",
     "conditional_std": "Std. conditional residual",
     "marginal_std": "Std. marginal residual",
     "cholesky": "Cholesky residual",
@@ -104,7 +104,7 @@ class ResidualDisplay(ReportDisplay):
             The result of :func:`sklmm.diagnose`.
         kind : str, default="outlier_score"
             The residuals: "outlier_score", "conditional_std", "marginal_std" or "cholesky". The
-            first two differ only for a robust fit.
+            first two differ for a robust fit, and where the errors are correlated.
         against : {"fitted", "index", "group"}, default="fitted"
             What the horizontal axis shows.
         smooth : bool, default=False

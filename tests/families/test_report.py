@@ -1,5 +1,7 @@
 """The diagnostics of generalized models."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -109,3 +111,11 @@ def test_the_calibration_of_a_right_model_looks_right_where_rows_share_their_cov
     assert len(bars.get_segments()) == 2
     assert all(low < 0 < high for (_, low), (_, high) in bars.get_segments())
     assert "The checks were of outlying groups and" in " ".join(repr(report).split())
+
+
+def test_an_all_clear_names_a_check_that_came_near_to_failing():
+    report = diagnosed(table("poisson", groups=100), "poisson")
+    checks = pd.DataFrame({"check": ["curvature"], "column": ["a"], "p_value": [0.008]})
+    words = " ".join(repr(replace(report, checks=checks)).split())
+    assert "hint of curvature in 'a' (p = 0.008)" in words
+    assert "hint" not in repr(replace(report, checks=checks.assign(p_value=0.2)))

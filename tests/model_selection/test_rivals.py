@@ -97,3 +97,13 @@ def test_a_rival_that_drops_the_labels_is_not_said_to_have_seen_them():
         compared("passthrough", True)
     with no_warnings():
         assert compared("passthrough", OneHotEncoder()).saw_groups == ["mixed", "rival"]
+
+
+def test_the_printed_result_shows_only_the_first_of_many_effects():
+    X, y = trial()
+    models = {"mixed": MixedLassoRegressor("g"), "ridge": Ridge()}
+    result = cross_validate_mspe(models, X, y, share_groups={"ridge": OneHotEncoder()}, **ROWS)
+    names, text = result.coef_intervals.index, repr(result)
+    assert f"coef_intervals has all {len(names)} effects." in text
+    assert names[19] in text
+    assert names[-1] not in text

@@ -6,6 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
+from sklearn.pipeline import make_pipeline
 
 import sklmm
 from sklmm import MixedLassoRegressor
@@ -132,3 +133,27 @@ def test_a_trial_changes_neither_the_model_nor_the_table():
     assert "X['a^2']" in sklmm.diagnose(model, X, y).verdict[0].cure
     pd.testing.assert_frame_equal(X, table)
     np.testing.assert_array_equal(model.coef_, coef)
+
+
+def test_a_report_on_a_pipeline_says_what_the_cures_speak_of():
+    X, y = sklmm.datasets.load_dental(return_X_y=True)
+    pipeline = make_pipeline("passthrough", MixedLassoRegressor("subject")).fit(X, y)
+    note = "In the cures, model is the MixedLassoRegressor inside the Pipeline"
+    assert any(each.startswith(note) for each in sklmm.diagnose(pipeline, X, y).findings)
+    assert "In the cures" not in repr(sklmm.diagnose(pipeline[-1], X, y))
+
+
+def test_a_flag_gives_the_distance_from_what_the_other_rows_predict():
+    data = sklmm.datasets.load_dental().frame
+    model = sklmm.lmer(
+        "distance ~ age * sex", data, group="subject", time="age", correlation="unstructured"
+    )
+    report = sklmm.diagnose(model, data)
+    flag = report.flags.query("level == 'row'").iloc[0]
+    rows = data[data["subject"] == flag["group"]].sort_values("age")
+    residuals = report.rows.loc[rows.index, "marginal"].to_numpy()
+    precision, j = np.linalg.inv(model.error_cov_), rows.index.get_loc(flag["row"])
+    given_others = precision[j] @ residuals / precision[j, j] ** 0.5
+    assert flag["value"] == pytest.approx(given_others, rel=0.05)  # beta is estimated too
+    assert f"{abs(flag['value']):.1f} standard deviations" in flag["reason"]
+    assert "what the other rows predict" in flag["reason"]

@@ -259,10 +259,23 @@ def test_bad_values_are_refused():
 def test_weights_that_cycle_warn_if_they_swing_the_estimates(monkeypatch, width):
     widths = itertools.cycle([np.where(np.arange(30) < 20, width, 1.0), np.ones(30)])
 
-    def with_noise(self, fit):
+    def with_effects(self, fit):
         return replace(self, scales=replace(self.scales, errors=[next(widths)]))
 
-    monkeypatch.setattr(GroupWeights, "with_noise", with_noise)
+    monkeypatch.setattr(GroupWeights, "with_effects", with_effects)
+    monkeypatch.setattr(GroupWeights, "with_noise", lambda self, fit: self)
     model = RobustMixedLassoRegressor("g", random=[], lam=0, c_group=3)
     with pytest.warns(ConvergenceWarning, match="did not settle") if width > 2 else no_warnings():
         model.fit(*trial())
+
+
+def test_a_weight_that_jumps_with_itself_settles_at_the_jump(monkeypatch):
+    def with_noise(self, fit):
+        errors = np.ones(30)
+        errors[0] = 4.0 if self.scales.errors[0][0] < 3 else 1.5
+        return replace(self, scales=replace(self.scales, errors=[errors]))
+
+    monkeypatch.setattr(GroupWeights, "with_noise", with_noise)
+    model = RobustMixedLassoRegressor("g", random=[], lam=0, c_group=3).fit(*trial())
+    assert model.group_weights_.iloc[0] == pytest.approx(3**-2, rel=0.15)
+    assert (model.group_weights_.iloc[1:] == 1).all()
