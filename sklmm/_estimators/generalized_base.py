@@ -15,6 +15,7 @@ from .._design.training import TrainingTable, describe_table, scale_table
 from .._families.distributions import Family, NegativeBinomial
 from .._inference.adjusted import check_inference
 from .._inference.assembly import with_covariates
+from .._inference.fitted import Fitted
 from .._inference.generalized import assemble_generalized
 from .._input.arguments import choice, number
 from .._input.columns import align_columns
@@ -129,10 +130,32 @@ def _totals(mode: Mode) -> Array:
     return np.array([len(mode.eta), mode.family.mean(mode.eta).sum(), trials])
 
 
+def _laplace_caveat(fitted: Fitted, chosen: Candidate) -> str:
+    """Say what Laplace's approximation does to few binary responses with a large variance."""
+    name, labels, _ = max(fitted.factors, key=lambda factor: len(factor[1]))
+    mode = chosen.fit.mode
+    if not mode.family.has_trials or fitted.sums.random_variance <= _LARGE_VARIANCE:
+        return ""
+    if (trials := mode.parts.total(_totals)[-1] / max(len(labels), 1)) >= _FEW_TRIALS:
+        return ""
+    cure = "Refit with quadrature=15."
+    if fitted.schema.has_factors or len(fitted.design.random) > MOST_EFFECTS:
+        cure = (
+            "Quadrature cannot fit this model. To gauge the bias, fit one with only a random "
+            f"intercept for {name!r}, with quadrature=1 and with quadrature=15."
+        )
+    return (
+        f"With {trials:.1f} binary responses for each {name!r} and so large a variance, Laplace's "
+        "approximation is rough. It mostly makes the variances too small, with one or two "
+        "responses in a group even severalfold, and pulls the coefficients towards 0 with them. "
+        f"No interval allows for that. {cure}"
+    )
+
+
 def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Candidate) -> None:
     fitted, mode = fitted_state(model), chosen.fit.mode
     family, schema = mode.family, fitted.schema
-    n_rows, summed_means, trials = mode.parts.total(_totals)
+    n_rows, summed_means, _ = mode.parts.total(_totals)
     if len(chosen.separating):
         names = listing(schema.term_names(search.scaled.design.fixed.columns[chosen.separating]))
         warn(
@@ -154,17 +177,8 @@ def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Can
             "The counts vary no more than Poisson counts do, so shape_ has run to a huge value. "
             "family='poisson' will do."
         )
-    trials /= max(search.scaled.table.source.group_counts, default=1)
-    is_coarse = (
-        family.has_trials and trials < _FEW_TRIALS and fitted.sums.random_variance > _LARGE_VARIANCE
-    )
-    can_refine = not schema.has_factors and len(fitted.design.random) <= MOST_EFFECTS
-    if is_coarse and chosen.objective.n_points == 1:
-        cure = "Compare with quadrature=15." if can_refine else "Take the variances as rough."
-        warn(
-            f"With {trials:.1f} binary responses in a group and so large a variance, Laplace's "
-            f"approximation can bias the estimates by several percent, or more. {cure}"
-        )
+    if fitted.laplace_caveat:
+        warn(fitted.laplace_caveat)
 
 
 class GeneralizedModel(MixedModel):
@@ -231,7 +245,9 @@ class GeneralizedModel(MixedModel):
             if n_points > 1:
                 _check_quadrature(table, len(chosen.random))
                 chosen = search.with_quadrature(chosen, n_points)
-            fitted = replace(assemble_generalized(search, chosen), n_points=n_points)
+            fitted = assemble_generalized(search, chosen)
+            caveat = _laplace_caveat(fitted, chosen) if n_points == 1 else ""
+            fitted = replace(fitted, n_points=n_points, laplace_caveat=caveat)
         self._publish(with_covariates(fitted, table.source, y))
         _warn_about(self, search, chosen)
         return self

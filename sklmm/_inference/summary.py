@@ -153,6 +153,7 @@ def _family_notes(fitted: Fitted) -> list[str]:
     )
     shape = "" if family.estimated_shape is None else f", shape = {figure(family.estimated_shape)}"
     notes = [f"Family {family.name!r}, {family.link_name} link{shape}, by {method}."]
+    notes += [fitted.laplace_caveat] * bool(fitted.laplace_caveat)
     if response.classes is not None:
         notes.append(f"The model is of the chance that {response.name} = {response.classes[1]}.")
     return notes
@@ -436,6 +437,7 @@ def summarize(
     icc = fitted.sums.random_variance / unexplained
     marginal, conditional = fitted.sums.fixed_variance / total, 1 - noise / total
     has_correlations = random.shape[1] > 1
+    title += ", with no penalty and no selection" * (not fitted.is_selected)
     sections = [
         Section(title, notes=_overview(fitted, all_criteria)),
         Section(

@@ -122,7 +122,7 @@ def _without_suspects(report: Diagnosis, table: TrialTable, concern: Concern, cu
     count = np.count_nonzero(~is_kept)
     omitted = "that row" if count == 1 else "those rows"
     if concern.whole_groups:
-        whole = report.some_groups(list(concern.whole_groups))
+        whole = report.some_groups(list(dict.fromkeys(concern.whole_groups)))
         omitted = f"{count} rows, which include all of {whole},"
     return changed_conclusions(cures.fitted, after, report.alpha, omitted)
 

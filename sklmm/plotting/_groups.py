@@ -107,6 +107,9 @@ def _cutoffs(report: Diagnosis, measure: str) -> tuple[list[float], str]:
 class GroupMeasureDisplay(ReportDisplay):
     """One measure for each group, with its customary cut-off, and the flagged groups labelled.
 
+    A flag takes more than passing the cut-off, as :doc:`diagnostics` explains. Where groups pass it
+    unflagged, the legend calls it a guide.
+
     Figures 8 and 13 to 18 of Garcia (2021) show the measures ``"lesaffre_verbeke"``,
     ``"blup_mahalanobis"``, ``"df_model"``, ``"df_lambda"``, ``"cooks_distance"``,
     ``"leverage_fixed"`` and ``"leverage_random"``.
@@ -244,7 +247,9 @@ class GroupMeasureDisplay(ReportDisplay):
             "cutoffs": cutoff_lines(ax, self.cutoffs),
         }
         measure = str(self.values.name).removeprefix("-log10 ")
-        keys = [(line, self.cutoff_name) for line in artists["cutoffs"][:1]]
+        is_beyond = np.abs(values) > max(self.cutoffs, default=np.inf)
+        caveat = ", a guide only" * bool((is_beyond & ~np.asarray(self.flagged)).any())
+        keys = [(line, self.cutoff_name + caveat) for line in artists["cutoffs"][:1]]
         keys += [
             (artists["flagged"], _REASONS.get(_FLAGS.get(measure, measure), "beyond it"))
         ] * bool(len(worst))

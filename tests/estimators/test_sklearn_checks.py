@@ -46,26 +46,31 @@ class GroupedHybrid(Grouped, MixedEffectsRegressor):
     pass
 
 
-ESTIMATORS = [
-    clone(estimator).set_params(**params)
-    for estimator in (
-        MixedLassoRegressor(),
-        RobustMixedLassoRegressor(),
-        GroupedOrdinary(random=[0], keep_random=["intercept"]),
-        GroupedRobust(random=[0], keep_random=["intercept"]),
-    )
-    for params in ({}, {"method": "em", "bound": [0.9, 0.3]})
+LASSOS = [
+    MixedLassoRegressor(),
+    RobustMixedLassoRegressor(),
+    GroupedOrdinary(random=[0], keep_random=["intercept"]),
+    GroupedRobust(random=[0], keep_random=["intercept"]),
 ]
-ESTIMATORS += [
+OTHERS = [
     MixedEffectsRegressor(),
     GroupedHybrid(mixed=MixedLassoRegressor(random=[0], keep_random=["intercept"])),
     GroupMeans(0),
     GroupMeans(0, columns=AllColumns()),
 ]
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning"),
+    pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning"),  # max_iter=5
+]
 
-@pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
-@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # some set max_iter=5
-@parametrize_with_checks(ESTIMATORS)
+
+@parametrize_with_checks(LASSOS + OTHERS)
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@parametrize_with_checks([clone(each).set_params(method="em", bound=[0.9, 0.3]) for each in LASSOS])
+def test_scikit_learn_checks_under_em(estimator, check):
     check(estimator)

@@ -210,3 +210,20 @@ def test_variances_that_cannot_be_told_apart_are_named():
     data["late"] = np.where(data["x"] > 0, "yes", "no")
     with pytest.warns(sklmm.exceptions.DataWarning, match="cannot tell the variances of"):
         sklmm.glmer("y ~ late + (late || g)", data, "binomial")
+
+
+@pytest.mark.parametrize(
+    ("bars", "cure"),
+    [("(1 | nr)", "Refit with quadrature=15"), ("(1 | year) + (1 | nr)", "intercept for 'nr'")],
+)
+def test_a_rough_approximation_is_named_in_a_warning_and_in_the_summary(bars, cure):
+    men = sklmm.datasets.load_wage_panel().frame
+    with pytest.warns(sklmm.exceptions.DataWarning, match=f"8.0 binary .* each 'nr'.*{cure}"):
+        model = sklmm.glmer(f"union ~ black + {bars}", men, "binomial")
+    assert cure in " ".join(str(model.summary()).split())
+
+
+def test_quadrature_leaves_no_caveat():
+    men = sklmm.datasets.load_wage_panel().frame[:800]
+    model = sklmm.glmer("union ~ (1 | nr)", men, "binomial", quadrature=9)
+    assert "Laplace" not in str(model.summary())

@@ -98,6 +98,7 @@ def test_findings_on_one_group_are_one_finding_that_says_what_changes_without_it
     [finding] = [each for each in sklmm.diagnose(model, data).verdict if "g 7" in each.text]
     assert "Responses far" in finding.text
     assert "A strong pull" in finding.text
+    assert "which include all of g 7, the" in finding.text
     assert "the conclusions change: 'b' is no longer significant" in finding.text
     data = X.assign(y=study("outlying rows")[1], b=study()[0]["b"])
     harmless = sklmm.diagnose(sklmm.lmer("y ~ a + b + (a | g)", data), data).verdict[0]
