@@ -177,6 +177,13 @@ def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Can
             "The counts vary no more than Poisson counts do, so shape_ has run to a huge value. "
             "family='poisson' will do."
         )
+    classes = None if schema.generalized is None else schema.generalized.classes
+    if classes is not None and classes[1] != max(classes):
+        warn(
+            f"The effects and predict_interval are of the chance of {listing(classes[1:])}, the "
+            "second category. But classes_ is sorted, as scikit-learn requires, so that chance is "
+            "column 0 of predict_proba. Code the response as 0 and 1 to have it in column 1."
+        )
     if fitted.laplace_caveat:
         warn(fitted.laplace_caveat)
 
@@ -361,7 +368,8 @@ class GeneralizedModel(MixedModel):
             The share of new responses, or the chance for the mean, that it should hold.
         kind : {"prediction", "mean"}, default="prediction"
             An interval for a count holds at least its share, since its ends are whole numbers. For
-            a class they are 0 or 1, and "mean" gives the interval for its probability.
+            a class they are 0 or 1, and "mean" gives the interval for the probability of the class
+            that ``summary()`` names.
 
         Returns
         -------

@@ -20,7 +20,7 @@ from .ordinary import MixedLassoRegressor
 
 
 class RobustMixedLassoRegressor(MixedLassoRegressor):
-    """The same selection, for data with outlying responses, leverage points and groups.
+    """A mixed-model lasso that withstands outlying responses, leverage points and groups.
 
     It minimizes the objective of :class:`MixedLassoRegressor` after two changes, those of Fan,
     Qin and Zhu (2014). Each row is weighted by ``min(1, (d0 / d) ** (delta / 2))``, where d is

@@ -61,7 +61,7 @@ def ranova(
 
     The statistic is the likelihood ratio, by REML if the model asks for that. Its reference is an
     equal mixture of chi-squares with ``df - 1`` and ``df`` degrees of freedom (Stram and Lee,
-    1994), so p-values are up to half of lmerTest's. That is right for one effect, and conservative
+    1994), so p-values can be half of lmerTest's. That is right for one effect, and conservative
     for several. A robust fit is tested without its gross outliers and leverage points.
 
     Parameters

@@ -157,6 +157,18 @@ def _refit_remarks(report: Diagnosis) -> Iterator[str]:
         yield f"The chosen lam moves most without {report.some_groups(labels)}."
 
 
+def _remarks_on_cures(report: Diagnosis) -> Iterator[str]:
+    if not (cures := [each.standing.cure for each in concerns(report)]):
+        return
+    yield from note_on_wrapping(report.residuals.estimator_)
+    has_robust_cure = Cures(report.model).refit(robust=True) in cures
+    if has_robust_cure and report.model.inference == "kenward-roger":
+        yield (
+            "The robust fit has no Kenward-Roger tests, and takes Satterthwaite's, which can give "
+            "smaller p-values by themselves. Compare it with an ordinary fit that takes them too."
+        )
+
+
 def remarks(report: Diagnosis) -> list[str]:
     """What is worth knowing, and needs no cure."""
     notes = ["No group and no row stands out, given how many were tested."] * report.flags.empty
@@ -172,6 +184,4 @@ def remarks(report: Diagnosis) -> list[str]:
             "This is the mixed part of a hybrid. The estimator was held as it is, also when the "
             "cures were tried."
         )
-    if concerns(report):
-        notes += note_on_wrapping(report.residuals.estimator_)
-    return [*notes, *_refit_remarks(report)]
+    return [*notes, *_remarks_on_cures(report), *_refit_remarks(report)]

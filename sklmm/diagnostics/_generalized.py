@@ -24,16 +24,23 @@ _MOST_TABLES, _FEWEST_TABLES, _MOST_SIMULATED_ROWS = 200, 50, 4_000_000
 _LARGEST_SQUARE = 25.0  # a Pearson residual's counts for no more, so that no few rows decide
 _LEAST_DISPERSION = 1.2  # times the simulated squares
 _LEAST_ZEROS = 1.1  # times the expected number
+_SUSPECT = 0.05  # a group's p-value below which its far tail is checked
 _SINGULAR = 1e-8
+
+
+def _drawn_effects(mode: Mode, rng: np.random.RandomState) -> Iterator[tuple[Array, Array]]:
+    """Yield new effects for each simulated table, and the linear predictor that they give."""
+    data = mode.data
+    fixed_part = data.rows.x @ mode.coef + data.counts.offset
+    for _ in range(np.clip(_MOST_SIMULATED_ROWS // len(fixed_part), _FEWEST_TABLES, _MOST_TABLES)):
+        effects = rng.standard_normal(mode.effects.shape)
+        yield effects, fixed_part + data.on_rows(mode.loadings, effects)
 
 
 def _simulated(mode: Mode) -> Iterator[Mode]:
     """Draw new effects and responses, and find each table's mode with the parameters held."""
     rng, data = np.random.RandomState(_SEED), mode.data
-    fixed_part = data.rows.x @ mode.coef + data.counts.offset
-    for _ in range(np.clip(_MOST_SIMULATED_ROWS // len(fixed_part), _FEWEST_TABLES, _MOST_TABLES)):
-        effects = rng.standard_normal(mode.effects.shape)
-        eta = fixed_part + data.on_rows(mode.loadings, effects)
+    for effects, eta in _drawn_effects(mode, rng):
         y = mode.family.draw(rng, data.counts.trials, eta)
         table = GeneralizedRows(replace(data.rows, counts=data.counts._replace(y=y)))
         yield Mode.find(table, mode.family, mode.coef, mode.cov_factor, effects)
@@ -137,7 +144,26 @@ class Measures:
         shifts = np.einsum("gab,ga->gb", axes, self._group_scores(self.mode) - centre)
         squares = (shifts**2 / np.where(varies, sizes, np.inf)).sum(axis=1)
         rank = np.maximum(varies.sum(axis=1), 1)
-        return fdtrc(rank, count - rank, squares * count * (count - rank) / (count**2 - 1) / rank)
+        statistic = squares * count * (count - rank) / (count**2 - 1) / rank
+        p_values = fdtrc(rank, count - rank, statistic)
+        return np.maximum(p_values, self._chance_of_all_as_far_out(p_values < _SUSPECT))
+
+    def _chance_of_all_as_far_out(self, is_suspect: Array) -> Array:
+        """Return, for these groups, the chance that every row lies at least as far to one side.
+
+        The side is that of the group's score, which would then be at least as large. So no p-value
+        should be lower, though Hotelling's is by far where a few rare responses skew the scores.
+        """
+        mode, at = self.mode, is_suspect[self.codes]
+        codes, frequency = self.codes[at], mode.data.rows.frequency[at]
+        y, trials, _ = mode.data.counts.take(at)
+        is_high = self._group_scores(mode)[codes, 0] > 0
+        ends, chances = y - (is_high & mode.family.is_discrete), []
+        for _, eta in _drawn_effects(mode, np.random.RandomState(_SEED)):
+            below = mode.family.cdf(np.maximum(ends, 0), trials, eta[at]) * (ends >= 0)
+            logs = frequency * np.log(np.where(is_high, 1 - below, below).clip(1e-300))
+            chances.append(np.exp(np.bincount(codes, logs, len(is_suspect))))
+        return is_suspect * np.mean(chances, axis=0)
 
     def _without_each_group(self, residuals: Array) -> Iterator[Array]:
         """Yield ``D' V^-1 D`` of the working model, for D = [X, residuals], without each group."""

@@ -257,7 +257,7 @@ def cross_validate_mspe(
         at the average over the other levels, with a warning.
     group : str or int, default=None
         The column of labels; by default, the mixed models' factor with the fewest levels. It may
-        be a coarser one, such as schools for a model of classes. Columns of labels are withheld
+        be a coarser one, such as schools for a model of pupils. Columns of labels are withheld
         from every estimator that does not name them: as ``group``, in a ColumnTransformer or in
         ``categorical_features``.
     groups : array-like, default=None

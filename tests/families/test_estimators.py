@@ -136,7 +136,9 @@ def test_unsorted_categories_set_the_signs_and_leave_the_scores():
     data = table("binomial")
     X, text = data[["x", "g"]], data["y"].map({0: "low", 1: "high"})
     ordered = text.astype(pd.CategoricalDtype(["low", "high"]))
-    plain, model = (MixedLassoClassifier("g", lam=0).fit(X, y) for y in (text, ordered))
+    with pytest.warns(DataWarning, match="chance of 'high'.* column 0 of predict_proba") as seen:
+        plain, model = (MixedLassoClassifier("g", lam=0).fit(X, y) for y in (text, ordered))
+    assert len(seen) == 1
     assert model.classes_.tolist() == ["high", "low"]
     assert model.coef_[0] > 0 > plain.coef_[0]
     assert_allclose(model.predict_proba(X), plain.predict_proba(X), atol=1e-3)

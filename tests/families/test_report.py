@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from scipy.special import expit
 
 import sklmm
 
@@ -119,3 +120,13 @@ def test_an_all_clear_names_a_check_that_came_near_to_failing():
     words = " ".join(repr(replace(report, checks=checks)).split())
     assert "hint of curvature in 'a' (p = 0.008)" in words
     assert "hint" not in repr(replace(report, checks=checks.assign(p_value=0.2)))
+
+
+def test_a_small_group_of_rare_responses_is_no_rarer_than_those_responses():
+    rng, groups = np.random.default_rng(0), np.arange(2000) // 4
+    y = rng.uniform(size=2000) < expit(-2.2 + 0.5 * rng.normal(size=500)[groups])
+    data = pd.DataFrame({"g": groups, "y": y | (groups == 0)}).astype(int)
+    model = sklmm.glmer("y ~ (1 | g)", data, "binomial")
+    effect = stats.norm(model.intercept_, model.variance_components_["std_dev"][0])
+    chance = effect.expect(lambda eta: expit(eta) ** 4)
+    assert sklmm.diagnose(model, data).groups.loc[0, "blup_p"] == pytest.approx(chance, rel=0.3)

@@ -158,3 +158,11 @@ def test_a_flag_gives_the_distance_from_what_the_other_rows_predict():
     assert flag["value"] == pytest.approx(given_others, rel=0.05)  # beta is estimated too
     assert f"{abs(flag['value']):.1f} standard deviations" in flag["reason"]
     assert "what the other rows predict" in flag["reason"]
+
+
+@pytest.mark.parametrize("inference", ["kenward-roger", "satterthwaite"])
+def test_a_robust_cure_says_if_it_changes_the_tests(inference):
+    data = sklmm.datasets.load_dental().frame
+    model = sklmm.lmer("distance ~ age * sex + (1 | subject)", data, inference=inference)
+    is_said = "no Kenward-Roger tests" in sklmm.diagnose(model, data).findings[-1]
+    assert is_said == (inference == "kenward-roger")
