@@ -77,7 +77,8 @@ def _read_settings(params: dict[str, Any], family: Family) -> Settings:
     number("quadrature", params["quadrature"], wanted, lambda v: v in range(1, _MOST_POINTS + 1))
     check_formula_alone(params)
     inference = "cluster" if is_cluster else "satterthwaite"
-    return read_settings(params | {"inference": inference})
+    settings = read_settings(params | {"inference": inference})
+    return replace(settings, estimates_dispersion=family.estimated_shape is not None)
 
 
 def _check_quadrature(table: TrainingTable, count: int) -> None:
@@ -146,9 +147,9 @@ def _laplace_caveat(fitted: Fitted, chosen: Candidate) -> str:
         )
     return (
         f"With {trials:.1f} binary responses for each {name!r} and so large a variance, Laplace's "
-        "approximation is rough. It mostly makes the variances too small, with one or two "
-        "responses in a group even severalfold, and pulls the coefficients towards 0 with them. "
-        f"No interval allows for that. {cure}"
+        "approximation can bias the estimates by several percent. With only one or two responses "
+        "in a group it can make the variances severalfold too small, and pull the coefficients "
+        f"towards 0 with them. No interval allows for that. {cure}"
     )
 
 

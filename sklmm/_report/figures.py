@@ -23,7 +23,10 @@ _GROUP_FIGURES = {
     "lesaffre_verbeke": (
         "Covariance. A high value means that the model's covariance suits that group badly."
     ),
-    "blup_mahalanobis": "Unusual groups. How far each group's random effects lie from zero.",
+    "blup_mahalanobis": (
+        "Unusual groups. How far each group's random effects lie from zero. A low group is marked "
+        "if its mix of level and slopes is rare."
+    ),
     "leverage_fixed": (
         "Leverage on the fixed effects. A high group has unusual covariates, and room to pull "
         "the fit."
@@ -94,8 +97,8 @@ def further_figures(report: Diagnosis) -> Iterator[tuple[Display, int, float, st
     if report.fitted_cov is not None:
         yield (
             VisitCovarianceDisplay._prepare(report),
-            3,
-            3.0,
+            1,
+            2.6,
             "The covariance over the visits. The fitted values should be like the empirical ones.",
         )
     if report.is_grouped:

@@ -114,7 +114,7 @@ def _flags(flags: pd.DataFrame, factor: object) -> str:
             )
         if len(found) > len(shown):
             items.append(
-                f"<li>{len(found) - len(shown)} more are in the report's <code>flags</code>.</li>"
+                f"<li>The report's <code>flags</code> has {len(found) - len(shown)} more.</li>"
             )
         parts += [f"<h4>{level.title()}s</h4>", _list(items)] if items else []
     return "".join(parts)

@@ -30,6 +30,7 @@ class Settings:
     control: Control
     criterion: str | float
     inference: str = "satterthwaite"
+    estimates_dispersion: bool = True  # a sigma or a shape; without one a model may be saturated
 
 
 class Method(Protocol):

@@ -175,7 +175,8 @@ def _screen_if_wide(
     fixed = _candidates(scaled)[0]
     unpenalized = 0.0 in (settings.plan.lams or ())
     count = len(design.fixed) if unpenalized else int(fixed.keep.sum())
-    if count >= max(n_effective, 2):
+    is_allowed = count == n_effective and not settings.estimates_dispersion  # a saturated model
+    if count >= max(n_effective, 2) and not is_allowed:
         raise InputError(
             f"{count} unpenalized coefficients cannot be estimated from {n_effective:g} distinct "
             "rows. "

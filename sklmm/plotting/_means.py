@@ -1,5 +1,6 @@
 """Marginal means with their intervals."""
 
+import textwrap
 from typing import Any, Self
 
 import numpy as np
@@ -120,5 +121,6 @@ class MeansDisplay(Display):
             legend(ax, drawn, [text(each, 24) for each in names], beside=True)
             ax.get_legend().set_title(text(", ".join(map(str, others)), 24), {"size": 9})
         ax.set_xlabel("" if table.index.names == [None] else text(along, 30))
-        ax.set_ylabel("\n".join(text(each, 45) for each in self.quantity.splitlines()))
+        lines = (line for each in self.quantity.splitlines() for line in textwrap.wrap(each, 40))
+        ax.set_ylabel("\n".join(text(line, 45) for line in lines))
         return {"means": drawn}

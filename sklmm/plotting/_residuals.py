@@ -26,7 +26,7 @@ from ._style import (
 )
 
 RESIDUAL_NAMES = {
-    "outlier_score": "Std. residual, given the other rows",
+    "outlier_score": "Std. residual,\ngiven the other rows",
     "conditional_std": "Std. conditional residual",
     "marginal_std": "Std. marginal residual",
     "cholesky": "Cholesky residual",

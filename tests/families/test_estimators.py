@@ -229,3 +229,13 @@ def test_quadrature_leaves_no_caveat():
     men = sklmm.datasets.load_wage_panel().frame[:800]
     model = sklmm.glmer("union ~ (1 | nr)", men, "binomial", quadrature=9)
     assert "Laplace" not in str(model.summary())
+
+
+def test_a_model_may_be_saturated_unless_it_has_a_dispersion():
+    data = pd.DataFrame({"arm": ["control", "gum"], "quit": [24, 37], "stay": [66, 55]})
+    model = sklmm.glmer("cbind(quit, stay) ~ arm", data, "binomial")
+    assert model.coef_[0] == pytest.approx(np.log(37 / 55 / (24 / 66)), rel=1e-4)
+    assert model.coef_se_[0] == pytest.approx((1 / data[["quit", "stay"]]).sum().sum() ** 0.5, 1e-4)
+    assert model.marginal_means("arm").back_transformed().quantity.startswith("Probability of quit")
+    with pytest.raises(InputError, match="cannot be estimated from 2 distinct rows"):
+        sklmm.glmer("quit ~ arm", data, "gamma")
