@@ -381,11 +381,10 @@ def marginal_means(
     names, response = fitted.schema.names, fitted.response_name
     quantity = f"Mean of {response}"
     if fitted.family is not None:
-        stated, classes = (
-            getattr(fitted.schema.generalized, k, None) for k in ("stated", "classes")
-        )
-        response = stated.name if stated else response  # of a cbind, only the successes
-        response += "" if classes is None else f" = {classes[1]}"
+        given = fitted.schema.generalized
+        assert given is not None
+        response = given.stated.name if given.stated else response  # of a cbind, the successes
+        response += "" if given.classes is None else f" = {given.classes[1]}"
         response = f"{fitted.family.link_name} of the mean of {response}"
         quantity = response[0].upper() + response[1:]
         response = f"the {response}"

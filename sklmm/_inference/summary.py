@@ -101,7 +101,8 @@ def _one_criterion(fitted: Fitted) -> list[str]:
     is_charged = name == "BIC" and abs(criteria.ml_deviance + criteria.df * log_n - value) > 0.005
     how = " by ML" * criteria.reml + " with the charge for gross outliers" * is_charged
     likelihood = f"{'restricted ' * criteria.reml}log-likelihood = {-criteria.deviance / 2:.2f}"
-    in_r = f"lme4 also counts the residual variance, so its BIC is {log_n:.2f} higher."
+    its = "its BIC by ML" if criteria.reml else "its BIC"
+    in_r = f"lme4 also counts the residual variance, so {its} is {log_n:.2f} higher."
     lines = [f"{name} = {value:.2f}{how}, {likelihood}, df = {criteria.df}."]
     return lines + [in_r] * (name == "BIC" and not fitted.robust)
 
