@@ -21,6 +21,7 @@ from .fitted import Fitted
 from .hypotheses import UNADJUSTED, Sampling, for_display, method_of
 from .ridge import approximate_by_ridge
 
+_FEW_FOR_WALD = 24  # groups
 _ONE_DF = (
     "A df of 1 is the least that is given. The data then say next to nothing of the variance "
     "behind that standard error, and the interval may be too narrow."
@@ -155,6 +156,12 @@ def _family_notes(fitted: Fitted) -> list[str]:
     shape = "" if family.estimated_shape is None else f", shape = {figure(family.estimated_shape)}"
     notes = [f"Family {family.name!r}, {family.link_name} link{shape}, by {method}."]
     notes += [fitted.laplace_caveat] * bool(fitted.laplace_caveat)
+    name, labels, _ = min(fitted.factors, key=lambda factor: len(factor[1]))
+    if len(fitted.design.random) and len(labels) < _FEW_FOR_WALD:
+        notes.append(
+            f"With only {len(labels)} groups of {name!r}, Wald's intervals can be too narrow. "
+            "sklmm.compare gives likelihood-ratio tests."
+        )
     if response.classes is not None:
         notes.append(f"The model is of the chance that {response.name} = {response.classes[1]}.")
     return notes

@@ -16,6 +16,7 @@ from .cures import Cures, keywords
 from .trials import TrialTable
 
 _LARGE_COOKS_DISTANCE = 1.0
+_LEAST_GAIN = 0.05  # in the criterion; a smaller one comes from a change that the fit did not use
 _OF_THE_SPREAD = ("zeros", "outlying groups", "influence")  # which overdispersion also causes
 
 
@@ -63,8 +64,8 @@ def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> t
     if check.check == "overdispersion":
         return (
             f"The responses vary {check.size:.1f} times as much as the family allows "
-            "(overdispersion), so the standard errors are too small and too much is selected. "
-            "Check first that the model has every grouping factor of the design."
+            "(overdispersion), so the standard errors are too small, and a search selects too "
+            "much. Check first that the model has every grouping factor of the design."
         ), cures.more_spread()
     if check.check == "zeros":
         return (
@@ -102,6 +103,17 @@ def _of_groups(groups: pd.DataFrame, alpha: float) -> Iterator[tuple[str, str, f
         yield "influence", text, distances.iloc[0]
 
 
+def _under_overdispersion(found: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Let overdispersion take in the words of the findings that it may have caused."""
+    cause = next((each for each in found if each["kind"] == "overdispersion"), None)
+    signs = [each for each in found if each["kind"] in _OF_THE_SPREAD]
+    if cause is None or not signs:
+        return found
+    text = f"{cause['text']} Overdispersion may also cause what follows. "
+    text += " ".join(each["text"] for each in signs)
+    return [each | {"text": text} if each is cause else each for each in found if each not in signs]
+
+
 def generalized_findings(
     table: TrialTable,
     checks: list[Check],
@@ -119,7 +131,7 @@ def generalized_findings(
             after = table.run(change)
             gains[change] = before.criterion - after.criteria.criterion if after else -math.inf
         best = max(changes, key=gains.__getitem__, default=None)
-        if best is not None and gains[best] > 0:
+        if best is not None and gains[best] > _LEAST_GAIN:
             text += f" The cure lowers {before.criterion_name} by {gains[best]:,.1f}."
             cure, gravity = best, gains[best]
         else:
@@ -130,7 +142,6 @@ def generalized_findings(
         found.append((check.check, text, cures.shortened(cure), gravity, check.column))
     for kind, text, gravity in _of_groups(groups, alpha):
         found.append((kind, text, cures.bootstrap(), gravity, ""))
-    if any(kind == "overdispersion" for kind, *_ in found):
-        found = [each for each in found if each[0] not in _OF_THE_SPREAD]
     names = "kind", "text", "cure", "gravity", "column"
-    return [dict(zip(names, each, strict=True)) for each in sorted(found, key=lambda e: -e[3])]
+    ordered = sorted(found, key=lambda each: -each[3])
+    return _under_overdispersion([dict(zip(names, each, strict=True)) for each in ordered])

@@ -10,6 +10,8 @@ from scipy import stats
 from scipy.special import expit
 
 import sklmm
+from sklmm._report import generalized_findings
+from sklmm._report.generalized_findings import GeneralizedCures
 
 from .data import FAMILIES, table
 
@@ -130,3 +132,16 @@ def test_a_small_group_of_rare_responses_is_no_rarer_than_those_responses():
     effect = stats.norm(model.intercept_, model.variance_components_["std_dev"][0])
     chance = effect.expect(lambda eta: expit(eta) ** 4)
     assert sklmm.diagnose(model, data).groups.loc[0, "blup_p"] == pytest.approx(chance, rel=0.3)
+
+
+def test_a_change_that_the_fit_does_not_use_is_no_cure(monkeypatch):
+    data = table("negative_binomial", groups=20)
+    model = sklmm.glmer("y ~ x + (1 | g)", data, "poisson")
+    monkeypatch.setattr(GeneralizedCures, "more_spread", lambda self: [self.refit(tol=1e-9)])
+    monkeypatch.setattr(generalized_findings, "_LARGE_COOKS_DISTANCE", 0.01)
+    [finding] = sklmm.diagnose(model, data).verdict
+    assert "No change that was tried lowers BIC" in finding.text
+    assert "inference='cluster'" in finding.cure
+    assert "may also cause what follows" in finding.text
+    assert "The fixed effects lean on g" in finding.text
+    assert "With only 20 groups of 'g'" in model.summary()
