@@ -123,3 +123,12 @@ def test_show_versions_says_whether_the_kernels_are_in_use(capsys, monkeypatch):
         sklmm.show_versions()
         assert words in (printed := capsys.readouterr().out)
         assert f"numpy: {np.__version__}" in printed
+
+
+def test_the_batches_leave_few_responses_to_the_ordinary_solver(monkeypatch):
+    fits, fit_batch = [], many.fit_batch
+    monkeypatch.setattr(many, "fit_batch", lambda *args: fits.append(fit_batch(*args)) or fits[-1])
+    X, rng = SLEEP.iloc[3:], np.random.default_rng(0)  # unbalanced, so that other starts are tried
+    Y = X[["reaction"]].to_numpy() + rng.normal(0, 10, (len(X), 20))
+    sklmm.fit_many(STATED, X, pd.DataFrame(Y))
+    assert np.concatenate([each.is_sure for each in fits]).all()

@@ -4,12 +4,14 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import sklmm
 from sklmm import MixedLassoRegressor
 from sklmm.datasets import load_sleepstudy
 from sklmm.diagnostics import ResidualDiagnostics
 
 from ..data import series
 from ..dense import Dense, columns
+from ..families.data import table as family_table
 
 
 def test_summary_figures():
@@ -61,3 +63,95 @@ def test_names_stay_text_in_html(table):
     markup = MixedLassoRegressor("<b>g").fit(X, y).summary()._repr_html_()
     assert "<b>" not in markup
     assert all(f"&lt;b&gt;{name}" in markup for name in "acg")
+
+
+@pytest.fixture(scope="module")
+def sleep():
+    return load_sleepstudy().frame
+
+
+def words(summary):
+    return " ".join(summary.split())
+
+
+SLOPES = "reaction ~ days + (days | subject)"
+
+
+def test_the_criteria_are_those_of_lme4(sleep):
+    """lme4's deviances are 1743.63 by REML and 1751.94 by ML, and its BIC by ML is 1783.10."""
+    by_reml, by_ml = (sklmm.lmer(SLOPES, sleep, reml=reml) for reml in (True, False))
+    line = "BIC = 1777.90 by ML, restricted log-likelihood = -871.81, df = 5. lme4 also counts "
+    assert line + "the residual variance, so its BIC by ML is 5.19 higher." in words(
+        by_reml.summary()
+    )
+    assert "BIC = 1777.90, log-likelihood = -875.97, df = 5." in words(by_ml.summary())
+    both = (
+        "BIC = 1769.59 by REML (bic_), restricted log-likelihood = -871.81, df = 5. BIC = 1777.90"
+    )
+    assert both in words(by_reml.summary(all_criteria=True))
+    assert "criterion_" not in by_ml.summary(all_criteria=True)
+    by_aic = sklmm.select(SLOPES, sleep, criterion="aic", reml=False)
+    assert "AIC = 1761.94 (criterion_)." in by_aic.summary(all_criteria=True)
+    assert "lme4" not in by_aic.summary()
+
+
+def test_a_generalized_summary_gives_lme4s_bic_and_the_ratios():
+    data = family_table("poisson", groups=12)
+    model = sklmm.glmer("y ~ x + (1 | g)", data, "poisson", quadrature=1)
+    summary = words(model.summary())
+    assert f"as in lme4, it is {3 * np.log(120) - 2 * model.loglik_:.2f}." in summary
+    assert f"log-likelihood = {model.loglik_:.2f}" in summary
+    assert "by Laplace's approximation" in summary
+    assert "With only 12 groups of 'g'" in summary
+    assert "They compare rows with the same random effects." in summary
+    assert "ICC" not in summary
+    plain = sklmm.glmer("y ~ x", data, "poisson").summary()
+    assert not any(each in words(plain) for each in ("With only", "lme4", "same random effects"))
+
+
+@pytest.mark.parametrize(
+    ("fit", "said", "unsaid"),
+    [
+        (
+            lambda data: sklmm.lmer(SLOPES, data),
+            ["with no penalty and no selection", "180 rows in 18 groups (subject), fitted by REML.",
+             "90% intervals and tests with", "Random effects and their correlations"],
+            ["Method", "selective_inference", "Factors", "nested", "converge", "Type II", "Dropped",
+             "clipping", "A df of 1", "Baseline", "weight"],
+        ),
+        (
+            lambda data: sklmm.select(SLOPES, data),
+            ["Candidates: ", "after stepwise selection", "use sklmm.selective_inference"],
+            ["unshrunk", "no penalty", "singular"],
+        ),
+        (
+            lambda data: sklmm.select(SLOPES, data, robust=True),
+            ["model_selection.bootstrap", "allow for the clipping", "the model's covariance"],
+            ["lme4"],
+        ),
+        (
+            lambda data: MixedLassoRegressor(formula=SLOPES).fit(data),
+            ["penalized ML", "the best of", "belong to the unshrunk estimates"],
+            ["bound"],
+        ),
+        (
+            lambda data: sklmm.lmer("reaction ~ C(days) + (1 | subject)", data),
+            ["Type II tests of the terms", "Baseline: C(days) = 0."],
+            ["correlations", "do not allow"],
+        ),
+        (
+            lambda data: sklmm.lmer("reaction ~ 1 + (1 | subject) + (1 | days)", data),
+            ["subject is crossed with days", "write outer/inner"],
+            ["nested"],
+        ),
+        (
+            lambda data: sklmm.lmer("reaction ~ (1 | subject/w)", data.eval("w = days // 5")),
+            ["is nested in subject"],
+            ["crossed", "outer/inner"],
+        ),
+    ],
+)  # fmt: skip
+def test_a_summary_says_what_holds_for_its_fit_and_no_more(sleep, fit, said, unsaid):
+    summary = words(fit(sleep).summary(alpha=0.1))
+    assert [each for each in said if each not in summary] == []
+    assert [each for each in unsaid if each in summary] == []
