@@ -70,7 +70,7 @@ def _quantiles(family: Family, trials: Array, eta: Array, sd: Array, chance: flo
 
     upper = trials * family.mean(eta)
     upper = np.ceil(upper) + 1 if family.is_discrete else upper
-    while not (is_high := reaches(upper) | (upper > 1e300)).all():
+    while not (is_high := reaches(upper) | ~(upper < 1e300)).all():
         upper = np.where(is_high, upper, 2 * upper)
     lower = np.full(len(eta), -1.0 * family.is_discrete)
     for _ in range(2 * _BISECTIONS):

@@ -30,6 +30,8 @@ _TOLERANCE_RATIO = 1000  # the gradient, in standard errors, at which a fit stop
 _FAR_FROM_OPTIMUM = 0.02  # standard errors; a line search that ends nearer has met rounding
 _NEAR = 1.0  # standard errors
 _PART_OF_THE_WAY = 0.25  # of the gradient
+_LONGEST_STEP = 2.0  # in any parameter; on the scaled columns, that is about its change in eta
+_WILD = 100.0  # a rise in the deviance
 _MOST_RESTARTS = 30
 _MOST_REGRESSION_STEPS = 30
 
@@ -138,7 +140,8 @@ class GeneralizedObjective:
         if isinstance(family, ShapedFamily):
             family = family.with_log_shape(parameters[-1])
         mode = self.data.mode(family, parameters[:p], factor, self._latest)
-        if math.isfinite(mode.deviance):
+        # The effects of a wild trial would be a start from which the next mode is not found.
+        if mode.deviance < (math.inf if self._latest is None else self._latest.deviance + _WILD):
             self._latest = mode
         self.on_progress()
         return mode
@@ -208,8 +211,9 @@ def _descend(
     best, lowest, steepest = start, (first := objective.value(start)), np.abs(slope).max()
     if not steepest > tolerance:
         return start, steepest, 0
-    # The first step of L-BFGS-B has length 1. In this unit it is a step of Fisher's scoring.
-    unit = float(np.linalg.norm(slope))
+    # The first step of L-BFGS-B has length 1. In this unit it is a step of Fisher's scoring,
+    # unless that would leap to where the mode cannot be found.
+    unit = float(np.linalg.norm(slope)) * min(_LONGEST_STEP / np.abs(axes @ slope).max(), 1.0)
 
     def evaluate(place: Array) -> tuple[float, Array]:
         nonlocal best, lowest, steepest

@@ -141,7 +141,9 @@ class Mode:
             step = system.t_solve(pull) if loadings.size else pull
             change = data.on_rows(loadings, step)
             # Differences of the gradient need the weights to follow even a tiny change.
-            if (size := np.abs(change).max()) < (_MODE_TOLERANCE if count else _MODE_TOLERANCE**2):
+            size = np.abs(change).max()
+            is_found = size < (_MODE_TOLERANCE if count else _MODE_TOLERANCE**2)
+            if is_found or not np.isfinite(size):
                 break
             length = min(_LONGEST_STEP / size, 1.0)
             while True:
@@ -151,10 +153,11 @@ class Mode:
                     break
                 length /= 2
             (eta, effects), value = trial, lower
+        if is_found:
+            terms = terms._replace(score=terms.score - terms.weight * change)
+            value -= float(np.vdot(step, pull))
         else:  # the approximation holds only at the mode, so an optimizer must turn back
-            step, change, value = 0 * step, 0 * change, np.inf
-        terms = terms._replace(score=terms.score - terms.weight * change)
-        value -= float(np.vdot(step, pull))
+            step, change, value = np.zeros_like(step), np.zeros_like(change), np.inf
         state = loadings, effects + step, eta + change, terms, system, change, value
         return cls(data, family, coef, cov_factor, *state)
 

@@ -163,3 +163,28 @@ def test_standard_errors_hold_where_a_small_difference_barely_moves_the_mode():
     copies = pd.concat([data.assign(g=g + 50 * k) for k in range(400)])
     one, many = (sklmm.glmer("y ~ x + arm + (1 | g)", each, "binomial") for each in (data, copies))
     assert_allclose(20 * many.coef_se_, one.coef_se_, rtol=3e-4)
+
+
+@pytest.mark.parametrize(
+    ("family", "shift", "bars", "seed", "groups", "loglik"),
+    [
+        ("poisson", 6, "(1 | g) + (1 | h)", 0, 80, -789.166893),
+        ("poisson", 9, "(1 | g)", 1, 12, -161.541590),
+        ("poisson", 9, "(1 | g) + (1 | h)", 2, 12, -179.166653),
+        ("poisson", 6, "(x | g) + (1 | h)", 2, 12, -164.214390),
+        ("gamma", 9, "(1 | g) + (1 | h)", 1, 12, -151.351325),
+    ],
+)
+def test_a_group_with_a_huge_mean_does_not_throw_the_fit(family, shift, bars, seed, groups, loglik):
+    """The log-likelihoods are those of glmmTMB 1.1.5."""
+    data = table(family, seed, groups, size=6, extra=lambda data: shift * (data["g"] == 3))
+    assert sklmm.glmer(f"y ~ x + {bars}", data, family).loglik_ == pytest.approx(loglik, abs=1e-4)
+
+
+def test_a_step_to_the_mode_that_overflows_ends_in_an_infinite_deviance():
+    data = table("poisson", groups=8)
+    model = sklmm.glmer("y ~ x + (1 | g)", data, "poisson")
+    mode = read_generalized_training("test", model, data, None, None, None).mode
+    with np.errstate(all="ignore"):
+        lost = mode.find(mode.data, mode.family, mode.coef, mode.cov_factor, np.nan * mode.effects)
+    assert lost.conditional_deviance == np.inf

@@ -70,7 +70,7 @@ def test_the_summary_says_which_bic_is_which(table):
     assert f"BIC = {by_ml.bic_:.2f} by ML (criterion_)" in model.summary(all_criteria=True)
     assert model.summary().count("BIC = ") == 1
     assert f"BIC = {by_ml.bic_:.2f} by ML," in model.summary()
-    assert f"its BIC is {np.log(len(table[1])):.2f} higher" in model.summary()
+    assert f"its BIC by ML is {np.log(len(table[1])):.2f} higher" in model.summary()
     assert by_ml.summary().count("BIC = ") == 1
     extended = MixedLassoRegressor("g", criterion="ebic").fit(*table)
     assert f"EBIC = {extended.criterion_:.2f}," in extended.summary()
