@@ -201,12 +201,16 @@ class Cures:
         offers_all = isinstance(self.model.fixed, str) and self.model.fixed == "all"
         return self.refit() if offers_all else self.refit(fixed=[*self._fixed(), *keys])
 
+    def _label_columns(self, factor: str | None) -> Sequence[int]:
+        """Return the positions of the columns that hold a factor's labels."""
+        schema = self.fitted.schema
+        named = (each.sources for each in schema.factors if each.name == factor)
+        return next(named, schema.group_sources)
+
     def group_means(self, names: Sequence[str], factor: str) -> str:
         """Add these columns' means by a factor. GroupMeans needs a label column, and no gaps."""
         schema = self.fitted.schema
-        sources = next(
-            (each.sources for each in schema.factors if each.name == factor), schema.group_sources
-        )
+        sources = self._label_columns(factor)
         labels = [self._key(schema.names[j]) for j in sources]
         if not labels:
             values = "(np.bincount(codes, {}.astype(float)) / np.bincount(codes))[codes]"

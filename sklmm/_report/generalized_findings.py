@@ -35,10 +35,30 @@ class GeneralizedCures(Cures):
                 changes["group"] = self._key(self.fitted.schema.group_name)
             setting = f"set_params({', '.join(keywords(changes))})." if changes else ""
             return f"model.{setting}fit({self._arguments()})"
+        return f"model = {self._function_call(changes, self._metadata)}"
+
+    def _function_call(self, changes: dict[str, Any], metadata: list[str]) -> str:
         function, params = generalized_parameters(self.model)
         params |= changes
-        arguments = [repr(params.pop("formula")), "data", *keywords(params), *self._metadata]
-        return f"model = sklmm.{function}({', '.join(arguments)})"
+        arguments = [repr(params.pop("formula")), "data", *keywords(params), *metadata]
+        return f"sklmm.{function}({', '.join(arguments)})"
+
+    def deletions(self, labels: list) -> str:
+        """Give these groups' rows no weight in a second fit, and set the two side by side."""
+        fitted, schema = self.fitted, self.fitted.schema
+        sources = self._label_columns(self.by)
+        is_plain = all(isinstance(each, str | int | float) for each in labels)
+        if fitted.groups.labels is None or len(sources) > 1 or not is_plain:
+            return f"{self._report}.groups"
+        column = self._column(schema.names[sources[0]]) if sources else "groups"
+        weights = "sample_weight * " * fitted.is_weighted + f"~np.isin({column}, {labels!r})"
+        metadata = [f"sample_weight={weights}", *["groups=groups"] * (not sources)]
+        if schema.drops_missing:
+            without = self._function_call({}, metadata)
+        else:
+            arguments = [self.table, *["y"] * (not self._states_response), *metadata]
+            without = f"type(model)(**model.get_params()).fit({', '.join(arguments)})"
+        return f"sklmm.compare_estimates(all=model, without={without})"
 
     def more_spread(self) -> list[str]:
         """The negative binomial, or for successes an effect for every row."""
@@ -85,22 +105,22 @@ def _of_check(check: Check, cures: GeneralizedCures, columns: pd.DataFrame) -> t
     ]
 
 
-def _of_groups(groups: pd.DataFrame, alpha: float) -> Iterator[tuple[str, str, float]]:
-    """Yield the kind, the words and the gravity of what stands out among the groups."""
+def _of_groups(groups: pd.DataFrame, alpha: float) -> Iterator[tuple[str, str, list, float]]:
+    """Yield the kind, the words, the labels and the gravity of what stands out among the groups."""
     p_values = groups["blup_p"].sort_values() * len(groups)
     if len(labels := p_values.index[p_values < alpha]):
         text = (
             f"The responses of {groups.index.name} {listing(labels)} are further from the rest "
             "than the model allows. Check their data, and look for a column that sets them apart."
         )
-        yield "outlying groups", text, chdtri(1, max(p_values.iloc[0], 1e-300))
+        yield "outlying groups", text, labels.tolist(), chdtri(1, max(p_values.iloc[0], 1e-300))
     distances = groups["cooks_distance"].sort_values(ascending=False)
     if len(labels := distances.index[distances > _LARGE_COOKS_DISTANCE]):
         text = (
             f"The fixed effects lean on {groups.index.name} {listing(labels)}: Cook's distance "
             f"reaches {distances.iloc[0]:.1f}."
         )
-        yield "influence", text, distances.iloc[0]
+        yield "influence", text, labels.tolist(), distances.iloc[0]
 
 
 def _under_overdispersion(found: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -122,7 +142,7 @@ def generalized_findings(
     alpha: float,
 ) -> list[dict[str, Any]]:
     """Return the fields of each finding, and the column of its picture, the gravest first."""
-    cures, found = GeneralizedCures(table.model), []
+    cures, found = GeneralizedCures(table.model, groups.index.name), []
     before = cures.fitted.criteria
     gains: dict[str, float] = {}
     for check in (each for each in checks if each.failed):
@@ -136,12 +156,15 @@ def generalized_findings(
             cure, gravity = best, gains[best]
         else:
             text += f" No change that was tried lowers {before.criterion_name}." * bool(changes)
-            text += " The line below leaves the fit as it is, and makes its intervals safer."
+            text += (
+                " The line below leaves the fit as it is. With a few dozen groups or more, it "
+                "makes the intervals safer."
+            )
             cure = cures.valid_errors()
             gravity = chdtri(1, max(check.p_value, 1e-300)) * (not changes)
         found.append((check.check, text, cures.shortened(cure), gravity, check.column))
-    for kind, text, gravity in _of_groups(groups, alpha):
-        found.append((kind, text, cures.bootstrap(), gravity, ""))
+    for kind, text, labels, gravity in _of_groups(groups, alpha):
+        found.append((kind, text, cures.shortened(cures.deletions(labels)), gravity, ""))
     names = "kind", "text", "cure", "gravity", "column"
     ordered = sorted(found, key=lambda each: -each[3])
     return _under_overdispersion([dict(zip(names, each, strict=True)) for each in ordered])

@@ -32,6 +32,8 @@ from ._resampling import (
     seeded_clone,
 )
 
+_FEW_GROUPS = 24
+
 
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult(Stored, Shown):
@@ -53,6 +55,8 @@ class BootstrapResult(Stored, Shown):
         As ``coef_intervals``, for the parameters of ``time`` and ``variance_by``, or a shape.
     resampled : str
         What was drawn, in words.
+    n_groups : int or None
+        The number of groups that were drawn, in the factor that has the fewest.
 
     Examples
     --------
@@ -72,12 +76,19 @@ class BootstrapResult(Stored, Shown):
     alpha: float
     error_intervals: pd.DataFrame | None = None
     resampled: str = "groups"
+    n_groups: int | None = None
 
     def _sections(self) -> list[Section]:
         level = f"{100 * (1 - self.alpha):g}% intervals"
         level += f" from {len(self.coef_samples)} resamples of {self.resampled}"
+        notes = []
+        if self.n_groups is not None and self.n_groups < _FEW_GROUPS:
+            notes.append(
+                f"With only {self.n_groups} groups, these intervals can be far too narrow. They "
+                "need a few dozen. Where the model's own are wider, trust those."
+            )
         return [
-            Section(f"Fixed effects, {level}", self.coef_intervals),
+            Section(f"Fixed effects, {level}", self.coef_intervals, notes),
             Section("Standard deviations", self.random_sd_intervals),
             *[Section("Errors", self.error_intervals)] * (self.error_intervals is not None),
             Section("Share of resamples that selected each effect", self.selection_frequency),
@@ -198,4 +209,5 @@ def bootstrap(
         if fits[0].errors
         else None,
         resampled=plan.describe() if len(view.groupings) > 1 else "groups",
+        n_groups=min(counts),
     )

@@ -145,3 +145,33 @@ def test_a_change_that_the_fit_does_not_use_is_no_cure(monkeypatch):
     assert "may also cause what follows" in finding.text
     assert "The fixed effects lean on g" in finding.text
     assert "With only 20 groups of 'g'" in model.summary()
+
+
+@pytest.mark.parametrize("door", ["glmer", "estimator", "groups", "factors"])
+def test_the_cure_for_an_outlying_group_is_a_fit_without_it(door):
+    data = table("poisson", groups=80, size=5, extra=lambda data: 6.0 * (data["g"] == 3))
+    X, y, weights = data[["x", "g"]], data["y"], 1 + data.index % 2
+    stated = {"family": "poisson", "fixed": ["x"], "random": "intercept", "lam": 0}
+    formula, names = STATED + " + (1 | h)" * (door == "factors"), {}
+    if door == "estimator":
+        model, names = (
+            sklmm.GeneralizedMixedLassoRegressor("g", **stated).fit(X, y),
+            {"X": X, "y": y},
+        )
+    elif door == "groups":
+        names = {"X": X[["x"]], "y": y, "groups": X["g"], "sample_weight": weights}
+        model = sklmm.GeneralizedMixedLassoRegressor(**stated).fit(**names)
+    else:
+        model = sklmm.glmer(formula, data, "poisson")
+    by = {"by": "g"} if door == "factors" else {}
+    report = sklmm.diagnose(model, **(names or {"X": data}), **by)
+    cure = next(each.cure for each in report.verdict if each.kind == "outlying groups")
+    compared = eval(cure, names | {"sklmm": sklmm, "np": np, "model": model, "data": data})
+    rest = data.loc[data.index.repeat(weights if door == "groups" else 1)].query("g != 3")
+    expected = sklmm.glmer(formula, rest, "poisson")
+    assert_allclose(
+        compared.loc["fixed", ("without", "estimate")],
+        [expected.intercept_, *expected.coef_[expected.coef_ != 0]],
+        atol=1e-3,
+    )
+    assert compared.loc[("fixed", "intercept"), ("all", "estimate")] == model.intercept_

@@ -275,3 +275,10 @@ def test_a_slice_that_stops_at_the_group_column_does_not_reach_it(table):
     models = {"sliced": model, "plain": plain, "mixed": MixedLassoRegressor("g", lam=0)}
     errors = cross_validate_mspe(models, X, y, cv=2).mspe["mspe"]
     assert errors["sliced"] == pytest.approx(errors["plain"])
+
+
+@pytest.mark.parametrize(("n_groups", "is_said"), [(12, True), (30, False)])
+def test_a_bootstrap_of_few_groups_says_that_it_may_be_too_narrow(n_groups, is_said):
+    model = MixedLassoRegressor("g", random="intercept", lam=0)
+    result = bootstrap(model, *panel(n_groups=n_groups), n_resamples=2, random_state=0)
+    assert (f"With only {n_groups} groups" in str(result)) == is_said
