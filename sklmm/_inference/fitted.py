@@ -245,8 +245,11 @@ class Fitted:
 
     @property
     def counted_random(self) -> Array:
-        """The random effects that a test counts: in a stated model, even those estimated as 0."""
-        return self.selected_random if self.is_selected else self.random_candidates
+        """The random effects that a test counts, with stated or kept ones estimated as 0."""
+        candidates = self.random_candidates
+        if not self.is_selected:
+            return candidates
+        return candidates[np.isin(candidates, [*self.selected_random, *self.spec.kept_random])]
 
     @property
     def fixed_norm(self) -> Norm:

@@ -46,7 +46,8 @@ class Summary(Stored, str):
         variance explained by the fixed effects; and by both kinds. They are NaN unless the response
         is normal.
     singular : bool
-        Whether the covariance of the selected random effects is singular.
+        Whether the covariance of the selected random effects is singular, or a variance that was
+        stated or kept is estimated as 0.
 
     Examples
     --------
@@ -387,13 +388,13 @@ def _random_table(fitted: Fitted) -> pd.DataFrame:
     return pd.concat([each for each in tables if len(each)] or tables[:1])
 
 
-def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[str]:
+def _random_notes(fitted: Fitted, table: pd.DataFrame) -> list[str]:
     """Say which random effects were dropped, and what to beware of in their table."""
-    selected, n_candidates = fitted.design.random.columns, len(fitted.random_candidates)
+    selected = fitted.design.random.columns
     notes = [] if len(selected) else ["None."]
-    notes += _dropped(fitted, fitted.random_candidates, fitted.selected_random, " as random")
-    if len(at_zero := np.setdiff1d(fitted.selected_random, selected)):
-        notes.append(f"Estimated as 0: {_names(fitted, at_zero)}.")
+    notes += _dropped(fitted, fitted.random_candidates, fitted.counted_random, " as random")
+    if len(at_zero := np.setdiff1d(fitted.counted_random, selected)):
+        notes.append(f"Estimated as 0, so that the fit is singular: {_names(fitted, at_zero)}.")
     if len(table) > len(selected):
         notes.append(
             "The random intercept was dropped at the means of the covariates. The one shown, at "
@@ -411,14 +412,12 @@ def _random_notes(fitted: Fitted, table: pd.DataFrame, singular: bool) -> list[s
             f"The standard deviation of {_names(fitted, selected[[j]])} is that at covariates of "
             f"0. At their means it is {figure(sds[j] / terms.scale[j])}."
         )
-    if singular:
+    if fitted.is_singular:
         notes.append(
             f"The covariance is singular (rank {fitted.estimates.cov_factor.shape[1]} of "
             f"{len(selected)}): some random effects are exact combinations of others. Predictions "
             "are sound, but do not read much into the correlations."
         )
-    elif not (fitted.penalty.lam or fitted.search.refit) and len(selected) < n_candidates:
-        notes.append("The covariance is singular: the dropped variances were estimated as 0.")
     if fitted.family is not None:
         return notes
     unit = " at weight 1" * (fitted.schema.weight_type == "precision")
@@ -438,7 +437,7 @@ def summarize(
     options = ("active", "ridge") if fitted.family is None else ("active",)
     ridge = choice("linearization", linearization, options) == "ridge"
     fixed, random = fixed_table(fitted, alpha, ridge), _random_table(fitted)
-    singular = fitted.is_singular
+    singular = fitted.is_singular or len(fitted.design.random) < len(fitted.counted_random)
     noise = fitted.mean_error_variance
     unexplained = fitted.sums.random_variance + noise
     total = fitted.sums.fixed_variance + unexplained
@@ -463,7 +462,7 @@ def summarize(
         Section(
             "Random effects" + " and their correlations" * has_correlations,
             pd.concat([random.iloc[:, :1], random.iloc[:, 1:].round(2)], axis=1),
-            _random_notes(fitted, random, singular),
+            _random_notes(fitted, random),
         ),
         *error_sections(fitted),
         Section(

@@ -155,3 +155,25 @@ def test_a_summary_says_what_holds_for_its_fit_and_no_more(sleep, fit, said, uns
     summary = words(fit(sleep).summary(alpha=0.1))
     assert [each for each in said if each not in summary] == []
     assert [each for each in unsaid if each in summary] == []
+
+
+@pytest.mark.parametrize("family", [{}, {"family": "poisson"}])
+@pytest.mark.parametrize("is_stated", [False, True])
+@pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
+def test_a_kept_or_stated_variance_of_zero_stays_in_the_model(family, is_stated):
+    data = family_table("poisson", groups=1, size=12)
+    data = data.loc[data.index.repeat(10)].assign(g=np.arange(120) % 10)  # the groups are alike
+    formula, stated = "y ~ x + (1 | g)", sklmm.glmer if family else sklmm.lmer
+    if is_stated:
+        model = stated(formula, data, **family)
+    else:
+        model = sklmm.select(formula, data, keep_random=["intercept"], **family)
+        assert "Dropped as random: intercept." in sklmm.select(formula, data, **family).summary()
+    assert model.selected_formula_ == formula
+    assert "Estimated as 0, so that the fit is singular: intercept." in model.summary()
+    assert "Dropped" not in model.summary()
+    assert model.summary().singular
+    assert sklmm.confint(model, data).loc["sd(intercept | g)", ["estimate", "lower"]].tolist() == [
+        0,
+        0,
+    ]
