@@ -153,17 +153,24 @@ def _laplace_caveat(fitted: Fitted, chosen: Candidate) -> str:
     )
 
 
-def _warn_about(model: "GeneralizedModel", search: LinearizedSearch, chosen: Candidate) -> None:
+def _separation_caveat(fitted: Fitted, search: LinearizedSearch, chosen: Candidate) -> str:
+    if not len(chosen.separating):
+        return ""
+    names = listing(fitted.schema.term_names(search.scaled.design.fixed.columns[chosen.separating]))
+    return (
+        f"{names} can predict some responses without error (separation), so maximum likelihood has "
+        "no finite estimate. A weak ridge keeps the coefficients finite. Their tests mean little, "
+        "and the log-likelihood stays a little short of its limit. Merge levels, or check that no "
+        "column gives the response away."
+    )
+
+
+def _warn_about(model: "GeneralizedModel", chosen: Candidate) -> None:
     fitted, mode = fitted_state(model), chosen.fit.mode
     family, schema = mode.family, fitted.schema
     n_rows, summed_means, _ = mode.parts.total(_totals)
-    if len(chosen.separating):
-        names = listing(schema.term_names(search.scaled.design.fixed.columns[chosen.separating]))
-        warn(
-            f"{names} can predict some responses without error (separation), so maximum likelihood "
-            "has no finite estimate. A weak ridge keeps the coefficients finite, and their tests "
-            "mean little. Merge levels, or check that no column gives the response away."
-        )
+    if fitted.separation_caveat:
+        warn(fitted.separation_caveat)
     if not fitted.search.converged:
         warn(
             f"{type(model).__name__} did not converge, so its estimates may be off. "
@@ -254,10 +261,14 @@ class GeneralizedModel(MixedModel):
                 _check_quadrature(table, len(chosen.random))
                 chosen = search.with_quadrature(chosen, n_points)
             fitted = assemble_generalized(search, chosen)
-            caveat = _laplace_caveat(fitted, chosen) if n_points == 1 else ""
-            fitted = replace(fitted, n_points=n_points, laplace_caveat=caveat)
+            fitted = replace(
+                fitted,
+                n_points=n_points,
+                laplace_caveat=_laplace_caveat(fitted, chosen) if n_points == 1 else "",
+                separation_caveat=_separation_caveat(fitted, search, chosen),
+            )
         self._publish(with_covariates(fitted, table.source, y))
-        _warn_about(self, search, chosen)
+        _warn_about(self, chosen)
         return self
 
     def _pose(

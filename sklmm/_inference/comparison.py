@@ -244,6 +244,12 @@ def compare_fits(fits: dict[str, Fitted]) -> pd.DataFrame:
             f"Fits with different numbers of quadrature points are not tested against each other: "
             f"{listed}. Give them all the same quadrature=."
         )
+    if ridged := [name for name, each in fits.items() if each.separation_caveat]:
+        warn(
+            f"Because of separation, a weak ridge holds the log-likelihood of {', '.join(ridged)} "
+            "a little short of its limit, so the tests are approximate. The summary names the "
+            "columns."
+        )
     ranked = sorted(fits, key=lambda name: _df(fits[name]))
     unpenalized = [name for name in ranked if fits[name].uncertainty.unshrunk is None]
     rows = {}

@@ -85,6 +85,7 @@ class Fitted:
     family: Family | None = None  # with any shape, if the response is not normal; sigma is then 1
     n_points: int = 1  # of its quadrature
     laplace_caveat: str = ""  # in words, where that approximation is rough
+    separation_caveat: str = ""  # in words, where a ridge keeps the coefficients finite
 
     def require_dense_blocks(self, work: str) -> None:
         """Refuse some work if the factors were too large to solve exactly."""

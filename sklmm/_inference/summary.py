@@ -156,7 +156,7 @@ def _family_notes(fitted: Fitted) -> list[str]:
     )
     shape = "" if family.estimated_shape is None else f", shape = {figure(family.estimated_shape)}"
     notes = [f"Family {family.name!r}, {family.link_name} link{shape}, by {method}."]
-    notes += [fitted.laplace_caveat] * bool(fitted.laplace_caveat)
+    notes += filter(None, [fitted.laplace_caveat, fitted.separation_caveat])
     name, labels, _ = min(fitted.factors, key=lambda factor: len(factor[1]))
     if len(fitted.design.random) and len(labels) < _FEW_FOR_WALD:
         notes.append(
@@ -444,7 +444,9 @@ def summarize(
     icc = fitted.sums.random_variance / unexplained
     marginal, conditional = fitted.sums.fixed_variance / total, 1 - noise / total
     has_correlations = random.shape[1] > 1
-    title += ", with no penalty and no selection" * (not fitted.is_selected)
+    if not fitted.is_selected:
+        penalty = "a weak ridge" if fitted.separation_caveat else "no penalty"
+        title += f", with {penalty} and no selection"
     sections = [
         Section(title, notes=_overview(fitted, all_criteria)),
         Section(

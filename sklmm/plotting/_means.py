@@ -21,6 +21,11 @@ def _joined(labels: pd.DataFrame) -> pd.Series:
     return pd.Series([", ".join(map(shown, row)) for row in labels.itertuples(index=False)])
 
 
+def _wrapped(line: str) -> list[str]:
+    """Break a long title into lines of similar lengths, so that no word is left alone."""
+    return textwrap.wrap(line, 40 if len(line) <= 40 else min(2 * len(line) // 3, 40))
+
+
 class MeansDisplay(Display):
     """Marginal means or slopes with their intervals.
 
@@ -121,6 +126,6 @@ class MeansDisplay(Display):
             legend(ax, drawn, [text(each, 24) for each in names], beside=True)
             ax.get_legend().set_title(text(", ".join(map(str, others)), 24), {"size": 9})
         ax.set_xlabel("" if table.index.names == [None] else text(along, 30))
-        lines = (line for each in self.quantity.splitlines() for line in textwrap.wrap(each, 40))
+        lines = (line for each in self.quantity.splitlines() for line in _wrapped(each))
         ax.set_ylabel("\n".join(text(line, 45) for line in lines))
         return {"means": drawn}

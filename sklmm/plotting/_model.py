@@ -148,7 +148,8 @@ def random_columns(model: Any) -> list[str]:
 class CaterpillarDisplay(ModelDisplay):
     """Each group's predicted random effects with 95% intervals, sorted, one panel an effect.
 
-    The intercept is the one at the covariates' means where the covariance is full.
+    The intercept is the one at the covariates' means where the covariance is full. The intervals
+    allow for the error in the fixed effects, so they are wider than those of lme4's ``dotplot``.
 
     Parameters
     ----------

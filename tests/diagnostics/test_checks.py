@@ -8,6 +8,7 @@ from scipy import stats
 
 import sklmm
 from sklmm.diagnostics import _checks
+from sklmm.diagnostics._flags import _has_peers
 from sklmm.diagnostics._generalized import _upper_tail
 
 GROUPS, VISITS = 40, 5
@@ -137,3 +138,9 @@ def test_a_statistic_is_set_among_simulated_ones_by_students_test():
     simulated = np.random.default_rng(0).normal(3, 2, 20)
     expected = stats.ttest_ind_from_stats(7.0, 0, 1, simulated.mean(), simulated.std(ddof=1), 20)
     assert _upper_tail(7.0, simulated) == pytest.approx(expected.pvalue / 2)
+
+
+def test_a_far_group_has_peers_if_many_others_are_about_as_far():
+    values = pd.Series(np.r_[np.ones(80), np.linspace(100, 110, 19), 1e6])
+    has_peers = _has_peers(values, values > 1, np.zeros((100, 0)), 0.01)
+    assert np.flatnonzero(has_peers).tolist() == list(range(80, 99))

@@ -157,6 +157,10 @@ def test_separation_is_named_and_predictions_stay_finite():
     with pytest.warns(DataWarning, match="'leak.* can predict.*separation"):
         model = glmer("y ~ x + leak + (1 | g)", data, "binomial")
     assert 3 < model.coef_[1] < 20
+    assert "with a weak ridge and no selection" in model.summary()
+    assert "(separation)" in model.summary()
+    with pytest.warns(DataWarning, match="holds the log-likelihood of leaky a little short"):
+        sklmm.compare(plain=glmer(STATED, data, "binomial"), leaky=model)
 
 
 def test_a_negative_binomial_with_no_overdispersion_says_so():
