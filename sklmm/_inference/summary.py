@@ -155,7 +155,8 @@ def _family_notes(fitted: Fitted) -> list[str]:
         else f"quadrature with {fitted.n_points} points"
     )
     shape = "" if family.estimated_shape is None else f", shape = {figure(family.estimated_shape)}"
-    notes = [f"Family {family.name!r}, {family.link_name} link{shape}, by {method}."]
+    method = f", by {method}" * bool(len(fitted.random_candidates))
+    notes = [f"Family {family.name!r}, {family.link_name} link{shape}{method}."]
     notes += filter(None, [fitted.laplace_caveat, fitted.separation_caveat])
     name, labels, _ = min(fitted.factors, key=lambda factor: len(factor[1]))
     if len(fitted.design.random) and len(labels) < _FEW_FOR_WALD:

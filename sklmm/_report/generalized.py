@@ -198,7 +198,9 @@ class GeneralizedReport(Stored):
             return TrendDisplay(predicted, excess.rename("Zeros, less their chance"), 0.0)
         if kind == "influence":
             distances = groups["cooks_distance"]
-            return GroupMeasureDisplay(distances, [1.0], "large", (distances > 1).to_numpy())
+            return GroupMeasureDisplay(
+                distances, [1.0], "rule of thumb", (distances > 1).to_numpy()
+            )
         surprise = -np.log10(groups["blup_p"].clip(1e-300)).rename("-log10 blup_p")
         cutoff = -np.log10(self.alpha / len(groups))
         return GroupMeasureDisplay(surprise, [cutoff], "Bonferroni", self._is_outlying.to_numpy())

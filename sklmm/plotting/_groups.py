@@ -67,7 +67,7 @@ _FLAGS = {
 _REASONS = {
     "mahalanobis_p": "unlikely responses",
     "blup_p": "unlikely level or slopes",
-    "cooks_distance": "pulls more than chance allows",
+    "cooks_distance": "pulls the fit far",
     "leverage_fixed": "extreme covariates",
     "leverage_random_unconfounded": "extreme covariates",
 }

@@ -16,6 +16,7 @@ BLUE, VERMILION, GREEN, ORANGE, PURPLE, SKY = COLOURS = (
 )  # fmt: skip
 GREY = "#A6A6A6"
 MOST_LABELS = 8
+_FEW_LABELS = 6  # on an axis; so few short ones fit side by side
 
 
 def require(module: str) -> Any:
@@ -99,8 +100,10 @@ def cutoff_lines(ax: Any, levels: Sequence[float], style: str = "--") -> list:
 def group_axis(ax: Any, labels: pd.Index, *, vertical: bool = False) -> None:
     """Name as many of the groups at 0, 1, 2, ... as there is room for."""
     axis = ax.yaxis if vertical else ax.xaxis
-    require("sklmm.plotting._artists").name_ticks(axis, [text(label, 14) for label in labels])
-    axis.set_tick_params(labelsize=8, labelrotation=0 if vertical else 90)
+    names = [text(label, 14) for label in labels]
+    require("sklmm.plotting._artists").name_ticks(axis, names)
+    is_upright = vertical or (len(labels) <= _FEW_LABELS and all(len(each) <= 4 for each in names))
+    axis.set_tick_params(labelsize=8, labelrotation=0 if is_upright else 90)
     margin = 0.6 + 0.01 * len(labels)
     (ax.set_ylim if vertical else ax.set_xlim)(-margin, len(labels) - 1 + margin)
 

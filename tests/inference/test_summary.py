@@ -107,7 +107,9 @@ def test_a_generalized_summary_gives_lme4s_bic_and_the_ratios():
     assert "ICC" not in summary
     assert "estimate std_error lower upper z p_value" in summary
     plain = sklmm.glmer("y ~ x", data, "poisson").summary()
-    assert not any(each in words(plain) for each in ("With only", "lme4", "same random effects"))
+    assert not any(
+        each in words(plain) for each in ("With only", "lme4", "Laplace", "same random effects")
+    )
 
 
 @pytest.mark.parametrize(
