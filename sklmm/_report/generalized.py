@@ -101,6 +101,7 @@ class GeneralizedReport(Stored):
     _curves: dict[str, tuple[pd.Series, pd.Series]]  # the points of each finding of curvature
     _findings: list[dict[str, Any]]
     _notes_on_cures: tuple[str, ...] = ()
+    _trials: Array | float = 1.0  # of each row
 
     @classmethod
     def _of(cls, estimator: Any, X: Any, y: Any, options: Options) -> Self:
@@ -143,7 +144,8 @@ class GeneralizedReport(Stored):
         tests = tests.drop(columns=["gain", "detail"]).sort_values("p_value", ignore_index=True)
         title = f"Diagnostics for the model of {fitted.response_name}"
         notes = tuple(note_on_wrapping(estimator))
-        return cls(unwrapped.model, rows, groups, tests, alpha, title, curves, found, notes)
+        trials = training.mode.data.counts.trials[positions.argsort()]
+        return cls(unwrapped.model, rows, groups, tests, alpha, title, curves, found, notes, trials)
 
     @property
     def _is_outlying(self) -> pd.Series:
@@ -185,7 +187,7 @@ class GeneralizedReport(Stored):
         rows, groups = self.rows, self.groups
         residuals = rows["quantile_residual"].rename("Quantile residual")
         # Bins of a prediction that uses the group's responses would sort the rows by their own.
-        predicted = rows["population"].rename("Prediction for a new group")
+        predicted = (rows["population"] / self._trials).rename("Prediction for a new group")
         if kind == "overdispersion":
             expected, lower, upper = normal_envelope(len(rows))
             return QQDisplay(expected, np.sort(residuals), lower, upper, "Quantile residual")

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._estimators.ordinary import MixedLassoRegressor
-from .._estimators.wrappers import rows_as_fitted
+from .._estimators.wrappers import rows_as_fitted, unwrap_normal
 from .._input.labels import find_groups
 from .._input.table import listing
 from ..exceptions import InputError
@@ -34,7 +34,7 @@ def refit_without(
     Parameters
     ----------
     model, X, y, groups, sample_weight, by
-        As in :func:`~sklmm.diagnose`.
+        As in :func:`~sklmm.diagnose`, for a normal response.
     labels : list, default=()
         The groups to delete.
     rows : list, default=()
@@ -54,6 +54,8 @@ def refit_without(
     >>> round(model.sigma2_, 2), round(without.sigma2_, 2)
     (1.92, 0.99)
     """
+    cure = "Fit it again to the other rows, and pass both fits to sklmm.compare_estimates."
+    unwrap_normal(model, "refit_without", cure)
     if np.ndim(rows) == 1 and np.asarray(rows).dtype == bool:
         if len(rows) != len(X):
             raise InputError(

@@ -149,9 +149,9 @@ class TrendDisplay(ReportDisplay):
             group_axis(ax, pd.Index(levels))
             ax.tick_params(axis="x", labelrotation=0 if len(levels) < 6 else 90)
         values = x.to_numpy(dtype=float)
-        # Values that differ only by rounding errors share a bin.
+        # Values that differ only by rounding errors share a bin, and a bin needs several rows.
         bins = np.round(values / (np.abs(values).max(initial=0) or 1.0), 12)
-        if style == "o-" and len(np.unique(bins)) > _MOST_BINS:
+        if style == "o-" and len(np.unique(bins)) > min(_MOST_BINS, max(len(y) // 2, 3)):
             count = int(np.clip(len(y) // _ROWS_IN_A_BIN, 3, _MOST_BINS))
             bins = pd.qcut(bins, count, labels=False, duplicates="drop")
         table = pd.DataFrame({"x": values, "y": y}).groupby(bins)

@@ -12,6 +12,7 @@ from scipy.special import expit
 import sklmm
 from sklmm._report import generalized_findings
 from sklmm._report.generalized_findings import GeneralizedCures
+from sklmm.exceptions import InputError
 
 from .data import FAMILIES, table
 
@@ -175,3 +176,19 @@ def test_the_cure_for_an_outlying_group_is_a_fit_without_it(door):
         atol=1e-3,
     )
     assert compared.loc[("fixed", "intercept"), ("all", "estimate")] == model.intercept_
+
+
+def test_the_calibration_of_a_few_counts_of_trials_is_along_their_chances_in_bins():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"g": np.arange(14) // 2, "x": rng.normal(size=14), "n": rng.integers(50, 5000, 14)}
+    )
+    data["y"] = rng.binomial(data["n"], expit(data["x"] + np.sin(data["g"])))
+    data = data.sample(frac=1, random_state=0)
+    report = diagnosed(data, "binomial", "cbind(y, n - y) ~ x + (1 | g)")
+    display = report._picture("calibration").plot()
+    assert_allclose(display.x, report.model.predict(data, level="population"), rtol=1e-5)
+    (bars,) = display.artists_["means"][2]
+    assert [np.ptp(each[:, 1]) > 0 for each in bars.get_segments()] == [True] * 3
+    with pytest.raises(InputError, match="pass both fits to sklmm.compare_estimates"):
+        sklmm.diagnostics.refit_without(report.model, data, labels=[1])
