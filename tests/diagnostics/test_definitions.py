@@ -99,7 +99,7 @@ def test_leverage(case):
     assert_table(found.groups_, rows.groupby(expected.labels).mean())
 
 
-@pytest.mark.parametrize("level", ["group", "row"])
+@pytest.mark.parametrize("level", ["group", pytest.param("row", marks=pytest.mark.slow)])
 def test_downdating_equals_brute_force_deletion(case, level):
     run, expected = case
     found = run(InfluenceDiagnostics, level=level)

@@ -118,6 +118,7 @@ def test_flags_on_the_dental_data(Model):
         ("only", "cooks_distance"),
     ],
 )
+@pytest.mark.slow
 def test_flags_find_what_is_planted(Model, fault, measure):
     X, y = panel(seed=1, n_groups=40)
     own = X["g"] == X["g"][0]

@@ -71,6 +71,7 @@ def test_tables_10_and_11_equal_a_plain_loop(target, splitter):
     assert "<table" in result._repr_html_()
 
 
+@pytest.mark.slow
 def test_results_and_warnings_do_not_depend_on_n_jobs(table, capsys):
     X, y = table
     X = X.assign(g=X["g"] % 6)
@@ -210,6 +211,7 @@ def test_a_baseline_gets_the_group_column_however_it_asks(columns):
 
 
 @pytest.mark.parametrize("inner", [KFold(3, shuffle=True), ShuffleSplit(2)], ids=type)
+@pytest.mark.slow
 def test_random_state_reaches_splitters(inner):
     search = GridSearchCV(Ridge(), {"alpha": np.geomspace(1, 300, 12)}, cv=inner)
     outer = WithinGroupKFold(2, shuffle=True)

@@ -53,6 +53,7 @@ def test_a_clear_effect_keeps_its_usual_interval(params):
     assert found["p_value"].item() < 1e-10
 
 
+@pytest.mark.slow
 def test_a_kept_effect_is_not_truncated():
     data, _ = with_t(1.0)
     data["idle"] = np.sin(np.arange(N))

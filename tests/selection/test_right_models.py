@@ -85,6 +85,7 @@ def test_stepwise_swaps_where_no_single_step_helps():
 
 @pytest.mark.parametrize("refit", [False, "stepwise"])
 @pytest.mark.parametrize("kind", ["constant", "nearly constant", "cross-level", "wide"])
+@pytest.mark.slow
 def test_group_level_columns_do_not_replace_a_random_effect(Model, kind, refit):
     rng, codes = np.random.default_rng(1), np.repeat(np.arange(20), 30)
     x, count = rng.normal(size=600), 700 if kind == "wide" else 25

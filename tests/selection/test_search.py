@@ -36,6 +36,7 @@ def test_the_chosen_lam_reproduces_the_search(Model, params):
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_em_is_reproduced_by_its_bound_and_by_its_lam(Model, seed):
     X, y = panel(seed)
     search = Model("g", method="em", bound=[0.6, 0.5, 0.4]).fit(X, y)

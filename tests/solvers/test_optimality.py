@@ -15,6 +15,7 @@ from ..data import panel
 
 @pytest.mark.parametrize("covariance", ["full", "diagonal"])
 @pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.slow
 def test_path_solutions_are_optimal_for_the_dense_likelihood(covariance, seed):
     X, y = panel(seed)
     X[["a", "b", "c"]] -= X[["a", "b", "c"]].mean()
