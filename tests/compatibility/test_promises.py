@@ -57,9 +57,9 @@ def test_every_released_call_still_binds(version):
 @pytest.mark.parametrize(
     "version",
     [
-        *range(1, FORMAT_VERSION),
+        1,
         "2_expressions",
-        pytest.param(FORMAT_VERSION, marks=pytest.mark.slow),
+        *(pytest.param(each, marks=pytest.mark.slow) for each in range(2, FORMAT_VERSION + 1)),
     ],
 )
 def test_stored_objects_give_the_numbers_that_they_gave(version):

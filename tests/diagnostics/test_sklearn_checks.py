@@ -69,5 +69,6 @@ KINDS = [
     [kind(MixedLassoRegressor(random=None)) for kind in KINDS],
     expected_failed_checks=expected_failures,
 )
+@pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     check(estimator)

@@ -66,6 +66,7 @@ pytestmark = [
 
 
 @parametrize_with_checks(LASSOS + OTHERS)
+@pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 

@@ -37,6 +37,7 @@ class WholeCounts(GeneralizedMixedLassoRegressor):
 @pytest.mark.filterwarnings("ignore::sklmm.exceptions.DataWarning")
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")  # some set max_iter=5
 @parametrize_with_checks([MixedLassoClassifier(), WholeCounts()])
+@pytest.mark.slow
 def test_scikit_learn_checks(estimator, check):
     is_of_weights = check.func.__name__.startswith("check_sample_weight_equivalence")
     if is_of_weights and is_classifier(estimator) and sklearn.__version__.startswith("1.6."):

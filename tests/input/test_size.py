@@ -56,6 +56,7 @@ def test_under_a_memory_cap_each_refusal_names_its_cure():
 @pytest.mark.parametrize(
     ("groups", "size", "count", "lam"), [(3000, 4, 12, 0), (40, 600, 20, 0), (1500, 4, 12, 0.05)]
 )
+@pytest.mark.slow
 def test_the_estimate_is_near_the_measured_peak(Model, monkeypatch, groups, size, count, lam):
     rng = np.random.default_rng(0)
     X = pd.DataFrame(rng.normal(size=(groups * size, count))).add_prefix("x")

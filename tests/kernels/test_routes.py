@@ -128,6 +128,7 @@ def test_the_robust_passes(both, shape):
 @pytest.mark.parametrize("shape", SHAPES[2:], ids=str)
 @pytest.mark.parametrize("pattern", ["full", "diagonal", "blocks"])
 @pytest.mark.parametrize("kind", ["lasso", "reml", "restored"])
+@pytest.mark.slow
 def test_a_newton_iteration(both, shape, pattern, kind):
     p, q = shape[2:]
     covariance = PATTERNS.get(pattern, BlockCovariance(np.arange(q) // 3))
@@ -187,6 +188,7 @@ def test_a_covariance_too_large_for_its_identity_still_gives_a_finite_root(both)
 @pytest.mark.parametrize(
     "params", [{}, {"lam": 1}, {"covariance": "diagonal", "refit": "stepwise"}]
 )
+@pytest.mark.slow
 def test_whole_searches(both, Model, params):
     X, y = panel(n_groups=30)
     assert_same_fit(*both(lambda: Model("g", **params).fit(X, y)), rtol=1e-6)

@@ -78,6 +78,7 @@ for draw in (report.plot, report.to_html, path):
 """
 
 
+@pytest.mark.slow
 def test_without_matplotlib_it_fits_and_says_what_to_install():
     done = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
     assert done.stdout.count('pip install ".[plot]"') == 3, done.stderr
