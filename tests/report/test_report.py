@@ -4,6 +4,7 @@ import subprocess
 import sys
 from html.parser import HTMLParser
 
+import pytest
 from matplotlib.cbook import is_math_text
 from matplotlib.text import Text
 
